@@ -1,0 +1,54 @@
+"""Products of orbital sets.
+
+The engine stores orbitals as rows, `(..., N, Ng)`, the transpose of the paper's Phi, because
+FFTs along the contiguous axis are several times faster. These functions carry the paper's
+meaning, so that the code that calls them reads like the paper.
+"""
+
+import torch
+from torch import Tensor
+
+
+def overlap(left: Tensor, right: Tensor) -> Tensor:
+    """Left^H Right, as `(..., N, M)`."""
+    return (right @ left.mH).mT
+
+
+def combine(orbitals: Tensor, coefficients: Tensor) -> Tensor:
+    """Phi C: the combinations of `orbitals` that the columns of `coefficients` give."""
+    return coefficients.mT @ orbitals
+
+
+def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
+    """A Phi for matrices `(B or 1, K or 1, Ng, Ng)`. A real A takes half the arithmetic."""
+    right = matrix.mT
+    if right.shape[:-2].numel() == 1:  # one large product, not many small ones
+        right = right.reshape(right.shape[-2:])
+    if matrix.is_complex() or not orbitals.is_complex():
+        return orbitals.to(right.dtype) @ right
+    product = torch.cat([orbitals.real, orbitals.imag], -2) @ right
+    return torch.complex(*product.chunk(2, -2))
+
+
+def squared_norm(values: Tensor, dims: int) -> Tensor:
+    """Sum of |values|^2 over the last `dims` axes."""
+    if values.is_complex():
+        values, dims = torch.view_as_real(values.resolve_conj()), dims + 1
+    return values.square().sum(tuple(range(-dims, 0)))
+
+
+def trace(matrix: Tensor) -> Tensor:
+    """Trace over the last two axes."""
+    return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity matrix with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def phase(angle: Tensor) -> Tensor:
+    """exp(i angle). For a real angle this is several times faster than the complex `exp`."""
+    if angle.is_complex():
+        return phase(angle.real) * torch.exp(-angle.imag)
+    return torch.complex(torch.cos(angle), torch.sin(angle))

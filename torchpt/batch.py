@@ -1,0 +1,104 @@
+"""The flat member axis that the engine works on.
+
+Inside the engine every tensor leads with one member axis. Its length is the number of members,
+written B, or 1 when all members share the tensor, so shared work is done once.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Batched:
+    """An object whose tensor attributes, however deeply nested, all lead with the member axis."""
+
+
+def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
+    """Rebuild `tree` with `function` applied to each tensor, and to its partners in `others`."""
+    result: Any = tree
+    if isinstance(tree, Tensor):
+        result = function(tree, *others)
+    elif isinstance(tree, Batched):
+        result = copy.copy(tree)
+        vars(result).update(map_tensors(function, vars(tree), *map(vars, others)))
+    elif isinstance(tree, dict):
+        result = {
+            key: map_tensors(function, value, *(other[key] for other in others))
+            for key, value in tree.items()
+        }
+    elif type(tree) is tuple:
+        result = tuple(map_tensors(function, *items) for items in zip(tree, *others, strict=True))
+    return result
+
+
+def tensors(tree: Any) -> list[Tensor]:
+    """List the tensors in `tree`, in the order that `map_tensors` visits them."""
+    found: list[Tensor] = []
+
+    def visit(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(visit, tree)
+    return found
+
+
+def with_tensors(tree: T, values: Sequence[Tensor]) -> T:
+    """The inverse of `tensors`."""
+    supply = iter(values)
+    return map_tensors(lambda _: next(supply), tree)
+
+
+def take(tree: T, members: Tensor | slice | None) -> T:
+    """Keep some members of `tree`. `None` keeps all."""
+    if members is None:
+        return tree
+    return map_tensors(lambda tensor: tensor if len(tensor) == 1 else tensor[members], tree)
+
+
+def put(tree: T, members: Tensor | None, part: T) -> T:
+    """Return `tree` with some members replaced by `part`. `None` replaces all."""
+    if members is None:
+        return part
+    return map_tensors(lambda whole, new: whole.index_copy(0, members, new), tree, part)
+
+
+def per_member(values: Tensor, like: Tensor) -> Tensor:
+    """Shape `(B,)` values to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def collapse(tree: T) -> T:
+    """Shrink to length 1 the member axis of each constant tensor on which all members agree."""
+
+    def shrink(tensor: Tensor) -> Tensor:
+        if len(tensor) == 1 or tensor.requires_grad:
+            return tensor
+        return tensor[:1] if torch.equal(tensor, tensor[:1].expand_as(tensor)) else tensor
+
+    return map_tensors(shrink, tree)
+
+
+def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> Tensor:
+    """Turn `(*own batch, *event)` into `(B or 1, *event)`."""
+    split = tensor.ndim - event_dims
+    event = tensor.shape[split:]
+    if math.prod(tensor.shape[:split]) == 1:
+        return tensor.reshape(1, *event)
+    return tensor.expand(*batch, *event).reshape(-1, *event)
+
+
+def describe_member(member: int, batch: Sequence[int], parameters: Mapping[str, Tensor]) -> str:
+    """Name a member for a message, as in "member 3 (omega=50.3)"."""
+    index = tuple(int(i) for i in np.unravel_index(member, tuple(batch)))
+    values = ", ".join(
+        f"{name}={value.expand(tuple(batch))[index].item():g}" for name, value in parameters.items()
+    )
+    return f"member {index if len(index) > 1 else member}" + (f" ({values})" if values else "")

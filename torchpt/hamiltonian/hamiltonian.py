@@ -1,0 +1,202 @@
+"""The Hamiltonian as users build it."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpt import inputs
+from torchpt.algebra import identity
+from torchpt.batch import flatten
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.density import Density
+from torchpt.hamiltonian.grid import Grid
+from torchpt.hamiltonian.operator import Operator
+from torchpt.hamiltonian.space import Basis, Space
+from torchpt.hamiltonian.system import System, total
+from torchpt.hamiltonian.term import Term
+from torchpt.hamiltonian.terms.custom import MeanField
+from torchpt.hamiltonian.terms.kick import BoundKick
+from torchpt.hamiltonian.terms.kinetic import couple
+from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.inputs import Values
+from torchpt.state import Factors, State
+
+
+class Hamiltonian:
+    """A sum of terms, H(t, rho), in the equation i epsilon d rho/dt = [H, rho].
+
+    Args:
+        grid: The grid that the terms live on.
+        terms: `Kinetic()`, `Potential(v)`, `Drive(profile, envelope)` and so on. `H + term`
+            gives a Hamiltonian with one more.
+        spin: "none" (one electron per orbital), "restricted" (two) or "polarized" (two blocks).
+        kpoints: The number of k-points along each axis, on a mesh centred at Gamma.
+        epsilon: The parameter of the singularly perturbed equation.
+
+    Every parameter may carry batch axes, and `batch_shape` is what they broadcast to.
+    """
+
+    def __init__(
+        self,
+        grid: Grid | Basis,
+        terms: Iterable[Term],
+        spin: str = "none",
+        *,
+        kpoints: int | Sequence[int] | None = None,
+        epsilon: Values = 1.0,
+    ) -> None:
+        if not isinstance(grid, Grid | Basis):
+            raise ValueError(f"grid is {grid!r}. Give a Grid, or use Hamiltonian.from_matrices.")
+        if spin not in ("none", "restricted", "polarized"):
+            raise ValueError(f"Unknown spin {spin!r}. Use 'none', 'restricted' or 'polarized'.")
+        self.grid = grid if isinstance(grid, Grid) else None
+        self.terms = tuple(terms)
+        self.spin = spin
+        self.epsilon = epsilon
+        self._space = Space(grid, spin, _mesh(self.grid, kpoints))
+        self._labels: dict[str, Tensor] | None = None
+        self._survey()
+
+    @classmethod
+    def from_matrices(
+        cls,
+        h0: Values,
+        drives: Iterable[tuple[Values, Callable[..., Any]]] = (),
+        mean_field: Callable[[Tensor], Tensor] | None = None,
+        *,
+        position: Values | None = None,
+        spin: str = "none",
+        epsilon: Values = 1.0,
+    ) -> "Hamiltonian":
+        """H = h0 + sum of envelope(t) matrix + mean_field(rho), for any finite system.
+
+        Args:
+            h0: Hermitian `(*batch, Ng, Ng)`.
+            drives: Pairs of a Hermitian matrix and a real function of time.
+            mean_field: Takes rho `(*batch, *blocks, Ng, Ng)` to a Hermitian matrix.
+            position: `(Ng, Ng)` or `(axes, Ng, Ng)`, which dipoles, fields and kicks need.
+        """
+        size = inputs.as_hermitian("h0", h0).shape[-1]
+        terms: list[Term] = [Matrix(h0)]
+        for drive in drives:
+            if not isinstance(drive, tuple | list) or len(drive) != 2:
+                raise ValueError("Give drives as a list of pairs: [(matrix, envelope), ...].")
+            terms.append(Matrix(*drive))
+        if mean_field is not None:
+            terms.append(MeanField(mean_field))
+        if position is not None:
+            position = inputs.as_hermitian("position", position, size).reshape(-1, size, size)
+            if len(position) > 3:
+                raise ValueError("position has more than three axes. Give one matrix per axis.")
+        return cls(Basis(size, position), terms, spin, epsilon=epsilon)
+
+    @property
+    def size(self) -> int:
+        """Ng, the number of grid points or basis functions."""
+        return self._space.size
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The block axes of a state: 2 if spin-polarized, then the number of k-points."""
+        return self._space.blocks
+
+    def __add__(self, term: Term) -> "Hamiltonian":
+        extended = copy.copy(self)
+        extended.terms = (*self.terms, term)
+        extended._labels = None
+        extended._survey()
+        return extended
+
+    def __repr__(self) -> str:
+        names = " + ".join(type(term).__name__ for term in self.terms)
+        return f"Hamiltonian({names}, size={self.size}, batch_shape={self.batch_shape})"
+
+    def matrix(self, t: Values = 0.0, rho: Tensor | None = None) -> Tensor:
+        """H(t, rho) as dense matrices `(*batch, *blocks, Ng, Ng)`.
+
+        `rho` is `(*batch, *blocks, Ng, Ng)`. Without it the terms that depend on rho are left
+        out. The result is differentiable in `t`, `rho` and the parameters.
+        """
+        time = inputs.as_tensor("t", t)
+        unit = identity(self.size, time).to(torch.complex128)
+        given = 0 * unit if rho is None else rho
+        state = State(unit.to(given.device), given, check=False)
+        batch = self._batch_with(state, t=time.shape)
+        system = self._bind(batch, torch.complex128, given.device).since(-math.inf)
+        factors = Factors.of(state, batch, self.blocks)
+        density = system.density(factors)
+        density.matrix = factors.sigma
+        parts = (p for p in system.varying if rho is not None or not p.nonlinear)
+        operator = system.static + total(parts, flatten(time.to(given.device), batch, 0), density)
+        dense = operator.dense(factors.phi).expand(factors.phi.shape)
+        return dense.reshape(*batch, *self.blocks, self.size, self.size)
+
+    def _survey(self) -> None:
+        """Check every term and find the batch shape."""
+        for term in self.terms:
+            if not isinstance(term, Term):
+                raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
+        binding = Binding(self._space)
+        with torch.no_grad():
+            self._assemble(binding)
+        self.batch_shape = inputs.broadcast(binding.shapes)
+        self._found = binding.swept
+
+    def _swept(self) -> dict[str, Tensor]:
+        """The scalar parameters that differ between members, for labels."""
+        return self._found if self._labels is None else self._labels
+
+    def _batch_with(self, state: State, **others: Sequence[int]) -> tuple[int, ...]:
+        """Check that `state` fits, and return the batch shape that it and `others` give."""
+        if not isinstance(state, State):
+            raise ValueError(f"state is a {type(state).__name__}. Give State(phi, sigma).")
+        *leading, size, _ = state.phi.shape
+        split = max(len(leading) - len(self.blocks), 0)
+        if size != self.size or (leading and tuple(leading[split:]) != self.blocks):
+            wanted = ", ".join(map(str, ("...", *self.blocks, self.size, "N")))
+            raise ValueError(
+                f"The state's phi has shape {tuple(state.phi.shape)}, and this Hamiltonian needs "
+                f"({wanted}). Build the state for this Hamiltonian."
+            )
+        return inputs.broadcast({"H": self.batch_shape, "the state": leading[:split], **others})
+
+    def _bind(
+        self,
+        batch: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+        times: Sequence[float] = (0.0,),
+    ) -> System:
+        """Lay the terms out for `batch`, reading their parameters as they are now."""
+        return self._assemble(Binding(self._space, batch, dtype, device, times))
+
+    def _assemble(self, binding: Binding) -> System:
+        bound = couple([term._bind(binding) for term in self.terms])
+        kicks = tuple(part for part in bound if isinstance(part, BoundKick))
+        parts = tuple(part for part in bound if not isinstance(part, BoundKick))
+        epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
+        nothing = epsilon.new_zeros(1, 1, 0, self.size)
+        unread = Density(self._space, nothing, nothing[..., :0])
+        static: Operator = total((p for p in parts if p.static and p.hermitian), epsilon, unread)
+        return System(self._space, parts, kicks, static, epsilon)
+
+
+def _mesh(grid: Grid | None, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:
+    if kpoints is None:
+        return ()
+    if grid is None or not any(grid.periodic):
+        raise ValueError("k-points need a grid with a periodic axis. Leave out kpoints.")
+    if not isinstance(kpoints, Sequence):
+        kpoints = [kpoints if wraps else 1 for wraps in grid.periodic]
+    if len(kpoints) != grid.ndim or any(
+        count != int(count) or count < 1 or (count > 1 and not wraps)
+        for count, wraps in zip(kpoints, grid.periodic, strict=True)
+    ):
+        raise ValueError(
+            f"kpoints is {kpoints}. Give a positive whole number per axis, and 1 for an open axis."
+        )
+    return tuple(map(int, kpoints))

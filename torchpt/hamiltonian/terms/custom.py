@@ -1,0 +1,98 @@
+"""The user's own terms: functions, or torch modules, of the density or of rho."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt import inputs
+from torchpt.hamiltonian.binding import Binding, MemberFunction
+from torchpt.hamiltonian.density import Density
+from torchpt.hamiltonian.grid import Grid
+from torchpt.hamiltonian.operator import Operator
+from torchpt.hamiltonian.term import Part, Term
+
+
+@dataclass(frozen=True, eq=False)
+class LocalField(Term):
+    """A local potential `potential(n)` that depends on the electron density.
+
+    `n` is `(*batch, Ng)`, per unit volume and summed over spin, and the potential has that shape.
+    """
+
+    potential: Callable[[Tensor], Tensor]
+
+    def _bind(self, binding: Binding) -> Part:
+        basis, name = binding.space.basis, "The local field"
+        volume = basis.volume_element if isinstance(basis, Grid) else 1.0
+        ramp = torch.linspace(1, 2, basis.size, dtype=torch.float64, device=binding.device)
+        example = ramp / (ramp.sum() * volume)
+        function = binding.function(name, self.potential, [example], 1)
+        with torch.no_grad():
+            shape = inputs.as_real(name, function.function(example[None])).shape
+        if shape[-1:] != (basis.size,):
+            raise ValueError(f"{name} has shape {tuple(shape)}. Return (..., {basis.size}).")
+        return _LocalField(function, volume)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField(Term):
+    """A Hermitian matrix `matrix(rho)`, both `(*batch, *blocks, Ng, Ng)`."""
+
+    matrix: Callable[[Tensor], Tensor]
+
+    def _bind(self, binding: Binding) -> Part:
+        space, name = binding.space, "The mean field"
+        index = torch.arange(1, space.size + 1, dtype=torch.float64, device=binding.device)
+        vector = torch.polar(index.sqrt(), index) / space.size
+        example = (torch.outer(vector, vector.conj()) + torch.diag(1 / index)) / 2
+        example = example.to(binding.dtype).expand(*space.blocks, -1, -1)
+        function = binding.function(name, self.matrix, [example], example.ndim)
+        with torch.no_grad():
+            inputs.as_hermitian(name, function.function(example[None]), space.size)
+        return _MeanField(function)
+
+
+class _Custom(Part):
+    nonlinear = True
+
+    def energy(self, t: Tensor, density: Density) -> Tensor:
+        """The integral of Tr(V(c rho) rho) over c from 0 to 1.
+
+        That is the energy of every V that has one. Gauss points in c^(1/3) make it exact for
+        powers of rho in thirds, up to the seventh.
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(12)
+        total = density.phi.real.new_zeros(())
+        for node, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
+            scaled = Density(density.space, density.phi, node**3 * density.sigma)
+            total = total + 3 * node**2 * weight * self.operator(t, scaled).expectation(density)
+        return total
+
+
+@dataclass(frozen=True)
+class _LocalField(_Custom):
+    function: MemberFunction
+    volume: float
+    name = "local_field"
+    local = True
+
+    def operator(self, t: Tensor, density: Density) -> Operator:
+        charge = density.total
+        potential = self.function(charge.double() / self.volume)
+        return Operator(local=potential.to(charge.dtype)[:, None])
+
+
+@dataclass(frozen=True)
+class _MeanField(_Custom):
+    function: MemberFunction
+    name = "mean_field"
+
+    def operator(self, t: Tensor, density: Density) -> Operator:
+        rho, space = density.matrix, density.space
+        shape = (*space.blocks, space.size, space.size)
+        value = self.function(rho.reshape(-1, *shape)).expand(-1, *shape)
+        return Operator(matrix=value.to(rho.dtype).reshape(-1, math.prod(shape[:-2]), *shape[-2:]))

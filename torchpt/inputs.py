@@ -1,0 +1,116 @@
+"""Conversion and checking of what users pass in."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Values: TypeAlias = Tensor | np.ndarray | complex | Sequence[Any]
+Device: TypeAlias = str | torch.device
+
+CPU = torch.device("cpu")
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Return `value` as a float64 or complex128 tensor, keeping its device and its graph."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        value = torch.stack([as_tensor(name, item) for item in value])
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.as_tensor(np.array(value), device=CPU)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a number, or a list, array or tensor of numbers, not {value!r}."
+            ) from error
+    return value.to(torch.complex128 if value.is_complex() else torch.float64)
+
+
+def as_finite(name: str, value: Any) -> Tensor:
+    """Like `as_tensor`, but refuse NaN, infinity and empty input."""
+    tensor = as_tensor(name, value)
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty. Give at least one value.")
+    if not torch.isfinite(tensor.detach().sum()):
+        raise ValueError(f"{name} contains NaN or infinity. Give finite values.")
+    return tensor
+
+
+def as_real(name: str, value: Any, *, positive: bool = False) -> Tensor:
+    """Return a finite float64 tensor."""
+    tensor = as_finite(name, value)
+    if tensor.is_complex():
+        raise ValueError(f"{name} is complex, which would make H non-Hermitian. Give real values.")
+    if positive and not (tensor > 0).all():
+        raise ValueError(f"{name} must be positive, but is {tensor.min().item():g}.")
+    return tensor
+
+
+def as_hermitian(name: str, value: Any, size: int | None = None) -> Tensor:
+    """Return finite Hermitian matrices `(..., size, size)`."""
+    matrix = as_finite(name, value)
+    if matrix.ndim < 2 or matrix.shape[-2:] != (size or matrix.shape[-1],) * 2:
+        wanted = f"(..., {size}, {size})" if size else "(..., n, n)"
+        raise ValueError(f"{name} has shape {tuple(matrix.shape)}. Give matrices {wanted}.")
+    values = matrix.detach()
+    defect = (values - values.mH).abs().amax((-2, -1))
+    # Finite-difference checks of a gradient perturb one entry at a time.
+    slack = 1e-5 if matrix.requires_grad else 1e-6 if is_single(value) else 1e-9
+    if (defect > slack * values.abs().amax((-2, -1)).clamp(min=1)).any():
+        raise ValueError(
+            f"{name} is not Hermitian: it differs from its conjugate transpose by "
+            f"{defect.max().item():.1e}. If that is rounding, pass (m + m.mH) / 2."
+        )
+    return (matrix + matrix.mH) / 2
+
+
+def is_single(value: Any) -> bool:
+    """Whether `value` is an array or tensor in single precision."""
+    return str(getattr(value, "dtype", "")).endswith(("float32", "complex64"))
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return a single positive, finite float."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be one positive number, not {value!r}.") from error
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}.")
+    return number
+
+
+def broadcast(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
+    """Return the common batch shape of named inputs."""
+    try:
+        return tuple(np.broadcast_shapes(*map(tuple, shapes.values())))
+    except ValueError as error:
+        listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {listing}. Give them equal lengths, or put "
+            "each on its own axis, as in a[:, None], for every combination."
+        ) from error
+
+
+def resolve_device(device: Device) -> torch.device:
+    """Turn "cpu", "cuda", "cuda:N" or "auto" into a device that exists."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    if str(device).partition(":")[0] not in ("cpu", "cuda"):
+        raise ValueError(f"Unknown device {device!r}. Use 'cpu', 'cuda' or 'auto'.")
+    resolved = torch.device(device)
+    if resolved.type == "cuda" and (resolved.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device={str(device)!r} was asked for, but torch finds no such CUDA GPU. "
+            "Use device='cpu' or 'auto', or install a CUDA build of torch."
+        )
+    return resolved
+
+
+def resolve_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Check that `dtype` is one of the two supported precisions."""
+    if dtype not in (torch.complex128, torch.complex64):
+        raise ValueError(f"dtype is {dtype!r}. Use torch.complex128 or torch.complex64.")
+    return dtype

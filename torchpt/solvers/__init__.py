@@ -1,0 +1,1 @@
+"""Batched numerical solvers. They know no physics."""

@@ -1,0 +1,110 @@
+"""Anderson mixing for a batch of independent fixed-point problems."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.algebra import identity
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`x` has the shape of the guess. The rest is `(B,)`."""
+
+    x: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+
+
+@torch.no_grad()
+def anderson(
+    correction: Callable[[Tensor], Tensor],
+    guess: Tensor,
+    *,
+    tolerance: float | Tensor,
+    max_iterations: int,
+    depth: int,
+) -> Solution:
+    """Find, for each member on the first axis, the x at which `correction(x)` vanishes.
+
+    `correction(x)` is the preconditioned residual C_0 (T(x) - x), so x + correction(x) is the
+    plain iteration. A member stops once the Frobenius norm of its correction is at most
+    `tolerance`, or is not finite, and nothing that other members do reaches it afterwards.
+    The mixing weights are real, because the maps solved here are not complex-linear and real
+    weights keep Hermitian matrices Hermitian. There is one host read per iteration.
+    """
+    x = _real_rows(guess)
+    members = len(x)
+    active = torch.ones(members, dtype=torch.bool, device=x.device)
+    iterations = torch.zeros(members, dtype=torch.int64, device=x.device)
+    residual = x.new_zeros(members)
+    history = _History(depth)
+    for _ in range(max_iterations):
+        step = _real_rows(correction(_like(x, guess)))
+        norm = torch.linalg.vector_norm(step, dim=1)
+        iterations += active
+        residual = torch.where(active, norm, residual)
+        moving = active
+        active = active & (norm > tolerance) & norm.isfinite()
+        any_active, all_moving = torch.stack([active.any(), moving.all()]).tolist()
+        mixed = history.mix(x + step, step)
+        x = mixed if all_moving else torch.where(moving[:, None], mixed, x)
+        if not any_active:
+            break
+    return Solution(_like(x, guess), residual <= tolerance, iterations, residual)
+
+
+class _History:
+    """The last `depth` differences of the images T(x) and of the residuals, as a ring."""
+
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+        self.count = 0
+        self.last: tuple[Tensor, Tensor] | None = None
+
+    def mix(self, image: Tensor, residual: Tensor) -> Tensor:
+        """Return the combination of past images whose linearised residual is least."""
+        last, self.last = self.last, (image, residual)
+        if last is None or self.depth == 0:
+            return image
+        if self.count == 0:
+            self.images = image.new_empty(self.depth, *image.shape)
+            self.residuals = torch.empty_like(self.images)
+            self.gram = image.new_zeros(len(image), self.depth, self.depth)
+            self.projection = image.new_zeros(len(image), self.depth)
+        slot = self.count % self.depth
+        self.count += 1
+        used = min(self.count, self.depth)
+        torch.sub(image, last[0], out=self.images[slot])
+        newest = torch.sub(residual, last[1], out=self.residuals[slot])
+        row = (newest[:, None] @ self.residuals[:used].permute(1, 2, 0))[:, 0]
+        self.gram[:, slot, :used] = row
+        self.gram[:, :used, slot] = row
+        self.projection[:, :used] += row  # the residual has moved by `newest`
+        self.projection[:, slot] = (newest[:, None] @ residual[:, :, None])[:, 0, 0]
+        weights = _least_squares(self.gram[:, :used, :used], self.projection[:, :used])
+        past = self.images[:used].transpose(0, 1)
+        return torch.baddbmm(image[:, None], weights[:, None], past, alpha=-1)[:, 0]
+
+
+def _least_squares(gram: Tensor, projection: Tensor) -> Tensor:
+    """Solve scaled normal equations. The ridge gives a rank-deficient system a bounded answer."""
+    limits = torch.finfo(gram.dtype)
+    scale = (gram.diagonal(dim1=1, dim2=2) + limits.tiny).rsqrt()
+    scaled = gram * scale[:, :, None] * scale[:, None, :]
+    ridge = limits.eps**0.75 * identity(gram.shape[-1], gram)
+    weights, _ = torch.linalg.solve_ex(scaled + ridge, (projection * scale)[:, :, None])
+    return (weights[:, :, 0] * scale).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _real_rows(x: Tensor) -> Tensor:
+    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).reshape(len(x), -1)
+
+
+def _like(rows: Tensor, x: Tensor) -> Tensor:
+    if x.is_complex():
+        return torch.view_as_complex(rows.reshape(*x.shape, 2))
+    return rows.reshape(x.shape)
