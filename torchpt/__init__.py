@@ -1,6 +1,8 @@
 """Batched real-time dynamics of mixed quantum states in the parallel transport gauge."""
 
 from torchpt import models
+from torchpt.equilibrium.kick import kick
+from torchpt.equilibrium.thermal import thermal_state
 from torchpt.errors import AccuracyWarning, ConvergenceError, GradientError
 from torchpt.hamiltonian.grid import Grid
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -10,13 +12,29 @@ from torchpt.hamiltonian.terms.kick import Kick
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.hamiltonian.terms.potential import Drive, Potential
+from torchpt.methods.auto import Auto
+from torchpt.methods.explicit import RK4, Exponential
+from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
+from torchpt.methods.splitting import Splitting
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.propagate import propagate
+from torchpt.propagation.result import Result
+from torchpt.solvers.anderson import Anderson
 from torchpt.state import State
 
 __all__ = [
+    "PTIM",
+    "RK4",
+    "SDIM",
     "AccuracyWarning",
+    "Anderson",
+    "Auto",
+    "Callback",
     "ConvergenceError",
     "Drive",
     "Exchange",
+    "Exponential",
+    "GaugeIM",
     "GradientError",
     "Grid",
     "Hamiltonian",
@@ -25,7 +43,14 @@ __all__ = [
     "LocalField",
     "Matrix",
     "MeanField",
+    "PTGauss",
     "Potential",
+    "Result",
+    "Splitting",
     "State",
+    "VonNeumann",
+    "kick",
     "models",
+    "propagate",
+    "thermal_state",
 ]

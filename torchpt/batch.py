@@ -70,6 +70,11 @@ def put(tree: T, members: Tensor | None, part: T) -> T:
     return map_tensors(lambda whole, new: whole.index_copy(0, members, new), tree, part)
 
 
+def join(trees: Sequence[T]) -> T:
+    """Concatenate the members of several trees."""
+    return map_tensors(lambda *pieces: torch.cat(pieces), *trees)
+
+
 def per_member(values: Tensor, like: Tensor) -> Tensor:
     """Shape `(B,)` values to broadcast against `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))

@@ -161,13 +161,20 @@ class Binding:
         self, name: str, function: Callable[..., Any], examples: Sequence[Tensor], event_dims: int
     ) -> MemberFunction:
         """A function of per-member tensors, tried on one member's `examples`."""
-        rest = tuple(example.to(self.device)[None] for example in examples)
-        user = UserFunction.probe(name, function, rest)
+        examples = [example.to(self.device) for example in examples]
+        user = UserFunction.probe(name, function, examples)
         with torch.no_grad():
-            value = inputs.as_finite(name, user(*rest))
-        own = tuple(value.shape[: max(value.ndim - event_dims, 0)])
-        batch, members = self._layout(name, () if own == (1,) else own)
-        return MemberFunction(user, event_dims, batch, members, rest)
+            value = inputs.as_finite(name, user(*examples))
+            own = tuple(value.shape[: max(value.ndim - event_dims, 0)])
+            if self.batch and not own and not _takes_batches(user, examples):
+                raise ValueError(
+                    f"{name} works for one member but not for a batch. Write it for any leading "
+                    "axes, with dim=-1, .mT, diagonal(dim1=-2, dim2=-1) and diag_embed."
+                )
+        batch, members = self._layout(name, own)
+        if self.batch == ():
+            members = torch.arange(1, device=self.device)
+        return MemberFunction(user, event_dims, batch, members, tuple(x[None] for x in examples))
 
     def _layout(self, name: str, own: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor | None]:
         """The batch that a function with batch shape `own` is called for, and whom to pick."""
@@ -198,3 +205,14 @@ def _is_elementwise(function: UserFunction, times: Tensor, batch_dims: int) -> b
     except (RuntimeError, TypeError, ValueError, IndexError):
         return False
     return together.shape == singly.shape and torch.allclose(together, singly, equal_nan=True)
+
+
+def _takes_batches(function: UserFunction, examples: Sequence[Tensor]) -> bool:
+    """Whether one call on two members gives what a call on each gives."""
+    others = [example / 2 for example in examples]
+    singly = torch.stack([function(*examples), function(*others)])
+    try:
+        together = function(*(torch.stack(pair) for pair in zip(examples, others, strict=True)))
+        return torch.allclose(together, singly, rtol=1e-4, atol=1e-6)
+    except (RuntimeError, TypeError, ValueError, IndexError):
+        return False

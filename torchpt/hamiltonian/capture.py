@@ -67,7 +67,9 @@ class UserFunction(Batched):
     captured: tuple[Tensor, ...]
 
     @classmethod
-    def probe(cls, name: str, function: Callable[..., Any], *calls: Sequence[Any]) -> "UserFunction":
+    def probe(
+        cls, name: str, function: Callable[..., Any], *calls: Sequence[Any]
+    ) -> "UserFunction":
         """Learn about `function` by calling it with each list of example arguments."""
         home = find_home(name, function, calls[0])
         found: dict[int, Tensor] = {}
@@ -79,20 +81,17 @@ class UserFunction(Batched):
         originals = list(found.values())
         return cls(name, function, home, originals, tuple(x[None] for x in originals))
 
-    def __call__(self, *arguments: Any) -> Tensor:
-        """Call it with tensors or states, and return a tensor on their device."""
-        first = arguments[0]
-        device = first.device if isinstance(first, Tensor) else first.phi.device
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """Call it, and return a tensor on the device of the arguments."""
         moved = [argument.to(self.home) for argument in arguments]
         value = self._watched(moved) if torch.is_grad_enabled() else self.function(*moved)
         if not (isinstance(value, Tensor) and (value.is_complex() or value.is_floating_point())):
             value = inputs.as_tensor(f"The value of {self.name}", value)
-        return value.to(device)
+        return value.to(arguments[0].device)
 
     def _watched(self, arguments: list[Any]) -> Any:
         swaps = {id(old): new[0] for old, new in zip(self.originals, self.captured, strict=True)}
-        known = [x for a in arguments for x in ([a] if isinstance(a, Tensor) else (a.phi, a.sigma))]
-        with _Watcher([*known, *swaps.values()], swaps) as watcher:
+        with _Watcher([*arguments, *swaps.values()], swaps) as watcher:
             value = self.function(*arguments)
         if watcher.escaped or (watcher.detached and not getattr(value, "requires_grad", False)):
             raise GradientError(
@@ -109,11 +108,9 @@ class UserFunction(Batched):
 
 def find_home(name: str, function: Callable[..., Any], arguments: Sequence[Any]) -> torch.device:
     """The device on which `function` works: that of its arguments, or of what it closes over."""
-    first = arguments[0]
-    own = first.device if isinstance(first, Tensor) else first.phi.device
     others = [inputs.CPU, *([torch.device("cuda")] if torch.cuda.is_available() else [])]
     errors: list[Exception] = []
-    for device in dict.fromkeys([own, *others]):
+    for device in dict.fromkeys([arguments[0].device, *others]):
         try:
             with torch.no_grad():
                 function(*(argument.to(device) for argument in arguments))
@@ -121,8 +118,9 @@ def find_home(name: str, function: Callable[..., Any], arguments: Sequence[Any])
             errors.append(error)
         else:
             return device
-    shapes = [tuple(a.shape) if isinstance(a, Tensor) else a for a in arguments]
+    shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
     raise ValueError(
-        f"{name} failed when called with {shapes}: {errors[0]}. It must take double-precision "
-        "tensors (call .double() on a module), and its own batch axes must broadcast with them."
+        f"{name} failed when called with shape {shapes}: {errors[0]}. It must take "
+        "double-precision tensors (call .double() on a module), and put any batch axes of its "
+        "own in front, as in a[:, None] * x."
     ) from errors[0]

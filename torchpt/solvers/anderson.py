@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt import inputs
 from torchpt.algebra import identity
 
 
@@ -17,6 +18,48 @@ class Solution:
     converged: Tensor
     iterations: Tensor
     residual: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anderson:
+    """Settings of the solver of implicit steps.
+
+    Args:
+        tolerance: On the Frobenius norm of the preconditioned residual. The default is 1e-10
+            for fixed steps, follows the error of an adaptive step, and is never below what the
+            precision allows.
+        max_iterations: Per step.
+        depth: The number of past iterates that are mixed.
+        alpha: If given, C_0 = alpha I, as in the paper, takes the preconditioner's place.
+        predictor: Start from the last step's increment, not from the last state.
+    """
+
+    tolerance: float | None = None
+    max_iterations: int = 50
+    depth: int = 10
+    alpha: float | None = None
+    predictor: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("tolerance", "alpha"):
+            if getattr(self, name) is not None:
+                inputs.positive_number(name, getattr(self, name))
+        for name, least in (("max_iterations", 1), ("depth", 0)):
+            if not isinstance(getattr(self, name), int) or getattr(self, name) < least:
+                raise ValueError(f"{name} must be a whole number of at least {least}.")
+
+    def _target(self, orbitals: Tensor, accuracy: Tensor | None) -> float | Tensor:
+        """The tolerance for unit vectors `(B, ..., n)`, of which `accuracy` is good enough."""
+        if self.tolerance is not None:
+            return self.tolerance
+        rounding = 30 * torch.finfo(orbitals.dtype).eps * orbitals.shape[1:-1].numel() ** 0.5
+        return max(1e-10, rounding) if accuracy is None else accuracy.clamp(min=10 * rounding)
+
+    def _solve(
+        self, correction: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float | Tensor
+    ) -> Solution:
+        limits = {"max_iterations": self.max_iterations, "depth": self.depth}
+        return anderson(correction, guess, tolerance=tolerance, **limits)
 
 
 @torch.no_grad()
@@ -34,7 +77,7 @@ def anderson(
     plain iteration. A member stops once the Frobenius norm of its correction is at most
     `tolerance`, or is not finite, and nothing that other members do reaches it afterwards.
     The mixing weights are real, because the maps solved here are not complex-linear and real
-    weights keep Hermitian matrices Hermitian. There is one host read per iteration.
+    weights keep Hermitian matrices Hermitian. Each iteration but the first reads the host once.
     """
     x = _real_rows(guess)
     members = len(x)
@@ -42,14 +85,16 @@ def anderson(
     iterations = torch.zeros(members, dtype=torch.int64, device=x.device)
     residual = x.new_zeros(members)
     history = _History(depth)
-    for _ in range(max_iterations):
+    any_active = all_moving = True
+    for iteration in range(max_iterations):
         step = _real_rows(correction(_like(x, guess)))
         norm = torch.linalg.vector_norm(step, dim=1)
         iterations += active
         residual = torch.where(active, norm, residual)
         moving = active
         active = active & (norm > tolerance) & norm.isfinite()
-        any_active, all_moving = torch.stack([active.any(), moving.all()]).tolist()
+        if iteration:
+            any_active, all_moving = torch.stack([active.any(), moving.all()]).tolist()
         mixed = history.mix(x + step, step)
         x = mixed if all_moving else torch.where(moving[:, None], mixed, x)
         if not any_active:

@@ -32,7 +32,7 @@ class LocalField(Term):
         example = ramp / (ramp.sum() * volume)
         function = binding.function(name, self.potential, [example], 1)
         with torch.no_grad():
-            shape = inputs.as_real(name, function.function(example[None])).shape
+            shape = inputs.as_real(name, function.function(example)).shape
         if shape[-1:] != (basis.size,):
             raise ValueError(f"{name} has shape {tuple(shape)}. Return (..., {basis.size}).")
         return _LocalField(function, volume)
@@ -52,7 +52,7 @@ class MeanField(Term):
         example = example.to(binding.dtype).expand(*space.blocks, -1, -1)
         function = binding.function(name, self.matrix, [example], example.ndim)
         with torch.no_grad():
-            inputs.as_hermitian(name, function.function(example[None]), space.size)
+            inputs.as_hermitian(name, function.function(example), space.size)
         return _MeanField(function)
 
 

@@ -1,0 +1,1 @@
+"""What is measured on states: observables, invariants, errors, bounds and spectra."""

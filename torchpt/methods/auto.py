@@ -1,0 +1,46 @@
+"""The choice of a method from the structure of the Hamiltonian."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+
+from torchpt import inputs
+from torchpt.hamiltonian.system import System
+from torchpt.methods.explicit import Exponential
+from torchpt.methods.implicit import PTGauss
+from torchpt.methods.method import Method
+from torchpt.methods.resolvent import DENSE_SIZE
+from torchpt.methods.splitting import Splitting, obstacle
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Reach `tolerance` with the method and the steps that suit the Hamiltonian.
+
+    Args:
+        tolerance: The relative Frobenius error of rho allowed over the whole run. The default
+            is 1e-6, or 1e-4 in complex64.
+        max_step: A limit on the step. It is needed only for a plain function of time with a
+            feature shorter than 1/4096 of the run.
+    """
+
+    tolerance: float | None = None
+    _: KW_ONLY
+    max_step: float | None = None
+
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            if value is not None:
+                inputs.positive_number(key, value)
+
+    def _choose(self, system: System, dtype: torch.dtype) -> Method:
+        """The choice does not depend on the batch, so a member runs the same in any company."""
+        tolerance = self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
+        kind: type[Splitting | Exponential | PTGauss]
+        if obstacle(system) is None:
+            kind, order = Splitting, 4 if tolerance >= 3e-9 else 6
+        elif system.space.size <= DENSE_SIZE or system.kinetic is None:
+            kind, order = Exponential, 4 if tolerance >= 3e-8 else 8
+        else:
+            kind, order = PTGauss, 4 if tolerance >= 3e-8 else 6
+        return kind(order=order, tolerance=tolerance, max_step=self.max_step)

@@ -1,0 +1,181 @@
+"""The Gauss-Legendre step, for any gauge and any number of stages.
+
+The unknowns are the stage increments k_i = h f(y + sum_j A_ij k_j), with Phi and sigma side by
+side as `(B, stages, K, N, Ng + N)`. With one stage this is the implicit midpoint rule, and k is
+the change over the step.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.batch import per_member
+from torchpt.hamiltonian.density import Density
+from torchpt.hamiltonian.system import System
+from torchpt.methods.gauge import Gauge, Schroedinger, Slope
+from torchpt.methods.method import Point, Report, Stepper, constants
+from torchpt.methods.preconditioner import stage_inverses
+from torchpt.methods.resolvent import Resolvent
+from torchpt.solvers.adjoint import attach_adjoint
+from torchpt.solvers.anderson import Anderson, Solution
+from torchpt.state import Factors
+
+
+class Tableau:
+    """The coefficients of Gauss-Legendre collocation, and the eigenvectors of its matrix."""
+
+    def __init__(self, stages: int) -> None:
+        roots, weights = np.polynomial.legendre.leggauss(stages)
+        nodes, powers = (roots + 1) / 2, np.arange(stages)
+        lagrange = np.linalg.inv(nodes[:, None] ** powers)
+        matrix = nodes[:, None] ** (powers + 1) / (powers + 1) @ lagrange
+        values, vectors = np.linalg.eig(matrix)
+        self.nodes, self.weights = nodes.tolist(), (weights / 2).tolist()
+        self.lagrange, self.matrix = lagrange.tolist(), matrix.tolist()
+        self.values, self.vectors = values.astype(complex).tolist(), vectors.tolist()
+        self.inverse_vectors = np.linalg.inv(vectors).tolist()
+
+
+tableau = functools.cache(Tableau)
+
+
+@dataclass(frozen=True)
+class Collocation(Stepper):
+    """Its carry is the last step's increments and size, from which the next are predicted."""
+
+    gauge: Gauge
+    solver: Anderson
+    resolvent: Resolvent | None
+
+    @property
+    def gain(self) -> float:
+        return 3  # stiff problems bring every Gauss method down to order 2
+
+    @property
+    def keeps_orthonormal(self) -> bool:
+        return not isinstance(self.gauge, Schroedinger)
+
+    def enter(self, state: Factors) -> Point:
+        members, blocks, rank, size = state.phi.shape
+        increments = state.phi.new_zeros(members, self.stages, blocks, rank, size + rank)
+        return Point(state, (increments, self.h.new_ones(members)))
+
+    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report]:
+        equations = _Equations(self, t, point.state)
+        solver, guess = self.solver, self._predict(*point.carry)
+        tolerance = solver._target(point.state.phi, accuracy)
+        if self.system.compressible:
+            solution = _solve_compressed(equations, guess, tolerance)
+        else:
+            solution = solver._solve(equations.correction, guess, tolerance)
+        increments = solution.x
+        if torch.is_grad_enabled():
+            increments = attach_adjoint(
+                equations.image, equations.precondition, increments, solver, tolerance
+            )
+        state = equations.move(tableau(self.stages).weights, increments)
+        report = Report(solution.converged, solution.iterations, solution.residual)
+        return Point(state, (solution.x, self.h.expand(len(guess)))), report
+
+    def _predict(self, increments: Tensor, last: Tensor) -> Tensor:
+        """Continue the last step's slope polynomial to this step's nodes."""
+        if not self.solver.predictor:
+            return torch.zeros_like(increments)
+        table, ratio = tableau(self.stages), (self.h / last)[:, None, None]
+        nodes = 1 + ratio.clamp(max=2) * constants(table.nodes, ratio)[:, None]
+        powers = nodes ** torch.arange(self.stages, device=ratio.device)
+        weights = ratio * powers @ constants(table.lagrange, ratio)
+        return (weights.to(increments.dtype) @ increments.flatten(2)).view_as(increments)
+
+
+class _Equations:
+    """The fixed-point problem k = T(k) of one step."""
+
+    def __init__(self, stepper: Collocation, t: Tensor, start: Factors) -> None:
+        self.stepper, self.start = stepper, start
+        self.table = tableau(stepper.stages)
+        self.times = [t + node * stepper.h for node in self.table.nodes]
+        self.tau = stepper.tau.to(start.phi.dtype)
+        self.systems: Sequence[System] | None = None
+        self.middle: tuple[Tensor, Slope] | None = None
+        self.inverses: list[Callable[[Tensor], Tensor]] = []
+
+    def move(self, weights: Sequence[float], increments: Tensor) -> Factors:
+        """The start plus a combination of the increments."""
+        phi, sigma, size = self.start.phi, self.start.sigma, self.start.phi.shape[-1]
+        for weight, increment in zip(weights, increments.unbind(1), strict=True):
+            of_phi, of_sigma = increment.split([size, len(sigma[0, 0])], -1)
+            phi, sigma = phi.add(of_phi, alpha=weight), sigma.add(of_sigma, alpha=weight)
+        return Factors(phi, sigma)
+
+    def densities(self, increments: Tensor) -> list[Density]:
+        system = self.stepper.system
+        return [system.density(self.move(row, increments)) for row in self.table.matrix]
+
+    def image(self, increments: Tensor) -> Tensor:
+        """T(k)."""
+        stepper, images = self.stepper, []
+        systems = self.systems or [stepper.system] * stepper.stages
+        for t, system, density in zip(self.times, systems, self.densities(increments), strict=True):
+            slope = stepper.gauge.slope(t, density, system.operator(t, density)(density.phi))
+            if not self.inverses and len(images) == stepper.stages // 2:
+                self.middle = density.phi, slope
+            images.append(torch.cat([slope.phi, slope.sigma], -1))
+        return _stack(images) * (-1j * self.tau[:, None])
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        """C_0 r. The eigenvectors of the Butcher matrix uncouple the stages."""
+        stepper, table = self.stepper, self.table
+        if stepper.resolvent is None:
+            assert stepper.solver.alpha is not None
+            return stepper.solver.alpha * residual
+        if not self.inverses:
+            assert self.middle is not None
+            steps = [value * self.tau.detach() for value in table.values]
+            self.inverses = stage_inverses(stepper.resolvent, *self.middle, steps)
+        uncoupled = _mix(table.inverse_vectors, residual).unbind(1)
+        solved = [inverse(part) for inverse, part in zip(self.inverses, uncoupled, strict=True)]
+        return _mix(table.vectors, _stack(solved))
+
+    def correction(self, increments: Tensor) -> Tensor:
+        return self.precondition(self.image(increments).sub_(increments))
+
+
+@torch.no_grad()
+def _solve_compressed(equations: _Equations, guess: Tensor, tolerance: float | Tensor) -> Solution:
+    """Solve with the costly terms frozen, and refresh them until that changes nothing.
+
+    The error left after a refresh is estimated from the ratio of the last two changes.
+    """
+    solver, system = equations.stepper.solver, equations.stepper.system
+    x, last = guess, None
+    active = torch.ones(len(x), dtype=torch.bool, device=x.device)
+    iterations, residual = torch.zeros_like(active, dtype=torch.int64), x.real.new_zeros(len(x))
+    for _ in range(solver.max_iterations):
+        frozen = zip(equations.times, equations.densities(x), strict=True)
+        equations.systems = [system.compress(t, density) for t, density in frozen]
+        inner = solver._solve(equations.correction, x, tolerance)
+        change = torch.linalg.vector_norm((inner.x - x).flatten(1), dim=1)
+        left = change if last is None else change * (2 * change / last).nan_to_num(1.0).clamp(max=1)
+        x, last = torch.where(per_member(active, x), inner.x, x), change
+        iterations += active * inner.iterations
+        residual = torch.where(active, left.maximum(inner.residual), residual)
+        active &= inner.converged & (residual > tolerance)
+        if not active.any():
+            break
+    equations.systems = None
+    return Solution(x, residual <= tolerance, iterations, residual)
+
+
+def _stack(stages: Sequence[Tensor]) -> Tensor:
+    return stages[0][:, None] if len(stages) == 1 else torch.stack(list(stages), 1)
+
+
+def _mix(matrix: list[list[complex]], stages: Tensor) -> Tensor:
+    if len(matrix) == 1:
+        return stages
+    return (constants(matrix, stages) @ stages.flatten(2)).view_as(stages)

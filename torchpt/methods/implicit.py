@@ -1,0 +1,102 @@
+"""The implicit methods: a gauge and a number of Gauss-Legendre stages."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+
+from torchpt.algebra import combine, identity
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.methods.collocation import Collocation
+from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
+from torchpt.methods.method import Method, Problem, Stepper, check_order
+from torchpt.methods.resolvent import DENSE_SIZE, make_resolvent
+from torchpt.solvers.anderson import Anderson
+from torchpt.state import Factors
+
+
+@dataclass(frozen=True, repr=False)
+class _Implicit(Method):
+    _: KW_ONLY
+    solver: Anderson | None = None
+
+    def _gauge(self, problem: Problem) -> Gauge:
+        return ParallelTransport()
+
+    def _stepper(self, problem: Problem) -> Stepper:
+        solver, order = self.solver or Anderson(), getattr(self, "order", 2)
+        if not isinstance(solver, Anderson):
+            raise ValueError(f"solver is {solver!r}. Give tp.Anderson(...).")
+        gauge = self._gauge(problem)
+        resolvent = make_resolvent(problem) if solver.alpha is None else None
+        h = torch.ones_like(problem.time)
+        return Collocation(problem.system, h, order, order // 2, gauge, solver, resolvent)
+
+
+@dataclass(frozen=True, repr=False)
+class PTIM(_Implicit):
+    """The implicit midpoint rule in the parallel transport gauge. Order 2."""
+
+
+@dataclass(frozen=True, repr=False)
+class PTGauss(_Implicit):
+    """Gauss-Legendre collocation of `order` 4 or 6 in the parallel transport gauge."""
+
+    order: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_order(self, (4, 6))
+
+
+@dataclass(frozen=True, repr=False)
+class SDIM(_Implicit):
+    """The implicit midpoint rule in the Schroedinger gauge. Order 2."""
+
+    def _gauge(self, problem: Problem) -> Gauge:
+        return Schroedinger()
+
+
+@dataclass(frozen=True, repr=False)
+class GaugeIM(_Implicit):
+    """The implicit midpoint rule in the gauge G. Order 2.
+
+    `gauge` is a `Hamiltonian`, a Hermitian matrix, or a number that multiplies the identity.
+    G = 0 is PT-IM and G = H is SD-IM.
+    """
+
+    gauge: Any = 0.0
+
+    def _gauge(self, problem: Problem) -> Gauge:
+        generator, space = self.gauge, problem.system.space
+        if not isinstance(generator, Hamiltonian):
+            if isinstance(generator, int | float):
+                generator = generator * identity(space.size, problem.time)
+            terms = [Matrix(generator)]
+            generator = Hamiltonian(space.basis, terms, space.spin, kpoints=space.kpoints or None)
+        if (generator.size, generator.blocks) != (space.size, space.blocks):
+            raise ValueError("The gauge G must have the size and blocks of the Hamiltonian.")
+        system = problem.bind(generator)
+        if not system.hermitian:
+            raise ValueError("The gauge G must be Hermitian. Leave the absorber out of it.")
+        return General(system)
+
+
+@dataclass(frozen=True, repr=False)
+class VonNeumann(_Implicit):
+    """The implicit midpoint rule on the dense equation for rho. Order 2.
+
+    Its states have phi = I and sigma = rho, for which the PT equations are the von Neumann
+    equation itself.
+    """
+
+    def _embed(self, state: Factors) -> Factors:
+        size = state.phi.shape[-1]
+        if size > DENSE_SIZE:
+            raise ValueError(
+                f"VonNeumann works on dense matrices of size up to {DENSE_SIZE}, and this one has "
+                f"{size}. Use tp.Auto() or tp.PTIM(step)."
+            )
+        rho = (state.phi.mH @ combine(state.phi, state.sigma)).mT.contiguous()
+        return Factors(identity(size, rho).expand_as(rho).contiguous(), rho)

@@ -1,0 +1,115 @@
+"""Approximate inverses of 1 + i a (H - e), from the part of H that holds for a whole run."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.algebra import transform
+from torchpt.batch import Batched, collapse, map_tensors
+from torchpt.hamiltonian.operator import Operator, Spectral
+from torchpt.methods.method import Problem
+from torchpt.solvers.dense import eigh_shared
+
+DENSE_SIZE = 1024  # the largest grid whose eigenbasis is worth its cost
+_LEVEL_SPACING = 1.2
+_MOST_LEVELS = 8
+
+
+class Resolvent(Batched, ABC):
+    @abstractmethod
+    def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
+        """The map that applies (1 + i a (H - e_j))^-1 to orbital j.
+
+        `a` is complex `(B or 1, 1, 1, 1)` with a positive real part. `energies` `(B, K, N)` are
+        those of the orbitals whose span has been projected out, or `None` for e = 0.
+        """
+
+
+@dataclass(frozen=True)
+class Eigenbasis(Resolvent):
+    """A Hermitian matrix by its `values` `(B, K, Ng)` and `vectors` `(B, K, Ng, Ng)`."""
+
+    values: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "Eigenbasis":
+        return cls(*eigh_shared(matrix))
+
+    def forward(self, orbitals: Tensor) -> Tensor:
+        return transform(self.vectors.mH, orbitals)
+
+    def backward(self, coefficients: Tensor) -> Tensor:
+        return transform(self.vectors, coefficients)
+
+    def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
+        gaps = self.values[:, :, None] - (0 if energies is None else energies[..., None])
+        factor = (1 + 1j * a * gaps).reciprocal()
+        return lambda orbitals: self.backward(factor * self.forward(orbitals))
+
+
+@dataclass(frozen=True)
+class Levels(Resolvent):
+    """T + V(x) without an eigenbasis.
+
+    For a constant V the inverse is diagonal in the modes of T. This takes that inverse at a few
+    levels of V, and at each point interpolates between the two levels next to V(x). The levels
+    are even in asinh(a (V - e)), so their number grows with the logarithm of the depth of V.
+    """
+
+    kinetic: Spectral
+    potential: Tensor
+    typical: Tensor
+    """The potential `(B, K, 1)` that the electrons feel on average."""
+
+    def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
+        size = a.abs()[..., 0]
+        centre = self.typical if energies is None else energies.mean(-1, keepdim=True)
+        height = torch.asinh(size * (self.potential - centre))
+        low, high = height.amin(-1, keepdim=True), height.amax(-1, keepdim=True)
+        count = min(math.ceil((high - low).max().item() / _LEVEL_SPACING + 1e-9), _MOST_LEVELS)
+
+        def factor(level: Tensor) -> Tensor:
+            gaps = (self.kinetic.symbol + level)[:, :, None]
+            if energies is not None:  # outside the span H - e is positive, with no resonance
+                gaps = (gaps - energies[..., None]).clamp(min=0)
+            return (1 + 1j * a * gaps).reciprocal()
+
+        if count <= 1:
+            only = factor(self.typical)
+            return lambda orbitals: self.kinetic.backward(only * self.kinetic.forward(orbitals))
+        gap = ((high - low) / (count - 1)).clamp(min=1e-12)
+        factors = [factor(centre + torch.sinh(low + m * gap) / size) for m in range(count)]
+        shares = [(1 - ((height - low) / gap - m).abs()).clamp(min=0) for m in range(count)]
+
+        def apply(orbitals: Tensor) -> Tensor:
+            modes, total = self.kinetic.forward(orbitals), torch.zeros_like(orbitals)
+            for share, inverse in zip(shares, factors, strict=True):
+                total = total.addcmul(share[:, :, None], self.kinetic.backward(inverse * modes))
+            return total
+
+        return apply
+
+
+@torch.no_grad()
+def backdrop(problem: Problem) -> tuple[Operator, Operator]:
+    """The static part of H, and the initial mean field and kinetic energy that complete it."""
+    system = problem.system
+    pair = system.static, system.background(problem.time, system.density(problem.state))
+    return collapse(map_tensors(Tensor.detach, pair))
+
+
+@torch.no_grad()
+def make_resolvent(problem: Problem) -> Resolvent:
+    """The eigenbasis where it is affordable, and levels otherwise."""
+    static, background = backdrop(problem)
+    operator, phi = static + background, problem.state.phi
+    if phi.shape[-1] <= DENSE_SIZE or operator.kinetic is None:
+        return Eigenbasis.of(operator.dense(phi))
+    potential = 0 * operator.kinetic.symbol[:1, :1] if operator.local is None else operator.local
+    weights = (phi.real.square() + phi.imag.square()).mean(-2)
+    return Levels(operator.kinetic, potential, (weights * potential).sum(-1, keepdim=True))

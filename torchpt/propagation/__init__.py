@@ -1,0 +1,1 @@
+"""The time loop, with its step control, its records and its callbacks."""

@@ -1,0 +1,41 @@
+"""The hooks through which all output leaves a run, and the progress bar."""
+
+from typing import TYPE_CHECKING
+
+from tqdm.auto import tqdm
+
+from torchpt.propagation.result import Frame, Result
+
+if TYPE_CHECKING:
+    from torchpt.propagation.run import Run
+
+
+class Callback:
+    """Override any of these hooks, and pass an instance in `callbacks`."""
+
+    def on_start(self, run: "Run") -> None:
+        """Before the first step."""
+
+    def on_step(self, run: "Run") -> None:
+        """After each step, and after the `on_save` that it led to."""
+
+    def on_save(self, run: "Run", frame: Frame) -> None:
+        """At each save time."""
+
+    def on_end(self, run: "Run", result: Result | None) -> None:
+        """Last of all. `result` is `None` if an exception is ending the run."""
+
+
+class ProgressBar(Callback):
+    """Shows the simulated time."""
+
+    def on_start(self, run: "Run") -> None:
+        self._first, last = run.times[0].item(), run.times[-1].item()
+        layout = "{percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}]"
+        self._bar = tqdm(total=last - self._first, bar_format=layout, disable=last == self._first)
+
+    def on_step(self, run: "Run") -> None:
+        self._bar.update(min(run.time - self._first, self._bar.total) - self._bar.n)
+
+    def on_end(self, run: "Run", result: Result | None) -> None:
+        self._bar.close()

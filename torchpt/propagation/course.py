@@ -1,0 +1,48 @@
+"""What stays the same throughout a run, and the things done at its stops."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpt.batch import Batched
+from torchpt.methods.method import Point, Stepper
+from torchpt.propagation.observer import Observer
+from torchpt.state import Factors
+
+
+@dataclass(frozen=True)
+class Course(Batched):
+    """A stepper and an observer. Every tensor that a run depends on is found in here."""
+
+    stepper: Stepper
+    observer: Observer
+
+    def start(self) -> Point:
+        return self.stepper.enter(self.observer.initial)
+
+    def stepper_from(self, time: float) -> Stepper:
+        """The stepper for the leg that starts at `time`."""
+        return replace(self.stepper, system=self.stepper.system.since(time))
+
+    def kicked(self, point: Point, time: float) -> Point:
+        """`point` after the kicks at `time`."""
+        for kick in self.stepper.system.kicks:
+            if kick.time == time:
+                state = self.stepper.leave(point)
+                point = self.stepper.enter(Factors(kick(state.phi), state.sigma))
+        return point
+
+    def state(self, point: Point) -> Factors:
+        """The state as users see it. What an absorber took from the orbitals goes into sigma."""
+        state = self.stepper.leave(point)
+        if self.stepper.system.hermitian or self.stepper.keeps_orthonormal:
+            return state
+        basis, triangle = torch.linalg.qr(state.phi.mT)
+        signs = torch.where(triangle.diagonal(dim1=-2, dim2=-1).real < 0, -1, 1)
+        triangle = signs[..., None] * triangle
+        return Factors(signs[..., None] * basis.mT, triangle @ state.sigma @ triangle.mH)
+
+    def observe(self, state: Factors, time: float) -> dict[str, Tensor]:
+        system = self.stepper.system.since(time)
+        return self.observer(system, system.epsilon.new_full((1,), time), state)

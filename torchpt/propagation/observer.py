@@ -1,0 +1,97 @@
+"""Turns the user's list of observables into one function of the state."""
+
+import difflib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchpt.analysis.observables import OBSERVABLES, Moment
+from torchpt.batch import Batched, take
+from torchpt.hamiltonian.binding import Binding, MemberFunction
+from torchpt.hamiltonian.capture import UserFunction
+from torchpt.hamiltonian.operator import Operator
+from torchpt.hamiltonian.system import System
+from torchpt.state import Factors, State
+
+Observables: TypeAlias = Iterable[str | Mapping[str, Any]] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Observer(Batched):
+    """Each probe is the name of a built-in observable, an operator, or the user's function."""
+
+    probes: dict[str, str | Operator | MemberFunction]
+    initial: Factors
+
+    @classmethod
+    def of(cls, observables: Observables, binding: Binding, initial: Factors) -> "Observer":
+        named: dict[str, Any] = {}
+        for entry in [observables] if isinstance(observables, str | Mapping) else observables:
+            if not isinstance(entry, str | Mapping):
+                raise ValueError(f"The observable {entry!r} has no name. Give {{name: it}}.")
+            named |= {entry: entry} if isinstance(entry, str) else dict(entry)
+        return cls(
+            {key: _probe(key, item, binding, initial) for key, item in named.items()}, initial
+        )
+
+    def __call__(self, system: System, t: Tensor, state: Factors) -> dict[str, Tensor]:
+        """Every observable as `(B, ...)`."""
+        moment = Moment(system, t, system.density(state), self.initial)
+        values = {}
+        for name, probe in self.probes.items():
+            if isinstance(probe, str):
+                values[name] = OBSERVABLES[probe].measure(moment)
+            elif isinstance(probe, Operator):
+                values[name] = probe.expectation(moment.density)
+            else:
+                values[name] = probe(t, state.phi, state.sigma)
+        return {name: x.expand(len(state.phi), *x.shape[1:]) for name, x in values.items()}
+
+
+def _probe(
+    name: str, item: Any, binding: Binding, initial: Factors
+) -> str | Operator | MemberFunction:
+    label = f"The observable {name!r}"
+    if isinstance(item, str):
+        if item not in OBSERVABLES:
+            close = difflib.get_close_matches(item, OBSERVABLES, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {list(OBSERVABLES)}."
+            raise ValueError(f"Unknown observable {item!r}. {hint}")
+        return item
+    if callable(item):
+        return _function(label, item, binding, initial)
+    try:
+        return binding.matrix(label, item)
+    except RuntimeError as error:
+        raise ValueError(
+            f"{label} has batch axes that the run's batch {binding.batch} does not."
+        ) from error
+
+
+def _function(
+    label: str, function: Callable[..., Any], binding: Binding, initial: Factors
+) -> MemberFunction:
+    """Wrap `function(state)` or `function(t, state)`, which always sees the whole batch."""
+    batch, blocks = binding.batch or (), binding.space.blocks
+    signature = inspect.signature(getattr(function, "forward", function))
+    timed = sum(p.default is p.empty for p in signature.parameters.values()) >= 2
+
+    def call(t: Tensor, phi: Tensor, sigma: Tensor) -> Any:
+        phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (phi, sigma))
+        state = State(phi.mT, sigma, check=False)
+        return function(t.max(), state) if timed else function(state)
+
+    time = torch.full((1,), binding.times[0], dtype=torch.float64, device=binding.device)
+    examples = (time, initial.phi.detach(), initial.sigma.detach())
+    user = UserFunction.probe(label, call, examples)
+    with torch.no_grad():
+        shape = tuple(user(*examples).shape)
+    if shape[: len(batch)] != batch:
+        raise ValueError(f"{label} has shape {shape}. It must start with the batch shape {batch}.")
+    members = torch.arange(math.prod(batch), device=binding.device)
+    return MemberFunction(user, len(shape) - len(batch), batch, members, take(examples, slice(1)))

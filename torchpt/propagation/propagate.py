@@ -1,0 +1,162 @@
+"""The public entry: checks the inputs, lays out the batch, and starts the loop."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor
+
+from torchpt import inputs
+from torchpt.batch import describe_member, tensors
+from torchpt.errors import AccuracyWarning
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.system import System
+from torchpt.inputs import Device, Values
+from torchpt.methods.auto import Auto
+from torchpt.methods.method import Method, Problem
+from torchpt.propagation.callbacks import Callback, ProgressBar
+from torchpt.propagation.course import Course
+from torchpt.propagation.observer import Observables, Observer
+from torchpt.propagation.result import Result
+from torchpt.propagation.run import Run
+from torchpt.state import Factors, State
+
+
+def propagate(
+    hamiltonian: Hamiltonian,
+    state: State,
+    times: Values,
+    *,
+    method: Method | Auto | None = None,
+    observables: Observables = (),
+    keep_states: bool = False,
+    callbacks: Iterable[Callback] = (),
+    progress: bool = False,
+    on_failure: str = "raise",
+    device: Device | None = None,
+    dtype: torch.dtype | None = None,
+    parameters: Mapping[str, Values] | None = None,
+) -> Result:
+    """Propagate `state` from `times[0]`, landing on every time exactly.
+
+    Args:
+        hamiltonian, state: Their batch shapes broadcast to the batch of the run.
+        times: Increasing save times, `(time,)`.
+        method: `Auto()` by default.
+        observables: A list of names, or a dict of names, Hermitian matrices and functions
+            `f(state)` or `f(t, state)` that return `(*batch, ...)`.
+        keep_states: Also return the state at every save time.
+        callbacks: `TensorBoard`, `Checkpoint` or the user's own `Callback`.
+        progress: Show a progress bar.
+        on_failure: "raise", or "continue" to let the healthy members finish.
+        device: "cpu", "cuda" or "auto". The state's by default.
+        dtype: `torch.complex128` or `torch.complex64`. The state's by default.
+        parameters: Labels for the members in logs and messages, each broadcastable to the
+            batch. By default, the swept parameters of the Hamiltonian and the state.
+
+    Raises:
+        ValueError: For bad input, before any step is taken.
+        ConvergenceError: If a member fails and `on_failure` is "raise".
+    """
+    method, callbacks = Auto() if method is None else method, list(callbacks)
+    _check_options(hamiltonian, method, callbacks, on_failure)
+    times = _check_times(times)
+    batch = hamiltonian._batch_with(state)
+    state = state.to(device, dtype)
+    inputs.as_finite("The state", state.phi.sum() + state.sigma.sum())
+    labels = _labels(
+        hamiltonian._swept() | state._swept() if parameters is None else parameters, batch
+    )
+    initial = Factors.of(state, batch, hamiltonian.blocks)
+    layout = batch, state.phi.dtype, state.phi.device, times[:: math.ceil(len(times) / 8)].tolist()
+
+    def bind(other: Hamiltonian) -> System:
+        if inputs.broadcast({"the run": batch, "the gauge": other.batch_shape}) != batch:
+            raise ValueError(f"The gauge has batch axes that the run's batch {batch} does not.")
+        return other._bind(*layout)
+
+    system = bind(hamiltonian)
+    if isinstance(method, Auto):
+        method = method._choose(system, state.phi.dtype)
+    initial = method._embed(initial)
+    observer = Observer.of(observables, Binding(system.space, *layout), initial)
+    start = times[:1].to(state.phi.device)
+    _retain_heap(state.phi.device)
+    stepper = method._stepper(Problem(system.since(times[0].item()), start, initial, bind))
+    course = Course(stepper, observer)
+    with torch.no_grad():
+        run = Run(course, method, times, batch, labels, keep_states, on_failure == "raise")
+    callbacks += [ProgressBar()] if progress else []
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(course)):
+        from torchpt.propagation.gradient import execute_with_gradient
+
+        result = execute_with_gradient(run, callbacks)
+    else:
+        with torch.no_grad():
+            result = run._execute(callbacks)
+    _warn_if_inaccurate(result)
+    return result
+
+
+def _check_options(
+    hamiltonian: object, method: object, callbacks: list[Callback], on_failure: str
+) -> None:
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+    if not isinstance(method, Method | Auto):
+        raise ValueError(f"method is {method!r}. Give, say, tp.Auto(1e-6) or tp.PTIM(step=0.01).")
+    if on_failure not in ("raise", "continue"):
+        raise ValueError(f"on_failure is {on_failure!r}. Use 'raise' or 'continue'.")
+    for callback in callbacks:
+        if not isinstance(callback, Callback):
+            raise ValueError(f"{callback!r} is not a callback. Derive it from tp.Callback.")
+
+
+def _check_times(values: Values) -> Tensor:
+    times = inputs.as_real("times", values)
+    if times.requires_grad and torch.is_grad_enabled():
+        raise ValueError("A run cannot be differentiated in its times. Pass times.detach().")
+    if times.ndim > 1:
+        raise ValueError(f"times has shape {tuple(times.shape)}. Give one list for all members.")
+    times = times.detach().to(inputs.CPU).reshape(-1).clone()
+    for index in (times.diff() <= 0).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"times must increase, but {times[index]:g} is followed by {times[index + 1]:g}. "
+            "Sort them and remove repeats."
+        )
+    return times
+
+
+def _labels(parameters: Mapping[str, Values], batch: tuple[int, ...]) -> dict[str, Tensor]:
+    labels = {name: inputs.as_tensor(name, x).detach().cpu() for name, x in parameters.items()}
+    for name, value in labels.items():
+        if inputs.broadcast({"the run": batch, name: value.shape}) != batch:
+            raise ValueError(f"The parameter {name} has batch axes that the run {batch} does not.")
+    return labels
+
+
+def _retain_heap(device: torch.device) -> None:
+    """Stop glibc from mapping and unmapping each temporary tensor, which can double a step's cost.
+
+    It raises its thresholds to the largest block freed so far, up to 32 MiB. The block is never
+    touched, so it takes no memory.
+    """
+    if device.type == "cpu":
+        torch.empty(31 << 20, dtype=torch.uint8, device=device)
+
+
+def _warn_if_inaccurate(result: Result) -> None:
+    if result.error_estimate is None or result.method.tolerance is None:
+        return
+    worst, member = result.error_estimate.nan_to_num(0).amax(-1).reshape(-1).max(0)
+    if worst > 3 * result.method.tolerance:
+        name = describe_member(int(member), result.status.shape, result.parameters)
+        warnings.warn(
+            f"{name}: the error is estimated at {worst:.0e}, above the tolerance "
+            f"{result.method.tolerance:.0e}, because the dynamics amplify early errors. "
+            "Tighten the tolerance by that factor.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,72 @@
+"""What a run gives back: at each save time, and at the end."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchpt.methods.method import Method
+from torchpt.state import State
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A run at one save time. Tensors lead with `*batch`, and are NaN for a failed member.
+
+    Attributes:
+        index: The position of `time` among the save times.
+        stats: As in `Result`, so far, except that "residual" is the largest since the last save.
+    """
+
+    index: int
+    time: float
+    state: State
+    observables: dict[str, Tensor]
+    invariants: dict[str, Tensor]
+    error_estimate: Tensor | None
+    stats: dict[str, Tensor]
+    ok: Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of `propagate`. What a member would have given after it failed is NaN.
+
+    Attributes:
+        times: The save times, float64 `(time,)`.
+        observables: Each `(*batch, time, ...)`.
+        invariants: "orthogonality", "hermiticity", "trace", "trace2" and "trace3", each
+            `(*batch, time)`.
+        final: The state at the last time.
+        states: With `keep_states`, the state at every time, on an axis after the batch.
+        error_estimate: For adaptive steps, the relative Frobenius error of rho, `(*batch, time)`.
+        status: `(*batch,)`: 0 fine, 1 not converged, 2 not finite, 3 unstable, 4 step too small.
+        failures: The cause and remedy for each failed member, by its index in the batch.
+        stats: "steps", "rejected", "iterations", "evaluations" (of H) and "residual" (the
+            largest), each `(*batch,)`.
+        method: The method that ran. For `Auto`, the one it picked.
+        parameters: The swept parameters, each broadcastable to `*batch`.
+    """
+
+    times: Tensor
+    observables: dict[str, Tensor]
+    invariants: dict[str, Tensor]
+    final: State
+    states: State | None
+    error_estimate: Tensor | None
+    status: Tensor
+    failures: dict[tuple[int, ...], str]
+    stats: dict[str, Tensor]
+    method: Method
+    parameters: dict[str, Tensor]
+
+    @property
+    def ok(self) -> Tensor:
+        """Whether each member reached the end, `(*batch,)`."""
+        return self.status == 0
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(batch_shape={tuple(self.status.shape)}, times={len(self.times)}, "
+            f"method={self.method}, observables={list(self.observables)}, "
+            f"failed={len(self.failures)})"
+        )

@@ -1,0 +1,208 @@
+"""The one time loop."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from torchpt.analysis.invariants import STRUCTURE, TRACES, invariants
+from torchpt.batch import describe_member, map_tensors, take
+from torchpt.errors import ConvergenceError
+from torchpt.methods.method import Method, Point
+from torchpt.propagation.adaptive import AdaptiveSteps
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.control import Controller, FixedSteps
+from torchpt.propagation.course import Course
+from torchpt.propagation.ledger import Ledger, Status
+from torchpt.propagation.records import Records
+from torchpt.propagation.result import Frame, Result
+from torchpt.state import Factors
+
+if TYPE_CHECKING:
+    from torchpt.propagation.tape import Tape
+
+_LOST_ORTHONORMALITY = 0.1
+
+
+class Run:
+    """A propagation in progress, as callbacks see it.
+
+    Attributes:
+        times: The save times, float64 `(time,)` on the CPU.
+        batch_shape: The shape of the batch.
+        parameters: The swept parameters, each broadcastable to the batch.
+        method: The method that is running.
+        conserved: The invariants that should hold. An absorber takes the traces off this list.
+        time: The time that every healthy member has reached.
+        saved: How many save times have been passed.
+    """
+
+    def __init__(
+        self,
+        course: Course,
+        method: Method,
+        times: Tensor,
+        batch_shape: tuple[int, ...],
+        parameters: dict[str, Tensor],
+        keep_states: bool,
+        strict: bool,
+    ) -> None:
+        system, phi = course.stepper.system, course.observer.initial.phi
+        self.times, self.batch_shape, self.parameters = times, batch_shape, parameters
+        self.method = method
+        self.conserved = STRUCTURE + (TRACES if system.hermitian else ())
+        self.saved = 0
+        self._saves: list[float] = times.tolist()
+        self.time = first = self._saves[0]
+        last = self._saves[-1]
+        kicks = (kick.time for kick in system.kicks if first < kick.time < last)
+        self._stops = sorted({*self._saves, *kicks})
+        self._reached = 0
+        self._course, self._strict = course, strict
+        self._ledger = Ledger(len(phi), phi.device)
+        self._records = Records(batch_shape, system.space.blocks, len(times), keep_states)
+        self._tape: Tape | None = None
+        self._control: Controller
+        if method.tolerance is None:
+            assert method.step is not None
+            self._control = FixedSteps(course.start(), self._ledger, method.step)
+        else:
+            limits = method.tolerance, method.max_step, (first, last), system.activity(first, last)
+            self._control = AdaptiveSteps(course.start(), self._ledger, *limits)
+
+    def _execute(self, callbacks: Sequence[Callback]) -> Result:
+        outcome: list[Result | None] = [None]
+        with contextlib.ExitStack() as stack:
+            for callback in callbacks:
+                callback.on_start(self)
+                stack.callback(lambda c=callback: c.on_end(self, outcome[0]))  # type: ignore[misc]
+            if self._reached == 0:
+                self._arrive(callbacks)
+            while self._reached < len(self._stops) and not self._all_failed:
+                self._cross_leg(callbacks)
+            result = outcome[0] = self._result()
+        return result
+
+    @property
+    def _all_failed(self) -> bool:
+        return self._ledger.alive is not None and len(self._ledger.alive) == 0
+
+    def _cross_leg(self, callbacks: Sequence[Callback]) -> None:
+        control, (start, stop) = self._control, self._stops[self._reached - 1 : self._reached + 1]
+        control.begin(self._course.stepper_from(start), start, stop)
+        done = False
+        while not (done or self._all_failed):
+            stride, done = control.advance()
+            self.time = control.time
+            self._raise_if_failed()
+            if self._tape is not None:
+                self._tape.stepped(start, stride, control.point)
+            if done:
+                self._arrive(callbacks)
+            for callback in callbacks:
+                callback.on_step(self)
+
+    def _arrive(self, callbacks: Sequence[Callback]) -> None:
+        """Do what is due at the next stop: kicks, then a save."""
+        control, course = self._control, self._course
+        self.time = self._stops[self._reached]
+        for name, point in control.points().items():
+            setattr(control, name, course.kicked(point, self.time))
+        saving = self.time == self._saves[self.saved]
+        frame = self._save() if saving else None
+        if self._tape is not None:
+            index = self.saved if saving else None
+            self._tape.arrived(self.time, index, self._ledger.alive, control.point)
+        self._reached += 1
+        self.saved += saving
+        for callback in callbacks if frame is not None else ():
+            assert frame is not None
+            callback.on_save(self, frame)
+
+    def _save(self) -> Frame:
+        ledger, course, control = self._ledger, self._course, self._control
+        state = course.state(control.point)
+        kept = invariants(state, course.stepper.system.space.weight)
+        self._inspect(kept)
+        alive = ledger.alive
+        observed = {}
+        if not self._all_failed:
+            observed = take(course, alive).observe(take(state, alive), self.time)
+        estimate = {} if control.error is None else {"error": control.error}
+        self._records.write(self.saved, alive, observed, *take((kept, estimate, state), alive))
+        stats = {name: value.clone() for name, value in ledger.stats.items()}
+        stats["residual"] = ledger.recent_residual.clone()
+        ledger.recent_residual.zero_()
+        return self._records.frame(self.saved, self.time, stats, ledger.status == Status.OK)
+
+    def _inspect(self, kept: dict[str, Tensor]) -> None:
+        """Fail the members whose state has gone bad."""
+        ledger, defect = self._ledger, kept["orthogonality"]
+        broken = ~(defect + kept["trace2"]).isfinite()
+        ledger.fail(None, broken, Status.NOT_FINITE, time=self.time)
+        if self.saved:
+            first = {name: x[:, 0] for name, x in self._records.series["invariants"].items()}
+            grown = kept["trace"] > (1 + _LOST_ORTHONORMALITY) * first["trace"] + 1e-9
+            lost = defect > first["orthogonality"] + _LOST_ORTHONORMALITY
+            ledger.fail(None, grown | lost, Status.UNSTABLE, time=self.time)
+        ledger.settle()
+        self._raise_if_failed()
+
+    def _raise_if_failed(self) -> None:
+        if self._strict and self._ledger.alive is not None:
+            failed = self._ledger.status.nonzero()[:, 0].tolist()
+            others = f" {len(failed) - 1} more failed." if len(failed) > 1 else ""
+            advice = (
+                ' Pass on_failure="continue" to let the rest finish.' if self.batch_shape else ""
+            )
+            raise ConvergenceError(self._explain(failed[0]) + others + advice)
+
+    def _explain(self, member: int) -> str:
+        name = describe_member(member, self.batch_shape, self.parameters)
+        return f"{name}: {self._ledger.cause(member)}"
+
+    def _result(self) -> Result:
+        ledger, batch = self._ledger, self.batch_shape
+        failed = [] if ledger.alive is None else ledger.status.nonzero()[:, 0].tolist()
+        failures = {tuple(map(int, np.unravel_index(m, batch))): self._explain(m) for m in failed}
+        return Result(
+            times=self.times,
+            **self._records.results(ledger.status == Status.OK),
+            status=ledger.status.reshape(batch),
+            failures=failures,
+            stats={name: value.reshape(batch) for name, value in ledger.stats.items()},
+            method=self.method,
+            parameters=self.parameters,
+        )
+
+    def _snapshot(self) -> dict[str, Any]:
+        """All that changes during the run, as plain dicts of tensors and numbers.
+
+        It is consistent in `on_step` and `on_end`, and shares memory with the run.
+        """
+        ledger = {name: value for name, value in vars(self._ledger).items() if name != "alive"}
+        points = {
+            name: {"phi": point.state.phi, "sigma": point.state.sigma, "carry": point.carry}
+            for name, point in self._control.points().items()
+        }
+        position = {"time": self.time, "saved": self.saved, "reached": self._reached}
+        return position | {
+            "points": points,
+            "control": self._control.memory(),
+            "ledger": ledger,
+            "records": self._records.snapshot(self.saved),
+        }
+
+    def _restore(self, snapshot: dict[str, Any]) -> None:
+        """Continue, from `on_start`, the same problem, whose save times may now go further."""
+        snapshot = map_tensors(lambda x: x.to(self._ledger.status.device), snapshot)
+        self.time, self.saved, self._reached = (snapshot[k] for k in ("time", "saved", "reached"))
+        for name, point in snapshot["points"].items():
+            state = Factors(point["phi"], point["sigma"])
+            setattr(self._control, name, Point(state, tuple(point["carry"])))
+        vars(self._control).update(snapshot["control"])
+        vars(self._ledger).update(snapshot["ledger"])
+        self._ledger.settle()
+        self._records.restore(snapshot["records"])
