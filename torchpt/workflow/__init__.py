@@ -1,0 +1,1 @@
+"""Run files, sweeps and output folders."""
