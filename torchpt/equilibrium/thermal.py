@@ -1,11 +1,46 @@
-"""Fermi-Dirac states."""
+"""Fermi-Dirac states: the public entry, which checks the inputs and reports on the outcome."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchpt import inputs
+from torchpt.batch import describe_member, flatten, tensors
+from torchpt.equilibrium.ensemble import Ensemble, Solution
+from torchpt.equilibrium.filling import Reservoir
+from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank
+from torchpt.equilibrium.search import equilibrate, unrestricted
+from torchpt.errors import AccuracyWarning, ConvergenceError
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.inputs import Values
+from torchpt.hamiltonian.space import Space
+from torchpt.inputs import Device, Values
 from torchpt.state import State
+
+__all__ = ["thermal_state"]
+
+
+class ThermalState(State):
+    """A `State` whose orbitals are levels of H, in ascending order.
+
+    `energies` is `(*batch, *blocks, N)`. `mu` is `(*batch,)`, or `(*batch, 2)` if the
+    magnetization is fixed. Both are float64.
+    """
+
+    def __init__(
+        self, phi: Tensor, sigma: Tensor, mu: Tensor, energies: Tensor, labels: dict[str, Tensor]
+    ) -> None:
+        super().__init__(phi, sigma, check=False)
+        self.mu = mu
+        self.energies = energies
+        self._labels = labels
+
+    def _swept(self) -> dict[str, Tensor]:
+        return self._labels
 
 
 def thermal_state(
@@ -14,25 +49,171 @@ def thermal_state(
     beta: Values,
     rank: int | None = None,
     self_consistent: bool = True,
-) -> State:
-    """The Fermi-Dirac state of H at t = 0."""
-    rho = None
-    for _ in range(
-        60
-        if self_consistent
-        and hamiltonian._bind(hamiltonian.batch_shape, torch.complex128, inputs.CPU).nonlinear
-        else 1
-    ):
-        energies, vectors = torch.linalg.eigh(hamiltonian.matrix(0.0, rho))
-        energies, vectors = energies[..., :rank], vectors[..., :rank]
-        count, b = inputs.as_tensor("electrons", electrons), inputs.as_tensor("beta", beta)
-        b = b.clamp(max=1e9)[..., None]
-        low, high = energies[..., 0] - 100, energies[..., -1] + 100
-        for _ in range(80):
-            mu = (low + high) / 2
-            filling = torch.sigmoid(b * (mu[..., None] - energies))
-            over = hamiltonian._space.weight * filling.sum(-1) > count
-            low, high = torch.where(over, low, mu), torch.where(over, mu, high)
-        state = State(vectors, torch.diag_embed(filling))
-        rho = state.density_matrix()
-    return state
+    *,
+    magnetization: Values | None = None,
+    time: float = 0.0,
+    tolerance: float | None = None,
+    device: Device | None = None,
+    dtype: torch.dtype | None = None,
+) -> ThermalState:
+    """The Fermi-Dirac state of H, with its chemical potential `mu` and its `energies`.
+
+    Args:
+        hamiltonian: Its absorbers and kicks are left out.
+        electrons: All electrons, of both spins, per cell if there are k-points.
+        beta: The inverse temperature. `math.inf` gives the ground state.
+        rank: The orbitals kept in each block, within which mu is adjusted. By default, all
+            that have an occupation above 1e-10.
+        self_consistent: `False` leaves out the terms that depend on rho.
+        magnetization: Fixes up minus down electrons, for polarized spin.
+        time: When H is evaluated.
+        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or what rounding allows.
+        device: "cpu" (the default), "cuda" or "auto".
+        dtype: That of the state. The work is always done in double precision.
+
+    The batch shapes of H, `electrons`, `beta` and `magnetization` broadcast, and the state is
+    differentiable in all of them.
+
+    Raises:
+        ValueError: For bad input, before any work is done.
+        ConvergenceError: If a member does not reach the tolerance.
+    """
+    _check_options(hamiltonian, rank, self_consistent)
+    space, instant = hamiltonian._space, _check_time(time)
+    tolerance = None if tolerance is None else inputs.positive_number("tolerance", tolerance)
+    device = inputs.resolve_device("cpu" if device is None else device)
+    dtype = inputs.resolve_dtype(dtype or torch.complex128)
+    given = {"electrons": inputs.as_real("electrons", electrons, positive=True)}
+    given["beta"] = _check_beta(beta)
+    if magnetization is not None:
+        given["magnetization"] = inputs.as_real("magnetization", magnetization)
+    shapes = {name: value.shape for name, value in given.items()}
+    batch = inputs.broadcast({"H": hamiltonian.batch_shape, **shapes})
+    labels = {name: value.detach().cpu() for name, value in given.items() if value.numel() > 1}
+    name = partial(describe_member, batch=batch, parameters=hamiltonian._swept() | labels)
+    reservoir = _reservoir(space, **{k: flatten(v.to(device), batch, 0) for k, v in given.items()})
+    _check_room(space, reservoir, rank)
+
+    system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
+    ensemble = Ensemble.of(system, instant.to(device), reservoir, bool(self_consistent))
+    solution, converged = equilibrate(ensemble, None if rank is None else int(rank), tolerance)
+    _check_convergence(ensemble, solution, converged, name)
+    if rank is not None:
+        _warn_if_cut(ensemble, solution, name)
+
+    density = ensemble.density(solution)
+    energies = solution.levels.energies[..., : density.phi.shape[2]]
+    phi, sigma, mu = density.phi, density.sigma, solution.mu
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(ensemble)):
+        from torchpt.equilibrium.response import differentiable
+
+        phi, sigma, mu, energies = differentiable(ensemble, solution, math.prod(batch))
+
+    def public(tensor: Tensor, *shape: int) -> Tensor:
+        tensor = tensor.to(dtype) if tensor.is_complex() else tensor
+        return tensor.expand(math.prod(batch), *tensor.shape[1:]).reshape(batch + shape)
+
+    blocks, rank = space.blocks, phi.shape[2]
+    return ThermalState(
+        public(phi, *blocks, rank, space.size).mT,
+        public(sigma, *blocks, rank, rank),
+        public(mu) if magnetization is None else public(mu, 2),
+        public(energies, *blocks, rank),
+        labels,
+    )
+
+
+def _check_options(hamiltonian: object, rank: object, self_consistent: object) -> None:
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+    if self_consistent not in (True, False):
+        raise ValueError(f"self_consistent is {self_consistent!r}. Give True or False.")
+    whole = isinstance(rank, numbers.Integral) and not isinstance(rank, bool)
+    if rank is not None and not (whole and 1 <= int(rank) <= hamiltonian.size):  # type: ignore[call-overload]
+        raise ValueError(
+            f"rank is {rank!r}. Give one whole number from 1 to the Hamiltonian's size, "
+            f"{hamiltonian.size}, or None to have it chosen."
+        )
+
+
+def _check_time(time: float) -> Tensor:
+    instant = inputs.as_real("time", time)
+    if instant.numel() > 1:
+        raise ValueError(f"time has shape {tuple(instant.shape)}. Give one number for all members.")
+    return instant.reshape(1)
+
+
+def _check_beta(value: Values) -> Tensor:
+    beta = inputs.as_tensor("beta", value)
+    if beta.is_complex() or beta.numel() == 0 or not (beta > 0).all():
+        raise ValueError(
+            "beta must be real and positive, and not NaN or empty. Give the inverse temperature, "
+            "or math.inf for the ground state."
+        )
+    return beta
+
+
+def _reservoir(
+    space: Space, electrons: Tensor, beta: Tensor, magnetization: Tensor | None = None
+) -> Reservoir:
+    if magnetization is None:
+        groups = electrons[:, None]
+    elif space.spins == 1:
+        raise ValueError("A magnetization needs two spins. Build H with spin='polarized'.")
+    elif (magnetization.abs() > electrons).any():
+        raise ValueError("The magnetization, up minus down electrons, cannot exceed `electrons`.")
+    else:
+        groups = torch.stack([electrons + magnetization, electrons - magnetization], 1) / 2
+    count = groups / space.weight
+    rounding = (count.round() - count).detach()
+    return Reservoir(beta, count + torch.where(rounding.abs() < 1e-13 * count, rounding, 0))
+
+
+def _check_room(space: Space, reservoir: Reservoir, rank: int | None) -> None:
+    least = least_rank(reservoir, math.prod(space.blocks))
+    most = f"{reservoir.count.max().item() * space.weight:g} electrons"
+    most += " of one spin" if reservoir.count.shape[1] > 1 else ""
+    if least > space.size:
+        raise ValueError(
+            f"{most} need {least} orbitals, and the Hamiltonian has only {space.size}. "
+            "Use fewer electrons, or a larger grid or basis."
+        )
+    if rank is not None and least > rank:
+        raise ValueError(
+            f"{most} are more than rank={rank} holds. Use a rank of at least {least}, or None."
+        )
+
+
+def _check_convergence(
+    ensemble: Ensemble, solution: Solution, converged: Tensor, name: Callable[[int], str]
+) -> None:
+    for member in (~converged).nonzero()[:1, 0].tolist():
+        residual = solution.residual.expand(len(converged))[member].item()
+        if not math.isfinite(residual):
+            raise ConvergenceError(
+                f"{name(member)}: the mean field became NaN or infinite. Make the terms that "
+                "depend on rho finite for every density, zero included."
+            )
+        what = "self-consistent state" if ensemble.parts else "eigensolver"
+        remedy = "a finite or lower beta, a larger rank, or " if ensemble.parts else ""
+        raise ConvergenceError(
+            f"{name(member)}: the {what} did not converge (residual {residual:.0e}). "
+            f"Use {remedy}a looser tolerance."
+        )
+
+
+def _warn_if_cut(ensemble: Ensemble, solution: Solution, name: Callable[[int], str]) -> None:
+    space, rank = ensemble.space, solution.occupations.shape[-1]
+    with torch.no_grad():
+        occupations = unrestricted(ensemble.reservoir, solution, space.size)
+    lost = space.weight * occupations[..., rank:].sum((1, 2))
+    worst, member = (lost / (space.weight * occupations.sum((1, 2))).clamp(max=1)).max(0)
+    if worst > LOSS:
+        hedge = "" if solution.levels.energies.shape[-1] == space.size else "about "
+        warnings.warn(
+            f"{name(int(member))}: rank={rank} cuts off levels that would hold {hedge}"
+            f"{lost[member]:.2g} electrons. The rank needed is {hedge}"
+            f"{int(needed_rank(occupations).max())}, or pass rank=None.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,117 @@
+"""The equilibrium problem of a flat batch, and its solution."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.batch import Batched, collapse, tensors
+from torchpt.equilibrium.filling import Reservoir
+from torchpt.equilibrium.levels import EPS, Levels, is_dense, lowest, spread
+from torchpt.hamiltonian.density import Density
+from torchpt.hamiltonian.operator import Operator
+from torchpt.hamiltonian.space import Space
+from torchpt.hamiltonian.system import System, total
+from torchpt.hamiltonian.term import Part
+
+
+@dataclass(frozen=True)
+class Solution(Batched):
+    """Filled levels: `occupations` is `(B, K, N)` and `mu` is `(B, G)`.
+
+    Levels within `blur` `(B,)` count as degenerate, and `residual` `(B,)` tells how far the
+    orbitals are from being the levels of their own Hamiltonian.
+    """
+
+    levels: Levels
+    occupations: Tensor
+    mu: Tensor
+    blur: Tensor
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class Ensemble(Batched):
+    """H = `linear` + the operators of `parts` at `time` `(1,)`, in contact with `reservoir`."""
+
+    space: Space
+    time: Tensor
+    linear: Operator
+    parts: tuple[Part, ...]
+    reservoir: Reservoir
+
+    @classmethod
+    def of(
+        cls, system: System, time: Tensor, reservoir: Reservoir, self_consistent: bool
+    ) -> "Ensemble":
+        """The Hermitian terms of `system`, without its kicks."""
+        varying = [part for part in system.since(-math.inf).varying if part.hermitian]
+        nothing = time.new_zeros(1, 1, 0, system.space.size, dtype=torch.complex128)
+        unread = Density(system.space, nothing, nothing[..., :0])
+        driven = collapse(total((part for part in varying if not part.nonlinear), time, unread))
+        parts = tuple(part for part in varying if part.nonlinear and self_consistent)
+        return cls(system.space, time, system.static + driven, parts, reservoir)
+
+    def no_orbitals(self, members: int) -> Tensor:
+        """An empty set of orbitals, `(members, K, 0, Ng)`."""
+        shape = (members, math.prod(self.space.blocks), 0, self.space.size)
+        return self.time.new_zeros(shape, dtype=torch.complex128)
+
+    def solve(
+        self,
+        operator: Operator,
+        previous: Tensor,
+        rank: int,
+        accuracy: Tensor,
+        max_iterations: int = 1000,
+    ) -> Solution:
+        """Find the lowest levels of `operator`, starting from `previous`, and fill them."""
+        rounding = EPS * spread(operator, previous)
+        accuracy = accuracy.maximum(10 * rounding)
+        levels = lowest(operator, previous, rank, accuracy, max_iterations)
+        blur = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax((1, 2))
+        if not is_dense(operator, self.space.size, rank):
+            blur = blur.maximum((100 * accuracy).clamp(max=1e-2))
+        return self.fill(levels, rank, blur, levels.error)
+
+    def fill(self, levels: Levels, rank: int, blur: Tensor, residual: Tensor) -> Solution:
+        """Put the electrons in the first `rank` of `levels`."""
+        occupations, mu = self.reservoir.fill(levels.energies[..., :rank], blur)
+        return Solution(levels, occupations, mu, blur, residual)
+
+    def density(self, solution: Solution, *, spare: bool = False) -> Density:
+        """The density of `solution`, if `spare` with the empty levels above its rank."""
+        filling, vectors = solution.occupations, solution.levels.vectors
+        if spare:
+            filling = torch.nn.functional.pad(filling, (0, vectors.shape[2] - filling.shape[2]))
+        phi = vectors[:, :, : filling.shape[-1]].contiguous()
+        return Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
+
+    def operator(self, density: Density) -> Operator:
+        """H(rho)."""
+        return self.linear + total(self.parts, self.time, density)
+
+
+def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
+    """One member of each kind in `tree`, and each member's kind. Both are None if all differ."""
+    varied = [tensor.detach() for tensor in tensors(tree) if len(tensor) > 1]
+    if not varied:
+        return None, None
+    marks = []
+    for tensor in varied:
+        rows = (tensor.real + tensor.imag / 3 if tensor.is_complex() else tensor).double()
+        rows = rows.reshape(len(rows), -1).nan_to_num(0.0, -1.0, -2.0)
+        index = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device)
+        marks.append((rows * index.square().cos()).sum(1))
+    found, kind = torch.stack(marks, 1).unique(dim=0, return_inverse=True)
+    members = torch.arange(len(kind), device=kind.device)
+    first = kind.new_zeros(len(found)).scatter_reduce(0, kind, members, "amin", include_self=False)
+    if len(first) == len(kind) or not all(torch.equal(x[first[kind]], x) for x in varied):
+        return None, None
+    return first, kind
+
+
+def member_count(tree: object) -> int:
+    """The length of the member axis of `tree`."""
+    return max((len(tensor) for tensor in tensors(tree)), default=1)

@@ -1,0 +1,110 @@
+"""From an ensemble to its filled levels: the rank, the starting point and the shared work."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpt.batch import collapse, map_tensors, take
+from torchpt.equilibrium.ensemble import Ensemble, Solution, distinct, member_count
+from torchpt.equilibrium.filling import Reservoir
+from torchpt.equilibrium.levels import EPS, is_dense, spread
+from torchpt.equilibrium.rank import extended, least_rank, needed_rank
+from torchpt.equilibrium.scf import converge, first_iterate
+from torchpt.hamiltonian.operator import Operator
+
+_TOLERANCE = 1e-10
+_ROUGH = 1e-3  # the residual at which an automatic rank is first judged
+
+
+@torch.no_grad()
+def equilibrate(
+    ensemble: Ensemble, rank: int | None, tolerance: float | None
+) -> tuple[Solution, Tensor]:
+    """Solve once for each kind of member. Also tell `(B or 1,)` whether it converged."""
+    ensemble = collapse(map_tensors(Tensor.detach, ensemble))
+    first, kind = distinct(ensemble)
+    ensemble = take(ensemble, first)
+    empty = ensemble.no_orbitals(member_count(ensemble))
+    limit = (100 * EPS * spread(ensemble.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    if tolerance is not None:
+        limit = torch.full_like(limit, tolerance)
+    if is_dense(ensemble.linear, ensemble.space.size):
+        ensemble = replace(ensemble, linear=Operator(matrix=ensemble.linear.dense(empty)))
+    working = rank or least_rank(ensemble.reservoir, empty.shape[1])
+    if ensemble.parts:
+        solution = _self_consistent(ensemble, working, rank is None, limit)
+    else:
+        solution = _linear(ensemble, working, rank is None, limit)
+    if rank is None:
+        rank = int(needed_rank(solution.occupations).max())
+        solution = ensemble.fill(solution.levels, rank, solution.blur, solution.residual)
+    return take((solution, solution.residual <= limit), kind)
+
+
+def unrestricted(reservoir: Reservoir, solution: Solution, size: int) -> Tensor:
+    """The occupations `(B, K, many)` if there were no rank. Unknown levels are estimated."""
+    known = solution.occupations.shape[-1] + 1
+    energies = solution.levels.energies
+    if energies.shape[-1] == size:
+        return reservoir.fill(energies, solution.blur)[0]
+    energies = extended(energies, known, min(size, 100 * known))
+    return reservoir.fill(energies, solution.blur.clamp(min=1e-6))[0]
+
+
+def _larger_rank(ensemble: Ensemble, solution: Solution) -> int | None:
+    """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
+    rank, size = solution.occupations.shape[-1], ensemble.space.size
+    needed = int(needed_rank(unrestricted(ensemble.reservoir, solution, size)).max())
+    if needed <= rank:
+        return None
+    if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate
+        needed = min(needed, 2 * rank + 8)
+    return min(needed + 2, size)
+
+
+def _linear(ensemble: Ensemble, rank: int, grow: bool, tolerance: Tensor) -> Solution:
+    """The levels without any mean field, found once for members that share them."""
+    first, kind = distinct(ensemble.linear)
+    operator = take(ensemble.linear, first)
+    vectors = ensemble.no_orbitals(member_count(operator))
+    neutral = replace(ensemble, reservoir=take(ensemble.reservoir, slice(1)))
+    dense = is_dense(operator, ensemble.space.size)
+    accuracy = tolerance.amin(0, keepdim=True)
+    for stage in [accuracy.clamp(min=_ROUGH / 100)] * (grow and not dense) + [accuracy]:
+        larger: int | None = rank
+        while larger:
+            rank = larger
+            found = neutral.solve(operator, vectors, rank, stage)
+            vectors, found = found.levels.vectors, take(found, kind)
+            solution = ensemble.fill(found.levels, rank, found.blur, found.residual)
+            larger = _larger_rank(ensemble, solution) if grow else None
+    return solution
+
+
+def _self_consistent(ensemble: Ensemble, rank: int, grow: bool, tolerance: Tensor) -> Solution:
+    rough = tolerance.clamp(min=_ROUGH)
+    solution = _magnetised(ensemble, _linear(ensemble, rank, grow, rough))
+    solution = map_tensors(lambda x: x.expand(len(tolerance), *x.shape[1:]), solution)
+    rank, current = solution.occupations.shape[-1], first_iterate(ensemble, solution)
+    del solution
+    for stage in [rough] * grow + [tolerance]:
+        larger: int | None = rank
+        while larger:
+            rank = larger
+            current = converge(ensemble, current, rank, stage)
+            larger = _larger_rank(ensemble, current.solution) if grow else None
+    return current.solution
+
+
+def _magnetised(ensemble: Ensemble, solution: Solution) -> Solution:
+    """Start a free magnetization from one spare up electron, or equal spins would stay equal."""
+    reservoir = ensemble.reservoir
+    if ensemble.space.spins == reservoir.count.shape[1]:
+        return solution
+    room = solution.occupations[0].numel() - reservoir.count
+    excess = reservoir.count.minimum(room).clamp(max=ensemble.space.cells)
+    count = torch.cat([reservoir.count + excess, reservoir.count - excess], 1) / 2
+    energies = solution.levels.energies[..., : solution.occupations.shape[-1]]
+    occupations, _ = Reservoir(reservoir.beta, count).fill(energies, solution.blur)
+    return replace(solution, occupations=occupations)

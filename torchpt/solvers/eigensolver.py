@@ -1,0 +1,123 @@
+"""The lowest eigenpairs of a batch of Hermitian operators, by LOBPCG.
+
+Vectors are rows, `(..., M, n)`, real or complex. The search basis [X, P, W] is kept orthonormal,
+so the iteration stays stable down to rounding.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.algebra import combine, overlap
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Ascending `values` `(..., M)`, orthonormal `vectors` and the norms of their residuals."""
+
+    values: Tensor
+    vectors: Tensor
+    residuals: Tensor
+    iterations: int
+
+
+@torch.no_grad()
+def lobpcg(
+    apply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor, Tensor, Tensor], Tensor],
+    guess: Tensor,
+    *,
+    tolerance: Tensor,
+    max_iterations: int,
+) -> Eigenpairs:
+    """Improve the independent rows of `guess` until each residual is within `tolerance`.
+
+    Args:
+        apply: The operator, for any number of rows.
+        precondition: Takes residuals with their vectors and values to search directions.
+        guess: `(..., M, n)`, with 3 M at most n.
+        tolerance: Broadcasts to `(..., M)`. Infinity marks a guard row, which is there to speed
+            up the rows below it.
+        max_iterations: After these the pairs are returned as they are, so check `residuals`.
+    """
+    count = guess.shape[-2]
+    # X, P and W lie side by side in buffers that are made once.
+    basis = guess.new_empty(*guess.shape[:-2], 3 * count, guess.shape[-1])
+    images = torch.empty_like(basis)
+    x, image = basis[..., :count, :], images[..., :count, :]
+    x.copy_(_orthonormal(_orthonormal(_unit(guess))[0])[0])
+    image.copy_(apply(x))
+    projected = overlap(x, image)
+    used, iteration = count, 0
+    active = torch.arange(0, device=guess.device)
+    while True:
+        values, rotation = torch.linalg.eigh(projected)
+        kept = _with_momentum(rotation, count, active)
+        for buffer in (basis, images):
+            buffer[..., : kept.shape[-1], :] = combine(buffer[..., :used, :], kept)
+        projected, used, values = kept.mH @ projected @ kept, kept.shape[-1], values[..., :count]
+
+        residual = torch.addcmul(image, values[..., None], x, value=-1)
+        norms = _norm(residual)
+        waiting = (norms > tolerance).reshape(-1, count).any(0)
+        if iteration == max_iterations or not waiting.any():
+            return Eigenpairs(values, x.clone(), norms, iteration)
+        iteration += 1
+        guards = tolerance.isinf().expand_as(norms).reshape(-1, count).all(0)
+        active = (waiting | guards).nonzero()[:, 0]
+
+        search = precondition(residual[..., active, :], x[..., active, :], values[..., active])
+        del residual
+        search, alive = _complement(_unit(search), basis[..., :used, :])
+        new = slice(used, used + len(active))
+        basis[..., new, :], images[..., new, :] = search, apply(search)
+        del search
+        used = new.stop
+        projected = _bordered(projected, overlap(basis[..., :used, :], images[..., new, :]), alive)
+
+
+def _norm(rows: Tensor) -> Tensor:
+    flat = torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows
+    return torch.linalg.vector_norm(flat, dim=-1)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    norms = _norm(rows)[..., None]
+    return rows * torch.where(norms > 0, 1 / norms, 0)
+
+
+def _orthonormal(rows: Tensor, floor: float = 0.0) -> tuple[Tensor, Tensor]:
+    """Whiten rows of length 1 at most. Directions of weight below `floor` become zero rows."""
+    weights, directions = torch.linalg.eigh(overlap(rows, rows))
+    scale = weights.clamp(min=10 * torch.finfo(weights.dtype).eps).rsqrt()
+    if floor:
+        scale = scale * (weights > floor)
+    return combine(rows, directions * scale[..., None, :]), weights
+
+
+def _complement(rows: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows for what `rows` add to `basis`, and which of them are not zero."""
+    floor = 1e-3
+    rows, weights = _orthonormal(rows - combine(basis, overlap(basis, rows)))
+    if weights.min() < floor:  # cancellation has cost digits, which a second pass restores
+        rows, weights = _orthonormal(rows - combine(basis, overlap(basis, rows)), floor)
+    return rows, weights >= floor
+
+
+def _with_momentum(rotation: Tensor, count: int, active: Tensor) -> Tensor:
+    """The coefficients of the new X, then of orthonormal P along the last move of `active`."""
+    if len(active) == 0:
+        return rotation
+    rest = rotation[..., count:]
+    moves = torch.linalg.qr(rest[..., active, :].mH).Q
+    return torch.cat([rotation[..., :count], rest @ moves], -1)
+
+
+def _bordered(projected: Tensor, columns: Tensor, alive: Tensor) -> Tensor:
+    """Extend a projected operator. Zero rows get a value too high to be picked."""
+    side, corner = columns.split([projected.shape[-1], columns.shape[-1]], -2)
+    high = projected.abs().sum(-1).amax(-1) + columns.abs().sum(-2).amax(-1)
+    corner = corner + torch.diag_embed(torch.where(alive, 0, 2 * high[..., None]))
+    return torch.cat([torch.cat([projected, side], -1), torch.cat([side.mH, corner], -1)], -2)
