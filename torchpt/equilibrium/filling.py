@@ -25,6 +25,10 @@ class Reservoir(Batched):
         """`(B, K, N)` as `(B, G, K N / G)`."""
         return levels.reshape(len(levels), self.count.shape[1], -1)
 
+    def saturated(self, levels: Tensor) -> Tensor:
+        """Whether a group has all of `levels` `(B, K, N)` full, or all empty, `(B or 1, G)`."""
+        return (self.count >= self.grouped(levels).shape[-1]) | (self.count <= 0)
+
     def fill(self, energies: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
         """The occupations of `energies` `(B or 1, K, N)`, and mu `(B, G)`.
 

@@ -21,7 +21,8 @@ def least_rank(reservoir: Reservoir, blocks: int) -> int:
 def needed_rank(occupations: Tensor) -> Tensor:
     """The rank `(B,)` that keeps all of `occupations` `(B, K, N)` above the cut-off."""
     largest = occupations.amax((1, 2), keepdim=True)
-    return (occupations > CUTOFF * largest).sum(-1).amax(-1)
+    index = torch.arange(1, occupations.shape[-1] + 1, device=occupations.device)
+    return (index * (occupations > CUTOFF * largest)).amax((1, 2))
 
 
 def extended(energies: Tensor, known: int, size: int) -> Tensor:

@@ -37,8 +37,14 @@ def equilibrate(
     else:
         solution = _linear(ensemble, working, rank is None, limit)
     if rank is None:
-        rank = int(needed_rank(solution.occupations).max())
-        solution = ensemble.fill(solution.levels, rank, solution.blur, solution.residual)
+        kept = int(needed_rank(solution.occupations).max())
+        solution = ensemble.fill(solution.levels, kept, solution.blur, solution.residual)
+    # Within a full rank mu has no value, and an automatic rank should leave no mark on it.
+    reservoir = ensemble.reservoir
+    unbounded = reservoir.saturated(solution.occupations) | (rank is None)
+    if unbounded.any():
+        _, mu = reservoir.fill(solution.levels.energies, solution.blur)
+        solution = replace(solution, mu=torch.where(unbounded, mu, solution.mu))
     return take((solution, solution.residual <= limit), kind)
 
 

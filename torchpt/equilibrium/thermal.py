@@ -14,6 +14,7 @@ from torchpt.batch import describe_member, flatten, tensors
 from torchpt.equilibrium.ensemble import Ensemble, Solution
 from torchpt.equilibrium.filling import Reservoir
 from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank
+from torchpt.equilibrium.response import differentiable
 from torchpt.equilibrium.search import equilibrate, unrestricted
 from torchpt.errors import AccuracyWarning, ConvergenceError
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -105,9 +106,7 @@ def thermal_state(
     energies = solution.levels.energies[..., : density.phi.shape[2]]
     phi, sigma, mu = density.phi, density.sigma, solution.mu
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(ensemble)):
-        from torchpt.equilibrium.response import differentiable
-
-        phi, sigma, mu, energies = differentiable(ensemble, solution, math.prod(batch))
+        phi, sigma, mu, energies = differentiable(ensemble, solution, rank is None)
 
     def public(tensor: Tensor, *shape: int) -> Tensor:
         tensor = tensor.to(dtype) if tensor.is_complex() else tensor

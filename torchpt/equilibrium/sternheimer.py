@@ -1,0 +1,137 @@
+"""How orbitals move out of their span when H changes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpt.algebra import combine, overlap
+from torchpt.equilibrium.levels import EPS, is_dense, preconditioner, spread, trial_vectors
+from torchpt.equilibrium.rank import LOSS
+from torchpt.errors import GradientError
+from torchpt.hamiltonian.operator import Operator
+from torchpt.solvers.adjoint import refuse_second_order
+from torchpt.solvers.conjugate import conjugate_gradient
+from torchpt.solvers.dense import eigh_shared
+from torchpt.solvers.eigensolver import lobpcg
+
+_NEAREST = 6  # levels outside the span that a matrix-free solve treats one by one
+_GUARDS = 4
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Complement:
+    """The space orthogonal to the levels `phi`, and the lowest levels of `operator` in it.
+
+    `energies` and `occupations` `(B, K, N)` belong to `phi`, and `levels` `(B, K, M)` to
+    `vectors`. Levels within `blur` `(B,)` of each other count as degenerate.
+    """
+
+    operator: Operator
+    phi: Tensor
+    energies: Tensor
+    occupations: Tensor
+    blur: Tensor
+    levels: Tensor
+    vectors: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls, operator: Operator, phi: Tensor, energies: Tensor, occupations: Tensor, blur: Tensor
+    ) -> "Complement":
+        """Find the levels outside `phi`: all of them where a dense solve is affordable."""
+        rank, size = phi.shape[-2:]
+        solve = _all_outside if is_dense(operator, size, rank + _NEAREST) else _nearest_outside
+        return cls(operator, phi, energies, occupations, blur, *solve(operator, phi))
+
+    def shift(self, change: Tensor) -> Tensor:
+        """Q (e - H)^-1 Q dH Phi, to carry the gradient of a `change` dH Phi whose value is zero."""
+        return _Shift.apply(change, self)
+
+    def resolve(self, rows: Tensor) -> Tensor:
+        """Apply Q (e_i - H)^-1 Q to row i."""
+        gaps = self.energies[..., None, :] - self.levels[..., None]
+        tied = gaps.abs() <= self.blur[:, None, None, None]
+        weights = overlap(self.vectors, rows)
+        # Where the rank splits a degenerate level, the choice within it is held fixed. That
+        # errs by as much as the rank itself does.
+        felt = weights.abs() > 1e-6 * rows.abs().amax((1, 2, 3), keepdim=True)
+        if (tied & felt & (self.occupations[..., None, :] > LOSS)).any():
+            raise GradientError(
+                "The rank splits a degenerate level that holds electrons, so the state has no "
+                "derivative. Use a larger rank, or rank=None."
+            )
+        result = combine(self.vectors, torch.where(tied, 0, weights / gaps))
+        known = torch.cat([self.phi, self.vectors], 2)
+        if known.shape[2] == known.shape[3]:
+            return result
+        smooth = preconditioner(self.operator)
+        solution, converged = conjugate_gradient(
+            lambda x: _outside(known, self.operator(x) - self.energies[..., None] * x),
+            lambda r: _outside(known, smooth(r, self.phi, self.energies)),
+            _outside(known, _outside(known, rows)),
+            tolerance=_TOLERANCE * rows.abs().square().sum(-1).amax((1, 2), keepdim=True).sqrt(),
+            max_iterations=1000,
+        )
+        if not converged:
+            raise GradientError(
+                "The response of the orbitals did not converge. Use a rank that ends at a gap."
+            )
+        return result - solution
+
+
+class _Shift(torch.autograd.Function):
+    """A Hermitian linear map, applied to zero."""
+
+    @staticmethod
+    def forward(ctx: Any, change: Tensor, complement: Complement) -> Tensor:
+        ctx.complement = complement
+        return torch.zeros_like(change)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None]:
+        refuse_second_order()
+        return ctx.complement.resolve(cotangents[0]), None
+
+
+def _outside(basis: Tensor, rows: Tensor) -> Tensor:
+    return rows - combine(basis, overlap(basis, rows))
+
+
+def _all_outside(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+    rank, size = phi.shape[-2:]
+    matrix = operator.dense(phi)
+    lift = 3 * matrix.abs().sum(-1).amax((1, 2))[:, None, None, None] + EPS
+    levels, columns = eigh_shared(matrix + lift * (phi.mT @ phi.conj()))
+    vectors = _outside(phi, columns[..., : size - rank].mT.to(phi.dtype))
+    return levels[..., : size - rank].expand(vectors.shape[:-1]), vectors
+
+
+def _nearest_outside(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+    scale = spread(operator, phi)[:, None, None]
+    smooth = preconditioner(operator)
+
+    def lifted(rows: Tensor) -> Tensor:
+        free = _outside(phi, rows)
+        return _outside(phi, operator(free)) + scale[..., None] * (rows - free)
+
+    tolerance = (100 * EPS * scale).clamp(min=1e-9).repeat(1, 1, _NEAREST + _GUARDS)
+    tolerance[..., _NEAREST:] = math.inf
+    guess = trial_vectors(operator, phi, phi.shape[2] + _NEAREST + _GUARDS)[:, :, phi.shape[2] :]
+    pairs = lobpcg(
+        lifted,
+        lambda *arguments: _outside(phi, smooth(*arguments)),
+        _outside(phi, guess),
+        tolerance=tolerance,
+        max_iterations=1000,
+    )
+    if (pairs.residuals > tolerance).any():
+        raise GradientError(
+            "The levels above the rank, which the gradient needs, did not converge. Use a rank "
+            "that ends at a gap."
+        )
+    return pairs.values[..., :_NEAREST], pairs.vectors[..., :_NEAREST, :]
