@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchpt.algebra import overlap, trace
+from torchpt.analysis import motion
 from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.grid import Grid
 from torchpt.hamiltonian.system import System
@@ -47,21 +50,91 @@ def energy(moment: Moment) -> Tensor:
     return sum(energies, moment.density.phi.real.new_zeros(len(moment.density.phi)))
 
 
+def term_energy(name: str, moment: Moment) -> Tensor:
+    parts = [part for part in moment.system.parts if part.hermitian]
+    energies = [part.energy(moment.t, moment.density) for part in parts if part.name == name]
+    if not energies:
+        present = sorted({f"energy_{part.name}" for part in parts})
+        raise ValueError(f"This Hamiltonian has no term for 'energy_{name}'. It has {present}.")
+    return sum(energies[1:], energies[0])
+
+
+def current(moment: Moment) -> Tensor:
+    return motion.current(moment.system, moment.t, moment.density)
+
+
+def acceleration(moment: Moment) -> Tensor:
+    return motion.acceleration(moment.system, moment.t, moment.density)
+
+
 def electron_density(moment: Moment) -> Tensor:
-    basis, charge = moment.system.space.basis, moment.density.total
+    return _per_volume(moment, moment.density.total)
+
+
+def spin_density(moment: Moment) -> Tensor:
+    if moment.system.space.spin == "none":
+        raise ValueError("These electrons have no spin. Build H with spin='polarized'.")
+    charge = moment.density.by_spin
+    return _per_volume(moment, charge[:, 0] - charge[:, -1])
+
+
+def occupations(moment: Moment) -> Tensor:
+    return _by_block(moment, torch.linalg.eigvalsh(moment.density.sigma).flip(-1))
+
+
+def populations(moment: Moment) -> Tensor:
+    return _by_block(moment, _populations(moment))
+
+
+def excited_charge(moment: Moment) -> Tensor:
+    """The holes in the initial levels. For a ground state, the electrons that have left it."""
+    holes = moment.initial.sigma.diagonal(dim1=-2, dim2=-1).real - _populations(moment)
+    return moment.system.space.weight * holes.clamp(min=0).sum((1, 2))
+
+
+def ionised_charge(moment: Moment) -> Tensor:
+    if moment.system.hermitian:
+        raise ValueError(
+            "The ionised charge is what an absorber has taken, and there is none. "
+            "Add Absorber(width, strength) to H, or record 'excited_charge'."
+        )
+    start = moment.initial
+    electrons = trace(start.sigma @ overlap(start.phi, start.phi)).real.sum(1)
+    return moment.system.space.weight * electrons - moment.density.total.sum(1)
+
+
+def _populations(moment: Moment) -> Tensor:
+    """<phi_j(0)| rho |phi_j(0)>, `(B, K, N)`."""
+    amplitudes = overlap(moment.initial.phi, moment.density.phi)
+    return (amplitudes @ moment.density.sigma * amplitudes.conj()).sum(-1).real
+
+
+def _per_volume(moment: Moment, charge: Tensor) -> Tensor:
+    basis = moment.system.space.basis
     if isinstance(basis, Grid):
         return charge.unflatten(1, basis.shape) / basis.volume_element
     return charge
 
 
-def occupations(moment: Moment) -> Tensor:
-    values = torch.linalg.eigvalsh(moment.density.sigma).flip(-1)
+def _by_block(moment: Moment, values: Tensor) -> Tensor:
     return values.reshape(len(values), *moment.system.space.blocks, -1)
 
 
+_TERMS = (
+    *("kinetic", "potential", "drive", "field", "hartree", "exchange", "xc"),
+    *("matrix", "local_field", "mean_field", "core", "nuclear"),
+)
+
 OBSERVABLES = {
     "dipole": Observable(dipole, "bohr", ("axis",)),
+    "current": Observable(current, "bohr hartree / hbar", ("axis",)),
+    "acceleration": Observable(acceleration, "bohr (hartree / hbar)^2", ("axis",)),
     "energy": Observable(energy, "hartree"),
+    **{f"energy_{name}": Observable(partial(term_energy, name), "hartree") for name in _TERMS},
     "density": Observable(electron_density, "electrons per volume in bohr", ("grid",)),
+    "spin_density": Observable(spin_density, "electrons per volume in bohr", ("grid",)),
     "occupations": Observable(occupations, "1", ("blocks", "orbital")),
+    "populations": Observable(populations, "1", ("blocks", "level")),
+    "excited_charge": Observable(excited_charge, "electrons"),
+    "ionised_charge": Observable(ionised_charge, "electrons"),
 }

@@ -1,0 +1,65 @@
+"""A uniform electric field, in the length or the velocity gauge."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.pulses import Pulse
+from torchpt.hamiltonian.term import Part, Term
+from torchpt.hamiltonian.terms.kinetic import VectorPotential
+from torchpt.hamiltonian.terms.potential import Driven
+from torchpt.hamiltonian.waveforms import Integral
+from torchpt.inputs import Values
+
+
+@dataclass(frozen=True, eq=False)
+class Field(Term):
+    """The field E(t) e in the dipole approximation, which pushes electrons along -e.
+
+    Args:
+        pulse: E(t), one of `pulses`. The length gauge also takes any real function of time.
+        polarization: The direction e, one value per axis, scaled to unit length. The first axis
+            by default.
+        gauge: "length" adds the potential E(t) e.x, which along a periodic axis is right only
+            while the electrons stay away from the boundary. "velocity" adds A(t) to the momentum,
+            where A is -e times the integral of E from the start of the pulse.
+    """
+
+    pulse: Pulse | Callable[..., Any]
+    polarization: Values | None = None
+    gauge: str = "length"
+
+    def _bind(self, binding: Binding) -> Part:
+        if self.gauge not in ("length", "velocity"):
+            raise ValueError(f"Unknown gauge {self.gauge!r}. Use 'length' or 'velocity'.")
+        space, direction = binding.space, self._direction(binding)
+        if self.gauge == "length":
+            if space.kpoints and direction[:, list(space.grid("Field").periodic)].any():
+                raise ValueError(
+                    "The length gauge breaks the periodicity that k-points rely on. "
+                    "Use Field(pulse, gauge='velocity')."
+                )
+            envelope = binding.envelope("The field's pulse", self.pulse)
+            return Driven(binding.position(direction), envelope, "field")
+        space.grid("The velocity gauge")
+        if not isinstance(self.pulse, Pulse):
+            raise ValueError(
+                "The velocity gauge needs the integral of the field, which a plain function does "
+                "not give. Use one of tp.pulses, such as pulses.Tabulated(times, function(times))."
+            )
+        waveform = self.pulse._waveform(binding)
+        return VectorPotential(-direction, Integral(waveform, waveform.primitive()))
+
+    def _direction(self, binding: Binding) -> Tensor:
+        if self.polarization is None:
+            axes = binding.space.axes("Field")
+            return torch.eye(1, axes, dtype=torch.float64, device=binding.device)
+        vector = binding.vector("polarization", self.polarization)
+        length = torch.linalg.vector_norm(vector, dim=1, keepdim=True)
+        if not length.all():
+            raise ValueError("polarization is zero. Give a direction, and sweep the amplitude.")
+        return vector / length

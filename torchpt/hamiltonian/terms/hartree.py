@@ -1,0 +1,46 @@
+"""The classical interaction of the electron density with itself."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.convolution import Convolution
+from torchpt.hamiltonian.density import Density
+from torchpt.hamiltonian.interaction import AnyKernel, Interaction
+from torchpt.hamiltonian.operator import Operator
+from torchpt.hamiltonian.term import Part, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Hartree(Term):
+    """The potential given by the integral of K(|x - y|) n(y) over y.
+
+    Args:
+        kernel: One of `kernels`, or a function that takes distances `(n,)` to `(*batch, n)`.
+        images: Which periodic images interact: "nearest", "none" or "all". The default is "all"
+            for `kernels.Coulomb`, with a neutralising background, and otherwise "nearest".
+            Open axes never have images.
+    """
+
+    kernel: AnyKernel
+    images: str | None = None
+
+    def _bind(self, binding: Binding) -> Part:
+        interaction = Interaction.of(binding, "Hartree", self.kernel, self.images)
+        return _Hartree(Convolution.of(interaction, binding.dtype.to_real()))
+
+
+@dataclass(frozen=True)
+class _Hartree(Part):
+    convolution: Convolution
+    name = "hartree"
+    nonlinear = True
+    local = True
+
+    def operator(self, t: Tensor, density: Density) -> Operator:
+        return Operator(local=self.convolution(density.total)[:, None])
+
+    def energy(self, t: Tensor, density: Density) -> Tensor:
+        charge = density.total
+        return (charge * self.convolution(charge)).sum(1) / 2
