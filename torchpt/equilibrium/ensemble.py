@@ -65,11 +65,19 @@ class Ensemble(Batched):
         rank: int,
         accuracy: Tensor,
         max_iterations: int = 1000,
+        loyalty: Tensor | None = None,
     ) -> Solution:
-        """Find the lowest levels of `operator`, starting from `previous`, and fill them."""
+        """Find the lowest levels of `operator`, starting from `previous`, and fill them.
+
+        A level that `previous` kept stays in the rank unless one is lower by `loyalty` `(B,)`.
+        """
         rounding = EPS * spread(operator, previous)
         accuracy = accuracy.maximum(10 * rounding)
-        levels = lowest(operator, previous, rank, accuracy, max_iterations)
+        if loyalty is None or not loyalty.any():
+            levels = lowest(operator, previous, rank, accuracy, max_iterations)
+        else:
+            levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
+            levels = levels.preferring(previous[:, :, :rank], loyalty)
         blur = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax((1, 2))
         if not is_dense(operator, self.space.size, rank):
             blur = blur.maximum((100 * accuracy).clamp(max=1e-2))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt.algebra import overlap, squared_norm
 from torchpt.batch import Batched
 from torchpt.hamiltonian.operator import Operator
 from torchpt.solvers.dense import eigh_shared
@@ -27,6 +28,15 @@ class Levels(Batched):
     energies: Tensor
     vectors: Tensor
     error: Tensor
+
+    def preferring(self, kept: Tensor, bonus: Tensor) -> "Levels":
+        """Move to the front as many levels as `kept` has, giving those like them a `bonus`."""
+        count, rank = self.vectors.shape[2], kept.shape[2]
+        likeness = squared_norm(overlap(self.vectors, kept), 1)
+        order = (self.energies[..., :count] - bonus[:, None, None] * likeness).argsort(stable=True)
+        order = torch.cat([piece.sort().values for piece in order.tensor_split([rank], -1)], -1)
+        energies = torch.cat([self.energies.gather(-1, order), self.energies[..., count:]], -1)
+        return Levels(energies, self.vectors.take_along_dim(order[..., None], 2), self.error)
 
 
 def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
@@ -50,9 +60,14 @@ def spread(operator: Operator, like: Tensor) -> Tensor:
 
 
 def lowest(
-    operator: Operator, previous: Tensor, rank: int, tolerance: Tensor, max_iterations: int = 500
+    operator: Operator,
+    previous: Tensor,
+    rank: int,
+    tolerance: Tensor,
+    max_iterations: int,
+    spare: int = 0,
 ) -> Levels:
-    """At least `rank` levels, to a residual `tolerance` `(B or 1,)`.
+    """`rank` levels, and up to three `spare` ones, to a residual `tolerance` `(B or 1,)`.
 
     `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from.
     """
@@ -75,6 +90,7 @@ def lowest(
     if guess.shape[2] < count:
         fresh = trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
         guess = torch.cat([guess, fresh.real if real else fresh], 2)
+    rank += spare
     # The first spare level tells whether the rank is enough, for which its energy will do.
     wanted = tolerance[:, None, None].repeat(1, 1, count)
     wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])

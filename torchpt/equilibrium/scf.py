@@ -14,16 +14,19 @@ from torchpt.algebra import squared_norm
 from torchpt.batch import Batched, map_tensors, per_member, put, take
 from torchpt.equilibrium.ensemble import Ensemble, Solution
 from torchpt.equilibrium.levels import is_dense
+from torchpt.equilibrium.screening import screened
 from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.operator import Operator
 from torchpt.hamiltonian.system import total
 from torchpt.hamiltonian.term import Part
 from torchpt.solvers.anderson import anderson
 
+_DAMPING = 0.7
+_EMPTY = 1e-3
 _MAX_ROUNDS = 200
 _MAX_STALLS = 8
 _ROUND_LENGTH = 100
-_PATIENCE = 12  # iterations without a new best residual
+_PATIENCE = 15  # iterations without progress
 
 
 @dataclass(frozen=True)
@@ -34,125 +37,141 @@ class Iterate(Batched):
     solution: Solution
 
 
+@dataclass(frozen=True)
+class Goal(Batched):
+    """The residual to `aim` for, and the one that is `enough` if progress stops, each `(B,)`."""
+
+    aim: Tensor
+    enough: Tensor
+
+
 def first_iterate(ensemble: Ensemble, solution: Solution) -> Iterate:
-    """Start from half of the mean field of `solution`."""
+    """Start from a damped step towards the mean field of `solution`."""
     density = ensemble.density(solution)
     mixed = replace(ensemble, parts=_split(ensemble, density)[0])
-    return Iterate(map_tensors(lambda x: x / 2, _field(mixed, density)), solution)
+    field = _field(mixed, density)
+    assert field.local is not None
+    field = replace(field, local=screened(mixed, density, field.local))
+    untried = replace(solution, residual=torch.full_like(solution.residual, torch.inf))
+    return Iterate(map_tensors(lambda x: _DAMPING * x, field), untried)
 
 
-def converge(ensemble: Ensemble, current: Iterate, rank: int, tolerance: Tensor) -> Iterate:
-    """Iterate until each member's residual is within `tolerance` `(B,)`, or it gives up."""
-    damping = torch.full_like(tolerance, 0.7)
-    stalls = torch.zeros_like(tolerance)
-    running = torch.arange(len(tolerance), device=tolerance.device)
-    for done in range(_MAX_ROUNDS + 1):
-        part = take(current, running)
-        inner, frozen = _freeze(take(ensemble, running), part.solution)
-        density = inner.density(part.solution)
-        residual = _residual(inner.operator(density), density, part.solution)
+def converge(ensemble: Ensemble, current: Iterate, rank: int, goal: Goal) -> Iterate:
+    """Iterate at `rank` until each member meets its `goal` or gives up."""
+    stalls = torch.zeros_like(goal.aim)
+    running = torch.arange(len(stalls), device=stalls.device)
+    for rounds in range(_MAX_ROUNDS + 1):
+        solution = take(current.solution, running)
+        inner, frozen = _freeze(take(ensemble, running), solution)
+        residual = _residual(inner, solution)
         residuals = current.solution.residual.index_copy(0, running, residual)
         current = replace(current, solution=replace(current.solution, residual=residuals))
-        ready = part.solution.occupations.shape[-1] == rank
-        unfinished = ((residual > tolerance[running]) | (not ready)) & (
-            stalls[running] < _MAX_STALLS
-        )
-        if done == _MAX_ROUNDS or not unfinished.any():
+        unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
+        unfinished &= stalls[running] < _MAX_STALLS
+        if rounds == 0:
+            unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)
+        if rounds == _MAX_ROUNDS or not unfinished.any():
             break
-        running, residual = running[unfinished], residual[unfinished]
-        inner = take(inner, unfinished)
-        target = tolerance[running] / 2
+        running, inner = running[unfinished], take(inner, unfinished)
+        target = goal.aim[running] / 2
         if frozen:
-            target = target.maximum(residual.clamp(max=0.1) / 20)
-        del part, density
-        search = _Round(inner, take(current, running), rank, target, damping[running])
-        current = put(current, None if len(running) == len(tolerance) else running, search.run())
-        stalled = ~(search.best.solution.residual <= target)
-        damping[running] *= torch.where(stalled, 0.3, 1.0)
-        stalls[running] += stalled
-        del search
+            target = target.maximum(residual[unfinished].clamp(max=0.1) / 20)
+        del solution
+        best = _Round(inner, take(current, running), rank, target, stalls[running]).run()
+        current = put(current, None if len(running) == len(stalls) else running, best)
+        stalls[running] += ~(best.solution.residual <= target)
     return current
+
+
+@dataclass(frozen=True)
+class _Settings(Batched):
+    """What a round holds fixed. `weight` `(B, 1, Ng)` scales the errors of a local potential."""
+
+    ensemble: Ensemble
+    target: Tensor
+    damping: Tensor
+    loyalty: Tensor
+    weight: Tensor
 
 
 class _Round:
     """One run of Anderson mixing. It works only on the members that are still searching."""
 
     def __init__(
-        self, ensemble: Ensemble, start: Iterate, rank: int, target: Tensor, damping: Tensor
+        self, ensemble: Ensemble, start: Iterate, rank: int, target: Tensor, stalls: Tensor
     ) -> None:
-        self.ensemble, self.rank, self.target, self.damping = ensemble, rank, target, damping
-        self.best = start
-        self.vectors = start.solution.levels.vectors
+        solution = start.solution
+        charge = ensemble.density(solution).total[:, None]
+        weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
+        # If the rank splits a level, the half that is kept repels itself above the other half,
+        # and the two swap for ever. That shows as a stall at a residual below its occupation.
+        swapping = (stalls > 0) & (solution.residual < solution.occupations[..., -1].amax(1))
+        loyalty = torch.where(swapping, 0.2 / ensemble.reservoir.beta, 0)
+        self.settings = _Settings(ensemble, target, _DAMPING * 0.4**stalls, loyalty, weight)
+        self.rank, self.best, self.vectors = rank, start, solution.levels.vectors
         self.idle = torch.zeros_like(target)
         self.searching: Tensor | None = None
         self.first = True
-        # Errors in the potential matter where the electrons are.
-        charge = ensemble.density(start.solution).total[:, None]
-        self.weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
 
     def run(self) -> Iterate:
         """The best point that it finds for each member."""
         depth = 30 if self.best.field.matrix is None else 12
-        guess = self._pack(self.best.field, self.weight)
+        guess = _pack(self.best.field, self.settings.weight)
         anderson(self._correction, guess, tolerance=0, max_iterations=_ROUND_LENGTH, depth=depth)
         return self.best
 
     def _correction(self, x: Tensor) -> Tensor:
-        members = self.searching
+        """The preconditioned step from the packed fields `x`. Zero stops a member."""
+        members, still = self.searching, torch.zeros_like(x)
         if members is not None and len(members) == 0:
-            return torch.zeros_like(x)
-        ensemble, best, vectors, weight, target, damping, idle, given = take(
-            (
-                self.ensemble,
-                self.best,
-                self.vectors,
-                self.weight,
-                self.target,
-                self.damping,
-                self.idle,
-                x,
-            ),
-            members,
+            return still
+        settings, best, vectors = take((self.settings, self.best, self.vectors), members)
+        ensemble, least = settings.ensemble, best.solution.residual
+        given = take(x, members)
+        field = _unpack(given, settings.weight, best.field)
+        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping / 30
+        solution = ensemble.solve(
+            ensemble.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty
         )
-        field, least = self._unpack(given, weight), best.solution.residual
-        accuracy = least.maximum(target).clamp(max=0.3) * damping / 30
-        operator = ensemble.linear + field
-        solution = ensemble.solve(operator, vectors, self.rank, accuracy, max_iterations=30)
         density = ensemble.density(solution)
         output = _field(ensemble, density)
-        residual = _residual(ensemble.linear + output, density, solution)
-        trial = Iterate(field, replace(solution, residual=residual))
+        residual = _residual(replace(ensemble, linear=ensemble.linear + output, parts=()), solution)
+        step = map_tensors(torch.sub, output, field)
+        assert step.local is not None
+        step = replace(step, local=screened(ensemble, density, step.local))
 
+        trial = Iterate(field, replace(solution, residual=residual))
         better = (residual < least) | self.first
         if not better.all():
             trial = map_tensors(lambda a, b: torch.where(per_member(better, a), a, b), trial, best)
-        idle = torch.where(better, 0, idle + 1)
-        going = (residual > target) & (idle < _PATIENCE) & residual.isfinite()
-        step = (self._pack(output, weight) - given) * damping[:, None]
-        self.best, self.vectors, self.idle, step = put(
-            (self.best, self.vectors, self.idle, torch.zeros_like(x)),
+        idle = torch.where((residual < 0.9 * least) | self.first, 0, take(self.idle, members) + 1)
+        going = (residual > settings.target) & (idle < _PATIENCE) & residual.isfinite()
+        packed = _pack(step, settings.weight) * settings.damping[:, None]
+        self.best, self.vectors, self.idle, packed = put(
+            (self.best, self.vectors, self.idle, still),
             members,
-            (trial, solution.levels.vectors, idle, torch.where(going[:, None], step, 0)),
+            (trial, solution.levels.vectors, idle, torch.where(going[:, None], packed, 0)),
         )
         self.first = False
         if not going.all():
             self.searching = going.nonzero()[:, 0] if members is None else members[going]
-        return step
+        return packed
 
-    @staticmethod
-    def _pack(field: Operator, weight: Tensor) -> Tensor:
-        assert field.local is not None
-        pieces = [field.local * weight]
-        pieces += [] if field.matrix is None else [torch.view_as_real(field.matrix.resolve_conj())]
-        return torch.cat([piece.flatten(1) for piece in pieces], 1)
 
-    def _unpack(self, x: Tensor, weight: Tensor) -> Operator:
-        local, matrix = self.best.field.local, self.best.field.matrix
-        assert local is not None
-        split = local[0].numel()
-        if matrix is not None:
-            matrix = torch.complex(*x[:, split:].unflatten(1, (*matrix.shape[1:], 2)).unbind(-1))
-        return Operator(x[:, :split].unflatten(1, local.shape[1:]) / weight, matrix=matrix)
+def _pack(field: Operator, weight: Tensor) -> Tensor:
+    """A field as one real row per member."""
+    assert field.local is not None
+    pieces = [field.local * weight]
+    pieces += [] if field.matrix is None else [torch.view_as_real(field.matrix.resolve_conj())]
+    return torch.cat([piece.flatten(1) for piece in pieces], 1)
+
+
+def _unpack(x: Tensor, weight: Tensor, like: Operator) -> Operator:
+    assert like.local is not None
+    split, matrix = like.local[0].numel(), like.matrix
+    if matrix is not None:
+        matrix = torch.complex(*x[:, split:].unflatten(1, (*matrix.shape[1:], 2)).unbind(-1))
+    return Operator(x[:, :split].unflatten(1, like.local.shape[1:]) / weight, matrix=matrix)
 
 
 def _split(ensemble: Ensemble, density: Density) -> tuple[tuple[Part, ...], tuple[Part, ...]]:
@@ -187,9 +206,15 @@ def _field(ensemble: Ensemble, density: Density) -> Operator:
     return map_tensors(lambda x: x.expand(len(density.phi), *x.shape[1:]), field)
 
 
-def _residual(operator: Operator, density: Density, solution: Solution) -> Tensor:
-    """||(H - e) Phi sigma|| / ||sigma||, which bounds how fast rho moves."""
-    filling = solution.occupations
+def _residual(ensemble: Ensemble, solution: Solution) -> Tensor:
+    """||(H - e) Phi sigma|| / ||sigma||, which bounds how fast rho moves.
+
+    Empty orbitals count a little, so that they too are levels of H.
+    """
+    density, filling = ensemble.density(solution), solution.occupations
     energies = solution.levels.energies[..., : filling.shape[-1], None]
-    misfit = squared_norm(operator(density.phi) - energies * density.phi, 1)
-    return ((misfit * filling**2).sum((1, 2)) / squared_norm(filling, 2)).sqrt()
+    misfit = squared_norm(ensemble.operator(density)(density.phi) - energies * density.phi, 1)
+    return (
+        (misfit * filling.clamp(min=_EMPTY * filling.amax((1, 2), True)) ** 2).sum((1, 2))
+        / squared_norm(filling, 2)
+    ).sqrt()

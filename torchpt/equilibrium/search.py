@@ -10,10 +10,10 @@ from torchpt.equilibrium.ensemble import Ensemble, Solution, distinct, member_co
 from torchpt.equilibrium.filling import Reservoir
 from torchpt.equilibrium.levels import EPS, is_dense, spread
 from torchpt.equilibrium.rank import extended, least_rank, needed_rank
-from torchpt.equilibrium.scf import converge, first_iterate
-from torchpt.hamiltonian.operator import Operator
+from torchpt.equilibrium.scf import Goal, converge, first_iterate
 
 _TOLERANCE = 1e-10
+_SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
 _ROUGH = 1e-3  # the residual at which an automatic rank is first judged
 
 
@@ -26,16 +26,15 @@ def equilibrate(
     first, kind = distinct(ensemble)
     ensemble = take(ensemble, first)
     empty = ensemble.no_orbitals(member_count(ensemble))
-    limit = (100 * EPS * spread(ensemble.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    aim = (100 * EPS * spread(ensemble.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    goal = Goal(aim, _SLACK * aim)
     if tolerance is not None:
-        limit = torch.full_like(limit, tolerance)
-    if is_dense(ensemble.linear, ensemble.space.size):
-        ensemble = replace(ensemble, linear=Operator(matrix=ensemble.linear.dense(empty)))
+        goal = Goal(*[torch.full_like(aim, tolerance)] * 2)
     working = rank or least_rank(ensemble.reservoir, empty.shape[1])
     if ensemble.parts:
-        solution = _self_consistent(ensemble, working, rank is None, limit)
+        solution = _self_consistent(ensemble, working, rank is None, goal)
     else:
-        solution = _linear(ensemble, working, rank is None, limit)
+        solution = _linear(ensemble, working, rank is None, goal.aim)
     if rank is None:
         kept = int(needed_rank(solution.occupations).max())
         solution = ensemble.fill(solution.levels, kept, solution.blur, solution.residual)
@@ -45,7 +44,7 @@ def equilibrate(
     if unbounded.any():
         _, mu = reservoir.fill(solution.levels.energies, solution.blur)
         solution = replace(solution, mu=torch.where(unbounded, mu, solution.mu))
-    return take((solution, solution.residual <= limit), kind)
+    return take((solution, solution.residual <= goal.enough), kind)
 
 
 def unrestricted(reservoir: Reservoir, solution: Solution, size: int) -> Tensor:
@@ -88,13 +87,13 @@ def _linear(ensemble: Ensemble, rank: int, grow: bool, tolerance: Tensor) -> Sol
     return solution
 
 
-def _self_consistent(ensemble: Ensemble, rank: int, grow: bool, tolerance: Tensor) -> Solution:
-    rough = tolerance.clamp(min=_ROUGH)
-    solution = _magnetised(ensemble, _linear(ensemble, rank, grow, rough))
-    solution = map_tensors(lambda x: x.expand(len(tolerance), *x.shape[1:]), solution)
+def _self_consistent(ensemble: Ensemble, rank: int, grow: bool, goal: Goal) -> Solution:
+    rough = map_tensors(lambda x: x.clamp(min=_ROUGH), goal)
+    solution = _magnetised(ensemble, _linear(ensemble, rank, grow, rough.aim))
+    solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(ensemble, solution)
     del solution
-    for stage in [rough] * grow + [tolerance]:
+    for stage in [rough] * grow + [goal]:
         larger: int | None = rank
         while larger:
             rank = larger

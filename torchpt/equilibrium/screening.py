@@ -1,0 +1,56 @@
+"""A preconditioner against charge sloshing.
+
+The long-ranged Hartree kernel K turns a small error in the potential into a large one. A
+Thomas-Fermi gas with the present density responds much as the real one, dn = -S S^T dV, so the
+step (1 + K S S^T)^-1 dV takes that out. It does not change the fixed point.
+"""
+
+import torch
+from torch import Tensor
+
+from torchpt.equilibrium.ensemble import Ensemble
+from torchpt.hamiltonian.density import Density
+from torchpt.hamiltonian.system import total
+from torchpt.solvers.conjugate import conjugate_gradient
+
+
+def screened(ensemble: Ensemble, density: Density, step: Tensor) -> Tensor:
+    """The change `step` `(B, K or 1, Ng)` in the local potential, once the electrons screen it."""
+    space, kinetic = ensemble.space, ensemble.linear.kinetic
+    parts = [part for part in ensemble.parts if part.name == "hartree" and part.local]
+    if kinetic is None or not parts:
+        return step
+    charge, axes = density.total, kinetic.grid.ndim
+    electrons = charge.sum(-1, keepdim=True)
+    motion = density.expectation(kinetic(density.phi))[:, None] / electrons
+    lowest = kinetic.symbol.kthvalue(2).values.amax(1, keepdim=True)
+    stiffness = (2 * (axes + 2) / axes**2 * motion).maximum(1 / ensemble.reservoir.beta[:, None])
+    stiffness = stiffness.maximum(lowest)
+    # A step larger than the Fermi energy sends electrons to where there are none yet.
+    mean = step.mean(1)
+    offsets = mean - (charge * mean).sum(-1, keepdim=True) / electrons
+    boldness = (charge * offsets**2).sum(-1, keepdim=True) / (electrons * stiffness**2)
+    charge = charge + boldness.clamp(max=1) * charge.mean(-1, keepdim=True)
+    root, uniform = (charge / stiffness).sqrt(), (charge / charge.sum(-1, keepdim=True)).sqrt()
+
+    def neutral(x: Tensor) -> Tensor:
+        return x - uniform * (uniform * x).sum(-1, keepdim=True)
+
+    def potential(y: Tensor) -> Tensor:
+        moved = Density(space, density.phi, density.sigma)
+        moved.by_spin = (root * neutral(y) / space.spins)[:, None].expand(-1, space.spins, -1)
+        local = total(parts, ensemble.time, moved).local
+        assert local is not None
+        return local[:, 0]
+
+    target = neutral(root * mean)
+    size = target.norm(dim=-1)
+    y, _ = conjugate_gradient(
+        lambda y: y + neutral(root * potential(y)),
+        lambda residual: residual,
+        target,
+        tolerance=1e-6 * size,
+        max_iterations=200,
+    )
+    repulsive = ((y * target).sum(-1) > 0) & (y.norm(dim=-1) <= size)
+    return step - torch.where(repulsive[:, None], potential(y), 0)[:, None]
