@@ -37,6 +37,13 @@ def squared_norm(values: Tensor, dims: int) -> Tensor:
     return values.square().sum(tuple(range(-dims, 0)))
 
 
+def norm(values: Tensor) -> Tensor:
+    """The Frobenius norm of each member, `(B,)`. Taken in real arithmetic, which is faster."""
+    if values.is_complex():
+        values = torch.view_as_real(values.resolve_conj())
+    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))
+
+
 def trace(matrix: Tensor) -> Tensor:
     """Trace over the last two axes."""
     return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpt import inputs
 from torchpt.hamiltonian.grid import Grid
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.pulses import Continuous
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.exchange import Exchange
 from torchpt.hamiltonian.terms.kinetic import Kinetic
@@ -27,7 +28,7 @@ def driven_lattice(
 ) -> Hamiltonian:
     """-1/2 Laplacian + cos(x) + amplitude sin(x / cells) sin(omega t).
 
-    The Laplacian is the periodic three-point stencil on [0, 2 pi cells).
+    The drive starts at t = 0. The Laplacian is the periodic three-point stencil on [0, 2 pi cells).
     """
     return _driven([Potential(torch.cos)], cells, points_per_cell, omega, amplitude, epsilon)
 
@@ -66,6 +67,5 @@ def _driven(
     terms: list[Term], cells: int, points: int, omega: Values, amplitude: Values, epsilon: Values
 ) -> Hamiltonian:
     grid = Grid(0, 2 * math.pi * cells, cells * points, stencil=2)
-    omega, amplitude = inputs.as_real("omega", omega), inputs.as_real("amplitude", amplitude)
-    drive = Drive(lambda x: torch.sin(x / cells), lambda t: amplitude * torch.sin(omega * t))
+    drive = Drive(lambda x: torch.sin(x / cells), Continuous(amplitude, omega))
     return Hamiltonian(grid, [Kinetic(), *terms, drive], epsilon=epsilon)

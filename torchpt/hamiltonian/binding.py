@@ -38,7 +38,7 @@ class MemberFunction(Batched):
         whole = [
             rest.expand(count, *rest.shape[1:])
             .index_copy(0, self.members, given.expand(len(self.members), *rest.shape[1:]))
-            .reshape(*self.batch, *rest.shape[1:])
+            .reshape((*self.batch, *rest.shape[1:]))
             for rest, given in zip(self.rest, arguments, strict=True)
         ]
         return flatten(self.function(*whole), self.batch, self.event_dims)[self.members]
@@ -204,7 +204,10 @@ def _is_elementwise(function: UserFunction, times: Tensor, batch_dims: int) -> b
         together = function(times.reshape(-1, *[1] * batch_dims))
     except (RuntimeError, TypeError, ValueError, IndexError):
         return False
-    return together.shape == singly.shape and torch.allclose(together, singly, equal_nan=True)
+    if together.shape != singly.shape:
+        return False
+    # Beside float32 parameters a single time is rounded to float32, and a tensor of them is not.
+    return torch.allclose(together.double(), singly.double(), 1e-3, 1e-4, equal_nan=True)
 
 
 def _takes_batches(function: UserFunction, examples: Sequence[Tensor]) -> bool:

@@ -75,7 +75,7 @@ class FunctionEnvelope(Envelope):
             return self.function(t).to(t.dtype).expand(t.shape)
         lead = t.shape[:-1]
         if len(self.members) == torch.Size(self.batch).numel() and t.shape[-1] == 1:
-            times = t.reshape(*lead, *[1] * len(self.batch))
+            times = t.reshape((*lead, *[1] * len(self.batch)))
         else:
             times = t.new_full((*lead, torch.Size(self.batch).numel()), self.rest)
             times[..., self.members] = t

@@ -119,7 +119,7 @@ class Hamiltonian:
         """H(t, rho) as dense matrices `(*batch, *blocks, Ng, Ng)`.
 
         `rho` is `(*batch, *blocks, Ng, Ng)`. Without it the terms that depend on rho are left
-        out. The result is differentiable in `t`, `rho` and the parameters.
+        out, and kicks always are. The result is differentiable in `t`, `rho` and the parameters.
         """
         time = inputs.as_tensor("t", t)
         unit = identity(self.size, time).to(torch.complex128)
@@ -175,10 +175,10 @@ class Hamiltonian:
         return self._assemble(Binding(self._space, batch, dtype, device, times))
 
     def _assemble(self, binding: Binding) -> System:
-        bound = couple([term._bind(binding) for term in self.terms])
+        epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
+        bound = couple([term._bind(binding) for term in self.terms], epsilon)
         kicks = tuple(part for part in bound if isinstance(part, BoundKick))
         parts = tuple(part for part in bound if not isinstance(part, BoundKick))
-        epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
         nothing = epsilon.new_zeros(1, 1, 0, self.size)
         unread = Density(self._space, nothing, nothing[..., :0])
         static: Operator = total((p for p in parts if p.static and p.hermitian), epsilon, unread)

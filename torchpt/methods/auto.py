@@ -6,7 +6,7 @@ import torch
 
 from torchpt import inputs
 from torchpt.hamiltonian.system import System
-from torchpt.methods.explicit import Exponential
+from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTGauss
 from torchpt.methods.method import Method
 from torchpt.methods.resolvent import DENSE_SIZE

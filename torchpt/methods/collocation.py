@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.algebra import norm
 from torchpt.batch import per_member
 from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.system import System
@@ -23,6 +24,8 @@ from torchpt.methods.resolvent import Resolvent
 from torchpt.solvers.adjoint import attach_adjoint
 from torchpt.solvers.anderson import Anderson, Solution
 from torchpt.state import Factors
+
+_ADJOINT_TOLERANCE = 1e-8
 
 
 class Tableau:
@@ -74,8 +77,9 @@ class Collocation(Stepper):
             solution = solver._solve(equations.correction, guess, tolerance)
         increments = solution.x
         if torch.is_grad_enabled():
+            relative = torch.as_tensor(tolerance, device=t.device).clamp(min=_ADJOINT_TOLERANCE)
             increments = attach_adjoint(
-                equations.image, equations.precondition, increments, solver, tolerance
+                equations.image, equations.precondition, increments, solver, relative
             )
         state = equations.move(tableau(self.stages).weights, increments)
         report = Report(solution.converged, solution.iterations, solution.residual)
@@ -159,7 +163,7 @@ def _solve_compressed(equations: _Equations, guess: Tensor, tolerance: float | T
         frozen = zip(equations.times, equations.densities(x), strict=True)
         equations.systems = [system.compress(t, density) for t, density in frozen]
         inner = solver._solve(equations.correction, x, tolerance)
-        change = torch.linalg.vector_norm((inner.x - x).flatten(1), dim=1)
+        change = norm(inner.x - x)
         left = change if last is None else change * (2 * change / last).nan_to_num(1.0).clamp(max=1)
         x, last = torch.where(per_member(active, x), inner.x, x), change
         iterations += active * inner.iterations

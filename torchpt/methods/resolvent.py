@@ -95,18 +95,17 @@ class Levels(Resolvent):
         return apply
 
 
-@torch.no_grad()
 def backdrop(problem: Problem) -> tuple[Operator, Operator]:
     """The static part of H, and the initial mean field and kinetic energy that complete it."""
     system = problem.system
-    pair = system.static, system.background(problem.time, system.density(problem.state))
-    return collapse(map_tensors(Tensor.detach, pair))
+    background = system.background(problem.time, system.density(problem.state))
+    return collapse((system.static, background))
 
 
 @torch.no_grad()
 def make_resolvent(problem: Problem) -> Resolvent:
     """The eigenbasis where it is affordable, and levels otherwise."""
-    static, background = backdrop(problem)
+    static, background = collapse(map_tensors(Tensor.detach, backdrop(problem)))
     operator, phi = static + background, problem.state.phi
     if phi.shape[-1] <= DENSE_SIZE or operator.kinetic is None:
         return Eigenbasis.of(operator.dense(phi))

@@ -107,10 +107,11 @@ class AdaptiveSteps(Controller):
         growth = (trial.error**2 - peak**2).clamp(min=0).sqrt()
         if self.stepper.system.nonlinear and (growth > aim).any():
             # Old errors can grow by themselves, and no smaller step would stop that.
-            again, _ = advance(stepper.sized(size), start, point, accuracy)
-            ledger.work(members, stepper.stages, _)
+            again, report = advance(stepper.sized(size), start, point, accuracy)
+            ledger.work(members, stepper.stages, report)
             own = separation(trial.point.state, again.state) / (norm * stepper.gain)
-            growth = growth.minimum((own * (own + 2 * peak)).sqrt())
+            bound = (own * (own + 2 * peak)).sqrt()
+            growth = torch.where(growth.isfinite() & (bound < growth), bound, growth)
         allowed = (spare * (4 * share).maximum(share.sqrt() / 2).clamp(max=1)).sqrt()
         noise = (self.rounding * (self.rounding + 2 * peak)).sqrt()
         kept = growth <= allowed + noise

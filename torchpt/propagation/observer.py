@@ -23,25 +23,30 @@ Observables: TypeAlias = Iterable[str | Mapping[str, Any]] | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Observer(Batched):
-    """Each probe is the name of a built-in observable, an operator, or the user's function."""
+    """Each probe is the name of a built-in observable, an operator, or the user's function.
+
+    `initial` starts the run. `levels` is the user's state, if the method has changed its factors.
+    """
 
     probes: dict[str, str | Operator | MemberFunction]
     initial: Factors
+    levels: Factors | None
 
     @classmethod
-    def of(cls, observables: Observables, binding: Binding, initial: Factors) -> "Observer":
+    def of(
+        cls, observables: Observables, binding: Binding, initial: Factors, given: Factors
+    ) -> "Observer":
         named: dict[str, Any] = {}
         for entry in [observables] if isinstance(observables, str | Mapping) else observables:
             if not isinstance(entry, str | Mapping):
                 raise ValueError(f"The observable {entry!r} has no name. Give {{name: it}}.")
             named |= {entry: entry} if isinstance(entry, str) else dict(entry)
-        return cls(
-            {key: _probe(key, item, binding, initial) for key, item in named.items()}, initial
-        )
+        probes = {key: _probe(key, item, binding, initial) for key, item in named.items()}
+        return cls(probes, initial, None if given is initial else given)
 
     def __call__(self, system: System, t: Tensor, state: Factors) -> dict[str, Tensor]:
         """Every observable as `(B, ...)`."""
-        moment = Moment(system, t, system.density(state), self.initial)
+        moment = Moment(system, t, system.density(state), self.levels or self.initial)
         values = {}
         for name, probe in self.probes.items():
             if isinstance(probe, str):

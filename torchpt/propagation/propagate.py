@@ -18,6 +18,7 @@ from torchpt.methods.auto import Auto
 from torchpt.methods.method import Method, Problem
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.course import Course
+from torchpt.propagation.gradient import execute_with_gradient
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
@@ -69,7 +70,7 @@ def propagate(
     labels = _labels(
         hamiltonian._swept() | state._swept() if parameters is None else parameters, batch
     )
-    initial = Factors.of(state, batch, hamiltonian.blocks)
+    given = Factors.of(state, batch, hamiltonian.blocks)
     layout = batch, state.phi.dtype, state.phi.device, times[:: math.ceil(len(times) / 8)].tolist()
 
     def bind(other: Hamiltonian) -> System:
@@ -80,8 +81,8 @@ def propagate(
     system = bind(hamiltonian)
     if isinstance(method, Auto):
         method = method._choose(system, state.phi.dtype)
-    initial = method._embed(initial)
-    observer = Observer.of(observables, Binding(system.space, *layout), initial)
+    initial = method._embed(given)
+    observer = Observer.of(observables, Binding(system.space, *layout), initial, given)
     start = times[:1].to(state.phi.device)
     _retain_heap(state.phi.device)
     stepper = method._stepper(Problem(system.since(times[0].item()), start, initial, bind))
@@ -90,9 +91,9 @@ def propagate(
         run = Run(course, method, times, batch, labels, keep_states, on_failure == "raise")
     callbacks += [ProgressBar()] if progress else []
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(course)):
-        from torchpt.propagation.gradient import execute_with_gradient
-
         result = execute_with_gradient(run, callbacks)
+        if system.varying:
+            _warn_if_unguided(result)
     else:
         with torch.no_grad():
             result = run._execute(callbacks)
@@ -157,6 +158,22 @@ def _warn_if_inaccurate(result: Result) -> None:
             f"{name}: the error is estimated at {worst:.0e}, above the tolerance "
             f"{result.method.tolerance:.0e}, because the dynamics amplify early errors. "
             "Tighten the tolerance by that factor.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_if_unguided(result: Result) -> None:
+    """Steps that met no error, as under a drive of zero, may be too long for the gradient."""
+    if result.error_estimate is None or result.method.max_step or len(result.times) == 1:
+        return
+    rounding = 100 * torch.finfo(result.final.phi.dtype).eps
+    unguided = (result.error_estimate.amax(-1) < min(rounding, 1e-7)).reshape(-1).nonzero()
+    if len(unguided):
+        name = describe_member(int(unguided[0]), result.status.shape, result.parameters)
+        warnings.warn(
+            f"{name}: the run was exact at any step, as under a drive of zero, so its steps may "
+            "be too long for an accurate gradient. Give the method a max_step.",
             AccuracyWarning,
             stacklevel=3,
         )

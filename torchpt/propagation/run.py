@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -18,10 +18,8 @@ from torchpt.propagation.course import Course
 from torchpt.propagation.ledger import Ledger, Status
 from torchpt.propagation.records import Records
 from torchpt.propagation.result import Frame, Result
+from torchpt.propagation.tape import Tape
 from torchpt.state import Factors
-
-if TYPE_CHECKING:
-    from torchpt.propagation.tape import Tape
 
 _LOST_ORTHONORMALITY = 0.1
 
@@ -113,13 +111,12 @@ class Run:
         saving = self.time == self._saves[self.saved]
         frame = self._save() if saving else None
         if self._tape is not None:
-            index = self.saved if saving else None
-            self._tape.arrived(self.time, index, self._ledger.alive, control.point)
+            self._tape.arrived(self.time, saving, self._ledger.alive)
         self._reached += 1
         self.saved += saving
-        for callback in callbacks if frame is not None else ():
-            assert frame is not None
-            callback.on_save(self, frame)
+        if frame is not None:
+            for callback in callbacks:
+                callback.on_save(self, frame)
 
     def _save(self) -> Frame:
         ledger, course, control = self._ledger, self._course, self._control

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpt.algebra import norm
 from torchpt.batch import per_member
 from torchpt.errors import GradientError
 from torchpt.solvers.anderson import Anderson
@@ -31,7 +32,7 @@ def attach_adjoint(
         with torch.enable_grad():
             probe = torch.zeros_like(solution, requires_grad=True)
             preconditioned = precondition(probe)
-        size = torch.linalg.vector_norm(cotangent.flatten(1), dim=1)
+        size = norm(cotangent)
         size = per_member(torch.where(size > 0, size, 1), cotangent)
         unit = cotangent / size
 

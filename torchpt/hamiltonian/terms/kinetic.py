@@ -102,8 +102,8 @@ def _nearest_zone(k: Tensor, spacing: float) -> Tensor:
     return k - period * torch.floor(k / period + 0.5 + 1e-9)
 
 
-def couple(parts: list[Part]) -> list[Part]:
-    """Move the vector potentials among `parts` into the kinetic part."""
+def couple(parts: list[Part], epsilon: Tensor) -> list[Part]:
+    """Move the vector potentials among `parts` into the kinetic part. They grow as 1 / epsilon."""
     kinetic = [part for part in parts if isinstance(part, BoundKinetic)]
     fields = [part for part in parts if isinstance(part, VectorPotential)]
     boosting = any(isinstance(part, BoundKick) and part.boost is not None for part in parts)
@@ -115,7 +115,7 @@ def couple(parts: list[Part]) -> list[Part]:
         raise ValueError("The velocity gauge acts through the kinetic energy. Add Kinetic().")
     coupled = replace(
         kinetic[0],
-        directions=tuple(field.direction for field in fields),
+        directions=tuple(field.direction / epsilon[:, None] for field in fields),
         envelopes=tuple(field.envelope for field in fields),
         static=False,
     )

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint bench paper
+
+run: .venv/base
+	mkdir -p runs
+	$(BIN)/torchpt example lattice > runs/lattice.toml
+	$(BIN)/torchpt run runs/lattice.toml --out runs/lattice --overwrite
+
+test: .venv/dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench
+	$(BIN)/python -m experiments.benchmarks $(ARGS)
+
+paper: .venv/base
+	$(BIN)/python -m experiments.paper $(ARGS)
+
+.venv/base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/dev: .venv/base
+	$(INSTALL) --editable ".[dev,pyscf,dask]"
+	touch $@
+
+.venv/bench: .venv/base
+	$(INSTALL) --editable ".[bench]"
+	touch $@

@@ -1,0 +1,116 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchpt as tp
+from tests.systems import double, error, matrices, ring
+
+SIGMA_X = [[0, 1], [1, 0]]
+GROUND = tp.State([[1], [0]], [[1]])
+
+
+def random_case(seed):
+    rng = np.random.default_rng(1000 + seed)
+    shared = {"rank": int(rng.integers(1, 5)), "omega": rng.uniform(0.5, 12)}
+    shared["coupling"] = rng.uniform(0.5, 4) if seed % 4 < 3 else 0
+    if seed % 2:
+        return ring(seed, points=int(rng.integers(6, 17)), amplitude=rng.uniform(0.2, 4), **shared)
+    return matrices(seed, size=int(rng.integers(5, 11)), scale=rng.uniform(1, 12), **shared)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_auto_is_within_three_times_its_tolerance_and_says_so(seed):
+    case, times = random_case(seed), np.linspace(0, 2, 2 + seed)
+    exact = case.exact(times)
+    for tolerance in (1e-3, 1e-5, 1e-7, 1e-8):
+        result = case.run(times, tp.Auto(tolerance))
+        true, estimate = error(result.states.density_matrix(), exact), result.error_estimate.max()
+        assert true < 3 * tolerance
+        assert true / 5 < estimate < 50 * true
+
+
+@pytest.mark.parametrize(
+    "kind", [tp.PTIM, tp.SDIM, tp.PTGauss, tp.RK4, tp.Splitting, tp.Exponential]
+)
+def test_every_scheme_takes_adaptive_steps(kind):
+    case, times = ring(), [0, 0.4, 1]
+    result = case.run(times, kind(tolerance=1e-4))
+    assert error(result.states.density_matrix(), case.exact(times)) < 3e-4
+
+
+def test_auto_is_the_default_and_picks_by_structure():
+    assert isinstance(ring().run([0, 0.1], None).method, tp.Splitting)
+    assert matrices().run([0, 0.1], None).method == tp.Exponential(tolerance=1e-6)
+    terms = [tp.Kinetic(), tp.Exchange(lambda r: torch.exp(-r))]
+    large = tp.Hamiltonian(tp.Grid(0, 2000, 2000), terms)
+    result = tp.propagate(large, tp.State(np.eye(2000, 1), [[1]]), [0, 0.01])
+    assert isinstance(result.method, tp.PTGauss)
+
+
+def bump(t, centre):
+    return torch.exp(-(((t - centre) / 0.05) ** 2)) / (0.05 * math.sqrt(math.pi))
+
+
+@pytest.mark.parametrize(
+    ("envelope", "end", "max_step"),
+    [
+        (
+            lambda: (
+                tp.pulses.Sin2(8, 0, 0.1, math.pi / 2, 3)
+                + tp.pulses.Sin2(8, 0, 0.1, math.pi / 2, 9071)
+            ),
+            1e4,
+            None,
+        ),
+        (lambda: lambda t: 0.4 * (bump(t, 3) + bump(t, 71.3)), 100, None),
+        (lambda: lambda t: 0.4 * (bump(t, 3) + bump(t, 7.3)), 10, 0.05),
+    ],
+    ids=["pulses", "function", "max_step"],
+)
+def test_two_short_pulses_with_a_long_gap_both_act(envelope, end, max_step):
+    hamiltonian = tp.Hamiltonian.from_matrices(np.zeros((2, 2)), [(SIGMA_X, envelope())])
+    result = tp.propagate(hamiltonian, GROUND, [0, end], method=tp.Auto(1e-6, max_step=max_step))
+    assert result.final.density_matrix()[1, 1].real == pytest.approx(math.sin(0.8) ** 2, abs=3e-6)
+    assert result.stats["steps"] >= end / max_step if max_step else result.stats["steps"] < 1000
+
+
+def test_a_jump_in_a_plain_function_is_found():
+    drive = (SIGMA_X, lambda t: 1.0 if 0.313 < t < 1.1 else 0.0)
+    result = tp.propagate(tp.Hamiltonian.from_matrices(np.zeros((2, 2)), [drive]), GROUND, [0, 2])
+    assert result.final.density_matrix()[1, 1].real == pytest.approx(math.sin(0.787) ** 2, abs=3e-6)
+
+
+@pytest.mark.parametrize("method", [tp.Auto(1e-6), tp.PTGauss(tolerance=1e-5)], ids=repr)
+def test_an_easy_member_beside_a_stiff_one_takes_its_own_steps(method):
+    def run(omega):
+        hamiltonian = tp.models.driven_lattice(1, 8, omega=omega, amplitude=2.0)
+        return tp.propagate(hamiltonian, ring().state, [0, 0.5, 1], method=method)
+
+    both = run(double([0.5, 90]))
+    assert both.stats["steps"][1] > 2 * both.stats["steps"][0]
+    for member, omega in enumerate([0.5, 90]):
+        alone = run(omega)
+        assert both.stats["steps"][member] == alone.stats["steps"]
+        assert error(both.final[member].density_matrix(), alone.final.density_matrix()) < 1e-10
+
+
+def test_a_step_whose_solver_fails_is_retried_smaller():
+    case, solver = matrices(scale=10), tp.Anderson(alpha=1.0, max_iterations=5, tolerance=1e-6)
+    result = case.run([0, 1], tp.PTGauss(tolerance=1e-3, solver=solver))
+    assert result.stats["rejected"] > 0
+    assert result.stats["residual"] <= 1e-6
+    assert error(result.states.density_matrix(), case.exact([0, 1])) < 3e-3
+
+
+def test_chaos_that_outgrows_the_tolerance_is_reported():
+    case = matrices(seed=3, size=5, rank=2, coupling=12)
+    with pytest.warns(tp.AccuracyWarning, match="amplify"):
+        result = case.run([0, 15], tp.Auto(1e-3))
+    assert error(result.states.density_matrix(), case.exact([0, 15])) > 3e-3
+
+
+def test_a_tolerance_beyond_the_precision_is_refused():
+    with pytest.raises(ValueError, match="complex64 allows"):
+        ring().run([0, 1], tp.Auto(1e-8), dtype=torch.complex64)
