@@ -108,7 +108,14 @@ def _relative(value: Tensor, exact: Tensor, norm: Norm, block_dims: int) -> Tens
     pair = torch.stack([value - exact, exact]).reshape(2, *kept, -1, *value.shape[-2:])
     if norm == "fro":
         distance, size = torch.linalg.vector_norm(pair, dim=(-3, -2, -1))
-        return distance / size
+    else:
+        distance, size = operator_norm(pair)
+    return distance / size
+
+
+def operator_norm(blocks: Tensor) -> Tensor:
+    """The 2-norm of block-diagonal matrices `(..., K, M, N)`, or NaN where one is not finite."""
+    finite = blocks.isfinite().flatten(-3).all(-1)
     # One NaN would make the SVD raise for the whole batch.
-    distance, size = torch.linalg.matrix_norm(pair.nan_to_num(0.0, 0.0, 0.0), 2).amax(-1)
-    return torch.where(pair[0].isfinite().flatten(-3).all(-1), distance / size, torch.nan)
+    norms = torch.linalg.matrix_norm(torch.where(finite[..., None, None, None], blocks, 0), 2)
+    return torch.where(finite, norms.amax(-1), torch.nan)
