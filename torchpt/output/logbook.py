@@ -113,7 +113,9 @@ class SummaryRuns:
 
 def logs(folder: Path) -> list[Path]:
     """The event files that torchpt has written for one propagation into `folder`."""
-    runs = (p for p in folder.glob("*/") if re.match(r"(min|median|max|histograms)$|.*=", p.name))
+    runs = (
+        p for p in folder.glob("*/") if re.match(r"(min|median|max|histograms|chunks)$|.*=", p.name)
+    )
     return [file for run in (folder, *runs) for file in run.glob(events.PATTERN)]
 
 

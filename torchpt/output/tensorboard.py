@@ -68,7 +68,7 @@ class TensorBoard(Callback):
             return value.numpy(force=True).reshape(shape)
 
         if not self._opened:  # not in on_start, where a checkpoint may be yet to restore the run
-            if frame.index == 0 and not getattr(run, "resumed", False):
+            if frame.index == 0:
                 if not self.overwrite and logbook.logs(self.log_dir):
                     raise ValueError(
                         f"{self.log_dir} holds the logs of another run. Choose another folder, "

@@ -1,0 +1,171 @@
+"""Checkpoints: what is stored of a run, when, and the checks before it is continued."""
+
+import contextlib
+import math
+import os
+import time
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpt.batch import tensors, with_tensors
+from torchpt.errors import GradientError
+from torchpt.output import fingerprint, storage
+from torchpt.output.interrupts import Interrupts
+from torchpt.output.storage import Record
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.result import Result
+from torchpt.propagation.run import Run
+from torchpt.state import Factors
+
+__all__ = ["Checkpoint"]
+
+EVERY = 300.0
+
+
+class Keeper(Callback, ABC):
+    """Restores a run at its start, and stores it when that is due, on a signal and at the end."""
+
+    def __init__(self, name: str, every: float) -> None:
+        if not (isinstance(every, int | float) and every >= 0):
+            raise ValueError(f"every is {every!r}. Give the seconds between checkpoints.")
+        self._name, self.every = name, every
+
+    @abstractmethod
+    def _open(self, stack: contextlib.ExitStack) -> Record | None:
+        """What there is to continue from. `stack` is closed when the run ends."""
+
+    @abstractmethod
+    def _store(self, run: Run, record: Record, finished: bool) -> None:
+        """Keep `record`, which shares memory with the run."""
+
+    def _due(self) -> bool:
+        return time.monotonic() - self._stored_at >= self.every
+
+    def on_start(self, run: Run) -> None:
+        if run._tape is not None:
+            raise GradientError(
+                "A checkpoint does not hold what a gradient needs of the earlier steps. Leave "
+                "out the Checkpoint, or run under torch.no_grad()."
+            )
+        with contextlib.ExitStack() as stack:
+            self._stored_at = -math.inf
+            record = self._open(stack)
+            if record is not None:
+                _restore(run, record, self._name)
+                self._stored_at = time.monotonic()
+            self._constants = _constants(run)
+            self._interrupts = stack.enter_context(Interrupts())
+            self._stack = stack.pop_all()
+
+    def on_step(self, run: Run) -> None:
+        if self._interrupts.pending is not None or self._due():
+            self._store(run, self._constants | {"snapshot": run._snapshot()}, False)
+            self._stored_at = time.monotonic()
+            self._interrupts.deliver()
+
+    def on_end(self, run: Run, result: Result | None) -> None:
+        constants, self._constants = self._constants, {}
+        with self._stack:
+            if result is not None:  # an exception may have come in mid-step
+                self._store(run, constants | {"snapshot": run._snapshot()}, True)
+
+
+class Checkpoint(Keeper):
+    """Stores a run in the file `path`, and continues from that file if it exists.
+
+    Call `propagate` again with the same problem to resume, or with further save times to extend
+    a finished run. A checkpoint of another problem is refused.
+
+    Args:
+        every: Seconds between checkpoints. One is also written after the first step, at the end,
+            and on Ctrl-C or SIGTERM.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], every: float = EVERY) -> None:
+        self.path = Path(path)
+        if self.path.is_dir():
+            raise ValueError(f"{path} is a folder. Give the name of a file, such as 'run.pt'.")
+        super().__init__(str(path), every)
+
+    def _open(self, stack: contextlib.ExitStack) -> Record | None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        stack.enter_context(storage.locked(Path(f"{self.path}.lock"), self.path))
+        try:
+            record = storage.load_latest(self.path)
+        except storage.DamagedError as error:
+            raise ValueError(f"{error} Remove it to start again, or choose another path.") from None
+        if record is not None and "snapshot" not in record:
+            raise ValueError(f"{self.path} belongs to a run file. Use tp.resume on its folder.")
+        return record
+
+    def _store(self, run: Run, record: Record, finished: bool) -> None:
+        storage.save(self.path, record)
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    observer = run._course.observer
+    return {
+        "method": repr(run.method),
+        "precision": str(observer.initial.phi.dtype),
+        "batch shape": list(run.batch_shape),
+        "size of state": list(observer.initial.phi.shape[1:]),
+        "set of observables": sorted(observer.probes),
+        "keep_states": run._records.keep_states,
+    }
+
+
+def _tables(run: Run) -> dict[str, Any]:
+    """What the method has prepared. An eigenbasis in it might come out otherwise next time."""
+    return {name: x for name, x in vars(run._course.stepper).items() if name != "system"}
+
+
+def _constants(run: Run) -> Record:
+    system, initial = run._course.stepper.system, run._course.observer.initial
+    probes = fingerprint.probe_times(system, run._saves[0], run._saves[-1])
+    return {
+        "settings": _settings(run),
+        "times": run.times,
+        "probe_times": probes,
+        "fingerprint": fingerprint.of_system(system, initial, probes),
+        "initial": dict(vars(initial)),
+        "tables": tensors(_tables(run)),
+    }
+
+
+def _restore(run: Run, record: Record, name: str) -> None:
+    def refuse(difference: str) -> ValueError:
+        return ValueError(
+            f"{name} is a checkpoint of another problem: {difference}. Give the same problem to "
+            "continue it, or another path to start afresh."
+        )
+
+    for key, value in _settings(run).items():
+        if record["settings"][key] != value:
+            raise refuse(f"its {key} is {record['settings'][key]}, not {value}")
+    known = record["times"][: record["snapshot"]["saved"] + 1]
+    given = run.times[: len(known)]
+    if len(given) < len(known) or (given - known).abs().max() > 1e-12 * known.abs().max():
+        raise refuse(f"times must begin with its {len(known)} save times up to {known[-1]:g}")
+
+    course, fresh = run._course, run._course.observer.initial
+    initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
+    slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
+    if not fingerprint.agree(*map(fingerprint.of_state, (fresh, initial)), 100 * slack):
+        raise refuse("its initial state differs")
+    prints = fingerprint.of_system(course.stepper.system, initial, record["probe_times"])
+    if not fingerprint.agree(prints, record["fingerprint"], slack):
+        raise refuse("its Hamiltonian differs")
+    tables, ours = _tables(run), tensors(_tables(run))
+    if [x.shape[1:] for x in ours] != [x.shape[1:] for x in record["tables"]]:
+        raise refuse(f"its method was prepared otherwise, by torchpt {record['torchpt']}")
+
+    stored = [x.to(like.device) for x, like in zip(record["tables"], ours, strict=True)]
+    stepper = replace(course.stepper, **with_tensors(tables, stored))
+    run._course = replace(
+        course, stepper=stepper, observer=replace(course.observer, initial=initial)
+    )
+    run._restore(record["snapshot"])

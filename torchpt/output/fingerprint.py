@@ -1,0 +1,74 @@
+"""A few numbers that tell one problem from another.
+
+They come from what the Hamiltonian does, not from how it is stored, so they see into the
+parameters that a user's function closes over, and they allow for rounding on another machine.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpt.hamiltonian.envelope import Envelope
+from torchpt.hamiltonian.system import System
+from torchpt.state import Factors
+
+_SAMPLES = 256
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def probe_times(system: System, start: float, stop: float) -> list[Tensor]:
+    """Times all over the run `(samples, 1)`, then its end and each drive's peak `(B or 1,)`."""
+    index = torch.arange(_SAMPLES, dtype=torch.float64, device=system.epsilon.device)
+    times = (start + (stop - start) * (index + index * _GOLDEN % 1) / _SAMPLES)[:, None]
+    peaks = [times[e(times).abs().nan_to_num(0).argmax(0), 0] for e in envelopes(system)]
+    return [times, times[-1], *peaks]
+
+
+def of_state(state: Factors) -> list[Tensor]:
+    """The same for any factors of one rho."""
+    vector = _pattern(state.phi.shape[-1], state.phi)
+    return [_sketch(state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None])))]
+
+
+def of_system(system: System, initial: Factors, times: list[Tensor]) -> list[Tensor]:
+    """The prints of H at the `probe_times`, and of its envelopes and kicks."""
+    spread, *moments = (time.to(initial.phi.device) for time in times)
+    vector = _pattern(initial.phi.shape[-1], initial.phi).expand_as(initial.phi[:, :, :1])
+    vector, density = vector.contiguous(), system.density(initial)
+    values = [system.since(math.inf).operator(t, density)(vector) for t in moments]
+    values += [envelope(spread).T for envelope in envelopes(system)]
+    for kick in system.kicks:
+        values += [kick(vector), spread.new_full((1, 1), kick.time)]
+    values += [system.epsilon, spread.new_full((1, 1), system.space.weight)]
+    return [_sketch(value) for value in values]
+
+
+def agree(ours: list[Tensor], theirs: list[Tensor], slack: float) -> bool:
+    """Whether two lists of prints are equal to the relative accuracy `slack`."""
+    return len(ours) == len(theirs) and all(
+        (len(a) == len(b) or 1 in (len(a), len(b))) and ((a - b).abs() <= slack * b[:, :1]).all()
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
+def envelopes(system: System) -> list[Envelope]:
+    values = (value for part in system.parts for value in vars(part).values())
+    items = (item for value in values for item in (value if type(value) is tuple else (value,)))
+    return [item for item in items if isinstance(item, Envelope)]
+
+
+def _pattern(size: int, like: Tensor) -> Tensor:
+    """A fixed vector with no symmetry, and weight on every point and wavenumber."""
+    index = torch.arange(1, size + 1, dtype=torch.float64, device=like.device)
+    angle = 2 * math.pi * (index * _GOLDEN % 1 * index % 1)
+    return torch.polar(1 + index * math.sqrt(2) % 1, angle).to(like.dtype)
+
+
+def _sketch(values: Tensor) -> Tensor:
+    """Each member's norm and one complex projection, `(B, 3)` on the CPU."""
+    flat = values.reshape(len(values), -1).nan_to_num(0.0, 0.0, 0.0)
+    weights = _pattern(flat.shape[1] + 1, flat.new_zeros(0, dtype=torch.complex128))[1:].flip(0)
+    projection = flat.to(torch.complex128) @ weights
+    norm = torch.linalg.vector_norm(flat, dim=1).double()
+    return torch.stack([norm, projection.real, projection.imag], 1).cpu()

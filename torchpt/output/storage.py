@@ -1,0 +1,146 @@
+"""Files that are whole or absent, and the container in which checkpoints are kept."""
+
+import contextlib
+import io
+import os
+import pickle
+import warnings
+import zipfile
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+
+VERSION = 1
+"""Of checkpoints, results and output folders alike."""
+
+Record = dict[str, Any]
+
+
+class DamagedError(ValueError):
+    """A stored file cannot be read."""
+
+
+def release() -> str:
+    """The version of torchpt, for the files that it writes."""
+    try:
+        return metadata.version("torchpt")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def check_version(name: object, version: object) -> None:
+    if version != VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, and this torchpt reads version {VERSION}. "
+            "Upgrade torchpt."
+        )
+
+
+def previous(path: Path) -> Path:
+    """Where the checkpoint before the one at `path` is kept."""
+    return path.with_name(path.name + ".previous")
+
+
+@contextlib.contextmanager
+def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
+    """A name to write to, which then replaces `path`. With `keep` the old file is set aside."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        if keep and path.exists():
+            path.replace(previous(path))
+        partial.replace(path)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        raise OSError(
+            error.errno,
+            f"Could not write {path}: {reason}. What was stored before is intact. Make room or "
+            "fix the folder, then resume.",
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+@contextlib.contextmanager
+def locked(lock: Path, name: Path) -> Iterator[None]:
+    """Be the only writer of `name`. The system frees the lock of a process that dies."""
+    from filelock import FileLock, Timeout
+
+    try:
+        held = FileLock(lock).acquire(timeout=0)
+    except Timeout:
+        raise ValueError(
+            f"Another process is writing {name}. Wait for it, or write somewhere else."
+        ) from None
+    with held:
+        yield
+
+
+def dump(record: Record, file: BinaryIO) -> None:
+    header = {"format": "torchpt checkpoint", "version": VERSION, "torchpt": release()}
+    try:
+        torch.save(record | header, file)
+    except RuntimeError as error:  # torch's archive reports a failed write in its own words
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
+
+
+def to_bytes(record: Record) -> bytes:
+    buffer = io.BytesIO()
+    dump(record, buffer)
+    return buffer.getvalue()
+
+
+def save(path: Path, record: Record | bytes, keep: bool = True) -> None:
+    with replacing(path, keep) as partial, partial.open("wb") as file:
+        if isinstance(record, bytes):
+            file.write(record)
+        else:
+            dump(record, file)
+    if not keep:
+        previous(path).unlink(missing_ok=True)
+
+
+def load(source: Path | bytes, *, lazily: bool = False) -> Record:
+    """Read tensors and plain values, and never code. `lazily` maps the file and skips checksums."""
+    file = io.BytesIO(source) if isinstance(source, bytes) else source
+    name = source if isinstance(source, Path) else "The checkpoint"
+    try:
+        if isinstance(file, Path) and not lazily:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+        record = torch.load(file, "cpu", weights_only=True, mmap=lazily)
+    except pickle.UnpicklingError:
+        record = None
+    except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError) as error:
+        raise DamagedError(f"{name} is cut off or damaged, or is no checkpoint.") from error
+    if not isinstance(record, dict) or record.get("format") != "torchpt checkpoint":
+        raise ValueError(f"{name} is not a torchpt checkpoint. Choose another path.")
+    check_version(name, record["version"])
+    return record
+
+
+def load_latest(path: Path) -> Record | None:
+    """The newest checkpoint at `path` that is whole, or `None` if none was written."""
+    older = previous(path)
+    if not path.exists():
+        if not older.exists():
+            return None
+        older.replace(path)
+    try:
+        return load(path)
+    except DamagedError as error:
+        if not older.exists():
+            raise
+        record = load(older)
+        warnings.warn(f"{error} Continuing from the one before it.", stacklevel=2)
+        older.replace(path)
+        return record
