@@ -105,6 +105,7 @@ def _series(times: Values, name: str, values: Values) -> tuple[Tensor, Tensor]:
         )
     if (times.diff() <= 0).any():
         raise ValueError("times must increase. Sort them and remove repeats.")
+    _check_count(len(times))
     return times, series
 
 
@@ -126,12 +127,16 @@ def _slack(times: Tensor) -> float:
     return min(2.5e-7 * times.abs().max().item() + 1e-5 * spacing, 0.01 * spacing)
 
 
-def _step(times: Tensor) -> float:
-    if len(times) < _FEWEST_TIMES:
+def _check_count(count: int) -> None:
+    if count < _FEWEST_TIMES:
         raise ValueError(
-            f"A spectrum needs at least {_FEWEST_TIMES} times, and there are {len(times)}. "
+            f"A spectrum needs at least {_FEWEST_TIMES} times, and there are {count}. "
             "Save more often, or run for longer."
         )
+
+
+def _step(times: Tensor) -> float:
+    _check_count(len(times))
     step = (times[-1] - times[0]).item() / (len(times) - 1)
     even = times[0] + step * torch.arange(len(times), dtype=times.dtype, device=times.device)
     if (times - even).abs().max() > _slack(times):

@@ -1,6 +1,7 @@
 """Applies an interaction by FFT, with zero padding along the axes that have no images."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,35 +13,49 @@ from torchpt.hamiltonian.interaction import Interaction, corner, mirrored
 
 @dataclass(frozen=True)
 class Convolution(Batched):
-    """`symbol` is the spectrum, `(B or 1, *padded)`. Its last axis is halved for real values."""
+    """`symbol` is the spectrum, `(B or 1, *padded)`. Its last axis is halved for real values.
+
+    The axes are transformed in `stages`, so that lines of nothing but padding are skipped.
+    """
 
     symbol: Tensor
     shape: tuple[int, ...]
     padded: tuple[int, ...]
+    stages: list[list[int]]
 
     @classmethod
     def of(cls, interaction: Interaction, dtype: torch.dtype) -> "Convolution":
         """For values of `dtype`, real or complex."""
-        table, shape = interaction.table, interaction.table.shape[1:]
-        for dim, (n, wraps) in enumerate(zip(shape, interaction.wraps, strict=True), start=1):
-            if not wraps:  # the kernel is even, so its two farthest entries can share a place
-                table = mirrored(table, dim, _fast_length(2 * n - 2))
+        table, shape, wraps = interaction.table, interaction.table.shape[1:], interaction.wraps
+        dims = range(-len(shape), 0)
+        for dim in dims:
+            if not wraps[dim]:  # the kernel is even, so its two farthest entries can share a place
+                table = mirrored(table, dim, _fast_length(2 * shape[dim] - 2))
         padded = tuple(table.shape[1:])
-        spectrum = (torch.fft.fftn if dtype.is_complex else torch.fft.rfftn)(table, padded)
-        symbol = spectrum.real / table[0].numel()
-        return cls(symbol.to(dtype.to_complex()), tuple(shape), padded)
+        first = [dim for dim in dims if wraps[dim] or dim == -1]
+        stages = [first, *([dim] for dim in reversed(dims) if dim not in first)]
+        # This also gives the symbol the memory layout of the spectra that it multiplies.
+        spectrum = _forward(table + 0j if dtype.is_complex else table, padded, stages)
+        symbol = (spectrum.real / table[0].numel()).to(dtype.to_complex())
+        return cls(symbol, tuple(shape), padded, stages)
 
     def __call__(self, values: Tensor) -> Tensor:
         """The sum over y of K(x - y) values(y), for `(B, ..., Ng)`."""
-        cube = values.unflatten(-1, self.shape)
         symbol = self.symbol[(slice(None), *[None] * (values.ndim - 2))]
-        if values.is_complex():
-            cube = torch.fft.fftn(cube, self.padded) * symbol
-            cube = torch.fft.ifftn(cube, self.padded, norm="forward")
-        else:
-            cube = torch.fft.rfftn(cube, self.padded) * symbol
-            cube = torch.fft.irfftn(cube, self.padded, norm="forward")
+        cube = _forward(values.unflatten(-1, self.shape), self.padded, self.stages) * symbol
+        first, *others = self.stages
+        for (dim,) in reversed(others):
+            cube = torch.fft.ifft(cube, dim=dim, norm="forward").narrow(dim, 0, self.shape[dim])
+        inverse = torch.fft.ifftn if values.is_complex() else torch.fft.irfftn
+        cube = inverse(cube, [self.padded[dim] for dim in first], first, norm="forward")
         return corner(cube, self.shape).flatten(-len(self.shape))
+
+
+def _forward(cube: Tensor, padded: Sequence[int], stages: list[list[int]]) -> Tensor:
+    for dims in stages:
+        transform = torch.fft.fftn if cube.is_complex() else torch.fft.rfftn
+        cube = transform(cube, [padded[dim] for dim in dims], dims)
+    return cube
 
 
 def _fast_length(least: int) -> int:

@@ -150,8 +150,9 @@ class _Pairs(Action):
 
 
 def _accumulate(total: Tensor | None, weights: Tensor, potentials: Tensor, dim: int) -> Tensor:
-    """`total` plus the sum over `dim` of the products."""
-    if total is not None and potentials.shape[dim] == 1:
-        return total.addcmul(weights.squeeze(dim), potentials.squeeze(dim))
-    products = (weights * potentials).sum(dim)
-    return products if total is None else total + products
+    """Add the sum over `dim` of the products to `total`, in place."""
+    if potentials.shape[dim] > 1:
+        products = (weights * potentials).sum(dim)
+        return products if total is None else total.add_(products)
+    weight, potential = weights.squeeze(dim), potentials.squeeze(dim)
+    return weight * potential if total is None else total.addcmul_(weight, potential)
