@@ -12,6 +12,10 @@ import torchpt as tp
 from tests.hamiltonian.tools import close, distances
 from tests.systems import double
 from torchpt import kernels
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.convolution import Convolution
+from torchpt.hamiltonian.interaction import Interaction
+from torchpt.hamiltonian.space import Space
 from torchpt.state import Factors
 
 
@@ -53,6 +57,11 @@ def test_the_convolution_is_the_direct_sum(grid, images):
         return 3 * torch.rsqrt(r * r + double(softening)[:, None] ** 2)
 
     close(potential(grid, own, density, images), direct, 1e-12)
+
+    binding = Binding(Space(grid), (2,))
+    convolution = Convolution.of(Interaction.of(binding, "Exchange", own, images), torch.complex128)
+    pair = double(density * grid.volume_element)[None] * (1 + 2j)
+    close(convolution(pair), direct * (1 + 2j), 1e-12)
 
 
 @pytest.mark.parametrize("points", [(25, 25, 25), (24, 27, 32)])

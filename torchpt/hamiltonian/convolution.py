@@ -32,8 +32,10 @@ class Convolution(Batched):
             if not wraps[dim]:  # the kernel is even, so its two farthest entries can share a place
                 table = mirrored(table, dim, _fast_length(2 * shape[dim] - 2))
         padded = tuple(table.shape[1:])
-        first = [dim for dim in dims if wraps[dim] or dim == -1]
-        stages = [first, *([dim] for dim in reversed(dims) if dim not in first)]
+        # The largest stage is fastest along the last axis, but a real transform must start there.
+        order = dims if dtype.is_complex else dims[::-1]
+        first = [dim for dim in dims if wraps[dim] or dim == order[0]]
+        stages = [first, *([dim] for dim in order if dim not in first)]
         # This also gives the symbol the memory layout of the spectra that it multiplies.
         spectrum = _forward(table + 0j if dtype.is_complex else table, padded, stages)
         symbol = (spectrum.real / table[0].numel()).to(dtype.to_complex())
@@ -42,7 +44,8 @@ class Convolution(Batched):
     def __call__(self, values: Tensor) -> Tensor:
         """The sum over y of K(x - y) values(y), for `(B, ..., Ng)`."""
         symbol = self.symbol[(slice(None), *[None] * (values.ndim - 2))]
-        cube = _forward(values.unflatten(-1, self.shape), self.padded, self.stages) * symbol
+        cube = _forward(values.unflatten(-1, self.shape), self.padded, self.stages)
+        cube = cube.mul_(symbol) if len(cube) >= len(symbol) else cube * symbol
         first, *others = self.stages
         for (dim,) in reversed(others):
             cube = torch.fft.ifft(cube, dim=dim, norm="forward").narrow(dim, 0, self.shape[dim])

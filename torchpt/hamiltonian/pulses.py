@@ -89,18 +89,20 @@ class Continuous(Pulse):
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian(Pulse):
-    """amplitude exp(-2 ln 2 (s / duration)^2) sin(omega s + phase), where s = t - delay.
-
-    It peaks at t = delay, and `duration` is the full width at half maximum of its intensity.
-    Start the run at least three durations before the peak.
-    """
-
+class _Bell(Pulse):
     amplitude: Values
     omega: Values
     duration: Values
     phase: Values = 0.0
     delay: Values = 0.0
+
+
+class Gaussian(_Bell):
+    """amplitude exp(-2 ln 2 (s / duration)^2) sin(omega s + phase), where s = t - delay.
+
+    It peaks at t = delay, and `duration` is the full width at half maximum of its intensity.
+    Start the run at least three durations before the peak.
+    """
 
     def _waveform(self, binding: Binding) -> Waveform:
         carrier = _carrier(self, binding)
@@ -108,15 +110,8 @@ class Gaussian(Pulse):
         return waveforms.GaussianWave(**carrier, deviation=duration / math.sqrt(4 * math.log(2)))
 
 
-@dataclass(frozen=True, eq=False)
-class Sin2(Pulse):
+class Sin2(_Bell):
     """amplitude sin^2(pi s / duration) sin(omega s + phase), for s = t - delay in `duration`."""
-
-    amplitude: Values
-    omega: Values
-    duration: Values
-    phase: Values = 0.0
-    delay: Values = 0.0
 
     def _waveform(self, binding: Binding) -> Waveform:
         carrier = _carrier(self, binding)
