@@ -33,9 +33,10 @@ def test_midpoint_rules_have_order_two(method):
         (matrices, partial(tp.PTGauss, solver=TIGHT), 4, 0.05),
         (matrices, partial(tp.PTGauss, solver=TIGHT), 6, 0.1),
         (matrices, tp.Exponential, 4, 0.05),
-        (matrices, tp.Exponential, 8, 0.25),
+        (matrices, tp.Exponential, 8, 0.5 / 3),
         (ring, tp.Splitting, 2, 0.025),
         (ring, tp.Splitting, 4, 0.05),
+        (ring, partial(tp.Splitting, stages=4), 2, 0.05),
         (ring, tp.Splitting, 6, 0.1),
     ],
 )

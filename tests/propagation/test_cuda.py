@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchpt as tp
 from tests.systems import error, every_method, ring
 
-ALL = pytest.mark.parametrize("method", every_method(), ids=repr)
+ALL = pytest.mark.parametrize("method", every_method(0.02, 1e-5), ids=repr)
 OBSERVABLES = ["dipole", "energy", "density", "occupations"]
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "nonzero", "equal", "unique"}
 

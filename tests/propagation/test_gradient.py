@@ -66,7 +66,7 @@ def test_paper_models_agree_with_central_differences(model, method):
             hamiltonian = tp.models.driven_lattice(**shared, epsilon=p[3])
         else:
             hamiltonian = tp.models.yukawa_trap(**shared, kappa=0.01 * p[3])
-        state = tp.thermal_state(hamiltonian, 5, 1.453 * p[2], rank=17, self_consistent=False)
+        state = tp.thermal_state(hamiltonian, 5, 1.453 * p[2], rank=29, self_consistent=False)
         result = tp.propagate(hamiltonian, state, [0, 0.1], method=method, observables=["dipole"])
         return result.observables["dipole"][-1, 0]
 

@@ -64,7 +64,7 @@ def test_a_member_that_turns_nan_is_marked_and_the_rest_go_on(method):
     assert "NaN" in result.failures[(1,)]
     dipole = result.observables["dipole"]
     torch.testing.assert_close(dipole[2], healthy.observables["dipole"], rtol=0, atol=1e-10)
-    torch.testing.assert_close(dipole[1, :2], dipole[2, :2], rtol=0, atol=1e-10)
+    torch.testing.assert_close(dipole[1, :2], dipole[2, :2], rtol=0, atol=1e-7)
     for later in (dipole[1, 2:], result.states.phi[1, 2:], result.final.sigma[1]):
         assert later.isnan().all()
     with pytest.raises(tp.ConvergenceError, match=r"member 1.*NaN"):

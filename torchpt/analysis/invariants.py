@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchpt.algebra import identity, norm, overlap, trace
+from torchpt.algebra import norm, trace
 from torchpt.state import Factors
 
 STRUCTURE = ("orthogonality", "hermiticity")
@@ -10,14 +10,19 @@ TRACES = ("trace", "trace2", "trace3")
 
 
 def invariants(state: Factors, weight: float) -> dict[str, Tensor]:
-    """||Phi^H Phi - I||_F, ||sigma - sigma^H||_F and Tr sigma^1,2,3, each float64 `(B,)`.
+    """||Phi^H Phi - I||_F, ||sigma - sigma^H||_F and Tr sigma^1,2,3, each float64 `(B,)`."""
+    return of_orbitals(state.phi) | of_occupations(state.sigma, weight)
 
-    Traces are summed over the blocks with `weight`, so that the first counts electrons.
-    """
-    phi, sigma = state.phi, state.sigma
+
+def of_orbitals(phi: Tensor) -> dict[str, Tensor]:
+    defect = phi @ phi.mH
+    defect.diagonal(dim1=-2, dim2=-1).sub_(1)
+    return {"orthogonality": norm(defect).double()}
+
+
+def of_occupations(sigma: Tensor, weight: float) -> dict[str, Tensor]:
+    """Traces are summed over the blocks with `weight`, so that the first counts electrons."""
     square = sigma @ sigma
-    defects = (overlap(phi, phi) - identity(sigma.shape[-1], sigma), sigma - sigma.mH)
-    traces = (trace(sigma), trace(square), (square * sigma.mT).sum((-2, -1)))
-    values = [norm(defect).double() for defect in defects]
-    values += [weight * value.real.double().sum(1) for value in traces]
-    return dict(zip(STRUCTURE + TRACES, values, strict=True))
+    traces = trace(sigma), trace(square), (square * sigma.mT).sum((-2, -1))
+    found = {name: weight * x.real.double().sum(1) for name, x in zip(TRACES, traces, strict=True)}
+    return {"hermiticity": norm(sigma - sigma.mH).double()} | found

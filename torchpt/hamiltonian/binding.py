@@ -69,9 +69,11 @@ class Binding:
     def flat(self, name: str, tensor: Tensor, event_dims: int) -> Tensor:
         """Turn `(*own batch, *event)` into `(B or 1, *event)` on the working device."""
         own = tuple(tensor.shape[: tensor.ndim - event_dims])
-        name = self._record(name, own)
+        unique = self._record(name, own)
         if event_dims == 0 and tensor.numel() > 1:
-            self.swept[name] = tensor.detach().to(inputs.CPU)
+            label = tensor.detach().to(inputs.CPU)
+            if name not in self.swept or not torch.equal(self.swept[name], label):
+                self.swept[unique] = label
         flat = flatten(tensor.to(self.device), self.batch or own, event_dims)
         return flat[:1] if self.batch is None else flat
 

@@ -1,6 +1,7 @@
 """The choice of a method from the structure of the Hamiltonian."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 
@@ -36,11 +37,9 @@ class Auto:
     def _choose(self, system: System, dtype: torch.dtype) -> Method:
         """The choice does not depend on the batch, so a member runs the same in any company."""
         tolerance = self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
-        kind: type[Splitting | Exponential | PTGauss]
+        limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
         if obstacle(system) is None:
-            kind, order = Splitting, 4 if tolerance >= 3e-9 else 6
-        elif system.space.size <= DENSE_SIZE or system.kinetic is None:
-            kind, order = Exponential, 4 if tolerance >= 3e-8 else 8
-        else:
-            kind, order = PTGauss, 4 if tolerance >= 3e-8 else 6
-        return kind(order=order, tolerance=tolerance, max_step=self.max_step)
+            return Splitting(order=4 if tolerance >= 3e-9 else 6, **limits)
+        if system.space.size <= DENSE_SIZE or system.kinetic is None:
+            return Exponential(order=4 if tolerance >= 3e-8 else 8, **limits)
+        return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)

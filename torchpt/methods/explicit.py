@@ -56,7 +56,7 @@ class Explicit(Stepper):
 
         def increment(node: float, phi: Tensor) -> Tensor:
             density = self.system.density(Factors(phi, sigma))
-            return factor * self.system.operator(t + node * self.h, density)(phi)
+            return factor * self.system.operator(self.at(t, node), density)(phi)
 
         return Point(Factors(runge_kutta(self.order, point.state.phi, increment), sigma)), None
 

@@ -61,7 +61,7 @@ class _Lawson(Explicit):
         def increment(node: float, coefficients: Tensor) -> Tensor:
             phi = self.basis.backward(self.turns[node](coefficients) if node else coefficients)
             density = system.density(Factors(phi, sigma))
-            rest = total(system.varying, t + node * self.h, density) + self.offset
+            rest = total(system.varying, self.at(t, node), density) + self.offset
             change = factor * self.basis.forward(rest(phi))
             return map_tensors(_adjoint, self.turns[node])(change) if node else change
 

@@ -83,6 +83,10 @@ class Stepper(Batched, ABC):
         """h / epsilon in float64, shaped to multiply orbitals."""
         return (self.h / self.system.epsilon)[:, None, None, None]
 
+    def at(self, t: Tensor, node: float | Tensor) -> Tensor:
+        """t + node h, kept just inside the step so that it sees its own side of a pulse's edge."""
+        return t + node * self.h + (1 - 2 * node) * (1e-13 * (t.abs() + self.h))
+
     def sized(self, h: Tensor) -> Self:
         """This stepper with another step size, and any tables that depend on it."""
         return replace(self, h=h)

@@ -1,7 +1,5 @@
 """Split-operator steps: exact kinetic drifts and exact potential kicks, in turn."""
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,45 +11,11 @@ from torchpt.algebra import phase
 from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.operator import Spectral
 from torchpt.hamiltonian.system import System, total
+from torchpt.hamiltonian.term import Constant
 from torchpt.hamiltonian.terms.potential import Driven
 from torchpt.methods.method import Method, Point, Problem, Stepper, check_order, constants
+from torchpt.methods.schemes import SCHEMES, Scheme
 from torchpt.state import Factors
-
-
-def _palindrome(first: Sequence[float], length: int) -> tuple[float, ...]:
-    """Complete the first coefficients to a symmetric list that sums to one."""
-    middle = [1 - 2 * sum(first)] if length % 2 else [0.5 - sum(first)] * 2
-    return (*first, *middle, *reversed(first))
-
-
-# Drift lengths and kick lengths, by order. A step starts and ends with a drift. Order 2 is
-# Strang's. Order 4 is ABA(10,6,4) of Blanes, Casas, Farres, Laskar, Makazaga and Murua (2013),
-# whose error terms linear in the potential vanish to order 10. Order 6 is S_10 of Blanes and
-# Moan (2002).
-_SCHEMES = {
-    2: ((0.0, 1.0, 0.0), (0.5, 0.5)),
-    4: (
-        _palindrome(
-            [0.038094497422412195, 0.14529871611691375, 0.20762769572554125, 0.43590970365152616], 9
-        ),
-        _palindrome([0.09585888083707521, 0.20444615314299878, 0.2170703479789911], 8),
-    ),
-    6: (
-        _palindrome(
-            [
-                0.0502627644003922,
-                0.413514300428344,
-                0.0450798897943977,
-                -0.188054853819569,
-                0.541960678450780,
-            ],
-            11,
-        ),
-        _palindrome(
-            [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175], 10
-        ),
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -62,71 +26,64 @@ class _Split(Stepper):
     keeps the order when either depends on time.
     """
 
+    scheme: Scheme
     drifts: dict[float, Spectral] | None = None
 
     @property
     def samples(self) -> int:
-        return {2: 1, 4: 5, 6: 4}[self.order]
+        return self.scheme.samples
 
     def sized(self, h: Tensor) -> Self:
         sized, kinetic = replace(self, h=h, drifts=None), self.system.static.kinetic
         if kinetic is None:
             return sized
-        lengths = sorted(set(_SCHEMES[self.order][0]) - {0})
+        lengths = sorted(set(self.scheme.drifts) - {0})
         return replace(sized, drifts={a: sized._drift(kinetic, a) for a in lengths})
 
     def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, None]:
-        system, phi, sigma = self.system, point.state.phi, point.state.sigma
-        drifts, kicks = _SCHEMES[self.order]
-        angles = self._external_angles(t, phi)
+        system, scheme, phi, sigma = self.system, self.scheme, point.state.phi, point.state.sigma
+        times = self.at(t, constants(scheme.kick_times, t)[:, None])
+        angles = self._external_angles(times, phi)
         phases = () if system.nonlinear else phase(angles).unbind()
-        clock = 0.0
-        for index, length in enumerate(drifts):
+        for index, length in enumerate(scheme.drifts):
             if length and self.drifts is not None:
                 phi = self.drifts[length](phi)
             elif length:
                 assert system.kinetic is not None
-                moment = t + clock * self.h
-                kinetic = system.kinetic.operator(moment, system.density(point.state)).kinetic
-                assert kinetic is not None
+                potential = system.kinetic.vector_potential(self.at(t, scheme.drift_times[index]))
+                kinetic = system.kinetic.spectral(potential, twisted=bool(system.kinetic.envelopes))
                 phi = self._drift(kinetic, length)(phi)
-            if index == len(kicks):
+            if index == len(scheme.kicks):
                 break
             if phases:
                 phi = phi * phases[index]
             else:
-                moment = t + sum(drifts[: index + 1]) * self.h
-                density = system.density(Factors(phi, sigma))
+                density, length = system.density(Factors(phi, sigma)), scheme.kicks[index]
                 phi = phi * phase(
-                    self._with_mean_field(angles[index], moment, density, kicks[index])
+                    self._with_mean_field(angles[index], times[index], density, length)
                 )
-            clock += kicks[index]
         return Point(Factors(phi, sigma)), None
 
     def _drift(self, kinetic: Spectral, length: float) -> Spectral:
         turn = phase(-length * self.tau[..., 0] * kinetic.symbol)
         return replace(kinetic, symbol=turn.to(kinetic.symbol.dtype.to_complex()))
 
-    def _external_angles(self, t: Tensor, phi: Tensor) -> Tensor:
+    def _external_angles(self, times: Tensor, phi: Tensor) -> Tensor:
         """-b tau V for every kick at once, `(kicks, B, K, 1, Ng)`, without the mean field."""
-        system, (drifts, kicks) = self.system, _SCHEMES[self.order]
-        real = phi.dtype.to_real()
-        times = t + constants(list(itertools.accumulate(drifts[:-1])), t)[:, None] * self.h
-        lengths = -constants(kicks, t)[:, None, None, None] * self.tau[..., 0]
-        local = system.static.local
-        angles = lengths.to(real) * (
-            torch.zeros_like(phi.real[:1, :1, 0]) if local is None else local
-        )
+        system, real = self.system, phi.dtype.to_real()
+        potential = system.static.local
+        if potential is None:
+            potential = torch.zeros_like(phi.real[:1, :1, 0])
         for part in system.varying:
             if isinstance(part, Driven):
                 assert part.shape.local is not None
-                strength = lengths * part.envelope(times)[..., None, None]
-                angles = angles.addcmul(strength.to(real), part.shape.local)
-            elif part.static:
-                absorber = part.operator(t, system.density(Factors(phi, phi))).local
-                assert absorber is not None
-                angles = angles + lengths.to(real) * absorber
-        return angles[..., None, :]
+                strength = part.envelope(times)[..., None, None].to(real)
+                potential = torch.addcmul(potential, strength, part.shape.local)
+            elif isinstance(part, Constant):
+                assert part.value.local is not None
+                potential = potential + part.value.local
+        lengths = constants(self.scheme.kicks, times)[:, None, None, None] * self.tau[..., 0]
+        return (-lengths.to(real) * potential)[..., None, :]
 
     def _with_mean_field(self, angle: Tensor, t: Tensor, density: Density, length: float) -> Tensor:
         """Add the mean field's angle. A kick keeps the density, but for what an absorber takes."""
@@ -158,13 +115,25 @@ def obstacle(system: System) -> str | None:
 
 @dataclass(frozen=True, repr=False)
 class Splitting(Method):
-    """The split-operator method of `order` 2, 4 or 6, for kinetic energy plus local potentials."""
+    """The split-operator method, for kinetic energy plus local potentials.
+
+    Args:
+        order: 2, 4 or 6.
+        stages: The pairs of transforms in a step: 1 (the default) or 4 for order 2, 9 for
+            order 4, and 11 for order 6. More stages allow longer steps.
+    """
 
     order: int = 4
+    stages: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_order(self, tuple(_SCHEMES))
+        check_order(self, tuple(SCHEMES))
+        if self.stages not in (None, *SCHEMES[self.order]):
+            raise ValueError(
+                f"Splitting of order {self.order} has no scheme with {self.stages!r} stages. "
+                f"Choose from {tuple(SCHEMES[self.order])}."
+            )
 
     def _stepper(self, problem: Problem) -> Stepper:
         if reason := obstacle(problem.system):
@@ -172,5 +141,6 @@ class Splitting(Method):
                 f"Splitting cannot serve this Hamiltonian, because {reason}. "
                 "Use tp.Auto(), tp.Exponential(step) or tp.PTGauss(step)."
             )
-        stages = sum(length != 0 for length in _SCHEMES[self.order][0])
-        return _Split(problem.system, torch.ones_like(problem.time), self.order, stages)
+        stages = self.stages or next(iter(SCHEMES[self.order]))
+        scheme = SCHEMES[self.order][stages]
+        return _Split(problem.system, torch.ones_like(problem.time), self.order, stages, scheme)

@@ -58,6 +58,8 @@ class FixedSteps(Controller):
         super().__init__(point, ledger)
         self.step = step
         self.taken = 0
+        self.source: Stepper | None = None
+        self.size = math.nan
 
     def memory(self) -> dict[str, Any]:
         return {"taken": self.taken}
@@ -67,8 +69,12 @@ class FixedSteps(Controller):
         slack = min(0.01, 2.5e-7 * max(abs(start), abs(stop)) / self.step)
         self.count = max(1, math.ceil((stop - start) / self.step - slack))
         self.origin = stepper.h.new_full((1,), start)
-        h = stepper.h.new_full((1,), (stop - start) / self.count)
-        super().begin(stepper.sized(h), start, stop)
+        # Even legs differ in their last bits. Rounding those off lets them share the step's tables.
+        size = float(f"{(stop - start) / self.count:.14e}")
+        if self.source is not stepper or self.size != size:
+            self.source, self.size = stepper, size
+            self.sized = stepper.sized(stepper.h.new_full((1,), size))
+        super().begin(self.sized, start, stop)
 
     def advance(self) -> tuple[Stride, bool]:
         ledger, members, h = self.ledger, self.ledger.alive, self.stepper.h

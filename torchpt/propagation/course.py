@@ -23,7 +23,10 @@ class Course(Batched):
 
     def stepper_from(self, time: float) -> Stepper:
         """The stepper for the leg that starts at `time`."""
-        return replace(self.stepper, system=self.stepper.system.since(time))
+        system = self.stepper.system.since(time)
+        return (
+            self.stepper if system is self.stepper.system else replace(self.stepper, system=system)
+        )
 
     def kicked(self, point: Point, time: float) -> Point:
         """`point` after the kicks at `time`."""
@@ -44,5 +47,7 @@ class Course(Batched):
         return Factors(signs[..., None] * basis.mT, triangle @ state.sigma @ triangle.mH)
 
     def observe(self, state: Factors, time: float) -> dict[str, Tensor]:
+        if not self.observer.probes:
+            return {}
         system = self.stepper.system.since(time)
         return self.observer(system, system.epsilon.new_full((1,), time), state)

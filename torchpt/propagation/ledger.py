@@ -35,7 +35,10 @@ class Ledger:
         self.alive: Tensor | None = None
 
     def count(self, name: str, members: Tensor | None, amount: Tensor | int) -> None:
-        self.stats[name][_index(members)] += amount
+        if members is None:
+            self.stats[name].add_(amount)
+        else:
+            self.stats[name][members] += amount
 
     def work(self, members: Tensor | None, stages: int, report: Report | None) -> None:
         """Count the cost of a step, whether or not it is kept."""

@@ -12,7 +12,7 @@ from torchpt.state import Factors
 
 
 class Records:
-    """`series` holds tensors `(B, time, ...)`, by group and name, that start out as NaN."""
+    """`series` holds tensors `(B, time, ...)`, by group and name. What is not written is NaN."""
 
     def __init__(
         self, batch: tuple[int, ...], blocks: tuple[int, ...], length: int, keep_states: bool
@@ -38,7 +38,11 @@ class Records:
             for name, value in values.items():
                 if name not in series:
                     series[name] = self._blank(value, self.length, *value.shape[1:])
-                series[name][slice(None) if members is None else members, index] = value
+                column = series[name].select(1, index)
+                if members is None:
+                    column.copy_(value)
+                else:
+                    column[members] = value
         self.latest = states
         if members is not None:
             self.latest = {name: self._blank(x, *x.shape[1:]) for name, x in states.items()}
@@ -62,7 +66,7 @@ class Records:
     def results(self, ok: Tensor) -> dict[str, Any]:
         """The fields of `Result` that come from here."""
         whole = map_tensors(self.unflatten, self.series)
-        final = map_tensors(lambda x: torch.where(per_member(ok, x), x, torch.nan), self.latest)
+        final = map_tensors(lambda x: x.masked_fill(per_member(~ok, x), torch.nan), self.latest)
         states = None
         if self.keep_states:
             states = Factors(**self.series["states"]).state((*self.batch, self.length), self.blocks)

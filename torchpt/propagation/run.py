@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchpt.analysis.invariants import STRUCTURE, TRACES, invariants
+from torchpt.analysis.invariants import STRUCTURE, TRACES, of_occupations, of_orbitals
 from torchpt.batch import describe_member, map_tensors, take
 from torchpt.errors import ConvergenceError
 from torchpt.methods.method import Method, Point
@@ -61,6 +62,8 @@ class Run:
         self._course, self._strict = course, strict
         self._ledger = Ledger(len(phi), phi.device)
         self._records = Records(batch_shape, system.space.blocks, len(times), keep_states)
+        self._sigma: Tensor | None = None
+        self._of_sigma: dict[str, Tensor] = {}
         self._tape: Tape | None = None
         self._control: Controller
         if method.tolerance is None:
@@ -109,19 +112,26 @@ class Run:
         for name, point in control.points().items():
             setattr(control, name, course.kicked(point, self.time))
         saving = self.time == self._saves[self.saved]
-        frame = self._save() if saving else None
+        if saving:
+            self._save()
         if self._tape is not None:
             self._tape.arrived(self.time, saving, self._ledger.alive)
         self._reached += 1
-        self.saved += saving
-        if frame is not None:
+        if saving:
+            self.saved += 1
+            frame = self._frame() if callbacks else None
+            self._ledger.recent_residual.zero_()
             for callback in callbacks:
+                assert frame is not None
                 callback.on_save(self, frame)
 
-    def _save(self) -> Frame:
+    def _save(self) -> None:
         ledger, course, control = self._ledger, self._course, self._control
         state = course.state(control.point)
-        kept = invariants(state, course.stepper.system.space.weight)
+        if self._sigma is None or not torch.equal(self._sigma, state.sigma):
+            self._sigma = state.sigma  # in the Schroedinger gauge it never changes
+            self._of_sigma = of_occupations(state.sigma, course.stepper.system.space.weight)
+        kept = of_orbitals(state.phi) | self._of_sigma
         self._inspect(kept)
         alive = ledger.alive
         observed = {}
@@ -129,21 +139,26 @@ class Run:
             observed = take(course, alive).observe(take(state, alive), self.time)
         estimate = {} if control.error is None else {"error": control.error}
         self._records.write(self.saved, alive, observed, *take((kept, estimate, state), alive))
-        stats = {name: value.clone() for name, value in ledger.stats.items()}
-        stats["residual"] = ledger.recent_residual.clone()
-        ledger.recent_residual.zero_()
-        return self._records.frame(self.saved, self.time, stats, ledger.status == Status.OK)
+
+    def _frame(self) -> Frame:
+        ledger = self._ledger
+        stats = map_tensors(torch.clone, ledger.stats | {"residual": ledger.recent_residual})
+        return self._records.frame(self.saved - 1, self.time, stats, ledger.status == Status.OK)
 
     def _inspect(self, kept: dict[str, Tensor]) -> None:
         """Fail the members whose state has gone bad."""
-        ledger, defect = self._ledger, kept["orthogonality"]
-        broken = ~(defect + kept["trace2"]).isfinite()
-        ledger.fail(None, broken, Status.NOT_FINITE, time=self.time)
-        if self.saved:
-            first = {name: x[:, 0] for name, x in self._records.series["invariants"].items()}
-            grown = kept["trace"] > (1 + _LOST_ORTHONORMALITY) * first["trace"] + 1e-9
-            lost = defect > first["orthogonality"] + _LOST_ORTHONORMALITY
-            ledger.fail(None, grown | lost, Status.UNSTABLE, time=self.time)
+        ledger, defect, charge = self._ledger, kept["orthogonality"], kept["trace"]
+        first = self._records.series["invariants"]
+        if first:
+            defect, charge = (
+                defect - first["orthogonality"][:, 0],
+                charge / first["trace"][:, 0] - 1,
+            )
+            broken = ~(defect + kept["trace2"]).isfinite()
+            bad = broken | (defect.fmax(charge) > _LOST_ORTHONORMALITY)
+            if bad.any():
+                ledger.fail(None, broken, Status.NOT_FINITE, time=self.time)
+                ledger.fail(None, bad, Status.UNSTABLE, time=self.time)
         ledger.settle()
         self._raise_if_failed()
 
