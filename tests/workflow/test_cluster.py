@@ -1,7 +1,6 @@
 import ipaddress
 import os
 import signal
-import threading
 
 import pytest
 
@@ -37,21 +36,21 @@ def test_a_local_cluster_listens_only_on_loopback(client):
     assert {ipaddress.ip_address(s.laddr.ip).is_loopback for s in sockets} == {True}
 
 
-def test_a_signal_brings_the_chunks_home(client, tmp_path):
+def test_a_signal_brings_the_chunks_home(client, tmp_path, monkeypatch):
     endless = TEXT.replace("step = 0.05", "step = 1e-6")
-    timer = threading.Thread(target=lambda: interrupt_when_busy(client))
-    timer.start()
+    wait = cluster.distributed.wait
+
+    def interrupt_when_busy(*arguments):
+        if any("run_chunk" in str(stack) for stack in client.call_stack().values()):
+            monkeypatch.undo()
+            signal.raise_signal(signal.SIGINT)
+        wait(*arguments)
+
+    monkeypatch.setattr(cluster.distributed, "wait", interrupt_when_busy)
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, endless, scheduler=client.scheduler.address)
-    timer.join()
     records = map(storage.load, tmp_path.glob("out/checkpoints/*.pt"))
     assert max(r["checkpoint"]["snapshot"]["time"] for r in records if r["checkpoint"]) > 0
-
-
-def interrupt_when_busy(client):
-    while not any("run_chunk" in str(stack) for stack in client.call_stack().values()):
-        threading.Event().wait(0.05)
-    os.kill(os.getpid(), signal.SIGINT)
 
 
 def test_a_killed_worker_loses_and_doubles_nothing(client, expected, tmp_path, monkeypatch):

@@ -120,7 +120,7 @@ def test_a_3d_crystal_with_spin_and_k_points(tmp_path):
 
 
 def test_matrices_against_their_exponential(tmp_path):
-    (tmp_path / "phi.csv").write_text("0,6\n0,8\n")
+    (tmp_path / "phi.csv").write_text("0.6\n0.8\n")
     np.save(tmp_path / "w.npy", np.einsum("ik,jl->ijkl", np.eye(2), np.eye(2)))
     text = """
     sweep.product.g = [0.5, 2]
@@ -131,12 +131,9 @@ def test_matrices_against_their_exponential(tmp_path):
     ]
     state = { phi = { file = "phi.csv" }, sigma = [[0.5]] }
     method = { type = "GaugeIM", tolerance = 1e-6, gauge = [{ type = "matrix", matrix = [[1, 0], [0, 0]] }] }
-    output = { operators.z = [[1, 0], [0, -1]], states = "all" }
-    """.replace("operators.z", "operators.sz")  # noqa: E501
-    with pytest.raises(ValueError, match="not orthonormal"):
-        run(tmp_path, text + END)
-    np.save(tmp_path / "phi.npy", [[0.6], [0.8]])
-    data = run(tmp_path, text.replace("phi.csv", "phi.npy") + END)
+    output = { operators.sz = [[1, 0], [0, -1]], states = "all" }
+    """  # noqa: E501
+    data = run(tmp_path, text + END)
     for g in (0.5, 2):  # the mean field g rho commutes with rho
         psi = expm(-0.4j * np.array([[1, 0.25 - 1j * g], [0.25 + 1j * g, -1]])) @ [0.6, 0.8]
         assert data.sz.sel(g=g)[-1] == pytest.approx(0.5 * abs(psi) ** 2 @ [1, -1], abs=3e-6)

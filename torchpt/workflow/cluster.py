@@ -13,6 +13,7 @@ import uuid
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,9 @@ def run_chunks(
     name = f"torchpt-{uuid.uuid4().hex}"
     queue, running, errors = deque(pending), dict[Any, int](), dict[int, BaseException]()
     event, deadline = distributed.Event(name, client=client), None
-    with Interrupts() as interrupts, warnings.catch_warnings():
+    with Interrupts() as interrupts, client.as_current(), contextlib.ExitStack() as stack:
+        stack.callback(_abandon, event, running)
+        stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "Sending large graph")
         source = client.submit(_pack, file.source, file.extensions, storage.release(), pure=False)
         while running or (queue and deadline is None):
@@ -108,7 +111,7 @@ def run_chunks(
                     index = queue.popleft()
                     task = pending[index], load(index), [identity, index], device, places, name
                     running[client.submit(_task, source, *task, pure=False)] = index
-            with contextlib.suppress(TimeoutError):
+            with contextlib.suppress(TimeoutError, CancelledError):
                 distributed.wait(list(running), _POLL / 4, "FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 index = running.pop(future)
@@ -133,6 +136,13 @@ def run_chunks(
         ) from cause
     if queue or running:  # the signal's own handler let the program go on
         raise InterruptedError("The run was stopped, and its state is stored. Resume it.")
+
+
+def _abandon(event: Any, running: dict[Any, int]) -> None:
+    """Free the workers of tasks whose outcome nobody will store."""
+    if running:
+        with contextlib.suppress(OSError, RuntimeError):
+            event.set()
 
 
 def _pack(source: Source, extensions: list[float], release: str) -> tuple[Source, list[float]]:

@@ -101,13 +101,14 @@ class _RK4(_Auto):
     step: FixedTime | None = None
 
 
-class _Splitting(_RK4):
-    target = Splitting
+class _Exponential(_RK4):
+    target = Exponential
     order: Whole | None = None
 
 
-class _Exponential(_Splitting):
-    target = Exponential
+class _Splitting(_Exponential):
+    target = Splitting
+    stages: Whole | None = None
 
 
 class _Solver(Spec):

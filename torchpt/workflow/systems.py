@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -149,7 +150,9 @@ def _molecule(
     try:
         geometry = [(symbol, position) for symbol, *position in atoms]
         options = {"unit": unit, "charge": charge, "spin": unpaired, "verbose": 0}
-        molecule = gto.M(atom=geometry, basis=_basis(basis), **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Basis may be available")
+            molecule = gto.M(atom=geometry, basis=_basis(basis), **options)
         two_spins = unrestricted or unpaired != 0
         if xc.lower() == "hf":
             mf = (scf.UHF if two_spins else scf.RHF)(molecule)
