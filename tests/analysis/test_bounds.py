@@ -209,11 +209,24 @@ def test_the_callers_gradient_mode_changes_nothing(mode):
     assert strength.grad is None
 
 
+class OnceDifferentiableSine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, t):
+        ctx.save_for_backward(t)
+        return t.sin()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return gradient * ctx.saved_tensors[0].cos()
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Converting a tensor")
 @pytest.mark.parametrize(
     "hamiltonian",
     [
         lambda: model(envelope=lambda t: math.sin(3 * t)),
+        lambda: model(envelope=OnceDifferentiableSine.apply),
         lambda: model(envelope=lambda t: t * math.cos(t)),
         lambda: model(envelope=lambda t: np.sin(3 * t)),
         lambda: model(envelope=lambda t: torch.sin(t.detach())),

@@ -100,7 +100,9 @@ class TestEveryMeasure:
         np.testing.assert_allclose(measure(state, reference, norm=norm), expected)
 
     def test_gradient(self, measure, part, norm):
-        factors = [x for seed in (0, 1) for x in vars(random_state(seed, size=5, skew=0.1)).values()]
+        factors = [
+            x for seed in (0, 1) for x in vars(random_state(seed, size=5, skew=0.1)).values()
+        ]
 
         def error(*x):
             return measure(tp.State(*x[:2], check=False), tp.State(*x[2:], check=False), norm=norm)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpt import inputs
-from torchpt.algebra import identity
+from torchpt.algebra import identity, phase
 from torchpt.analysis.measures import operator_norm
 from torchpt.batch import join, per_member, take
 from torchpt.errors import GradientError
@@ -225,7 +225,8 @@ def _differentiate(
     matrix we want. Unlike forward mode, this works through any user's function.
     """
     shifts = {name: rho.real.new_zeros(1).requires_grad_() for name in "tr"}
-    weights = torch.zeros_like(rho).requires_grad_()
+    angles = torch.arange(rho.numel(), dtype=torch.float64, device=rho.device).square()
+    weights = phase(angles).reshape(rho.shape).requires_grad_()
 
     def gradient(number: Tensor, variable: Tensor) -> Tensor:
         if not number.requires_grad:
@@ -237,7 +238,13 @@ def _differentiate(
         numbers = {"": (weights.conj() * value).real.sum()}
         for order in orders:
             numbers[order] = gradient(numbers[order[:-1]], shifts[order[-1]]).sum()
-        return [gradient(numbers[order], weights).detach() for order in orders]
+        found = [gradient(numbers[order], weights).detach() for order in orders]
+        # A custom autograd.Function may drop the graph of its backward pass, and so give zero.
+        for order, result in zip(orders, found, strict=True):
+            slack = 1e-5 * result.abs().sum() + 1e-9 * value.abs().sum()
+            if (numbers[order] - (weights.conj() * result).real.sum()).abs() > slack:
+                raise GradientError("a backward pass in it is not differentiable itself.")
+        return found
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise
