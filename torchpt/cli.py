@@ -4,6 +4,7 @@ import argparse
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +17,7 @@ from torchpt.workflow import api
 __all__ = ["main"]
 
 _STATUSES = (
-    "Exit status: 0 done, 1 done with failed members, 2 bad input, 3 a file or worker failed, "
+    "Exit status: 0 done, 1 done with failed members, 2 bad input, 3 could not finish, "
     "130 or 143 stopped by Ctrl-C or SIGTERM."
 )
 
@@ -117,6 +118,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except OSError as error:
         _say(error.strerror if error.strerror and not error.filename else error)
+        return 3
+    except Exception:  # such as a lack of memory; Python's own status would mean failed members
+        traceback.print_exc()
         return 3
     except KeyboardInterrupt as stop:
         if options["command"] in ("run", "resume"):

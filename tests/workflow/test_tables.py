@@ -66,8 +66,11 @@ def curve(text, decimal=None, columns=None, units=None):
         ("1;1,5\n2;1.250", "both 1.250 and 1,5"),
         ("0,5,1,5\n1,5,2,5", "4 columns"),
         ("0,1\n0,2", "repeat"),
-        ("t (fs),E\n0,1\n1,2", "not one unit for each"),
-        ("t (fs),E (mV/m)\n0,1\n1,2", "Unknown unit 'mV/m'"),
+        ("t (fs),E\n0,1\n1,2", "not a known unit for each"),
+        ("t (ms),E (mV/m)\n0,1\n1,2", "mentions ms, mV/m"),
+        ("T (FS),E\n0,1\n1,2", "mentions FS"),
+        ("#N/A,1\n1,2\n2,3", "line 1: '#N/A'"),
+        ("0,1\n#DIV/0!,2\n2,3", "line 2: '#DIV/0!'"),
         ("t (eV),E (au)\n0,1\n1,2", "unit of energy"),
         ("just words", "no line"),
     ],
@@ -78,6 +81,7 @@ def test_doubt_is_named(text, message):
 
 
 def test_options_settle_it():
+    assert curve("t,E,remark\n1,2,checked\n3,4,") == [[1, 2], [3, 4]]
     assert curve("1\t1,250\n2\t2,500", ",") == [[1, 1.25], [2, 2.5]]
     assert curve("1\t1,250\n2\t2,500", ".") == [[1, 1250], [2, 2500]]
     assert curve('"2,5","1,5"\n"1,5","7"') == [[1.5, 7], [2.5, 1.5]]

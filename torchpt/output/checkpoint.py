@@ -154,7 +154,9 @@ def _restore(run: Run, record: Record, name: str) -> None:
     course, fresh = run._course, run._course.observer.initial
     initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
     slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
-    if not fingerprint.agree(*map(fingerprint.of_state, (fresh, initial)), 100 * slack):
+    if not fingerprint.agree(
+        fingerprint.of_state(fresh), fingerprint.of_state(initial), 100 * slack
+    ):
         raise refuse("its initial state differs")
     prints = fingerprint.of_system(course.stepper.system, initial, record["probe_times"])
     if not fingerprint.agree(prints, record["fingerprint"], slack):

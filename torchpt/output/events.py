@@ -10,6 +10,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.plugins.hparams import metadata, plugin_data_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from torchpt.output.storage import explaining
+
 PATTERN = "events.out.tfevents.*.torchpt"
 _BINS = 24
 
@@ -29,7 +31,7 @@ class EventFile:
         for event in events:
             event.wall_time = now
             records.write(event.SerializeToString())
-        with self.path.open("ab") as file:
+        with explaining(self.path), self.path.open("ab") as file:
             file.write(buffer.getvalue())
 
 

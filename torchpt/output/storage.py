@@ -45,16 +45,10 @@ def previous(path: Path) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
-    """A name to write to, which then replaces `path`. With `keep` the old file is set aside."""
-    partial = path.with_name(path.name + ".partial")
+def explaining(path: Path) -> Iterator[None]:
+    """Give a failed write, as on a full disk, the name of its file and a remedy."""
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        if keep and path.exists():
-            path.replace(previous(path))
-        partial.replace(path)
+        yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise OSError(
@@ -62,6 +56,20 @@ def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
             f"Could not write {path}: {reason}. What was stored before is intact. Make room or "
             "fix the folder, then resume.",
         ) from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
+    """A name to write to, which then replaces `path`. With `keep` the old file is set aside."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with explaining(path):
+            yield partial
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
+            if keep and path.exists():
+                path.replace(previous(path))
+            partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

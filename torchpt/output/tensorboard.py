@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchpt import inputs
 from torchpt.analysis import measures
-from torchpt.batch import map_tensors
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame, Result
 from torchpt.propagation.run import Run
@@ -80,7 +79,10 @@ class TensorBoard(Callback):
             self._opened = True
         estimate = {} if frame.error_estimate is None else {"error": frame.error_estimate}
         groups = {name: getattr(frame, name) for name in ("observables", "invariants", "stats")}
-        series = map_tensors(column, groups | {"estimate": estimate})  # type: ignore[arg-type]
+        series = {
+            group: {name: column(value) for name, value in values.items()}
+            for group, values in (groups | {"estimate": estimate}).items()
+        }
         values = logbook.curves(series, self._first, run.conserved)
         if self._reference is not None:
             values["error/rho"] = column(_error(run, frame, *self._reference))

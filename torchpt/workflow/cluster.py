@@ -6,6 +6,7 @@ A task ends when a checkpoint is due. The client stores it and submits the rest 
 import contextlib
 import functools
 import logging
+import os
 import signal
 import tempfile
 import time
@@ -26,6 +27,7 @@ from torchpt.workflow.job import Hooks, run_chunk
 from torchpt.workflow.runfile import RunFile, Source
 
 try:
+    import dask.config
     import distributed
 except ImportError as error:
     raise ImportError("Workers need Dask. Install torchpt with its extra [dask].") from error
@@ -59,6 +61,13 @@ def connect(workers: int | None, scheduler: str | None, device: str) -> Iterator
             return
         if device != "cpu" and torch.cuda.is_available():
             workers = 1 if ":" in device else min(workers, torch.cuda.device_count())
+        threads = max(1, torch.get_num_threads() // workers)
+        # Dask's own variables include a malloc setting that has each temporary tensor mapped anew.
+        # It passes them on by way of this process's environment, which is put back afterwards.
+        variables = {f"{name}_NUM_THREADS": str(threads) for name in ("OMP", "MKL", "OPENBLAS")}
+        for added in set(variables) - set(os.environ):
+            stack.callback(os.environ.pop, added, None)
+        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": variables}))
         cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -69,7 +78,7 @@ def connect(workers: int | None, scheduler: str | None, device: str) -> Iterator
             memory_limit=0,
             silence_logs=logging.CRITICAL,
             local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
-            plugins=[_LocalWorker(max(1, torch.get_num_threads() // workers))],
+            plugins=[_LocalWorker(threads)],
         )
         yield stack.enter_context(
             distributed.Client(stack.enter_context(cluster), set_as_default=False)

@@ -47,6 +47,7 @@ def run_chunk(
 ) -> None:
     """Take `members` to the end of the file's times, from the start or from `stored`."""
     began, problem = time.monotonic(), None
+    record: Record
     if stored is None:
         notes: list[str] = []
         with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
@@ -62,7 +63,7 @@ def run_chunk(
     if problem is not None:
         keeper = _ChunkKeeper(file, record, hooks, began)
         with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
-            problem.propagate(keeper)
+            problem.propagate(file.times, keeper)
     with Interrupts():
         hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
 

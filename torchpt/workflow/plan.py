@@ -201,16 +201,13 @@ class _Look(Callback, Exception):
 
 
 def _cost(problem: Problem, device: str) -> Cost:
-    """The sizes of what a run holds, times how many copies of it were measured to be alive."""
+    """The sizes of what a run holds at its start, times the copies of it that are alive at once."""
     file, count, look = problem.file, len(problem.members), _Look()
-    saves, times = len(file.times), file.times
+    saves = len(file.times)
     try:
-        file.times = times[[0, -1]].unique()
-        problem.propagate(look)
+        problem.propagate(file.times[[0, -1]].unique(), look)
     except _Look:
         run, frame = look.run, look.frame
-    finally:
-        file.times = times
     stepper, phi = run._course.stepper, run._course.observer.initial.phi
     system, (_, blocks, rank, points) = stepper.system, phi.shape
     state, matrix = blocks * rank * (points + rank) * 16, blocks * points**2 * 16

@@ -3,6 +3,7 @@
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray
@@ -16,7 +17,6 @@ from torchpt.workflow import units
 from torchpt.workflow.folder import SIGNATURE, Folder, is_ours
 from torchpt.workflow.report import open_result
 from torchpt.workflow.text import suggest
-from torchpt.workflow.values import check_name
 
 _MOST_PANELS = 3
 _MOST_CURVES = 64
@@ -92,7 +92,6 @@ def draw(
     path: Path, panels: dict[str, xarray.DataArray], dims: list[str], title: str, log: bool
 ) -> Path:
     """Each panel has the sweep's `dims`, and one more axis unless those are two."""
-    check_name(f"plot_{path.stem}"[:40], ())
     if path.exists() and not is_ours(path):
         raise ValueError(f"{path} was not drawn by torchpt, so it is not replaced. Move it away.")
     figure = Figure(figsize=(7, 1 + 2.8 * len(panels)), layout="constrained")
@@ -140,7 +139,7 @@ def _parameter(array: xarray.DataArray, dim: str) -> xarray.DataArray:
 
 
 def _named(name: object, value: float, like: xarray.DataArray) -> str:
-    return f"{name} = {value:.4g} {like.attrs.get('units', 'au')}".removesuffix(" au")
+    return f"{name} = {value:.5g} {like.attrs.get('units', 'au')}".removesuffix(" au")
 
 
 def _curves(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: bool) -> None:
@@ -153,7 +152,9 @@ def _curves(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, lo
         for index, line in enumerate(lines):
             name = ", ".join(_named(k, v.values[index], v) for k, v in swept.items())
             line.set(color=_COLOURS(index / max(len(lines) - 1, 1)), label=name)
-        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        if not axes.figure.legends:
+            place: Any = {"loc": "outside lower center", "ncols": 4 if len(name) < 18 else 3}
+            axes.figure.legend(handles=lines, fontsize="small", frameon=False, **place)
     elif dims:
         parameter = _parameter(array, dims[0])
         scale = ScalarMappable(colors.Normalize(*np.sort(parameter)[[0, -1]]), _COLOURS)

@@ -71,12 +71,12 @@ class Problem:
         state = State(phi, state.sigma, check=False)
         return cls(file, members, scope.system, state, options, facts)
 
-    def propagate(self, *callbacks: Callback) -> Result:
+    def propagate(self, times: Tensor, callback: Callback) -> Result:
         return propagate(
             self.hamiltonian,
             self.state,
-            self.file.times,
-            callbacks=callbacks,
+            times,
+            callbacks=[callback],
             on_failure="continue",
             parameters=self.file.sweep.labels(self.members),
             **self.options,
@@ -95,7 +95,7 @@ def assemble(
     def attempt(some: np.ndarray) -> Problem | None:
         try:
             return Problem.of(file, some, device, start)
-        except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
+        except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as error:
             if len(some) == 1:
                 refused[int(some[0])] = str(error)
                 return None

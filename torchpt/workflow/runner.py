@@ -91,7 +91,7 @@ class Runner:
     def _advance(self, index: int, time: float) -> None:
         share = (time - self.first) / (self.last - self.first) if time < self.last else 1
         done = share * len(self.chunks[index])
-        self.bar.update(min(done - self.reached[index], self.bar.total - self.bar.n))
+        self.bar.update(min(done - self.reached[index], self.file.sweep.size - self.bar.n))
         self.reached[index] = done
 
     def _bytes(self, index: int) -> bytes | None:

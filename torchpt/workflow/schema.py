@@ -1,7 +1,7 @@
 """The top of a run file, and its tables `[state]`, `[method]`, `[time]`, `[output]` and `[run]`."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import torch
 from pydantic import AfterValidator, Field, PlainValidator, StrictBool, StrictInt, model_validator
@@ -91,28 +91,28 @@ class StateSpec(Spec):
 
 
 class _Auto(Spec):
-    target = Auto
+    target: ClassVar[Any] = Auto
     tolerance: FixedNumber | None = None
     max_step: FixedTime | None = None
 
 
 class _RK4(_Auto):
-    target = RK4
+    target: ClassVar[Any] = RK4
     step: FixedTime | None = None
 
 
 class _Exponential(_RK4):
-    target = Exponential
+    target: ClassVar[Any] = Exponential
     order: Whole | None = None
 
 
 class _Splitting(_Exponential):
-    target = Splitting
+    target: ClassVar[Any] = Splitting
     stages: Whole | None = None
 
 
 class _Solver(Spec):
-    target = Anderson
+    target: ClassVar[Any] = Anderson
     tolerance: FixedNumber | None = None
     max_iterations: Whole | None = None
     depth: Whole | None = None
@@ -121,20 +121,20 @@ class _Solver(Spec):
 
 
 class _PTIM(_RK4):
-    target = PTIM
+    target: ClassVar[Any] = PTIM
     solver: _Solver | None = None
 
 
 class _SDIM(_PTIM):
-    target = SDIM
+    target: ClassVar[Any] = SDIM
 
 
 class _VonNeumann(_PTIM):
-    target = VonNeumann
+    target: ClassVar[Any] = VonNeumann
 
 
 class _PTGauss(_PTIM):
-    target = PTGauss
+    target: ClassVar[Any] = PTGauss
     order: Whole | None = None
 
 

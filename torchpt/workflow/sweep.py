@@ -77,8 +77,8 @@ def _column(given: Any) -> Column:
 
 class SweepSpec(Spec):
     product: dict[str, Annotated[Column, PlainValidator(_column)]] = Field(default_factory=dict)
-    zipped: dict[str, Annotated[Column, PlainValidator(_column)]] = Field({}, alias="zip")
-    listed: list[dict[str, _Constant]] = Field([], alias="list")
+    zipped: dict[str, Annotated[Column, PlainValidator(_column)]] = Field(default={}, alias="zip")
+    listed: list[dict[str, _Constant]] = Field(default=[], alias="list")
 
     def axes(self, defaults: Mapping[str, Value]) -> dict[str, dict[str, Column]]:
         """The parameters along each axis of the sweep."""

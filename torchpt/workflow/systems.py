@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, PlainValidator, StrictBool
 
@@ -45,7 +45,7 @@ class SystemSpec(Spec):
 
 
 class _Lattice(SystemSpec):
-    target = models.driven_lattice
+    target: ClassVar[Any] = models.driven_lattice
     cells: Whole = Value.parse(4, fixed=True, whole=True)
     points_per_cell: Whole = Value.parse(64, fixed=True, whole=True)
     omega: Frequency | None = None
@@ -57,7 +57,7 @@ class _Lattice(SystemSpec):
 
 
 class _Trap(_Lattice):
-    target = models.yukawa_trap
+    target: ClassVar[Any] = models.yukawa_trap
     kappa: Wavenumber | None = None
     epsilon0: Number | None = None
 
@@ -94,7 +94,7 @@ def _one_or_all(entries: list[Any], scope: Scope) -> Any:
 
 
 class _Matrices(SystemSpec):
-    target = Hamiltonian.from_matrices
+    target: ClassVar[Any] = Hamiltonian.from_matrices
     h0: Annotated[Array, array("energy", 2)]
     position: Annotated[Array, array("length", 2, 3, fixed=True)] | None = None
     spin: _Spin | None = None

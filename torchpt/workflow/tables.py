@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,12 @@ import numpy as np
 from torchpt.workflow import units
 from torchpt.workflow.text import NUMBER, decode, number, suggest
 
-_COMMENT = re.compile(r'^"?\s*(?:[#%!@]|//)|\s(?:[#!]|//)|#(?![A-Z])')
+_HASH = r"#(?!N/A|DIV/0|(?:NAME|NULL|NUM|REF|VALUE|SPILL)[!?])"  # but no spreadsheet's error
+_COMMENT = re.compile(rf'^"?\s*(?:{_HASH}|[%!@]|//)|\s(?:!|//)|{_HASH}')
 _STARTS_WITH_NUMBER = re.compile(
     r"""[\s"',;|]*(?:[-+]?[.,]?[0-9][-+.,0-9eEdD]*|(?i:[-+]?(?:nan|inf)))["']?(?:[\s,;|]|$)"""
 )
+_LIKE_NUMBER = re.compile(r"\d|^(?:nan|[-+]?inf|#.*)$", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -45,7 +48,10 @@ class Table:
         both = []
         for index, unit, kind in zip(picked, given or self._units(picked), kinds, strict=True):
             unit = units.known(unit)
-            units.check_kind(unit, kind)
+            try:
+                units.check_kind(unit, kind)
+            except ValueError as error:
+                raise ValueError(f"{self.name}, column {index + 1}: {error}") from None
             if units.UNITS[unit][0] == "intensity":
                 raise ValueError(
                     f"{self.name} must hold the field with its sign, not an intensity."
@@ -71,14 +77,16 @@ class Table:
         return column - 1
 
     def _units(self, picked: list[int]) -> list[str]:
-        if not any(units.spelled(unit) in units.UNITS for unit in self.stated):
+        if not self.stated:
             return ["au", "au"]
-        if len(self.stated) != self.values.shape[1]:
-            raise ValueError(
-                f"The header of {self.name} mentions {', '.join(self.stated)}, but not one unit "
-                'for each column. State them, as in units = ["fs", "au"].'
-            )
-        return [self.stated[index] for index in picked]
+        if len(self.stated) == self.values.shape[1]:
+            found = [self.stated[index] for index in picked]
+            if all(units.spelled(unit) in units.UNITS for unit in found):
+                return found
+        raise ValueError(
+            f"The header of {self.name} mentions {', '.join(self.stated)}, which is not a known "
+            'unit for each column. State them, as in units = ["fs", "au"].'
+        )
 
 
 def read_table(data: bytes, name: str, decimal: str | None = None) -> Table:
@@ -113,7 +121,7 @@ def _text(data: bytes, name: str, decimal: str | None) -> Table:
     if not lines:
         raise ValueError(f"{name} has no line that starts with a number. Give columns of numbers.")
     separator = _separator([line for _, line in lines[:100]])
-    rows = [_cells(line, separator) for _, line in lines]
+    rows = _without_remarks([_cells(line, separator) for _, line in lines])
     width = len(rows[0])
     for place, line in above[-1:]:
         cells = _cells(line, separator)
@@ -191,23 +199,38 @@ def _grouping(cells: list[str], separator: str | None, decimal: str | None, name
     return " "
 
 
+def _without_remarks(rows: list[list[str]]) -> list[list[str]]:
+    """Drop the columns on the right that hold only words."""
+    numeric = (i for row in rows for i, cell in enumerate(row) if _LIKE_NUMBER.search(cell))
+    width = max(max(numeric, default=0) + 1, 2)
+    return [row[:width] for row in rows]
+
+
 def _heading(
     lines: list[str], separator: str | None, margin: int, width: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of the columns, and the units in brackets, after a slash or in a row below."""
     names: tuple[str, ...] = ()
     stated: tuple[str, ...] = ()
-    for line in lines:
-        cells = _cells(line if separator else re.sub(r"\s+(?=[(\[])", "", line), separator)[margin:]
+    for given in lines:
+        line = unicodedata.normalize("NFKC", given)
+        joined = line if separator else re.sub(r"\s+(?=[(\[])", "", line)
+        cells = _cells(joined, separator)[margin:]
         found = [unit.strip() for unit in re.findall(r"[(\[]([^)\]]{1,30})[)\]]", line)]
-        found = [unit for unit in found if unit not in ("x", "t", "r")]
-        if len(cells) == width - margin:
-            if all(units.spelled(cell) in units.UNITS for cell in cells):
+        found = [unit for unit in found if unit.lower() not in ("x", "t", "r")]
+        certain = len(found) == len(cells) == width - margin
+        if len(cells) == width - margin or (separator and len(cells) > width - margin):
+            cells = cells[: width - margin]
+            if all(map(_like_unit, cells)):
                 found = cells
             else:
                 names = tuple(cells)
                 ends = (re.split(r"\s*[/_]\s*|\s+", cell, maxsplit=1)[1:] for cell in cells)
                 found = found or [unit for end in ends for unit in end]
-        if any(units.spelled(unit) in units.UNITS for unit in found):
+        if certain or any(map(_like_unit, found)):
             stated = tuple(found)
     return names, stated
+
+
+def _like_unit(text: str) -> bool:
+    return units.spelled(text).lower() in map(str.lower, units.UNITS)

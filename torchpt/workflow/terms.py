@@ -1,6 +1,6 @@
 """The `[[terms]]` of a run file, with their pulses and kernels."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, TypeAdapter
@@ -35,7 +35,7 @@ _Images = Literal["nearest", "none", "all"]
 
 
 class Continuous(Spec):
-    target = pulses.Continuous
+    target: ClassVar[Any] = pulses.Continuous
     amplitude: _Amplitude
     omega: Frequency
     phase: Angle | None = None
@@ -43,16 +43,16 @@ class Continuous(Spec):
 
 
 class _Gaussian(Continuous):
-    target = pulses.Gaussian
+    target: ClassVar[Any] = pulses.Gaussian
     duration: Time
 
 
 class _Sin2(_Gaussian):
-    target = pulses.Sin2
+    target: ClassVar[Any] = pulses.Sin2
 
 
 class _Trapezoid(_Gaussian):
-    target = pulses.Trapezoid
+    target: ClassVar[Any] = pulses.Trapezoid
     ramp: Time
 
 
@@ -81,7 +81,7 @@ def _pulse(given: Any) -> Spec:
 class _Train(Spec):
     sum: list[Any]
 
-    def build(self, scope: Scope) -> pulses.Pulse:
+    def build(self, scope: Scope) -> Any:
         return sum(pulse.build(scope) for pulse in self.sum)
 
 
@@ -93,17 +93,17 @@ def _pulses(given: Any) -> Spec:
 
 
 class _Coulomb(Spec):
-    target = kernels.Coulomb
+    target: ClassVar[Any] = kernels.Coulomb
     strength: Number | None = None
 
 
 class _SoftCoulomb(_Coulomb):
-    target = kernels.SoftCoulomb
+    target: ClassVar[Any] = kernels.SoftCoulomb
     softening: Length | None = None
 
 
 class _Yukawa(_Coulomb):
-    target = kernels.Yukawa
+    target: ClassVar[Any] = kernels.Yukawa
     kappa: Wavenumber
 
 
@@ -122,66 +122,66 @@ _Kernel = Annotated[
 
 
 class _Kinetic(Spec):
-    target = Kinetic
+    target: ClassVar[Any] = Kinetic
     mass: Number | None = None
 
 
 class _Potential(Spec):
-    target = potential.Potential
+    target: ClassVar[Any] = potential.Potential
     v: Profile
 
 
 class _Drive(Spec):
-    target = potential.Drive
+    target: ClassVar[Any] = potential.Drive
     profile: Profile
     envelope: _Envelope
 
 
 class _Field(Spec):
-    target = field.Field
+    target: ClassVar[Any] = field.Field
     pulse: _Envelope
     polarization: PerAxis[Number] | None = None
     gauge: Literal["length", "velocity"] | None = None
 
 
 class Kick(Spec):
-    target = kick.Kick
+    target: ClassVar[Any] = kick.Kick
     strength: PerAxis[Wavenumber]
     time: FixedTime | None = None
 
 
 class _Matrix(Spec):
-    target = matrix.Matrix
+    target: ClassVar[Any] = matrix.Matrix
     matrix: Matrix
     envelope: _Envelope | None = None
 
 
 class _Hartree(Spec):
-    target = Hartree
+    target: ClassVar[Any] = Hartree
     kernel: _Kernel
     images: _Images | None = None
 
 
 class _Exchange(_Hartree):
-    target = Exchange
+    target: ClassVar[Any] = Exchange
     fraction: Number | None = None
     compress: StrictBool | None = None
 
 
 class _LDA(Spec):
-    target = LDA
+    target: ClassVar[Any] = LDA
     exchange: Number | None = None
     correlation: Number | None = None
 
 
 class _Absorber(Spec):
-    target = Absorber
+    target: ClassVar[Any] = Absorber
     width: Length
     strength: Energy
 
 
 class _LocalField(Spec):
-    target = custom.LocalField
+    target: ClassVar[Any] = custom.LocalField
     potential: Annotated[Value, reads("any", variables=("n", "x", "y", "z", "r"))]
 
 

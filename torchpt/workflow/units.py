@@ -4,13 +4,11 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
 from scipy import constants
 
 from torchpt.workflow.text import NUMBER, number, suggest
-
-T = TypeVar("T")
 
 _HARTREE = constants.value("Hartree energy")
 _BOHR = constants.value("Bohr radius")
@@ -74,15 +72,15 @@ def kind_of(unit: str) -> str:
     return "field" if kind == "intensity" else kind
 
 
-def to_atomic(values: T, unit: str) -> T:
+def to_atomic(values: Any, unit: str) -> Any:
     kind, size = UNITS[unit]
-    scaled = values * size  # type: ignore[operator]
+    scaled = values * size
     return scaled**0.5 if kind == "intensity" else scaled
 
 
-def photon(wavelength: T) -> T:
+def photon(wavelength: Any) -> Any:
     """The angular frequency of light of `wavelength`, both in atomic units."""
-    return 2 * math.pi / constants.fine_structure / wavelength  # type: ignore[operator]
+    return 2 * math.pi / constants.fine_structure / wavelength
 
 
 def check_kind(unit: str, wanted: str) -> None:
