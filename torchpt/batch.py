@@ -33,7 +33,7 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
             key: map_tensors(function, value, *(other[key] for other in others))
             for key, value in tree.items()
         }
-    elif type(tree) is tuple:
+    elif isinstance(tree, tuple):
         result = tuple(map_tensors(function, *items) for items in zip(tree, *others, strict=True))
     return result
 

@@ -122,7 +122,8 @@ class _Equations:
 
     def image(self, increments: Tensor) -> Tensor:
         """T(k)."""
-        stepper, images = self.stepper, []
+        stepper = self.stepper
+        images: list[Tensor] = []
         systems = self.systems or [stepper.system] * stepper.stages
         for t, system, density in zip(self.times, systems, self.densities(increments), strict=True):
             slope = stepper.gauge.slope(t, density, system.operator(t, density)(density.phi))

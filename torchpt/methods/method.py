@@ -116,7 +116,7 @@ def advance(
     size += size % 2 if size > 1 else 0  # batched products share their members out among cores
     slices = (slice(start, start + size) for start in range(0, len(phi), size))
     pieces = (take((stepper, t, point, accuracy), members) for members in slices)
-    return join([part.step(*arguments) for part, *arguments in pieces])
+    return join([part.step(when, where, goal) for part, when, where, goal in pieces])
 
 
 @dataclass(frozen=True)

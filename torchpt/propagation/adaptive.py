@@ -100,22 +100,25 @@ class AdaptiveSteps(Controller):
         start, size = collapse((t, window))
         trial = self._cross(stepper, members, start, size, point, companion, accuracy, norm)
 
-        # Errors add in squares. A window aims at its share of what is left of the tolerance.
+        # Errors add in squares. Up to `level` they are free, which leaves room for those that
+        # come and go. Beyond it a window aims at its share of what is left of the tolerance.
+        left = (self.end - t) / self.duration
+        level = peak.maximum(self.tolerance * (0.7 - 0.5 * left).sqrt())
         share = (window / (self.end - t)).clamp(max=1)
-        spare = (self.tolerance**2 - peak**2).clamp(min=(0.3 * self.tolerance) ** 2)
-        aim = (spare * share).sqrt()
-        growth = (trial.error**2 - peak**2).clamp(min=0).sqrt()
-        if self.stepper.system.nonlinear and (growth > aim).any():
+        spare = (self.tolerance**2 - level**2).clamp(min=(0.3 * self.tolerance) ** 2)
+        noise = (self.rounding * (self.rounding + 2 * level)).sqrt()
+        aim = (spare * share).sqrt() + noise
+        growth = (trial.error**2 - level**2).clamp(min=0).sqrt()
+        suspect = (growth > aim) & growth.isfinite() & (error >= level)
+        if stepper.system.nonlinear and suspect.any():
             # Old errors can grow by themselves, and no smaller step would stop that.
             again, report = advance(stepper.sized(size), start, point, accuracy)
             ledger.work(members, stepper.stages, report)
             own = separation(trial.point.state, again.state) / (norm * stepper.gain)
-            bound = (own * (own + 2 * peak)).sqrt()
-            growth = torch.where(growth.isfinite() & (bound < growth), bound, growth)
-        allowed = (spare * (4 * share).maximum(share.sqrt() / 2).clamp(max=1)).sqrt()
-        noise = (self.rounding * (self.rounding + 2 * peak)).sqrt()
-        kept = growth <= allowed + noise
-        factor = self._factor(aim + noise, growth, error + trial.error, peak, kept)
+            bound = (own * (own + 2 * level)).sqrt()
+            growth = torch.where(suspect & (bound < growth), bound, growth)
+        kept = growth <= (spare * (4 * share).clamp(0.4, 1)).sqrt() + noise
+        factor = self._factor(aim / growth, (level - trial.error) / (error + trial.error), kept)
 
         if not kept.all():
             trial = map_tensors(
@@ -189,13 +192,13 @@ class AdaptiveSteps(Controller):
                 )
         return trial
 
-    def _factor(
-        self, aim: Tensor, growth: Tensor, most: Tensor, peak: Tensor, kept: Tensor
-    ) -> Tensor:
-        """By how much to change the window. `most` bounds the error that this one added."""
+    def _factor(self, margin: Tensor, room: Tensor, kept: Tensor) -> Tensor:
+        """By how much to change the window.
+
+        `margin` is the aim over the growth of the error. `room` is the distance to the level, over
+        the most that this window can have added.
+        """
         power = 1 / (self.stepper.order + 0.5)
-        seen = 0.95 * (aim / growth) ** power
-        safe = ((aim / (most * (most + 2 * peak)).sqrt()) ** power).clamp(1.2, 4)
-        return torch.where(
-            kept, seen.minimum(safe).clamp(min=0.6), seen.nan_to_num(0).clamp(0.25, 0.8)
-        )
+        seen = (0.95 * margin**power).nan_to_num(0)
+        safe = (room.clamp(min=0) ** power).clamp(1.07, 4)
+        return torch.where(kept, seen.minimum(safe).clamp(min=0.7), seen.clamp(0.25, 0.8))

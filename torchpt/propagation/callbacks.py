@@ -30,12 +30,13 @@ class ProgressBar(Callback):
     """Shows the simulated time."""
 
     def on_start(self, run: "Run") -> None:
-        self._first, last = run.times[0].item(), run.times[-1].item()
+        self._first = run.times[0].item()
+        self._span = run.times[-1].item() - self._first
         layout = "{percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}]"
-        self._bar = tqdm(total=last - self._first, bar_format=layout, disable=last == self._first)
+        self._bar = tqdm(total=self._span, bar_format=layout, disable=not self._span)
 
     def on_step(self, run: "Run") -> None:
-        self._bar.update(min(run.time - self._first, self._bar.total) - self._bar.n)
+        self._bar.update(min(run.time - self._first, self._span) - self._bar.n)
 
     def on_end(self, run: "Run", result: Result | None) -> None:
         self._bar.close()

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchpt import inputs
 from torchpt.algebra import identity
 
+_HISTORY_BYTES = 1 << 30  # for one member
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -29,7 +31,7 @@ class Anderson:
             for fixed steps, follows the error of an adaptive step, and is never below what the
             precision allows.
         max_iterations: Per step.
-        depth: The number of past iterates that are mixed.
+        depth: The number of past iterates that are mixed, as far as 1 GiB per member holds them.
         alpha: If given, C_0 = alpha I, as in the paper, takes the preconditioner's place.
         predictor: Start from the last step's increment, not from the last state.
     """
@@ -58,7 +60,8 @@ class Anderson:
     def _solve(
         self, correction: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float | Tensor
     ) -> Solution:
-        limits = {"max_iterations": self.max_iterations, "depth": self.depth}
+        affordable = max(_HISTORY_BYTES // (2 * guess[0].numel() * guess.element_size()), 2)
+        limits = {"max_iterations": self.max_iterations, "depth": min(self.depth, affordable)}
         return anderson(correction, guess, tolerance=tolerance, **limits)
 
 

@@ -1,0 +1,103 @@
+"""The cost of a gradient in forward runs, its memory, and a comparison with dynamiqs."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchpt as tp
+from experiments.benchmarks import peers, workloads
+from experiments.benchmarks.measure import alone, best_time, best_times, peak_bytes
+
+
+def _loss(work: workloads.Workload, method: Any, weights: Tensor, times: Any) -> Tensor:
+    """The last dipole, with a further drive that is a sine series with the given weights."""
+    modes = torch.arange(1, len(weights) + 1, dtype=torch.float64)
+    drive = tp.Drive(work.profile, lambda t: torch.sin(t[..., None] * modes / 50) @ weights)
+    options = {"method": method, "observables": ["dipole"]}
+    result = tp.propagate(work.hamiltonian + drive, work.state, times, **options)
+    return result.observables["dipole"][..., -1, 0].sum()
+
+
+def _weights(count: int) -> Tensor:
+    return torch.full((count,), 1 / count, dtype=torch.float64, requires_grad=True)
+
+
+def _cost(loss: Callable[[], Tensor], rounds: int) -> float:
+    forward, both = best_times(torch.no_grad()(loss), lambda: loss().backward(), rounds=rounds)
+    return both / forward
+
+
+def _megabytes(device: str, steps: int) -> float:
+    work = workloads.lattice(device)
+    loss = partial(_loss, work, tp.Splitting(1 / steps, order=2), _weights(1))
+    loss([0, 1 / steps]).backward()
+    before = peak_bytes(device)
+    loss([0, 1]).backward()
+    return (peak_bytes(device) - before) / 1e6
+
+
+def _against_dynamiqs(device: str) -> dict[str, float]:
+    """The gradient of the summed last dipole in every frequency and amplitude of the ensemble."""
+    import dynamiqs
+    import jax
+
+    work = workloads.ensemble(device)
+
+    def ours(method: Any) -> np.ndarray:
+        leaves = [torch.tensor(x, requires_grad=True) for x in (work.omega, work.amplitude)]
+        hamiltonian = tp.models.driven_lattice(2, 16, *leaves)
+        options = {"method": method, "observables": ["dipole"]}
+        result = tp.propagate(hamiltonian, work.state, work.times, **options)
+        return np.stack(torch.autograd.grad(result.observables["dipole"][:, -1].sum(), leaves))
+
+    def theirs(tolerance: float) -> Callable[[], np.ndarray]:
+        mode = dynamiqs.gradient.BackwardCheckpointed()
+        orbitals = peers.dynamiqs_function(work, tolerance, "Dopri8", gradient=mode)
+
+        def loss(omega: Any, amplitude: Any) -> Any:
+            last = orbitals(omega, amplitude)[:, -1]
+            return ((last.real**2 + last.imag**2) @ work.x @ work.occupations).sum()
+
+        compiled = jax.jit(jax.grad(loss, (0, 1))).lower(work.omega, work.amplitude).compile()
+        return lambda: np.stack(compiled(work.omega, work.amplitude))
+
+    exact = ours(tp.Splitting(0.125))
+    found: dict[str, float] = {}
+    ladders = {
+        "torchpt": (partial(ours, tp.Splitting(1 / count)) for count in (1, 2, 3)),
+        "dynamiqs": (theirs(10.0**-digits) for digits in (4, 5, 6, 7)),
+    }
+    for name, ladder in ladders.items():
+        for call in ladder:
+            seconds, gradient = best_time(call, 3)
+            error = float(np.linalg.norm(gradient - exact) / np.linalg.norm(exact))
+            found |= {f"{name}_seconds": seconds, f"{name}_error": error}
+            if error <= 1e-4:
+                break
+    return found | {"dynamiqs_over_torchpt": found["dynamiqs_seconds"] / found["torchpt_seconds"]}
+
+
+def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
+    if quick:
+        work = workloads.ensemble(device, 2)
+        return {"cost": _cost(partial(_loss, work, tp.PTIM(0.1), _weights(3), [0, 0.2]), 1)}
+    lattice, trap = workloads.lattice(device), workloads.trap(device)
+    cases = {
+        "lattice, Auto": (lattice, tp.Auto(1e-7), 1.0),
+        "lattice, Splitting": (lattice, tp.Splitting(0.05), 1.0),
+        "lattice, PTIM": (lattice, tp.PTIM(0.01), 0.1),
+        "trap, Auto": (trap, tp.Auto(1e-4), 0.2),
+        "trap, Exponential": (trap, tp.Exponential(0.0125), 0.2),
+        "trap, PTIM": (trap, tp.PTIM(0.01), 0.1),
+    }
+    found: dict[str, Any] = {
+        name: {n: _cost(partial(_loss, work, method, _weights(n), [0, end]), 2) for n in (1, 1000)}
+        for name, (work, method, end) in cases.items()
+    }
+    found["added_megabytes"] = {steps: alone(_megabytes, device, steps) for steps in (100, 10_000)}
+    return found | {"ensemble": _against_dynamiqs(device)}

@@ -1,0 +1,1 @@
+"""Worked examples of gradients through a run."""
