@@ -15,6 +15,9 @@ from torchpt.hamiltonian.space import Space
 from torchpt.hamiltonian.system import System, total
 from torchpt.hamiltonian.term import Part
 
+SPLIT = 0.2
+"""Levels closer than this many kT are as good as one, whichever of them a rank keeps."""
+
 
 @dataclass(frozen=True)
 class Solution(Batched):
@@ -87,6 +90,14 @@ class Ensemble(Batched):
         """Put the electrons in the first `rank` of `levels`."""
         occupations, mu = self.reservoir.fill(levels.energies[..., :rank], blur)
         return Solution(levels, occupations, mu, blur, residual)
+
+    def splits_level(self, solution: Solution) -> Tensor:
+        """Whether a rank that ends within a level can account for the residual, `(B,)`."""
+        rank = solution.occupations.shape[-1]
+        edge = solution.levels.energies[..., rank - 1 : rank + 1]
+        close = (edge.diff() * self.reservoir.beta[:, None, None] < SPLIT).any(-1)
+        warm = self.reservoir.beta.isfinite()
+        return warm & (solution.residual < (close * solution.occupations[..., -1]).amax(1))
 
     def density(self, solution: Solution, *, spare: bool = False) -> Density:
         """The density of `solution`, if `spare` with the empty levels above its rank."""

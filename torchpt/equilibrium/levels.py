@@ -53,7 +53,8 @@ def spread(operator: Operator, like: Tensor) -> Tensor:
     """An estimate `(B or 1,)` of the norm of `operator`, which sets its rounding errors."""
     total = like.real.new_zeros(1)
     rows = None if operator.matrix is None else operator.matrix.abs().sum(-1)
-    for piece in (operator.local, operator.kinetic and operator.kinetic.symbol, rows):
+    symbol = None if operator.kinetic is None else operator.kinetic.symbol
+    for piece in (operator.local, symbol, rows):
         if piece is not None:
             total = total + piece.abs().flatten(1).amax(1)
     return total
@@ -123,8 +124,8 @@ def trial_vectors(operator: Operator, like: Tensor, count: int) -> Tensor:
 def preconditioner(operator: Operator) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     """A positive stand-in for (H - e)^-1, given residuals, their orbitals and their energies.
 
-    It is (T + s)^-1, with s the orbital's kinetic energy, between two factors that damp the
-    points where the potential is far above e.
+    It is (T + s)^-1, with s the kinetic energy that the orbital would have at the highest e,
+    between two factors that damp the points where the potential is far above e.
     """
     kinetic = operator.kinetic
     assert kinetic is not None
@@ -134,7 +135,7 @@ def preconditioner(operator: Operator) -> Callable[[Tensor, Tensor, Tensor], Ten
 
     def precondition(residuals: Tensor, orbitals: Tensor, energies: Tensor) -> Tensor:
         weights = (orbitals * orbitals.conj()).real
-        shift = (energies[..., None] - weights @ local.mT).maximum(least)
+        shift = (energies.amax(-1)[..., None, None] - weights @ local.mT).maximum(least)
         damping = (local - energies[..., None]).clamp_(min=0).div_(shift).add_(1).rsqrt_()
         if residuals.is_complex():
             modes = kinetic.forward(residuals * damping) * (symbol + shift).reciprocal_()

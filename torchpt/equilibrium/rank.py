@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpt.equilibrium.ensemble import Ensemble, Solution
 from torchpt.equilibrium.filling import Reservoir
 
 CUTOFF = 1e-10
@@ -25,16 +26,17 @@ def needed_rank(occupations: Tensor) -> Tensor:
     return (index * (occupations > CUTOFF * largest)).amax((1, 2))
 
 
-def extended(energies: Tensor, known: int, size: int) -> Tensor:
-    """The first `known` of `energies` `(B, K, M)`, continued to `size` levels by a power law.
-
-    A dense solve knows every level already.
-    """
-    if energies.shape[-1] >= size:
-        return energies
+def unrestricted(ensemble: Ensemble, solution: Solution) -> Tensor:
+    """The occupations `(B, K, many)` if there were no rank. Unknown levels are estimated."""
+    energies, space = solution.levels.energies, ensemble.space
+    if energies.shape[-1] == space.size:
+        return ensemble.reservoir.fill(energies, solution.blur)[0]
+    known, axes = solution.occupations.shape[-1] + 1, space.grid("A matrix-free solve").ndim
     heights = energies[..., :known] - energies[..., :1]
-    top, middle = heights[..., -1:], heights[..., (known - 1) // 2, None]
-    power = (top / middle).log2().nan_to_num(1.0).clamp(2 / 3, 2)
-    index = torch.arange(known + 1, size + 1, dtype=energies.dtype, device=energies.device)
-    beyond = energies[..., :1] + top * (index / known) ** power
-    return torch.cat([energies[..., :known], beyond], -1)
+    # The n-th level lies at n^power, between the laws of a harmonic well and of a box.
+    power = (heights[..., -1:] / heights.mean(-1, keepdim=True) - 1).nan_to_num(0.0)
+    last = min(space.size, 100 * known)
+    index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
+    beyond = heights[..., -1:] * (index / known) ** power.clamp(1 / axes, 2 / axes)
+    energies = energies[..., :1] + torch.cat([heights, beyond], -1)
+    return ensemble.reservoir.fill(energies, solution.blur.clamp(min=1e-6))[0]

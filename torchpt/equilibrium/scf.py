@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpt.algebra import squared_norm
 from torchpt.batch import Batched, map_tensors, per_member, put, take
-from torchpt.equilibrium.ensemble import Ensemble, Solution
+from torchpt.equilibrium.ensemble import SPLIT, Ensemble, Solution
 from torchpt.equilibrium.levels import is_dense
 from torchpt.equilibrium.screening import screened
 from torchpt.hamiltonian.density import Density
@@ -22,6 +22,8 @@ from torchpt.hamiltonian.term import Part
 from torchpt.solvers.anderson import anderson
 
 _DAMPING = 0.7
+_DEPTH = 10  # older iterates come from too far away to help
+_ACCURACY = 2e-2  # of the levels, as a share of the residual
 _EMPTY = 1e-3
 _MAX_ROUNDS = 200
 _MAX_STALLS = 8
@@ -53,7 +55,7 @@ def first_iterate(ensemble: Ensemble, solution: Solution) -> Iterate:
     assert field.local is not None
     field = replace(field, local=screened(mixed, density, field.local))
     untried = replace(solution, residual=torch.full_like(solution.residual, torch.inf))
-    return Iterate(map_tensors(lambda x: _DAMPING * x, field), untried)
+    return Iterate(map_tensors(lambda x: _DAMPING * x.nan_to_num(0, 0, 0), field), untried)
 
 
 def converge(ensemble: Ensemble, current: Iterate, rank: int, goal: Goal) -> Iterate:
@@ -67,7 +69,8 @@ def converge(ensemble: Ensemble, current: Iterate, rank: int, goal: Goal) -> Ite
         residuals = current.solution.residual.index_copy(0, running, residual)
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
-        unfinished &= stalls[running] < _MAX_STALLS
+        split = ensemble.splits_level(current.solution)[running]
+        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)
         if rounds == 0:
             unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)
         if rounds == _MAX_ROUNDS or not unfinished.any():
@@ -104,9 +107,9 @@ class _Round:
         charge = ensemble.density(solution).total[:, None]
         weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
         # If the rank splits a level, the half that is kept repels itself above the other half,
-        # and the two swap for ever. That shows as a stall at a residual below its occupation.
-        swapping = (stalls > 0) & (solution.residual < solution.occupations[..., -1].amax(1))
-        loyalty = torch.where(swapping, 0.2 / ensemble.reservoir.beta, 0)
+        # and the two would swap for ever.
+        swapping = (stalls > 0) & ensemble.splits_level(solution)
+        loyalty = torch.where(swapping, SPLIT / ensemble.reservoir.beta, 0)
         self.settings = _Settings(ensemble, target, _DAMPING * 0.4**stalls, loyalty, weight)
         self.rank, self.best, self.vectors = rank, start, solution.levels.vectors
         self.idle = torch.zeros_like(target)
@@ -115,9 +118,8 @@ class _Round:
 
     def run(self) -> Iterate:
         """The best point that it finds for each member."""
-        depth = 30 if self.best.field.matrix is None else 12
         guess = _pack(self.best.field, self.settings.weight)
-        anderson(self._correction, guess, tolerance=0, max_iterations=_ROUND_LENGTH, depth=depth)
+        anderson(self._correction, guess, tolerance=0, max_iterations=_ROUND_LENGTH, depth=_DEPTH)
         return self.best
 
     def _correction(self, x: Tensor) -> Tensor:
@@ -129,7 +131,7 @@ class _Round:
         ensemble, least = settings.ensemble, best.solution.residual
         given = take(x, members)
         field = _unpack(given, settings.weight, best.field)
-        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping / 30
+        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
         solution = ensemble.solve(
             ensemble.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty
         )

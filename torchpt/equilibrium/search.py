@@ -9,7 +9,7 @@ from torchpt.batch import collapse, map_tensors, take
 from torchpt.equilibrium.ensemble import Ensemble, Solution, distinct, member_count
 from torchpt.equilibrium.filling import Reservoir
 from torchpt.equilibrium.levels import EPS, is_dense, spread
-from torchpt.equilibrium.rank import extended, least_rank, needed_rank
+from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.scf import Goal, converge, first_iterate
 
 _TOLERANCE = 1e-10
@@ -47,20 +47,10 @@ def equilibrate(
     return take((solution, solution.residual <= goal.enough), kind)
 
 
-def unrestricted(reservoir: Reservoir, solution: Solution, size: int) -> Tensor:
-    """The occupations `(B, K, many)` if there were no rank. Unknown levels are estimated."""
-    known = solution.occupations.shape[-1] + 1
-    energies = solution.levels.energies
-    if energies.shape[-1] == size:
-        return reservoir.fill(energies, solution.blur)[0]
-    energies = extended(energies, known, min(size, 100 * known))
-    return reservoir.fill(energies, solution.blur.clamp(min=1e-6))[0]
-
-
 def _larger_rank(ensemble: Ensemble, solution: Solution) -> int | None:
     """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
     rank, size = solution.occupations.shape[-1], ensemble.space.size
-    needed = int(needed_rank(unrestricted(ensemble.reservoir, solution, size)).max())
+    needed = int(needed_rank(unrestricted(ensemble, solution)).max())
     if needed <= rank:
         return None
     if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate

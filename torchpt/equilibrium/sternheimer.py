@@ -15,7 +15,7 @@ from torchpt.hamiltonian.operator import Operator
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
 from torchpt.solvers.dense import eigh_shared
-from torchpt.solvers.eigensolver import lobpcg
+from torchpt.solvers.eigensolver import lobpcg, outside
 
 _NEAREST = 6  # levels outside the span that a matrix-free solve treats one by one
 _GUARDS = 4
@@ -45,7 +45,7 @@ class Complement:
     ) -> "Complement":
         """Find the levels outside `phi`: all of them where a dense solve is affordable."""
         rank, size = phi.shape[-2:]
-        solve = _all_outside if is_dense(operator, size, rank + _NEAREST) else _nearest_outside
+        solve = _all_levels if is_dense(operator, size, rank + _NEAREST) else _nearest_levels
         return cls(operator, phi, energies, occupations, blur, *solve(operator, phi))
 
     def shift(self, change: Tensor) -> Tensor:
@@ -71,9 +71,9 @@ class Complement:
             return result
         smooth = preconditioner(self.operator)
         solution, converged = conjugate_gradient(
-            lambda x: _outside(known, self.operator(x) - self.energies[..., None] * x),
-            lambda r: _outside(known, smooth(r, self.phi, self.energies)),
-            _outside(known, _outside(known, rows)),
+            lambda x: outside(known, self.operator(x) - self.energies[..., None] * x),
+            lambda r: outside(known, smooth(r, self.phi, self.energies)),
+            outside(known, outside(known, rows)),
             tolerance=_TOLERANCE * rows.abs().square().sum(-1).amax((1, 2), keepdim=True).sqrt(),
             max_iterations=1000,
         )
@@ -98,34 +98,30 @@ class _Shift(torch.autograd.Function):
         return ctx.complement.resolve(cotangents[0]), None
 
 
-def _outside(basis: Tensor, rows: Tensor) -> Tensor:
-    return rows - combine(basis, overlap(basis, rows))
-
-
-def _all_outside(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+def _all_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
     rank, size = phi.shape[-2:]
     matrix = operator.dense(phi)
     lift = 3 * matrix.abs().sum(-1).amax((1, 2))[:, None, None, None] + EPS
     levels, columns = eigh_shared(matrix + lift * (phi.mT @ phi.conj()))
-    vectors = _outside(phi, columns[..., : size - rank].mT.to(phi.dtype))
+    vectors = outside(phi, columns[..., : size - rank].mT.to(phi.dtype))
     return levels[..., : size - rank].expand(vectors.shape[:-1]), vectors
 
 
-def _nearest_outside(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+def _nearest_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
     scale = spread(operator, phi)[:, None, None]
     smooth = preconditioner(operator)
 
     def lifted(rows: Tensor) -> Tensor:
-        free = _outside(phi, rows)
-        return _outside(phi, operator(free)) + scale[..., None] * (rows - free)
+        free = outside(phi, rows)
+        return outside(phi, operator(free)) + scale[..., None] * (rows - free)
 
     tolerance = (100 * EPS * scale).clamp(min=1e-9).repeat(1, 1, _NEAREST + _GUARDS)
     tolerance[..., _NEAREST:] = math.inf
     guess = trial_vectors(operator, phi, phi.shape[2] + _NEAREST + _GUARDS)[:, :, phi.shape[2] :]
     pairs = lobpcg(
         lifted,
-        lambda *arguments: _outside(phi, smooth(*arguments)),
-        _outside(phi, guess),
+        lambda *arguments: outside(phi, smooth(*arguments)),
+        outside(phi, guess),
         tolerance=tolerance,
         max_iterations=1000,
     )

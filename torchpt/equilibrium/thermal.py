@@ -13,9 +13,9 @@ from torchpt import inputs
 from torchpt.batch import describe_member, flatten, tensors
 from torchpt.equilibrium.ensemble import Ensemble, Solution
 from torchpt.equilibrium.filling import Reservoir
-from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank
+from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.response import differentiable
-from torchpt.equilibrium.search import equilibrate, unrestricted
+from torchpt.equilibrium.search import equilibrate
 from torchpt.errors import AccuracyWarning, ConvergenceError
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.space import Space
@@ -68,7 +68,8 @@ def thermal_state(
         self_consistent: `False` leaves out the terms that depend on rho.
         magnetization: Fixes up minus down electrons, for polarized spin.
         time: When H is evaluated.
-        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or what rounding allows.
+        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or up to 1e-7 where
+            rounding stops the progress.
         device: "cpu" (the default), "cuda" or "auto".
         dtype: That of the state. The work is always done in double precision.
 
@@ -98,7 +99,7 @@ def thermal_state(
     system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
     ensemble = Ensemble.of(system, instant.to(device), reservoir, bool(self_consistent))
     solution, converged = equilibrate(ensemble, None if rank is None else int(rank), tolerance)
-    _check_convergence(ensemble, solution, converged, name)
+    _check_convergence(ensemble, solution, converged, name, strict=tolerance is not None)
     if rank is not None:
         _warn_if_cut(ensemble, solution, name)
 
@@ -184,27 +185,46 @@ def _check_room(space: Space, reservoir: Reservoir, rank: int | None) -> None:
 
 
 def _check_convergence(
-    ensemble: Ensemble, solution: Solution, converged: Tensor, name: Callable[[int], str]
+    ensemble: Ensemble,
+    solution: Solution,
+    converged: Tensor,
+    name: Callable[[int], str],
+    *,
+    strict: bool,
 ) -> None:
-    for member in (~converged).nonzero()[:1, 0].tolist():
-        residual = solution.residual.expand(len(converged))[member].item()
+    if converged.all():
+        return
+    split = ensemble.splits_level(solution) & bool(ensemble.parts)
+    residuals, converged = solution.residual.expand_as(split), converged.expand_as(split)
+    for failed in (~converged & (~split | strict)).nonzero()[:1, 0].tolist():
+        residual = residuals[failed].item()
         if not math.isfinite(residual):
             raise ConvergenceError(
-                f"{name(member)}: the mean field became NaN or infinite. Make the terms that "
+                f"{name(failed)}: the mean field became NaN or infinite. Make the terms that "
                 "depend on rho finite for every density, zero included."
             )
         what = "self-consistent state" if ensemble.parts else "eigensolver"
-        remedy = "a finite or lower beta, a larger rank, or " if ensemble.parts else ""
+        remedy = "Use a looser tolerance."
+        if ensemble.parts and ensemble.reservoir.beta.expand_as(split)[failed].isinf():
+            remedy = "Use a finite beta, at which levels that cross can share electrons."
+        elif ensemble.parts:
+            remedy = "Use a lower beta, a larger rank or a looser tolerance."
         raise ConvergenceError(
-            f"{name(member)}: the {what} did not converge (residual {residual:.0e}). "
-            f"Use {remedy}a looser tolerance."
+            f"{name(failed)}: the {what} did not converge (residual {residual:.0e}). {remedy}"
         )
+    worst, member = torch.where(converged, 0, residuals).max(0)
+    warnings.warn(
+        f"{name(int(member))}: rank={solution.occupations.shape[-1]} splits a degenerate level, so "
+        f"the state is self-consistent only to {worst:.0e}. Use rank=None, or end it at a gap.",
+        AccuracyWarning,
+        stacklevel=3,
+    )
 
 
 def _warn_if_cut(ensemble: Ensemble, solution: Solution, name: Callable[[int], str]) -> None:
     space, rank = ensemble.space, solution.occupations.shape[-1]
     with torch.no_grad():
-        occupations = unrestricted(ensemble.reservoir, solution, space.size)
+        occupations = unrestricted(ensemble, solution)
     lost = space.weight * occupations[..., rank:].sum((1, 2))
     worst, member = (lost / (space.weight * occupations.sum((1, 2))).clamp(max=1)).max(0)
     if worst > LOSS:

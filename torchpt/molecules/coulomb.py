@@ -24,21 +24,15 @@ def two_electron_terms(mf: Any, basis: np.ndarray, fractions: dict[float, float]
     """
     pairs = basis.shape[0] * (basis.shape[0] + 1) // 2
     fits = _PEAK_COPIES * 8e-6 * pairs**2 <= mf.max_memory
-    coulomb: _Table | _Direct
-    exchange: _Table | _Direct
+
+    def direct_exchange(dms: np.ndarray) -> np.ndarray:
+        pieces = [mf.get_k(mf.mol, dms, hermi=0, omega=omega or None) for omega in fractions]
+        return -np.tensordot(list(fractions.values()), pieces, 1)
+
+    coulomb: _Table | _Direct = _Direct(basis, lambda dms: mf.get_j(mf.mol, dms, hermi=1))
+    exchange: _Table | _Direct = _Direct(basis, direct_exchange)
     if fits and getattr(mf, "with_df", None) is None:
         coulomb, exchange = _tables(mf, basis, fractions)
-    else:
-        coulomb = _Direct(basis, lambda dms: mf.get_j(mf.mol, dms, hermi=1))
-        exchange = _Direct(
-            basis,
-            lambda dms: (
-                -sum(
-                    share * mf.get_k(mf.mol, dms, hermi=0, omega=omega or None)
-                    for omega, share in fractions.items()
-                )
-            ),
-        )
     return [Coulomb(coulomb), *([FockExchange(exchange)] if fractions else [])]
 
 

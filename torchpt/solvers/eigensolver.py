@@ -78,6 +78,11 @@ def lobpcg(
         projected = _bordered(projected, overlap(basis[..., :used, :], images[..., new, :]), alive)
 
 
+def outside(basis: Tensor, rows: Tensor) -> Tensor:
+    """The part of `rows` that is orthogonal to the orthonormal rows of `basis`."""
+    return rows - combine(basis, overlap(basis, rows))
+
+
 def _norm(rows: Tensor) -> Tensor:
     flat = torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows
     return torch.linalg.vector_norm(flat, dim=-1)
@@ -100,9 +105,10 @@ def _orthonormal(rows: Tensor, floor: float = 0.0) -> tuple[Tensor, Tensor]:
 def _complement(rows: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal rows for what `rows` add to `basis`, and which of them are not zero."""
     floor = 1e-3
-    rows, weights = _orthonormal(rows - combine(basis, overlap(basis, rows)))
+    # Projecting once would pass on the rounding errors of `basis`, magnified at every iteration.
+    rows, weights = _orthonormal(outside(basis, outside(basis, rows)))
     if weights.min() < floor:  # cancellation has cost digits, which a second pass restores
-        rows, weights = _orthonormal(rows - combine(basis, overlap(basis, rows)), floor)
+        rows, weights = _orthonormal(outside(basis, rows), floor)
     return rows, weights >= floor
 
 
