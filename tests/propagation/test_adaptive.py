@@ -114,3 +114,11 @@ def test_chaos_that_outgrows_the_tolerance_is_reported():
 def test_a_tolerance_beyond_the_precision_is_refused():
     with pytest.raises(ValueError, match="complex64 allows"):
         ring().run([0, 1], tp.Auto(1e-8), dtype=torch.complex64)
+
+
+def test_rounding_in_a_long_single_precision_run_shows_in_the_estimate():
+    case, method = ring(coupling=0), tp.Auto(1e-5, max_step=0.01)
+    with pytest.warns(tp.AccuracyWarning, match="complex128"):
+        result = case.run([0, 5], method, dtype=torch.complex64)
+    true = error(result.states.density_matrix(), case.exact([0, 5]))
+    assert true / 3 < result.error_estimate.max() < 3 * true

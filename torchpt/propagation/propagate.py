@@ -156,8 +156,8 @@ def _warn_if_inaccurate(result: Result) -> None:
         name = describe_member(int(member), result.status.shape, result.parameters)
         warnings.warn(
             f"{name}: the error is estimated at {worst:.0e}, above the tolerance "
-            f"{result.method.tolerance:.0e}, because the dynamics amplify early errors. "
-            "Tighten the tolerance by that factor.",
+            f"{result.method.tolerance:.0e}. Chaotic dynamics amplify early errors: tighten the "
+            "tolerance by that factor. Rounding grows with the steps: use complex128.",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -137,7 +137,12 @@ class Run:
         observed = {}
         if not self._all_failed:
             observed = take(course, alive).observe(take(state, alive), self.time)
-        estimate = {} if control.error is None else {"error": control.error}
+        estimate = {}
+        if control.error is not None:
+            # Rounding grows with the number of steps, so a longer-stepped companion misses it.
+            most = ledger.stats["evaluations"] * torch.finfo(state.phi.dtype).eps
+            rounding = (kept["orthogonality"] / state.phi.shape[1:3].numel() ** 0.5).minimum(most)
+            estimate["error"] = control.error.maximum(rounding)
         self._records.write(self.saved, alive, observed, *take((kept, estimate, state), alive))
 
     def _frame(self) -> Frame:
