@@ -7,7 +7,6 @@ is not the difference of two noisy ones.
 
 import argparse
 import functools
-import json
 import multiprocessing
 import pkgutil
 import resource
@@ -20,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 import xarray
 
 import torchpt as tp
@@ -126,9 +124,7 @@ def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, float
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         figures = pool.submit(_measure, file, folder, device, quick).result()
     figures |= {"budget_gb": budget, "dipole_error": _misfit(folder / "result.nc")}
-    figures["threads"] = torch.get_num_threads()
     shutil.rmtree(folder / "checkpoints")  # about a gigabyte
-    (out / "sweep.json").write_text(json.dumps(figures, indent=1))
     return figures
 
 

@@ -72,6 +72,11 @@ def test_a_killed_worker_loses_and_doubles_nothing(client, expected, tmp_path, m
     assert read_runs(tmp_path / "out/tensorboard") == expected[1]
 
 
+def test_a_bad_address_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="No Dask scheduler answers"):
+        run(tmp_path, TEXT, scheduler="tpc://127.0.0.1:1")
+
+
 def test_each_worker_of_a_host_takes_another_gpu():
     workers = {f"{i}": {"name": f"w{i}", "host": host} for i, host in enumerate("abab")}
     assert cluster.gpu_slots(workers) == {"w0": 0, "w1": 0, "w2": 1, "w3": 1}

@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import os
 import random
@@ -14,6 +15,7 @@ from tests.output.reading import read_runs
 from tests.workflow.files import GRID, ONE, RING, assert_same, contents, load, run, write
 from torchpt import cli
 from torchpt.output import storage
+from torchpt.workflow import systems
 
 PULSED = """
 [[terms]]
@@ -34,6 +36,7 @@ chunk = 3
 checkpoint_every = 0
 """
 LONG = GRID + RING.replace("stop = 0.4", "stop = 2").replace("0.1\n", "0.2\n") + PULSED
+LONG = LONG.replace("step = 0.05", "step = 0.02")
 
 
 @pytest.fixture(scope="module")
@@ -86,14 +89,14 @@ def test_twenty_kills_change_nothing(start, whole, tmp_path):
     for kill in range(20):
         process = start(*command)
         wait_for_writes(process, out, chance.randint(kill == 0, 2))
-        time.sleep(chance.uniform(0, 0.02))
+        time.sleep(chance.uniform(0, 0.012))
         process.kill()
         process.join()
         assert process.exitcode == -signal.SIGKILL
         command = "resume", out, "--quiet"
     assert (
         storage.load_latest(out / "checkpoints/chunk-000000.pt")["checkpoint"]["snapshot"]["time"]
-        > 0.5
+        > 0.2
     )
     tp.resume(out)
     assert_same(load(out), whole[0])
@@ -180,8 +183,32 @@ def test_only_torchpt_s_own_files_are_replaced_and_only_on_request(tmp_path):
         run(tmp_path, ONE + RING, ".", overwrite=True)
 
 
-def test_a_full_disk_stops_the_run_and_it_resumes(tmp_path, monkeypatch, capsys):
-    dump, calls = storage.dump, iter(range(99))
+MOLECULE = """
+sweep.product.k = [0.01, 0.02]
+terms = [{ type = "kick", strength = [0, 0, "k"], time = 0.1 }]
+time = { stop = 0.6, every = 0.1 }
+
+[system]
+type = "molecule"
+unit = "bohr"
+basis = "sto-3g"
+atoms = [["Li", 0, 0, 0], ["H", 0, 0, 3]]
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ONE + RING.replace("PTIM", "VonNeumann"),
+        GRID + RING.replace('type = "PTIM"\nstep = 0.05', "max_step = 0.02"),
+        MOLECULE,
+    ],
+    ids=["dense", "adaptive", "molecule"],
+)
+def test_a_full_disk_stops_the_run_and_it_resumes(text, tmp_path, monkeypatch, capsys):
+    if text is MOLECULE:
+        pytest.importorskip("pyscf")
+    dump, calls = storage.dump, itertools.count()
 
     def filling(record, file):
         if next(calls) == 4:
@@ -189,11 +216,12 @@ def test_a_full_disk_stops_the_run_and_it_resumes(tmp_path, monkeypatch, capsys)
             raise OSError(28, "No space left on device")
         dump(record, file)
 
-    text, out = ONE + RING + "[run]\ncheckpoint_every = 0", tmp_path / "out"
+    text, out = text + "[run]\ncheckpoint_every = 0", tmp_path / "out"
     monkeypatch.setattr(storage, "dump", filling)
     assert cli.main(["run", str(write(tmp_path, text)), "--out", str(out)]) == 3
     assert "No space left on device. What was stored before is intact" in capsys.readouterr().err
     stored = storage.load(out / "checkpoints/chunk-000000.pt")["checkpoint"]
-    assert stored["snapshot"]["time"] == pytest.approx(0.2)
+    assert 0 < stored["snapshot"]["time"] <= 0.4
+    systems._molecule.cache_clear()
     tp.resume(out)
-    assert_same(load(out), run(tmp_path, text, "direct"), 0)
+    assert_same(load(out), run(tmp_path, text, "direct"))

@@ -92,6 +92,14 @@ def test_a_large_sweep_is_summarised_over_all_its_chunks(tmp_path, monkeypatch):
     np.testing.assert_allclose(values, data.energy.median(["a", "w"]), rtol=1e-6)
 
 
+def test_no_tensor_is_made_on_the_default_device(tmp_path):
+    text = GRID + RING + '[output]\noperators.width = "x^2"\nstates = "final"'
+    with torch.device("meta"):
+        run(tmp_path, text.replace("stop = 0.4", "stop = 0.2"))
+        tp.resume(tmp_path / "out", until=0.4)
+    np.testing.assert_allclose(load(tmp_path / "out").dipole[1, 2], alone(0.2, 3)["dipole"], 1e-10)
+
+
 def test_chunks_shrink_with_the_budget():
     head = GRID.replace("[1, 2, 3]", "{ from = 1, to = 9, count = 50000 }")
     file = RunFile(Source("f", head + RING))

@@ -1,7 +1,9 @@
 """Writes a NetCDF file piece by piece, so that a sweep never has to fit in memory."""
 
+import contextlib
 import errno
 import math
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -47,7 +49,7 @@ def write(
             for dim, size in zip(variable.dims, variable.values.shape[1:], strict=True):
                 sizes[dim] = max(size, sizes.get(dim, 0))
     need = sum(math.prod(map(sizes.__getitem__, d)) * t.itemsize for d, t, _ in layout.values())
-    with storage.replacing(path) as partial:
+    with storage.replacing(path) as partial, _as_os_errors():
         if need + 10**6 > shutil.disk_usage(path.parent).free:  # HDF5 takes a full disk badly
             raise OSError(errno.ENOSPC, "")
         with h5netcdf.File(partial, "w") as file:
@@ -72,6 +74,17 @@ def write(
                     for rows, place, shape in places:
                         values = variable.values[rows].reshape((*shape, *event))
                         dataset[(*place, *map(slice, event))] = values
+
+
+@contextlib.contextmanager
+def _as_os_errors() -> Iterator[None]:
+    """HDF5 reports some failed writes, as over a quota, only in the text of a RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        for number in re.findall(r"errno = (\d+)", str(error)):
+            raise OSError(int(number), "") from error
+        raise
 
 
 def _create(file: Any, name: str, dims: tuple[str, ...], dtype: np.dtype, unit: str) -> Any:

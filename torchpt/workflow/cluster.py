@@ -41,8 +41,9 @@ class _LocalWorker(distributed.WorkerPlugin):
         self.threads = threads
 
     def setup(self, worker: Any) -> None:
-        """Ctrl-C reaches every process of a terminal, and it is the client that acts on it."""
+        """Ctrl-C and a batch system signal every process, and it is the client that acts."""
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         torch.set_num_threads(self.threads)
 
 
@@ -52,6 +53,9 @@ def connect(workers: int | None, scheduler: str | None, device: str) -> Iterator
     with contextlib.ExitStack() as stack:
         if workers is None:
             try:
+                distributed.comm.get_address_host_port(
+                    str(scheduler)
+                )  # a Client hangs on a bad one
                 client = distributed.Client(scheduler, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise ValueError(
