@@ -36,7 +36,9 @@ def test_a_local_cluster_listens_only_on_loopback(client):
     assert {ipaddress.ip_address(s.laddr.ip).is_loopback for s in sockets} == {True}
 
 
-def test_a_signal_brings_the_chunks_home(client, tmp_path, monkeypatch):
+def test_a_signal_brings_the_chunks_home(client, tmp_path, monkeypatch, request):
+    old = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, old))
     endless = TEXT.replace("step = 0.05", "step = 1e-6")
     wait = cluster.distributed.wait
 

@@ -48,7 +48,11 @@ def start():
     processes = []
 
     def start(*arguments):
-        code = f"import sys, torchpt.cli; sys.exit(torchpt.cli.main({list(map(str, arguments))}))"
+        code = (
+            "import signal, sys, torchpt.cli\n"
+            "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # as in a terminal
+            f"sys.exit(torchpt.cli.main({list(map(str, arguments))}))"
+        )
         processes.append(context.Process(target=exec, args=(code, {})))
         processes[-1].start()
         return processes[-1]

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 import torchpt as tp
 from tests.workflow.files import GRID, ONE, RING, run, write
 from torchpt.hamiltonian.term import Term
+from torchpt.methods.method import Method
 from torchpt.workflow import schema, terms
 from torchpt.workflow.api import check
 from torchpt.workflow.runfile import RunFile, Source
@@ -32,7 +33,7 @@ def test_every_term_pulse_kernel_and_method_has_its_keys():
         found = (getattr(module, name) for name in module.__all__)
         return {x for x in found if inspect.isclass(x) and issubclass(x, base) and x is not base}
 
-    methods = exported(tp, tp.PTIM.__mro__[-3]) | {tp.Auto}
+    methods = exported(tp, Method) | {tp.Auto}
     for classes, kinds in [
         (exported(tp, Term), terms.TERMS),
         (exported(tp.pulses, tp.pulses.Pulse), terms.PULSES),
