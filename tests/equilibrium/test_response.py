@@ -220,3 +220,37 @@ def test_no_graph_is_kept_unless_asked_for():
     assert tracked.phi.requires_grad
     assert not plain.phi.requires_grad
     assert torch.equal(plain.density_matrix(), tracked.density_matrix())
+
+
+def test_a_full_grid_and_an_empty_spin():
+    def function(tilt, beta):
+        grid = tp.Grid(0, 4 * math.pi, 6)
+        hamiltonian = ring(tilt, tp.LocalField(lambda n: n), grid=grid, spin="polarized")
+        state = tp.thermal_state(hamiltonian, [6, 2], beta, 6, magnetization=[6, 2])
+        return loss(state)
+
+    assert_gradient(function, 0.3, 2.0, step=1e-4)
+
+
+def test_lda_with_degenerate_shells():
+    def function(stretch, beta):
+        trap = tp.Potential(lambda x, y, z: (stretch * x**2 + y**2 + z**2) / 2)
+        terms = [tp.Kinetic(), trap, tp.Hartree(tp.kernels.Coulomb()), tp.LDA()]
+        grid = tp.Grid(-3, 3, (5, 5, 5), periodic=False)
+        state = tp.thermal_state(tp.Hamiltonian(grid, terms, "restricted"), 4, beta, 10)
+        return state.density_matrix().diagonal().real @ grid.coordinates[0] ** 2
+
+    assert_gradient(function, 1.0, 5.0, step=1e-4, tolerance=1e-5)
+
+
+def test_a_vector_potential_and_single_precision_output():
+    def function(amplitude, dtype=torch.complex128):
+        field = tp.Field(tp.pulses.Continuous(amplitude, 1.0), gauge="velocity")
+        return loss(tp.thermal_state(ring(0.0, field), 3, 2.5, time=1.0, dtype=dtype))
+
+    assert_gradient(function, 0.2)
+    amplitude = number(0.2).requires_grad_()
+    single = torch.autograd.grad(function(amplitude, torch.complex64), amplitude)
+    torch.testing.assert_close(
+        single, torch.autograd.grad(function(amplitude), amplitude), rtol=1e-4, atol=0
+    )

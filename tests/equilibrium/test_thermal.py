@@ -184,3 +184,11 @@ def test_bad_input_is_refused_before_any_work(monkeypatch, changes, message):
     monkeypatch.setattr(ensemble, "lowest", None)
     with pytest.raises(ValueError, match=message):
         tp.thermal_state(**{"hamiltonian": SMALL, "electrons": 3, "beta": 2.0, **changes})
+
+
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("beta", [2.0, INF])
+def test_a_hamiltonian_of_zeros_and_a_batch_of_one(size, beta):
+    hamiltonian = tp.Hamiltonian.from_matrices(np.zeros((1, size, size)), mean_field=torch.clone)
+    state = tp.thermal_state(hamiltonian, 0.75, beta, np.int64(size))
+    close(state.density_matrix(), 0.75 / size * np.eye(size)[None])

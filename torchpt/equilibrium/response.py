@@ -140,12 +140,13 @@ def _shares(reservoir: Reservoir, energies: Tensor, mu: Tensor, blur: Tensor) ->
     heights = reservoir.grouped(energies) - mu[..., None]
     distance, blur = heights.abs(), blur[:, None, None]
     nearest = distance <= distance.amin(-1, keepdim=True) + blur
-    # At zero temperature mu is on a level, or midway between two.
+    # At zero temperature, or with no level partly filled, mu follows only its nearest levels.
     sides = [nearest & (heights <= blur), nearest & (heights > blur)]
     cold = sum(side.double() / side.sum(-1, keepdim=True).clamp(min=1) for side in sides)
     assert isinstance(cold, Tensor)
     warm = _log_slopes(reservoir, energies, mu).softmax(-1)
-    return torch.where(reservoir.beta.isinf()[:, None, None], cold / cold.sum(-1, True), warm)
+    sharp = reservoir.beta.isinf()[:, None] | reservoir.saturated(energies)
+    return torch.where(sharp[..., None], cold / cold.sum(-1, True), warm)
 
 
 def _chemical_potential(
