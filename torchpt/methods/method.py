@@ -71,7 +71,7 @@ class Stepper(Batched, ABC):
 
         Steps that leave fast modes unresolved do not reach 2^order - 1, hence the cap.
         """
-        return min(2**self.order - 1, 2 * self.order - 1)
+        return min(2**self.order - 1, 2 * self.order + 1)
 
     @property
     def keeps_orthonormal(self) -> bool:

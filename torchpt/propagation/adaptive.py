@@ -16,6 +16,7 @@ from torchpt.algebra import combine, overlap, squared_norm
 from torchpt.batch import Batched, collapse, map_tensors, per_member, put, take
 from torchpt.hamiltonian.envelope import Activity
 from torchpt.methods.method import Point, Stepper, advance
+from torchpt.propagation.budget import Budget
 from torchpt.propagation.control import Controller, Stride
 from torchpt.propagation.ledger import Ledger, Status
 from torchpt.state import Factors
@@ -100,25 +101,23 @@ class AdaptiveSteps(Controller):
         start, size = collapse((t, window))
         trial = self._cross(stepper, members, start, size, point, companion, accuracy, norm)
 
-        # Errors add in squares. Up to `level` they are free, which leaves room for those that
-        # come and go. Beyond it a window aims at its share of what is left of the tolerance.
-        left = (self.end - t) / self.duration
-        level = peak.maximum(self.tolerance * (0.7 - 0.5 * left).sqrt())
-        share = (window / (self.end - t)).clamp(max=1)
-        spare = (self.tolerance**2 - level**2).clamp(min=(0.3 * self.tolerance) ** 2)
-        noise = (self.rounding * (self.rounding + 2 * level)).sqrt()
-        aim = (spare * share).sqrt() + noise
-        growth = (trial.error**2 - level**2).clamp(min=0).sqrt()
-        suspect = (growth > aim) & growth.isfinite() & (error >= level)
+        budget = Budget(
+            self.tolerance,
+            peak,
+            (self.end - t) / self.duration,
+            window / self.duration,
+            self.rounding,
+        )
+        growth = budget.growth(trial.error)
+        suspect = budget.overdrawn(trial.error)
         if stepper.system.nonlinear and suspect.any():
             # Old errors can grow by themselves, and no smaller step would stop that.
             again, report = advance(stepper.sized(size), start, point, accuracy)
             ledger.work(members, stepper.stages, report)
-            own = separation(trial.point.state, again.state) / (norm * stepper.gain)
-            bound = (own * (own + 2 * level)).sqrt()
-            growth = torch.where(suspect & (bound < growth), bound, growth)
-        kept = growth <= (spare * (4 * share).clamp(0.4, 1)).sqrt() + noise
-        factor = self._factor(aim / growth, (level - trial.error) / (error + trial.error), kept)
+            own = budget.most(separation(trial.point.state, again.state) / (norm * stepper.gain))
+            growth = torch.where(suspect & (own < growth), own, growth)
+        kept = growth <= budget.allowed
+        factor = budget.factor(error, trial.error, growth, stepper.order)
 
         if not kept.all():
             trial = map_tensors(
@@ -191,14 +190,3 @@ class AdaptiveSteps(Controller):
                     trial, error=error, residual=trial.residual.maximum(report.residual)
                 )
         return trial
-
-    def _factor(self, margin: Tensor, room: Tensor, kept: Tensor) -> Tensor:
-        """By how much to change the window.
-
-        `margin` is the aim over the growth of the error. `room` is the distance to the level, over
-        the most that this window can have added.
-        """
-        power = 1 / (self.stepper.order + 0.5)
-        seen = (0.95 * margin**power).nan_to_num(0)
-        safe = (room.clamp(min=0) ** power).clamp(1.07, 4)
-        return torch.where(kept, seen.minimum(safe).clamp(min=0.7), seen.clamp(0.25, 0.8))
