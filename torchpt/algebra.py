@@ -20,7 +20,15 @@ def combine(orbitals: Tensor, coefficients: Tensor) -> Tensor:
 
 
 def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
-    """A Phi for matrices `(B or 1, K or 1, Ng, Ng)`. A real A takes half the arithmetic."""
+    """A Phi for matrices `(B or 1, K or 1, Ng, Ng)`. A real A takes half the arithmetic.
+
+    Orbitals that are stored `by_columns` stay so.
+    """
+    if orbitals.is_complex() and orbitals.stride(-1) != 1 and orbitals.mT.is_contiguous():
+        if matrix.is_complex():
+            return (matrix @ orbitals.mT).mT
+        pairs = matrix @ torch.view_as_real(orbitals.mT.resolve_conj()).flatten(-2)
+        return torch.view_as_complex(pairs.unflatten(-1, (-1, 2))).mT
     right = matrix.mT
     if right.shape[:-2].numel() == 1:  # one large product, not many small ones
         right = right.reshape(right.shape[-2:])
@@ -28,6 +36,16 @@ def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
         return orbitals.to(right.dtype) @ right
     product = torch.cat([orbitals.real, orbitals.imag], -2) @ right
     return torch.complex(*product.chunk(2, -2))
+
+
+def by_columns(orbitals: Tensor) -> Tensor:
+    """The same orbitals with the orbital axis contiguous, so that real matrices need no copies."""
+    return orbitals.mT.contiguous().mT
+
+
+def scale_(values: Tensor, factor: Tensor) -> Tensor:
+    """values * factor, in place unless a graph is being built. `values` must be a temporary."""
+    return values * factor if torch.is_grad_enabled() else values.mul_(factor)
 
 
 def squared_norm(values: Tensor, dims: int) -> Tensor:

@@ -68,8 +68,9 @@ def _ladders(work: Workload, quick: bool) -> Iterator[Ladder]:
     fixed: dict[str, Callable[[float], Any]] = {}
     if work.kernel is None:
         fixed["Splitting 4"] = partial(tp.Splitting, order=4)
+        fixed["Splitting 4, 6 stages"] = partial(tp.Splitting, order=4, stages=6)
         fixed["Splitting 6"] = partial(tp.Splitting, order=6)
-        fixed["Splitting 2"] = partial(tp.Splitting, order=2, stages=4)
+        fixed["Splitting 2, 4 stages"] = partial(tp.Splitting, order=2, stages=4)
     fixed["Exponential 4"] = partial(tp.Exponential, order=4)
     fixed["Exponential 8"] = partial(tp.Exponential, order=8)
     for family, kind in fixed.items():
@@ -139,7 +140,7 @@ def _climb(
             )
         )
         calls[id(runs[-1])] = call
-        print(f"  {ladder.family:16} {runs[-1].error:8.1e} {seconds:8.3f} s  {setting}", flush=True)
+        print(f"  {ladder.family:22} {runs[-1].error:8.1e} {seconds:8.3f} s  {setting}", flush=True)
         rivals = ("picked", "pt") if ladder.side == "pt" else (ladder.side,)
         best = _fastest(runs, rivals, TARGETS[-1])
         margin = 1.0 if ladder.side == "peer" else _HOPELESS

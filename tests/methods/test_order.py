@@ -37,6 +37,7 @@ def test_midpoint_rules_have_order_two(method):
         (ring, tp.Splitting, 2, 0.025),
         (ring, tp.Splitting, 4, 0.05),
         (ring, partial(tp.Splitting, stages=4), 2, 0.05),
+        (ring, partial(tp.Splitting, stages=6), 4, 0.05),
         (ring, tp.Splitting, 6, 0.1),
     ],
 )

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpt.algebra import phase
+from torchpt.algebra import by_columns, phase
 from torchpt.batch import map_tensors
 from torchpt.hamiltonian.operator import Action, Operator
 from torchpt.hamiltonian.system import total
@@ -16,6 +16,7 @@ from torchpt.methods.resolvent import Eigenbasis, backdrop
 from torchpt.state import Factors
 
 _LARGEST_EIGENBASIS = 8192
+_COLUMNS_FROM = 128  # below this size one product for all members beats saving the copies
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,13 @@ class _Lawson(Explicit):
     `offset` plus the varying parts is H - H_0. `turns` holds exp(-i c tau H_0) by node c.
     `nudge` is H_0 minus its own value, in the eigenbasis. It is zero, and is there only if H_0
     needs a gradient, which it carries past the eigenvectors and their degeneracies.
+    `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal.
     """
 
     basis: Eigenbasis
     offset: Operator
     nudge: Tensor | None
+    occupations: Tensor | None
     turns: dict[float, Operator] = field(default_factory=dict)
 
     def sized(self, h: Tensor) -> Self:
@@ -61,11 +64,15 @@ class _Lawson(Explicit):
         def increment(node: float, coefficients: Tensor) -> Tensor:
             phi = self.basis.backward(self.turns[node](coefficients) if node else coefficients)
             density = system.density(Factors(phi, sigma))
+            if self.occupations is not None:
+                density.weighted = self.occupations * phi
             rest = total(system.varying, self.at(t, node), density) + self.offset
             change = factor * self.basis.forward(rest(phi))
             return map_tensors(_adjoint, self.turns[node])(change) if node else change
 
-        phi = self.turns[1](runge_kutta(self.order, point.state.phi, increment))
+        start = point.state.phi
+        start = by_columns(start) if start.shape[-1] >= _COLUMNS_FROM else start
+        phi = self.turns[1](runge_kutta(self.order, start, increment))
         return Point(Factors(phi, sigma)), None
 
 
@@ -128,4 +135,8 @@ class Exponential(Method):
             background = Operator(matrix=background.dense(phi))
         offset = map_tensors(torch.neg, background)
         h, stages = torch.ones_like(problem.time), len(tableau(self.order).nodes)
-        return _Lawson(system, h, self.order, stages, basis, offset, nudge)
+        sigma = problem.state.sigma
+        diagonal = sigma.diagonal(dim1=-2, dim2=-1)
+        plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
+        occupations = diagonal[..., None].clone() if plain else None
+        return _Lawson(system, h, self.order, stages, basis, offset, nudge, occupations)

@@ -14,7 +14,7 @@ from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.system import System
 from torchpt.state import Factors
 
-_CHUNK_BYTES = 3 << 19  # orbitals stepped at once on a CPU, so that a step works from the cache
+_CHUNK_BYTES = 1 << 22  # orbitals stepped at once on a CPU, so that a step works from the cache
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.algebra import phase
+from torchpt.algebra import phase, scale_
 from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.operator import Spectral
 from torchpt.hamiltonian.system import System, total
@@ -47,16 +47,16 @@ class _Split(Stepper):
         phases = () if system.nonlinear else phase(angles).unbind()
         for index, length in enumerate(scheme.drifts):
             if length and self.drifts is not None:
-                phi = self.drifts[length](phi)
+                phi = _apply(self.drifts[length], phi)
             elif length:
                 assert system.kinetic is not None
                 potential = system.kinetic.vector_potential(self.at(t, scheme.drift_times[index]))
                 kinetic = system.kinetic.spectral(potential, twisted=bool(system.kinetic.envelopes))
-                phi = self._drift(kinetic, length)(phi)
+                phi = _apply(self._drift(kinetic, length), phi)
             if index == len(scheme.kicks):
                 break
             if phases:
-                phi = phi * phases[index]
+                phi = phi * phases[index] if phi is point.state.phi else scale_(phi, phases[index])
             else:
                 density, length = system.density(Factors(phi, sigma)), scheme.kicks[index]
                 phi = phi * phase(
@@ -103,6 +103,10 @@ class _Split(Stepper):
         return angle
 
 
+def _apply(drift: Spectral, phi: Tensor) -> Tensor:
+    return drift.backward(scale_(drift.forward(phi), drift.symbol[:, :, None]))
+
+
 def obstacle(system: System) -> str | None:
     """Why splitting cannot serve `system`, if it cannot."""
     if system.kinetic is None:
@@ -119,8 +123,8 @@ class Splitting(Method):
 
     Args:
         order: 2, 4 or 6.
-        stages: The pairs of transforms in a step: 1 (the default) or 4 for order 2, 9 for
-            order 4, and 11 for order 6. More stages allow longer steps.
+        stages: The pairs of transforms in a step: 1 (the default) or 4 for order 2, 9 (the
+            default) or 6 for order 4, and 11 for order 6. More stages allow longer steps.
     """
 
     order: int = 4
