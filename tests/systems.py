@@ -99,6 +99,15 @@ def ring(seed=0, points=8, rank=3, coupling=2.0, length=2 * math.pi, omega=3.0, 
 
 def every_method(step=0.05, tolerance=1e-6):
     """One of each kind. All of them can serve `ring`."""
-    fixed = [tp.PTIM, tp.SDIM, tp.VonNeumann, tp.PTGauss, tp.Splitting, tp.Exponential, tp.RK4]
+    fixed = [
+        tp.PTIM,
+        tp.SDIM,
+        tp.VonNeumann,
+        tp.PTGauss,
+        tp.Splitting,
+        tp.Exponential,
+        tp.Adams,
+        tp.RK4,
+    ]
     adaptive = [tp.Auto(tolerance), tp.PTGauss(tolerance=tolerance)]
     return [kind(step) for kind in fixed] + [tp.GaugeIM(step, gauge=0.7), *adaptive]

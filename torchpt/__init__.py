@@ -18,6 +18,7 @@ from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.hamiltonian.terms.potential import Drive, Potential
+from torchpt.methods.adams import Adams
 from torchpt.methods.auto import Auto
 from torchpt.methods.explicit import RK4
 from torchpt.methods.exponential import Exponential
@@ -40,6 +41,7 @@ __all__ = [
     "SDIM",
     "Absorber",
     "AccuracyWarning",
+    "Adams",
     "Anderson",
     "Auto",
     "Callback",

@@ -24,7 +24,7 @@ from experiments.benchmarks.plots import plot_speed
 from experiments.benchmarks.workloads import WORKLOADS, Workload, ensemble
 
 TARGETS = (1e-4, 1e-7)
-_HOPELESS = 4.0  # a ladder ends once it is this many times slower than the best of its side
+_HOPELESS = 2.0  # a ladder ends once it is this many times slower than the best of its side
 _TOLERANCES = [10 ** (-half / 2) for half in range(8, 21)]
 
 
@@ -55,7 +55,7 @@ def _ours(work: Workload, side: str, family: str, methods: Sequence[Any]) -> Lad
 
 def _peer(work: Workload, family: str, solver: Any, *options: Any) -> Ladder:
     # Where stability sets the step, a run costs the same at any loose tolerance.
-    tolerances = [1e-6, *_TOLERANCES[8:]] if len(work.x) > 256 else _TOLERANCES
+    tolerances = [1e-5, *_TOLERANCES[7:]] if len(work.x) > 256 else _TOLERANCES
     return Ladder(
         "peer", family, [(f"rtol={t:.0e}", partial(solver, work, t, *options)) for t in tolerances]
     )
@@ -63,7 +63,7 @@ def _peer(work: Workload, family: str, solver: Any, *options: Any) -> Ladder:
 
 def _ladders(work: Workload, quick: bool) -> Iterator[Ladder]:
     gap = float(work.times[1])
-    counts = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48)
+    counts = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 48, 64, 80)
     steps = [gap / count for count in counts]
     fixed: dict[str, Callable[[float], Any]] = {}
     if work.kernel is None:
@@ -71,13 +71,15 @@ def _ladders(work: Workload, quick: bool) -> Iterator[Ladder]:
         fixed["Splitting 4, 6 stages"] = partial(tp.Splitting, order=4, stages=6)
         fixed["Splitting 6"] = partial(tp.Splitting, order=6)
         fixed["Splitting 2, 4 stages"] = partial(tp.Splitting, order=2, stages=4)
+    else:
+        fixed["Adams 6"] = partial(tp.Adams, order=6)
+        fixed["Adams 4"] = partial(tp.Adams, order=4)
     fixed["Exponential 4"] = partial(tp.Exponential, order=4)
-    fixed["Exponential 8"] = partial(tp.Exponential, order=8)
     for family, kind in fixed.items():
         yield _ours(work, "picked", family, [kind(step) for step in steps])
     for order in (4, 6):
         # The solver's tolerance follows the error of the step.
-        solvers = [tp.Anderson(tolerance=3e-3 / count**order) for count in counts]
+        solvers = [tp.Anderson(tolerance=min(0.1 / count**order, 3e-3)) for count in counts]
         methods = [tp.PTGauss(h, order, solver=s) for h, s in zip(steps, solvers, strict=True)]
         yield _ours(work, "pt", f"PTGauss {order}", methods)
     yield _ours(work, "auto", "Auto", [tp.Auto(10.0**-digits) for digits in range(3, 9)])

@@ -18,6 +18,7 @@ METHODS = [
     tp.PTGauss(0.025),
     tp.Splitting(0.025),
     tp.Exponential(0.025),
+    tp.Adams(0.0125),
     tp.RK4(0.025),
     tp.PTGauss(tolerance=1e-6),
     tp.Exponential(tolerance=1e-7),

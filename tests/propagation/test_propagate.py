@@ -98,7 +98,7 @@ def test_float32_times_cost_no_extra_steps(times):
     assert ring().run(times, tp.RK4(0.01)).stats["steps"] == 100
 
 
-@pytest.mark.parametrize("method", [tp.PTGauss(0.03), tp.Auto(1e-7)], ids=repr)
+@pytest.mark.parametrize("method", [tp.PTGauss(0.03), tp.Adams(0.01), tp.Auto(1e-7)], ids=repr)
 def test_odd_save_times_from_a_late_start_are_hit_exactly(method):
     case, times = matrices(), [5, 5.001, 5.1234, 5.7]
     result = case.run(times, method)
@@ -177,7 +177,7 @@ def test_energy_of_a_users_mean_field_is_conserved():
     assert np.ptp(energy.observables["energy"].numpy()) < 1e-8
 
 
-@pytest.mark.parametrize("method", [tp.PTGauss(0.02), tp.Auto(1e-8)], ids=repr)
+@pytest.mark.parametrize("method", [tp.PTGauss(0.02), tp.Adams(0.02), tp.Auto(1e-8)], ids=repr)
 def test_a_kick_between_save_times_equals_kicking_by_hand(method):
     grid, state = tp.Grid(-3, 3, 8, periodic=False), ring().state
     free = tp.Hamiltonian(grid, [tp.Kinetic(), tp.Potential(torch.cos)])

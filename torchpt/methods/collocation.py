@@ -82,7 +82,12 @@ class Collocation(Stepper):
                 equations.image, equations.precondition, increments, solver, relative
             )
         state = equations.move(tableau(self.stages).weights, increments)
-        report = Report(solution.converged, solution.iterations, solution.residual)
+        report = Report(
+            solution.converged,
+            solution.iterations,
+            solution.residual,
+            self.stages * solution.iterations,
+        )
         return Point(state, (solution.x, self.h.expand(len(guess)))), report
 
     def _predict(self, increments: Tensor, last: Tensor) -> Tensor:

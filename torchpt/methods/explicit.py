@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.methods.method import Method, Point, Problem, Stepper
+from torchpt.methods.method import Method, Point, Problem, Report, Stepper
 from torchpt.state import Factors
 
 
@@ -20,13 +20,14 @@ class _Tableau:
 
 @functools.cache
 def tableau(order: int) -> _Tableau:
-    """The classical scheme, or that of Dormand and Prince with the coefficients SciPy holds."""
+    """The classical scheme, or one of Dormand and Prince with the coefficients that SciPy holds."""
     if order == 4:
         rows = [[], [0.5], [0, 0.5], [0, 0, 1.0]]
         return _Tableau(rows, [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0, 0.5, 0.5, 1])
-    from scipy.integrate import DOP853
+    from scipy.integrate import DOP853, RK45
 
-    return _Tableau(DOP853.A.tolist(), DOP853.B.tolist(), DOP853.C.tolist())
+    known = {5: RK45, 8: DOP853}[order]
+    return _Tableau(known.A.tolist(), known.B.tolist(), known.C.tolist())
 
 
 def runge_kutta(order: int, start: Tensor, increment: Callable[[float, Tensor], Tensor]) -> Tensor:
@@ -51,7 +52,7 @@ class Explicit(Stepper):
     def samples(self) -> int:
         return self.order // 2
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, None]:
+    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
         sigma, factor = point.state.sigma, (-1j * self.tau).to(point.state.phi.dtype)
 
         def increment(node: float, phi: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchpt.batch import map_tensors
 from torchpt.hamiltonian.operator import Action, Operator
 from torchpt.hamiltonian.system import total
 from torchpt.methods.explicit import Explicit, runge_kutta, tableau
-from torchpt.methods.method import Method, Point, Problem, Stepper, check_order
+from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
 from torchpt.methods.resolvent import Eigenbasis, backdrop
 from torchpt.state import Factors
 
@@ -20,15 +20,17 @@ _COLUMNS_FROM = 128  # below this size one product for all members beats saving 
 
 
 @dataclass(frozen=True)
-class _Lawson(Explicit):
+class Lawson(Explicit):
     """Runge-Kutta in the interaction picture of H_0, whose eigenbasis holds the orbitals.
 
     `offset` plus the varying parts is H - H_0. `turns` holds exp(-i c tau H_0) by node c.
     `nudge` is H_0 minus its own value, in the eigenbasis. It is zero, and is there only if H_0
     needs a gradient, which it carries past the eigenvectors and their degeneracies.
-    `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal.
+    `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal. `scheme` is the order of
+    the Runge-Kutta tableau.
     """
 
+    scheme: int
     basis: Eigenbasis
     offset: Operator
     nudge: Tensor | None
@@ -37,7 +39,7 @@ class _Lawson(Explicit):
 
     def sized(self, h: Tensor) -> Self:
         sized = replace(self, h=h)
-        nodes = sorted({*tableau(self.order).nodes, 1} - {0})
+        nodes = sorted({*tableau(self.scheme).nodes, 1} - {0})
         return replace(sized, turns={node: sized._turn(node) for node in nodes})
 
     def _turn(self, node: float) -> Operator:
@@ -52,28 +54,37 @@ class _Lawson(Explicit):
         return Operator(local=phase(angle).to(dtype), actions=(_FirstOrder(change),))
 
     def enter(self, state: Factors) -> Point:
-        return Point(Factors(self.basis.forward(state.phi), state.sigma))
+        phi = by_columns(state.phi) if state.phi.shape[-1] >= _COLUMNS_FROM else state.phi
+        return Point(Factors(self.basis.forward(phi), state.sigma))
 
     def leave(self, point: Point) -> Factors:
-        return Factors(self.basis.backward(point.state.phi), point.state.sigma)
+        return Factors(self.basis.backward(point.state.phi).contiguous(), point.state.sigma)
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, None]:
-        system, sigma = self.system, point.state.sigma
-        factor = (-1j * self.tau).to(sigma.dtype)
+    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
+        state = point.state
+        first = self.slope(self.at(t, 0), state.phi, state.sigma)
+        return Point(Factors(self.runge_kutta(t, state, first), state.sigma)), None
+
+    def slope(self, t: Tensor, coefficients: Tensor, sigma: Tensor) -> Tensor:
+        """(H - H_0) Phi, from and to the eigenbasis."""
+        wide = coefficients.shape[-1] >= _COLUMNS_FROM
+        phi = self.basis.backward(by_columns(coefficients) if wide else coefficients)
+        density = self.system.density(Factors(phi, sigma))
+        if self.occupations is not None:
+            density.weighted = self.occupations * phi
+        return self.basis.forward((total(self.system.varying, t, density) + self.offset)(phi))
+
+    def runge_kutta(self, t: Tensor, state: Factors, first: Tensor) -> Tensor:
+        """The coefficients after one step, given the `first` slope."""
+        factor = (-1j * self.tau).to(first.dtype)
 
         def increment(node: float, coefficients: Tensor) -> Tensor:
-            phi = self.basis.backward(self.turns[node](coefficients) if node else coefficients)
-            density = system.density(Factors(phi, sigma))
-            if self.occupations is not None:
-                density.weighted = self.occupations * phi
-            rest = total(system.varying, self.at(t, node), density) + self.offset
-            change = factor * self.basis.forward(rest(phi))
-            return map_tensors(_adjoint, self.turns[node])(change) if node else change
+            if not node:
+                return factor * first
+            change = self.slope(self.at(t, node), self.turns[node](coefficients), state.sigma)
+            return map_tensors(_adjoint, self.turns[node])(factor * change)
 
-        start = point.state.phi
-        start = by_columns(start) if start.shape[-1] >= _COLUMNS_FROM else start
-        phi = self.turns[1](runge_kutta(self.order, start, increment))
-        return Point(Factors(phi, sigma)), None
+        return self.turns[1](runge_kutta(self.scheme, state.phi, increment))
 
 
 def _adjoint(piece: Tensor) -> Tensor:
@@ -119,24 +130,29 @@ class Exponential(Method):
         check_order(self, (4, 8))
 
     def _stepper(self, problem: Problem) -> Stepper:
-        system, phi = problem.system, problem.state.phi
-        if system.space.size > _LARGEST_EIGENBASIS:
-            raise ValueError(
-                f"Exponential diagonalises the static Hamiltonian, and size {system.space.size} is "
-                f"beyond its limit of {_LARGEST_EIGENBASIS}. Use tp.Auto() or tp.PTGauss(step)."
-            )
-        static, background = backdrop(problem)
-        matrix = (static + background).dense(phi)
-        basis, nudge = Eigenbasis.of(matrix), None
-        if matrix.requires_grad:
-            vectors = basis.vectors.to(phi.dtype)
-            nudge = vectors.mH @ (matrix - matrix.detach()) @ vectors
-        if background.kinetic or background.actions:
-            background = Operator(matrix=background.dense(phi))
-        offset = map_tensors(torch.neg, background)
-        h, stages = torch.ones_like(problem.time), len(tableau(self.order).nodes)
-        sigma = problem.state.sigma
-        diagonal = sigma.diagonal(dim1=-2, dim2=-1)
-        plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
-        occupations = diagonal[..., None].clone() if plain else None
-        return _Lawson(system, h, self.order, stages, basis, offset, nudge, occupations)
+        return lawson(Lawson, problem, self.order, self.order, len(tableau(self.order).nodes))
+
+
+def lawson(kind: type[Lawson], problem: Problem, order: int, scheme: int, stages: int) -> Lawson:
+    """Diagonalise H_0 for a stepper."""
+    system, phi = problem.system, problem.state.phi
+    if system.space.size > _LARGEST_EIGENBASIS:
+        raise ValueError(
+            f"This method diagonalises the static Hamiltonian, and size {system.space.size} is "
+            f"beyond its limit of {_LARGEST_EIGENBASIS}. Use tp.Auto() or tp.PTGauss(step)."
+        )
+    static, background = backdrop(problem)
+    matrix = (static + background).dense(phi)
+    basis, nudge = Eigenbasis.of(matrix), None
+    if matrix.requires_grad:
+        vectors = basis.vectors.to(phi.dtype)
+        nudge = vectors.mH @ (matrix - matrix.detach()) @ vectors
+    if background.kinetic or background.actions:
+        background = Operator(matrix=background.dense(phi))
+    offset = map_tensors(torch.neg, background)
+    h = torch.ones_like(problem.time)
+    sigma = problem.state.sigma
+    diagonal = sigma.diagonal(dim1=-2, dim2=-1)
+    plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
+    occupations = diagonal[..., None].clone() if plain else None
+    return kind(system, h, order, stages, scheme, basis, offset, nudge, occupations)

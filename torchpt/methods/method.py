@@ -40,11 +40,12 @@ class Point(Batched):
 
 @dataclass(frozen=True)
 class Report(Batched):
-    """What an implicit step's solver did, each `(B,)`."""
+    """What a step did whose work is not fixed, each `(B,)`."""
 
     converged: Tensor
     iterations: Tensor
     residual: Tensor
+    evaluations: Tensor
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ class _Replay:
         for segment in reversed(self.tape.segments):
             with torch.enable_grad():
                 start, end = self._segment(segment)
-            pairs = [*self.seeds, *zip(tensors(end.state), carried, strict=False)]
+            pairs = [*self.seeds, *zip(_moving(end), carried, strict=False)]
             live = [(value, c) for value, c in pairs if c is not None and value.requires_grad]
             if not live:
                 continue
@@ -114,8 +114,8 @@ class _Replay:
         self.seeds = []
         point, start = self.course.start() if segment.point is None else segment.point, []
         if segment.point is not None:
-            point = replace(point, state=map_tensors(_leaf, point.state))
-            start = tensors(point.state)
+            point = map_tensors(lambda x: x.detach().requires_grad_(x.is_complex()), point)
+            start = _moving(point)
         for event in segment.events:
             if event.save >= len(self.tape.alive):
                 break
@@ -161,5 +161,6 @@ class _Replay:
         return point
 
 
-def _leaf(tensor: Tensor) -> Tensor:
-    return tensor.detach().requires_grad_()
+def _moving(point: Point) -> list[Tensor]:
+    """The state and any past slopes, without the counts and step sizes beside them."""
+    return [tensor for tensor in tensors(point) if tensor.is_complex()]

@@ -44,7 +44,7 @@ class Ledger:
         """Count the cost of a step, whether or not it is kept."""
         if report is not None:
             self.count("iterations", members, report.iterations)
-        self.count("evaluations", members, stages * (1 if report is None else report.iterations))
+        self.count("evaluations", members, stages if report is None else report.evaluations)
 
     def residual(self, members: Tensor | None, residual: Tensor) -> None:
         """Note the residual of a step that is kept."""

@@ -12,6 +12,7 @@ from torchpt.analysis.observables import OBSERVABLES
 from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.methods.adams import Adams
 from torchpt.methods.auto import Auto
 from torchpt.methods.explicit import RK4
 from torchpt.methods.exponential import Exponential
@@ -106,6 +107,10 @@ class _Exponential(_RK4):
     order: Whole | None = None
 
 
+class _Adams(_Exponential):
+    target: ClassVar[Any] = Adams
+
+
 class _Splitting(_Exponential):
     target: ClassVar[Any] = Splitting
     stages: Whole | None = None
@@ -156,6 +161,7 @@ METHODS: dict[str, type[Spec]] = {
     "PTGauss": _PTGauss,
     "Splitting": _Splitting,
     "Exponential": _Exponential,
+    "Adams": _Adams,
     "RK4": _RK4,
 }
 

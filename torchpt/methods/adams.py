@@ -1,0 +1,93 @@
+"""Exponential Adams steps: one evaluation of H each, at any order."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.methods.explicit import tableau
+from torchpt.methods.exponential import Lawson, lawson
+from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
+from torchpt.state import Factors
+
+_STARTER = {4: 4, 6: 5}  # a few steps of one order less do not lower the order of a run
+_MOST_GROWTH = 2.0  # a step this much longer than the last starts afresh
+
+
+@functools.lru_cache(maxsize=256)
+def _quadrature(nodes: tuple[float, ...]) -> list[float]:
+    """The weights that integrate over [0, 1] the polynomial through `nodes`."""
+    powers = np.arange(len(nodes))
+    return np.linalg.solve(np.array(nodes) ** powers[:, None], 1 / (powers + 1)).tolist()
+
+
+@dataclass(frozen=True)
+class _Adams(Lawson):
+    """Predict, evaluate and correct in the interaction picture.
+
+    The carry is the last `order - 2` step sizes, which all members share, and then the slopes at
+    their ends, each propagated by H_0 to the present. Both run from newest to oldest, with zeros
+    until Runge-Kutta steps have gathered them.
+    """
+
+    def enter(self, state: Factors) -> Point:
+        start = super().enter(state).state
+        slopes = (torch.zeros_like(start.phi) for _ in range(self.order - 1))
+        return Point(start, (self.h.new_zeros(len(start.phi), self.order - 2), *slopes))
+
+    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
+        state, (sizes, *slopes) = point.state, point.carry
+        h, *past = torch.cat([self.h, sizes[0]]).tolist()
+        if h > _MOST_GROWTH * past[0]:
+            past, sizes = [0.0] * len(past), torch.zeros_like(sizes)
+        factor = (-1j / self.system.epsilon[:, None, None, None]).to(state.phi.dtype)
+        end, report = self.at(t, 1), None
+
+        def moved(weights: Sequence[float]) -> Tensor:
+            phi = state.phi.add(slopes[0], alpha=h * weights[0])
+            for weight, slope in zip(weights[1:], slopes[1:], strict=True):
+                phi.add_(slope, alpha=h * weight)
+            return self.turns[1](phi)
+
+        if all(past):
+            nodes = tuple((-np.cumsum([0, *past]) / h).round(13).tolist())
+            newest = factor * self.slope(end, moved(_quadrature(nodes)), state.sigma)
+            last, *weights = _quadrature((1.0, *nodes))
+            phi = moved(weights).add(newest, alpha=h * last)
+        else:
+            first, finishing = self.slope(self.at(t, 0), state.phi, state.sigma), all(past[:-1])
+            phi = self.runge_kutta(t, state, first)
+            newest = slopes[0] = factor * first  # the next such step computes its own
+            if finishing:
+                newest = factor * self.slope(end, phi, state.sigma)
+            none = torch.zeros(len(phi), dtype=torch.int64, device=phi.device)
+            cost = none + len(tableau(self.scheme).nodes) + finishing
+            report = Report(none == 0, none, none.double(), cost)
+        sizes = torch.cat([self.h.expand(len(sizes), 1), sizes[:, :-1]], 1)
+        carry = sizes, newest, *(self.turns[1](slope) for slope in slopes[:-1])
+        return Point(Factors(phi, state.sigma), carry), report
+
+
+@dataclass(frozen=True, repr=False)
+class Adams(Method):
+    """The Adams-Bashforth-Moulton method of `order` 4 or 6, about the static Hamiltonian.
+
+    Like `Exponential`, but with shorter steps that each evaluate H once. It takes fixed steps only.
+    """
+
+    order: int = 6
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_order(self, tuple(_STARTER))
+        if self.tolerance is not None:
+            raise ValueError(
+                "Adams takes fixed steps only, because changes of step spoil the estimate of its "
+                "error. Give a step, or use tp.Exponential(tolerance=...)."
+            )
+
+    def _stepper(self, problem: Problem) -> Stepper:
+        return lawson(_Adams, problem, self.order, _STARTER[self.order], stages=1)
