@@ -22,7 +22,7 @@ def combine(orbitals: Tensor, coefficients: Tensor) -> Tensor:
 def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
     """A Phi for matrices `(B or 1, K or 1, Ng, Ng)`. A real A takes half the arithmetic.
 
-    Orbitals that are stored `by_columns` stay so.
+    Orbitals that are stored by columns stay so.
     """
     if orbitals.is_complex() and orbitals.stride(-1) != 1 and orbitals.mT.is_contiguous():
         if matrix.is_complex():
@@ -38,9 +38,12 @@ def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
     return torch.complex(*product.chunk(2, -2))
 
 
-def by_columns(orbitals: Tensor) -> Tensor:
-    """The same orbitals with the orbital axis contiguous, so that real matrices need no copies."""
-    return orbitals.mT.contiguous().mT
+def for_real_products(orbitals: Tensor) -> Tensor:
+    """The same orbitals, stored by columns if they are long, so that `transform` need not copy.
+
+    Short ones gain more from being multiplied for all members at once.
+    """
+    return orbitals.mT.contiguous().mT if orbitals.shape[-1] >= 128 else orbitals
 
 
 def scale_(values: Tensor, factor: Tensor) -> Tensor:

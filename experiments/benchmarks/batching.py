@@ -25,12 +25,13 @@ def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     run = partial(tp.propagate, state=large.state, times=[0, end], method=tp.PTIM(0.01))
     many = tp.models.driven_lattice(omega=np.linspace(48, 52, count))
     rounds = {"rounds": 1, "budget": 0} if quick else {"rounds": 3, "budget": 2}
-    one, several = best_times(partial(run, large.hamiltonian), partial(run, many), **rounds)
+    single = partial(run, large.hamiltonian)
     with Products() as products:
-        iterations = int(run(large.hamiltonian).stats["iterations"])
+        iterations = int(single().stats["iterations"])
+    one, bare, several = best_times(single, products.replay, partial(run, many), **rounds)
     return {
         "loop_over_batch": loop / batch,
         "member_of_32_over_alone": several / count / one,
         "iteration_ms": 1e3 * one / iterations,
-        "iteration_over_its_products": one / products.seconds(),
+        "iteration_over_its_products": one / bare,
     }

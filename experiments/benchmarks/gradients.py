@@ -56,21 +56,26 @@ def _against_dynamiqs(device: str) -> dict[str, float]:
         return np.stack(torch.autograd.grad(result.observables["dipole"][:, -1].sum(), leaves))
 
     def theirs(tolerance: float) -> Callable[[], np.ndarray]:
-        mode = dynamiqs.gradient.BackwardCheckpointed()
+        """Two forward passes serve all members, and take a third of the time of reverse mode."""
+        mode = dynamiqs.gradient.Forward()
         orbitals = peers.dynamiqs_function(work, tolerance, "Dopri8", gradient=mode)
 
-        def loss(omega: Any, amplitude: Any) -> Any:
+        def dipoles(omega: Any, amplitude: Any) -> Any:
             last = orbitals(omega, amplitude)[:, -1]
-            return ((last.real**2 + last.imag**2) @ work.x @ work.occupations).sum()
+            return (last.real**2 + last.imag**2) @ work.x @ work.occupations
 
-        compiled = jax.jit(jax.grad(loss, (0, 1))).lower(work.omega, work.amplitude).compile()
+        def gradient(*point: Any) -> list[Any]:
+            one, zero = np.ones_like(work.omega), np.zeros_like(work.omega)
+            return [jax.jvp(dipoles, point, way)[1] for way in ((one, zero), (zero, one))]
+
+        compiled = jax.jit(gradient).lower(work.omega, work.amplitude).compile()
         return lambda: np.stack(compiled(work.omega, work.amplitude))
 
     exact = ours(tp.Splitting(0.125))
     found: dict[str, float] = {}
     ladders = {
         "torchpt": (partial(ours, tp.Splitting(1 / count)) for count in (1, 2, 3)),
-        "dynamiqs": (theirs(10.0**-digits) for digits in (4, 5, 6, 7)),
+        "dynamiqs": (theirs(tolerance) for tolerance in (1e-5, 3e-6, 1e-6, 1e-7)),
     }
     for name, ladder in ladders.items():
         for call in ladder:

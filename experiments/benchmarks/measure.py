@@ -53,9 +53,11 @@ class Products(TorchDispatchMode):
             self.flops += result.numel() * args[0].shape[-1] * (8 if result.is_complex() else 2)
         return result
 
-    def seconds(self) -> float:
-        """The time that they take alone, each at its best."""
-        return sum(count * best_time(call, 0.02)[0] for count, call in self.calls.values())
+    def replay(self) -> None:
+        """Do them again, alone."""
+        for count, call in self.calls.values():
+            for _ in range(count):
+                call()
 
 
 def product_rate(device: str) -> float:

@@ -173,7 +173,7 @@ def _compare(
     if "pt" in present:
         figures["peer_over_pt"] = peer / present["pt"].seconds
     figures["share_of_product_rate"] = products.flops / best / rate
-    figures["share_in_products_and_ffts"] = products.seconds() / best
+    figures["share_in_products_and_ffts"] = best_time(products.replay, budget)[0] / best
     return figures | {side: asdict(run) for side, run in present.items()}
 
 

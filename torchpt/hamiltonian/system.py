@@ -56,7 +56,7 @@ class System(Batched):
 
     def operator(self, t: Tensor, density: Density) -> Operator:
         """H(t, rho) for float64 `t` `(B or 1,)`."""
-        return self.static + total(self.varying, t, density)
+        return total(self.varying, t, density, self.static)
 
     def background(self, t: Tensor, density: Density) -> Operator:
         """What, added to `static`, best stands for H over a run: no drive and no absorber."""
@@ -113,6 +113,11 @@ class _Frozen(Part):
         return self.part.operator(t, density)
 
 
-def total(parts: Iterable[Part], t: Tensor, density: Density) -> Operator:
-    """The sum of the operators of `parts`."""
-    return sum((part.operator(t, density) for part in parts), Operator())
+def total(
+    parts: Iterable[Part], t: Tensor, density: Density, start: Operator | None = None
+) -> Operator:
+    """The sum of `start` and the operators of `parts`."""
+    operator = start or Operator()
+    for part in parts:
+        operator = part.added_to(operator, t, density)
+    return operator

@@ -41,6 +41,10 @@ class Part(Batched, ABC):
     def operator(self, t: Tensor, density: Density) -> Operator:
         """The operator at float64 times `t`, `(B or 1,)`."""
 
+    def added_to(self, other: Operator, t: Tensor, density: Density) -> Operator:
+        """`other` plus this part's operator. A dense part can do that in one pass over memory."""
+        return other + self.operator(t, density)
+
     def energy(self, t: Tensor, density: Density) -> Tensor:
         """The energy `(B,)` whose derivative with respect to rho is `operator`."""
         return self.operator(t, density).expectation(density)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpt.algebra import by_columns, phase
+from torchpt.algebra import for_real_products, phase
 from torchpt.batch import map_tensors
 from torchpt.hamiltonian.operator import Action, Operator
 from torchpt.hamiltonian.system import total
@@ -16,7 +16,6 @@ from torchpt.methods.resolvent import Eigenbasis, backdrop
 from torchpt.state import Factors
 
 _LARGEST_EIGENBASIS = 8192
-_COLUMNS_FROM = 128  # below this size one product for all members beats saving the copies
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,7 @@ class Lawson(Explicit):
         return Operator(local=phase(angle).to(dtype), actions=(_FirstOrder(change),))
 
     def enter(self, state: Factors) -> Point:
-        phi = by_columns(state.phi) if state.phi.shape[-1] >= _COLUMNS_FROM else state.phi
-        return Point(Factors(self.basis.forward(phi), state.sigma))
+        return Point(Factors(self.basis.forward(for_real_products(state.phi)), state.sigma))
 
     def leave(self, point: Point) -> Factors:
         return Factors(self.basis.backward(point.state.phi).contiguous(), point.state.sigma)
@@ -67,12 +65,11 @@ class Lawson(Explicit):
 
     def slope(self, t: Tensor, coefficients: Tensor, sigma: Tensor) -> Tensor:
         """(H - H_0) Phi, from and to the eigenbasis."""
-        wide = coefficients.shape[-1] >= _COLUMNS_FROM
-        phi = self.basis.backward(by_columns(coefficients) if wide else coefficients)
+        phi = self.basis.backward(for_real_products(coefficients))
         density = self.system.density(Factors(phi, sigma))
         if self.occupations is not None:
             density.weighted = self.occupations * phi
-        return self.basis.forward((total(self.system.varying, t, density) + self.offset)(phi))
+        return self.basis.forward(total(self.system.varying, t, density, self.offset)(phi))
 
     def runge_kutta(self, t: Tensor, state: Factors, first: Tensor) -> Tensor:
         """The coefficients after one step, given the `first` slope."""

@@ -43,7 +43,7 @@ def stage_inverses(
             weights = overlap(dual, orbitals)
             inside = combine(turned, weights)
             kept = inside if within is None else combine(turned, within @ weights)
-            orbitals = combine(outside(orbitals - inside) + kept, turn.mH)
+            orbitals = combine(kept + outside(orbitals - inside), turn.mH)
             sigma = turn @ (coupling * (turn.mH @ residual[..., size:] @ turn)) @ turn.mH
             return torch.cat([orbitals, sigma], -1)
 

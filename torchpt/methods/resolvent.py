@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.algebra import transform
+from torchpt.algebra import for_real_products, transform
 from torchpt.batch import Batched, collapse, map_tensors
 from torchpt.hamiltonian.operator import Operator, Spectral
 from torchpt.methods.method import Problem
@@ -49,7 +49,8 @@ class Eigenbasis(Resolvent):
     def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
         gaps = self.values[:, :, None] - (0 if energies is None else energies[..., None])
         factor = (1 + 1j * a * gaps).reciprocal()
-        return lambda orbitals: self.backward(factor * self.forward(orbitals))
+        factor = for_real_products(factor)
+        return lambda orbitals: self.backward(self.forward(for_real_products(orbitals)) * factor)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,11 @@ class _Dense(BoundExchange):
         # The kernel is symmetric, and its transpose has the memory layout of rho.
         return Operator(matrix=self.kernel.mT * density.matrix)
 
+    def added_to(self, other: Operator, t: Tensor, density: Density) -> Operator:
+        if other.matrix is None:
+            return super().added_to(other, t, density)
+        return replace(other, matrix=torch.addcmul(other.matrix, self.kernel.mT, density.matrix))
+
 
 @dataclass(frozen=True)
 class _MatrixFree(BoundExchange):
