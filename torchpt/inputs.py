@@ -16,16 +16,22 @@ CPU = torch.device("cpu")
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a float64 or complex128 tensor, keeping its device and its graph."""
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        value = torch.stack([as_tensor(name, item) for item in value])
     if not isinstance(value, Tensor):
         try:
-            value = torch.as_tensor(np.array(value), device=CPU)
+            if _holds_tensors(value):
+                value = torch.stack([as_tensor(name, item) for item in value])
+            else:
+                value = torch.as_tensor(np.array(value), device=CPU)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
                 f"{name} must be a number, or a list, array or tensor of numbers, not {value!r}."
             ) from error
     return value.to(torch.complex128 if value.is_complex() else torch.float64)
+
+
+def _holds_tensors(value: Any) -> bool:
+    nested = isinstance(value, list | tuple)
+    return nested and any(isinstance(item, Tensor) or _holds_tensors(item) for item in value)
 
 
 def as_finite(name: str, value: Any) -> Tensor:

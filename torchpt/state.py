@@ -27,6 +27,9 @@ class State:
     The state is complex128 unless `phi` is complex64.
     """
 
+    _kicked_at: float | None = None
+    """The time at which a run ended with a kick that this state has had."""
+
     def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
         single = str(getattr(phi, "dtype", "")).endswith("complex64")
         dtype = torch.complex64 if single else torch.complex128

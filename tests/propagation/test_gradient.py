@@ -220,3 +220,27 @@ def test_steps_that_saw_no_error_do_not_vouch_for_a_gradient():
     amplitude = leaf(0.0)
     with pytest.warns(tp.AccuracyWarning, match="max_step"):
         energy_with(lambda t: amplitude * torch.sin(t), tp.Auto())
+
+
+@pytest.mark.parametrize("form", ["returned", "branch", "nested list"])
+def test_a_tensor_that_is_handed_over_untouched_gets_its_gradient(form):
+    rate, flip = leaf(0.5), [[0, 1], [1, 0]]
+    h0, drives = {
+        "returned": (np.zeros((2, 2)), [(flip, lambda t: rate)]),
+        "branch": (np.zeros((2, 2)), [(flip, lambda t: rate if t < 2 else 0)]),
+        "nested list": ([[0, rate], [rate, 0]], []),
+    }[form]
+    hamiltonian = tp.Hamiltonian.from_matrices(h0, drives)
+    result = tp.propagate(hamiltonian, tp.State([[1], [0]], [[1]]), [0, 1], method=tp.RK4(0.02))
+    result.final.density_matrix()[1, 1].real.backward()
+    assert rate.grad.item() == pytest.approx(math.sin(1), abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_a_potential_or_a_new_tensor_that_drops_the_graph_is_refused():
+    depth = leaf(2.0)
+    hamiltonian = tp.Hamiltonian(GRID, [tp.Potential(lambda x: math.exp(depth) * x)])
+    with pytest.raises(tp.GradientError, match="out of torch"):
+        tp.propagate(hamiltonian, STATE, [0, 1])
+    with pytest.raises(tp.GradientError, match="out of torch"):
+        energy_with(lambda t: torch.tensor([depth, 1.0]).sum() * t).backward()

@@ -227,6 +227,7 @@ def test_what_a_run_holds_does_not_grow_with_its_steps(method):
     [
         ({"times": [0, 2, 1]}, "2 is followed by 1"),
         ({"times": [0, math.nan]}, "NaN"),
+        ({"times": 10}, r"\[0, 10\]"),
         ({"times": []}, "empty"),
         ({"times": [[0, 1]]}, "one list"),
         ({"state": tp.State(np.eye(5, 1), [[1]])}, r"needs \(\.\.\., 8, N\)"),
@@ -251,3 +252,14 @@ def test_bad_input_is_refused_before_any_work(options, message):
     arguments = {"state": ring().state, "times": [0, 1], "callbacks": [Never()]} | options
     with pytest.raises(ValueError, match=message):
         tp.propagate(swept([1, 2], 1, 1, 1), **arguments)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_going_on_from_a_run_that_ended_with_a_kick_does_not_repeat_it(periodic):
+    terms = [tp.Kinetic(), tp.Potential(torch.cos), tp.Kick(0.3, time=1)]
+    hamiltonian = tp.Hamiltonian(tp.Grid(-3, 3, 8, periodic=periodic), terms)
+    state, method = ring().state, tp.Splitting(0.25)
+    direct = tp.propagate(hamiltonian, state, [0, 2], method=method)
+    for times in ([0, 1], [1, 2]):
+        state = tp.propagate(hamiltonian, state, times, method=method).final
+    assert error(state.density_matrix(), direct.final.density_matrix()) < 1e-13

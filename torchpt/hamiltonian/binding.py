@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpt import inputs
 from torchpt.batch import Batched, flatten
-from torchpt.hamiltonian.capture import UserFunction, find_home
+from torchpt.hamiltonian.capture import UserFunction, call_once
 from torchpt.hamiltonian.envelope import Envelope, FunctionEnvelope
 from torchpt.hamiltonian.grid import Grid
 from torchpt.hamiltonian.operator import Operator
@@ -101,8 +101,7 @@ class Binding:
 
     def evaluate(self, name: str, function: Callable[..., Any], *arguments: Tensor) -> Tensor:
         """Call a user's function once, on the device that suits it, and check that it is real."""
-        home = find_home(name, function, arguments)
-        return inputs.as_real(name, function(*(argument.to(home) for argument in arguments)))
+        return inputs.as_real(name, call_once(name, function, *arguments))
 
     def on_points(self, name: str, value: Any) -> Tensor:
         """A function of the coordinates, or its values, as real `(B or 1, Ng)`."""

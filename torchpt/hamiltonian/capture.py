@@ -27,13 +27,15 @@ class _Watcher(TorchFunctionMode):
         self.swaps = swaps
         self.inside = {id(argument): argument for argument in arguments}
         self.outside: dict[int, Tensor] = {}
+        self.seen = 0
         self.escaped = False
         self.detached = False
 
-    def _visit(self, value: Any) -> Any:
+    def visit(self, value: Any) -> Any:
         if type(value) in (list, tuple):
-            return type(value)(self._visit(item) for item in value)
+            return type(value)(self.visit(item) for item in value)
         if isinstance(value, Tensor) and value.requires_grad:
+            self.seen += 1
             if id(value) in self.swaps:
                 return self.swaps[id(value)]
             if id(value) not in self.inside:
@@ -41,15 +43,36 @@ class _Watcher(TorchFunctionMode):
         return value
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args = self._visit(args)
+        seen, args = self.seen, self.visit(args)
+        self.escaped |= func is torch.tensor and self.seen > seen
         if args and isinstance(args[0], Tensor) and args[0].requires_grad:
             self.escaped |= getattr(func, "__name__", "") in _LEAVING_TORCH
             self.detached |= getattr(func, "__name__", "") == "detach"
-        result = func(*args, **{key: self._visit(item) for key, item in (kwargs or {}).items()})
+        result = func(*args, **{key: self.visit(item) for key, item in (kwargs or {}).items()})
         for output in result if isinstance(result, tuple | list) else (result,):
             if isinstance(output, Tensor) and id(output) not in self.outside:
                 self.inside[id(output)] = output
         return result
+
+    def refuse_escape(self, name: str, value: Any) -> None:
+        if self.escaped or (self.detached and not getattr(value, "requires_grad", False)):
+            raise GradientError(
+                f"{name} takes a tensor that needs a gradient out of torch, so the gradient would "
+                "be wrong. Write it with torch operations, or run under torch.no_grad()."
+            )
+
+
+def call_once(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """Call a function whose value is kept, on the device that suits it."""
+    home = find_home(name, function, arguments)
+    moved = [argument.to(home) for argument in arguments]
+    if not torch.is_grad_enabled():
+        return function(*moved)
+    with _Watcher(moved, {}) as watcher:
+        value = function(*moved)
+    if watcher.escaped:
+        watcher.refuse_escape(name, value)
+    return value
 
 
 @dataclass(frozen=True)
@@ -76,7 +99,7 @@ class UserFunction(Batched):
         for arguments in calls if torch.is_grad_enabled() else ():
             moved = [argument.to(home) for argument in arguments]
             with _Watcher(moved, {}) as watcher:
-                function(*moved)
+                watcher.visit(function(*moved))  # it may return a tensor untouched
             found |= watcher.outside
         originals = list(found.values())
         return cls(name, function, home, originals, tuple(x[None] for x in originals))
@@ -92,12 +115,8 @@ class UserFunction(Batched):
     def _watched(self, arguments: list[Any]) -> Any:
         swaps = {id(old): new[0] for old, new in zip(self.originals, self.captured, strict=True)}
         with _Watcher([*arguments, *swaps.values()], swaps) as watcher:
-            value = self.function(*arguments)
-        if watcher.escaped or (watcher.detached and not getattr(value, "requires_grad", False)):
-            raise GradientError(
-                f"{self.name} takes a tensor that needs a gradient out of torch, so the gradient "
-                "would be wrong. Write it with torch operations, or run under torch.no_grad()."
-            )
+            value = watcher.visit(self.function(*arguments))
+        watcher.refuse_escape(self.name, value)
         if watcher.outside:
             raise GradientError(
                 f"{self.name} uses a tensor that needs a gradient in some calls only. Use it in "
@@ -120,7 +139,7 @@ def find_home(name: str, function: Callable[..., Any], arguments: Sequence[Any])
             return device
     shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
     raise ValueError(
-        f"{name} failed when called with shape {shapes}: {errors[0]}. It must take "
-        "double-precision tensors (call .double() on a module), and put any batch axes of its "
-        "own in front, as in a[:, None] * x."
+        f"{name} failed when called with shape {shapes}: {errors[0]}. It is given "
+        "double-precision tensors. Use torch.where for an `if`, torch.as_tensor on NumPy arrays "
+        "and .double() on a module, and put batch axes in front, as in a[:, None] * x."
     ) from errors[0]

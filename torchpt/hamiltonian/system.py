@@ -1,5 +1,6 @@
 """A Hamiltonian bound to a flat batch: all that methods and observables see of it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -89,6 +90,12 @@ class System(Batched):
             return self
         boosted = kinetic.boosted([kick for kick in self.kicks if kick.time <= time])
         return replace(self, parts=tuple(boosted if p is kinetic else p for p in self.parts))
+
+    def with_kicks_done(self, time: float) -> "System":
+        """This system with its kicks at `time` moved to just before it."""
+        earlier = math.nextafter(time, -math.inf)
+        kicks = (replace(kick, time=earlier) if kick.time == time else kick for kick in self.kicks)
+        return replace(self, kicks=tuple(kicks))
 
     def activity(self, start: float, stop: float) -> Activity:
         """Where the time-dependent parts change between two times."""

@@ -79,6 +79,8 @@ def propagate(
         return other._bind(*layout)
 
     system = bind(hamiltonian)
+    if state._kicked_at == times[0].item():  # this run continues one that ended with those kicks
+        system = system.with_kicks_done(times[0].item())
     if isinstance(method, Auto):
         method = method._choose(system, state.phi.dtype)
     initial = method._embed(given)
@@ -97,6 +99,8 @@ def propagate(
     else:
         with torch.no_grad():
             result = run._execute(callbacks)
+    if any(kick.time == times[-1].item() for kick in system.kicks):
+        result.final._kicked_at = times[-1].item()
     _warn_if_inaccurate(result)
     return result
 
@@ -119,8 +123,11 @@ def _check_times(values: Values) -> Tensor:
     times = inputs.as_real("times", values)
     if times.requires_grad and torch.is_grad_enabled():
         raise ValueError("A run cannot be differentiated in its times. Pass times.detach().")
-    if times.ndim > 1:
-        raise ValueError(f"times has shape {tuple(times.shape)}. Give one list for all members.")
+    if times.ndim != 1:
+        raise ValueError(
+            f"times has shape {tuple(times.shape)}. Give one list for all members that begins "
+            "with the start, such as [0, 10]."
+        )
     times = times.detach().to(inputs.CPU).reshape(-1).clone()
     for index in (times.diff() <= 0).nonzero()[:1, 0].tolist():
         raise ValueError(

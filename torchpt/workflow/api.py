@@ -139,7 +139,9 @@ def _end(until: float | str, file: "RunFile") -> float | None:
     if math.isclose(end, last, rel_tol=1e-12):
         return None
     if not last < end < math.inf:
-        raise ValueError(f"until is {end:g}, and the run ends at {last:g}. Give a later time.")
+        raise ValueError(
+            f"until is {end:g}, and the run ends at {last:g} (atomic units). Give a later time."
+        )
     return end
 
 

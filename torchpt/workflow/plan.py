@@ -76,7 +76,7 @@ class Plan:
         shapes = dict.fromkeys(f"{cost.points:,} x {cost.rank}" for cost in costs)
         rows += [
             ("phi", ", ".join(list(shapes)[:8]) + ", ..." * (len(shapes) > 8)),
-            ("times", f"{len(times):,} from {times[0]:g} to {times[-1]:g}"),
+            ("times", f"{len(times):,} from {times[0]:g} to {times[-1]:g} a.u."),
             ("method", ", ".join(list(dict.fromkeys(cost.method for cost in costs))[:8])),
             ("chunks", f"{count:,} of at most {max(self.sizes):,} members"),
             ("memory", f"about {amount(self.memory)} per process (budget {amount(self.budget)})"),
