@@ -25,13 +25,16 @@ def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     run = partial(tp.propagate, state=large.state, times=[0, end], method=tp.PTIM(0.01))
     many = tp.models.driven_lattice(omega=np.linspace(48, 52, count))
     rounds = {"rounds": 1, "budget": 0} if quick else {"rounds": 3, "budget": 2}
-    single = partial(run, large.hamiltonian)
+    one, several = best_times(partial(run, large.hamiltonian), partial(run, many), **rounds)
+
+    # The paper's whole run, with its set-up and its work per step charged to the iterations.
+    whole = partial(run, large.hamiltonian, times=[0, end if quick else 1])
     with Products() as products:
-        iterations = int(single().stats["iterations"])
-    one, bare, several = best_times(single, products.replay, partial(run, many), **rounds)
+        iterations = int(whole().stats["iterations"])
+    seconds, bare = best_times(whole, products.replay, **rounds)
     return {
         "loop_over_batch": loop / batch,
         "member_of_32_over_alone": several / count / one,
-        "iteration_ms": 1e3 * one / iterations,
-        "iteration_over_its_products": one / bare,
+        "iteration_ms": 1e3 * seconds / iterations,
+        "iteration_over_its_products": seconds / bare,
     }

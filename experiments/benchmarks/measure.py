@@ -13,6 +13,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 T = TypeVar("T")
+_PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
 
 
 def best_time(call: Callable[[], T], budget: float = 1.0) -> tuple[float, T]:
@@ -45,12 +46,12 @@ class Products(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
-        if name in ("mm", "bmm") or name.startswith("_fft"):
+        if name in _PRODUCTS or name.startswith("_fft"):
             key = repr([name, *((x.shape, x.dtype) if torch.is_tensor(x) else x for x in args)])
-            count, call = self.calls.get(key, (0, lambda: func(*args)))
+            count, call = self.calls.get(key, (0, lambda: func(*args, **(kwargs or {}))))
             self.calls[key] = count + 1, call
-        if name in ("mm", "bmm"):
-            self.flops += result.numel() * args[0].shape[-1] * (8 if result.is_complex() else 2)
+        if name in _PRODUCTS:
+            self.flops += result.numel() * args[-1].shape[-2] * (8 if result.is_complex() else 2)
         return result
 
     def replay(self) -> None:

@@ -10,7 +10,7 @@ from torchpt.propagation.control import Stride
 # A replayed step holds tens of states in its graph, and a checkpoint holds one. So memory is
 # least with this many times more checkpoints than there are steps between two of them.
 _CHECKPOINTS_PER_STEP = 16
-_LEAST_SPACING = 2
+_LEAST_SPACING = 4
 
 
 @dataclass(frozen=True)
