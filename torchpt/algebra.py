@@ -9,9 +9,16 @@ import torch
 from torch import Tensor
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right. Single matrices skip the batched kernel, which copies a conjugated factor."""
+    if left.ndim == right.ndim == 4 and left.shape[:2] == right.shape[:2] == (1, 1):
+        return (left.squeeze((0, 1)) @ right.squeeze((0, 1)))[None, None]
+    return left @ right
+
+
 def overlap(left: Tensor, right: Tensor) -> Tensor:
     """Left^H Right, as `(..., N, M)`."""
-    return (right @ left.mH).mT
+    return product(right, left.mH).mT
 
 
 def combine(orbitals: Tensor, coefficients: Tensor) -> Tensor:
@@ -34,8 +41,8 @@ def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
         right = right.reshape(right.shape[-2:])
     if matrix.is_complex() or not orbitals.is_complex():
         return orbitals.to(right.dtype) @ right
-    product = torch.cat([orbitals.real, orbitals.imag], -2) @ right
-    return torch.complex(*product.chunk(2, -2))
+    parts = torch.cat([orbitals.real, orbitals.imag], -2) @ right
+    return torch.complex(*parts.chunk(2, -2))
 
 
 def for_real_products(orbitals: Tensor) -> Tensor:

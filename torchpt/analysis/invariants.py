@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchpt.algebra import norm, trace
+from torchpt.algebra import norm, product, trace
 from torchpt.state import Factors
 
 STRUCTURE = ("orthogonality", "hermiticity")
@@ -15,7 +15,7 @@ def invariants(state: Factors, weight: float) -> dict[str, Tensor]:
 
 
 def of_orbitals(phi: Tensor) -> dict[str, Tensor]:
-    defect = phi @ phi.mH
+    defect = product(phi, phi.mH)
     defect.diagonal(dim1=-2, dim2=-1).sub_(1)
     return {"orthogonality": norm(defect).double()}
 

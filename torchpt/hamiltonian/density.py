@@ -4,7 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchpt.algebra import combine
+from torchpt.algebra import combine, product
 from torchpt.hamiltonian.space import Space
 
 
@@ -28,7 +28,7 @@ class Density:
     @cached_property
     def matrix(self) -> Tensor:
         """rho of each block, `(B, K, Ng, Ng)`, with eigenvalues in [0, 1]."""
-        return (self.phi.mH @ self.weighted).mT
+        return product(self.weighted.mT, self.phi.conj())
 
     @cached_property
     def by_spin(self) -> Tensor:

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.methods.explicit import tableau
 from torchpt.methods.exponential import Lawson, lawson
 from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
+from torchpt.methods.tableaus import CLASSICAL, dormand_prince
 from torchpt.state import Factors
 
-_STARTER = {4: 4, 6: 5}  # a few steps of one order less do not lower the order of a run
 _MOST_GROWTH = 2.0  # a step this much longer than the last starts afresh
 
 
@@ -64,7 +63,7 @@ class _Adams(Lawson):
             if finishing:
                 newest = factor * self.slope(end, phi, state.sigma)
             none = torch.zeros(len(phi), dtype=torch.int64, device=phi.device)
-            cost = none + len(tableau(self.scheme).nodes) + finishing
+            cost = none + len(self.scheme.nodes) + finishing
             report = Report(none == 0, none, none.double(), cost)
         sizes = torch.cat([self.h.expand(len(sizes), 1), sizes[:, :-1]], 1)
         carry = sizes, newest, *(self.turns[1](slope) for slope in slopes[:-1])
@@ -82,7 +81,7 @@ class Adams(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_order(self, tuple(_STARTER))
+        check_order(self, (4, 6))
         if self.tolerance is not None:
             raise ValueError(
                 "Adams takes fixed steps only, because changes of step spoil the estimate of its "
@@ -90,4 +89,6 @@ class Adams(Method):
             )
 
     def _stepper(self, problem: Problem) -> Stepper:
-        return lawson(_Adams, problem, self.order, _STARTER[self.order], stages=1)
+        # A few steps of one order less do not lower the order of a run.
+        starter = CLASSICAL if self.order == 4 else dormand_prince(5)
+        return lawson(_Adams, problem, self.order, starter, stages=1)

@@ -40,6 +40,8 @@ class Auto:
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
         if obstacle(system) is None:
             return Splitting(order=4 if tolerance >= 3e-9 else 6, **limits)
-        if system.space.size <= DENSE_SIZE or system.kinetic is None:
+        if system.kinetic is None:
             return Exponential(order=4 if tolerance >= 3e-8 else 8, **limits)
+        if system.space.size <= DENSE_SIZE:  # a high order pays only once fast modes are resolved
+            return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
         return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)

@@ -127,15 +127,20 @@ class _Equations:
 
     def image(self, increments: Tensor) -> Tensor:
         """T(k)."""
-        stepper = self.stepper
-        images: list[Tensor] = []
+        return self._add_image(torch.zeros_like(increments), increments)
+
+    def _add_image(self, total: Tensor, increments: Tensor) -> Tensor:
+        """Add T(k) to `total`, in place."""
+        stepper, size, factor = self.stepper, self.start.phi.shape[-1], -1j * self.tau
         systems = self.systems or [stepper.system] * stepper.stages
-        for t, system, density in zip(self.times, systems, self.densities(increments), strict=True):
+        stages = zip(self.times, systems, self.densities(increments), strict=True)
+        for stage, (t, system, density) in enumerate(stages):
             slope = stepper.gauge.slope(t, density, system.operator(t, density)(density.phi))
-            if not self.inverses and len(images) == stepper.stages // 2:
+            if not self.inverses and stage == stepper.stages // 2:
                 self.middle = density.phi, slope
-            images.append(torch.cat([slope.phi, slope.sigma], -1))
-        return _stack(images) * (-1j * self.tau[:, None])
+            total[:, stage, ..., :size].addcmul_(slope.phi, factor)
+            total[:, stage, ..., size:].addcmul_(slope.sigma, factor)
+        return total
 
     def precondition(self, residual: Tensor) -> Tensor:
         """C_0 r. The eigenvectors of the Butcher matrix uncouple the stages."""
@@ -152,7 +157,7 @@ class _Equations:
         return _mix(table.vectors, _stack(solved))
 
     def correction(self, increments: Tensor) -> Tensor:
-        return self.precondition(self.image(increments).sub_(increments))
+        return self.precondition(self._add_image(-increments, increments))
 
 
 @torch.no_grad()

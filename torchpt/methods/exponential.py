@@ -10,9 +10,10 @@ from torchpt.algebra import for_real_products, phase
 from torchpt.batch import map_tensors
 from torchpt.hamiltonian.operator import Action, Operator
 from torchpt.hamiltonian.system import total
-from torchpt.methods.explicit import Explicit, runge_kutta, tableau
+from torchpt.methods.explicit import Explicit, runge_kutta
 from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
 from torchpt.methods.resolvent import Eigenbasis, backdrop
+from torchpt.methods.tableaus import RADAU, Tableau, dormand_prince
 from torchpt.state import Factors
 
 _LARGEST_EIGENBASIS = 8192
@@ -25,20 +26,23 @@ class Lawson(Explicit):
     `offset` plus the varying parts is H - H_0. `turns` holds exp(-i c tau H_0) by node c.
     `nudge` is H_0 minus its own value, in the eigenbasis. It is zero, and is there only if H_0
     needs a gradient, which it carries past the eigenvectors and their degeneracies.
-    `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal. `scheme` is the order of
-    the Runge-Kutta tableau.
+    `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal.
     """
 
-    scheme: int
+    scheme: Tableau
     basis: Eigenbasis
     offset: Operator
     nudge: Tensor | None
     occupations: Tensor | None
     turns: dict[float, Operator] = field(default_factory=dict)
 
+    @property
+    def gain(self) -> float:
+        return max(super().gain, 15)  # Radau nodes keep order 4 on fast phases
+
     def sized(self, h: Tensor) -> Self:
         sized = replace(self, h=h)
-        nodes = sorted({*tableau(self.scheme).nodes, 1} - {0})
+        nodes = sorted({*self.scheme.nodes, 1} - {0})
         return replace(sized, turns={node: sized._turn(node) for node in nodes})
 
     def _turn(self, node: float) -> Operator:
@@ -127,10 +131,13 @@ class Exponential(Method):
         check_order(self, (4, 8))
 
     def _stepper(self, problem: Problem) -> Stepper:
-        return lawson(Lawson, problem, self.order, self.order, len(tableau(self.order).nodes))
+        scheme = RADAU if self.order == 4 else dormand_prince(self.order)
+        return lawson(Lawson, problem, self.order, scheme, len(scheme.nodes))
 
 
-def lawson(kind: type[Lawson], problem: Problem, order: int, scheme: int, stages: int) -> Lawson:
+def lawson(
+    kind: type[Lawson], problem: Problem, order: int, scheme: Tableau, stages: int
+) -> Lawson:
     """Diagonalise H_0 for a stepper."""
     system, phi = problem.system, problem.state.phi
     if system.space.size > _LARGEST_EIGENBASIS:

@@ -67,13 +67,12 @@ class _Dense(BoundExchange):
     kernel: Tensor
 
     def operator(self, t: Tensor, density: Density) -> Operator:
-        # The kernel is symmetric, and its transpose has the memory layout of rho.
-        return Operator(matrix=self.kernel.mT * density.matrix)
+        return Operator(matrix=self.kernel * density.matrix)
 
     def added_to(self, other: Operator, t: Tensor, density: Density) -> Operator:
         if other.matrix is None:
             return super().added_to(other, t, density)
-        return replace(other, matrix=torch.addcmul(other.matrix, self.kernel.mT, density.matrix))
+        return replace(other, matrix=torch.addcmul(other.matrix, self.kernel, density.matrix))
 
 
 @dataclass(frozen=True)
