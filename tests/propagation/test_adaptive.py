@@ -82,6 +82,23 @@ def test_a_jump_in_a_plain_function_is_found():
     assert result.final.density_matrix()[1, 1].real == pytest.approx(math.sin(0.787) ** 2, abs=3e-6)
 
 
+@pytest.mark.parametrize("kind", [tp.Splitting, tp.Exponential, tp.PTGauss])
+@pytest.mark.parametrize("shape", ["jump", "kink"])
+def test_steps_land_on_each_members_own_edge(kind, shape):
+    # On two points with no kinetic energy to speak of, the drive only turns their relative phase.
+    edge = double([0.0003, 0.25, 0.4921, 0.977, 0.9996, 5])
+    after = (1 - edge).clamp(min=0)
+    envelope, area = {
+        "jump": (lambda t: (t > edge).double(), after),
+        "kink": (lambda t: (t - edge).clamp(min=0), after**2 / 2),
+    }[shape]
+    terms = [tp.Kinetic(), tp.Drive([0, 1], envelope)]
+    hamiltonian = tp.Hamiltonian(tp.Grid(0, 1e9, 2), terms)
+    state = tp.State(np.full((2, 1), 0.5**0.5), [[1]])
+    result = tp.propagate(hamiltonian, state, [0, 1], method=kind(tolerance=1e-9))
+    assert (result.final.density_matrix()[:, 0, 1].angle() - area).abs().max() < 3e-9
+
+
 @pytest.mark.parametrize("method", [tp.Auto(1e-6), tp.PTGauss(tolerance=1e-5)], ids=repr)
 def test_an_easy_member_beside_a_stiff_one_takes_its_own_steps(method):
     def run(omega):

@@ -8,10 +8,7 @@ from torch import Tensor
 
 from torchpt.batch import Batched
 from torchpt.hamiltonian.capture import UserFunction
-
-_SCAN_PIECES = 64
-_SCAN_SAMPLES = 64
-_SCAN_VALUES = 1 << 20  # held at once
+from torchpt.hamiltonian.scan import scan
 
 
 @dataclass(frozen=True)
@@ -42,22 +39,7 @@ class Envelope(Batched, ABC):
 
     def activity(self, start: float, stop: float, device: torch.device) -> Activity:
         """Where it changes between two times. This default finds out from 4096 samples."""
-        times = torch.linspace(
-            start, stop, _SCAN_PIECES * _SCAN_SAMPLES + 1, dtype=torch.float64, device=device
-        )
-        pieces = times.unfold(0, _SCAN_SAMPLES + 1, _SCAN_SAMPLES)
-        group = max(_SCAN_VALUES // (_SCAN_SAMPLES * len(self(times[:1]))), 1)
-        steepest, highest = [], []
-        for some in pieces.split(group):
-            values = self(some[..., None]).nan_to_num(0.0, 0.0, 0.0)
-            steepest.append(values.diff(dim=1).abs().amax(1))
-            highest.append(values.abs().amax((0, 1)))
-        jumps, size = torch.cat(steepest).T, torch.stack(highest).amax(0)[:, None]
-        # The time it takes to cross its whole range; the root gives weak features their due.
-        share = jumps.amax(1, keepdim=True) / jumps
-        crossing = size / jumps.amax(1, keepdim=True) * share**0.125
-        scale = (times[1] - times[0]) * crossing.nan_to_num(torch.inf, torch.inf)
-        return Activity(pieces[None, :, 0], pieces[None, :, -1], scale, times[None, :0])
+        return Activity(*scan(self, start, stop, device))
 
 
 @dataclass(frozen=True)
