@@ -1,10 +1,12 @@
 """A warm three-dimensional electron cluster under a slow pulse: PT against RK4."""
 
 import math
+import os
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 
@@ -13,6 +15,8 @@ from experiments.benchmarks.measure import alone, best_time, peak_bytes
 
 TARGET = 1e-4
 _DURATION = 40.0
+# Left alone, glibc may return each step's temporaries to the system, which can halve RK4's speed.
+_KEPT_HEAP = {"MALLOC_TRIM_THRESHOLD_": "4000000000", "MALLOC_MMAP_THRESHOLD_": "33554432"}
 
 
 def cluster(points: int, exchange: bool) -> tp.Hamiltonian:
@@ -87,8 +91,6 @@ def _gigabytes(device: str, points: int) -> dict[str, float]:
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     if quick:
         return {"lda": _race(device, 12, 4.0, False)}
-    return {
-        "lda": _race(device, 32, _DURATION, False),
-        "hybrid": _race(device, 32, _DURATION, True),
-        "gigabytes_at_64": alone(_gigabytes, device, 64),
-    }
+    with patch.dict(os.environ, _KEPT_HEAP):
+        lda, hybrid = (alone(_race, device, 32, _DURATION, exchange) for exchange in (False, True))
+    return {"lda": lda, "hybrid": hybrid, "gigabytes_at_64": alone(_gigabytes, device, 64)}

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 
 def plot_speed(
@@ -26,6 +27,9 @@ def plot_speed(
                 (lines[family],) = axes.loglog(*points, style, color=colour, markersize=3.5)
         for target in targets:
             axes.axhline(target, color="grey", linewidth=0.6)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set_ylim(1e-10, 1e-1)
     figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=100)
