@@ -5,6 +5,8 @@ FFTs along the contiguous axis are several times faster. These functions carry t
 meaning, so that the code that calls them reads like the paper.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -56,6 +58,16 @@ def for_real_products(orbitals: Tensor) -> Tensor:
 def scale_(values: Tensor, factor: Tensor) -> Tensor:
     """values * factor, in place unless a graph is being built. `values` must be a temporary."""
     return values * factor if torch.is_grad_enabled() else values.mul_(factor)
+
+
+def add_weighted(start: Tensor, weights: Iterable[float], terms: Iterable[Tensor]) -> Tensor:
+    """start + sum of weight * term, in one temporary. Zero weights cost nothing."""
+    total = start
+    for weight, term in zip(weights, terms, strict=True):
+        if weight:
+            add = total.add if total is start else total.add_
+            total = add(term, alpha=weight)
+    return total
 
 
 def squared_norm(values: Tensor, dims: int) -> Tensor:

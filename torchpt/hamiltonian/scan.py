@@ -58,12 +58,13 @@ def _edges(function: Function, times: Tensor, rough: Tensor) -> Tensor:
 
     No scheme samples all of a step, so an edge inside one could escape the error estimate.
     """
-    present, index = rough.to(torch.uint8).topk(int(rough.sum(1).max()))
+    most = int(rough.sum(1).max())
+    if not most:
+        return times.new_empty(len(rough), 0)
+    present, index = rough.to(torch.uint8).topk(most)
     ticks = torch.arange(3 * _ZOOM + 1, device=times.device, dtype=times.dtype)[:, None, None]
-    found = [times.new_empty(0, len(rough))]
+    found = []
     for left in times[index].T.split(max(_VALUES // (len(ticks) * len(rough)), 1)):
-        if not len(left):
-            break
         spacing = times[1] - times[0]
         for _ in range(_ZOOMS):
             spacing = spacing / _ZOOM

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.algebra import add_weighted
 from torchpt.methods.exponential import Lawson, lawson
 from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
 from torchpt.methods.tableaus import CLASSICAL, dormand_prince
@@ -46,10 +47,7 @@ class _Adams(Lawson):
         end, report = self.at(t, 1), None
 
         def moved(weights: Sequence[float]) -> Tensor:
-            phi = state.phi.add(slopes[0], alpha=h * weights[0])
-            for weight, slope in zip(weights[1:], slopes[1:], strict=True):
-                phi.add_(slope, alpha=h * weight)
-            return self.turns[1](phi)
+            return self.turns[1](add_weighted(state.phi, (h * w for w in weights), slopes))
 
         if all(past):
             nodes = tuple((-np.cumsum([0, *past]) / h).round(13).tolist())

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.algebra import norm
+from torchpt.algebra import add_weighted, norm
 from torchpt.batch import per_member
 from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.system import System
@@ -115,11 +115,12 @@ class _Equations:
 
     def move(self, weights: Sequence[float], increments: Tensor) -> Factors:
         """The start plus a combination of the increments."""
-        phi, sigma, size = self.start.phi, self.start.sigma, self.start.phi.shape[-1]
-        for weight, increment in zip(weights, increments.unbind(1), strict=True):
-            of_phi, of_sigma = increment.split([size, len(sigma[0, 0])], -1)
-            phi, sigma = phi.add(of_phi, alpha=weight), sigma.add(of_sigma, alpha=weight)
-        return Factors(phi, sigma)
+        phi, sigma = self.start.phi, self.start.sigma
+        of_phi, of_sigma = increments.split([phi.shape[-1], sigma.shape[-1]], -1)
+        return Factors(
+            add_weighted(phi, weights, of_phi.unbind(1)),
+            add_weighted(sigma, weights, of_sigma.unbind(1)),
+        )
 
     def densities(self, increments: Tensor) -> list[Density]:
         system = self.stepper.system

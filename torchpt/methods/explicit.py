@@ -1,11 +1,12 @@
 """Explicit Runge-Kutta steps in the Schroedinger gauge."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchpt.algebra import add_weighted
 from torchpt.methods.method import Method, Point, Problem, Report, Stepper
 from torchpt.methods.tableaus import CLASSICAL, Tableau
 from torchpt.state import Factors
@@ -16,17 +17,10 @@ def runge_kutta(
 ) -> Tensor:
     """One step, where `increment(c, y)` is h f(t + c h, y)."""
     increments: list[Tensor] = []
-
-    def moved(weights: Sequence[float]) -> Tensor:
-        value = start
-        for weight, known in zip(weights, increments, strict=False):
-            if weight:
-                value = (value.add if value is start else value.add_)(known, alpha=weight)
-        return value
-
     for row, node in zip(table.rows, table.nodes, strict=True):
-        increments.append(increment(node, moved(row)))
-    return moved(table.weights)
+        stage = add_weighted(start, row[: len(increments)], increments)
+        increments.append(increment(node, stage))
+    return add_weighted(start, table.weights, increments)
 
 
 @dataclass(frozen=True)
