@@ -6,10 +6,10 @@ import pytest
 import xarray
 from matplotlib.figure import Figure
 
-from tests.workflow.files import GRID, ONE, RING, load, write
+from tests.runfile.files import GRID, ONE, RING, load, write
 from torchpt import cli
-from torchpt.workflow import spectrum
-from torchpt.workflow.examples import examples
+from torchpt.postprocess import spectrum
+from torchpt.runfile.examples import examples
 
 TRAP = """
 sweep.product = { w = [0.5, 1.0], when = [0, 2] }

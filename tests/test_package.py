@@ -1,9 +1,9 @@
 """The public surface, the layers, and what an import does."""
 
-import ast
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import torchpt as tp
@@ -22,19 +22,10 @@ def test_the_public_names_are_the_documented_ones():
     )
 
 
-def test_imports_point_down_the_documented_layers():
-    rows = first_column("architecture.md", "| In `torchpt/` |")
-    depth = {name: index for index, row in enumerate(rows) for name in row}
-    upward = []
-    for path in (ROOT / "torchpt").rglob("*.py"):
-        layer = path.relative_to(ROOT / "torchpt").parts[0].removesuffix(".py")
-        if layer.startswith("__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "torchpt":
-                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                upward += [(path.name, name) for name in targets if depth[name] < depth[layer]]
-    assert upward == []
+def test_the_documented_layers_are_those_that_the_linter_checks():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
+    checked = [layer.split(" | ") for layer in settings["contracts"][0]["layers"][1:]]
+    assert first_column("architecture.md", "| In `torchpt/` |") == checked
 
 
 def test_importing_changes_no_setting_and_loads_nothing_optional():

@@ -2,11 +2,13 @@
 
 from torchpt import models
 from torchpt.analysis import bounds, measures, spectra
+from torchpt.basis import kernels
+from torchpt.basis.grid import Grid
+from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError
+from torchpt.core.state import State
 from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
-from torchpt.errors import AccuracyWarning, ConvergenceError, GradientError
-from torchpt.hamiltonian import kernels, pulses
-from torchpt.hamiltonian.grid import Grid
+from torchpt.fields import pulses
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.absorber import Absorber
 from torchpt.hamiltonian.terms.custom import LocalField, MeanField
@@ -31,8 +33,7 @@ from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
 from torchpt.solvers.anderson import Anderson
-from torchpt.state import State
-from torchpt.workflow.api import resume, run
+from torchpt.sweeps.api import resume, run
 
 __all__ = [
     "LDA",

@@ -12,7 +12,7 @@ from typing import Any
 
 from torchpt.analysis.spectra import WINDOWS
 from torchpt.output.storage import release
-from torchpt.workflow import api
+from torchpt.sweeps import api
 
 __all__ = ["main"]
 
@@ -71,17 +71,17 @@ def _parser() -> argparse.ArgumentParser:
 
 def _execute(command: str, **options: Any) -> int:
     if command == "example":
-        from torchpt.workflow.examples import example
+        from torchpt.runfile.examples import example
 
         print(example(**options), end="")
     elif command == "check":
         print(api.check(**options))
     elif command == "plot":
-        from torchpt.workflow.plots import plot
+        from torchpt.postprocess.plots import plot
 
         print(*plot(**options), sep="\n")
     elif command == "spectrum":
-        from torchpt.workflow.spectrum import spectrum
+        from torchpt.postprocess.spectrum import spectrum
 
         print(*spectrum(**options), sep="\n")
     else:

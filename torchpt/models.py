@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.hamiltonian.grid import Grid
+from torchpt.basis.grid import Grid
+from torchpt.core import inputs
+from torchpt.core.inputs import Values
+from torchpt.fields.pulses import Continuous
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.pulses import Continuous
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.exchange import Exchange
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.potential import Drive, Potential
-from torchpt.inputs import Values
 
 __all__ = ["driven_lattice", "yukawa_trap"]
 

@@ -51,12 +51,13 @@ memory = "{budget} GB"
 # The only private names here: they are timed and otherwise left as they are.
 _TIMED = {
     "logging": [
-        f"torchpt.workflow.board:Board.{name}" for name in ("__init__", "show", "stored", "finish")
+        f"torchpt.sweeps.sweep_tensorboard:Board.{name}"
+        for name in ("__init__", "show", "stored", "finish")
     ],
     "checkpoints": [
         "torchpt.output.storage:save",
         *(
-            f"torchpt.workflow.job:_ChunkKeeper.{hook}"
+            f"torchpt.sweeps.chunk:_ChunkKeeper.{hook}"
             for hook in ("on_start", "on_save", "on_step", "on_end")
         ),
     ],

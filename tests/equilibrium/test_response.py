@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchpt as tp
-from torchpt.equilibrium import levels
+from torchpt.equilibrium import eigenstates
 
 RING = tp.Grid(0, 4 * math.pi, 32, stencil=2)
 INF = math.inf
@@ -159,8 +159,8 @@ def test_matrix_free_gradients_equal_dense_ones(monkeypatch, rank, beta):
         return torch.stack(torch.autograd.grad(loss(state), leaves))
 
     dense = gradient()
-    monkeypatch.setattr(levels, "DENSE_POINTS", 0)
-    monkeypatch.setattr(levels, "DENSE_POINTS_PER_LEVEL", 4)
+    monkeypatch.setattr(eigenstates, "DENSE_POINTS", 0)
+    monkeypatch.setattr(eigenstates, "DENSE_POINTS_PER_LEVEL", 4)
     torch.testing.assert_close(gradient(), dense, rtol=1e-6, atol=1e-7)
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import torchpt as tp
-from torchpt.equilibrium import ensemble
+from torchpt.equilibrium import problem
 
 INF = math.inf
 SMALL = tp.models.driven_lattice(2, 16)
@@ -107,13 +107,13 @@ def test_a_batch_equals_its_members():
 
 @pytest.mark.parametrize(("beta", "kinds"), [(4.0, 1), (torch.tensor([4.0, 5.0, 4.0, 6.0]), 3)])
 def test_members_that_share_a_problem_are_solved_once(monkeypatch, beta, kinds):
-    sizes, lowest = [], ensemble.lowest
+    sizes, lowest = [], problem.lowest
 
     def counted(operator, previous, *arguments, **options):
         sizes.append(len(previous))
         return lowest(operator, previous, *arguments, **options)
 
-    monkeypatch.setattr(ensemble, "lowest", counted)
+    monkeypatch.setattr(problem, "lowest", counted)
     omega, amplitude = torch.linspace(0.5, 4, 256)[:, None], torch.linspace(0.1, 1, 4)
     driven = tp.models.driven_lattice(2, 16, omega, amplitude)
     state = tp.thermal_state(driven + tp.Hartree(tp.kernels.Yukawa(1.0, 0.1)), 3, beta, 9)
@@ -181,7 +181,7 @@ def test_single_precision():
     ],
 )
 def test_bad_input_is_refused_before_any_work(monkeypatch, changes, message):
-    monkeypatch.setattr(ensemble, "lowest", None)
+    monkeypatch.setattr(problem, "lowest", None)
     with pytest.raises(ValueError, match=message):
         tp.thermal_state(**{"hamiltonian": SMALL, "electrons": 3, "beta": 2.0, **changes})
 

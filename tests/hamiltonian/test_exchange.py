@@ -6,9 +6,9 @@ import torch
 import torchpt as tp
 from tests.hamiltonian.tools import atom, close, hartree_fock, measure, mixed_state, span
 from tests.systems import double, error
-from torchpt.hamiltonian.convolution import Convolution
+from torchpt.basis.convolution import Convolution
+from torchpt.core.state import Factors
 from torchpt.hamiltonian.terms import exchange
-from torchpt.state import Factors
 
 SOFT = tp.kernels.SoftCoulomb()
 FIELD = tp.Field(tp.pulses.Sin2(0.3, 1.5, 2))

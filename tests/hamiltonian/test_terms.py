@@ -10,8 +10,8 @@ import torchpt as tp
 from tests.hamiltonian.tools import close, distances, measure, mixed_state
 from tests.systems import double, hermitian
 from torchpt.analysis.observables import OBSERVABLES
+from torchpt.core.state import Factors
 from torchpt.hamiltonian.terms import exchange
-from torchpt.state import Factors
 
 GRID = tp.Grid((-1, -2, 0), (2, 2, 2), (4, 5, 3), periodic=(True, False, True), stencil=2)
 X, Y, Z = (x.numpy() for x in GRID.coordinates)

@@ -14,9 +14,9 @@ import pytest
 
 import torchpt as tp
 from tests.output.test_checkpoint import After, CrashError, assert_same, go
-from tests.workflow import files
+from tests.runfile import files
 from torchpt.output import storage
-from torchpt.workflow.report import open_result
+from torchpt.sweeps.report import open_result
 
 SAMPLES = Path(__file__).parent / "samples"
 VERSIONS = sorted(SAMPLES.glob("v*"))

@@ -210,7 +210,7 @@ def test_callbacks_see_every_save_and_the_end_of_a_failed_run():
 
 @pytest.mark.parametrize("method", [tp.PTIM(0.01), tp.Auto(max_step=0.01)], ids=repr)
 def test_what_a_run_holds_does_not_grow_with_its_steps(method):
-    from torchpt.batch import tensors
+    from torchpt.core.batch import tensors
 
     class Size(tp.Callback):
         def on_end(self, run, result):

@@ -1,1 +1,1 @@
-"""What is measured on states: observables, invariants, errors, bounds and spectra."""
+"""What is measured on a state? Observables, invariants, errors, bounds and spectra."""

@@ -12,15 +12,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.algebra import identity, phase
 from torchpt.analysis.measures import operator_norm
-from torchpt.batch import join, per_member, take
-from torchpt.errors import GradientError
+from torchpt.core import inputs
+from torchpt.core.algebra import identity, phase
+from torchpt.core.batch import join, per_member, take
+from torchpt.core.errors import GradientError
+from torchpt.core.inputs import Values
+from torchpt.core.state import Factors, State
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.system import System
-from torchpt.inputs import Values
-from torchpt.state import Factors, State
 
 __all__ = ["Bounds", "derivatives"]
 
@@ -114,7 +114,7 @@ def _at_each_time(hamiltonian: Hamiltonian, state: State, times: Tensor) -> list
     return [State(*pair, check=False) for pair in pairs]
 
 
-def _evaluate(system: System, state: Factors, t: float) -> tuple[dict[str, Tensor], ...]:
+def _evaluate(system: BoundHamiltonian, state: Factors, t: float) -> tuple[dict[str, Tensor], ...]:
     """The fields of `Bounds`, and its terms, at one time and for a flat batch."""
     phi = state.phi.mT
     rho = phi @ state.sigma @ phi.mH
@@ -207,7 +207,7 @@ def _bracket(left: Tensor, right: Tensor) -> Tensor:
     return -1j * (product - product.mH)
 
 
-def _matrix(system: System, t: float, rho: Tensor, delay: Tensor) -> Tensor:
+def _matrix(system: BoundHamiltonian, t: float, rho: Tensor, delay: Tensor) -> Tensor:
     """H(t + delay, rho) / epsilon, `(B, K, Ng, Ng)`."""
     unit = identity(rho.shape[-1], rho).expand_as(rho)
     density = system.density(Factors(unit, rho))

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchpt.algebra import norm, product, trace
-from torchpt.state import Factors
+from torchpt.core.algebra import norm, product, trace
+from torchpt.core.state import Factors
 
 STRUCTURE = ("orthogonality", "hermiticity")
 TRACES = ("trace", "trace2", "trace3")

@@ -10,8 +10,8 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.state import State
+from torchpt.core import inputs
+from torchpt.core.state import State
 
 __all__ = ["density_error", "orbital_errors", "phi_error", "sigma_error"]
 

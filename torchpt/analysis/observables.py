@@ -7,19 +7,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpt.algebra import overlap, trace
-from torchpt.analysis import motion
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.grid import Grid
-from torchpt.hamiltonian.system import System
-from torchpt.state import Factors
+from torchpt.analysis import current as motion
+from torchpt.basis.density import Density
+from torchpt.basis.grid import Grid
+from torchpt.core.algebra import overlap, trace
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
 
 
 @dataclass(frozen=True)
 class Moment:
     """All that an observable may read. `t` is float64 `(1,)`, and `initial` starts the run."""
 
-    system: System
+    system: BoundHamiltonian
     t: Tensor
     density: Density
     initial: Factors
@@ -51,10 +51,10 @@ def energy(moment: Moment) -> Tensor:
 
 
 def term_energy(name: str, moment: Moment) -> Tensor:
-    parts = [part for part in moment.system.parts if part.hermitian]
-    energies = [part.energy(moment.t, moment.density) for part in parts if part.name == name]
+    terms = [term for term in moment.system.terms if term.hermitian]
+    energies = [term.energy(moment.t, moment.density) for term in terms if term.name == name]
     if not energies:
-        present = sorted({f"energy_{part.name}" for part in parts})
+        present = sorted({f"energy_{term.name}" for term in terms})
         raise ValueError(f"This Hamiltonian has no term for 'energy_{name}'. It has {present}.")
     return sum(energies[1:], energies[0])
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpt import inputs
+from torchpt.basis.space import Basis, Space
+from torchpt.core import inputs
+from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.space import Basis, Space
-from torchpt.inputs import Values
 
 __all__ = ["absorption", "harmonics"]
 

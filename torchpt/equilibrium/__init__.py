@@ -1,1 +1,1 @@
-"""States to start from."""
+"""Where does a run start? Fermi-Dirac and self-consistent states, and their gradients."""

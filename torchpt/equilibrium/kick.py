@@ -1,10 +1,10 @@
 """A state just after an impulse."""
 
+from torchpt.core.inputs import Values
+from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.kick import BoundKick
-from torchpt.inputs import Values
-from torchpt.state import Factors, State
 
 
 def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpt.equilibrium.ensemble import Ensemble, Solution
-from torchpt.equilibrium.filling import Reservoir
+from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 
 CUTOFF = 1e-10
 """An automatic rank keeps every level with a larger occupation."""
@@ -26,11 +26,11 @@ def needed_rank(occupations: Tensor) -> Tensor:
     return (index * (occupations > CUTOFF * largest)).amax((1, 2))
 
 
-def unrestricted(ensemble: Ensemble, solution: Solution) -> Tensor:
+def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     """The occupations `(B, K, many)` if there were no rank. Unknown levels are estimated."""
-    energies, space = solution.levels.energies, ensemble.space
+    energies, space = solution.levels.energies, problem.space
     if energies.shape[-1] == space.size:
-        return ensemble.reservoir.fill(energies, solution.blur)[0]
+        return problem.reservoir.fill(energies, solution.blur)[0]
     known, axes = solution.occupations.shape[-1] + 1, space.grid("A matrix-free solve").ndim
     heights = energies[..., :known] - energies[..., :1]
     # The n-th level lies at n^power, between the laws of a harmonic well and of a box.
@@ -39,4 +39,4 @@ def unrestricted(ensemble: Ensemble, solution: Solution) -> Tensor:
     index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
     beyond = heights[..., -1:] * (index / known) ** power.clamp(1 / axes, 2 / axes)
     energies = energies[..., :1] + torch.cat([heights, beyond], -1)
-    return ensemble.reservoir.fill(energies, solution.blur.clamp(min=1e-6))[0]
+    return problem.reservoir.fill(energies, solution.blur.clamp(min=1e-6))[0]

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from torchpt.algebra import overlap, squared_norm
-from torchpt.batch import map_tensors
-from torchpt.equilibrium.ensemble import Ensemble, Solution, member_count
-from torchpt.equilibrium.filling import Reservoir
+from torchpt.basis.density import Density
+from torchpt.core.algebra import overlap, squared_norm
+from torchpt.core.batch import map_tensors
+from torchpt.core.errors import GradientError
+from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, member_count
 from torchpt.equilibrium.sternheimer import Complement
-from torchpt.errors import GradientError
-from torchpt.hamiltonian.density import Density
 from torchpt.solvers.adjoint import attach_adjoint, refuse_second_order
 from torchpt.solvers.anderson import Anderson
 
@@ -28,24 +28,24 @@ _HISTORY_BYTES = 2**30
 
 
 def differentiable(
-    ensemble: Ensemble, solution: Solution, automatic: bool
+    problem: ThermalProblem, solution: Equilibrium, automatic: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Phi, sigma, mu and the energies of `solution`, with the graph of `ensemble` behind them."""
-    members = max(member_count(ensemble), member_count(solution))
+    """Phi, sigma, mu and the energies of `solution`, with the graph of `problem` behind them."""
+    members = max(member_count(problem), member_count(solution))
     solution = map_tensors(lambda x: x.expand(members, *x.shape[1:]), solution)
-    response = _Response.of(ensemble, solution)
+    response = _Response.of(problem, solution)
     phi = response.complement.phi
 
     def image(applied: Tensor) -> Tensor:
-        return ensemble.operator(response.density(applied))(phi)
+        return problem.operator(response.density(applied))(phi)
 
     applied = response.complement.energies[..., None] * phi
-    if ensemble.parts:
+    if problem.terms:
         depth = min(max(_HISTORY_BYTES // (32 * phi.numel()), 5), 40)
         solver = Anderson(max_iterations=400, depth=depth)
         applied = attach_adjoint(image, torch.clone, applied, solver, 1e-9)
     else:
-        applied = ensemble.linear(phi)
+        applied = problem.linear(phi)
     density = response.density(applied)
     change = response.projected(applied)
     moved = change.diagonal(dim1=-2, dim2=-1).real
@@ -66,16 +66,16 @@ def _variation(tensor: Tensor) -> Tensor:
 class _Response:
     """The first-order change of `solution`. `slopes` are the divided differences of the filling."""
 
-    ensemble: Ensemble
-    solution: Solution
+    problem: ThermalProblem
+    solution: Equilibrium
     complement: Complement
     slopes: Tensor
     shares: Tensor
 
     @classmethod
     @torch.no_grad()
-    def of(cls, ensemble: Ensemble, solution: Solution) -> "_Response":
-        fixed = map_tensors(Tensor.detach, ensemble)
+    def of(cls, problem: ThermalProblem, solution: Equilibrium) -> "_Response":
+        fixed = map_tensors(Tensor.detach, problem)
         density, filling = fixed.density(solution), solution.occupations
         energies = solution.levels.energies[..., : filling.shape[-1]]
         blur = solution.blur.maximum(_DEGENERATE * energies.abs().amax((1, 2)).clamp(max=1))
@@ -88,7 +88,7 @@ class _Response:
         pair = filling[..., None], filling[..., None, :]
         slopes = -torch.maximum(*pair) * (1 - torch.minimum(*pair)) * ratio
         shares = _shares(fixed.reservoir, energies, solution.mu, solution.blur)
-        return cls(ensemble, solution, complement, slopes, shares)
+        return cls(problem, solution, complement, slopes, shares)
 
     def gaps(self) -> Tensor:
         """e_j - e_i, `(B, K, N, N)`."""
@@ -102,7 +102,7 @@ class _Response:
 
     def added(self) -> Tensor:
         """The change `(B, G)` in the number of full orbitals."""
-        reservoir = self.ensemble.reservoir
+        reservoir = self.problem.reservoir
         filling = reservoir.grouped(self.solution.occupations)
         whole = reservoir.beta.isinf()[:, None] & (filling == filling.round()).all(-1)
         kinked = whole | reservoir.saturated(self.solution.occupations)
@@ -110,12 +110,12 @@ class _Response:
 
     def cooled(self) -> Tensor:
         """d beta / beta, `(B or 1, 1)`."""
-        beta = self.ensemble.reservoir.beta
+        beta = self.problem.reservoir.beta
         return _variation(torch.where(beta.isinf(), 1, beta).log())[:, None]
 
     def density(self, applied: Tensor) -> Density:
         """The state as a function of H Phi, beta and the number of electrons."""
-        reservoir, complement = self.ensemble.reservoir, self.complement
+        reservoir, complement = self.problem.reservoir, self.complement
         change = self.projected(applied)
         inside = self.slopes * change
         slopes = reservoir.grouped(self.slopes.diagonal(dim1=-2, dim2=-1))
@@ -125,7 +125,7 @@ class _Response:
         diagonal = warmed + self.shares * (self.added() - gained)[..., None]
         diagonal = complement.occupations + diagonal.reshape(complement.occupations.shape)
         phi = complement.phi + complement.shift(_variation(applied))
-        return Density(self.ensemble.space, phi, inside + torch.diag_embed(diagonal))
+        return Density(self.problem.space, phi, inside + torch.diag_embed(diagonal))
 
 
 def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
@@ -153,9 +153,9 @@ def _chemical_potential(
     response: _Response, density: Density, moved: Tensor, automatic: bool
 ) -> Tensor:
     """mu, given the changes `moved` of the kept levels. It may feel the levels above them too."""
-    ensemble, complement, mu = response.ensemble, response.complement, response.solution.mu
-    reservoir, rank = map_tensors(Tensor.detach, ensemble.reservoir), moved.shape[-1]
-    unbounded = ensemble.space.per_block(reservoir.saturated(moved) | automatic)[..., None]
+    problem, complement, mu = response.problem, response.complement, response.solution.mu
+    reservoir, rank = map_tensors(Tensor.detach, problem.reservoir), moved.shape[-1]
+    unbounded = problem.space.per_block(reservoir.saturated(moved) | automatic)[..., None]
     energies = torch.cat(
         [complement.energies, torch.where(unbounded, complement.levels, 1e100)], -1
     )
@@ -163,7 +163,7 @@ def _chemical_potential(
     felt = int((shares.reshape(energies.shape)[..., rank:] > 1e-9).sum(-1).max())
     if felt:
         vectors = complement.vectors[:, :, :felt].contiguous()
-        levels = torch.linalg.vecdot(vectors, ensemble.operator(density)(vectors)).real
+        levels = torch.linalg.vecdot(vectors, problem.operator(density)(vectors)).real
         moved = torch.cat([moved, _variation(levels)], -1)
     moved = reservoir.grouped(pad(moved, (0, energies.shape[-1] - moved.shape[-1])))
     height = (shares * (reservoir.grouped(energies) - mu[..., None])).sum(-1)
@@ -229,7 +229,7 @@ class _Gauge(torch.autograd.Function):
 
 def _check_fermi_level(response: _Response, of_sigma: Tensor, size: Tensor) -> None:
     """Refuse a loss that tells apart the levels that share electrons at zero temperature."""
-    reservoir, filling = response.ensemble.reservoir, response.solution.occupations
+    reservoir, filling = response.problem.reservoir, response.solution.occupations
     shared = reservoir.beta.isinf()[:, None, None] & (filling > 0) & (filling < 1)
     diagonal = reservoir.grouped(of_sigma.diagonal(dim1=-2, dim2=-1).real)
     mean = (response.shares * diagonal).sum(-1, keepdim=True).expand_as(diagonal)

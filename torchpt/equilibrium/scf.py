@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpt.algebra import squared_norm
-from torchpt.batch import Batched, map_tensors, per_member, put, take
-from torchpt.equilibrium.ensemble import SPLIT, Ensemble, Solution
-from torchpt.equilibrium.levels import is_dense
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.algebra import squared_norm
+from torchpt.core.batch import Batched, map_tensors, per_member, put, take
+from torchpt.equilibrium.eigenstates import is_dense
+from torchpt.equilibrium.problem import SPLIT, Equilibrium, ThermalProblem
 from torchpt.equilibrium.screening import screened
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.system import total
-from torchpt.hamiltonian.term import Part
+from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.term import BoundTerm
 from torchpt.solvers.anderson import anderson
 
 _DAMPING = 0.7
@@ -33,10 +33,10 @@ _PATIENCE = 15  # iterations without progress
 
 @dataclass(frozen=True)
 class Iterate(Batched):
-    """A `solution`, and the mixed part `field` of the mean field that gave it."""
+    """A `solution`, and the mixed term `field` of the mean field that gave it."""
 
     field: Operator
-    solution: Solution
+    solution: Equilibrium
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Goal(Batched):
     enough: Tensor
 
 
-def first_iterate(ensemble: Ensemble, solution: Solution) -> Iterate:
+def first_iterate(problem: ThermalProblem, solution: Equilibrium) -> Iterate:
     """Start from a damped step towards the mean field of `solution`."""
-    density = ensemble.density(solution)
-    mixed = replace(ensemble, parts=_split(ensemble, density)[0])
+    density = problem.density(solution)
+    mixed = replace(problem, terms=_split(problem, density)[0])
     field = _field(mixed, density)
     assert field.local is not None
     field = replace(field, local=screened(mixed, density, field.local))
@@ -58,18 +58,18 @@ def first_iterate(ensemble: Ensemble, solution: Solution) -> Iterate:
     return Iterate(map_tensors(lambda x: _DAMPING * x.nan_to_num(0, 0, 0), field), untried)
 
 
-def converge(ensemble: Ensemble, current: Iterate, rank: int, goal: Goal) -> Iterate:
+def converge(problem: ThermalProblem, current: Iterate, rank: int, goal: Goal) -> Iterate:
     """Iterate at `rank` until each member meets its `goal` or gives up."""
     stalls = torch.zeros_like(goal.aim)
     running = torch.arange(len(stalls), device=stalls.device)
     for rounds in range(_MAX_ROUNDS + 1):
         solution = take(current.solution, running)
-        inner, frozen = _freeze(take(ensemble, running), solution)
+        inner, frozen = _freeze(take(problem, running), solution)
         residual = _residual(inner, solution)
         residuals = current.solution.residual.index_copy(0, running, residual)
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
-        split = ensemble.splits_level(current.solution)[running]
+        split = problem.splits_level(current.solution)[running]
         unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)
         if rounds == 0:
             unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)
@@ -90,7 +90,7 @@ def converge(ensemble: Ensemble, current: Iterate, rank: int, goal: Goal) -> Ite
 class _Settings(Batched):
     """What a round holds fixed. `weight` `(B, 1, Ng)` scales the errors of a local potential."""
 
-    ensemble: Ensemble
+    problem: ThermalProblem
     target: Tensor
     damping: Tensor
     loyalty: Tensor
@@ -101,16 +101,16 @@ class _Round:
     """One run of Anderson mixing. It works only on the members that are still searching."""
 
     def __init__(
-        self, ensemble: Ensemble, start: Iterate, rank: int, target: Tensor, stalls: Tensor
+        self, problem: ThermalProblem, start: Iterate, rank: int, target: Tensor, stalls: Tensor
     ) -> None:
         solution = start.solution
-        charge = ensemble.density(solution).total[:, None]
+        charge = problem.density(solution).total[:, None]
         weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
         # If the rank splits a level, the half that is kept repels itself above the other half,
         # and the two would swap for ever.
-        swapping = (stalls > 0) & ensemble.splits_level(solution)
-        loyalty = torch.where(swapping, SPLIT / ensemble.reservoir.beta, 0)
-        self.settings = _Settings(ensemble, target, _DAMPING * 0.4**stalls, loyalty, weight)
+        swapping = (stalls > 0) & problem.splits_level(solution)
+        loyalty = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
+        self.settings = _Settings(problem, target, _DAMPING * 0.4**stalls, loyalty, weight)
         self.rank, self.best, self.vectors = rank, start, solution.levels.vectors
         self.idle = torch.zeros_like(target)
         self.searching: Tensor | None = None
@@ -128,19 +128,19 @@ class _Round:
         if members is not None and len(members) == 0:
             return still
         settings, best, vectors = take((self.settings, self.best, self.vectors), members)
-        ensemble, least = settings.ensemble, best.solution.residual
+        problem, least = settings.problem, best.solution.residual
         given = take(x, members)
         field = _unpack(given, settings.weight, best.field)
         accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
-        solution = ensemble.solve(
-            ensemble.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty
+        solution = problem.solve(
+            problem.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty
         )
-        density = ensemble.density(solution)
-        output = _field(ensemble, density)
-        residual = _residual(replace(ensemble, linear=ensemble.linear + output, parts=()), solution)
+        density = problem.density(solution)
+        output = _field(problem, density)
+        residual = _residual(replace(problem, linear=problem.linear + output, terms=()), solution)
         step = map_tensors(torch.sub, output, field)
         assert step.local is not None
-        step = replace(step, local=screened(ensemble, density, step.local))
+        step = replace(step, local=screened(problem, density, step.local))
 
         trial = Iterate(field, replace(solution, residual=residual))
         better = (residual < least) | self.first
@@ -176,31 +176,33 @@ def _unpack(x: Tensor, weight: Tensor, like: Operator) -> Operator:
     return Operator(x[:, :split].unflatten(1, like.local.shape[1:]) / weight, matrix=matrix)
 
 
-def _split(ensemble: Ensemble, density: Density) -> tuple[tuple[Part, ...], tuple[Part, ...]]:
-    """The parts whose fields are mixed, and the matrix-free ones, which a round holds fixed."""
-    if is_dense(ensemble.linear, ensemble.space.size):
-        return ensemble.parts, ()
+def _split(
+    problem: ThermalProblem, density: Density
+) -> tuple[tuple[BoundTerm, ...], tuple[BoundTerm, ...]]:
+    """The terms whose fields are mixed, and the matrix-free ones, which a round holds fixed."""
+    if is_dense(problem.linear, problem.space.size):
+        return problem.terms, ()
     one = Density(density.space, density.phi[:, :, :1], density.sigma[:, :, :1, :1])
     free = [
-        part.compressible or (not part.local and bool(part.operator(ensemble.time, one).actions))
-        for part in ensemble.parts
+        term.compressible or (not term.local and bool(term.operator(problem.time, one).actions))
+        for term in problem.terms
     ]
-    pairs = list(zip(ensemble.parts, free, strict=True))
+    pairs = list(zip(problem.terms, free, strict=True))
     return tuple(p for p, held in pairs if not held), tuple(p for p, held in pairs if held)
 
 
-def _freeze(ensemble: Ensemble, solution: Solution) -> tuple[Ensemble, bool]:
+def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProblem, bool]:
     """Fix the matrix-free mean fields at `solution`, and tell whether there are any."""
-    density = ensemble.density(solution, spare=True)  # so that the spare levels feel them too
-    mixed, held = _split(ensemble, density)
-    fixed = total((part.compress(ensemble.time, density) for part in held), ensemble.time, density)
-    return replace(ensemble, linear=ensemble.linear + fixed, parts=mixed), bool(held)
+    density = problem.density(solution, spare=True)  # so that the spare levels feel them too
+    mixed, held = _split(problem, density)
+    fixed = total((term.compress(problem.time, density) for term in held), problem.time, density)
+    return replace(problem, linear=problem.linear + fixed, terms=mixed), bool(held)
 
 
-def _field(ensemble: Ensemble, density: Density) -> Operator:
+def _field(problem: ThermalProblem, density: Density) -> Operator:
     """The mean field as a diagonal and a matrix, with one entry per member."""
-    field = Operator(density.phi.real.new_zeros(1, 1, ensemble.space.size))
-    field += total(ensemble.parts, ensemble.time, density)
+    field = Operator(density.phi.real.new_zeros(1, 1, problem.space.size))
+    field += total(problem.terms, problem.time, density)
     if field.actions:
         field = Operator(field.local, matrix=replace(field, local=None).dense(density.phi))
     if field.matrix is not None:
@@ -208,14 +210,14 @@ def _field(ensemble: Ensemble, density: Density) -> Operator:
     return map_tensors(lambda x: x.expand(len(density.phi), *x.shape[1:]), field)
 
 
-def _residual(ensemble: Ensemble, solution: Solution) -> Tensor:
+def _residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     """||(H - e) Phi sigma|| / ||sigma||, which bounds how fast rho moves.
 
     Empty orbitals count a little, so that they too are levels of H.
     """
-    density, filling = ensemble.density(solution), solution.occupations
+    density, filling = problem.density(solution), solution.occupations
     energies = solution.levels.energies[..., : filling.shape[-1], None]
-    misfit = squared_norm(ensemble.operator(density)(density.phi) - energies * density.phi, 1)
+    misfit = squared_norm(problem.operator(density)(density.phi) - energies * density.phi, 1)
     return (
         (misfit * filling.clamp(min=_EMPTY * filling.amax((1, 2), True)) ** 2).sum((1, 2))
         / squared_norm(filling, 2)

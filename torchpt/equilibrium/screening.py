@@ -8,23 +8,23 @@ step (1 + K S S^T)^-1 dV takes that out. It does not change the fixed point.
 import torch
 from torch import Tensor
 
-from torchpt.equilibrium.ensemble import Ensemble
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.system import total
+from torchpt.basis.density import Density
+from torchpt.equilibrium.problem import ThermalProblem
+from torchpt.hamiltonian.bound import total
 from torchpt.solvers.conjugate import conjugate_gradient
 
 
-def screened(ensemble: Ensemble, density: Density, step: Tensor) -> Tensor:
+def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
     """The change `step` `(B, K or 1, Ng)` in the local potential, once the electrons screen it."""
-    space, kinetic = ensemble.space, ensemble.linear.kinetic
-    parts = [part for part in ensemble.parts if part.name == "hartree" and part.local]
-    if kinetic is None or not parts:
+    space, kinetic = problem.space, problem.linear.kinetic
+    terms = [term for term in problem.terms if term.name == "hartree" and term.local]
+    if kinetic is None or not terms:
         return step
     charge, axes = density.total, kinetic.grid.ndim
     electrons = charge.sum(-1, keepdim=True)
     motion = density.expectation(kinetic(density.phi))[:, None] / electrons
     lowest = kinetic.symbol.kthvalue(2).values.amax(1, keepdim=True)
-    stiffness = (2 * (axes + 2) / axes**2 * motion).maximum(1 / ensemble.reservoir.beta[:, None])
+    stiffness = (2 * (axes + 2) / axes**2 * motion).maximum(1 / problem.reservoir.beta[:, None])
     stiffness = stiffness.maximum(lowest)
     # A step larger than the Fermi energy sends electrons to where there are none yet.
     mean = step.mean(1)
@@ -39,7 +39,7 @@ def screened(ensemble: Ensemble, density: Density, step: Tensor) -> Tensor:
     def potential(y: Tensor) -> Tensor:
         moved = Density(space, density.phi, density.sigma)
         moved.by_spin = (root * neutral(y) / space.spins)[:, None].expand(-1, space.spins, -1)
-        local = total(parts, ensemble.time, moved).local
+        local = total(terms, problem.time, moved).local
         assert local is not None
         return local[:, 0]
 

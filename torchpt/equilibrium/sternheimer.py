@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.algebra import combine, overlap
-from torchpt.equilibrium.levels import EPS, is_dense, preconditioner, spread, trial_vectors
+from torchpt.basis.operator import Operator
+from torchpt.core.algebra import combine, overlap
+from torchpt.core.errors import GradientError
+from torchpt.equilibrium.eigenstates import EPS, is_dense, preconditioner, spread, trial_vectors
 from torchpt.equilibrium.rank import LOSS
-from torchpt.errors import GradientError
-from torchpt.hamiltonian.operator import Operator
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
 from torchpt.solvers.dense import eigh_shared

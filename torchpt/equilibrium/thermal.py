@@ -9,18 +9,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.batch import describe_member, flatten, tensors
-from torchpt.equilibrium.ensemble import Ensemble, Solution
-from torchpt.equilibrium.filling import Reservoir
+from torchpt.basis.space import Space
+from torchpt.core import inputs
+from torchpt.core.batch import describe_member, flatten, tensors
+from torchpt.core.errors import AccuracyWarning, ConvergenceError
+from torchpt.core.inputs import Device, Values
+from torchpt.core.state import State
+from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.response import differentiable
-from torchpt.equilibrium.search import equilibrate
-from torchpt.errors import AccuracyWarning, ConvergenceError
+from torchpt.equilibrium.solve import equilibrate
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.space import Space
-from torchpt.inputs import Device, Values
-from torchpt.state import State
 
 __all__ = ["thermal_state"]
 
@@ -97,17 +97,17 @@ def thermal_state(
     _check_room(space, reservoir, rank)
 
     system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
-    ensemble = Ensemble.of(system, instant.to(device), reservoir, bool(self_consistent))
-    solution, converged = equilibrate(ensemble, None if rank is None else int(rank), tolerance)
-    _check_convergence(ensemble, solution, converged, name, strict=tolerance is not None)
+    problem = ThermalProblem.of(system, instant.to(device), reservoir, bool(self_consistent))
+    solution, converged = equilibrate(problem, None if rank is None else int(rank), tolerance)
+    _check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if rank is not None:
-        _warn_if_cut(ensemble, solution, name)
+        _warn_if_cut(problem, solution, name)
 
-    density = ensemble.density(solution)
+    density = problem.density(solution)
     energies = solution.levels.energies[..., : density.phi.shape[2]]
     phi, sigma, mu = density.phi, density.sigma, solution.mu
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(ensemble)):
-        phi, sigma, mu, energies = differentiable(ensemble, solution, rank is None)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(problem)):
+        phi, sigma, mu, energies = differentiable(problem, solution, rank is None)
 
     def public(tensor: Tensor, *shape: int) -> Tensor:
         tensor = tensor.to(dtype) if tensor.is_complex() else tensor
@@ -185,8 +185,8 @@ def _check_room(space: Space, reservoir: Reservoir, rank: int | None) -> None:
 
 
 def _check_convergence(
-    ensemble: Ensemble,
-    solution: Solution,
+    problem: ThermalProblem,
+    solution: Equilibrium,
     converged: Tensor,
     name: Callable[[int], str],
     *,
@@ -194,7 +194,7 @@ def _check_convergence(
 ) -> None:
     if converged.all():
         return
-    split = ensemble.splits_level(solution) & bool(ensemble.parts)
+    split = problem.splits_level(solution) & bool(problem.terms)
     residuals, converged = solution.residual.expand_as(split), converged.expand_as(split)
     for failed in (~converged & (~split | strict)).nonzero()[:1, 0].tolist():
         residual = residuals[failed].item()
@@ -203,11 +203,11 @@ def _check_convergence(
                 f"{name(failed)}: the mean field became NaN or infinite. Make the terms that "
                 "depend on rho finite for every density, zero included."
             )
-        what = "self-consistent state" if ensemble.parts else "eigensolver"
+        what = "self-consistent state" if problem.terms else "eigensolver"
         remedy = "Use a looser tolerance."
-        if ensemble.parts and ensemble.reservoir.beta.expand_as(split)[failed].isinf():
+        if problem.terms and problem.reservoir.beta.expand_as(split)[failed].isinf():
             remedy = "Use a finite beta, at which levels that cross can share electrons."
-        elif ensemble.parts:
+        elif problem.terms:
             remedy = "Use a lower beta, a larger rank or a looser tolerance."
         raise ConvergenceError(
             f"{name(failed)}: the {what} did not converge (residual {residual:.0e}). {remedy}"
@@ -221,10 +221,12 @@ def _check_convergence(
     )
 
 
-def _warn_if_cut(ensemble: Ensemble, solution: Solution, name: Callable[[int], str]) -> None:
-    space, rank = ensemble.space, solution.occupations.shape[-1]
+def _warn_if_cut(
+    problem: ThermalProblem, solution: Equilibrium, name: Callable[[int], str]
+) -> None:
+    space, rank = problem.space, solution.occupations.shape[-1]
     with torch.no_grad():
-        occupations = unrestricted(ensemble, solution)
+        occupations = unrestricted(problem, solution)
     lost = space.weight * occupations[..., rank:].sum((1, 2))
     worst, member = (lost / (space.weight * occupations.sum((1, 2))).clamp(max=1)).max(0)
     if worst > LOSS:

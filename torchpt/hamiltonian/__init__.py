@@ -1,1 +1,1 @@
-"""Hamiltonians: the spaces they act on, their terms, and their form inside the engine."""
+"""What is H? One file per term, and their sum for a batch."""

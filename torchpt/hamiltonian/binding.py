@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.batch import Batched, flatten
-from torchpt.hamiltonian.capture import UserFunction, call_once
-from torchpt.hamiltonian.envelope import Envelope, FunctionEnvelope
-from torchpt.hamiltonian.grid import Grid
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.space import Space
+from torchpt.basis.grid import Grid
+from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
+from torchpt.core import inputs
+from torchpt.core.batch import Batched, flatten
+from torchpt.core.user_function import UserFunction, call_once
+from torchpt.fields.envelope import Envelope, FunctionEnvelope
 
 
 @dataclass(frozen=True)

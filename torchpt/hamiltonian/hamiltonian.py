@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.algebra import identity
-from torchpt.batch import flatten
+from torchpt.basis.density import Density
+from torchpt.basis.grid import Grid
+from torchpt.basis.operator import Operator
+from torchpt.basis.space import Basis, Space
+from torchpt.core import inputs
+from torchpt.core.algebra import identity
+from torchpt.core.batch import flatten
+from torchpt.core.inputs import Values
+from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.grid import Grid
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.space import Basis, Space
-from torchpt.hamiltonian.system import System, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.kick import BoundKick
 from torchpt.hamiltonian.terms.kinetic import couple
 from torchpt.hamiltonian.terms.matrix import Matrix
-from torchpt.inputs import Values
-from torchpt.state import Factors, State
 
 
 class Hamiltonian:
@@ -130,8 +130,8 @@ class Hamiltonian:
         factors = Factors.of(state, batch, self.blocks)
         density = system.density(factors)
         density.matrix = factors.sigma
-        parts = (p for p in system.varying if rho is not None or not p.nonlinear)
-        operator = system.static + total(parts, flatten(time.to(given.device), batch, 0), density)
+        terms = (p for p in system.varying if rho is not None or not p.nonlinear)
+        operator = system.static + total(terms, flatten(time.to(given.device), batch, 0), density)
         dense = operator.dense(factors.phi).expand(factors.phi.shape)
         return dense.reshape(*batch, *self.blocks, self.size, self.size)
 
@@ -170,19 +170,19 @@ class Hamiltonian:
         dtype: torch.dtype,
         device: torch.device,
         times: Sequence[float] = (0.0,),
-    ) -> System:
+    ) -> BoundHamiltonian:
         """Lay the terms out for `batch`, reading their parameters as they are now."""
         return self._assemble(Binding(self._space, batch, dtype, device, times))
 
-    def _assemble(self, binding: Binding) -> System:
+    def _assemble(self, binding: Binding) -> BoundHamiltonian:
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
         bound = couple([term._bind(binding) for term in self.terms], epsilon)
-        kicks = tuple(part for part in bound if isinstance(part, BoundKick))
-        parts = tuple(part for part in bound if not isinstance(part, BoundKick))
+        kicks = tuple(term for term in bound if isinstance(term, BoundKick))
+        terms = tuple(term for term in bound if not isinstance(term, BoundKick))
         nothing = epsilon.new_zeros(1, 1, 0, self.size)
         unread = Density(self._space, nothing, nothing[..., :0])
-        static: Operator = total((p for p in parts if p.static and p.hermitian), epsilon, unread)
-        return System(self._space, parts, kicks, static, epsilon)
+        static: Operator = total((p for p in terms if p.static and p.hermitian), epsilon, unread)
+        return BoundHamiltonian(self._space, terms, kicks, static, epsilon)
 
 
 def _mesh(grid: Grid | None, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchpt.batch import Batched
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.operator import Operator
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.batch import Batched
 
 if TYPE_CHECKING:
     from torchpt.hamiltonian.binding import Binding
@@ -18,11 +18,11 @@ class Term(ABC):
     """A description of one summand of H. It holds the user's arguments untouched."""
 
     @abstractmethod
-    def _bind(self, binding: "Binding") -> "Part":
+    def _bind(self, binding: "Binding") -> "BoundTerm":
         """Check the arguments and lay them out for one batch, precision and device."""
 
 
-class Part(Batched, ABC):
+class BoundTerm(Batched, ABC):
     """A term bound to a flat batch. Its flags tell the methods what structure they may use."""
 
     name = "term"
@@ -49,13 +49,13 @@ class Part(Batched, ABC):
         """The energy `(B,)` whose derivative with respect to rho is `operator`."""
         return self.operator(t, density).expectation(density)
 
-    def compress(self, t: Tensor, density: Density) -> "Part":
+    def compress(self, t: Tensor, density: Density) -> "BoundTerm":
         """A cheap, constant part that acts on `density.phi` exactly as this one does."""
         return self
 
 
 @dataclass(frozen=True)
-class Constant(Part):
+class Constant(BoundTerm):
     """A part that is the same operator at all times."""
 
     value: Operator

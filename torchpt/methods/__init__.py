@@ -1,1 +1,1 @@
-"""Time-stepping methods and the control of their steps."""
+"""How is one step made? The equations in each gauge, and the schemes that integrate them."""

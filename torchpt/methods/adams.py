@@ -8,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.algebra import add_weighted
+from torchpt.core.algebra import add_weighted
+from torchpt.core.state import Factors
 from torchpt.methods.exponential import Lawson, lawson
-from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
+from torchpt.methods.method import (
+    InitialProblem,
+    Method,
+    Stepper,
+    StepReport,
+    StepState,
+    check_order,
+)
 from torchpt.methods.tableaus import CLASSICAL, dormand_prince
-from torchpt.state import Factors
 
 _MOST_GROWTH = 2.0  # a step this much longer than the last starts afresh
 
@@ -33,12 +40,14 @@ class _Adams(Lawson):
     until Runge-Kutta steps have gathered them.
     """
 
-    def enter(self, state: Factors) -> Point:
+    def enter(self, state: Factors) -> StepState:
         start = super().enter(state).state
         slopes = (torch.zeros_like(start.phi) for _ in range(self.order - 1))
-        return Point(start, (self.h.new_zeros(len(start.phi), self.order - 2), *slopes))
+        return StepState(start, (self.h.new_zeros(len(start.phi), self.order - 2), *slopes))
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
+    def step(
+        self, t: Tensor, point: StepState, accuracy: Tensor | None
+    ) -> tuple[StepState, StepReport | None]:
         state, (sizes, *slopes) = point.state, point.carry
         h, *past = torch.cat([self.h, sizes[0]]).tolist()
         if h > _MOST_GROWTH * past[0]:
@@ -62,10 +71,10 @@ class _Adams(Lawson):
                 newest = factor * self.slope(end, phi, state.sigma)
             none = torch.zeros(len(phi), dtype=torch.int64, device=phi.device)
             cost = none + len(self.scheme.nodes) + finishing
-            report = Report(none == 0, none, none.double(), cost)
+            report = StepReport(none == 0, none, none.double(), cost)
         sizes = torch.cat([self.h.expand(len(sizes), 1), sizes[:, :-1]], 1)
         carry = sizes, newest, *(self.turns[1](slope) for slope in slopes[:-1])
-        return Point(Factors(phi, state.sigma), carry), report
+        return StepState(Factors(phi, state.sigma), carry), report
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +95,7 @@ class Adams(Method):
                 "error. Give a step, or use tp.Exponential(tolerance=...)."
             )
 
-    def _stepper(self, problem: Problem) -> Stepper:
+    def _stepper(self, problem: InitialProblem) -> Stepper:
         # A few steps of one order less do not lower the order of a run.
         starter = CLASSICAL if self.order == 4 else dormand_prince(5)
         return lawson(_Adams, problem, self.order, starter, stages=1)

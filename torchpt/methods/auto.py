@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from torchpt import inputs
-from torchpt.hamiltonian.system import System
+from torchpt.core import inputs
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTGauss
 from torchpt.methods.method import Method
@@ -34,7 +34,7 @@ class Auto:
             if value is not None:
                 inputs.positive_number(key, value)
 
-    def _choose(self, system: System, dtype: torch.dtype) -> Method:
+    def _choose(self, system: BoundHamiltonian, dtype: torch.dtype) -> Method:
         """The choice does not depend on the batch, so a member runs the same in any company."""
         tolerance = self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}

@@ -13,22 +13,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.algebra import add_weighted, norm
-from torchpt.batch import per_member
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.system import System
+from torchpt.basis.density import Density
+from torchpt.core.algebra import add_weighted, norm
+from torchpt.core.batch import per_member
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.gauge import Gauge, Schroedinger, Slope
-from torchpt.methods.method import Point, Report, Stepper, constants
+from torchpt.methods.method import Stepper, StepReport, StepState, constants
 from torchpt.methods.preconditioner import stage_inverses
 from torchpt.methods.resolvent import Resolvent
 from torchpt.solvers.adjoint import attach_adjoint
-from torchpt.solvers.anderson import Anderson, Solution
-from torchpt.state import Factors
+from torchpt.solvers.anderson import Anderson, FixedPoint
 
 _ADJOINT_TOLERANCE = 1e-8
 
 
-class Tableau:
+class GaussTableau:
     """The coefficients of Gauss-Legendre collocation, and the eigenvectors of its matrix."""
 
     def __init__(self, stages: int) -> None:
@@ -43,7 +43,7 @@ class Tableau:
         self.inverse_vectors = np.linalg.inv(vectors).tolist()
 
 
-tableau = functools.cache(Tableau)
+gauss_tableau = functools.cache(GaussTableau)
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,14 @@ class Collocation(Stepper):
     def keeps_orthonormal(self) -> bool:
         return not isinstance(self.gauge, Schroedinger)
 
-    def enter(self, state: Factors) -> Point:
+    def enter(self, state: Factors) -> StepState:
         members, blocks, rank, size = state.phi.shape
         increments = state.phi.new_zeros(members, self.stages, blocks, rank, size + rank)
-        return Point(state, (increments, self.h.new_ones(members)))
+        return StepState(state, (increments, self.h.new_ones(members)))
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report]:
+    def step(
+        self, t: Tensor, point: StepState, accuracy: Tensor | None
+    ) -> tuple[StepState, StepReport]:
         equations = _Equations(self, t, point.state)
         solver, guess = self.solver, self._predict(*point.carry)
         tolerance = solver._target(point.state.phi, accuracy)
@@ -81,20 +83,20 @@ class Collocation(Stepper):
             increments = attach_adjoint(
                 equations.image, equations.precondition, increments, solver, relative
             )
-        state = equations.move(tableau(self.stages).weights, increments)
-        report = Report(
+        state = equations.move(gauss_tableau(self.stages).weights, increments)
+        report = StepReport(
             solution.converged,
             solution.iterations,
             solution.residual,
             self.stages * solution.iterations,
         )
-        return Point(state, (solution.x, self.h.expand(len(guess)))), report
+        return StepState(state, (solution.x, self.h.expand(len(guess)))), report
 
     def _predict(self, increments: Tensor, last: Tensor) -> Tensor:
         """Continue the last step's slope polynomial to this step's nodes."""
         if not self.solver.predictor:
             return torch.zeros_like(increments)
-        table, ratio = tableau(self.stages), (self.h / last)[:, None, None]
+        table, ratio = gauss_tableau(self.stages), (self.h / last)[:, None, None]
         nodes = 1 + ratio.clamp(max=2) * constants(table.nodes, ratio)[:, None]
         powers = nodes ** torch.arange(self.stages, device=ratio.device)
         weights = ratio * powers @ constants(table.lagrange, ratio)
@@ -106,10 +108,10 @@ class _Equations:
 
     def __init__(self, stepper: Collocation, t: Tensor, start: Factors) -> None:
         self.stepper, self.start = stepper, start
-        self.table = tableau(stepper.stages)
+        self.table = gauss_tableau(stepper.stages)
         self.times = [t + node * stepper.h for node in self.table.nodes]
         self.tau = stepper.tau.to(start.phi.dtype)
-        self.systems: Sequence[System] | None = None
+        self.systems: Sequence[BoundHamiltonian] | None = None
         self.middle: tuple[Tensor, Slope] | None = None
         self.inverses: list[Callable[[Tensor], Tensor]] = []
 
@@ -162,7 +164,9 @@ class _Equations:
 
 
 @torch.no_grad()
-def _solve_compressed(equations: _Equations, guess: Tensor, tolerance: float | Tensor) -> Solution:
+def _solve_compressed(
+    equations: _Equations, guess: Tensor, tolerance: float | Tensor
+) -> FixedPoint:
     """Solve with the costly terms frozen, and refresh them until that changes nothing.
 
     The error left after a refresh is estimated from the ratio of the last two changes.
@@ -184,7 +188,7 @@ def _solve_compressed(equations: _Equations, guess: Tensor, tolerance: float | T
         if not active.any():
             break
     equations.systems = None
-    return Solution(x, residual <= tolerance, iterations, residual)
+    return FixedPoint(x, residual <= tolerance, iterations, residual)
 
 
 def _stack(stages: Sequence[Tensor]) -> Tensor:

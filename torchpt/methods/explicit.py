@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.algebra import add_weighted
-from torchpt.methods.method import Method, Point, Problem, Report, Stepper
+from torchpt.core.algebra import add_weighted
+from torchpt.core.state import Factors
+from torchpt.methods.method import InitialProblem, Method, Stepper, StepReport, StepState
 from torchpt.methods.tableaus import CLASSICAL, Tableau
-from torchpt.state import Factors
 
 
 def runge_kutta(
@@ -29,19 +29,21 @@ class Explicit(Stepper):
     def samples(self) -> int:
         return self.order // 2
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
+    def step(
+        self, t: Tensor, point: StepState, accuracy: Tensor | None
+    ) -> tuple[StepState, StepReport | None]:
         sigma, factor = point.state.sigma, (-1j * self.tau).to(point.state.phi.dtype)
 
         def increment(node: float, phi: Tensor) -> Tensor:
             density = self.system.density(Factors(phi, sigma))
             return factor * self.system.operator(self.at(t, node), density)(phi)
 
-        return Point(Factors(runge_kutta(CLASSICAL, point.state.phi, increment), sigma)), None
+        return StepState(Factors(runge_kutta(CLASSICAL, point.state.phi, increment), sigma)), None
 
 
 @dataclass(frozen=True, repr=False)
 class RK4(Method):
     """The classical Runge-Kutta scheme. Order 4, and stable while step * ||H|| < 2.8."""
 
-    def _stepper(self, problem: Problem) -> Stepper:
+    def _stepper(self, problem: InitialProblem) -> Stepper:
         return Explicit(problem.system, torch.ones_like(problem.time), 4, 4)

@@ -6,15 +6,22 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpt.algebra import for_real_products, phase
-from torchpt.batch import map_tensors
-from torchpt.hamiltonian.operator import Action, Operator
-from torchpt.hamiltonian.system import total
+from torchpt.basis.operator import Action, Operator
+from torchpt.core.algebra import for_real_products, phase
+from torchpt.core.batch import map_tensors
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import total
 from torchpt.methods.explicit import Explicit, runge_kutta
-from torchpt.methods.method import Method, Point, Problem, Report, Stepper, check_order
+from torchpt.methods.method import (
+    InitialProblem,
+    Method,
+    Stepper,
+    StepReport,
+    StepState,
+    check_order,
+)
 from torchpt.methods.resolvent import Eigenbasis, backdrop
 from torchpt.methods.tableaus import RADAU, Tableau, dormand_prince
-from torchpt.state import Factors
 
 _LARGEST_EIGENBASIS = 8192
 
@@ -23,7 +30,7 @@ _LARGEST_EIGENBASIS = 8192
 class Lawson(Explicit):
     """Runge-Kutta in the interaction picture of H_0, whose eigenbasis holds the orbitals.
 
-    `offset` plus the varying parts is H - H_0. `turns` holds exp(-i c tau H_0) by node c.
+    `offset` plus the varying terms is H - H_0. `turns` holds exp(-i c tau H_0) by node c.
     `nudge` is H_0 minus its own value, in the eigenbasis. It is zero, and is there only if H_0
     needs a gradient, which it carries past the eigenvectors and their degeneracies.
     `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal.
@@ -56,16 +63,18 @@ class Lawson(Explicit):
         change = (-1j * tau.detach() * divided).to(dtype) * self.nudge
         return Operator(local=phase(angle).to(dtype), actions=(_FirstOrder(change),))
 
-    def enter(self, state: Factors) -> Point:
-        return Point(Factors(self.basis.forward(for_real_products(state.phi)), state.sigma))
+    def enter(self, state: Factors) -> StepState:
+        return StepState(Factors(self.basis.forward(for_real_products(state.phi)), state.sigma))
 
-    def leave(self, point: Point) -> Factors:
+    def leave(self, point: StepState) -> Factors:
         return Factors(self.basis.backward(point.state.phi).contiguous(), point.state.sigma)
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
+    def step(
+        self, t: Tensor, point: StepState, accuracy: Tensor | None
+    ) -> tuple[StepState, StepReport | None]:
         state = point.state
         first = self.slope(self.at(t, 0), state.phi, state.sigma)
-        return Point(Factors(self.runge_kutta(t, state, first), state.sigma)), None
+        return StepState(Factors(self.runge_kutta(t, state, first), state.sigma)), None
 
     def slope(self, t: Tensor, coefficients: Tensor, sigma: Tensor) -> Tensor:
         """(H - H_0) Phi, from and to the eigenbasis."""
@@ -130,13 +139,13 @@ class Exponential(Method):
         super().__post_init__()
         check_order(self, (4, 8))
 
-    def _stepper(self, problem: Problem) -> Stepper:
+    def _stepper(self, problem: InitialProblem) -> Stepper:
         scheme = RADAU if self.order == 4 else dormand_prince(self.order)
         return lawson(Lawson, problem, self.order, scheme, len(scheme.nodes))
 
 
 def lawson(
-    kind: type[Lawson], problem: Problem, order: int, scheme: Tableau, stages: int
+    kind: type[Lawson], problem: InitialProblem, order: int, scheme: Tableau, stages: int
 ) -> Lawson:
     """Diagonalise H_0 for a stepper."""
     system, phi = problem.system, problem.state.phi

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.algebra import combine, overlap
-from torchpt.batch import Batched
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.system import System
+from torchpt.basis.density import Density
+from torchpt.core.algebra import combine, overlap
+from torchpt.core.batch import Batched
+from torchpt.hamiltonian.bound import BoundHamiltonian
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ParallelTransport(Gauge):
 class General(Gauge):
     """i dPhi/dt = (I - P) H Phi + P G Phi and i dsigma/dt = [Phi^H (H - G) Phi, sigma]."""
 
-    generator: System
+    generator: BoundHamiltonian
 
     def slope(self, t: Tensor, density: Density, h_phi: Tensor) -> Slope:
         inside = overlap(density.phi, self.generator.operator(t, density)(density.phi))

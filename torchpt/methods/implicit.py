@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 
-from torchpt.algebra import combine, identity
+from torchpt.core.algebra import combine, identity
+from torchpt.core.state import Factors
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.methods.collocation import Collocation
 from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
-from torchpt.methods.method import Method, Problem, Stepper, check_order
+from torchpt.methods.method import InitialProblem, Method, Stepper, check_order
 from torchpt.methods.resolvent import DENSE_SIZE, make_resolvent
 from torchpt.solvers.anderson import Anderson
-from torchpt.state import Factors
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,10 +21,10 @@ class _Implicit(Method):
     _: KW_ONLY
     solver: Anderson | None = None
 
-    def _gauge(self, problem: Problem) -> Gauge:
+    def _gauge(self, problem: InitialProblem) -> Gauge:
         return ParallelTransport()
 
-    def _stepper(self, problem: Problem) -> Stepper:
+    def _stepper(self, problem: InitialProblem) -> Stepper:
         solver, order = self.solver or Anderson(), getattr(self, "order", 2)
         if not isinstance(solver, Anderson):
             raise ValueError(f"solver is {solver!r}. Give tp.Anderson(...).")
@@ -54,7 +54,7 @@ class PTGauss(_Implicit):
 class SDIM(_Implicit):
     """The implicit midpoint rule in the Schroedinger gauge. Order 2."""
 
-    def _gauge(self, problem: Problem) -> Gauge:
+    def _gauge(self, problem: InitialProblem) -> Gauge:
         return Schroedinger()
 
 
@@ -68,7 +68,7 @@ class GaugeIM(_Implicit):
 
     gauge: Any = 0.0
 
-    def _gauge(self, problem: Problem) -> Gauge:
+    def _gauge(self, problem: InitialProblem) -> Gauge:
         generator, space = self.gauge, problem.system.space
         if not isinstance(generator, Hamiltonian):
             if isinstance(generator, int | float):

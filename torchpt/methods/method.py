@@ -8,30 +8,30 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.batch import Batched, join, take
+from torchpt.core import inputs
+from torchpt.core.batch import Batched, join, take
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.system import System
-from torchpt.state import Factors
 
 _CHUNK_BYTES = 1 << 22  # orbitals stepped at once on a CPU, so that a step works from the cache
 
 
 @dataclass(frozen=True)
-class Problem:
+class InitialProblem:
     """What a method may look at before the run: `time` is float64 `(1,)`.
 
     `bind` lays out a further Hamiltonian for the same batch.
     """
 
-    system: System
+    system: BoundHamiltonian
     time: Tensor
     state: Factors
-    bind: Callable[[Hamiltonian], System]
+    bind: Callable[[Hamiltonian], BoundHamiltonian]
 
 
 @dataclass(frozen=True)
-class Point(Batched):
+class StepState(Batched):
     """A state in the stepper's own basis, and whatever its next step needs."""
 
     state: Factors
@@ -39,7 +39,7 @@ class Point(Batched):
 
 
 @dataclass(frozen=True)
-class Report(Batched):
+class StepReport(Batched):
     """What a step did whose work is not fixed, each `(B,)`."""
 
     converged: Tensor
@@ -55,7 +55,7 @@ class Stepper(Batched, ABC):
     A step is a pure function of the stepper, the time and the point.
     """
 
-    system: System
+    system: BoundHamiltonian
     h: Tensor
     order: int
     stages: int
@@ -92,22 +92,24 @@ class Stepper(Batched, ABC):
         """This stepper with another step size, and any tables that depend on it."""
         return replace(self, h=h)
 
-    def enter(self, state: Factors) -> Point:
+    def enter(self, state: Factors) -> StepState:
         """The point from which to start stepping `state`."""
-        return Point(state)
+        return StepState(state)
 
-    def leave(self, point: Point) -> Factors:
+    def leave(self, point: StepState) -> Factors:
         """The state at `point`, in the user's basis."""
         return point.state
 
     @abstractmethod
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, Report | None]:
+    def step(
+        self, t: Tensor, point: StepState, accuracy: Tensor | None
+    ) -> tuple[StepState, StepReport | None]:
         """Go from `t` to `t + h`. An implicit step need be solved only to `accuracy`, if given."""
 
 
 def advance(
-    stepper: Stepper, t: Tensor, point: Point, accuracy: Tensor | None = None
-) -> tuple[Point, Report | None]:
+    stepper: Stepper, t: Tensor, point: StepState, accuracy: Tensor | None = None
+) -> tuple[StepState, StepReport | None]:
     """One step of every member, taken in cache-sized chunks on a CPU."""
     phi = point.state.phi
     chunks = min(round(phi.numel() * phi.element_size() / _CHUNK_BYTES), len(phi))
@@ -151,7 +153,7 @@ class Method(ABC):
         return state
 
     @abstractmethod
-    def _stepper(self, problem: Problem) -> Stepper:
+    def _stepper(self, problem: InitialProblem) -> Stepper:
         """Prepare for `problem`, or raise ValueError with the reason why this method cannot."""
 
 

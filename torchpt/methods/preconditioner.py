@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchpt.algebra import combine, identity, overlap
+from torchpt.core.algebra import combine, identity, overlap
 from torchpt.methods.gauge import Slope
 from torchpt.methods.resolvent import Resolvent
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.algebra import for_real_products, transform
-from torchpt.batch import Batched, collapse, map_tensors
-from torchpt.hamiltonian.operator import Operator, Spectral
-from torchpt.methods.method import Problem
+from torchpt.basis.operator import Operator, Spectral
+from torchpt.core.algebra import for_real_products, transform
+from torchpt.core.batch import Batched, collapse, map_tensors
+from torchpt.methods.method import InitialProblem
 from torchpt.solvers.dense import eigh_shared
 
 DENSE_SIZE = 1024  # the largest grid whose eigenbasis is worth its cost
@@ -54,7 +54,7 @@ class Eigenbasis(Resolvent):
 
 
 @dataclass(frozen=True)
-class Levels(Resolvent):
+class InterpolatedResolvent(Resolvent):
     """T + V(x) without an eigenbasis.
 
     For a constant V the inverse is diagonal in the modes of T. This takes that inverse at a few
@@ -96,7 +96,7 @@ class Levels(Resolvent):
         return apply
 
 
-def backdrop(problem: Problem) -> tuple[Operator, Operator]:
+def backdrop(problem: InitialProblem) -> tuple[Operator, Operator]:
     """The static part of H, and the initial mean field and kinetic energy that complete it."""
     system = problem.system
     background = system.background(problem.time, system.density(problem.state))
@@ -104,7 +104,7 @@ def backdrop(problem: Problem) -> tuple[Operator, Operator]:
 
 
 @torch.no_grad()
-def make_resolvent(problem: Problem) -> Resolvent:
+def make_resolvent(problem: InitialProblem) -> Resolvent:
     """The eigenbasis where it is affordable, and levels otherwise."""
     static, background = collapse(map_tensors(Tensor.detach, backdrop(problem)))
     operator, phi = static + background, problem.state.phi
@@ -112,4 +112,6 @@ def make_resolvent(problem: Problem) -> Resolvent:
         return Eigenbasis.of(operator.dense(phi))
     potential = 0 * operator.kinetic.symbol[:1, :1] if operator.local is None else operator.local
     weights = (phi.real.square() + phi.imag.square()).mean(-2)
-    return Levels(operator.kinetic, potential, (weights * potential).sum(-1, keepdim=True))
+    return InterpolatedResolvent(
+        operator.kinetic, potential, (weights * potential).sum(-1, keepdim=True)
+    )

@@ -7,15 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.algebra import phase, scale_
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.operator import Spectral
-from torchpt.hamiltonian.system import System, total
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Spectral
+from torchpt.core.algebra import phase, scale_
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import Constant
 from torchpt.hamiltonian.terms.potential import Driven
-from torchpt.methods.method import Method, Point, Problem, Stepper, check_order, constants
+from torchpt.methods.method import (
+    InitialProblem,
+    Method,
+    Stepper,
+    StepState,
+    check_order,
+    constants,
+)
 from torchpt.methods.schemes import SCHEMES, Scheme
-from torchpt.state import Factors
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class _Split(Stepper):
         lengths = sorted(set(self.scheme.drifts) - {0})
         return replace(sized, drifts={a: sized._drift(kinetic, a) for a in lengths})
 
-    def step(self, t: Tensor, point: Point, accuracy: Tensor | None) -> tuple[Point, None]:
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> tuple[StepState, None]:
         system, scheme, phi, sigma = self.system, self.scheme, point.state.phi, point.state.sigma
         times = self.at(t, constants(scheme.kick_times, t)[:, None])
         angles = self._external_angles(times, phi)
@@ -62,7 +69,7 @@ class _Split(Stepper):
                 phi = phi * phase(
                     self._with_mean_field(angles[index], times[index], density, length)
                 )
-        return Point(Factors(phi, sigma)), None
+        return StepState(Factors(phi, sigma)), None
 
     def _drift(self, kinetic: Spectral, length: float) -> Spectral:
         turn = phase(-length * self.tau[..., 0] * kinetic.symbol)
@@ -74,20 +81,20 @@ class _Split(Stepper):
         potential = system.static.local
         if potential is None:
             potential = torch.zeros_like(phi.real[:1, :1, 0])
-        for part in system.varying:
-            if isinstance(part, Driven):
-                assert part.shape.local is not None
-                strength = part.envelope(times)[..., None, None].to(real)
-                potential = torch.addcmul(potential, strength, part.shape.local)
-            elif isinstance(part, Constant):
-                assert part.value.local is not None
-                potential = potential + part.value.local
+        for term in system.varying:
+            if isinstance(term, Driven):
+                assert term.shape.local is not None
+                strength = term.envelope(times)[..., None, None].to(real)
+                potential = torch.addcmul(potential, strength, term.shape.local)
+            elif isinstance(term, Constant):
+                assert term.value.local is not None
+                potential = potential + term.value.local
         lengths = constants(self.scheme.kicks, times)[:, None, None, None] * self.tau[..., 0]
         return (-lengths.to(real) * potential)[..., None, :]
 
     def _with_mean_field(self, angle: Tensor, t: Tensor, density: Density, length: float) -> Tensor:
         """Add the mean field's angle. A kick keeps the density, but for what an absorber takes."""
-        parts = [part for part in self.system.parts if part.nonlinear]
+        terms = [term for term in self.system.terms if term.nonlinear]
         samples = [(1.0, density)]
         if angle.is_complex():
             nodes, weights = np.polynomial.legendre.leggauss(self.order // 2)
@@ -97,7 +104,7 @@ class _Split(Stepper):
                 faded.by_spin = density.by_spin * torch.exp(-(node + 1) * angle.imag[:, :1, 0])
                 samples.append((weight / 2, faded))
         for weight, sample in samples:
-            field = total(parts, t, sample).local
+            field = total(terms, t, sample).local
             assert field is not None
             angle = angle - (weight * length * self.tau).to(field.dtype) * field[:, :, None]
         return angle
@@ -107,13 +114,13 @@ def _apply(drift: Spectral, phi: Tensor) -> Tensor:
     return drift.backward(scale_(drift.forward(phi), drift.symbol[:, :, None]))
 
 
-def obstacle(system: System) -> str | None:
+def obstacle(system: BoundHamiltonian) -> str | None:
     """Why splitting cannot serve `system`, if it cannot."""
     if system.kinetic is None:
         return "it has no Kinetic term on a grid"
-    for part in system.parts:
-        if not part.local and part is not system.kinetic:
-            return f"its {part.name} term is not a local potential"
+    for term in system.terms:
+        if not term.local and term is not system.kinetic:
+            return f"its {term.name} term is not a local potential"
     return None
 
 
@@ -139,7 +146,7 @@ class Splitting(Method):
                 f"Choose from {tuple(SCHEMES[self.order])}."
             )
 
-    def _stepper(self, problem: Problem) -> Stepper:
+    def _stepper(self, problem: InitialProblem) -> Stepper:
         if reason := obstacle(problem.system):
             raise ValueError(
                 f"Splitting cannot serve this Hamiltonian, because {reason}. "

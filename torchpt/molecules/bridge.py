@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.basis.space import Basis
+from torchpt.core.inputs import CPU
+from torchpt.core.state import Factors, State
 from torchpt.equilibrium.rank import CUTOFF
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.space import Basis
-from torchpt.hamiltonian.term import Constant, Part, Term
-from torchpt.inputs import CPU
+from torchpt.hamiltonian.term import BoundTerm, Constant, Term
 from torchpt.molecules.coulomb import two_electron_terms
 from torchpt.molecules.functional import Functional
-from torchpt.state import Factors, State
 
 _AGREEMENT = 1e-6  # hartree, between PySCF's Fock matrix and energy and ours
 
@@ -41,7 +41,7 @@ def from_pyscf(mf: Any) -> tuple[Hamiltonian, State]:
     fractions, semilocal = _exchange_recipe(mf)
     terms = [
         Core(torch.from_numpy(basis.T @ mf.get_hcore() @ basis)),
-        Nuclei(_constant_energy(mf)),
+        NuclearRepulsion(_constant_energy(mf)),
         *two_electron_terms(mf, basis, fractions),
         *([Functional(mf, basis)] if semilocal else []),
     ]
@@ -62,22 +62,22 @@ class Core(Term):
 
     matrix: Tensor
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         return Constant(binding.matrix("The core Hamiltonian", self.matrix), "core")
 
 
 @dataclass(frozen=True, eq=False)
-class Nuclei(Term):
+class NuclearRepulsion(Term):
     """The energy of the fixed nuclei."""
 
     energy: float
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         return _Offset(self.energy)
 
 
 @dataclass(frozen=True)
-class _Offset(Part):
+class _Offset(BoundTerm):
     value: float
     name = "nuclear"
     static = True

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Part, Term
-from torchpt.molecules.foreign import through_numpy
+from torchpt.hamiltonian.term import BoundTerm, Term
 
 _PEAK_COPIES = 6  # of the packed integrals, while the exchange tables are made
 
@@ -33,7 +33,7 @@ def two_electron_terms(mf: Any, basis: np.ndarray, fractions: dict[float, float]
     exchange: _Table | _Direct = _Direct(basis, direct_exchange)
     if fits and getattr(mf, "with_df", None) is None:
         coulomb, exchange = _tables(mf, basis, fractions)
-    return [Coulomb(coulomb), *([FockExchange(exchange)] if fractions else [])]
+    return [CoulombMatrix(coulomb), *([FockExchange(exchange)] if fractions else [])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,12 +132,12 @@ class _Direct:
 
 
 @dataclass(frozen=True, eq=False)
-class Coulomb(Term):
+class CoulombMatrix(Term):
     """J of all the electrons."""
 
     build: _Table | _Direct
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         return _Quadratic(self.build.to(binding), "hartree")
 
 
@@ -147,12 +147,12 @@ class FockExchange(Term):
 
     build: _Table | _Direct
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         return _Quadratic(self.build.to(binding), "exchange")
 
 
 @dataclass(frozen=True)
-class _Quadratic(Part):
+class _Quadratic(BoundTerm):
     build: _Table | _Direct
     name: str = "hartree"
     nonlinear = True

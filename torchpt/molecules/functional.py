@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Part, Term
-from torchpt.molecules.foreign import through_numpy
+from torchpt.hamiltonian.term import BoundTerm, Term
 
 _CHUNK_VALUES = 2**21  # in the largest temporary tensor
 _BLOCK_POINTS = 4096
@@ -56,13 +56,13 @@ class Functional(Term):
         )[:2]
         return np.concatenate([slopes.reshape(-1, points), energy[None]])
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         cache = self.cache and [(binding.cast(x), binding.cast(w)) for x, w in self.cache]
         return _Functional(self, cache)
 
 
 @dataclass(frozen=True)
-class _Functional(Part):
+class _Functional(BoundTerm):
     term: Functional
     cache: list[tuple[Tensor, Tensor]] | None
     name = "xc"

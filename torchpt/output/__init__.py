@@ -1,1 +1,1 @@
-"""Callbacks that write a run to disk."""
+"""How is a run written down? TensorBoard, checkpoints, NetCDF and their migrations."""

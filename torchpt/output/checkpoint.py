@@ -11,15 +11,15 @@ from typing import Any
 
 import torch
 
-from torchpt.batch import tensors, with_tensors
-from torchpt.errors import GradientError
+from torchpt.core.batch import tensors, with_tensors
+from torchpt.core.errors import GradientError
+from torchpt.core.state import Factors
 from torchpt.output import fingerprint, storage
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
-from torchpt.state import Factors
 
 __all__ = ["Checkpoint"]
 
@@ -107,24 +107,24 @@ class Checkpoint(Keeper):
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    observer = run._course.observer
+    observer = run.setup.observer
     return {
         "method": repr(run.method),
         "precision": str(observer.initial.phi.dtype),
         "batch shape": list(run.batch_shape),
         "size of state": list(observer.initial.phi.shape[1:]),
         "set of observables": sorted(observer.probes),
-        "keep_states": run._records.keep_states,
+        "keep_states": run.records.keep_states,
     }
 
 
 def _tables(run: Run) -> dict[str, Any]:
     """What the method has prepared. An eigenbasis in it might come out otherwise next time."""
-    return {name: x for name, x in vars(run._course.stepper).items() if name != "system"}
+    return {name: x for name, x in vars(run.setup.stepper).items() if name != "system"}
 
 
 def _constants(run: Run) -> Record:
-    system, initial = run._course.stepper.system, run._course.observer.initial
+    system, initial = run.setup.stepper.system, run.setup.observer.initial
     probes = fingerprint.probe_times(system, run._saves[0], run._saves[-1])
     return {
         "settings": _settings(run),
@@ -151,14 +151,14 @@ def _restore(run: Run, record: Record, name: str) -> None:
     if len(given) < len(known) or (given - known).abs().max() > 1e-12 * known.abs().max():
         raise refuse(f"times must begin with its {len(known)} save times up to {known[-1]:g}")
 
-    course, fresh = run._course, run._course.observer.initial
+    setup, fresh = run.setup, run.setup.observer.initial
     initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
     slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
     if not fingerprint.agree(
         fingerprint.of_state(fresh), fingerprint.of_state(initial), 100 * slack
     ):
         raise refuse("its initial state differs")
-    prints = fingerprint.of_system(course.stepper.system, initial, record["probe_times"])
+    prints = fingerprint.of_system(setup.stepper.system, initial, record["probe_times"])
     if not fingerprint.agree(prints, record["fingerprint"], slack):
         raise refuse("its Hamiltonian differs")
     tables, ours = _tables(run), tensors(_tables(run))
@@ -166,8 +166,6 @@ def _restore(run: Run, record: Record, name: str) -> None:
         raise refuse(f"its method was prepared otherwise, by torchpt {record['torchpt']}")
 
     stored = [x.to(like.device) for x, like in zip(record["tables"], ours, strict=True)]
-    stepper = replace(course.stepper, **with_tensors(tables, stored))
-    run._course = replace(
-        course, stepper=stepper, observer=replace(course.observer, initial=initial)
-    )
+    stepper = replace(setup.stepper, **with_tensors(tables, stored))
+    run.setup = replace(setup, stepper=stepper, observer=replace(setup.observer, initial=initial))
     run._restore(record["snapshot"])

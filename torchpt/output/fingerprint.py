@@ -9,15 +9,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchpt.hamiltonian.envelope import Envelope
-from torchpt.hamiltonian.system import System
-from torchpt.state import Factors
+from torchpt.core.state import Factors
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.bound import BoundHamiltonian
 
 _SAMPLES = 256
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def probe_times(system: System, start: float, stop: float) -> list[Tensor]:
+def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Tensor]:
     """Times all over the run `(samples, 1)`, then its end and each drive's peak `(B or 1,)`."""
     index = torch.arange(_SAMPLES, dtype=torch.float64, device=system.epsilon.device)
     times = (start + (stop - start) * (index + index * _GOLDEN % 1) / _SAMPLES)[:, None]
@@ -31,7 +31,7 @@ def of_state(state: Factors) -> list[Tensor]:
     return [_sketch(state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None])))]
 
 
-def of_system(system: System, initial: Factors, times: list[Tensor]) -> list[Tensor]:
+def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
     """The prints of H at the `probe_times`, and of its envelopes and kicks."""
     spread, *moments = (time.to(initial.phi.device) for time in times)
     vector = _pattern(initial.phi.shape[-1], initial.phi).expand_as(initial.phi[:, :, :1])
@@ -52,8 +52,8 @@ def agree(ours: list[Tensor], theirs: list[Tensor], slack: float) -> bool:
     )
 
 
-def envelopes(system: System) -> list[Envelope]:
-    values = (value for part in system.parts for value in vars(part).values())
+def envelopes(system: BoundHamiltonian) -> list[Envelope]:
+    values = (value for term in system.terms for value in vars(term).values())
     items = (item for value in values for item in (value if type(value) is tuple else (value,)))
     return [item for item in items if isinstance(item, Envelope)]
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt import inputs
 from torchpt.analysis import measures
+from torchpt.core import inputs
+from torchpt.core.state import State
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame, Result
 from torchpt.propagation.run import Run
-from torchpt.state import State
 
 __all__ = ["TensorBoard"]
 
@@ -47,20 +47,20 @@ class TensorBoard(Callback):
         self.max_runs, self.overwrite = max_runs, overwrite
 
     def on_start(self, run: Run) -> None:
-        from torchpt.output import logbook
+        from torchpt.output import scalars
 
         self._members, self._opened = math.prod(run.batch_shape), False
         self._reference = None if self.reference is None else _align(self.reference, run)
-        self._runs: logbook.MemberRuns | logbook.SummaryRuns
+        self._runs: scalars.MemberRuns | scalars.SummaryRuns
         if self._members <= self.max_runs:
             labels = {k: v.real.expand(run.batch_shape) for k, v in run.parameters.items()}
             flat = {name: value.reshape(-1).numpy() for name, value in labels.items()}
-            self._runs = logbook.MemberRuns(self.log_dir, self._members, flat)
+            self._runs = scalars.MemberRuns(self.log_dir, self._members, flat)
         else:
-            self._runs = logbook.SummaryRuns(self.log_dir, len(run.times))
+            self._runs = scalars.SummaryRuns(self.log_dir, len(run.times))
 
     def on_save(self, run: Run, frame: Frame) -> None:
-        from torchpt.output import logbook
+        from torchpt.output import scalars
 
         def column(value: Tensor) -> np.ndarray:
             shape = (self._members, 1, *value.shape[len(run.batch_shape) :])
@@ -68,13 +68,13 @@ class TensorBoard(Callback):
 
         if not self._opened:  # not in on_start, where a checkpoint may be yet to restore the run
             if frame.index == 0:
-                if not self.overwrite and logbook.logs(self.log_dir):
+                if not self.overwrite and scalars.logs(self.log_dir):
                     raise ValueError(
                         f"{self.log_dir} holds the logs of another run. Choose another folder, "
                         "or pass overwrite=True to TensorBoard."
                     )
-                logbook.clear(self.log_dir)
-            start = run._records.series["invariants"]
+                scalars.clear(self.log_dir)
+            start = run.records.series["invariants"]
             self._first = {name: x[:, :1].numpy(force=True) for name, x in start.items()}
             self._opened = True
         estimate = {} if frame.error_estimate is None else {"error": frame.error_estimate}
@@ -83,7 +83,7 @@ class TensorBoard(Callback):
             group: {name: column(value) for name, value in values.items()}
             for group, values in (groups | {"estimate": estimate}).items()
         }
-        values = logbook.curves(series, self._first, run.conserved)
+        values = scalars.curves(series, self._first, run.conserved)
         if self._reference is not None:
             values["error/rho"] = column(_error(run, frame, *self._reference))
         self._runs.write(range(self._members), frame.index, [frame.time], values, repr(run.method))
@@ -91,7 +91,7 @@ class TensorBoard(Callback):
 
 def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:
     """The reference's states, and the position among them of each of the run's times."""
-    space, places = run._course.stepper.system.space, list(range(len(run.times)))
+    space, places = run.setup.stepper.system.space, list(range(len(run.times)))
     length = len(places)
     if isinstance(reference, Result):
         if reference.states is None:
@@ -116,7 +116,7 @@ def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:
 @torch.no_grad()
 def _error(run: Run, frame: Frame, states: State, places: list[int]) -> Tensor:
     """The relative Frobenius error of rho over all blocks, `(*batch,)`."""
-    blocks = run._course.stepper.system.space.blocks
+    blocks = run.setup.stepper.system.space.blocks
     exact = states[(..., places[frame.index], *[slice(None)] * len(blocks))]
     exact = exact.to(frame.state.phi.device, frame.state.phi.dtype)
     return measures.density_error(frame.state, exact, block_dims=len(blocks))

@@ -1,1 +1,1 @@
-"""The time loop, with its step control, its records and its callbacks."""
+"""When is a step taken, kept and observed? The time loop, its control and its gradient."""

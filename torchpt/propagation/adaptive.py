@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.algebra import combine, overlap, squared_norm
-from torchpt.batch import Batched, collapse, map_tensors, per_member, put, take
-from torchpt.hamiltonian.envelope import Activity
-from torchpt.methods.method import Point, Stepper, advance
+from torchpt.core.algebra import combine, overlap, squared_norm
+from torchpt.core.batch import Batched, collapse, map_tensors, per_member, put, take
+from torchpt.core.state import Factors
+from torchpt.fields.envelope import Activity
+from torchpt.methods.method import Stepper, StepState, advance
 from torchpt.propagation.budget import Budget
 from torchpt.propagation.control import Controller, Stride
-from torchpt.propagation.ledger import Ledger, Status
-from torchpt.state import Factors
+from torchpt.propagation.stats import MemberStats, Status
 
 _STRETCH = 0.15  # how much longer than proposed a window may be, to save one at the end of a leg
 
@@ -42,8 +42,8 @@ def separation(one: Factors, other: Factors) -> Tensor:
 class _Trial(Batched):
     """A window crossed by the trajectory and by its companion."""
 
-    point: Point
-    companion: Point
+    point: StepState
+    companion: StepState
     error: Tensor
     residual: Tensor
 
@@ -56,8 +56,8 @@ class AdaptiveSteps(Controller):
 
     def __init__(
         self,
-        point: Point,
-        ledger: Ledger,
+        point: StepState,
+        ledger: MemberStats,
         tolerance: float,
         max_step: float | None,
         span: tuple[float, float],
@@ -82,7 +82,7 @@ class AdaptiveSteps(Controller):
         self.error: Tensor = torch.zeros_like(self.norm)
         self.peak = torch.zeros_like(self.norm)
 
-    def points(self) -> dict[str, Point]:
+    def points(self) -> dict[str, StepState]:
         return {"point": self.point, "companion": self.companion}
 
     def memory(self) -> dict[str, Any]:
@@ -169,8 +169,8 @@ class AdaptiveSteps(Controller):
         members: Tensor | None,
         t: Tensor,
         window: Tensor,
-        point: Point,
-        companion: Point,
+        point: StepState,
+        companion: StepState,
         accuracy: Tensor,
         norm: Tensor,
     ) -> _Trial:

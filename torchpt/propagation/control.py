@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpt.batch import put, take
-from torchpt.methods.method import Point, Stepper, advance
-from torchpt.propagation.ledger import Ledger, Status
+from torchpt.core.batch import put, take
+from torchpt.methods.method import Stepper, StepState, advance
+from torchpt.propagation.stats import MemberStats, Status
 
 _STEPS_PER_CHECK = 8
 
@@ -29,7 +29,7 @@ class Stride:
 class Controller(ABC):
     """Takes `point` across one leg of the run at a time. A leg has no save time or kick inside."""
 
-    def __init__(self, point: Point, ledger: Ledger) -> None:
+    def __init__(self, point: StepState, ledger: MemberStats) -> None:
         self.point, self.ledger = point, ledger
         self.time = math.nan
         self.error: Tensor | None = None
@@ -42,7 +42,7 @@ class Controller(ABC):
     def advance(self) -> tuple[Stride, bool]:
         """Do a little work, and return the steps kept and whether the leg is done."""
 
-    def points(self) -> dict[str, Point]:
+    def points(self) -> dict[str, StepState]:
         """The trajectories that are being followed, by attribute name."""
         return {"point": self.point}
 
@@ -54,7 +54,7 @@ class Controller(ABC):
 class FixedSteps(Controller):
     """Divides each leg into the fewest equal steps that are no longer than `step`."""
 
-    def __init__(self, point: Point, ledger: Ledger, step: float) -> None:
+    def __init__(self, point: StepState, ledger: MemberStats, step: float) -> None:
         super().__init__(point, ledger)
         self.step = step
         self.taken = 0
@@ -65,7 +65,7 @@ class FixedSteps(Controller):
         return {"taken": self.taken}
 
     def begin(self, stepper: Stepper, start: float, stop: float) -> None:
-        # Times that once were float32 are off by parts in 1e7, which must not cost a step.
+        # Times that once were float32 are off by terms in 1e7, which must not cost a step.
         slack = min(0.01, 2.5e-7 * max(abs(start), abs(stop)) / self.step)
         self.count = max(1, math.ceil((stop - start) / self.step - slack))
         self.origin = stepper.h.new_full((1,), start)

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import invariants
-from torchpt.batch import map_tensors, put, take, tensors, with_tensors
-from torchpt.methods.method import Point, advance
+from torchpt.core.batch import map_tensors, put, take, tensors, with_tensors
+from torchpt.core.state import State
+from torchpt.methods.method import StepState, advance
 from torchpt.propagation.callbacks import Callback
-from torchpt.propagation.course import Course
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
+from torchpt.propagation.setup import RunSetup
 from torchpt.propagation.tape import Segment, Steps, Stop, Tape
 from torchpt.solvers.adjoint import refuse_second_order
-from torchpt.state import State
 
 Outputs = dict[tuple[str, str], Tensor]
 
@@ -24,7 +24,7 @@ Outputs = dict[tuple[str, str], Tensor]
 def execute_with_gradient(run: Run, callbacks: Sequence[Callback]) -> Result:
     """Run without a graph, and make the whole run one node in the caller's graph."""
     results: list[Result] = []
-    values = _Propagation.apply(run, callbacks, results, *tensors(run._course))
+    values = _Propagation.apply(run, callbacks, results, *tensors(run.setup))
     result = results[0]
     outputs = dict(zip(_outputs(result), values, strict=True))
 
@@ -54,7 +54,7 @@ class _Propagation(torch.autograd.Function):
         ctx.tape = run._tape = Tape()
         results.append(run._execute(callbacks))
         outputs = _outputs(results[0])
-        ctx.course, ctx.keys, ctx.times = run._course, list(outputs), len(run.times)
+        ctx.setup, ctx.keys, ctx.times = run.setup, list(outputs), len(run.times)
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         return tuple(value.clone() for value in outputs.values())
@@ -68,7 +68,7 @@ class _Propagation(torch.autograd.Function):
             for x, need in zip(ctx.saved_tensors, needed, strict=True)
         ]
         given = {key: c for key, c in zip(ctx.keys, cotangents, strict=True) if c is not None}
-        replay = _Replay(with_tensors(ctx.course, inputs), ctx.tape, given, ctx.times)
+        replay = _Replay(with_tensors(ctx.setup, inputs), ctx.tape, given, ctx.times)
         found = iter(replay.gradients([x for x in inputs if x.requires_grad]))
         return (None, None, None, *(next(found) if need else None for need in needed))
 
@@ -76,13 +76,13 @@ class _Propagation(torch.autograd.Function):
 class _Replay:
     """Repeats the steps that were kept. A member is left out after its last healthy save."""
 
-    def __init__(self, course: Course, tape: Tape, cotangents: Outputs, times: int) -> None:
-        self.tape, self.times, self.members = tape, times, len(course.observer.initial.phi)
+    def __init__(self, setup: RunSetup, tape: Tape, cotangents: Outputs, times: int) -> None:
+        self.tape, self.times, self.members = tape, times, len(setup.observer.initial.phi)
         self.cotangents = {key: self._flat(*key, value) for key, value in cotangents.items()}
         self.kinds = {kind for kind, _ in cotangents}
-        probes = course.observer.probes
+        probes = setup.observer.probes
         wanted = {k: probe for k, probe in probes.items() if ("observables", k) in cotangents}
-        self.course = replace(course, observer=replace(course.observer, probes=wanted))
+        self.setup = replace(setup, observer=replace(setup.observer, probes=wanted))
         self.seeds: list[tuple[Tensor, Tensor]] = []
 
     def _flat(self, kind: str, name: str, cotangent: Tensor) -> Tensor:
@@ -109,10 +109,10 @@ class _Replay:
             carried = found[len(leaves) :]
         return totals
 
-    def _segment(self, segment: Segment) -> tuple[list[Tensor], Point]:
+    def _segment(self, segment: Segment) -> tuple[list[Tensor], StepState]:
         """Replay with a graph. Return the leaves that stand for its first state, and its end."""
         self.seeds = []
-        point, start = self.course.start() if segment.point is None else segment.point, []
+        point, start = self.setup.start() if segment.point is None else segment.point, []
         if segment.point is not None:
             point = map_tensors(lambda x: x.detach().requires_grad_(x.is_complex()), point)
             start = _moving(point)
@@ -126,7 +126,7 @@ class _Replay:
                 point = put(point, members, self._stop(event, members, take(point, members)))
         return start, point
 
-    def _steps(self, event: Steps, alive: Tensor | None, point: Point) -> Point:
+    def _steps(self, event: Steps, alive: Tensor | None, point: StepState) -> StepState:
         stride = event.stride
         members, (t, h, accuracy) = stride.members, (stride.t, stride.h, stride.accuracy)
         if alive is not None:
@@ -135,24 +135,24 @@ class _Replay:
             members, (t, h, accuracy) = moved[kept], take((t, h, accuracy), kept)
         if members is not None and not len(members):
             return point
-        stepper, part = take((self.course.stepper_from(event.leg), point), members)
+        stepper, part = take((self.setup.stepper_from(event.leg), point), members)
         stepper = stepper.sized(h)
         for index in range(stride.first, stride.first + stride.count):
             part, _ = advance(stepper, t + index * h, part, accuracy)
         return put(point, members, part)
 
-    def _stop(self, event: Stop, members: Tensor | None, point: Point) -> Point:
-        course = take(self.course, members)
-        point = course.kicked(point, event.time)
+    def _stop(self, event: Stop, members: Tensor | None, point: StepState) -> StepState:
+        setup = take(self.setup, members)
+        point = setup.kicked(point, event.time)
         kinds = self.kinds - (set() if event.save == self.times - 1 else {"final"})
         if not (event.saves and kinds):
             return point
-        state = course.state(point)
+        state = setup.state(point)
         groups = {"final": vars(state), "states": vars(state)}
         if "observables" in kinds:
-            groups["observables"] = course.observe(state, event.time)
+            groups["observables"] = setup.observe(state, event.time)
         if "invariants" in kinds:
-            groups["invariants"] = invariants(state, course.stepper.system.space.weight)
+            groups["invariants"] = invariants(state, setup.stepper.system.space.weight)
         for (kind, name), series in self.cotangents.items():
             if kind in kinds:
                 value = groups[kind][name]
@@ -161,6 +161,6 @@ class _Replay:
         return point
 
 
-def _moving(point: Point) -> list[Tensor]:
+def _moving(point: StepState) -> list[Tensor]:
     """The state and any past slopes, without the counts and step sizes beside them."""
     return [tensor for tensor in tensors(point) if tensor.is_complex()]

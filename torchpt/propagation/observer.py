@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES, Moment
-from torchpt.batch import Batched, take
+from torchpt.basis.operator import Operator
+from torchpt.core.batch import Batched, take
+from torchpt.core.state import Factors, State
+from torchpt.core.user_function import UserFunction
 from torchpt.hamiltonian.binding import Binding, MemberFunction
-from torchpt.hamiltonian.capture import UserFunction
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.system import System
-from torchpt.state import Factors, State
+from torchpt.hamiltonian.bound import BoundHamiltonian
 
 Observables: TypeAlias = Iterable[str | Mapping[str, Any]] | Mapping[str, Any]
 
@@ -44,7 +44,7 @@ class Observer(Batched):
         probes = {key: _probe(key, item, binding, initial) for key, item in named.items()}
         return cls(probes, initial, None if given is initial else given)
 
-    def __call__(self, system: System, t: Tensor, state: Factors) -> dict[str, Tensor]:
+    def __call__(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> dict[str, Tensor]:
         """Every observable as `(B, ...)`."""
         moment = Moment(system, t, system.density(state), self.levels or self.initial)
         values = {}

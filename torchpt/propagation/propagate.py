@@ -7,22 +7,22 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.batch import describe_member, tensors
-from torchpt.errors import AccuracyWarning
+from torchpt.core import inputs
+from torchpt.core.batch import describe_member, tensors
+from torchpt.core.errors import AccuracyWarning
+from torchpt.core.inputs import Device, Values
+from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.system import System
-from torchpt.inputs import Device, Values
 from torchpt.methods.auto import Auto
-from torchpt.methods.method import Method, Problem
+from torchpt.methods.method import InitialProblem, Method
 from torchpt.propagation.callbacks import Callback, ProgressBar
-from torchpt.propagation.course import Course
 from torchpt.propagation.gradient import execute_with_gradient
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
-from torchpt.state import Factors, State
+from torchpt.propagation.setup import RunSetup
 
 
 def propagate(
@@ -73,7 +73,7 @@ def propagate(
     given = Factors.of(state, batch, hamiltonian.blocks)
     layout = batch, state.phi.dtype, state.phi.device, times[:: math.ceil(len(times) / 8)].tolist()
 
-    def bind(other: Hamiltonian) -> System:
+    def bind(other: Hamiltonian) -> BoundHamiltonian:
         if inputs.broadcast({"the run": batch, "the gauge": other.batch_shape}) != batch:
             raise ValueError(f"The gauge has batch axes that the run's batch {batch} does not.")
         return other._bind(*layout)
@@ -87,12 +87,12 @@ def propagate(
     observer = Observer.of(observables, Binding(system.space, *layout), initial, given)
     start = times[:1].to(state.phi.device)
     _retain_heap(state.phi.device)
-    stepper = method._stepper(Problem(system.since(times[0].item()), start, initial, bind))
-    course = Course(stepper, observer)
+    stepper = method._stepper(InitialProblem(system.since(times[0].item()), start, initial, bind))
+    setup = RunSetup(stepper, observer)
     with torch.no_grad():
-        run = Run(course, method, times, batch, labels, keep_states, on_failure == "raise")
+        run = Run(setup, method, times, batch, labels, keep_states, on_failure == "raise")
     callbacks += [ProgressBar()] if progress else []
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(course)):
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(setup)):
         result = execute_with_gradient(run, callbacks)
         if system.varying:
             _warn_if_unguided(result)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.batch import map_tensors, per_member
+from torchpt.core.batch import map_tensors, per_member
+from torchpt.core.state import Factors
 from torchpt.propagation.result import Frame
-from torchpt.state import Factors
 
 
 class Records:

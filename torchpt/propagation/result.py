@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchpt.core.state import State
 from torchpt.methods.method import Method
-from torchpt.state import State
 
 
 @dataclass(frozen=True)

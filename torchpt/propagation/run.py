@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import STRUCTURE, TRACES, of_occupations, of_orbitals
-from torchpt.batch import describe_member, map_tensors, take
-from torchpt.errors import ConvergenceError
-from torchpt.methods.method import Method, Point
+from torchpt.core.batch import describe_member, map_tensors, take
+from torchpt.core.errors import ConvergenceError
+from torchpt.core.state import Factors
+from torchpt.methods.method import Method, StepState
 from torchpt.propagation.adaptive import AdaptiveSteps
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.control import Controller, FixedSteps
-from torchpt.propagation.course import Course
-from torchpt.propagation.ledger import Ledger, Status
 from torchpt.propagation.records import Records
 from torchpt.propagation.result import Frame, Result
+from torchpt.propagation.setup import RunSetup
+from torchpt.propagation.stats import MemberStats, Status
 from torchpt.propagation.tape import Tape
-from torchpt.state import Factors
 
 _LOST_ORTHONORMALITY = 0.1
 
@@ -40,7 +40,7 @@ class Run:
 
     def __init__(
         self,
-        course: Course,
+        setup: RunSetup,
         method: Method,
         times: Tensor,
         batch_shape: tuple[int, ...],
@@ -48,7 +48,7 @@ class Run:
         keep_states: bool,
         strict: bool,
     ) -> None:
-        system, phi = course.stepper.system, course.observer.initial.phi
+        system, phi = setup.stepper.system, setup.observer.initial.phi
         self.times, self.batch_shape, self.parameters = times, batch_shape, parameters
         self.method = method
         self.conserved = STRUCTURE + (TRACES if system.hermitian else ())
@@ -59,19 +59,19 @@ class Run:
         kicks = (kick.time for kick in system.kicks if first < kick.time < last)
         self._stops = sorted({*self._saves, *kicks})
         self._reached = 0
-        self._course, self._strict = course, strict
-        self._ledger = Ledger(len(phi), phi.device)
-        self._records = Records(batch_shape, system.space.blocks, len(times), keep_states)
+        self.setup, self._strict = setup, strict
+        self.stats = MemberStats(len(phi), phi.device)
+        self.records = Records(batch_shape, system.space.blocks, len(times), keep_states)
         self._sigma: Tensor | None = None
         self._of_sigma: dict[str, Tensor] = {}
         self._tape: Tape | None = None
         self._control: Controller
         if method.tolerance is None:
             assert method.step is not None
-            self._control = FixedSteps(course.start(), self._ledger, method.step)
+            self._control = FixedSteps(setup.start(), self.stats, method.step)
         else:
             limits = method.tolerance, method.max_step, (first, last), system.activity(first, last)
-            self._control = AdaptiveSteps(course.start(), self._ledger, *limits)
+            self._control = AdaptiveSteps(setup.start(), self.stats, *limits)
 
     def _execute(self, callbacks: Sequence[Callback]) -> Result:
         outcome: list[Result | None] = [None]
@@ -88,11 +88,11 @@ class Run:
 
     @property
     def _all_failed(self) -> bool:
-        return self._ledger.alive is not None and len(self._ledger.alive) == 0
+        return self.stats.alive is not None and len(self.stats.alive) == 0
 
     def _cross_leg(self, callbacks: Sequence[Callback]) -> None:
         control, (start, stop) = self._control, self._stops[self._reached - 1 : self._reached + 1]
-        control.begin(self._course.stepper_from(start), start, stop)
+        control.begin(self.setup.stepper_from(start), start, stop)
         done = False
         while not (done or self._all_failed):
             stride, done = control.advance()
@@ -107,53 +107,53 @@ class Run:
 
     def _arrive(self, callbacks: Sequence[Callback]) -> None:
         """Do what is due at the next stop: kicks, then a save."""
-        control, course = self._control, self._course
+        control, setup = self._control, self.setup
         self.time = self._stops[self._reached]
         for name, point in control.points().items():
-            setattr(control, name, course.kicked(point, self.time))
+            setattr(control, name, setup.kicked(point, self.time))
         saving = self.time == self._saves[self.saved]
         if saving:
             self._save()
         if self._tape is not None:
-            self._tape.arrived(self.time, saving, self._ledger.alive)
+            self._tape.arrived(self.time, saving, self.stats.alive)
         self._reached += 1
         if saving:
             self.saved += 1
             frame = self._frame() if callbacks else None
-            self._ledger.recent_residual.zero_()
+            self.stats.recent_residual.zero_()
             for callback in callbacks:
                 assert frame is not None
                 callback.on_save(self, frame)
 
     def _save(self) -> None:
-        ledger, course, control = self._ledger, self._course, self._control
-        state = course.state(control.point)
+        ledger, setup, control = self.stats, self.setup, self._control
+        state = setup.state(control.point)
         if self._sigma is None or not torch.equal(self._sigma, state.sigma):
             self._sigma = state.sigma  # in the Schroedinger gauge it never changes
-            self._of_sigma = of_occupations(state.sigma, course.stepper.system.space.weight)
+            self._of_sigma = of_occupations(state.sigma, setup.stepper.system.space.weight)
         kept = of_orbitals(state.phi) | self._of_sigma
         self._inspect(kept)
         alive = ledger.alive
         observed = {}
         if not self._all_failed:
-            observed = take(course, alive).observe(take(state, alive), self.time)
+            observed = take(setup, alive).observe(take(state, alive), self.time)
         estimate = {}
         if control.error is not None:
             # Rounding grows with the number of steps, so a longer-stepped companion misses it.
             most = ledger.stats["evaluations"] * torch.finfo(state.phi.dtype).eps
             rounding = (kept["orthogonality"] / state.phi.shape[1:3].numel() ** 0.5).minimum(most)
             estimate["error"] = control.error.maximum(rounding)
-        self._records.write(self.saved, alive, observed, *take((kept, estimate, state), alive))
+        self.records.write(self.saved, alive, observed, *take((kept, estimate, state), alive))
 
     def _frame(self) -> Frame:
-        ledger = self._ledger
+        ledger = self.stats
         stats = map_tensors(torch.clone, ledger.stats | {"residual": ledger.recent_residual})
-        return self._records.frame(self.saved - 1, self.time, stats, ledger.status == Status.OK)
+        return self.records.frame(self.saved - 1, self.time, stats, ledger.status == Status.OK)
 
     def _inspect(self, kept: dict[str, Tensor]) -> None:
         """Fail the members whose state has gone bad."""
-        ledger, defect, charge = self._ledger, kept["orthogonality"], kept["trace"]
-        first = self._records.series["invariants"]
+        ledger, defect, charge = self.stats, kept["orthogonality"], kept["trace"]
+        first = self.records.series["invariants"]
         if first:
             defect, charge = (
                 defect - first["orthogonality"][:, 0],
@@ -168,8 +168,8 @@ class Run:
         self._raise_if_failed()
 
     def _raise_if_failed(self) -> None:
-        if self._strict and self._ledger.alive is not None:
-            failed = self._ledger.status.nonzero()[:, 0].tolist()
+        if self._strict and self.stats.alive is not None:
+            failed = self.stats.status.nonzero()[:, 0].tolist()
             others = f" {len(failed) - 1} more failed." if len(failed) > 1 else ""
             advice = (
                 ' Pass on_failure="continue" to let the rest finish.' if self.batch_shape else ""
@@ -178,15 +178,15 @@ class Run:
 
     def _explain(self, member: int) -> str:
         name = describe_member(member, self.batch_shape, self.parameters)
-        return f"{name}: {self._ledger.cause(member)}"
+        return f"{name}: {self.stats.cause(member)}"
 
     def _result(self) -> Result:
-        ledger, batch = self._ledger, self.batch_shape
+        ledger, batch = self.stats, self.batch_shape
         failed = [] if ledger.alive is None else ledger.status.nonzero()[:, 0].tolist()
         failures = {tuple(map(int, np.unravel_index(m, batch))): self._explain(m) for m in failed}
         return Result(
             times=self.times,
-            **self._records.results(ledger.status == Status.OK),
+            **self.records.results(ledger.status == Status.OK),
             status=ledger.status.reshape(batch),
             failures=failures,
             stats={name: value.reshape(batch) for name, value in ledger.stats.items()},
@@ -199,7 +199,7 @@ class Run:
 
         It is consistent in `on_step` and `on_end`, and shares memory with the run.
         """
-        ledger = {name: value for name, value in vars(self._ledger).items() if name != "alive"}
+        ledger = {name: value for name, value in vars(self.stats).items() if name != "alive"}
         points = {
             name: {"phi": point.state.phi, "sigma": point.state.sigma, "carry": point.carry}
             for name, point in self._control.points().items()
@@ -209,17 +209,17 @@ class Run:
             "points": points,
             "control": self._control.memory(),
             "ledger": ledger,
-            "records": self._records.snapshot(self.saved),
+            "records": self.records.snapshot(self.saved),
         }
 
     def _restore(self, snapshot: dict[str, Any]) -> None:
         """Continue, from `on_start`, the same problem, whose save times may now go further."""
-        snapshot = map_tensors(lambda x: x.to(self._ledger.status.device), snapshot)
+        snapshot = map_tensors(lambda x: x.to(self.stats.status.device), snapshot)
         self.time, self.saved, self._reached = (snapshot[k] for k in ("time", "saved", "reached"))
         for name, point in snapshot["points"].items():
             state = Factors(point["phi"], point["sigma"])
-            setattr(self._control, name, Point(state, tuple(point["carry"])))
+            setattr(self._control, name, StepState(state, tuple(point["carry"])))
         vars(self._control).update(snapshot["control"])
-        vars(self._ledger).update(snapshot["ledger"])
-        self._ledger.settle()
-        self._records.restore(snapshot["records"])
+        vars(self.stats).update(snapshot["ledger"])
+        self.stats.settle()
+        self.records.restore(snapshot["records"])

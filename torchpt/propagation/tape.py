@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torchpt.methods.method import Point
+from torchpt.methods.method import StepState
 from torchpt.propagation.control import Stride
 
 # A replayed step holds tens of states in its graph, and a checkpoint holds one. So memory is
@@ -35,7 +35,7 @@ class Stop:
 class Segment:
     """What happened after `point`, which is `None` for the start of the run."""
 
-    point: Point | None
+    point: StepState | None
     events: list[Steps | Stop] = field(default_factory=list)
     steps: int = 0
 
@@ -61,7 +61,7 @@ class Tape:
         self.spacing = _LEAST_SPACING
         self.alive: list[Tensor | None] = []
 
-    def stepped(self, leg: float, stride: Stride, point: Point) -> None:
+    def stepped(self, leg: float, stride: Stride, point: StepState) -> None:
         self.segments[-1].add(Steps(leg, len(self.alive), stride))
         if self.segments[-1].steps < self.spacing:
             return

@@ -1,1 +1,1 @@
-"""Batched numerical solvers. They know no physics."""
+"""What numerical algebra is needed? Batched solvers that know no physics."""

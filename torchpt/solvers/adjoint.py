@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.algebra import norm
-from torchpt.batch import per_member
-from torchpt.errors import GradientError
+from torchpt.core.algebra import norm
+from torchpt.core.batch import per_member
+from torchpt.core.errors import GradientError
 from torchpt.solvers.anderson import Anderson
 
 

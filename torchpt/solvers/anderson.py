@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.algebra import identity
+from torchpt.core import inputs
+from torchpt.core.algebra import identity
 
 _HISTORY_BYTES = 1 << 30  # for one member
 
 
 @dataclass(frozen=True)
-class Solution:
+class FixedPoint:
     """`x` has the shape of the guess. The rest is `(B,)`."""
 
     x: Tensor
@@ -59,7 +59,7 @@ class Anderson:
 
     def _solve(
         self, correction: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float | Tensor
-    ) -> Solution:
+    ) -> FixedPoint:
         affordable = max(_HISTORY_BYTES // (2 * guess[0].numel() * guess.element_size()), 2)
         limits = {"max_iterations": self.max_iterations, "depth": min(self.depth, affordable)}
         return anderson(correction, guess, tolerance=tolerance, **limits)
@@ -73,7 +73,7 @@ def anderson(
     tolerance: float | Tensor,
     max_iterations: int,
     depth: int,
-) -> Solution:
+) -> FixedPoint:
     """Find, for each member on the first axis, the x at which `correction(x)` vanishes.
 
     `correction(x)` is the preconditioned residual C_0 (T(x) - x), so x + correction(x) is the
@@ -102,7 +102,7 @@ def anderson(
         x = mixed if all_moving else torch.where(moving[:, None], mixed, x)
         if not any_active:
             break
-    return Solution(_like(x, guess), residual <= tolerance, iterations, residual)
+    return FixedPoint(_like(x, guess), residual <= tolerance, iterations, residual)
 
 
 class _History:

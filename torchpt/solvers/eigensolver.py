@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.algebra import combine, overlap
+from torchpt.core.algebra import combine, overlap
 
 
 @dataclass(frozen=True)

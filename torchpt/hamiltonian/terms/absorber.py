@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import torch
 
-from torchpt import inputs
+from torchpt.basis.operator import Operator
+from torchpt.core import inputs
+from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Constant, Part, Term
-from torchpt.inputs import Values
+from torchpt.hamiltonian.term import BoundTerm, Constant, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Absorber(Term):
     width: Values
     strength: Values
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         grid = binding.space.grid("Absorber")
         axes = [a for a in range(grid.ndim) if not grid.periodic[a] or all(grid.periodic)]
         if all(grid.periodic) and binding.space.cells > 1:

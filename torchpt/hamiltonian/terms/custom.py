@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt import inputs
+from torchpt.basis.density import Density
+from torchpt.basis.grid import Grid
+from torchpt.basis.operator import Operator
+from torchpt.core import inputs
 from torchpt.hamiltonian.binding import Binding, MemberFunction
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.grid import Grid
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Part, Term
+from torchpt.hamiltonian.term import BoundTerm, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class LocalField(Term):
 
     potential: Callable[[Tensor], Tensor]
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         basis, name = binding.space.basis, "The local field"
         volume = basis.volume_element if isinstance(basis, Grid) else 1.0
         ramp = torch.linspace(1, 2, basis.size, dtype=torch.float64, device=binding.device)
@@ -44,7 +44,7 @@ class MeanField(Term):
 
     matrix: Callable[[Tensor], Tensor]
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         space, name = binding.space, "The mean field"
         index = torch.arange(1, space.size + 1, dtype=torch.float64, device=binding.device)
         vector = torch.polar(index.sqrt(), index) / space.size
@@ -56,7 +56,7 @@ class MeanField(Term):
         return _MeanField(function)
 
 
-class _Custom(Part):
+class _Custom(BoundTerm):
     nonlinear = True
 
     def energy(self, t: Tensor, density: Density) -> Tensor:

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchpt.algebra import combine, overlap, trace
-from torchpt.batch import per_member, tensors
+from torchpt.basis.convolution import Convolution
+from torchpt.basis.density import Density
+from torchpt.basis.interaction import AnyKernel, Interaction
+from torchpt.basis.operator import Action, Operator
+from torchpt.core.algebra import combine, overlap, trace
+from torchpt.core.batch import per_member, tensors
+from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.convolution import Convolution
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.interaction import AnyKernel, Interaction
-from torchpt.hamiltonian.operator import Action, Operator
-from torchpt.hamiltonian.term import Constant, Part, Term
-from torchpt.inputs import Values
+from torchpt.hamiltonian.term import BoundTerm, Constant, Term
 
 _DENSE_SIZE = 1024
 # The padded points of the pair products that are worked on at once.
@@ -39,7 +39,7 @@ class Exchange(Term):
     images: str | None = None
     compress: bool = True
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         if binding.space.cells > 1:
             raise ValueError(
                 "Exchange couples different k-points, which is not supported. Use a supercell "
@@ -54,7 +54,7 @@ class Exchange(Term):
         return _MatrixFree(cast, Convolution.of(interaction, binding.dtype), bool(self.compress))
 
 
-class BoundExchange(Part):
+class BoundExchange(BoundTerm):
     name = "exchange"
     nonlinear = True
 
@@ -87,7 +87,7 @@ class _MatrixFree(BoundExchange):
             return _Dense(self.interaction.matrix()[:, None]).operator(t, density)
         return Operator(actions=(_Pairs(self.convolution, density.phi, density.weighted),))
 
-    def compress(self, t: Tensor, density: Density) -> Part:
+    def compress(self, t: Tensor, density: Density) -> BoundTerm:
         """ACE (Lin, 2016) of V - shift, which unlike V is definite even for an empty channel."""
         phi = density.phi
         image = self.operator(t, density)(phi)

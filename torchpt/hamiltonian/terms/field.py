@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpt.core.inputs import Values
+from torchpt.fields.pulses import Pulse
+from torchpt.fields.waveforms import Integral
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.pulses import Pulse
-from torchpt.hamiltonian.term import Part, Term
+from torchpt.hamiltonian.term import BoundTerm, Term
 from torchpt.hamiltonian.terms.kinetic import VectorPotential
 from torchpt.hamiltonian.terms.potential import Driven
-from torchpt.hamiltonian.waveforms import Integral
-from torchpt.inputs import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Field(Term):
     polarization: Values | None = None
     gauge: str = "length"
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         if self.gauge not in ("length", "velocity"):
             raise ValueError(f"Unknown gauge {self.gauge!r}. Use 'length' or 'velocity'.")
         space, direction = binding.space, self._direction(binding)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchpt.basis.convolution import Convolution
+from torchpt.basis.density import Density
+from torchpt.basis.interaction import AnyKernel, Interaction
+from torchpt.basis.operator import Operator
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.convolution import Convolution
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.interaction import AnyKernel, Interaction
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Part, Term
+from torchpt.hamiltonian.term import BoundTerm, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +26,13 @@ class Hartree(Term):
     kernel: AnyKernel
     images: str | None = None
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         interaction = Interaction.of(binding, "Hartree", self.kernel, self.images)
         return _Hartree(Convolution.of(interaction, binding.dtype.to_real()))
 
 
 @dataclass(frozen=True)
-class _Hartree(Part):
+class _Hartree(BoundTerm):
     convolution: Convolution
     name = "hartree"
     nonlinear = True

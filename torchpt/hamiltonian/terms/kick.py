@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt import inputs
-from torchpt.algebra import phase, transform
+from torchpt.basis.density import Density
+from torchpt.basis.grid import Grid
+from torchpt.basis.operator import Operator
+from torchpt.core import inputs
+from torchpt.core.algebra import phase, transform
+from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.grid import Grid
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Part, Term
-from torchpt.inputs import Values
+from torchpt.hamiltonian.term import BoundTerm, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Kick(Term):
     strength: Values
     time: float = 0.0
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         time = inputs.as_real("The time of a kick", self.time)
         if time.ndim or time.requires_grad:
             raise ValueError("The time of a kick must be one plain number. Sweep a pulse's delay.")
@@ -41,7 +41,7 @@ class Kick(Term):
 
 
 @dataclass(frozen=True)
-class BoundKick(Part):
+class BoundKick(BoundTerm):
     """exp(i generator) at `time`, and a step `boost` `(B, axes)` in the vector potential."""
 
     time: float

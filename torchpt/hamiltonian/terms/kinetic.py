@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpt.algebra import phase
+from torchpt.basis.density import Density
+from torchpt.basis.grid import Grid, dispersion, wavenumbers
+from torchpt.basis.operator import Operator, Spectral
+from torchpt.core.algebra import phase
+from torchpt.core.inputs import Values
+from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.envelope import Envelope
-from torchpt.hamiltonian.grid import Grid, dispersion, wavenumbers
-from torchpt.hamiltonian.operator import Operator, Spectral
-from torchpt.hamiltonian.term import Part, Term
+from torchpt.hamiltonian.term import BoundTerm, Term
 from torchpt.hamiltonian.terms.kick import BoundKick
-from torchpt.inputs import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Kinetic(Term):
 
     mass: Values = 1.0
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         return BoundKinetic(
             binding.space.grid("Kinetic"),
             binding.scalar("mass", self.mass, positive=True),
@@ -33,7 +33,7 @@ class Kinetic(Term):
 
 
 @dataclass(frozen=True)
-class VectorPotential(Part):
+class VectorPotential(BoundTerm):
     """A(t) = direction envelope(t), with `direction` `(B, axes)`. `couple` hands it on."""
 
     direction: Tensor
@@ -44,7 +44,7 @@ class VectorPotential(Part):
 
 
 @dataclass(frozen=True)
-class BoundKinetic(Part):
+class BoundKinetic(BoundTerm):
     """`momenta` `(1, K, axes)` are the k-points, and `boost` `(B, axes)` is what kicks add."""
 
     grid: Grid
@@ -91,7 +91,7 @@ class BoundKinetic(Part):
         return Operator(kinetic=self.spectral(potential, twisted=bool(self.envelopes)))
 
     def boosted(self, kicks: Sequence[BoundKick]) -> "BoundKinetic":
-        """This part after `kicks`."""
+        """This term after `kicks`."""
         boosts = [kick.boost for kick in kicks if kick.boost is not None]
         return replace(self, boost=sum(boosts[1:], boosts[0]) if boosts else None)
 
@@ -102,15 +102,15 @@ def _nearest_zone(k: Tensor, spacing: float) -> Tensor:
     return k - period * torch.floor(k / period + 0.5 + 1e-9)
 
 
-def couple(parts: list[Part], epsilon: Tensor) -> list[Part]:
-    """Move the vector potentials among `parts` into the kinetic part. They grow as 1 / epsilon."""
-    kinetic = [part for part in parts if isinstance(part, BoundKinetic)]
-    fields = [part for part in parts if isinstance(part, VectorPotential)]
-    boosting = any(isinstance(part, BoundKick) and part.boost is not None for part in parts)
+def couple(terms: list[BoundTerm], epsilon: Tensor) -> list[BoundTerm]:
+    """Move the vector potentials among `terms` into the kinetic term. They grow as 1 / epsilon."""
+    kinetic = [term for term in terms if isinstance(term, BoundKinetic)]
+    fields = [term for term in terms if isinstance(term, VectorPotential)]
+    boosting = any(isinstance(term, BoundKick) and term.boost is not None for term in terms)
     if len(kinetic) > 1:
         raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
     if not (fields or boosting):
-        return parts
+        return terms
     if not kinetic:
         raise ValueError("The velocity gauge acts through the kinetic energy. Add Kinetic().")
     coupled = replace(
@@ -119,4 +119,4 @@ def couple(parts: list[Part], epsilon: Tensor) -> list[Part]:
         envelopes=tuple(field.envelope for field in fields),
         static=False,
     )
-    return [coupled, *(p for p in parts if not isinstance(p, BoundKinetic | VectorPotential))]
+    return [coupled, *(p for p in terms if not isinstance(p, BoundKinetic | VectorPotential))]

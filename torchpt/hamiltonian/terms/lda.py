@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Part, Term
-from torchpt.inputs import Values
+from torchpt.hamiltonian.term import BoundTerm, Term
 
 # A, alpha_1 and beta_1 to beta_4 of Perdew and Wang, Phys. Rev. B 45, 13244 (1992), as in libxc's
 # LDA_C_PW. The last set gives minus the spin stiffness.
@@ -34,7 +34,7 @@ class LDA(Term):
     exchange: Values = 1.0
     correlation: Values = 1.0
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         grid = binding.space.grid("LDA")
         if grid.ndim != 3:
             raise ValueError(
@@ -47,7 +47,7 @@ class LDA(Term):
 
 
 @dataclass(frozen=True)
-class _LDA(Part):
+class _LDA(BoundTerm):
     exchange: Tensor
     correlation: Tensor
     volume: float

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import Constant, Part, Term
+from torchpt.hamiltonian.term import BoundTerm, Constant, Term
 from torchpt.hamiltonian.terms.potential import Driven
-from torchpt.inputs import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Matrix(Term):
     matrix: Values
     envelope: Callable[..., Any] | None = None
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         if self.envelope is None:
             operator = binding.matrix("The static matrix", self.matrix)
             return Constant(operator, "matrix", local=operator.matrix is None)

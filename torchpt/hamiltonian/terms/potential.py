@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpt.batch import map_tensors, per_member
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.batch import map_tensors, per_member
+from torchpt.core.inputs import Values
+from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.density import Density
-from torchpt.hamiltonian.envelope import Envelope
-from torchpt.hamiltonian.operator import Operator
-from torchpt.hamiltonian.term import Constant, Part, Term
-from torchpt.inputs import Values
+from torchpt.hamiltonian.term import BoundTerm, Constant, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Potential(Term):
 
     v: Values | Callable[..., Any]
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         values = binding.on_points("The potential", self.v)
         return Constant(Operator(local=values[:, None]), "potential", local=True)
 
@@ -36,14 +36,14 @@ class Drive(Term):
     profile: Values | Callable[..., Any]
     envelope: Callable[..., Any]
 
-    def _bind(self, binding: Binding) -> Part:
+    def _bind(self, binding: Binding) -> BoundTerm:
         profile = binding.on_points("The drive's profile", self.profile)
         envelope = binding.envelope("The drive's envelope", self.envelope)
         return Driven(Operator(local=profile[:, None]), envelope)
 
 
 @dataclass(frozen=True)
-class Driven(Part):
+class Driven(BoundTerm):
     """A diagonal or a matrix, times an envelope."""
 
     shape: Operator

@@ -1,0 +1,1 @@
+"""In what are orbitals expanded? Grids, finite bases, k-points, and operators on them."""

@@ -1,0 +1,46 @@
+"""The views of rho that terms and observables read, each computed at most once."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from torchpt.basis.space import Space
+from torchpt.core.algebra import combine, product
+
+
+class Density:
+    """rho = Phi sigma Phi^H for `phi` `(B, K, N, Ng)` and `sigma` `(B, K, N, N)`.
+
+    Phi need not be orthonormal. A self-consistent solver may assign `matrix` or `by_spin` to
+    present a mixed density to the terms.
+    """
+
+    def __init__(self, space: Space, phi: Tensor, sigma: Tensor) -> None:
+        self.space = space
+        self.phi = phi
+        self.sigma = sigma
+
+    @cached_property
+    def weighted(self) -> Tensor:
+        """Phi sigma, `(B, K, N, Ng)`."""
+        return combine(self.phi, self.sigma)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """rho of each block, `(B, K, Ng, Ng)`, with eigenvalues in [0, 1]."""
+        return product(self.weighted.mT, self.phi.conj())
+
+    @cached_property
+    def by_spin(self) -> Tensor:
+        """Electrons on each point, `(B, spins, Ng)`. A restricted channel counts both spins."""
+        diagonal = (self.weighted * self.phi.conj()).sum(-2).real
+        return self.space.weight * diagonal.unflatten(1, (self.space.spins, -1)).sum(2)
+
+    @property
+    def total(self) -> Tensor:
+        """Electrons on each point, `(B, Ng)`. Divide by the volume element for a density."""
+        return self.by_spin.sum(1)
+
+    def expectation(self, applied: Tensor) -> Tensor:
+        """Re Tr(A rho) over all electrons, `(B,)`, given `applied` = A Phi."""
+        return self.space.weight * (self.weighted.conj() * applied).sum((1, 2, 3)).real

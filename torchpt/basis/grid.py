@@ -1,0 +1,147 @@
+"""Uniform grids, and the transform that makes their kinetic energy diagonal."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpt.core.algebra import transform
+from torchpt.core.inputs import CPU
+
+# Weights of f(x + m dx) + f(x - m dx), m = 1, 2, ..., in the central second derivative.
+_STENCILS = {
+    2: (1.0,),
+    4: (4 / 3, -1 / 12),
+    6: (3 / 2, -3 / 20, 1 / 90),
+    8: (8 / 5, -1 / 5, 8 / 315, -1 / 560),
+}
+_DENSE_SINE_POINTS = 400  # above this an FFT of twice the length beats the matrix product
+
+
+class Grid:
+    """A uniform grid in one to three dimensions.
+
+    Args:
+        lower, upper, points: Numbers for 1D and tuples for 2D and 3D. Beside a tuple, a number
+            stands for every axis.
+        periodic: One flag or one per axis. A periodic axis leaves out `upper`. An open axis has
+            both ends, with a hard wall one spacing beyond each.
+        stencil: "spectral", or the order of the finite-difference Laplacian (2, 4, 6 or 8).
+
+    Points are numbered in C order, so a vector of length `size` reshapes to `shape`.
+    """
+
+    def __init__(
+        self,
+        lower: float | Sequence[float],
+        upper: float | Sequence[float],
+        points: int | Sequence[int],
+        periodic: bool | Sequence[bool] = True,
+        stencil: str | int = "spectral",
+    ) -> None:
+        lowers, uppers, counts, flags = _per_axis(lower, upper, points, periodic)
+        if any(not (2 <= n < math.inf and n == int(n)) for n in counts):
+            raise ValueError(f"points is {points}. Give a whole number of at least 2 per axis.")
+        if any(not -math.inf < a < b < math.inf for a, b in zip(lowers, uppers, strict=True)):
+            raise ValueError(f"The grid runs from {lower} to {upper}. Give finite lower < upper.")
+        if stencil != "spectral" and stencil not in _STENCILS:
+            raise ValueError(f"Unknown stencil {stencil!r}. Use 'spectral', 2, 4, 6 or 8.")
+        self.lower = tuple(map(float, lowers))
+        self.upper = tuple(map(float, uppers))
+        self.shape = tuple(map(int, counts))
+        self.periodic = tuple(map(bool, flags))
+        self.stencil = stencil
+        self.ndim = len(self.shape)
+        self.size = math.prod(self.shape)
+        self.spacing = tuple(
+            (b - a) / (n if wraps else n - 1)
+            for a, b, n, wraps in zip(self.lower, self.upper, self.shape, flags, strict=True)
+        )
+        self.volume_element = math.prod(self.spacing)
+
+    def __repr__(self) -> str:
+        return (
+            f"Grid({self.lower}, {self.upper}, {self.shape}, periodic={self.periodic}, "
+            f"stencil={self.stencil!r})"
+        )
+
+    @property
+    def axes(self) -> tuple[Tensor, ...]:
+        """The points along each axis."""
+        return tuple(
+            start + dx * torch.arange(n, dtype=torch.float64, device=CPU)
+            for start, dx, n in zip(self.lower, self.spacing, self.shape, strict=True)
+        )
+
+    @property
+    def coordinates(self) -> tuple[Tensor, ...]:
+        """Each coordinate of every point, as one `(Ng,)` tensor per axis."""
+        return tuple(x.reshape(-1) for x in torch.meshgrid(*self.axes, indexing="ij"))
+
+
+def _per_axis(*values: Any) -> list[list[Any]]:
+    plain = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    lengths = {len(value) for value in plain if isinstance(value, Sequence)} or {1}
+    if len(lengths) > 1 or not 1 <= min(lengths) <= 3:
+        raise ValueError(
+            "lower, upper, points and periodic must be numbers, or tuples of one common length "
+            f"from 1 to 3, not {values}."
+        )
+    return [list(v) if isinstance(v, Sequence) else [v] * min(lengths) for v in plain]
+
+
+def wavenumbers(grid: Grid, axis: int, device: torch.device) -> Tensor:
+    """The wavenumber of each mode of `to_modes` along one axis."""
+    n, dx = grid.shape[axis], grid.spacing[axis]
+    if grid.periodic[axis]:
+        return 2 * math.pi * torch.fft.fftfreq(n, dx, dtype=torch.float64, device=device)
+    return math.pi / ((n + 1) * dx) * torch.arange(1, n + 1, dtype=torch.float64, device=device)
+
+
+def dispersion(grid: Grid, axis: int, k: Tensor) -> Tensor:
+    """The eigenvalue of -1/2 d^2/dx^2 at wavenumber `k`, as the grid's stencil gives it."""
+    if grid.stencil == "spectral":
+        return k * k / 2
+    dx = grid.spacing[axis]
+    weights = enumerate(_STENCILS[int(grid.stencil)], start=1)
+    return 2 / dx**2 * torch.stack([w * torch.sin(m * dx / 2 * k) ** 2 for m, w in weights]).sum(0)
+
+
+def to_modes(grid: Grid, values: Tensor, *, inverse: bool = False) -> Tensor:
+    """Transform `(..., Ng)` to plane waves on periodic axes and sine waves on open ones.
+
+    The transform and its inverse undo each other. The pair is unitary up to a constant factor.
+    """
+    cube = values if grid.ndim == 1 else values.unflatten(-1, grid.shape)
+    wrapping = [axis - grid.ndim for axis in range(grid.ndim) if grid.periodic[axis]]
+    if wrapping:
+        cube = (torch.fft.ifftn if inverse else torch.fft.fftn)(cube, dim=wrapping)
+    for axis in range(grid.ndim):
+        if not grid.periodic[axis]:
+            cube = _sine_transform(cube, axis - grid.ndim)
+    return cube if grid.ndim == 1 else cube.flatten(-grid.ndim)
+
+
+def _sine_transform(values: Tensor, dim: int) -> Tensor:
+    """The orthonormal DST-I, which is its own inverse."""
+    n = values.shape[dim]
+    if n > _DENSE_SINE_POINTS:
+        edge = torch.zeros_like(values.narrow(dim, 0, 1))
+        odd = torch.cat([edge, values, edge, -values.flip(dim)], dim)
+        return 1j * torch.fft.fft(odd, dim=dim, norm="ortho").narrow(dim, 1, n)
+    sines = _sine_matrix(n, values.dtype.to_real(), values.device)
+    if dim == -1:
+        return transform(sines, values)
+    planes = torch.view_as_real(values.contiguous()).flatten(dim)
+    return torch.view_as_complex((sines @ planes).reshape(*values.shape, 2))
+
+
+@functools.lru_cache(maxsize=16)
+def _sine_matrix(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        index = torch.arange(1, n + 1, dtype=torch.float64, device=device)
+        angle = math.pi / (n + 1) * (torch.outer(index, index) % (2 * n + 2))
+        return (math.sqrt(2 / (n + 1)) * torch.sin(angle)).to(dtype)

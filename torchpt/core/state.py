@@ -1,0 +1,124 @@
+"""A mixed state in its low-rank form rho = Phi sigma Phi^H."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpt.core import inputs
+from torchpt.core.algebra import identity
+from torchpt.core.batch import Batched
+from torchpt.core.inputs import Device, Values
+
+
+class State:
+    """The state rho = Phi sigma Phi^H.
+
+    Args:
+        phi: `(*batch, *blocks, Ng, N)`, with orthonormal columns and no dx weight.
+        sigma: `(*batch, *blocks, N, N)`, Hermitian with eigenvalues in [0, 1].
+        check: Whether to test those properties. The output of a run keeps them only to the
+            accuracy of its method, so pass `False` to wrap such output yourself.
+
+    The state is complex128 unless `phi` is complex64.
+    """
+
+    _kicked_at: float | None = None
+    """The time at which a run ended with a kick that this state has had."""
+
+    def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
+        single = str(getattr(phi, "dtype", "")).endswith("complex64")
+        dtype = torch.complex64 if single else torch.complex128
+        if not (isinstance(phi, Tensor) and phi.dtype == dtype):
+            phi = inputs.as_tensor("phi", phi).to(dtype)
+        if not (isinstance(sigma, Tensor) and sigma.dtype == dtype):
+            sigma = inputs.as_tensor("sigma", sigma).to(dtype)
+        if phi.ndim < 2 or sigma.shape[-2:] != (phi.shape[-1],) * 2:
+            raise ValueError(
+                f"phi has shape {tuple(phi.shape)} and sigma {tuple(sigma.shape)}. "
+                "Give phi as (..., Ng, N) and sigma as (..., N, N)."
+            )
+        leading = inputs.broadcast({"phi": phi.shape[:-2], "sigma": sigma.shape[:-2]})
+        if check:
+            _check(phi.detach(), sigma.detach())
+        self.phi: Tensor = phi.expand(*leading, -1, -1)
+        self.sigma: Tensor = sigma.to(phi.device).expand(*leading, -1, -1)
+
+    def density_matrix(self) -> Tensor:
+        """rho as `(*batch, *blocks, Ng, Ng)`."""
+        return self.phi @ self.sigma @ self.phi.mH
+
+    def to(self, device: Device | None = None, dtype: torch.dtype | None = None) -> Self:
+        """Return this state on another device ("cpu", "cuda", "auto") or in another precision."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        target = self.phi.device if device is None else inputs.resolve_device(device)
+        dtype = inputs.resolve_dtype(dtype or self.phi.dtype)
+        moved = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(moved, name, value.to(target, dtype if value.is_complex() else None))
+        return moved
+
+    def __getitem__(self, index: Any) -> "State":
+        """Index the leading axes (batch, time and blocks), as in `result.states[3, -1]`."""
+        index = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
+        return State(self.phi[index], self.sigma[index], check=False)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}(phi={tuple(self.phi.shape)}, {self.phi.dtype}, {self.phi.device})"
+
+    def _swept(self) -> dict[str, Tensor]:
+        """The scalar parameters that differ between members, for labels."""
+        return {}
+
+
+def _check(phi: Tensor, sigma: Tensor) -> None:
+    slack = 1e-4 if phi.dtype == torch.complex64 else 1e-5
+    inputs.as_finite("phi", phi)
+    inputs.as_finite("sigma", sigma)
+    defect = (phi.mH @ phi - identity(phi.shape[-1], phi)).abs().max().item()
+    if defect > slack:
+        raise ValueError(
+            f"The columns of phi are not orthonormal: phi^H phi differs from the identity by "
+            f"{defect:.1e}. Leave out any dx weight, or use torch.linalg.qr(phi).Q."
+        )
+    if (sigma - sigma.mH).abs().max() > slack:
+        raise ValueError("sigma is not Hermitian. If that is rounding, pass (s + s.mH) / 2.")
+    low, high = (bound.item() for bound in torch.linalg.eigvalsh(sigma).aminmax())
+    if low < -slack or high > 1 + slack:
+        raise ValueError(
+            f"The occupations (eigenvalues of sigma) span [{low:g}, {high:g}], outside [0, 1]. "
+            "For two electrons per orbital keep sigma in [0, 1] and use spin='restricted'."
+        )
+
+
+@dataclass(frozen=True)
+class Factors(Batched):
+    """A state inside the engine: `phi` is `(B, K, N, Ng)` in rows, `sigma` is `(B, K, N, N)`.
+
+    K counts the blocks, spin first and then k-points, and is 1 when there are none.
+    """
+
+    phi: Tensor
+    sigma: Tensor
+
+    @classmethod
+    def of(cls, state: State, batch: Sequence[int], blocks: Sequence[int]) -> "Factors":
+        """Broadcast a public state to `batch` and flatten it."""
+
+        def flat(tensor: Tensor) -> Tensor:
+            full = tensor.resolve_conj().expand(*batch, *blocks, -1, -1)
+            return full.reshape(math.prod(batch), math.prod(blocks), *tensor.shape[-2:])
+
+        return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous())
+
+    def state(self, batch: Sequence[int], blocks: Sequence[int]) -> State:
+        """The inverse of `of`."""
+        phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (self.phi, self.sigma))
+        return State(phi.mT, sigma, check=False)

@@ -1,0 +1,174 @@
+"""The lowest levels of an operator: dense where that is faster, matrix-free otherwise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.operator import Operator
+from torchpt.core.algebra import overlap, squared_norm
+from torchpt.core.batch import Batched
+from torchpt.solvers.dense import eigh_shared
+from torchpt.solvers.eigensolver import lobpcg
+
+EPS = torch.finfo(torch.float64).eps
+DENSE_POINTS = 600
+DENSE_POINTS_PER_LEVEL = 16
+
+
+@dataclass(frozen=True)
+class Eigenstates(Batched):
+    """Eigenpairs, with some to spare above the rank.
+
+    `vectors` is complex `(B, K, M, Ng)`. `energies` `(B, K, M or Ng)` has every level that is
+    known. `error` `(B,)` is the largest residual within the rank, or 0 for a dense solve.
+    """
+
+    energies: Tensor
+    vectors: Tensor
+    error: Tensor
+
+    def preferring(self, kept: Tensor, bonus: Tensor) -> "Eigenstates":
+        """Move to the front as many levels as `kept` has, giving those like them a `bonus`."""
+        count, rank = self.vectors.shape[2], kept.shape[2]
+        likeness = squared_norm(overlap(self.vectors, kept), 1)
+        order = (self.energies[..., :count] - bonus[:, None, None] * likeness).argsort(stable=True)
+        order = torch.cat([piece.sort().values for piece in order.tensor_split([rank], -1)], -1)
+        energies = torch.cat([self.energies.gather(-1, order), self.energies[..., count:]], -1)
+        return Eigenstates(energies, self.vectors.take_along_dim(order[..., None], 2), self.error)
+
+
+def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
+    """Whether to diagonalise in full, for `rank` levels or for any number."""
+    limit = max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * _with_guards(rank))
+    return operator.kinetic is None or size <= limit
+
+
+def _with_guards(rank: int) -> int:
+    return rank + max(4, rank // 5)
+
+
+def spread(operator: Operator, like: Tensor) -> Tensor:
+    """An estimate `(B or 1,)` of the norm of `operator`, which sets its rounding errors."""
+    total = like.real.new_zeros(1)
+    rows = None if operator.matrix is None else operator.matrix.abs().sum(-1)
+    symbol = None if operator.kinetic is None else operator.kinetic.symbol
+    for piece in (operator.local, symbol, rows):
+        if piece is not None:
+            total = total + piece.abs().flatten(1).amax(1)
+    return total
+
+
+def lowest(
+    operator: Operator,
+    previous: Tensor,
+    rank: int,
+    tolerance: Tensor,
+    max_iterations: int,
+    spare: int = 0,
+) -> Eigenstates:
+    """`rank` levels, and up to three `spare` ones, to a residual `tolerance` `(B or 1,)`.
+
+    `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from.
+    """
+    members, blocks, _, size = previous.shape
+    if is_dense(operator, size, rank):
+        energies, columns = eigh_shared(operator.dense(previous))
+        vectors = columns[..., : _with_guards(rank)].mT.to(previous.dtype).contiguous()
+        return Eigenstates(
+            energies.expand(members, blocks, -1),
+            vectors.expand(members, blocks, -1, -1),
+            energies.new_zeros(members),
+        )
+    count = _with_guards(rank)
+    guess = previous[:, :, :count]
+    apply: Callable[[Tensor], Tensor] = operator
+    real = _is_real(operator, guess)
+    if real:
+        guess, apply = guess.real, _in_pairs(operator)
+    precondition = preconditioner(operator)
+    if guess.shape[2] < count:
+        fresh = trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
+        guess = torch.cat([guess, fresh.real if real else fresh], 2)
+    rank += spare
+    # The first spare level tells whether the rank is enough, for which its energy will do.
+    wanted = tolerance[:, None, None].repeat(1, 1, count)
+    wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])
+    wanted[..., rank + 1 :] = torch.inf
+    pairs = lobpcg(apply, precondition, guess, tolerance=wanted, max_iterations=max_iterations)
+    error = pairs.residuals[..., :rank].amax((1, 2))
+    return Eigenstates(pairs.values, pairs.vectors.to(previous.dtype), error)
+
+
+def trial_vectors(operator: Operator, like: Tensor, count: int) -> Tensor:
+    """Smooth noise that favours low potential. It is the same in every call and on any device."""
+    assert operator.kinetic is not None
+    generator = torch.Generator().manual_seed(count)
+    shape = (1, 1, count, like.shape[-1])
+    noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+    vectors = noise.to(like.device).to(like.dtype)
+
+    def window(values: Tensor, points: int) -> Tensor:
+        heights = values - values.amin(-1, keepdim=True)
+        width = heights.kthvalue(min(points, shape[-1]), keepdim=True).values
+        return (1 + heights / width.clamp(min=EPS)).pow(-2).clamp(min=1e-4)[:, :, None]
+
+    if operator.local is not None:
+        vectors = vectors * window(operator.local, max(8 * count, shape[-1] // 16))
+    kinetic = operator.kinetic
+    vectors = kinetic.backward(kinetic.forward(vectors) * window(kinetic.symbol, 4 * count))
+    return vectors.expand(*like.shape[:2], -1, -1)
+
+
+def preconditioner(operator: Operator) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    """A positive stand-in for (H - e)^-1, given residuals, their orbitals and their energies.
+
+    It is (T + s)^-1, with s the kinetic energy that the orbital would have at the highest e,
+    between two factors that damp the points where the potential is far above e.
+    """
+    kinetic = operator.kinetic
+    assert kinetic is not None
+    symbol = kinetic.symbol[:, :, None]
+    least = symbol.kthvalue(min(8, symbol.shape[-1]), keepdim=True).values
+    local = torch.zeros_like(symbol) if operator.local is None else operator.local[:, :, None]
+
+    def precondition(residuals: Tensor, orbitals: Tensor, energies: Tensor) -> Tensor:
+        weights = (orbitals * orbitals.conj()).real
+        shift = (energies.amax(-1)[..., None, None] - weights @ local.mT).maximum(least)
+        damping = (local - energies[..., None]).clamp_(min=0).div_(shift).add_(1).rsqrt_()
+        if residuals.is_complex():
+            modes = kinetic.forward(residuals * damping) * (symbol + shift).reciprocal_()
+            return kinetic.backward(modes) * damping
+        shift = _pair(shift, shift[..., -1:, :])
+        mean = (shift.real + shift.imag) / 2
+        smooth = _in_pairs(lambda z: kinetic.backward(kinetic.forward(z) * (1 / (symbol + mean))))
+        return smooth(residuals * damping) * damping
+
+    return precondition
+
+
+def _is_real(operator: Operator, vectors: Tensor) -> bool:
+    """Whether the operator and the vectors are both real, to rounding."""
+    if vectors.imag.any():
+        return False
+    index = torch.arange(vectors.shape[-1], dtype=torch.float64, device=vectors.device)
+    image = operator(index.square().sin().to(vectors.dtype).expand(*vectors.shape[:2], 1, -1))
+    return bool(image.imag.abs().max() <= 100 * EPS * image.real.abs().max())
+
+
+def _pair(rows: Tensor, filler: Tensor) -> Tensor:
+    """Neighbouring real rows as one complex row."""
+    if rows.shape[-2] % 2:
+        rows = torch.cat([rows, filler], -2)
+    return torch.complex(rows[..., 0::2, :], rows[..., 1::2, :])
+
+
+def _in_pairs(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Apply a real linear map of complex rows to real rows, two at a time."""
+
+    def paired(rows: Tensor) -> Tensor:
+        image = function(_pair(rows, torch.zeros_like(rows[..., :1, :])))
+        return torch.stack([image.real, image.imag], -2).flatten(-3, -2)[..., : rows.shape[-2], :]
+
+    return paired

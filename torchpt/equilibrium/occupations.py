@@ -1,0 +1,90 @@
+"""Fermi-Dirac occupations of given levels."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchpt.core.batch import Batched
+
+_FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
+
+
+@dataclass(frozen=True)
+class Reservoir(Batched):
+    """What fills the levels: `beta` `(B or 1,)`, and `count` `(B or 1, G)` full orbitals.
+
+    The blocks form G groups that each have a chemical potential: one group, or one per spin.
+    """
+
+    beta: Tensor
+    count: Tensor
+
+    def grouped(self, levels: Tensor) -> Tensor:
+        """`(B, K, N)` as `(B, G, K N / G)`."""
+        return levels.reshape(len(levels), self.count.shape[1], -1)
+
+    def saturated(self, levels: Tensor) -> Tensor:
+        """Whether a group has all of `levels` `(B, K, N)` full, or all empty, `(B or 1, G)`."""
+        return (self.count >= self.grouped(levels).shape[-1]) | (self.count <= 0)
+
+    def fill(self, energies: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+        """The occupations of `energies` `(B or 1, K, N)`, and mu `(B, G)`.
+
+        At zero temperature, levels within `blur` `(B or 1,)` of the Fermi level share equally.
+        """
+        members = max(len(energies), len(self.beta), len(self.count))
+        levels, order = self.grouped(energies).expand(members, -1, -1).sort(-1)
+        count = self.count.expand(members, -1)[..., None]
+        fermi = levels.gather(-1, (count.ceil().long() - 1).clamp(min=0))
+        levels = levels - fermi
+        cold = self.beta.isinf()[:, None, None]
+        filling, mu = _cold(levels, count, blur[:, None, None])
+        if not cold.all():
+            beta = torch.where(cold, 1, self.beta[:, None, None])
+            shift = _balance(beta * levels, count)
+            filling = torch.where(cold, filling, torch.sigmoid(shift - beta * levels))
+            mu = torch.where(cold, mu, shift / beta)
+        filling = torch.empty_like(filling).scatter(-1, order, filling)
+        return filling.reshape(members, *energies.shape[1:]), (fermi + mu)[..., 0]
+
+
+def _cold(levels: Tensor, count: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+    """Zero temperature, for sorted levels measured from the last one that holds electrons."""
+    below, shell = (levels < -blur).to(levels.dtype), (levels.abs() <= blur).to(levels.dtype)
+    share = (count - below.sum(-1, keepdim=True)) / shell.sum(-1, keepdim=True)
+    gap = torch.where(levels > blur, levels, torch.inf).amin(-1, keepdim=True)
+    return below + share * shell, torch.where((share == 1) & gap.isfinite(), gap / 2, 0)
+
+
+def _balance(levels: Tensor, count: Tensor) -> Tensor:
+    """The y at which sigmoid(y - levels) sums to `count`, for sorted levels.
+
+    It balances the logarithms of the particles above the Fermi level and the holes below it.
+    That is close to linear in y, and finds the middle of a gap where the plain sum is flat.
+    """
+    size = levels.shape[-1]
+    full, vacant = count >= size, count <= 0
+    count = torch.where(full | vacant, 0.5, count)
+    whole = count.round()
+    upper = torch.arange(size, device=levels.device) >= whole
+    spare = [(sign * (whole - count)).clamp(min=0).log() for sign in (1, -1)]
+    odds = (count / (size - count)).log()
+    low, high = levels[..., :1] + odds - 1, levels[..., -1:] + odds + 1
+    y = torch.zeros_like(low).clamp(low, high)
+    for _ in range(200):
+        filled, empty = logsigmoid(y - levels), logsigmoid(levels - y)
+        totals, slope = [], torch.zeros_like(y)
+        for side, logs, extra in zip((upper, ~upper), (filled, empty), spare, strict=True):
+            total = torch.where(side, logs, -torch.inf).logsumexp(-1, True).logaddexp(extra)
+            slope += torch.where(side, filled + empty - total, -torch.inf).exp().sum(-1, True)
+            totals.append(total)
+        excess = totals[0] - totals[1]
+        low, high = torch.where(excess < 0, y, low), torch.where(excess > 0, y, high)
+        newton = y - excess / slope
+        settled = (newton - y).abs() <= 1e-9 + 1e-14 * y.abs()
+        y = torch.where(settled | ((newton > low) & (newton < high)), newton, (low + high) / 2)
+        if settled.all():
+            break
+    return torch.where(full, levels[..., -1:] + _FULL, torch.where(vacant, -_FULL, y))

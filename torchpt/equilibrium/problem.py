@@ -1,0 +1,136 @@
+"""The equilibrium problem of a flat batch, and its solution."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
+from torchpt.core.batch import Batched, collapse, tensors
+from torchpt.equilibrium.eigenstates import EPS, Eigenstates, is_dense, lowest, spread
+from torchpt.equilibrium.occupations import Reservoir
+from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.term import BoundTerm
+
+SPLIT = 0.2
+"""Levels closer than this many kT are as good as one, whichever of them a rank keeps."""
+
+
+@dataclass(frozen=True)
+class Equilibrium(Batched):
+    """Filled levels: `occupations` is `(B, K, N)` and `mu` is `(B, G)`.
+
+    Levels within `blur` `(B,)` count as degenerate, and `residual` `(B,)` tells how far the
+    orbitals are from being the levels of their own Hamiltonian.
+    """
+
+    levels: Eigenstates
+    occupations: Tensor
+    mu: Tensor
+    blur: Tensor
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class ThermalProblem(Batched):
+    """H = `linear` + the operators of `terms` at `time` `(1,)`, in contact with `reservoir`."""
+
+    space: Space
+    time: Tensor
+    linear: Operator
+    terms: tuple[BoundTerm, ...]
+    reservoir: Reservoir
+
+    @classmethod
+    def of(
+        cls, system: BoundHamiltonian, time: Tensor, reservoir: Reservoir, self_consistent: bool
+    ) -> "ThermalProblem":
+        """The Hermitian terms of `system`, without its kicks."""
+        varying = [term for term in system.since(-math.inf).varying if term.hermitian]
+        nothing = time.new_zeros(1, 1, 0, system.space.size, dtype=torch.complex128)
+        unread = Density(system.space, nothing, nothing[..., :0])
+        driven = collapse(total((term for term in varying if not term.nonlinear), time, unread))
+        terms = tuple(term for term in varying if term.nonlinear and self_consistent)
+        return cls(system.space, time, system.static + driven, terms, reservoir)
+
+    def no_orbitals(self, members: int) -> Tensor:
+        """An empty set of orbitals, `(members, K, 0, Ng)`."""
+        shape = (members, math.prod(self.space.blocks), 0, self.space.size)
+        return self.time.new_zeros(shape, dtype=torch.complex128)
+
+    def solve(
+        self,
+        operator: Operator,
+        previous: Tensor,
+        rank: int,
+        accuracy: Tensor,
+        max_iterations: int = 1000,
+        loyalty: Tensor | None = None,
+    ) -> Equilibrium:
+        """Find the lowest levels of `operator`, starting from `previous`, and fill them.
+
+        A level that `previous` kept stays in the rank unless one is lower by `loyalty` `(B,)`.
+        """
+        rounding = EPS * spread(operator, previous)
+        accuracy = accuracy.maximum(10 * rounding)
+        if loyalty is None or not loyalty.any():
+            levels = lowest(operator, previous, rank, accuracy, max_iterations)
+        else:
+            levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
+            levels = levels.preferring(previous[:, :, :rank], loyalty)
+        blur = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax((1, 2))
+        if not is_dense(operator, self.space.size, rank):
+            blur = blur.maximum((100 * accuracy).clamp(max=1e-2))
+        return self.fill(levels, rank, blur, levels.error)
+
+    def fill(self, levels: Eigenstates, rank: int, blur: Tensor, residual: Tensor) -> Equilibrium:
+        """Put the electrons in the first `rank` of `levels`."""
+        occupations, mu = self.reservoir.fill(levels.energies[..., :rank], blur)
+        return Equilibrium(levels, occupations, mu, blur, residual)
+
+    def splits_level(self, solution: Equilibrium) -> Tensor:
+        """Whether a rank that ends within a level can account for the residual, `(B,)`."""
+        rank = solution.occupations.shape[-1]
+        edge = solution.levels.energies[..., rank - 1 : rank + 1]
+        close = (edge.diff() * self.reservoir.beta[:, None, None] < SPLIT).any(-1)
+        warm = self.reservoir.beta.isfinite()
+        return warm & (solution.residual < (close * solution.occupations[..., -1]).amax(1))
+
+    def density(self, solution: Equilibrium, *, spare: bool = False) -> Density:
+        """The density of `solution`, if `spare` with the empty levels above its rank."""
+        filling, vectors = solution.occupations, solution.levels.vectors
+        if spare:
+            filling = torch.nn.functional.pad(filling, (0, vectors.shape[2] - filling.shape[2]))
+        phi = vectors[:, :, : filling.shape[-1]].contiguous()
+        return Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
+
+    def operator(self, density: Density) -> Operator:
+        """H(rho)."""
+        return self.linear + total(self.terms, self.time, density)
+
+
+def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
+    """One member of each kind in `tree`, and each member's kind. Both are None if all differ."""
+    varied = [tensor.detach() for tensor in tensors(tree) if len(tensor) > 1]
+    if not varied:
+        return None, None
+    marks = []
+    for tensor in varied:
+        rows = (tensor.real + tensor.imag / 3 if tensor.is_complex() else tensor).double()
+        rows = rows.reshape(len(rows), -1).nan_to_num(0.0, -1.0, -2.0)
+        index = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device)
+        marks.append((rows * index.square().cos()).sum(1))
+    found, kind = torch.stack(marks, 1).unique(dim=0, return_inverse=True)
+    members = torch.arange(len(kind), device=kind.device)
+    first = kind.new_zeros(len(found)).scatter_reduce(0, kind, members, "amin", include_self=False)
+    if len(first) == len(kind) or not all(torch.equal(x[first[kind]], x) for x in varied):
+        return None, None
+    return first, kind
+
+
+def member_count(tree: object) -> int:
+    """The length of the member axis of `tree`."""
+    return max((len(tensor) for tensor in tensors(tree)), default=1)

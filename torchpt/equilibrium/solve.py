@@ -1,0 +1,105 @@
+"""From an problem to its filled levels: the rank, the starting point and the shared work."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import collapse, map_tensors, take
+from torchpt.equilibrium.eigenstates import EPS, is_dense, spread
+from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct, member_count
+from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
+from torchpt.equilibrium.scf import Goal, converge, first_iterate
+
+_TOLERANCE = 1e-10
+_SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
+_ROUGH = 1e-3  # the residual at which an automatic rank is first judged
+
+
+@torch.no_grad()
+def equilibrate(
+    problem: ThermalProblem, rank: int | None, tolerance: float | None
+) -> tuple[Equilibrium, Tensor]:
+    """Solve once for each kind of member. Also tell `(B or 1,)` whether it converged."""
+    problem = collapse(map_tensors(Tensor.detach, problem))
+    first, kind = distinct(problem)
+    problem = take(problem, first)
+    empty = problem.no_orbitals(member_count(problem))
+    aim = (100 * EPS * spread(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    goal = Goal(aim, _SLACK * aim)
+    if tolerance is not None:
+        goal = Goal(*[torch.full_like(aim, tolerance)] * 2)
+    working = rank or least_rank(problem.reservoir, empty.shape[1])
+    if problem.terms:
+        solution = _self_consistent(problem, working, rank is None, goal)
+    else:
+        solution = _linear(problem, working, rank is None, goal.aim)
+    if rank is None:
+        kept = int(needed_rank(solution.occupations).max())
+        solution = problem.fill(solution.levels, kept, solution.blur, solution.residual)
+    # Within a full rank mu has no value, and an automatic rank should leave no mark on it.
+    reservoir = problem.reservoir
+    unbounded = reservoir.saturated(solution.occupations) | (rank is None)
+    if unbounded.any():
+        _, mu = reservoir.fill(solution.levels.energies, solution.blur)
+        solution = replace(solution, mu=torch.where(unbounded, mu, solution.mu))
+    return take((solution, solution.residual <= goal.enough), kind)
+
+
+def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
+    """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
+    rank, size = solution.occupations.shape[-1], problem.space.size
+    needed = int(needed_rank(unrestricted(problem, solution)).max())
+    if needed <= rank:
+        return None
+    if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate
+        needed = min(needed, 2 * rank + 8)
+    return min(needed + 2, size)
+
+
+def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -> Equilibrium:
+    """The levels without any mean field, found once for members that share them."""
+    first, kind = distinct(problem.linear)
+    operator = take(problem.linear, first)
+    vectors = problem.no_orbitals(member_count(operator))
+    neutral = replace(problem, reservoir=take(problem.reservoir, slice(1)))
+    dense = is_dense(operator, problem.space.size)
+    accuracy = tolerance.amin(0, keepdim=True)
+    for stage in [accuracy.clamp(min=_ROUGH / 100)] * (grow and not dense) + [accuracy]:
+        larger: int | None = rank
+        while larger:
+            rank = larger
+            found = neutral.solve(operator, vectors, rank, stage)
+            vectors, found = found.levels.vectors, take(found, kind)
+            solution = problem.fill(found.levels, rank, found.blur, found.residual)
+            larger = _larger_rank(problem, solution) if grow else None
+    return solution
+
+
+def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal) -> Equilibrium:
+    rough = map_tensors(lambda x: x.clamp(min=_ROUGH), goal)
+    solution = _magnetised(problem, _linear(problem, rank, grow, rough.aim))
+    solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
+    rank, current = solution.occupations.shape[-1], first_iterate(problem, solution)
+    del solution
+    for stage in [rough] * grow + [goal]:
+        larger: int | None = rank
+        while larger:
+            rank = larger
+            current = converge(problem, current, rank, stage)
+            larger = _larger_rank(problem, current.solution) if grow else None
+    return current.solution
+
+
+def _magnetised(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:
+    """Start a free magnetization from one spare up electron, or equal spins would stay equal."""
+    reservoir = problem.reservoir
+    if problem.space.spins == reservoir.count.shape[1]:
+        return solution
+    room = solution.occupations[0].numel() - reservoir.count
+    excess = reservoir.count.minimum(room).clamp(max=problem.space.cells)
+    count = torch.cat([reservoir.count + excess, reservoir.count - excess], 1) / 2
+    energies = solution.levels.energies[..., : solution.occupations.shape[-1]]
+    occupations, _ = Reservoir(reservoir.beta, count).fill(energies, solution.blur)
+    return replace(solution, occupations=occupations)

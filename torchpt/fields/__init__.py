@@ -1,0 +1,1 @@
+"""What acts at time t? Pulses, splines, and the search for jumps in users' functions."""

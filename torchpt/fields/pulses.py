@@ -1,0 +1,195 @@
+"""Laser pulses E(t), for `Field`, `Drive` and the drives of `Hamiltonian.from_matrices`.
+
+Every parameter may carry batch axes and need a gradient. Pulses add with `+`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.space import Basis, Space
+from torchpt.core import inputs
+from torchpt.core.errors import GradientError
+from torchpt.core.inputs import Values
+from torchpt.fields import waveforms
+from torchpt.fields.spline import Spline
+from torchpt.fields.waveforms import Waveform
+from torchpt.hamiltonian.binding import Binding
+
+__all__ = ["Continuous", "Gaussian", "Pulse", "Sin2", "Tabulated", "Trapezoid"]
+
+_NOWHERE = Space(Basis(1))
+
+
+class Pulse(ABC):
+    """What all pulses share: `pulse(t)` gives the field, and `pulse + pulse` a sum."""
+
+    def __post_init__(self) -> None:
+        self._batch_shape()
+
+    def __call__(self, t: Values) -> Tensor:
+        """The field at times `t`, which broadcast against the parameters."""
+        times, own = inputs.as_real("t", t), self._batch_shape()
+        shape = inputs.broadcast({"t": times.shape, "the pulse": own})
+        batch = shape[len(shape) - len(own) :]
+        waveform = self._waveform(Binding(_NOWHERE, batch, device=times.device))
+        return waveform(times.expand(shape).reshape(-1, math.prod(batch))).reshape(shape)
+
+    def __add__(self, other: "Pulse") -> "Pulse":
+        return (
+            _Sum(self._summands() + other._summands())
+            if isinstance(other, Pulse)
+            else NotImplemented
+        )
+
+    def __radd__(self, zero: int) -> "Pulse":
+        """For the built-in `sum`."""
+        return self if isinstance(zero, int) and zero == 0 else NotImplemented
+
+    def _summands(self) -> tuple["Pulse", ...]:
+        return (self,)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        survey = Binding(_NOWHERE)
+        with torch.no_grad():
+            self._waveform(survey)
+        return inputs.broadcast(survey.shapes)
+
+    def _bind(self, binding: Binding) -> Waveform:
+        """The envelope of a term that is proportional to the field."""
+        waveform = self._waveform(binding)
+        for time, jump in waveform.jumps() if torch.is_grad_enabled() else ():
+            if time.requires_grad and ((jump.abs() > 1e-6) & (time >= binding.times[0])).any():
+                raise GradientError(
+                    "The pulse jumps where it starts or ends, and time steps cannot give the "
+                    "gradient in the time of a jump. Let the pulse start and end at zero, use "
+                    "gauge='velocity', or detach its delay and times."
+                )
+        return waveform
+
+    @abstractmethod
+    def _waveform(self, binding: Binding) -> Waveform:
+        """Check the parameters and lay them out for one batch and device."""
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous(Pulse):
+    """amplitude sin(omega (t - delay) + phase) from t = delay on, and zero before."""
+
+    amplitude: Values
+    omega: Values
+    phase: Values = 0.0
+    delay: Values = 0.0
+
+    def _waveform(self, binding: Binding) -> Waveform:
+        return waveforms.ContinuousWave(**_carrier(self, binding))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bell(Pulse):
+    amplitude: Values
+    omega: Values
+    duration: Values
+    phase: Values = 0.0
+    delay: Values = 0.0
+
+
+class Gaussian(_Bell):
+    """amplitude exp(-2 ln 2 (s / duration)^2) sin(omega s + phase), where s = t - delay.
+
+    It peaks at t = delay, and `duration` is the full width at half maximum of its intensity.
+    Start the run at least three durations before the peak.
+    """
+
+    def _waveform(self, binding: Binding) -> Waveform:
+        carrier = _carrier(self, binding)
+        duration = binding.scalar("duration", self.duration, positive=True)
+        return waveforms.GaussianWave(**carrier, deviation=duration / math.sqrt(4 * math.log(2)))
+
+
+class Sin2(_Bell):
+    """amplitude sin^2(pi s / duration) sin(omega s + phase), for s = t - delay in `duration`."""
+
+    def _waveform(self, binding: Binding) -> Waveform:
+        carrier = _carrier(self, binding)
+        duration = binding.scalar("duration", self.duration, positive=True)
+        return waveforms.Sin2Wave(**carrier, duration=duration)
+
+
+@dataclass(frozen=True, eq=False)
+class Trapezoid(Pulse):
+    """amplitude sin(omega s + phase) for s = t - delay in `duration`, with linear ramps.
+
+    `duration` includes the two ramps, each of length `ramp`.
+    """
+
+    amplitude: Values
+    omega: Values
+    duration: Values
+    ramp: Values
+    phase: Values = 0.0
+    delay: Values = 0.0
+
+    def _waveform(self, binding: Binding) -> Waveform:
+        carrier = _carrier(self, binding)
+        duration = inputs.as_real("duration", self.duration, positive=True)
+        ramp = inputs.as_real("ramp", self.ramp, positive=True)
+        inputs.broadcast({"duration": duration.shape, "ramp": ramp.shape})
+        if (2 * ramp.to(duration.device) > duration * (1 + 1e-12)).any():
+            raise ValueError(
+                "The two ramps are longer than the pulse. Give a ramp of at most half the duration."
+            )
+        duration, ramp = binding.flat("duration", duration, 0), binding.flat("ramp", ramp, 0)
+        return waveforms.TrapezoidWave(**carrier, duration=duration, ramp=ramp)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Pulse):
+    """`amplitude` times the cubic spline through `values` at `times + delay`, and zero outside.
+
+    `times` is `(n,)` and increasing, and `values` is `(*batch, n)`.
+    """
+
+    times: Values
+    values: Values
+    amplitude: Values = 1.0
+    delay: Values = 0.0
+
+    def _waveform(self, binding: Binding) -> Waveform:
+        times = inputs.as_real("The pulse's times", self.times)
+        values = inputs.as_real("The pulse's values", self.values)
+        if times.ndim != 1 or len(times) < 2 or values.shape[-1:] != times.shape:
+            raise ValueError(
+                f"The pulse's times have shape {tuple(times.shape)} and its values "
+                f"{tuple(values.shape)}. Give times (n,) and values (..., n), with n at least 2."
+            )
+        if (times.diff() <= 0).any():
+            raise ValueError("The pulse's times must increase. Sort them and remove repeats.")
+        return Spline.through(
+            times[None].to(binding.device),
+            binding.flat("The pulse's values", values, 1),
+            binding.scalar("amplitude", self.amplitude),
+            binding.scalar("delay", self.delay),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum(Pulse):
+    pulses: tuple[Pulse, ...]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.pulses))
+
+    def _summands(self) -> tuple[Pulse, ...]:
+        return self.pulses
+
+    def _waveform(self, binding: Binding) -> Waveform:
+        return waveforms.Train(tuple(pulse._waveform(binding) for pulse in self.pulses))
+
+
+def _carrier(pulse: Pulse, binding: Binding) -> dict[str, Tensor]:
+    names = "amplitude", "omega", "phase", "delay"
+    return {name: binding.scalar(name, getattr(pulse, name)) for name in names}

@@ -1,0 +1,112 @@
+"""Tabulated pulses inside the engine: cubic splines that are differentiable in their values."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import Batched
+from torchpt.fields.envelope import Activity
+from torchpt.fields.waveforms import Waveform
+
+_SWEEPS = 54  # each at least halves the error of the slopes
+_PIECES = 64
+
+
+@dataclass(frozen=True)
+class _Piecewise(Batched):
+    """`amplitude` times polynomials in the time past each knot, held constant beyond the ends.
+
+    `knots` is `(1, n)`, and `coefficients` is `(B or 1, n - 1, powers)`, constant term first.
+    """
+
+    knots: Tensor
+    coefficients: Tensor
+    amplitude: Tensor
+    delay: Tensor
+
+    def __call__(self, t: Tensor) -> Tensor:
+        knots = self.knots[0]
+        s = (t - self.delay).clamp(knots[0], knots[-1])
+        piece = torch.bucketize(s.detach().contiguous(), knots[1:-1].detach())
+        members = torch.arange(len(self.coefficients), device=t.device)
+        *lower, value = self.coefficients[members, piece].unbind(-1)
+        past = s - knots[piece]
+        for coefficient in reversed(lower):
+            value = torch.addcmul(coefficient, value, past)
+        return self.amplitude * value
+
+
+@dataclass(frozen=True)
+class Spline(_Piecewise, Waveform):
+    """A cubic spline that is zero outside its knots."""
+
+    @classmethod
+    def through(cls, knots: Tensor, values: Tensor, amplitude: Tensor, delay: Tensor) -> "Spline":
+        """For `knots` `(1, n)` and `values` `(B or 1, n)`."""
+        widths = knots.diff()
+        secants = values.diff() / widths
+        slopes = _slopes(widths, secants)
+        left, right = slopes[:, :-1], slopes[:, 1:]
+        bend, twist = 3 * secants - 2 * left - right, left + right - 2 * secants
+        powers = [values[:, :-1], left, bend / widths, twist / widths**2]
+        return cls(knots, torch.stack(powers, -1), amplitude, delay)
+
+    def __call__(self, t: Tensor) -> Tensor:
+        first, last = self._ends()
+        return super().__call__(t) * ((t >= first) & (t <= last))
+
+    def primitive(self) -> _Piecewise:
+        powers = torch.arange(1, 5, device=self.knots.device)
+        higher = self.coefficients / powers
+        areas = (higher * self.knots.diff()[..., None] ** powers).sum(-1, keepdim=True)
+        coefficients = torch.cat([areas.cumsum(1) - areas, higher], -1)
+        return _Piecewise(self.knots, coefficients, self.amplitude, self.delay)
+
+    def jumps(self) -> list[tuple[Tensor, Tensor]]:
+        peak = (self.amplitude * self._peak()).abs()
+        return [(end, _Piecewise.__call__(self, end) / peak) for end in self._ends()]
+
+    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+        """The scale follows the first and fourth derivatives, so a fine table costs no steps."""
+        peak, widths = self._peak()[:, None], self.knots.diff()
+        third = 6 * self.coefficients[..., 3]
+        fourth = third.diff(prepend=third[:, :1]).abs() / widths
+        rates = (self.coefficients[..., 1].abs() / peak).maximum((fourth / peak) ** 0.25)
+        count = widths.shape[1]
+        group = math.ceil(count / _PIECES)
+        fastest = torch.nn.functional.max_pool1d(rates.nan_to_num(0.0), group, ceil_mode=True)
+        scale = (1 / fastest).minimum(widths.sum() / 4)
+        first = torch.arange(0, count, group, device=device)
+        times = self.knots + self.delay[:, None]
+        last = (first + group).clamp(max=count)
+        return Activity(times[:, first], times[:, last], scale, times[:, ::count])
+
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        return self.knots[:, 0] + self.delay, self.knots[:, -1] + self.delay
+
+    def _peak(self) -> Tensor:
+        """The largest tabulated value, `(B or 1,)`."""
+        powers = (self.knots[0, -1] - self.knots[0, -2]) ** torch.arange(
+            4, device=self.knots.device
+        )
+        last = self.coefficients[:, -1] @ powers
+        return self.coefficients[..., 0].abs().amax(1).maximum(last.abs())
+
+
+def _slopes(widths: Tensor, secants: Tensor) -> Tensor:
+    """The slopes at the knots, with those at the ends from a parabola through three points.
+
+    The tridiagonal system is solved by Jacobi sweeps, which are batched and take linear time.
+    """
+    if widths.shape[1] == 1:
+        return secants.expand(-1, 2)
+    before = widths[:, 1:] / (widths[:, 1:] + widths[:, :-1])
+    after = 1 - before
+    inner = parabolic = before * secants[:, :-1] + after * secants[:, 1:]
+    first, last = 2 * secants[:, :1] - inner[:, :1], 2 * secants[:, -1:] - inner[:, -1:]
+    for _ in range(_SWEEPS):
+        slopes = torch.cat([first, inner, last], 1)
+        inner = (3 * parabolic - before * slopes[:, :-2] - after * slopes[:, 2:]) / 2
+    return torch.cat([first, inner, last], 1)

@@ -1,0 +1,1 @@
+"""What does a stored result look like? Plots and spectra."""

@@ -1,0 +1,16 @@
+"""The names that a result uses for itself, which parameters and operators cannot take."""
+
+from torchpt.analysis.invariants import STRUCTURE, TRACES
+
+FACTS = {
+    "chemical_potential": ("hartree", ("spin",)),
+    "kick_strength": ("1/bohr", ("axis",)),
+    "kick_time": ("hbar/hartree", ()),
+    "carrier_frequency": ("hartree", ()),
+}
+RESERVED = (
+    *("time", "axis", "spin", "kpoint", "orbital", "partner", "point", "part", "term", "level"),
+    *("steps", "rejected", "iterations", "evaluations", "residual", "status", "failure"),
+    *("error_estimate", "phi", "sigma", "grid_x", "grid_y", "grid_z", "frequency"),
+    *("absorption", "harmonics", *STRUCTURE, *TRACES, *FACTS),
+)

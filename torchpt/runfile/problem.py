@@ -1,0 +1,150 @@
+"""Builds the arguments of `propagate` for some members, and sets aside those that cannot start."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.errors import AccuracyWarning, ConvergenceError
+from torchpt.core.state import State
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.propagate import propagate
+from torchpt.propagation.result import Result
+from torchpt.runfile import terms
+from torchpt.runfile.reader import RunFile
+from torchpt.runfile.toml_table import build, walk
+from torchpt.runfile.values import Scope
+
+_LOCAL_NAME = re.compile(r"^member (\d+)(?: \([^)]*\))?: ")
+
+Start = Callable[[Scope], State]
+
+
+@dataclass(frozen=True)
+class BatchProblem:
+    """A batch with one axis, along `members`. `facts` are the values to store beside its result."""
+
+    file: RunFile
+    members: np.ndarray
+    hamiltonian: Hamiltonian
+    state: State
+    options: dict[str, Any]
+    facts: dict[str, Tensor]
+
+    @classmethod
+    def of(
+        cls, file: RunFile, members: np.ndarray, device: str, start: Start | None
+    ) -> "BatchProblem":
+        """`start`, if given, takes the place of the file's state and its kick."""
+        document, scope = file.document, file.scope(members)
+        with _naming("system"):
+            scope.system = document.system.build(scope)
+        for index, term in enumerate(document.terms, 1):
+            with _naming(f"terms[{index}]"):
+                scope.system += term.build(scope)
+        with _naming("method"):
+            options = {"method": document.method.build(scope), "device": device}
+        with _naming("output"):
+            options["observables"] = document.output.build(scope)
+        options["keep_states"] = document.output.states == "all"
+        options["dtype"] = getattr(torch, document.run.dtype)
+        facts = _facts(file, scope)
+        with _naming("state"):
+            if start is not None:
+                state = start(scope)
+            else:
+                state = document.state.start(scope, document.system.state(scope), device=device)
+                if hasattr(state, "mu"):
+                    shape = (len(members), *[2] * (document.state.magnetization is not None))
+                    facts["chemical_potential"] = state.mu.expand(shape)
+                state = document.state.kicked(scope, state)
+            scope.system._batch_with(state)
+        phi = state.phi.expand(len(members), *scope.system.blocks, -1, -1)
+        facts = {
+            k: x.expand(len(members), *x.shape[1:]).cpu().contiguous() for k, x in facts.items()
+        }
+        state = State(phi, state.sigma, check=False)
+        return cls(file, members, scope.system, state, options, facts)
+
+    def propagate(self, times: Tensor, callback: Callback) -> Result:
+        return propagate(
+            self.hamiltonian,
+            self.state,
+            times,
+            callbacks=[callback],
+            on_failure="continue",
+            parameters=self.file.sweep.labels(self.members),
+            **self.options,
+        )
+
+
+def assemble(
+    file: RunFile, members: np.ndarray, device: str, start: Start | None = None
+) -> tuple[BatchProblem | None, dict[int, str]]:
+    """The problem of those members that can start, and why each of the others cannot.
+
+    One bad member makes the engine refuse its whole batch, so they are found by bisection.
+    """
+    refused: dict[int, str] = {}
+
+    def attempt(some: np.ndarray) -> BatchProblem | None:
+        try:
+            return BatchProblem.of(file, some, device, start)
+        except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as error:
+            if len(some) == 1:
+                refused[int(some[0])] = str(error)
+                return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            for half in np.array_split(some, 2):
+                attempt(half)
+        return None
+
+    problem = attempt(members)
+    rest = np.setdiff1d(members, list(refused))
+    if problem is None and len(rest):
+        problem = BatchProblem.of(file, rest, device, start)
+    return problem, refused
+
+
+@contextlib.contextmanager
+def noting(notes: list[str], name: Callable[[int], str]) -> Iterator[None]:
+    """Add the accuracy warnings from inside to `notes`, with `name` for the member they number."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield
+    for found in caught:
+        if issubclass(found.category, AccuracyWarning):
+            notes.append(_LOCAL_NAME.sub(lambda m: f"{name(int(m[1]))}: ", str(found.message)))
+        else:
+            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
+
+
+@contextlib.contextmanager
+def _naming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, ConvergenceError) as error:
+        raise ValueError(f"{key}: {_LOCAL_NAME.sub('', str(error))}") from error
+
+
+def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:
+    """What spectra need to know: the kick if there is only one, and the first pulse's frequency."""
+    document, facts = file.document, {}
+    specs = [item for _, item in walk([document.terms])]
+    kicks = [(k.strength, build(k.time, scope) or 0.0) for k in specs if isinstance(k, terms.Kick)]
+    kicks += [(document.state.kick, scope.start)] if document.state.kick else []
+    if len(kicks) == 1:
+        strength = torch.stack(torch.broadcast_tensors(*build(kicks[0][0], scope)), -1)
+        facts["kick_strength"] = strength.reshape(-1, strength.shape[-1])
+        facts["kick_time"] = strength.new_tensor([kicks[0][1]])
+    for pulse in [item for item in specs if isinstance(item, terms.Continuous)][:1]:
+        facts["carrier_frequency"] = scope.tensor(pulse.omega).reshape(-1)
+    return facts

@@ -1,0 +1,134 @@
+"""Reads a run file and the files that it names, and checks all that needs no computing."""
+
+import hashlib
+import json
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+from torch import Tensor
+
+from torchpt.analysis.observables import OBSERVABLES
+from torchpt.runfile.arrays import File
+from torchpt.runfile.names import RESERVED
+from torchpt.runfile.schema import Document
+from torchpt.runfile.sweep import Sweep
+from torchpt.runfile.tables import read_table
+from torchpt.runfile.text import decode
+from torchpt.runfile.toml_table import walk
+from torchpt.runfile.values import Scope, Value, check_name
+
+MAX_FILE_BYTES = 1_000_000
+MAX_INPUT_BYTES = 256_000_000
+
+_STRING_OR_COMMENT = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#.*'''
+_FORTRAN = re.compile(rf"{_STRING_OR_COMMENT}|(?<![\w.])(\d+(?:\.\d*)?)[dD]([-+]?\d+)\b")
+_HINTS = {
+    "[\u201c\u201d\u201e\u2018\u2019]": 'Use straight quotes (").',
+    r"=\s*[-+]?\d+,\d": "Write decimals with a point.",
+    r'".*\\': "Write paths with / in place of a backslash.",
+    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
+    r"=\s*[^\s\"'\[{]": 'Put text, quantities and formulas in "quotes".',
+    "": "The file must be TOML.",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that a run is made from, so that a worker needs no disk: its text and input files."""
+
+    name: str
+    text: str
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: Path) -> "Source":
+        text = decode(_contents(path, MAX_FILE_BYTES), path.name)
+        source = cls(path.name, text)
+        for _, item in walk(_explained(path.name, lambda: _document(text))):
+            if isinstance(item, File) and item.file not in source.files:
+                place = path.parent / item.file.replace("\\", "/")
+                source.files[item.file] = _contents(place, MAX_INPUT_BYTES)
+        return source
+
+    def digest(self) -> str:
+        """The same for two sources that differ only in comments and layout."""
+        files = {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()}
+        return hashlib.sha256(json.dumps([_toml(self.text), files]).encode()).hexdigest()
+
+
+class RunFile:
+    """A checked run file. `extensions` are the later ends that it has been given."""
+
+    def __init__(self, source: Source, extensions: list[float] | None = None) -> None:
+        self.source, self.extensions = source, extensions or []
+        _explained(source.name, self._read)
+
+    def _read(self) -> None:
+        self.document = document = _document(self.source.text)
+        found = [(path, item) for path, item in walk(document) if not path.startswith("parameters")]
+        self.sweep = Sweep(
+            document.sweep, document.parameters, [(p, x) for p, x in found if isinstance(x, Value)]
+        )
+        for name in document.parameters:
+            check_name(name, ())
+        taken = [*RESERVED, *OBSERVABLES]
+        for name in [*self.sweep.columns, *document.output.operators]:
+            check_name(name, taken)
+            taken.append(name)
+        wanted = {(item.file, item.decimal) for _, item in found if isinstance(item, File)}
+        self._tables = {key: read_table(self.source.files[key[0]], *key) for key in wanted}
+        in_time = (item for _, item in walk(document.time) if isinstance(item, Value))
+        for name in sorted(self.sweep.swept_in(in_time)):
+            raise ValueError(f"time: All members share the times, so they cannot depend on {name}.")
+        self.times: Tensor = document.time.times(self.sweep.scope(np.arange(1)), self.extensions)
+
+    def scope(self, members: np.ndarray) -> Scope:
+        return self.sweep.scope(members, tables=self._tables, start=self.times[0].item())
+
+
+def _contents(path: Path, limit: int) -> bytes:
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Check its name and its folder.")
+    if path.stat().st_size > limit:
+        raise ValueError(f"{path} is larger than the limit of {limit // 10**6} MB.")
+    return path.read_bytes()
+
+
+def _toml(text: str) -> dict[str, Any]:
+    plain = _FORTRAN.sub(lambda m: f"{m[1].rstrip('.')}e{m[2]}" if m[1] else m[0], text)
+    try:
+        return tomllib.loads(plain)
+    except RecursionError:
+        raise ValueError("Its lists or tables are nested too deep.") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hints = _HINTS if "overwrite" not in str(error) else {"": "Give each key once."}
+        hint = next(hint for pattern, hint in hints.items() if re.search(pattern, line[:200]))
+        raise ValueError(f"{error}: {line[:80]!r}. {hint}") from None
+
+
+def _document(text: str) -> Document:
+    return Document.model_validate(_toml(text))
+
+
+def _explained(name: str, read: Callable[[], Any]) -> Any:
+    """What `read` returns. Its errors are given the name of the file and of the key."""
+    try:
+        return read()
+    except ValidationError as error:
+        lines = []
+        for problem in error.errors()[:5]:
+            path = "".join(f"[{x + 1}]" if isinstance(x, int) else f".{x}" for x in problem["loc"])
+            message = problem["msg"].removeprefix("Value error, ")
+            message = "This is missing. Add it." if problem["type"] == "missing" else message
+            lines.append(": ".join(filter(None, [name, path[1:], message])))
+        raise ValueError("\n".join(lines)) from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None

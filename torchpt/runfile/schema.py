@@ -1,0 +1,283 @@
+"""The top of a run file, and its tables `[state]`, `[method]`, `[time]`, `[output]` and `[run]`."""
+
+import math
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import torch
+from pydantic import AfterValidator, Field, PlainValidator, StrictBool, StrictInt, model_validator
+from torch import Tensor
+
+from torchpt.analysis.observables import OBSERVABLES
+from torchpt.core import inputs
+from torchpt.core.state import State
+from torchpt.equilibrium.kick import kick
+from torchpt.equilibrium.thermal import thermal_state
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.methods.adams import Adams
+from torchpt.methods.auto import Auto
+from torchpt.methods.explicit import RK4
+from torchpt.methods.exponential import Exponential
+from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
+from torchpt.methods.splitting import Splitting
+from torchpt.output import storage
+from torchpt.output.checkpoint import EVERY
+from torchpt.runfile import units
+from torchpt.runfile.arrays import Array, array
+from torchpt.runfile.sweep import SweepSpec
+from torchpt.runfile.systems import GridSystem, Molecule, System
+from torchpt.runfile.terms import Terms
+from torchpt.runfile.text import suggest
+from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
+from torchpt.runfile.values import (
+    Anything,
+    Energy,
+    FixedNumber,
+    FixedTime,
+    Number,
+    Scope,
+    Value,
+    Wavenumber,
+    Whole,
+    reads,
+)
+from torchpt.solvers.anderson import Anderson
+
+MAX_SAVES = 1_000_000
+
+
+class StateSpec(Spec):
+    electrons: Number | None = None
+    beta: Annotated[Value, reads("inverse energy")] | None = None
+    temperature: Energy | None = None
+    rank: Whole | None = None
+    self_consistent: StrictBool | None = None
+    magnetization: Number | None = None
+    tolerance: FixedNumber | None = None
+    phi: Annotated[Array, array("number", 2, 3, 4)] | None = None
+    sigma: Annotated[Array, array("number", 2, 3, 4)] | None = None
+    kick: PerAxis[Wavenumber] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self.model_fields_set - {"kick"}
+        if {"phi", "sigma"} & given and given != {"phi", "sigma"}:
+            raise ValueError("Give both phi and sigma, and with them nothing but a kick.")
+        if given and not {"phi", "electrons"} & given:
+            raise ValueError("Add the key electrons.")
+        if {"beta", "temperature"} <= given:
+            raise ValueError("Give either beta or temperature.")
+        return self
+
+    def inverse_temperature(self, scope: Scope) -> Any:
+        if self.temperature is not None:
+            return 1 / scope.tensor(self.temperature)
+        return math.inf if self.beta is None else scope.tensor(self.beta)
+
+    def start(self, scope: Scope, own: State | None, **options: Any) -> State:
+        """The state before any kick. `own` is the system's, and `options` go to `thermal_state`."""
+        if self.phi is not None and self.sigma is not None:
+            wanted = 2 + len(scope.system.blocks)
+            if {self.phi.rank(scope), self.sigma.rank(scope)} != {wanted}:
+                raise ValueError(f"phi and sigma need {wanted} axes: any blocks, then the matrix.")
+            return State(self.phi.build(scope), self.sigma.build(scope))
+        if self.electrons is None:
+            assert own is not None
+            return own
+        options = self.arguments(scope, "beta", "temperature", "kick") | options
+        beta = self.inverse_temperature(scope)
+        return thermal_state(scope.system, beta=beta, time=scope.start, **options)
+
+    def kicked(self, scope: Scope, state: State) -> State:
+        return kick(scope.system, state, build(self.kick, scope)) if self.kick else state
+
+
+class _Auto(Spec):
+    target: ClassVar[Any] = Auto
+    tolerance: FixedNumber | None = None
+    max_step: FixedTime | None = None
+
+
+class _RK4(_Auto):
+    target: ClassVar[Any] = RK4
+    step: FixedTime | None = None
+
+
+class _Exponential(_RK4):
+    target: ClassVar[Any] = Exponential
+    order: Whole | None = None
+
+
+class _Adams(_Exponential):
+    target: ClassVar[Any] = Adams
+
+
+class _Splitting(_Exponential):
+    target: ClassVar[Any] = Splitting
+    stages: Whole | None = None
+
+
+class _Solver(Spec):
+    target: ClassVar[Any] = Anderson
+    tolerance: FixedNumber | None = None
+    max_iterations: Whole | None = None
+    depth: Whole | None = None
+    alpha: FixedNumber | None = None
+    predictor: StrictBool | None = None
+
+
+class _PTIM(_RK4):
+    target: ClassVar[Any] = PTIM
+    solver: _Solver | None = None
+
+
+class _SDIM(_PTIM):
+    target: ClassVar[Any] = SDIM
+
+
+class _VonNeumann(_PTIM):
+    target: ClassVar[Any] = VonNeumann
+
+
+class _PTGauss(_PTIM):
+    target: ClassVar[Any] = PTGauss
+    order: Whole | None = None
+
+
+class _GaugeIM(_PTIM):
+    gauge: Terms
+
+    def build(self, scope: Scope) -> GaugeIM:
+        space, terms = scope.system._space, build(self.gauge, scope)
+        gauge = Hamiltonian(space.basis, terms, space.spin, kpoints=space.kpoints or None)
+        return GaugeIM(gauge=gauge, **self.arguments(scope, "gauge"))
+
+
+METHODS: dict[str, type[Spec]] = {
+    "Auto": _Auto,
+    "PTIM": _PTIM,
+    "SDIM": _SDIM,
+    "GaugeIM": _GaugeIM,
+    "VonNeumann": _VonNeumann,
+    "PTGauss": _PTGauss,
+    "Splitting": _Splitting,
+    "Exponential": _Exponential,
+    "Adams": _Adams,
+    "RK4": _RK4,
+}
+
+
+class TimeSpec(Spec):
+    start: FixedTime = Value.parse(0, fixed=True)
+    stop: FixedTime | None = None
+    every: FixedTime | None = None
+    at: Annotated[list[FixedTime], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.stop is None) == (self.at is None) or (self.at and len(self.model_fields_set) > 1):
+            raise ValueError(
+                "Give stop, with start and every if you wish, or else only at = [...]."
+            )
+        return self
+
+    def times(self, scope: Scope, extensions: list[float]) -> Tensor:
+        """The save times. Each end in `extensions` adds to them, and changes none."""
+        if self.at is not None:
+            times = inputs.as_real("time.at", [*build(self.at, scope), *extensions])
+            if (times.diff() <= 0).any():
+                raise ValueError("time.at must increase. Sort it and remove repeats.")
+            return times
+        start, stop = build([self.start, self.stop], scope)
+        if not -math.inf < start < stop < math.inf:
+            raise ValueError(f"time runs from {start:g} to {stop:g}. Give a later, finite stop.")
+        every = (stop - start) / 100 if self.every is None else build(self.every, scope)
+        every, last = inputs.positive_number("time.every", every), max([stop, *extensions])
+        if not (last - start) / every < MAX_SAVES:
+            raise ValueError(
+                f"time asks for {(last - start) / every:.3g} save times, and the limit is "
+                f"{MAX_SAVES:,}. Give a larger every, or an earlier end."
+            )
+        index = torch.arange(1, (last - start) // every + 1, dtype=torch.float64, device=inputs.CPU)
+        regular, ends = start + every * index, index.new_tensor([stop, *extensions])
+        apart = (regular[:, None] - ends).abs().amin(1) > 1e-6 * every
+        return torch.cat([index.new_tensor([start]), regular[apart], ends]).sort().values
+
+
+def _observable(name: str) -> str:
+    if name not in OBSERVABLES:
+        raise ValueError(f"Unknown observable {name[:60]!r}. {suggest(name, OBSERVABLES)}")
+    return name
+
+
+def _operator(given: Any) -> Any:
+    if isinstance(given, dict | list):
+        return array("any", 2).func(given)  # type: ignore[call-arg]
+    return Value.parse(given, variables=("x", "y", "z", "r"))
+
+
+class OutputSpec(Spec):
+    observables: PerAxis[Annotated[str, AfterValidator(_observable)]] | None = None
+    operators: dict[str, Annotated[Any, PlainValidator(_operator)]] = Field(default_factory=dict)
+    states: Literal["none", "final", "all"] = "none"
+    tensorboard: StrictBool = True
+
+    def build(self, scope: Scope) -> dict[str, Any]:
+        """The `observables` of `propagate`."""
+        space = scope.system._space
+        placed = scope.system.grid is not None or space.basis.position is not None  # type: ignore[union-attr]
+        names = ["dipole"] * placed + ["energy"] if self.observables is None else self.observables
+        chosen: dict[str, Any] = {name: name for name in names}
+        for name, operator in self.operators.items():
+            chosen[name] = build(operator, scope)
+            if callable(chosen[name]):
+                values = chosen[name](*space.grid(f"The operator {name}").coordinates)
+                chosen[name] = _expectation(inputs.as_real(name, values), scope.system)
+        return chosen
+
+
+def _expectation(values: Tensor, hamiltonian: Hamiltonian) -> Any:
+    """Tr(f rho) as a function of the state, for f `(..., Ng)` on the grid."""
+
+    def measure(state: State) -> Tensor:
+        charge = (state.phi @ state.sigma * state.phi.conj()).real.sum(-1)
+        for _ in hamiltonian.blocks:
+            charge = charge.sum(-2)
+        return hamiltonian._space.weight * (charge * values.to(charge)).sum(-1)
+
+    return measure
+
+
+class RunSpec(Spec):
+    device: Annotated[str, Field(pattern=r"^(cpu|auto|cuda(:\d+)?)$")] = "cpu"
+    dtype: Literal["complex128", "complex64"] = "complex128"
+    memory: Annotated[int, PlainValidator(units.parse_bytes)] | None = None
+    chunk: Annotated[StrictInt, Field(ge=1)] | None = None
+    checkpoint_every: Annotated[float, Field(ge=0, strict=True)] = EVERY
+
+
+def _version(version: Any) -> int:
+    storage.check_version("The run file", version)
+    return version
+
+
+class Document(Spec):
+    version: Annotated[int, PlainValidator(_version)] = storage.VERSION
+    parameters: dict[str, Anything] = Field(default_factory=dict)
+    sweep: SweepSpec = Field(default_factory=SweepSpec)
+    system: System
+    terms: Terms = Field(default_factory=list)
+    state: StateSpec = Field(default_factory=StateSpec)
+    method: Annotated[Spec, PlainValidator(lambda given: pick(given, METHODS, "Auto"))] = Field(
+        default_factory=_Auto
+    )
+    time: TimeSpec
+    output: OutputSpec = Field(default_factory=OutputSpec)
+    run: RunSpec = Field(default_factory=RunSpec)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.state.electrons or self.state.phi or isinstance(self.system, Molecule)):
+            raise ValueError("Add a table [state] with electrons, or with phi and sigma.")
+        if isinstance(self.system, GridSystem) and not self.terms:
+            raise ValueError('A grid needs [[terms]], such as one with type = "kinetic".')
+        return self

@@ -1,0 +1,224 @@
+"""The `[[terms]]` of a run file, with their pulses and kernels."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+import torch
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, TypeAdapter
+from torch import Tensor
+
+from torchpt.basis import kernels
+from torchpt.fields import pulses
+from torchpt.hamiltonian.terms import custom, field, kick, matrix, potential
+from torchpt.hamiltonian.terms.absorber import Absorber
+from torchpt.hamiltonian.terms.exchange import Exchange
+from torchpt.hamiltonian.terms.hartree import Hartree
+from torchpt.hamiltonian.terms.kinetic import Kinetic
+from torchpt.hamiltonian.terms.lda import LDA
+from torchpt.runfile.arrays import Array, Curve, Matrix, Profile, array
+from torchpt.runfile.toml_table import PerAxis, Spec, pick, table_or
+from torchpt.runfile.values import (
+    Angle,
+    Anything,
+    Energy,
+    FixedTime,
+    Frequency,
+    Length,
+    Number,
+    Scope,
+    Time,
+    Value,
+    Wavenumber,
+    reads,
+)
+
+_Amplitude = Annotated[Value, reads("amplitude")]
+_Images = Literal["nearest", "none", "all"]
+
+
+class Continuous(Spec):
+    target: ClassVar[Any] = pulses.Continuous
+    amplitude: _Amplitude
+    omega: Frequency
+    phase: Angle | None = None
+    delay: Time | None = None
+
+
+class _Gaussian(Continuous):
+    target: ClassVar[Any] = pulses.Gaussian
+    duration: Time
+
+
+class _Sin2(_Gaussian):
+    target: ClassVar[Any] = pulses.Sin2
+
+
+class _Trapezoid(_Gaussian):
+    target: ClassVar[Any] = pulses.Trapezoid
+    ramp: Time
+
+
+class _Tabulated(Curve):
+    amplitude: _Amplitude | None = None
+    delay: Time | None = None
+
+    def build(self, scope: Scope) -> pulses.Pulse:
+        curve = self.table(scope).curve(self.columns, self.units, ("time", "amplitude"))
+        return pulses.Tabulated(*curve, **self.arguments(scope, *Curve.model_fields))
+
+
+PULSES: dict[str, type[Spec]] = {
+    "sin2": _Sin2,
+    "gaussian": _Gaussian,
+    "trapezoid": _Trapezoid,
+    "continuous": Continuous,
+    "tabulated": _Tabulated,
+}
+
+
+def _pulse(given: Any) -> Spec:
+    return pick(given, PULSES, "tabulated" if isinstance(given, dict) and "file" in given else None)
+
+
+class _Train(Spec):
+    sum: list[Any]
+
+    def build(self, scope: Scope) -> Any:
+        return sum(pulse.build(scope) for pulse in self.sum)
+
+
+def _pulses(given: Any) -> Spec:
+    if isinstance(given, dict):
+        return _pulse(given)
+    each = Annotated[list[Annotated[Any, PlainValidator(_pulse)]], Field(min_length=1)]
+    return _Train(sum=TypeAdapter(each).validate_python(given))
+
+
+class _Coulomb(Spec):
+    target: ClassVar[Any] = kernels.Coulomb
+    strength: Number | None = None
+
+
+class _SoftCoulomb(_Coulomb):
+    target: ClassVar[Any] = kernels.SoftCoulomb
+    softening: Length | None = None
+
+
+class _Yukawa(_Coulomb):
+    target: ClassVar[Any] = kernels.Yukawa
+    kappa: Wavenumber
+
+
+KERNELS: dict[str, type[Spec]] = {
+    "soft_coulomb": _SoftCoulomb,
+    "yukawa": _Yukawa,
+    "coulomb": _Coulomb,
+}
+
+_Envelope = Annotated[Value | Spec, table_or(_pulses, "any", "t")]
+_Kernel = Annotated[
+    Value | Spec,
+    table_or(lambda given: pick(given, KERNELS), "any", "r"),
+    BeforeValidator(lambda x: {"type": x} if isinstance(x, str) and x in KERNELS else x),
+]
+
+
+class _Kinetic(Spec):
+    target: ClassVar[Any] = Kinetic
+    mass: Number | None = None
+
+
+class _Potential(Spec):
+    target: ClassVar[Any] = potential.Potential
+    v: Profile
+
+
+class _Drive(Spec):
+    target: ClassVar[Any] = potential.Drive
+    profile: Profile
+    envelope: _Envelope
+
+
+class _Field(Spec):
+    target: ClassVar[Any] = field.Field
+    pulse: _Envelope
+    polarization: PerAxis[Number] | None = None
+    gauge: Literal["length", "velocity"] | None = None
+
+
+class Kick(Spec):
+    target: ClassVar[Any] = kick.Kick
+    strength: PerAxis[Wavenumber]
+    time: FixedTime | None = None
+
+
+class _Matrix(Spec):
+    target: ClassVar[Any] = matrix.Matrix
+    matrix: Matrix
+    envelope: _Envelope | None = None
+
+
+class _Hartree(Spec):
+    target: ClassVar[Any] = Hartree
+    kernel: _Kernel
+    images: _Images | None = None
+
+
+class _Exchange(_Hartree):
+    target: ClassVar[Any] = Exchange
+    fraction: Number | None = None
+    compress: StrictBool | None = None
+
+
+class _LDA(Spec):
+    target: ClassVar[Any] = LDA
+    exchange: Number | None = None
+    correlation: Number | None = None
+
+
+class _Absorber(Spec):
+    target: ClassVar[Any] = Absorber
+    width: Length
+    strength: Energy
+
+
+class _LocalField(Spec):
+    target: ClassVar[Any] = custom.LocalField
+    potential: Annotated[Value, reads("any", variables=("n", "x", "y", "z", "r"))]
+
+
+class _MeanField(Spec):
+    """V_ij = strength times the sum over k and l of interaction_ijkl rho_kl, in each block."""
+
+    interaction: Annotated[Array, array("energy", 4, fixed=True)]
+    strength: Anything = Value.parse(1)
+
+    def build(self, scope: Scope) -> custom.MeanField:
+        interaction = self.interaction.build(scope).to(torch.complex128)
+        strength = scope.tensor(self.strength)
+        if strength.ndim:
+            strength = strength.reshape(-1, 1, 1, *[1] * len(scope.system.blocks))
+
+        def mean_field(rho: Tensor) -> Tensor:
+            return strength.to(rho) * torch.einsum("ijkl,...kl->...ij", interaction.to(rho), rho)
+
+        return custom.MeanField(mean_field)
+
+
+TERMS: dict[str, type[Spec]] = {
+    "kinetic": _Kinetic,
+    "potential": _Potential,
+    "drive": _Drive,
+    "field": _Field,
+    "kick": Kick,
+    "hartree": _Hartree,
+    "exchange": _Exchange,
+    "lda": _LDA,
+    "absorber": _Absorber,
+    "local_field": _LocalField,
+    "matrix": _Matrix,
+    "mean_field": _MeanField,
+}
+
+Terms = Annotated[
+    list[Annotated[Any, PlainValidator(lambda given: pick(given, TERMS))]], Field(max_length=100)
+]

@@ -1,0 +1,179 @@
+"""The numbers of a run file, and the scope in which they get their values."""
+
+import keyword
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import torch
+from pydantic import PlainValidator
+from torch import Tensor
+
+from torchpt.core import inputs
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.runfile import units
+from torchpt.runfile.formula import CONSTANTS, FUNCTIONS, Formula
+from torchpt.runfile.tables import Table
+from torchpt.runfile.units import Quantity
+
+VARIABLES = ("x", "y", "z", "r", "t", "n")
+
+
+@dataclass(frozen=True)
+class Value:
+    """A number, a quantity or a formula of the parameters and `variables`.
+
+    `kind` is what it measures. A `fixed` value cannot differ within a batch.
+    """
+
+    source: Quantity | Formula
+    kind: str = "any"
+    fixed: bool = False
+    whole: bool = False
+    variables: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, given: Any, kind: str = "any", **role: Any) -> "Value":
+        source: Quantity | Formula
+        if isinstance(given, str):
+            source = (None if len(given) > 100 else Quantity.parse(given)) or Formula(given)
+        elif type(given) is float or (type(given) is int and abs(given) < 1e308):
+            source = Quantity(float(given))
+        else:
+            hint = " To sweep it, name a parameter of [sweep]." * isinstance(given, list | dict)
+            raise ValueError(f'Give a number, or a quantity or formula in "quotes".{hint}')
+        if isinstance(source, Quantity):
+            units.check_kind(source.unit, kind)
+            if source.value != source.value:
+                raise ValueError("Give a number in place of nan.")
+        return cls(source, kind, **role)
+
+    @property
+    def parameters(self) -> set[str]:
+        """The parameters that it reads."""
+        names = self.source.names if isinstance(self.source, Formula) else set()
+        return names - set(self.variables)
+
+
+def reads(kind: str, **role: Any) -> PlainValidator:
+    return PlainValidator(lambda given: Value.parse(given, kind, **role))
+
+
+Number = Annotated[Value, reads("number")]
+Anything = Annotated[Value, reads("any")]
+Energy = Annotated[Value, reads("energy")]
+Frequency = Annotated[Value, reads("frequency")]
+Length = Annotated[Value, reads("length")]
+Time = Annotated[Value, reads("time")]
+Angle = Annotated[Value, reads("angle")]
+Wavenumber = Annotated[Value, reads("wavenumber")]
+Whole = Annotated[Value, reads("number", fixed=True, whole=True)]
+FixedNumber = Annotated[Value, reads("number", fixed=True)]
+FixedLength = Annotated[Value, reads("length", fixed=True)]
+FixedTime = Annotated[Value, reads("time", fixed=True)]
+
+
+def check_name(name: str, taken: Iterable[str]) -> None:
+    """Refuse a name that a formula could not use, or that means something else."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise ValueError(
+            f"{name[:60]!r} cannot be a name. Use up to 40 of a-z, A-Z, 0-9 and _, and start with "
+            "a letter."
+        )
+    if keyword.iskeyword(name) or name in (*VARIABLES, *CONSTANTS, *FUNCTIONS, *taken):
+        raise ValueError(f"The name {name!r} already has a meaning. Choose another.")
+
+
+@dataclass
+class Scope:
+    """What the values of some members are built from.
+
+    `values` holds each parameter in atomic units, `(members,)` or one number for all, and `units`
+    the unit that it was given in. `system` is the Hamiltonian so far, once there is one.
+    """
+
+    values: dict[str, Tensor]
+    units: Mapping[str, str]
+    tables: Mapping[tuple[str, str | None], Table] = field(default_factory=dict)
+    start: float = 0.0
+    system: Hamiltonian = field(init=False)
+
+    def tensor(self, value: Value) -> Tensor:
+        """The value in atomic units, `(members,)` or `()`."""
+        source = value.source
+        if isinstance(source, Quantity):
+            given = torch.tensor(source.value, dtype=torch.float64, device=inputs.CPU)
+            result, unit = units.to_atomic(given, source.unit), source.unit
+        else:
+            result, unit = source(self.values), self.units.get(source.sole or "", "au")
+        wavelength = value.kind == "frequency" and units.kind_of(unit) == "length"
+        return units.photon(result) if wavelength else result
+
+    def argument(self, value: Value) -> Any:
+        """The value as the engine takes it: a tensor, a plain number or a function."""
+        if value.variables and isinstance(value.source, Formula):
+            used = {name: self.values[name] for name in sorted(value.parameters)}
+            if value.variables == ("t",):
+                return _TimeFormula(value.source, used, self.start)
+            return self._function(value.source, used, value.variables)
+        result = self.tensor(value)
+        if value.variables == ("t",):
+            return _TimeFormula(Formula("constant"), {"constant": result}, self.start)
+        if value.variables:
+            return self._function(Formula("constant"), {"constant": result}, value.variables)
+        if not value.fixed:
+            return result
+        plain = result.reshape(-1)[0].item()
+        if value.whole and not (abs(plain) < 1e15 and abs(plain - round(plain)) < 1e-9):
+            text = getattr(value.source, "text", "A count")
+            raise ValueError(f"{text} is {plain:g}, where a whole number is needed.")
+        return round(plain) if value.whole else plain
+
+    def _function(
+        self, formula: Formula, used: dict[str, Tensor], variables: tuple[str, ...]
+    ) -> Callable[..., Tensor]:
+        """A function of the coordinates, or else of the first of `variables`."""
+        spatial = formula.names & set(variables[1:] if variables[0] != "x" else variables)
+        grid = self.system.grid
+        points = dict(zip("xyz", grid.coordinates, strict=False)) if grid else {}
+        if points:
+            points["r"] = torch.stack(list(points.values())).norm(dim=0)
+        for name in sorted(spatial - set(points)):
+            raise ValueError(f"The formula {formula.text!r} uses {name}, which this system lacks.")
+        known = {name: points[name] for name in spatial}
+        known |= {name: x[:, None] if x.ndim else x for name, x in used.items()}
+
+        def function(first: Tensor, *others: Tensor) -> Tensor:
+            scope = {name: x.to(first.device) for name, x in known.items()}
+            result = formula(scope if variables[0] == "x" else scope | {variables[0]: first})
+            return torch.broadcast_tensors(result.to(first.device), first)[0]
+
+        return function
+
+
+class _TimeFormula:
+    """A formula of t. Bound like a pulse, it is evaluated only for the members that ask."""
+
+    def __init__(self, formula: Formula, parameters: dict[str, Tensor], start: float) -> None:
+        self.formula, self.parameters = formula, parameters
+        time = torch.tensor(start, dtype=torch.float64, device=inputs.CPU)
+        inputs.as_real(f"{formula.text!r} at t={start:g}", self(time))
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return _BoundFormula(self.formula, self.parameters)(t)
+
+    def _bind(self, binding: Binding) -> Envelope:
+        bound = {name: binding.flat(name, x, 0) for name, x in self.parameters.items()}
+        return _BoundFormula(self.formula, bound)
+
+
+@dataclass(frozen=True)
+class _BoundFormula(Envelope):
+    formula: Formula
+    parameters: dict[str, Tensor]
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return torch.broadcast_tensors(self.formula(self.parameters | {"t": t}).to(t.device), t)[0]

@@ -1,0 +1,1 @@
+"""Where and in what pieces do the members run? Chunks, memory, folders and Dask."""

@@ -1,0 +1,120 @@
+"""Runs one chunk from what is stored of it. The same code serves in process and on a worker."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.state import Factors, State
+from torchpt.output.checkpoint import Keeper
+from torchpt.output.interrupts import Interrupts
+from torchpt.output.storage import Record
+from torchpt.propagation.result import Frame
+from torchpt.propagation.run import Run
+from torchpt.runfile.problem import BatchProblem, assemble, noting
+from torchpt.runfile.reader import RunFile
+from torchpt.runfile.values import Scope
+from torchpt.sweeps import outputs
+
+_SHOW_EVERY = 5.0
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """How a chunk talks to whoever runs it.
+
+    Attributes:
+        keep: Stores a record. Its "until" is the last time once the chunk is finished.
+        stop: Whether to store it now.
+        progress: Takes the time reached, after each step.
+        show: Takes the members and their outputs so far, every few seconds.
+    """
+
+    keep: Callable[[Record], None]
+    stop: Callable[[], bool] = lambda: False
+    progress: Callable[[float], None] = lambda _: None
+    show: Callable[[Tensor, dict[str, Any]], None] | None = None
+
+
+def run_chunk(
+    file: RunFile, members: np.ndarray, stored: Record | None, device: str, hooks: Hooks
+) -> None:
+    """Take `members` to the end of the file's times, from the start or from `stored`."""
+    began, problem = time.monotonic(), None
+    record: Record
+    if stored is None:
+        notes: list[str] = []
+        with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
+            problem, refused = assemble(file, members, device)
+            started = problem.members if problem else members[:0]
+        record = {"members": torch.from_numpy(started.copy()), "refused": refused, "notes": notes}
+        record |= {"facts": problem.facts if problem else {}, "checkpoint": None, "outputs": None}
+    else:
+        record, started = dict(stored), stored["members"].numpy()
+        if len(started):
+            problem = BatchProblem.of(file, started, device, lambda scope: _initial(record, scope))
+    notes = list(record["notes"])
+    if problem is not None:
+        keeper = _ChunkKeeper(file, record, hooks, began)
+        with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
+            problem.propagate(file.times, keeper)
+    with Interrupts():
+        hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
+
+
+def _initial(record: Record, scope: Scope) -> State:
+    factors = Factors(**record["checkpoint"]["initial"])
+    return factors.state((len(factors.phi),), scope.system.blocks)
+
+
+class _ChunkKeeper(Keeper):
+    """Keeps `record` up to date, and hands it to the hooks while the chunk is unfinished."""
+
+    def __init__(self, file: RunFile, record: Record, hooks: Hooks, began: float) -> None:
+        super().__init__("The stored chunk", file.document.run.checkpoint_every)
+        self.record, self.hooks, self.began = record, hooks, began
+        self.final, self.shown_at = file.document.output.states == "final", time.monotonic()
+        self.stats: dict[str, Tensor] = {}
+
+    def _open(self, stack: contextlib.ExitStack) -> Record | None:
+        self._stored_at = self.began  # a state that was long in the making is stored at once
+        return self.record["checkpoint"]
+
+    def _due(self) -> bool:
+        return super()._due() or self.hooks.stop()
+
+    def on_start(self, run: Run) -> None:
+        like, past = run.stats.stats["residual"], self.record["outputs"]
+        for name in ("steps", "rejected", "iterations", "residual"):
+            self.stats[name] = like.new_full((len(like), len(run.times)), math.nan)
+            if past is not None:
+                known = past["series"]["stats"][name]
+                self.stats[name][:, : known.shape[1]] = known
+        super().on_start(run)
+
+    def on_save(self, run: Run, frame: Frame) -> None:
+        for name, history in self.stats.items():
+            history[:, frame.index] = frame.stats[name]
+        if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
+            self.hooks.show(self.record["members"], outputs.collect(run, self.stats, False))
+            self.shown_at = time.monotonic()
+
+    def on_step(self, run: Run) -> None:
+        self.hooks.progress(run.time)
+        super().on_step(run)
+
+    def _store(self, run: Run, record: Record, finished: bool) -> None:
+        found = outputs.collect(run, self.stats, self.final)
+        # A file holds a tensor once however often it is named, but the whole of a view's base.
+        found["series"] |= record["snapshot"]["records"]["series"]
+        self.record |= {"checkpoint": record, "outputs": found, "until": None}
+        if not finished or self._interrupts.pending is not None:
+            self.hooks.keep(self.record)
+            if not finished:
+                self.record["checkpoint"] = self.record["outputs"] = None

@@ -1,0 +1,159 @@
+"""An output folder: what it holds, who may write it, and what may be removed from it."""
+
+import contextlib
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from torchpt.output import storage
+from torchpt.output.storage import Record
+from torchpt.runfile.reader import Source
+
+SIGNATURE = "torchpt"
+"""The `Software` entry of the pictures that torchpt draws."""
+
+_STORED = re.compile(r"(chunk-\d{6,}\.pt|[0-9a-f]{64})(\.previous|\.partial)?")
+
+
+@dataclass
+class Manifest:
+    """`inputs` maps the name of each input file to its SHA-256, and `sizes` is that of `Plan`."""
+
+    origin: str
+    text: str
+    inputs: dict[str, str]
+    digest: str
+    sizes: list[int]
+    device: str
+    extensions: list[float] = field(default_factory=list)
+
+    @property
+    def identity(self) -> str:
+        """What a stored chunk must carry to belong to this run."""
+        return hashlib.sha256(f"{self.digest} {self.sizes}".encode()).hexdigest()
+
+
+class Folder:
+    """No name in it comes from the user, but those of TensorBoard's runs and of the pictures."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.manifest = path, path / "torchpt.json"
+        self.result, self.spectrum = path / "result.nc", path / "spectrum.nc"
+        self.logs, self.plots = path / "tensorboard", path / "plots"
+        self._chunks, self._inputs = path / "checkpoints", path / "inputs"
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        self.path.mkdir(parents=True, exist_ok=True)
+        with storage.locked(self.path / ".torchpt.lock", self.path):
+            yield
+
+    def check_free(self, overwrite: bool) -> None:
+        from torchpt.output import scalars
+
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"{self.path} is a file. Give a folder for the output.")
+        if not self.manifest.exists():
+            for taken in (self.result, self.spectrum, self.chunk(0), *scalars.logs(self.logs)):
+                if taken.exists():
+                    raise ValueError(
+                        f"{taken} is not from a run in this folder, so it is never overwritten. "
+                        "Move it away, or choose another folder."
+                    )
+        elif not overwrite:
+            raise ValueError(
+                f"{self.path} already holds a run. Continue it with `torchpt resume {self.path}`, "
+                "replace it with --overwrite, or choose another folder."
+            )
+
+    def _own(self) -> list[Path]:
+        stored = (
+            (*self._chunks.glob("*"), *self._inputs.glob("*")) if self.manifest.exists() else ()
+        )
+        own = [self.result, self.spectrum, *(p for p in stored if _STORED.fullmatch(p.name))]
+        return [*filter(Path.exists, own), *filter(is_ours, self.plots.glob("*.png"))]
+
+    def used(self) -> int:
+        """The bytes that `begin` would free."""
+        return sum(path.stat().st_size for path in self._own())
+
+    def begin(self, source: Source, origin: Path, sizes: list[int], device: str) -> Manifest:
+        """Remove torchpt's own files, and only those, and take in a new run."""
+        from torchpt.output import scalars
+
+        scalars.clear(self.logs)
+        for path in self._own():
+            path.unlink()
+        self._chunks.mkdir(exist_ok=True)
+        inputs = {name: hashlib.sha256(data).hexdigest() for name, data in source.files.items()}
+        for name, digest in inputs.items():
+            self._inputs.mkdir(exist_ok=True)
+            with storage.replacing(self._inputs / digest) as partial:
+                partial.write_bytes(source.files[name])
+        manifest = Manifest(
+            str(origin.absolute()), source.text, inputs, source.digest(), sizes, device
+        )
+        self.write(manifest)
+        return manifest
+
+    def write(self, manifest: Manifest) -> None:
+        header = {"format": "torchpt run", "version": storage.VERSION, "torchpt": storage.release()}
+        with storage.replacing(self.manifest) as partial:
+            partial.write_text(json.dumps(header | asdict(manifest), indent=1), encoding="ascii")
+
+    def check_started(self) -> None:
+        if not self.manifest.is_file():
+            raise ValueError(
+                f"{self.path} holds no run. Start one with `torchpt run FILE --out {self.path}`."
+            )
+
+    def read(self) -> tuple[Manifest, Source]:
+        changed = ValueError(
+            f"{self.manifest}, or an input file stored beside it, has been changed or damaged. "
+            "Restore it, or start again with `torchpt run FILE --out DIR --overwrite`."
+        )
+        try:
+            entries = json.loads(self.manifest.read_bytes())
+            version = entries["version"]
+        except (ValueError, KeyError, TypeError):
+            raise changed from None
+        storage.check_version(self.manifest, version)
+        try:
+            manifest = Manifest(**{key: entries[key] for key in Manifest.__dataclass_fields__})
+            stored = {path.name: path for path in self._inputs.glob("*")}
+            files = {name: stored[digest].read_bytes() for name, digest in manifest.inputs.items()}
+            source = Source(Path(manifest.origin).name, manifest.text, files)
+            intact = source.digest() == manifest.digest
+        except (ValueError, KeyError, TypeError, AttributeError):
+            intact = False
+        if not intact:
+            raise changed
+        self._chunks.mkdir(exist_ok=True)
+        return manifest, source
+
+    def chunk(self, index: int) -> Path:
+        return self._chunks / f"chunk-{index:06d}.pt"
+
+    def load(self, index: int, manifest: Manifest) -> Record | None:
+        """The last good state of a chunk, or `None` if it must be run from its start."""
+        try:
+            record = storage.load_latest(self.chunk(index))
+        except storage.DamagedError as error:
+            warnings.warn(f"{error} Its members are run again from the start.", stacklevel=2)
+            for path in (self.chunk(index), storage.previous(self.chunk(index))):
+                path.unlink(missing_ok=True)
+            return None
+        if record is not None and record.get("chunk") != [manifest.identity, index]:
+            raise ValueError(
+                f"{self.chunk(index)} belongs to another run. Remove it to have it run again."
+            )
+        return record
+
+
+def is_ours(picture: Path) -> bool:
+    with picture.open("rb") as file:
+        return f"Software\0{SIGNATURE}".encode() in file.read(200)

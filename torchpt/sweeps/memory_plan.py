@@ -1,0 +1,243 @@
+"""Divides a sweep into chunks that fit its memory budget, after trying out a few members."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpt.core import inputs
+from torchpt.core.batch import tensors
+from torchpt.core.errors import AccuracyWarning
+from torchpt.core.state import State
+from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
+from torchpt.fields.envelope import Envelope
+from torchpt.output.fingerprint import envelopes
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.result import Frame
+from torchpt.propagation.run import Run
+from torchpt.runfile.problem import BatchProblem, assemble
+from torchpt.runfile.reader import RunFile
+from torchpt.runfile.systems import MAX_POINTS
+from torchpt.runfile.toml_table import build
+from torchpt.runfile.values import Scope
+from torchpt.solvers.anderson import Anderson
+
+BUDGET = 2 * 10**9
+MAX_GROUPS = 10_000
+MAX_STEPS = 10**9
+
+_PROCESS = 500 * 10**6  # Python, torch and the other libraries
+_SMALL = 1024  # the points up to which a trial member is cheap, and exchange is a dense matrix
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The bytes of one group: `shared` by a chunk, `each` member's, and each member's on disk."""
+
+    method: str
+    points: int
+    rank: int
+    shared: int
+    each: int
+    stored: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`sizes` holds the most members in a chunk of each group."""
+
+    file: RunFile
+    groups: list[np.ndarray]
+    costs: dict[int, Cost]
+    sizes: list[int]
+    budget: int
+
+    @property
+    def memory(self) -> int:
+        return max(_PROCESS + c.shared + c.each * self.sizes[i] for i, c in self.costs.items())
+
+    @property
+    def disk(self) -> int:
+        most = max(self.costs.values(), key=lambda cost: cost.stored)
+        return sum(self.costs.get(i, most).stored * len(g) for i, g in enumerate(self.groups))
+
+    def __str__(self) -> str:
+        sweep, times, costs = self.file.sweep, self.file.times, self.costs.values()
+        count = len(chunks(self.groups, self.sizes))
+        rows = [("members", f"{sweep.size:,}")]
+        for name, column in sweep.columns.items():
+            values, unit = column.values, f" {column.unit}".removesuffix(" au")
+            shown = [f"{value:g}" for value in (values if len(values) < 6 else values[[0, 1, -1]])]
+            shown[2:2] = ["..."] * (len(values) >= 6)
+            rows.append(("", f"{name} = {', '.join(shown)}{unit} ({len(values):,} values)"))
+        shapes = dict.fromkeys(f"{cost.points:,} x {cost.rank}" for cost in costs)
+        rows += [
+            ("phi", ", ".join(list(shapes)[:8]) + ", ..." * (len(shapes) > 8)),
+            ("times", f"{len(times):,} from {times[0]:g} to {times[-1]:g} a.u."),
+            ("method", ", ".join(list(dict.fromkeys(cost.method for cost in costs))[:8])),
+            ("chunks", f"{count:,} of at most {max(self.sizes):,} members"),
+            ("memory", f"about {amount(self.memory)} per process (budget {amount(self.budget)})"),
+            ("disk", f"about {amount(self.disk)}"),
+        ]
+        return "\n".join(f"{label:9}{text}" for label, text in rows)
+
+
+def amount(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{size / 1e6:.2g} MB"
+
+
+def chunks(groups: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
+    pairs = zip(groups, sizes, strict=True)
+    return [part for group, size in pairs for part in np.array_split(group, -(-len(group) // size))]
+
+
+def make_plan(file: RunFile, device: str, memory: int | None, workers: int = 1) -> Plan:
+    """Raises ValueError if the file is past a limit, or if no member that is tried can start."""
+    try:
+        return _plan(file, device, memory or file.document.run.memory, workers)
+    except ValueError as error:
+        raise ValueError(f"{file.source.name}: {error}") from None
+
+
+def check_limits(file: RunFile, groups: list[np.ndarray]) -> None:
+    if len(groups) > MAX_GROUPS:
+        raise ValueError(
+            f"The sweep has {len(groups):,} different shapes or methods, and the limit is "
+            f"{MAX_GROUPS:,}. Split it into several runs."
+        )
+    document, span = file.document, (file.times[-1] - file.times[0]).item()
+    for group in groups:
+        scope = file.scope(group[:1])
+        points = _points(file, scope)
+        if points > MAX_POINTS:
+            raise ValueError(
+                f"system: It has {points:,} points, k-points included, and the limit is "
+                f"{MAX_POINTS:,}. Use a coarser grid."
+            )
+        for key in ("step", "max_step"):
+            step = build(getattr(document.method, key, None), scope)
+            if step is not None and 0 < step < span / MAX_STEPS:
+                raise ValueError(
+                    f"method.{key}: The run would take {span / step:.3g} steps, and the limit is "
+                    f"{MAX_STEPS:,}. Use a larger step, or an earlier end."
+                )
+
+
+def _points(file: RunFile, scope: Scope) -> int:
+    try:
+        return file.document.system.points(scope)
+    except ValueError:  # building these members says what is wrong with them
+        return 1
+
+
+def _plan(file: RunFile, device: str, memory: int | None, workers: int) -> Plan:
+    groups, budget = file.sweep.groups(), memory or BUDGET
+    check_limits(file, groups)
+    costs: dict[int, Cost] = {}
+    refused: dict[int, str] = {}
+    for index, group in enumerate(groups):
+        if len(group) > 1 or len(costs) < 4:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)
+                problem, causes = _trial(file, group, memory)
+                refused |= causes
+                if problem is not None:
+                    costs[index] = _cost(problem, device)
+    if not costs:
+        raise ValueError(next(iter(refused.values())))
+    most = min(file.document.run.chunk or math.inf, math.ceil(file.sweep.size / workers))
+    worst, sizes = max(costs.values(), key=lambda cost: cost.each), []
+    for index, group in enumerate(groups):
+        cost = costs.get(index, worst)
+        fitting = (budget - _PROCESS - cost.shared) // cost.each
+        if fitting < 1 and memory is not None:
+            raise _too_large(_PROCESS + cost.shared + cost.each, memory)
+        count = math.ceil(len(group) / max(min(fitting, most), 1))
+        sizes.append(math.ceil(len(group) / count))
+    return Plan(file, groups, costs, sizes, budget)
+
+
+def _too_large(need: int, memory: int) -> ValueError:
+    return ValueError(
+        f"One member needs about {amount(need)}, and the memory budget is {amount(memory)}. Raise "
+        "it, or use a smaller grid or rank, or fewer save times."
+    )
+
+
+def _trial(
+    file: RunFile, group: np.ndarray, memory: int | None
+) -> tuple[BatchProblem | None, dict[int, str]]:
+    """A few members of `group`, with a state of the right size that is cheap to find."""
+    document, spec, whole = file.document, file.document.state, file.scope(group)
+    points = _points(file, whole)
+    picked = np.linspace(0, len(group) - 1, 8 if points <= _SMALL else 2).astype(int).tolist()
+    if spec.electrons is not None and spec.rank is None:  # the hottest and fullest set the rank
+        coldness = inputs.as_tensor("beta", spec.inverse_temperature(whole))
+        for value in (coldness.where(coldness > 0, math.inf), -whole.tensor(spec.electrons)):
+            picked.append(int(value.nan_to_num(math.inf).argmin()))
+
+    def start(scope: Scope) -> State:
+        hamiltonian, rank = scope.system, build(spec.rank, scope)
+        if rank is None or points <= _SMALL or not 1 <= rank <= hamiltonian.size:
+            own = document.system.state(scope)
+            return spec.kicked(scope, spec.start(scope, own, self_consistent=False))
+        if 16 * points * rank > 4 * (memory or 64 * BUDGET):
+            raise _too_large(_PROCESS + 400 * points * rank, memory or BUDGET)
+        phi = torch.eye(hamiltonian.size, rank, dtype=torch.complex128, device=inputs.CPU)
+        return State(phi.expand(*hamiltonian.blocks, -1, -1), phi[:rank], check=False)
+
+    return assemble(file, group[np.unique(picked)], "cpu", start)
+
+
+class _Look(Callback, Exception):
+    """Ends a run at its first save time, and brings out what it holds."""
+
+    def on_save(self, run: Run, frame: Frame) -> None:
+        self.run, self.frame = run, frame
+        raise self
+
+
+def _cost(problem: BatchProblem, device: str) -> Cost:
+    """The sizes of what a run holds at its start, times the copies of it that are alive at once."""
+    file, count, look = problem.file, len(problem.members), _Look()
+    saves = len(file.times)
+    try:
+        problem.propagate(file.times[[0, -1]].unique(), look)
+    except _Look:
+        run, frame = look.run, look.frame
+    stepper, phi = run.setup.stepper, run.setup.observer.initial.phi
+    system, (_, blocks, rank, points) = stepper.system, phi.shape
+    state, matrix = blocks * rank * (points + rank) * 16, blocks * points**2 * 16
+    held = tensors(stepper)
+    own = _bytes([x for x in held if len(x) == count]) // count
+    shared = 4 * _bytes([x for x in held if len(x) != count]) + 100 * file.sweep.size
+    point = _bytes(run._control.points()) // count
+    series = saves * (_bytes((frame.observables, frame.invariants, frame.stats)) // count + 8)
+    series += saves * state * (file.document.output.states == "all")
+
+    solver = getattr(stepper, "solver", None)
+    work = state * (12 + stepper.stages * (2 * solver.depth if isinstance(solver, Anderson) else 1))
+    if not all(part.local or part.static for part in system.terms) and points <= _SMALL:
+        work += 4 * matrix * any(part.nonlinear and not part.local for part in system.terms)
+    each = 8 * state + 5 * point + 4 * own + 4 * series + 8000
+    if device == "cpu":  # steps are taken a few members at a time
+        shared += work * max(1, min(file.sweep.size, 3_000_000 // state))
+    else:
+        each += work
+    setup = 0
+    if file.document.state.electrons is not None:
+        dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
+        setup = 5 * matrix if dense else 20 * state
+    if run.method.tolerance is not None:  # a plain function of time is scanned for its features
+        scanned = any(type(e).activity is Envelope.activity for e in envelopes(system))
+        setup = max(setup, 200_000 * scanned)
+    stored = 2 * state + point + own + 2 * series
+    return Cost(repr(run.method), points, rank, shared, max(each, setup + 4 * state), stored)
+
+
+def _bytes(tree: Any) -> int:
+    found = tree if isinstance(tree, list) else tensors(tree)
+    return sum(tensor.numel() * tensor.element_size() for tensor in found)

@@ -1,0 +1,98 @@
+"""What is kept of a chunk for its readers, and its names, axes and units in `result.nc`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.analysis.observables import OBSERVABLES
+from torchpt.core.batch import map_tensors
+from torchpt.output.netcdf import Variable
+from torchpt.output.storage import Record
+from torchpt.propagation.run import Run
+from torchpt.runfile.names import FACTS
+
+NOT_STARTED = 5
+"""The status, beyond those of `Result`, of a member whose Hamiltonian or state was refused."""
+
+
+def collect(run: Run, stats: dict[str, Tensor], final: bool) -> dict[str, Any]:
+    """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
+    ledger, space = run.stats, run.setup.stepper.system.space
+    series = run.records.series | {"stats": stats}
+    failed = ledger.status.nonzero()[:, 0].tolist()
+    return {
+        "series": map_tensors(lambda x: x[:, : run.saved], series),
+        "final": run.records.latest if final else {},
+        "stats": ledger.stats,
+        "status": ledger.status,
+        "causes": {member: ledger.cause(member) for member in failed},
+        "method": repr(run.method),
+        "conserved": list(run.conserved),
+        "blocks": dict(zip(["spin"] * (space.spins - 1) + ["kpoint"], space.blocks, strict=False)),
+        "periodic": any(getattr(space.basis, "periodic", ())),
+        "grid": dict(zip("xyz", getattr(space.basis, "axes", ()), strict=False)),
+    }
+
+
+def failures(record: Record) -> dict[int, str]:
+    """The cause of each failure in a stored chunk, by the member's number in the sweep."""
+    causes = record["outputs"]["causes"] if record["outputs"] else {}
+    return record["refused"] | {int(record["members"][m]): cause for m, cause in causes.items()}
+
+
+def variables(record: Record) -> dict[str, Variable]:
+    """The variables of the members that started, in a finished chunk."""
+    outputs, found = record["outputs"], {}
+    series, blocks = outputs["series"], outputs["blocks"]
+    grid, status = outputs["grid"], outputs["status"]
+    spread = {"blocks": list(blocks), "grid": list(grid) or ["point"]}
+
+    def add(name: str, value: Tensor, unit: str, *names: str) -> None:
+        dims = [dim for axis in names for dim in spread.get(axis, [axis])]
+        if value.is_complex():
+            value, dims = torch.view_as_real(value.resolve_conj()), [*dims, "part"]
+        found[name] = Variable(tuple(dims[: value.ndim - 1]), value.numpy(), unit)
+
+    for name, value in series["observables"].items():
+        known = OBSERVABLES.get(name)
+        add(name, value, known.unit if known else "au", "time", *(known.axes if known else ()))
+    for name, value in series["invariants"].items():
+        add(name, value, "1", "time")
+    for value in series["estimate"].values():
+        add("error_estimate", value, "1", "time")
+    for name, value in record["facts"].items():
+        add(name, value, FACTS[name][0], *FACTS[name][1])
+    for name, value in (outputs["stats"] | {"status": status}).items():
+        add(name, value, "1")
+    for name, value in (series["states"] or outputs["final"]).items():
+        when = ["time"] * bool(series["states"])
+        value = value.mT if name == "phi" else value
+        if not when and status.any():
+            value = torch.where(status[:, None, None, None] == 0, value, complex("nan+nanj"))
+        value = value.reshape(*value.shape[:-3], *blocks.values(), *value.shape[-2:])
+        matrix = ("point", "orbital") if name == "phi" else ("orbital", "partner")
+        add(name, value, "1", *when, "blocks", *matrix)
+    for axis in set(grid) & set(axes(record)):
+        add(f"grid_{axis}", grid[axis].expand(len(status), -1), "bohr", axis)
+    return found
+
+
+def axes(record: Record) -> dict[str, Variable]:
+    """The coordinates along the further axes of a chunk's observables."""
+    outputs, found = record["outputs"], {}
+    known = (OBSERVABLES[name] for name in outputs["series"]["observables"] if name in OBSERVABLES)
+    used = {axis for observable in known for axis in observable.axes}
+    for name, points in outputs["grid"].items() if "grid" in used else ():
+        found[name] = Variable((name,), points.numpy(force=True).copy(), "bohr")
+    return found
+
+
+def arrays(series: dict[str, Any], columns: slice) -> dict[str, dict[str, np.ndarray]]:
+    """Some save times of `series`, as `logbook.curves` takes them."""
+    return {
+        group: {name: x[:, columns].numpy(force=True) for name, x in values.items()}
+        for group, values in series.items()
+        if group != "states"
+    }

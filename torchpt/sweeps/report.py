@@ -1,0 +1,152 @@
+"""Gathers the finished chunks into `result.nc` and a short report."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchpt.analysis.invariants import TRACES
+from torchpt.output import netcdf, storage
+from torchpt.output.netcdf import Variable
+from torchpt.output.storage import Record
+from torchpt.runfile.reader import RunFile
+from torchpt.sweeps import outputs
+
+if TYPE_CHECKING:
+    import xarray
+
+_LISTED = 10
+
+
+@dataclass
+class Report:
+    """How a run file went. `str` gives the summary that the command prints.
+
+    Attributes:
+        path: `result.nc`.
+        members: How many the sweep has.
+        failures: The cause and remedy for each failed member, by its number.
+    """
+
+    path: Path
+    members: int
+    failures: dict[int, str] = field(default_factory=dict)
+    _summary: str = field(default="", repr=False)
+
+    def __str__(self) -> str:
+        return self._summary
+
+
+class Tally:
+    """What the report says of the finished chunks."""
+
+    def __init__(self, file: RunFile) -> None:
+        self.file, self.steps, self.periodic = file, 0, False
+        self.error = math.nan
+        self.drifts: dict[str, float] = {}
+        self.methods: dict[str, None] = {}
+        self.failures: dict[int, str] = {}
+        self.notes: list[str] = []
+        self.axes: dict[str, Variable | None] = {}
+
+    def add(self, record: Record) -> None:
+        self.failures |= outputs.failures(record)
+        self.notes += record["notes"]
+        found = record["outputs"]
+        if found is None:
+            return
+        self.periodic |= found["periodic"]
+        for name, axis in outputs.axes(record).items():  # None once two chunks disagree
+            known = self.axes.get(name, axis)
+            self.axes[name] = axis if known and np.array_equal(known.values, axis.values) else None
+        if found["status"].all():
+            return
+        self.methods[found["method"]] = None
+        healthy, series = found["status"] == 0, found["series"]
+        self.steps = max(self.steps, int(found["stats"]["steps"].max()))
+        for name in found["conserved"]:
+            values = series["invariants"][name]
+            drift = (values - values[:, :1] * (name in TRACES)).abs().amax(1)[healthy]
+            self.drifts[name] = max(self.drifts.get(name, 0), drift.max().item())
+        for values in series["estimate"].values():
+            self.error = np.fmax(self.error, values.amax(1)[healthy].max().item())
+
+    def report(self, result: Path, logs: Path | None) -> Report:
+        sweep, failed = self.file.sweep, sorted(self.failures)
+        failures = {m: f"{sweep.describe(m)}: {self.failures[m]}" for m in failed}
+        reached = f"{sweep.size - len(failed):,} of {sweep.size:,}"
+        rows = [("members", f"{reached} reached t = {self.file.times[-1]:g}")]
+        if self.methods:
+            rows.append(
+                ("method", f"{', '.join(list(self.methods)[:4])}, up to {self.steps:,} steps")
+            )
+            rows.append(("drift", ", ".join(f"{k} {x:.0e}" for k, x in self.drifts.items())))
+        if not math.isnan(self.error):
+            rows.append(("error", f"{self.error:.1e} at most, as estimated"))
+        rows += [("failed", failures[member]) for member in failed[:_LISTED]]
+        if len(failed) > _LISTED:
+            rows.append(("failed", f'{len(failed) - _LISTED:,} more: see "failure" in the result'))
+        rows.append(("result", str(result)))
+        rows += [("curves", f"tensorboard --logdir {logs}")] if logs else []
+        summary = "\n".join(f"{label:9}{text}" for label, text in rows)
+        return Report(result, sweep.size, failures, summary)
+
+
+def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Record]]) -> None:
+    file, sweep = tally.file, tally.file.sweep
+    coordinates = {"time": Variable(("time",), file.times.numpy(), "hbar/hartree")}
+    for dim, axis in sweep.axes.items():
+        coordinates |= {name: Variable((dim,), x.values, x.unit) for name, x in axis.items()}
+    coordinates |= {name: axis for name, axis in tally.axes.items() if axis is not None}
+
+    def pieces() -> Iterator[netcdf.Piece]:
+        for record in records():
+            if record["outputs"] is not None:
+                found = outputs.variables(record)
+                kept = {
+                    k: v for k, v in found.items() if k.removeprefix("grid_") not in coordinates
+                }
+                yield record["members"].numpy(), kept
+            if record["refused"]:
+                status = np.full(len(record["refused"]), outputs.NOT_STARTED)
+                yield np.array(sorted(record["refused"])), {"status": Variable((), status)}
+        failed = sorted(tally.failures) or [0]
+        causes = np.array([tally.failures.get(member, "") for member in failed], dtype=object)
+        yield np.array(failed), {"failure": Variable((), causes)}
+
+    attributes = {
+        "format": "torchpt result",
+        "format_version": storage.VERSION,
+        "torchpt_version": storage.release(),
+        "run_file": file.source.text,
+        "method": "; ".join(tally.methods),
+        "periodic": int(tally.periodic),
+        "warnings": "\n".join(tally.notes[:100]),
+    }
+    netcdf.write(
+        path, dict(zip(sweep.axes, sweep.shape, strict=True)), coordinates, pieces, attributes
+    )
+
+
+def open_result(path: Path) -> "xarray.Dataset":
+    import xarray
+
+    if not path.is_file():
+        raise ValueError(
+            f"There is no {path}. Give the folder of a run, and finish it with `torchpt resume`."
+        )
+    try:
+        data = xarray.open_dataset(path, engine="h5netcdf", cache=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path} is damaged. `torchpt resume` writes it again.") from error
+    try:
+        if data.attrs.get("format") != "torchpt result":
+            raise ValueError(f"{path} is not a torchpt result. Give the folder of a run.")
+        storage.check_version(path, data.attrs["format_version"])
+    except ValueError:
+        data.close()
+        raise
+    return data

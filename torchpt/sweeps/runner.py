@@ -1,0 +1,103 @@
+"""Takes an output folder from whatever state it is in to its result."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from torchpt.core.batch import map_tensors
+from torchpt.core.errors import AccuracyWarning
+from torchpt.output import storage
+from torchpt.output.storage import Record
+from torchpt.runfile.reader import RunFile
+from torchpt.sweeps import memory_plan
+from torchpt.sweeps.chunk import Hooks, run_chunk
+from torchpt.sweeps.folder import Folder, Manifest
+from torchpt.sweeps.report import Report, Tally, write_result
+
+_WARNINGS = 5
+
+
+class Runner:
+    """The caller holds the folder's lock."""
+
+    def __init__(self, folder: Folder, manifest: Manifest, file: RunFile) -> None:
+        self.folder, self.manifest, self.file = folder, manifest, file
+        self.chunks = memory_plan.chunks(file.sweep.groups(), manifest.sizes)
+        self.first, self.last = file.times[[0, -1]].tolist()
+        self.tally, self.board = Tally(file), None
+        self.reached = dict.fromkeys(range(len(self.chunks)), 0.0)
+        if file.document.output.tensorboard:
+            from torchpt.sweeps.sweep_tensorboard import Board
+
+            self.board = Board(folder.logs, file, len(self.chunks))
+
+    def run(self, device: str, client: Any, progress: bool) -> Report:
+        layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+        size, pending = self.file.sweep.size, {}
+        name = f"{size:,} member" + "s" * (size > 1)
+        pause = 0.1 if sys.stderr.isatty() else 10  # a log file keeps every refresh
+        self.bar = tqdm(
+            total=size, desc=name, bar_format=layout, mininterval=pause, disable=not progress
+        )
+        with self.bar:
+            for index, members in enumerate(self.chunks):
+                if not self._note(index, self.folder.load(index, self.manifest)):
+                    pending[index] = members
+            self.bar.initial = self.bar.last_print_n = self.bar.n
+            if client is not None and pending:
+                from torchpt.sweeps.cluster import run_chunks
+
+                identity = self.manifest.identity
+                run_chunks(client, self.file, pending, device, identity, self._bytes, self._keep)
+            for index, members in pending.items() if client is None else ():
+                hooks = Hooks(
+                    functools.partial(self._keep, index),
+                    progress=functools.partial(self._advance, index),
+                    show=self.board.show if self.board else None,
+                )
+                run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
+        write_result(self.folder.result, self.tally, self._records)
+        if self.board:
+            self.board.finish(self._records)
+        notes = self.tally.notes
+        more = [f"{len(notes) - _WARNINGS} more are in the result's attribute 'warnings'."]
+        for note in notes[:_WARNINGS] + more * (len(notes) > _WARNINGS):
+            warnings.warn(note, AccuracyWarning, stacklevel=4)
+        return self.tally.report(self.folder.result, self.folder.logs if self.board else None)
+
+    def _keep(self, index: int, record: Record, data: bytes | None = None) -> None:
+        record = record | {"chunk": [self.manifest.identity, index]}
+        storage.save(self.folder.chunk(index), data or record, keep=record["until"] is None)
+        self._note(index, record | {"outputs": map_tensors(lambda x: x.cpu(), record["outputs"])})
+
+    def _note(self, index: int, record: Record | None) -> bool:
+        """Take in a stored chunk, and tell whether it is finished."""
+        if record is None:
+            return False
+        finished = record["until"] == self.last
+        if self.board:
+            self.board.stored(record, finished)
+        if finished:
+            self.tally.add(record)
+            self._advance(index, self.last)
+        elif record["checkpoint"] is not None:
+            self._advance(index, record["checkpoint"]["snapshot"]["time"])
+        return finished
+
+    def _advance(self, index: int, time: float) -> None:
+        share = (time - self.first) / (self.last - self.first) if time < self.last else 1
+        done = share * len(self.chunks[index])
+        self.bar.update(min(done - self.reached[index], self.file.sweep.size - self.bar.n))
+        self.reached[index] = done
+
+    def _bytes(self, index: int) -> bytes | None:
+        path = self.folder.chunk(index)
+        return path.read_bytes() if path.exists() else None
+
+    def _records(self) -> Iterator[Record]:
+        for index in range(len(self.chunks)):
+            yield storage.load(self.folder.chunk(index), lazily=True)

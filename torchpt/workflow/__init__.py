@@ -1,1 +1,0 @@
-"""Run files, sweeps and output folders."""
