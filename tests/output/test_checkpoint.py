@@ -183,12 +183,12 @@ def test_foreign_files_are_neither_run_nor_replaced(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.save({"format": "torchpt checkpoint", "version": 1, "x": Payload()}, "code")
     torch.save({"weights": torch.ones(2)}, "model")
-    torch.save({"format": "torchpt checkpoint", "version": 2}, "future")
+    torch.save({"format": "torchpt checkpoint", "version": 99}, "future")
     (tmp_path / "pickle").write_bytes(pickle.dumps(Payload()))
     for name, message in [
         ("code", "not a torchpt checkpoint"),
         ("model", "not a torchpt checkpoint"),
-        ("future", "version 2.*Upgrade"),
+        ("future", "version 99.*Upgrade"),
         ("pickle", "no checkpoint"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -15,7 +15,7 @@ import pytest
 import torchpt as tp
 from tests.output.test_checkpoint import After, CrashError, assert_same, go
 from tests.runfile import files
-from torchpt.output import storage
+from torchpt.output.formats import CHECKPOINT
 from torchpt.sweeps.report import open_result
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -29,7 +29,7 @@ def sample(request, tmp_path):
 
 
 def test_the_current_version_has_a_sample():
-    assert SAMPLES / f"v{storage.VERSION}" in VERSIONS
+    assert SAMPLES / f"v{CHECKPOINT.version}" in VERSIONS
 
 
 def test_a_stored_checkpoint_resumes(sample):
@@ -62,4 +62,4 @@ def write_samples(target):
 
 
 if __name__ == "__main__":
-    write_samples(SAMPLES / f"v{storage.VERSION}")
+    write_samples(SAMPLES / f"v{CHECKPOINT.version}")

@@ -13,8 +13,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-VERSION = 1
-"""Of checkpoints, results and output folders alike."""
+from torchpt.output.formats import CHECKPOINT, CHUNK
 
 Record = dict[str, Any]
 
@@ -29,14 +28,6 @@ def release() -> str:
         return metadata.version("torchpt")
     except metadata.PackageNotFoundError:
         return "unknown"
-
-
-def check_version(name: object, version: object) -> None:
-    if version != VERSION:
-        raise ValueError(
-            f"{name} has format version {version}, and this torchpt reads version {VERSION}. "
-            "Upgrade torchpt."
-        )
 
 
 def previous(path: Path) -> Path:
@@ -91,7 +82,9 @@ def locked(lock: Path, name: Path) -> Iterator[None]:
 
 
 def dump(record: Record, file: BinaryIO) -> None:
-    header = {"format": "torchpt checkpoint", "version": VERSION, "torchpt": release()}
+    header = {"format": CHECKPOINT.name, "version": CHECKPOINT.version, "torchpt": release()}
+    if "checkpoint" in record:
+        header["chunk_version"] = CHUNK.version
     try:
         torch.save(record | header, file)
     except RuntimeError as error:  # torch's archive reports a failed write in its own words
@@ -130,9 +123,14 @@ def load(source: Path | bytes, *, lazily: bool = False) -> Record:
         record = None
     except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError) as error:
         raise DamagedError(f"{name} is cut off or damaged, or is no checkpoint.") from error
-    if not isinstance(record, dict) or record.get("format") != "torchpt checkpoint":
+    if not isinstance(record, dict) or record.get("format") != CHECKPOINT.name:
         raise ValueError(f"{name} is not a torchpt checkpoint. Choose another path.")
-    check_version(name, record["version"])
+    version = record["version"]
+    if "checkpoint" not in record:
+        return CHECKPOINT.upgrade(record, version, name)
+    record = CHUNK.upgrade(record, record.get("chunk_version", 1), name)
+    if record["checkpoint"] is not None:
+        record["checkpoint"] = CHECKPOINT.upgrade(record["checkpoint"], version, name)
     return record
 
 

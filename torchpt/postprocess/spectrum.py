@@ -11,7 +11,8 @@ import xarray
 from scipy.interpolate import CubicSpline
 
 from torchpt.analysis import spectra
-from torchpt.output import netcdf, storage
+from torchpt.output import netcdf
+from torchpt.output.formats import SPECTRUM
 from torchpt.output.netcdf import Variable
 from torchpt.postprocess import plots
 from torchpt.runfile import units
@@ -53,7 +54,7 @@ def spectrum(
         for name, x in data.coords.items():
             if x.dims[0] in axes:
                 coordinates[str(name)] = Variable((str(x.dims[0]),), x.values, x.units)
-        about = {"format": "torchpt spectrum", "format_version": storage.VERSION, "signal": signal}
+        about = {"format": SPECTRUM.name, "format_version": SPECTRUM.version, "signal": signal}
         about |= {"window": window or ("gaussian" if kind == "absorption" else "hann")}
         netcdf.write(folder.spectrum, axes, coordinates, pieces, about)
         carriers = np.unique(data.get("carrier_frequency", []))

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES
+from torchpt.output.formats import RUN_FILE
 from torchpt.runfile.arrays import File
 from torchpt.runfile.names import RESERVED
 from torchpt.runfile.schema import Document
@@ -115,7 +116,8 @@ def _toml(text: str) -> dict[str, Any]:
 
 
 def _document(text: str) -> Document:
-    return Document.model_validate(_toml(text))
+    tables = _toml(text)
+    return Document.model_validate(RUN_FILE.upgrade(tables, tables.get("version", 1), "It"))
 
 
 def _explained(name: str, read: Callable[[], Any]) -> Any:

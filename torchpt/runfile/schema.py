@@ -19,7 +19,6 @@ from torchpt.methods.explicit import RK4
 from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
 from torchpt.methods.splitting import Splitting
-from torchpt.output import storage
 from torchpt.output.checkpoint import EVERY
 from torchpt.runfile import units
 from torchpt.runfile.arrays import Array, array
@@ -255,13 +254,8 @@ class RunSpec(Spec):
     checkpoint_every: Annotated[float, Field(ge=0, strict=True)] = EVERY
 
 
-def _version(version: Any) -> int:
-    storage.check_version("The run file", version)
-    return version
-
-
 class Document(Spec):
-    version: Annotated[int, PlainValidator(_version)] = storage.VERSION
+    version: int = 1
     parameters: dict[str, Anything] = Field(default_factory=dict)
     sweep: SweepSpec = Field(default_factory=SweepSpec)
     system: System

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from torchpt.output import storage
+from torchpt.output.formats import MANIFEST
 from torchpt.output.storage import Record
 from torchpt.runfile.reader import Source
 
@@ -101,7 +102,11 @@ class Folder:
         return manifest
 
     def write(self, manifest: Manifest) -> None:
-        header = {"format": "torchpt run", "version": storage.VERSION, "torchpt": storage.release()}
+        header = {
+            "format": MANIFEST.name,
+            "version": MANIFEST.version,
+            "torchpt": storage.release(),
+        }
         with storage.replacing(self.manifest) as partial:
             partial.write_text(json.dumps(header | asdict(manifest), indent=1), encoding="ascii")
 
@@ -121,7 +126,7 @@ class Folder:
             version = entries["version"]
         except (ValueError, KeyError, TypeError):
             raise changed from None
-        storage.check_version(self.manifest, version)
+        entries = MANIFEST.upgrade(entries, version, self.manifest)
         try:
             manifest = Manifest(**{key: entries[key] for key in Manifest.__dataclass_fields__})
             stored = {path.name: path for path in self._inputs.glob("*")}

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchpt.analysis.invariants import TRACES
 from torchpt.output import netcdf, storage
+from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
 from torchpt.runfile.reader import RunFile
@@ -118,8 +119,8 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Record
         yield np.array(failed), {"failure": Variable((), causes)}
 
     attributes = {
-        "format": "torchpt result",
-        "format_version": storage.VERSION,
+        "format": RESULT.name,
+        "format_version": RESULT.version,
         "torchpt_version": storage.release(),
         "run_file": file.source.text,
         "method": "; ".join(tally.methods),
@@ -143,10 +144,12 @@ def open_result(path: Path) -> "xarray.Dataset":
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} is damaged. `torchpt resume` writes it again.") from error
     try:
-        if data.attrs.get("format") != "torchpt result":
+        if data.attrs.get("format") != RESULT.name:
             raise ValueError(f"{path} is not a torchpt result. Give the folder of a run.")
-        storage.check_version(path, data.attrs["format_version"])
+        upgraded = RESULT.upgrade(data, data.attrs["format_version"], path)
     except ValueError:
         data.close()
         raise
-    return data
+    if upgraded is not data:
+        upgraded.set_close(data.close)
+    return upgraded
