@@ -21,3 +21,18 @@ torch.set_num_threads(1)
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no CUDA GPU")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command line in `tmp_path`, checks its status, and returns what it printed."""
+    from torchpt import cli
+
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        assert cli.main(line.split()) == status
+        printed = capsys.readouterr()
+        return printed.out + printed.err
+
+    return command

@@ -94,7 +94,7 @@ def harmonics(
 
 
 def _series(times: Values, name: str, values: Values) -> tuple[Tensor, Tensor]:
-    """The NaN of a failed member is let through, and stays within its own spectrum."""
+    """Check `times` and a series `(..., time, axes)`. A failed member's NaN is allowed."""
     series = inputs.as_tensor(name, values)
     series = series[:, None] if series.ndim == 1 else series
     times = inputs.as_real("times", times).to(series.device)
@@ -122,7 +122,7 @@ def _kick(strength: Values, dipole: Tensor) -> Tensor:
 
 
 def _slack(times: Tensor) -> float:
-    """How far off times may be that once were single precision."""
+    """The rounding error to allow in `times`, which may have been made in float32."""
     spacing = (times[-1] - times[0]).item() / len(times)
     return min(2.5e-7 * times.abs().max().item() + 1e-5 * spacing, 0.01 * spacing)
 

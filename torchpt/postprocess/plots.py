@@ -1,4 +1,4 @@
-"""Pictures of a result: curves for one swept parameter, and maps for two."""
+"""`torchpt plot`: curves over one swept parameter, and colour maps over two."""
 
 import math
 import warnings
@@ -29,12 +29,12 @@ def plot(out: Path, at: list[str]) -> list[Path]:
     """Draw each observable and invariant of the run in `out`, and return the files."""
     folder, written = Folder(out), []
     with open_result(folder.result) as whole:
-        data, dims, title = choose(whole, at, 2)
+        data, dims, title = select_members(whole, at, 2)
         for name, array in data.data_vars.items():
             if "time" not in array.dims or name in ("phi", "sigma"):
                 continue
             further = [str(dim) for dim in array.dims if dim not in (*dims, "time")]
-            label, log = labelled(array), name in (*STRUCTURE, *TRACES, "error_estimate")
+            label, log = axis_label(array), name in (*STRUCTURE, *TRACES, "error_estimate")
             if math.prod(array.sizes[dim] for dim in further) > _MOST_PANELS:
                 panels = _profile(array, dims, further)
             elif log:
@@ -51,8 +51,10 @@ def plot(out: Path, at: list[str]) -> list[Path]:
     return written
 
 
-def choose(data: xarray.Dataset, at: list[str], most: int) -> tuple[xarray.Dataset, list[str], str]:
-    """Cut the sweep down to `most` axes. Returns those axes, and words for what was held fixed."""
+def select_members(
+    data: xarray.Dataset, at: list[str], most: int
+) -> tuple[xarray.Dataset, list[str], str]:
+    """Apply `--at`, and keep `most` sweep axes. Returns the data, those axes and a title."""
     axes = [str(dim) for dim in data["status"].dims]
     swept = {str(k): v for k, v in data.coords.items() if v.dims[0] in axes}
     fixed: dict[str, int] = {}
@@ -74,7 +76,7 @@ def choose(data: xarray.Dataset, at: list[str], most: int) -> tuple[xarray.Datas
     free = free[:most]
     fixed = {dim: fixed.get(dim, 0) for dim in axes if dim not in free}
     title = ", ".join(
-        _named(name, values.values[fixed[str(values.dims[0])]], values)
+        _setting(name, values.values[fixed[str(values.dims[0])]], values)
         for name, values in swept.items()
         if values.dims[0] in fixed
     )
@@ -83,7 +85,7 @@ def choose(data: xarray.Dataset, at: list[str], most: int) -> tuple[xarray.Datas
     return data.isel(fixed | thinned, drop=True), free, title
 
 
-def labelled(array: xarray.DataArray) -> str:
+def axis_label(array: xarray.DataArray) -> str:
     unit = array.attrs.get("units", "1")
     return str(array.name) + (f" ({unit})" if unit not in ("1", "au") else "")
 
@@ -91,7 +93,7 @@ def labelled(array: xarray.DataArray) -> str:
 def draw(
     path: Path, panels: dict[str, xarray.DataArray], dims: list[str], title: str, log: bool
 ) -> Path:
-    """Each panel has the sweep's `dims`, and one more axis unless those are two."""
+    """Save a figure of `panels`: maps if two sweep `dims` are left, and otherwise curves."""
     if path.exists() and not is_ours(path):
         raise ValueError(f"{path} was not drawn by torchpt, so it is not replaced. Move it away.")
     figure = Figure(figsize=(7, 1 + 2.8 * len(panels)), layout="constrained")
@@ -120,37 +122,37 @@ def _components(
 def _profile(
     array: xarray.DataArray, dims: list[str], further: list[str]
 ) -> dict[str, xarray.DataArray]:
-    """A quantity with many entries, such as the density, at the last time."""
+    """The panel of a quantity with many entries, such as the density, at the last time."""
     last = array.isel(time=-1, drop=True)
     if len(dims) == 2:
         change = abs(last - array.isel(time=0, drop=True)).max(further)
-        return {f"largest change of {labelled(array)}": change}
+        return {f"largest change of {axis_label(array)}": change}
     along = "x" if "x" in further else further[-1]
     others = [dim for dim in further if dim != along]
     averaged = f", mean over {', '.join(others)}" * bool(others)
-    return {f"final {labelled(array)}{averaged}": last.mean(others) if others else last}
+    return {f"final {axis_label(array)}{averaged}": last.mean(others) if others else last}
 
 
 def _parameter(array: xarray.DataArray, dim: str) -> xarray.DataArray:
-    """The coordinate to place the entries of `dim` by: the first that tells them apart."""
+    """The first coordinate along `dim` whose values are distinct, or else the index."""
     candidates = (values for values in array.coords.values() if values.dims == (dim,))
     distinct = (v for v in candidates if np.isfinite(np.unique(v)).sum() == len(v))
     return next(distinct, xarray.DataArray(np.arange(array.sizes[dim]), dims=dim, name=dim))
 
 
-def _named(name: object, value: float, like: xarray.DataArray) -> str:
+def _setting(name: object, value: float, like: xarray.DataArray) -> str:
     return f"{name} = {value:.5g} {like.attrs.get('units', 'au')}".removesuffix(" au")
 
 
 def _curves(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: bool) -> None:
     (along,) = (str(dim) for dim in array.dims if dim not in dims)
     x = _parameter(array, along)
-    axes.set(xlabel=labelled(x), ylabel=label, yscale="log" if log else "linear", xmargin=0)
+    axes.set(xlabel=axis_label(x), ylabel=label, yscale="log" if log else "linear", xmargin=0)
     lines = axes.plot(x.values, array.transpose(along, ...).values, linewidth=1.1)
     if dims and len(lines) <= _MOST_NAMED:
         swept = {name: values for name, values in array.coords.items() if values.dims == (dims[0],)}
         for index, line in enumerate(lines):
-            name = ", ".join(_named(k, v.values[index], v) for k, v in swept.items())
+            name = ", ".join(_setting(k, v.values[index], v) for k, v in swept.items())
             line.set(color=_COLOURS(index / max(len(lines) - 1, 1)), label=name)
         if not axes.figure.legends:
             place: Any = {"loc": "outside lower center", "ncols": 4 if len(name) < 18 else 3}
@@ -160,7 +162,7 @@ def _curves(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, lo
         scale = ScalarMappable(colors.Normalize(*np.sort(parameter)[[0, -1]]), _COLOURS)
         for line, colour in zip(lines, scale.to_rgba(parameter.values), strict=True):
             line.set_color(colour)
-        axes.figure.colorbar(scale, ax=axes, label=labelled(parameter))
+        axes.figure.colorbar(scale, ax=axes, label=axis_label(parameter))
 
 
 def _map(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: bool) -> None:
@@ -169,5 +171,5 @@ def _map(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: 
     values = array.transpose(*dims).values[np.ix_(rows, columns)]
     norm = "log" if log else "linear"
     mesh = axes.pcolormesh(x.values[columns], y.values[rows], values, norm=norm, shading="nearest")
-    axes.set(xlabel=labelled(x), ylabel=labelled(y))
+    axes.set(xlabel=axis_label(x), ylabel=axis_label(y))
     axes.figure.colorbar(mesh, ax=axes, label=label)

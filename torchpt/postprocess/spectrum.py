@@ -1,4 +1,4 @@
-"""The spectra of a finished run, as `spectrum.nc` and a picture."""
+"""`torchpt spectrum`: the spectra of a finished run, as `spectrum.nc` and a picture."""
 
 import math
 import warnings
@@ -30,7 +30,7 @@ def spectrum(
     """Write the spectrum of every member of the run in `out`, and return the files."""
     folder, highest = Folder(out), _highest(up_to)
     with open_result(folder.result) as data, folder.writing():
-        plots.choose(data, at, data["status"].ndim)
+        plots.select_members(data, at, data["status"].ndim)
         kind = kind or ("absorption" if "kick_strength" in data else "harmonics")
         signal = _signal(data, kind)
         steps = (data["time"] - data["time"][0]).values / np.diff(data["time"][:2]).sum().clip(
@@ -90,7 +90,7 @@ def _signal(data: xarray.Dataset, kind: str) -> str:
 
 
 def _slabs(data: xarray.Dataset, samples: int) -> Iterator[tuple[np.ndarray, xarray.Dataset]]:
-    """Runs of members, split along as many of the leading axes as keeps them small."""
+    """Split the sweep into blocks of consecutive members, of at most `_SLAB` samples each."""
     status = data["status"]
     if samples <= _SLAB or status.size == 1:
         yield np.arange(status.size), data
@@ -114,7 +114,7 @@ def _harmonics(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
 
 
 def _absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
-    """NaN for a member that failed or was not kicked."""
+    """The oscillator strength `(members, omega)`. It is NaN if a member failed or had no kick."""
     times, series = data["time"].values, _flat(data, signal)
     kicks, moments = _flat(data, "kick_strength"), _flat(data, "kick_time")
     usable = (_flat(data, "status") == 0) & kicks.any(1)
@@ -136,7 +136,7 @@ def _absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: A
 
 def _draw(folder: Folder, kind: str, at: list[str], carrier: float) -> Path:
     with xarray.open_dataset(folder.spectrum, engine="h5netcdf") as whole:
-        data, dims, title = plots.choose(whole, at, 1)
+        data, dims, title = plots.select_members(whole, at, 1)
         electronvolt = units.to_atomic(1.0, "eV")
         name, size = ("harmonic order", carrier) if carrier else ("energy (eV)", electronvolt)
         array = data[kind].assign_coords(frequency=data["frequency"].values / size)

@@ -15,7 +15,7 @@ from torchpt.runfile.values import Scope, Value
 
 
 class File(Spec):
-    """A table that names an input file."""
+    """A TOML table `{ file = ... }`, whose file is stored with the run."""
 
     file: str
     decimal: Literal[".", ","] | None = None
@@ -25,7 +25,7 @@ class File(Spec):
 
 
 class Curve(File):
-    """A file with a column of points and a column of values."""
+    """A file of y(x): which two columns to read, and their units."""
 
     columns: Annotated[list[StrictInt | str], Field(min_length=2, max_length=2)] | None = None
     units: Annotated[list[str], Field(min_length=2, max_length=2)] | None = None
@@ -81,7 +81,7 @@ class Array(Spec):
     fixed: bool
 
     def rank(self, scope: Scope) -> int:
-        """The number of its own axes, which follow any member axis."""
+        """The number of axes, not counting the member axis."""
         return len(self.shape) if self.source is None else self.source.table(scope).values.ndim
 
     def build(self, scope: Scope) -> Tensor:
@@ -102,7 +102,7 @@ class Array(Spec):
 
 
 def array(kind: str, *ranks: int, fixed: bool = False) -> PlainValidator:
-    """Reads nested lists, `{real = ..., imag = ...}` or `{file = ...}`."""
+    """A validator for nested lists, `{real = ..., imag = ...}` or `{file = ...}`."""
 
     role: dict[str, Any] = {"kind": kind, "ranks": ranks, "fixed": fixed}
 

@@ -52,12 +52,12 @@ _Node = Callable[[Scope], Tensor]
 
 
 class Formula:
-    """A real function of float64 tensors.
+    """A parsed formula. Call it with a float64 tensor for each of its `names`.
 
     Attributes:
         names: The variables that it reads.
-        direct: Those that it reads outside `photon(...)`.
-        sole: The variable, if the formula is nothing else.
+        outside_photon: Those that it reads outside any `photon(...)`.
+        alias: The variable's name, if the whole formula is one variable.
     """
 
     def __init__(self, text: str) -> None:
@@ -68,10 +68,10 @@ class Formula:
             )
         self.text = " ".join(text.split())
         self.names: set[str] = set()
-        self.direct: set[str] = set()
+        self.outside_photon: set[str] = set()
         tree = self._parse()
         self._root = self._compile(tree, 0, True)
-        self.sole = tree.id if isinstance(tree, ast.Name) and self.names else None
+        self.alias = tree.id if isinstance(tree, ast.Name) and self.names else None
 
     def __call__(self, scope: Scope) -> Tensor:
         return self._root(scope)
@@ -93,7 +93,7 @@ class Formula:
                 "quantity with a unit in [parameters]."
             ) from None
 
-    def _compile(self, node: ast.expr, depth: int, direct: bool) -> _Node:
+    def _compile(self, node: ast.expr, depth: int, outside: bool) -> _Node:
         if depth > MAX_DEPTH:
             raise self._error(f"it is nested more than {MAX_DEPTH} deep. Use several terms.")
         function: Callable[..., Tensor]
@@ -106,7 +106,7 @@ class Formula:
                 return _constant(CONSTANTS[name])
             case ast.Name(id=name):
                 self.names.add(name)
-                self.direct |= {name} if direct else set()
+                self.outside_photon |= {name} if outside else set()
                 return lambda scope: scope[name]
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 function, arguments = _OPERATORS[type(op)], [operand]
@@ -120,7 +120,7 @@ class Formula:
                 function, count = FUNCTIONS[name]
                 if len(arguments) != count:
                     raise self._error(f"{name} takes {count} argument{'s' * (count > 1)}.")
-                direct = direct and name != "photon"
+                outside = outside and name != "photon"
             case ast.Tuple():
                 raise self._error("it has a stray comma. Write decimals with a point.")
             case _:
@@ -128,7 +128,7 @@ class Formula:
                     "only real numbers, names, + - * / % **, comparisons and the listed "
                     "functions are allowed."
                 )
-        inner = [self._compile(argument, depth + 1, direct) for argument in arguments]
+        inner = [self._compile(argument, depth + 1, outside) for argument in arguments]
         return lambda scope: function(*(argument(scope) for argument in inner))
 
 
@@ -138,7 +138,7 @@ def _constant(value: float) -> _Node:
 
 
 def _chain(ops: list[Any]) -> Callable[..., Tensor]:
-    """1 where `a < b < c` holds and 0 where not. NaN stays NaN, so that it is noticed."""
+    """A chained comparison such as `a < b < c`, as 1 or 0. NaN in gives NaN out."""
 
     def compare(*values: Tensor) -> Tensor:
         result = torch.ones_like(values[0])

@@ -1,4 +1,4 @@
-"""The names that a result uses for itself, which parameters and operators cannot take."""
+"""The variables of `result.nc`, whose names a parameter or an operator may not reuse."""
 
 from torchpt.analysis.invariants import STRUCTURE, TRACES
 

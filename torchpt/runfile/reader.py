@@ -1,4 +1,4 @@
-"""Reads a run file and the files that it names, and checks all that needs no computing."""
+"""Reads a run file and its input files, and validates them without building a Hamiltonian."""
 
 import hashlib
 import json
@@ -41,7 +41,7 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Source:
-    """All that a run is made from, so that a worker needs no disk: its text and input files."""
+    """The text of a run file and the bytes of its input files, which are sent to each worker."""
 
     name: str
     text: str
@@ -51,24 +51,24 @@ class Source:
     def read(cls, path: Path) -> "Source":
         text = decode(_contents(path, MAX_FILE_BYTES), path.name)
         source = cls(path.name, text)
-        for _, item in walk(_explained(path.name, lambda: _document(text))):
+        for _, item in walk(_naming_errors(path.name, lambda: _document(text))):
             if isinstance(item, File) and item.file not in source.files:
                 place = path.parent / item.file.replace("\\", "/")
                 source.files[item.file] = _contents(place, MAX_INPUT_BYTES)
         return source
 
     def digest(self) -> str:
-        """The same for two sources that differ only in comments and layout."""
+        """A SHA-256 of the keys, values and input files, which ignores comments and layout."""
         files = {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()}
         return hashlib.sha256(json.dumps([_toml(self.text), files]).encode()).hexdigest()
 
 
 class RunFile:
-    """A checked run file. `extensions` are the later ends that it has been given."""
+    """A validated run file. `extensions` are the end times added by `resume --until`."""
 
     def __init__(self, source: Source, extensions: list[float] | None = None) -> None:
         self.source, self.extensions = source, extensions or []
-        _explained(source.name, self._read)
+        _naming_errors(source.name, self._read)
 
     def _read(self) -> None:
         self.document = document = _document(self.source.text)
@@ -120,8 +120,8 @@ def _document(text: str) -> Document:
     return Document.model_validate(RUN_FILE.upgrade(tables, tables.get("version", 1), "It"))
 
 
-def _explained(name: str, read: Callable[[], Any]) -> Any:
-    """What `read` returns. Its errors are given the name of the file and of the key."""
+def _naming_errors(name: str, read: Callable[[], Any]) -> Any:
+    """Call `read`, and prefix its errors with the name of the file and of the key."""
     try:
         return read()
     except ValidationError as error:

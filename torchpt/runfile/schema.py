@@ -37,7 +37,7 @@ from torchpt.runfile.values import (
     Value,
     Wavenumber,
     Whole,
-    reads,
+    value_of,
 )
 from torchpt.solvers.anderson import Anderson
 
@@ -46,7 +46,7 @@ MAX_SAVES = 1_000_000
 
 class StateSpec(Spec):
     electrons: Number | None = None
-    beta: Annotated[Value, reads("inverse energy")] | None = None
+    beta: Annotated[Value, value_of("inverse energy")] | None = None
     temperature: Energy | None = None
     rank: Whole | None = None
     self_consistent: StrictBool | None = None

@@ -1,4 +1,4 @@
-"""The parameters of a run file and its members: one for each point of the sweep."""
+"""Expands `[parameters]` and `[sweep]` into members, one for each point of the sweep."""
 
 import graphlib
 import math
@@ -104,9 +104,10 @@ class SweepSpec(Spec):
 
 
 class Sweep:
-    """Members are numbered in C order over `axes`.
+    """The parameter values of every member. Members are numbered in C order over `axes`.
 
-    Axes that change a `fixed` value come first, so that what can be batched lies together.
+    Axes that change a `fixed` value, such as a grid size, come first, so that members which can
+    share a batch have consecutive numbers.
     """
 
     def __init__(
@@ -174,7 +175,7 @@ class Sweep:
         return f"member {member}" + (f" ({values})" if values else "")
 
     def scope(self, members: np.ndarray, **context: Any) -> Scope:
-        """The parameters of `members`. One on which they agree is a single number."""
+        """The parameters of `members` in atomic units: `(members,)`, or `()` if all are equal."""
         scope = Scope({}, self.units, **context)
         for name, given in self.labels(members).items():
             values = torch.from_numpy(units.to_atomic(given, self.units[name]))
@@ -184,7 +185,7 @@ class Sweep:
         return scope
 
     def groups(self) -> list[np.ndarray]:
-        """The sets of members that agree in every fixed value, in the order of their first."""
+        """The sets of members that can share a batch, as they agree in every `fixed` value."""
         members = np.arange(self.size)
         scope, label = self.scope(members), np.zeros_like(members)
         for value in self._fixed:
@@ -198,20 +199,20 @@ class Sweep:
         if isinstance(source, Quantity):
             self.units[name] = source.unit
         else:
-            self.units[name] = self.units.get(source.sole or "", "au")
+            self.units[name] = self.units.get(source.alias or "", "au")
         if units.kind_of(self.units[name]) == "length" or self._lengths_in(value):
             self._lengths.add(name)
         self._roots[name], self._derived[name] = self.swept_in([value]), value
 
     def _lengths_in(self, value: Value) -> list[str]:
-        """The parameters of a formula that come from a unit of length, and not through photon."""
-        direct = value.source.direct if isinstance(value.source, Formula) else set()
-        return sorted(direct & self._lengths)
+        """The parameters with a unit of length that `value` uses outside `photon(...)`."""
+        used = value.source.outside_photon if isinstance(value.source, Formula) else set()
+        return sorted(used & self._lengths)
 
     def _check_units(self, value: Value) -> None:
-        sole = getattr(value.source, "sole", None)
-        if sole in self.units and self.units[sole] != "au":
-            return units.check_kind(self.units[sole], value.kind)
+        alias = getattr(value.source, "alias", None)
+        if alias in self.units and self.units[alias] != "au":
+            return units.check_kind(self.units[alias], value.kind)
         for name in self._lengths_in(value):
             if value.kind in ("frequency", "time") or "t" in value.variables:
                 raise ValueError(

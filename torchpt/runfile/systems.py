@@ -24,7 +24,7 @@ from torchpt.runfile.values import (
     Value,
     Wavenumber,
     Whole,
-    reads,
+    value_of,
 )
 
 MAX_POINTS = 1 << 24
@@ -33,14 +33,14 @@ _Spin = Literal["none", "restricted", "polarized"]
 
 
 class SystemSpec(Spec):
-    """`build` gives a Hamiltonian, to which the terms are added."""
+    """A `[system]` table. `build` returns its Hamiltonian, without the `[[terms]]`."""
 
     def points(self, scope: Scope) -> int:
         """The grid points times the k-points, found without building anything."""
         return 1
 
     def state(self, scope: Scope) -> State | None:
-        """The state that comes with the system."""
+        """The system's default initial state, if it has one."""
         return None
 
 
@@ -102,7 +102,7 @@ class _Matrices(SystemSpec):
 
 
 # PySCF evaluates the text of a geometry and of a basis file, so it gets only numbers and names.
-_Coordinate = Annotated[Value, reads("coordinate", fixed=True)]
+_Coordinate = Annotated[Value, value_of("coordinate", fixed=True)]
 _Atom = tuple[
     Annotated[str, Field(pattern="^[A-Za-z]{1,2}$")], _Coordinate, _Coordinate, _Coordinate
 ]
@@ -116,7 +116,7 @@ class Molecule(SystemSpec):
     charge: Whole = Value.parse(0, fixed=True, whole=True)
     unpaired: Whole = Value.parse(0, fixed=True, whole=True)
     unrestricted: StrictBool = False
-    temperature: Annotated[Value, reads("energy", fixed=True)] = Value.parse(0, fixed=True)
+    temperature: Annotated[Value, value_of("energy", fixed=True)] = Value.parse(0, fixed=True)
 
     def _solved(self, scope: Scope) -> tuple[Hamiltonian, State]:
         return _molecule(**{name: build(value, scope) for name, value in self})

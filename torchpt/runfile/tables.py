@@ -22,7 +22,7 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 @dataclass(frozen=True)
 class Table:
-    """The `values` of the file `name`, with what its last lines above them say of the columns."""
+    """The numbers in the file `name`, with the column names and units of its header."""
 
     name: str
     values: np.ndarray

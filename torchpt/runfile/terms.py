@@ -28,10 +28,10 @@ from torchpt.runfile.values import (
     Time,
     Value,
     Wavenumber,
-    reads,
+    value_of,
 )
 
-_Amplitude = Annotated[Value, reads("amplitude")]
+_Amplitude = Annotated[Value, value_of("amplitude")]
 _Images = Literal["nearest", "none", "all"]
 
 
@@ -79,7 +79,7 @@ def _pulse(given: Any) -> Spec:
     return pick(given, PULSES, "tabulated" if isinstance(given, dict) and "file" in given else None)
 
 
-class _Train(Spec):
+class _PulseSum(Spec):
     sum: list[Any]
 
     def build(self, scope: Scope) -> Any:
@@ -90,7 +90,7 @@ def _pulses(given: Any) -> Spec:
     if isinstance(given, dict):
         return _pulse(given)
     each = Annotated[list[Annotated[Any, PlainValidator(_pulse)]], Field(min_length=1)]
-    return _Train(sum=TypeAdapter(each).validate_python(given))
+    return _PulseSum(sum=TypeAdapter(each).validate_python(given))
 
 
 class _Coulomb(Spec):
@@ -183,7 +183,7 @@ class _Absorber(Spec):
 
 class _LocalField(Spec):
     target: ClassVar[Any] = custom.LocalField
-    potential: Annotated[Value, reads("any", variables=("n", "x", "y", "z", "r"))]
+    potential: Annotated[Value, value_of("any", variables=("n", "x", "y", "z", "r"))]
 
 
 class _MeanField(Spec):

@@ -1,4 +1,4 @@
-"""Text as people save and type it."""
+"""Decodes text files, parses numbers, and suggests the word that a typo meant."""
 
 import codecs
 import difflib

@@ -1,4 +1,4 @@
-"""What all the tables of a run file share: strict keys, a choice by `type`, and how they build."""
+"""The base class of every TOML table in a run file, and helpers to read, walk and build them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -11,11 +11,11 @@ from torchpt.runfile.values import Scope, Value
 T = TypeVar("T")
 
 PerAxis = Annotated[list[T], BeforeValidator(lambda x: x if isinstance(x, list) else [x])]
-"""A list, or its only entry."""
+"""A list with one entry per axis. A bare value is read as a list of one."""
 
 
 class Spec(BaseModel):
-    """A table. By default its keys are the arguments of `target`, whose defaults hold."""
+    """A TOML table that refuses unknown keys. `build` passes the given keys to `target`."""
 
     model_config = ConfigDict(extra="forbid", arbitrary_types_allowed=True, defer_build=True)
     target: ClassVar[Any]
@@ -40,7 +40,7 @@ class Spec(BaseModel):
 
 
 def build(item: Any, scope: Scope) -> Any:
-    """What the engine takes for an entry of a table."""
+    """Turn an entry of a table into its Python argument: a tensor, a term, a tuple and so on."""
     if isinstance(item, Value):
         return scope.argument(item)
     if isinstance(item, list | tuple):
@@ -49,7 +49,7 @@ def build(item: Any, scope: Scope) -> Any:
 
 
 def walk(item: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Every table and value inside `item`, with its key as messages give it."""
+    """Every table and value inside `item`, with its path, such as "terms[2].pulse.omega"."""
     if isinstance(item, Spec | Value):
         yield path, item
     if isinstance(item, Spec | dict):
@@ -74,7 +74,7 @@ def pick(given: Any, kinds: Mapping[str, type[Spec]], default: str | None = None
 
 
 def table_or(table: Callable[[Any], Any], kind: str, *variables: str) -> PlainValidator:
-    """Reads a formula of `variables`, or else what `table` makes of a table or a list."""
+    """A validator for a formula of `variables`. A TOML table or list goes to `table` instead."""
     return PlainValidator(
         lambda given: (
             table(given)

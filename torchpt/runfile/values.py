@@ -1,4 +1,4 @@
-"""The numbers of a run file, and the scope in which they get their values."""
+"""Numeric entries of a run file, and their evaluation for a batch of members."""
 
 import keyword
 import re
@@ -26,7 +26,7 @@ VARIABLES = ("x", "y", "z", "r", "t", "n")
 class Value:
     """A number, a quantity or a formula of the parameters and `variables`.
 
-    `kind` is what it measures. A `fixed` value cannot differ within a batch.
+    `kind` is its dimension, such as "energy". A `fixed` value is one number for a whole batch.
     """
 
     source: Quantity | Formula
@@ -58,22 +58,22 @@ class Value:
         return names - set(self.variables)
 
 
-def reads(kind: str, **role: Any) -> PlainValidator:
+def value_of(kind: str, **role: Any) -> PlainValidator:
     return PlainValidator(lambda given: Value.parse(given, kind, **role))
 
 
-Number = Annotated[Value, reads("number")]
-Anything = Annotated[Value, reads("any")]
-Energy = Annotated[Value, reads("energy")]
-Frequency = Annotated[Value, reads("frequency")]
-Length = Annotated[Value, reads("length")]
-Time = Annotated[Value, reads("time")]
-Angle = Annotated[Value, reads("angle")]
-Wavenumber = Annotated[Value, reads("wavenumber")]
-Whole = Annotated[Value, reads("number", fixed=True, whole=True)]
-FixedNumber = Annotated[Value, reads("number", fixed=True)]
-FixedLength = Annotated[Value, reads("length", fixed=True)]
-FixedTime = Annotated[Value, reads("time", fixed=True)]
+Number = Annotated[Value, value_of("number")]
+Anything = Annotated[Value, value_of("any")]
+Energy = Annotated[Value, value_of("energy")]
+Frequency = Annotated[Value, value_of("frequency")]
+Length = Annotated[Value, value_of("length")]
+Time = Annotated[Value, value_of("time")]
+Angle = Annotated[Value, value_of("angle")]
+Wavenumber = Annotated[Value, value_of("wavenumber")]
+Whole = Annotated[Value, value_of("number", fixed=True, whole=True)]
+FixedNumber = Annotated[Value, value_of("number", fixed=True)]
+FixedLength = Annotated[Value, value_of("length", fixed=True)]
+FixedTime = Annotated[Value, value_of("time", fixed=True)]
 
 
 def check_name(name: str, taken: Iterable[str]) -> None:
@@ -89,7 +89,7 @@ def check_name(name: str, taken: Iterable[str]) -> None:
 
 @dataclass
 class Scope:
-    """What the values of some members are built from.
+    """The context in which a `Value` is evaluated for one batch of members.
 
     `values` holds each parameter in atomic units, `(members,)` or one number for all, and `units`
     the unit that it was given in. `system` is the Hamiltonian so far, once there is one.
@@ -108,12 +108,12 @@ class Scope:
             given = torch.tensor(source.value, dtype=torch.float64, device=inputs.CPU)
             result, unit = units.to_atomic(given, source.unit), source.unit
         else:
-            result, unit = source(self.values), self.units.get(source.sole or "", "au")
+            result, unit = source(self.values), self.units.get(source.alias or "", "au")
         wavelength = value.kind == "frequency" and units.kind_of(unit) == "length"
         return units.photon(result) if wavelength else result
 
     def argument(self, value: Value) -> Any:
-        """The value as the engine takes it: a tensor, a plain number or a function."""
+        """The value as a Python argument: a tensor, a plain number or a function."""
         if value.variables and isinstance(value.source, Formula):
             used = {name: self.values[name] for name in sorted(value.parameters)}
             if value.variables == ("t",):
@@ -135,7 +135,7 @@ class Scope:
     def _function(
         self, formula: Formula, used: dict[str, Tensor], variables: tuple[str, ...]
     ) -> Callable[..., Tensor]:
-        """A function of the coordinates, or else of the first of `variables`."""
+        """`formula` as f(x, y, z), or as f(r) or f(n) if that is the first of `variables`."""
         spatial = formula.names & set(variables[1:] if variables[0] != "x" else variables)
         grid = self.system.grid
         points = dict(zip("xyz", grid.coordinates, strict=False)) if grid else {}
@@ -155,7 +155,7 @@ class Scope:
 
 
 class _TimeFormula:
-    """A formula of t. Bound like a pulse, it is evaluated only for the members that ask."""
+    """A formula of t. Like a pulse, it binds its parameters to the batch, one per member."""
 
     def __init__(self, formula: Formula, parameters: dict[str, Tensor], start: float) -> None:
         self.formula, self.parameters = formula, parameters

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import xarray
+
+from tests.runfile.files import write
+from torchpt.postprocess import spectrum
+
+TRAP = """
+sweep.product = { w = [0.5, 1.0], when = [0, 2] }
+system = { type = "grid", lower = -7, upper = 7, points = 28 }
+terms = [
+  { type = "kinetic" },
+  { type = "potential", v = "(w*x)^2 / 2" },
+  { type = "kick", strength = "0.01*w", time = "when" },
+]
+state.electrons = 1
+method = { type = "Exponential", step = 0.25 }
+time = { stop = 60.1, every = 0.25 }
+output = { observables = ["current"], tensorboard = false }
+"""
+TWO_LEVELS = """
+sweep.product.E = [0.001, 0.002]
+system = { type = "matrices", h0 = [[0, 0], [0, 2.6]], position = [[0, 1], [1, 0]] }
+terms = [{ type = "field", pulse = { type = "sin2", amplitude = "E", omega = 1, duration = 50 } }]
+state.electrons = 1
+method = { type = "Exponential", step = 0.25 }
+time = { stop = 50, every = 0.5 }
+"""
+
+
+def test_an_oscillator_absorbs_at_its_frequency(command, figures, tmp_path, monkeypatch):
+    monkeypatch.setattr(spectrum, "_SLAB", 300)
+    write(tmp_path, TRAP)
+    command("run run.toml --out out")
+    command("spectrum out --up-to 54.4eV --at when=2")
+    strength = xarray.load_dataset(tmp_path / "out/spectrum.nc").absorption
+    np.testing.assert_allclose(strength.integrate("frequency"), 1, atol=2e-3)
+    np.testing.assert_allclose(strength.idxmax("frequency"), [[0.5, 1]] * 2, atol=0.03)
+    x, y = figures["absorption"].axes[0].lines[1].get_data()
+    assert x[y.argmax()] == pytest.approx(27.2, abs=0.6)
+
+
+def test_a_weak_field_is_scattered_at_its_own_frequency(command, figures, tmp_path):
+    write(tmp_path, TWO_LEVELS)
+    command("run run.toml --out out")
+    command("spectrum out --window none")
+    power = xarray.load_dataset(tmp_path / "out/spectrum.nc").harmonics.interp(frequency=1)
+    polarizability = 2 * 2.6 / (2.6**2 - 1)
+    np.testing.assert_allclose(power, (polarizability * power.E * 50 / 4) ** 2, rtol=0.01)
+    assert figures["harmonics"].axes[0].get_xlabel() == "harmonic order"
