@@ -51,7 +51,7 @@ memory = "{budget} GB"
 # The only private names here: they are timed and otherwise left as they are.
 _TIMED = {
     "logging": [
-        f"torchpt.sweeps.sweep_tensorboard:Board.{name}"
+        f"torchpt.sweeps.sweep_tensorboard:SweepLogs.{name}"
         for name in ("__init__", "show", "stored", "finish")
     ],
     "checkpoints": [

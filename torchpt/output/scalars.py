@@ -1,4 +1,4 @@
-"""What TensorBoard shows: the curves of a run, and their division among TensorBoard's runs."""
+"""The curves that are logged for a propagation, by member or as a summary over its members."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""Files that are whole or absent, and the container in which checkpoints are kept."""
+"""Atomic writes, locks, and the `torch.save` archive that holds a checkpoint."""
 
 import contextlib
 import io
@@ -6,7 +6,7 @@ import os
 import pickle
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -81,25 +81,25 @@ def locked(lock: Path, name: Path) -> Iterator[None]:
         yield
 
 
-def dump(record: Record, file: BinaryIO) -> None:
+def dump(record: Mapping[str, Any], file: BinaryIO) -> None:
     header = {"format": CHECKPOINT.name, "version": CHECKPOINT.version, "torchpt": release()}
     if "checkpoint" in record:
         header["chunk_version"] = CHUNK.version
     try:
-        torch.save(record | header, file)
+        torch.save({**record, **header}, file)
     except RuntimeError as error:  # torch's archive reports a failed write in its own words
         if isinstance(error.__context__, OSError):
             raise error.__context__ from None
         raise
 
 
-def to_bytes(record: Record) -> bytes:
+def to_bytes(record: Mapping[str, Any]) -> bytes:
     buffer = io.BytesIO()
     dump(record, buffer)
     return buffer.getvalue()
 
 
-def save(path: Path, record: Record | bytes, keep: bool = True) -> None:
+def save(path: Path, record: Mapping[str, Any] | bytes, keep: bool = True) -> None:
     with replacing(path, keep) as partial, partial.open("wb") as file:
         if isinstance(record, bytes):
             file.write(record)

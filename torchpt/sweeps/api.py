@@ -1,4 +1,4 @@
-"""Run files from Python. What they need is imported when they are called."""
+"""`run`, `resume` and `check`, which carry out a run file. They import what they need late."""
 
 import contextlib
 import math

@@ -1,11 +1,10 @@
-"""Runs one chunk from what is stored of it. The same code serves in process and on a worker."""
+"""Propagates one chunk of a sweep, from its start or its checkpoint, here or on a worker."""
 
 import contextlib
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,42 +20,49 @@ from torchpt.runfile.problem import BatchProblem, assemble, noting
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.values import Scope
 from torchpt.sweeps import outputs
+from torchpt.sweeps.outputs import Chunk, Outputs
 
 _SHOW_EVERY = 5.0
 
 
 @dataclass(frozen=True)
 class Hooks:
-    """How a chunk talks to whoever runs it.
+    """The functions through which a running chunk is stored, stopped and watched.
 
     Attributes:
-        keep: Stores a record. Its "until" is the last time once the chunk is finished.
-        stop: Whether to store it now.
+        keep: Stores the chunk.
+        stop: Whether to store it now, before its checkpoint is due.
         progress: Takes the time reached, after each step.
         show: Takes the members and their outputs so far, every few seconds.
     """
 
-    keep: Callable[[Record], None]
+    keep: Callable[[Chunk], None]
     stop: Callable[[], bool] = lambda: False
     progress: Callable[[float], None] = lambda _: None
-    show: Callable[[Tensor, dict[str, Any]], None] | None = None
+    show: Callable[[Tensor, Outputs], None] | None = None
 
 
 def run_chunk(
-    file: RunFile, members: np.ndarray, stored: Record | None, device: str, hooks: Hooks
+    file: RunFile, members: np.ndarray, stored: Chunk | None, device: str, hooks: Hooks
 ) -> None:
     """Take `members` to the end of the file's times, from the start or from `stored`."""
     began, problem = time.monotonic(), None
-    record: Record
     if stored is None:
         notes: list[str] = []
         with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
             problem, refused = assemble(file, members, device)
             started = problem.members if problem else members[:0]
-        record = {"members": torch.from_numpy(started.copy()), "refused": refused, "notes": notes}
-        record |= {"facts": problem.facts if problem else {}, "checkpoint": None, "outputs": None}
+        record = Chunk(
+            members=torch.from_numpy(started.copy()),
+            refused=refused,
+            notes=notes,
+            facts=problem.facts if problem else {},
+            checkpoint=None,
+            outputs=None,
+            until=None,
+        )
     else:
-        record, started = dict(stored), stored["members"].numpy()
+        record, started = stored.copy(), stored["members"].numpy()
         if len(started):
             problem = BatchProblem.of(file, started, device, lambda scope: _initial(record, scope))
     notes = list(record["notes"])
@@ -68,15 +74,16 @@ def run_chunk(
         hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
 
 
-def _initial(record: Record, scope: Scope) -> State:
+def _initial(record: Chunk, scope: Scope) -> State:
+    assert record["checkpoint"] is not None
     factors = Factors(**record["checkpoint"]["initial"])
     return factors.state((len(factors.phi),), scope.system.blocks)
 
 
 class _ChunkKeeper(Keeper):
-    """Keeps `record` up to date, and hands it to the hooks while the chunk is unfinished."""
+    """The callback that puts each checkpoint and the outputs into `record`, and has it stored."""
 
-    def __init__(self, file: RunFile, record: Record, hooks: Hooks, began: float) -> None:
+    def __init__(self, file: RunFile, record: Chunk, hooks: Hooks, began: float) -> None:
         super().__init__("The stored chunk", file.document.run.checkpoint_every)
         self.record, self.hooks, self.began = record, hooks, began
         self.final, self.shown_at = file.document.output.states == "final", time.monotonic()

@@ -15,16 +15,16 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from torchpt.output import storage
 from torchpt.output.interrupts import Interrupts
-from torchpt.output.storage import Record
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.chunk import Hooks, run_chunk
+from torchpt.sweeps.outputs import Chunk
 
 try:
     import dask.config
@@ -105,7 +105,7 @@ def run_chunks(
     device: str,
     identity: str,
     load: Callable[[int], bytes | None],
-    keep: Callable[[int, Record, bytes], None],
+    keep: Callable[[int, Chunk, bytes], None],
 ) -> None:
     """Finish the `pending` chunks. Dask reruns the task of a worker that dies."""
     name = f"torchpt-{uuid.uuid4().hex}"
@@ -134,7 +134,7 @@ def run_chunks(
                     errors[index] = error
                     continue
                 if data is not None:
-                    record = storage.load(data)
+                    record = cast(Chunk, storage.load(data))
                     keep(index, record, data)
                     queue.extendleft([index] * (record["until"] is None))
             if interrupts.pending is not None and deadline is None:
@@ -183,7 +183,7 @@ def _task(
     def stopping(tick: float) -> bool:
         return event.is_set()
 
-    def keep(record: Record) -> None:
+    def keep(record: Chunk) -> None:
         raise _StoredError(storage.to_bytes(record | {"chunk": label}))
 
     hooks = Hooks(keep, lambda: stopping(time.monotonic() // _POLL))
@@ -192,7 +192,7 @@ def _task(
         device = f"cuda:{slot % torch.cuda.device_count()}"
     try:
         if not hooks.stop():
-            record = None if stored is None else storage.load(stored)
+            record = None if stored is None else cast(Chunk, storage.load(stored))
             run_chunk(RunFile(*packed), members, record, device, hooks)
     except _StoredError as ended:
         return ended.args[0]

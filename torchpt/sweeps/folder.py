@@ -8,11 +8,12 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import cast
 
 from torchpt.output import storage
 from torchpt.output.formats import MANIFEST
-from torchpt.output.storage import Record
 from torchpt.runfile.reader import Source
+from torchpt.sweeps.outputs import Chunk
 
 SIGNATURE = "torchpt"
 """The `Software` entry of the pictures that torchpt draws."""
@@ -22,7 +23,11 @@ _STORED = re.compile(r"(chunk-\d{6,}\.pt|[0-9a-f]{64})(\.previous|\.partial)?")
 
 @dataclass
 class Manifest:
-    """`inputs` maps the name of each input file to its SHA-256, and `sizes` is that of `Plan`."""
+    """The contents of `torchpt.json`: a run file's path and text, and its division into chunks.
+
+    `inputs` has the SHA-256 of each input file, `sizes` the most members in a chunk of each
+    group, and `extensions` the later ends that `resume` was given.
+    """
 
     origin: str
     text: str
@@ -39,7 +44,7 @@ class Manifest:
 
 
 class Folder:
-    """No name in it comes from the user, but those of TensorBoard's runs and of the pictures."""
+    """The paths in the output folder of a run file, and the reading and writing of them."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.manifest = path, path / "torchpt.json"
@@ -54,6 +59,7 @@ class Folder:
             yield
 
     def check_free(self, overwrite: bool) -> None:
+        """Raise ValueError if a new run would replace a file that it may not."""
         from torchpt.output import scalars
 
         if self.path.exists() and not self.path.is_dir():
@@ -143,10 +149,10 @@ class Folder:
     def chunk(self, index: int) -> Path:
         return self._chunks / f"chunk-{index:06d}.pt"
 
-    def load(self, index: int, manifest: Manifest) -> Record | None:
+    def load(self, index: int, manifest: Manifest) -> Chunk | None:
         """The last good state of a chunk, or `None` if it must be run from its start."""
         try:
-            record = storage.load_latest(self.chunk(index))
+            record = cast(Chunk | None, storage.load_latest(self.chunk(index)))
         except storage.DamagedError as error:
             warnings.warn(f"{error} Its members are run again from the start.", stacklevel=2)
             for path in (self.chunk(index), storage.previous(self.chunk(index))):
@@ -160,5 +166,6 @@ class Folder:
 
 
 def is_ours(picture: Path) -> bool:
+    """Whether torchpt drew this PNG file, and so may remove it."""
     with picture.open("rb") as file:
         return f"Software\0{SIGNATURE}".encode() in file.read(200)

@@ -47,7 +47,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Plan:
-    """`sizes` holds the most members in a chunk of each group."""
+    """A sweep's division. Each group can be batched, and runs in chunks of up to `sizes`."""
 
     file: RunFile
     groups: list[np.ndarray]
@@ -192,22 +192,23 @@ def _trial(
     return assemble(file, group[np.unique(picked)], "cpu", start)
 
 
-class _Look(Callback, Exception):
-    """Ends a run at its first save time, and brings out what it holds."""
+class _StartedError(Exception):
+    """Ends a trial run, and carries it and its first frame."""
 
+
+class _StopAtStart(Callback):
     def on_save(self, run: Run, frame: Frame) -> None:
-        self.run, self.frame = run, frame
-        raise self
+        raise _StartedError(run, frame)
 
 
 def _cost(problem: BatchProblem, device: str) -> Cost:
     """The sizes of what a run holds at its start, times the copies of it that are alive at once."""
-    file, count, look = problem.file, len(problem.members), _Look()
+    file, count = problem.file, len(problem.members)
     saves = len(file.times)
     try:
-        problem.propagate(file.times[[0, -1]].unique(), look)
-    except _Look:
-        run, frame = look.run, look.frame
+        problem.propagate(file.times[[0, -1]].unique(), _StopAtStart())
+    except _StartedError as started:
+        run, frame = started.args
     stepper, phi = run.setup.stepper, run.setup.observer.initial.phi
     system, (_, blocks, rank, points) = stepper.system, phi.shape
     state, matrix = blocks * rank * (points + rank) * 16, blocks * points**2 * 16

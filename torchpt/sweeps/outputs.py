@@ -1,6 +1,6 @@
-"""What is kept of a chunk for its readers, and its names, axes and units in `result.nc`."""
+"""What the file of a chunk holds, and how that becomes the variables of `result.nc`."""
 
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -17,17 +17,45 @@ NOT_STARTED = 5
 """The status, beyond those of `Result`, of a member whose Hamiltonian or state was refused."""
 
 
-def collect(run: Run, stats: dict[str, Tensor], final: bool) -> dict[str, Any]:
+class Outputs(TypedDict):
+    """The results of a chunk so far. Tensors lead with its members, but for those in `grid`."""
+
+    series: dict[str, dict[str, Tensor]]  # (members, time, ...), by group and name
+    final: dict[str, Tensor]  # phi and sigma, if the run file asks for them
+    stats: dict[str, Tensor]
+    status: Tensor
+    causes: dict[int, str]  # of the failures, by position in the chunk
+    method: str
+    conserved: list[str]
+    blocks: dict[str, int]  # the lengths of the axes "spin" and "kpoint"
+    periodic: bool
+    grid: dict[str, Tensor]  # the points along "x", "y" and "z"
+
+
+class Chunk(TypedDict):
+    """Members that run as one batch, as they are stored. The keys are the format `CHUNK`."""
+
+    members: Tensor  # the numbers in the sweep of those that started
+    refused: dict[int, str]  # why each of the others could not
+    notes: list[str]  # accuracy warnings
+    facts: dict[str, Tensor]  # such as the chemical potential
+    checkpoint: Record | None
+    outputs: Outputs | None
+    until: float | None  # the last save time, once it is reached
+    chunk: NotRequired[list[str | int]]  # the identity of the run, and the chunk's number in it
+
+
+def collect(run: Run, stats: dict[str, Tensor], final: bool) -> Outputs:
     """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
-    ledger, space = run.stats, run.setup.stepper.system.space
+    space = run.setup.stepper.system.space
     series = run.records.series | {"stats": stats}
-    failed = ledger.status.nonzero()[:, 0].tolist()
+    failed = run.stats.status.nonzero()[:, 0].tolist()
     return {
         "series": map_tensors(lambda x: x[:, : run.saved], series),
         "final": run.records.latest if final else {},
-        "stats": ledger.stats,
-        "status": ledger.status,
-        "causes": {member: ledger.cause(member) for member in failed},
+        "stats": run.stats.stats,
+        "status": run.stats.status,
+        "causes": {member: run.stats.cause(member) for member in failed},
         "method": repr(run.method),
         "conserved": list(run.conserved),
         "blocks": dict(zip(["spin"] * (space.spins - 1) + ["kpoint"], space.blocks, strict=False)),
@@ -36,15 +64,16 @@ def collect(run: Run, stats: dict[str, Tensor], final: bool) -> dict[str, Any]:
     }
 
 
-def failures(record: Record) -> dict[int, str]:
+def failures(record: Chunk) -> dict[int, str]:
     """The cause of each failure in a stored chunk, by the member's number in the sweep."""
     causes = record["outputs"]["causes"] if record["outputs"] else {}
     return record["refused"] | {int(record["members"][m]): cause for m, cause in causes.items()}
 
 
-def variables(record: Record) -> dict[str, Variable]:
+def variables(record: Chunk) -> dict[str, Variable]:
     """The variables of the members that started, in a finished chunk."""
     outputs, found = record["outputs"], {}
+    assert outputs is not None
     series, blocks = outputs["series"], outputs["blocks"]
     grid, status = outputs["grid"], outputs["status"]
     spread = {"blocks": list(blocks), "grid": list(grid) or ["point"]}
@@ -79,9 +108,10 @@ def variables(record: Record) -> dict[str, Variable]:
     return found
 
 
-def axes(record: Record) -> dict[str, Variable]:
+def axes(record: Chunk) -> dict[str, Variable]:
     """The coordinates along the further axes of a chunk's observables."""
     outputs, found = record["outputs"], {}
+    assert outputs is not None
     known = (OBSERVABLES[name] for name in outputs["series"]["observables"] if name in OBSERVABLES)
     used = {axis for observable in known for axis in observable.axes}
     for name, points in outputs["grid"].items() if "grid" in used else ():
@@ -89,10 +119,10 @@ def axes(record: Record) -> dict[str, Variable]:
     return found
 
 
-def arrays(series: dict[str, Any], columns: slice) -> dict[str, dict[str, np.ndarray]]:
-    """Some save times of `series`, as `logbook.curves` takes them."""
+def arrays(outputs: Outputs, columns: slice) -> dict[str, dict[str, np.ndarray]]:
+    """Some save times of the series, as `scalars.curves` takes them."""
     return {
         group: {name: x[:, columns].numpy(force=True) for name, x in values.items()}
-        for group, values in series.items()
+        for group, values in outputs["series"].items()
         if group != "states"
     }

@@ -12,9 +12,9 @@ from torchpt.analysis.invariants import TRACES
 from torchpt.output import netcdf, storage
 from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
-from torchpt.output.storage import Record
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import outputs
+from torchpt.sweeps.outputs import Chunk
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +24,7 @@ _LISTED = 10
 
 @dataclass
 class Report:
-    """How a run file went. `str` gives the summary that the command prints.
+    """The outcome of a run file. `str` gives the summary that the command prints.
 
     Attributes:
         path: `result.nc`.
@@ -42,7 +42,7 @@ class Report:
 
 
 class Tally:
-    """What the report says of the finished chunks."""
+    """Collects the failures, warnings, largest drifts and errors of the finished chunks."""
 
     def __init__(self, file: RunFile) -> None:
         self.file, self.steps, self.periodic = file, 0, False
@@ -53,7 +53,7 @@ class Tally:
         self.notes: list[str] = []
         self.axes: dict[str, Variable | None] = {}
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Chunk) -> None:
         self.failures |= outputs.failures(record)
         self.notes += record["notes"]
         found = record["outputs"]
@@ -96,7 +96,8 @@ class Tally:
         return Report(result, sweep.size, failures, summary)
 
 
-def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Record]]) -> None:
+def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]]) -> None:
+    """Write `result.nc` from the finished chunks, which each call of `records` reads anew."""
     file, sweep = tally.file, tally.file.sweep
     coordinates = {"time": Variable(("time",), file.times.numpy(), "hbar/hartree")}
     for dim, axis in sweep.axes.items():

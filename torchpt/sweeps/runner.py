@@ -1,39 +1,39 @@
-"""Takes an output folder from whatever state it is in to its result."""
+"""Runs the unfinished chunks of a sweep, stores them, and writes the result."""
 
 import functools
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from tqdm.auto import tqdm
 
 from torchpt.core.batch import map_tensors
 from torchpt.core.errors import AccuracyWarning
 from torchpt.output import storage
-from torchpt.output.storage import Record
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import memory_plan
 from torchpt.sweeps.chunk import Hooks, run_chunk
 from torchpt.sweeps.folder import Folder, Manifest
+from torchpt.sweeps.outputs import Chunk
 from torchpt.sweeps.report import Report, Tally, write_result
 
 _WARNINGS = 5
 
 
 class Runner:
-    """The caller holds the folder's lock."""
+    """One pass over the chunks of a sweep. The caller holds the folder's lock."""
 
     def __init__(self, folder: Folder, manifest: Manifest, file: RunFile) -> None:
         self.folder, self.manifest, self.file = folder, manifest, file
         self.chunks = memory_plan.chunks(file.sweep.groups(), manifest.sizes)
         self.first, self.last = file.times[[0, -1]].tolist()
-        self.tally, self.board = Tally(file), None
+        self.tally, self.logs = Tally(file), None
         self.reached = dict.fromkeys(range(len(self.chunks)), 0.0)
         if file.document.output.tensorboard:
-            from torchpt.sweeps.sweep_tensorboard import Board
+            from torchpt.sweeps.sweep_tensorboard import SweepLogs
 
-            self.board = Board(folder.logs, file, len(self.chunks))
+            self.logs = SweepLogs(folder.logs, file, len(self.chunks))
 
     def run(self, device: str, client: Any, progress: bool) -> Report:
         layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
@@ -57,30 +57,30 @@ class Runner:
                 hooks = Hooks(
                     functools.partial(self._keep, index),
                     progress=functools.partial(self._advance, index),
-                    show=self.board.show if self.board else None,
+                    show=self.logs.show if self.logs else None,
                 )
                 run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
         write_result(self.folder.result, self.tally, self._records)
-        if self.board:
-            self.board.finish(self._records)
+        if self.logs:
+            self.logs.finish(self._records)
         notes = self.tally.notes
         more = [f"{len(notes) - _WARNINGS} more are in the result's attribute 'warnings'."]
         for note in notes[:_WARNINGS] + more * (len(notes) > _WARNINGS):
             warnings.warn(note, AccuracyWarning, stacklevel=4)
-        return self.tally.report(self.folder.result, self.folder.logs if self.board else None)
+        return self.tally.report(self.folder.result, self.folder.logs if self.logs else None)
 
-    def _keep(self, index: int, record: Record, data: bytes | None = None) -> None:
+    def _keep(self, index: int, record: Chunk, data: bytes | None = None) -> None:
         record = record | {"chunk": [self.manifest.identity, index]}
         storage.save(self.folder.chunk(index), data or record, keep=record["until"] is None)
         self._note(index, record | {"outputs": map_tensors(lambda x: x.cpu(), record["outputs"])})
 
-    def _note(self, index: int, record: Record | None) -> bool:
+    def _note(self, index: int, record: Chunk | None) -> bool:
         """Take in a stored chunk, and tell whether it is finished."""
         if record is None:
             return False
         finished = record["until"] == self.last
-        if self.board:
-            self.board.stored(record, finished)
+        if self.logs:
+            self.logs.stored(record, finished)
         if finished:
             self.tally.add(record)
             self._advance(index, self.last)
@@ -98,6 +98,6 @@ class Runner:
         path = self.folder.chunk(index)
         return path.read_bytes() if path.exists() else None
 
-    def _records(self) -> Iterator[Record]:
+    def _records(self) -> Iterator[Chunk]:
         for index in range(len(self.chunks)):
-            yield storage.load(self.folder.chunk(index), lazily=True)
+            yield cast(Chunk, storage.load(self.folder.chunk(index), lazily=True))

@@ -2,22 +2,21 @@
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchpt.output import events, scalars
-from torchpt.output.storage import Record
 from torchpt.output.tensorboard import MAX_RUNS
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import outputs
+from torchpt.sweeps.outputs import Chunk, Outputs
 
 _SLAB = 8_000_000  # values that are summarised at once
 
 
-class Board:
-    """It starts afresh and is shown the stored chunks again, so no point is doubled or lost.
+class SweepLogs:
+    """Writes the logs. A resumed sweep rewrites them from its chunks, so no point is doubled.
 
     A large sweep in several chunks can be summarised only at its end. Until then the run
     "chunks" follows the finished ones.
@@ -37,7 +36,7 @@ class Board:
         self._tally: events.EventFile | None = None
         self._finished = 0
 
-    def show(self, members: Tensor, found: dict[str, Any]) -> None:
+    def show(self, members: Tensor, found: Outputs) -> None:
         """Log what is new in the outputs of a chunk."""
         first, saved = self._shown.get(int(members[0]), 0), _saved(found)
         if self._live and first < saved:
@@ -45,7 +44,8 @@ class Board:
             self._runs.write(members.tolist(), first, times, values, found["method"])
             self._shown[int(members[0])] = saved
 
-    def stored(self, record: Record, finished: bool) -> None:
+    def stored(self, record: Chunk, finished: bool) -> None:
+        """Log a chunk that has just been stored or loaded."""
         found = record["outputs"]
         if found is not None:
             self.show(record["members"], found)
@@ -58,7 +58,7 @@ class Board:
             tags = (f"chunks/{tag}" for tag in point)
             self._tally.write([events.scalars(self._finished, tags, point.values())])
 
-    def finish(self, records: Callable[[], Iterable[Record]]) -> None:
+    def finish(self, records: Callable[[], Iterable[Chunk]]) -> None:
         """Summarise all the members, a few save times at once."""
         width = max(1, _SLAB // (24 * self._size))
         for first in range(0, 0 if self._live else len(self._times), width):
@@ -74,10 +74,10 @@ class Board:
                 self._runs.write(range(self._size), first, times, slab, "")
 
 
-def _saved(found: dict[str, Any]) -> int:
+def _saved(found: Outputs) -> int:
     return found["series"]["invariants"]["trace"].shape[1]
 
 
-def _curves(found: dict[str, Any], columns: slice) -> dict[str, np.ndarray]:
-    first = outputs.arrays(found["series"], slice(1))["invariants"]
-    return scalars.curves(outputs.arrays(found["series"], columns), first, found["conserved"])
+def _curves(found: Outputs, columns: slice) -> dict[str, np.ndarray]:
+    first = outputs.arrays(found, slice(1))["invariants"]
+    return scalars.curves(outputs.arrays(found, columns), first, found["conserved"])
