@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 
@@ -51,9 +52,34 @@ def test_the_exit_status_tells_what_happened(command, tmp_path):
         assert message in command(line, 2)
 
 
-def test_the_module_runs_and_imports_nothing_heavy_for_it():
-    line = [sys.executable, "-X", "importtime", "-m", "torchpt", "example", "lattice"]
+@pytest.mark.parametrize("words", ["example lattice", "--help", "run --help", "--version"])
+def test_the_module_answers_without_importing_a_library(words):
+    line = [sys.executable, "-X", "importtime", "-m", "torchpt", *words.split()]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
-    assert done.stdout == examples()["lattice"]
+    assert done.stdout == examples()["lattice"] if "example" in words else "torchpt" in done.stdout
     imported = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
-    assert not imported & {"xarray", "matplotlib", "tensorboard", "pydantic", "distributed"}
+    assert not imported & {"torch", "numpy", "pydantic"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+def test_ctrl_c_while_torch_loads_is_quiet():
+    code = "import signal, torchpt.cli; signal.signal(2, signal.default_int_handler)\n"
+    code += "raise SystemExit(torchpt.cli.main(['check', 'run.toml']))"
+    line = [sys.executable, "-X", "importtime", "-c", code]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
+        next(row for row in process.stderr if " torch._" in row)
+        process.send_signal(signal.SIGINT)
+        said = [row for row in process.stderr if not row.startswith("import time")]
+    assert (said, process.returncode) == ([], -signal.SIGINT)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+def test_a_signal_that_a_library_turns_into_an_error_is_quiet(command, monkeypatch):
+    def importing(**options):
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except KeyboardInterrupt:
+            raise ImportError("initialization failed") from None
+
+    monkeypatch.setattr("torchpt.sweeps.api.run", importing)
+    assert command("run run.toml --out out", 143) == ""

@@ -34,7 +34,7 @@ import sys, torch
 def settings():
     return torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled()
 before, random = settings(), torch.get_rng_state()
-import torchpt
+from torchpt import *
 assert settings() == before and torch.equal(random, torch.get_rng_state())
 print([m for m in ("pyscf", "dask", "matplotlib", "xarray", "tensorboard") if m in sys.modules])
 """

@@ -1,84 +1,20 @@
 """Batched real-time dynamics of mixed quantum states in the parallel transport gauge."""
 
-from torchpt import models
-from torchpt.analysis import bounds, measures, spectra
-from torchpt.basis import kernels
-from torchpt.basis.grid import Grid
-from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError
-from torchpt.core.state import State
-from torchpt.equilibrium.kick import kick
-from torchpt.equilibrium.thermal import thermal_state
-from torchpt.fields import pulses
-from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.terms.absorber import Absorber
-from torchpt.hamiltonian.terms.custom import LocalField, MeanField
-from torchpt.hamiltonian.terms.exchange import Exchange
-from torchpt.hamiltonian.terms.field import Field
-from torchpt.hamiltonian.terms.hartree import Hartree
-from torchpt.hamiltonian.terms.kick import Kick
-from torchpt.hamiltonian.terms.kinetic import Kinetic
-from torchpt.hamiltonian.terms.lda import LDA
-from torchpt.hamiltonian.terms.matrix import Matrix
-from torchpt.hamiltonian.terms.potential import Drive, Potential
-from torchpt.methods.adams import Adams
-from torchpt.methods.auto import Auto
-from torchpt.methods.explicit import RK4
-from torchpt.methods.exponential import Exponential
-from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
-from torchpt.methods.splitting import Splitting
-from torchpt.molecules import from_pyscf
-from torchpt.output.checkpoint import Checkpoint
-from torchpt.output.tensorboard import TensorBoard
-from torchpt.propagation.callbacks import Callback
-from torchpt.propagation.propagate import propagate
-from torchpt.propagation.result import Result
-from torchpt.solvers.anderson import Anderson
-from torchpt.sweeps.api import resume, run
+import importlib
+import typing
 
-__all__ = [
-    "LDA",
-    "PTIM",
-    "RK4",
-    "SDIM",
-    "Absorber",
-    "AccuracyWarning",
-    "Adams",
-    "Anderson",
-    "Auto",
-    "Callback",
-    "Checkpoint",
-    "ConvergenceError",
-    "Drive",
-    "Exchange",
-    "Exponential",
-    "Field",
-    "GaugeIM",
-    "GradientError",
-    "Grid",
-    "Hamiltonian",
-    "Hartree",
-    "Kick",
-    "Kinetic",
-    "LocalField",
-    "Matrix",
-    "MeanField",
-    "PTGauss",
-    "Potential",
-    "Result",
-    "Splitting",
-    "State",
-    "TensorBoard",
-    "VonNeumann",
-    "bounds",
-    "from_pyscf",
-    "kernels",
-    "kick",
-    "measures",
-    "models",
-    "propagate",
-    "pulses",
-    "resume",
-    "run",
-    "spectra",
-    "thermal_state",
-]
+# The names are listed in _public.py. They are loaded at first use, because torch takes seconds
+# to import and the command line must answer before that.
+if typing.TYPE_CHECKING:
+    from torchpt._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        public = importlib.import_module("torchpt._public")
+        if name != "__all__" and name not in getattr(public, "__all__", ()):
+            raise AttributeError(f"module 'torchpt' has no attribute {name!r}")
+        value = globals()[name] = getattr(public, name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

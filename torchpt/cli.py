@@ -1,18 +1,18 @@
-"""The command line: arguments in, messages and an exit status out."""
+"""The command line. It imports torch only once the arguments have been read."""
 
 import argparse
+import contextlib
+import importlib
 import signal
 import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchpt.analysis.spectra import WINDOWS
-from torchpt.output.storage import release
-from torchpt.sweeps import api
+from torchpt.output.formats import release
 
 __all__ = ["main"]
 
@@ -64,68 +64,78 @@ def _parser() -> argparse.ArgumentParser:
     spectrum.add_argument(
         "--kind", choices=["absorption", "harmonics"], help="by default, absorption after a kick"
     )
-    spectrum.add_argument("--window", choices=list(WINDOWS))
+    spectrum.add_argument("--window", metavar="NAME", help="such as gaussian, hann or none")
     spectrum.add_argument("--up-to", metavar="ENERGY", help='highest frequency, as in "30 eV"')
     return parser
 
 
+_MODULES = {
+    "example": "runfile.examples",
+    "check": "sweeps.api",
+    "run": "sweeps.api",
+    "resume": "sweeps.api",
+    "plot": "postprocess.plots",
+    "spectrum": "postprocess.spectrum",
+}
+"""Where the function of each command's name is."""
+
+
 def _execute(command: str, **options: Any) -> int:
-    if command == "example":
-        from torchpt.runfile.examples import example
-
-        print(example(**options), end="")
-    elif command == "check":
-        print(api.check(**options))
-    elif command == "plot":
-        from torchpt.postprocess.plots import plot
-
-        print(*plot(**options), sep="\n")
-    elif command == "spectrum":
-        from torchpt.postprocess.spectrum import spectrum
-
-        print(*spectrum(**options), sep="\n")
-    else:
-        report = api.run(**options) if command == "run" else api.resume(**options)
-        print(report)
-        return 1 if report.failures else 0
-    return 0
+    # An exception inside the import of a compiled library can abort Python, or be swallowed.
+    with _handling(signal.SIG_DFL):
+        function = getattr(importlib.import_module(f"torchpt.{_MODULES[command]}"), command)
+    outcome = function(**options)
+    text = "\n".join(map(str, outcome)) if isinstance(outcome, list) else str(outcome)
+    print(text.removesuffix("\n"))
+    return 1 if getattr(outcome, "failures", None) else 0
 
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which ends a run as Ctrl-C does."""
-
-
-def _terminate(*_: object) -> None:
-    raise _Terminated
+@contextlib.contextmanager
+def _handling(handler: Any) -> Iterator[None]:
+    """Give Ctrl-C and SIGTERM to `handler`, unless they are ignored, as in a background job."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                    stack.callback(signal.signal, number, signal.signal(number, handler))
+        yield
 
 
 def _say(message: object) -> None:
     print(f"torchpt: {message}", file=sys.stderr)
 
 
+def _explain(error: Exception) -> int:
+    """Print `error`, and return its exit status."""
+    if isinstance(error, ValueError | ImportError):
+        _say(error)
+        return 2
+    if isinstance(error, OSError):
+        _say(error.strerror if error.strerror and not error.filename else error)
+    else:
+        traceback.print_exception(error)
+    return 3  # Python's own status, 1, would mean failed members
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = vars(_parser().parse_args(arguments))
-    may_catch = threading.current_thread() is threading.main_thread()
-    handler = signal.signal(signal.SIGTERM, _terminate) if may_catch else None
+    signals: list[int] = []
+
+    def stop(number: int, frame: object) -> None:
+        signals.append(number)
+        raise KeyboardInterrupt
+
+    options: dict[str, Any] = {}
     try:
-        with warnings.catch_warnings():
+        with _handling(stop), warnings.catch_warnings():
+            options = vars(_parser().parse_args(arguments))
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             return _execute(**options)
-    except (ValueError, ImportError) as error:
-        _say(error)
-        return 2
-    except OSError as error:
-        _say(error.strerror if error.strerror and not error.filename else error)
-        return 3
-    except Exception:  # such as a lack of memory; Python's own status would mean failed members
-        traceback.print_exc()
-        return 3
-    except KeyboardInterrupt as stop:
-        if options["command"] in ("run", "resume"):
-            _say(f"Stopped. Continue with `torchpt resume {options['out']}`.")
-        return 143 if isinstance(stop, _Terminated) else 130
-    finally:
-        if handler is not None:
-            signal.signal(signal.SIGTERM, handler)
+    except (Exception, KeyboardInterrupt) as error:
+        # A library may have turned the interruption into an error of its own.
+        if isinstance(error, Exception) and not signals:
+            return _explain(error)
+    if options.get("command") in ("run", "resume") and (options["out"] / "torchpt.json").exists():
+        _say(f"Stopped. Continue with `torchpt resume {options['out']}`.")
+    return 128 + (signals[0] if signals else signal.SIGINT)

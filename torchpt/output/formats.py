@@ -5,8 +5,17 @@ To change a format, append to its `migrations` a function from the old contents 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import metadata
 from numbers import Integral
 from typing import Any
+
+
+def release() -> str:
+    """The version of torchpt, for the files that it writes."""
+    try:
+        return metadata.version("torchpt")
+    except metadata.PackageNotFoundError:
+        return "unknown"
 
 
 @dataclass(frozen=True)

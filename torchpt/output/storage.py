@@ -7,27 +7,18 @@ import pickle
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
 
-from torchpt.output.formats import CHECKPOINT, CHUNK
+from torchpt.output.formats import CHECKPOINT, CHUNK, release
 
 Record = dict[str, Any]
 
 
 class DamagedError(ValueError):
     """A stored file cannot be read."""
-
-
-def release() -> str:
-    """The version of torchpt, for the files that it writes."""
-    try:
-        return metadata.version("torchpt")
-    except metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def previous(path: Path) -> Path:

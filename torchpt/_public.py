@@ -1,0 +1,84 @@
+"""The public names, which users reach as attributes of `torchpt`."""
+
+from torchpt import models
+from torchpt.analysis import bounds, measures, spectra
+from torchpt.basis import kernels
+from torchpt.basis.grid import Grid
+from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError
+from torchpt.core.state import State
+from torchpt.equilibrium.kick import kick
+from torchpt.equilibrium.thermal import thermal_state
+from torchpt.fields import pulses
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.absorber import Absorber
+from torchpt.hamiltonian.terms.custom import LocalField, MeanField
+from torchpt.hamiltonian.terms.exchange import Exchange
+from torchpt.hamiltonian.terms.field import Field
+from torchpt.hamiltonian.terms.hartree import Hartree
+from torchpt.hamiltonian.terms.kick import Kick
+from torchpt.hamiltonian.terms.kinetic import Kinetic
+from torchpt.hamiltonian.terms.lda import LDA
+from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.hamiltonian.terms.potential import Drive, Potential
+from torchpt.methods.adams import Adams
+from torchpt.methods.auto import Auto
+from torchpt.methods.explicit import RK4
+from torchpt.methods.exponential import Exponential
+from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
+from torchpt.methods.splitting import Splitting
+from torchpt.molecules import from_pyscf
+from torchpt.output.checkpoint import Checkpoint
+from torchpt.output.tensorboard import TensorBoard
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.propagate import propagate
+from torchpt.propagation.result import Result
+from torchpt.solvers.anderson import Anderson
+from torchpt.sweeps.api import resume, run
+
+__all__ = [
+    "LDA",
+    "PTIM",
+    "RK4",
+    "SDIM",
+    "Absorber",
+    "AccuracyWarning",
+    "Adams",
+    "Anderson",
+    "Auto",
+    "Callback",
+    "Checkpoint",
+    "ConvergenceError",
+    "Drive",
+    "Exchange",
+    "Exponential",
+    "Field",
+    "GaugeIM",
+    "GradientError",
+    "Grid",
+    "Hamiltonian",
+    "Hartree",
+    "Kick",
+    "Kinetic",
+    "LocalField",
+    "Matrix",
+    "MeanField",
+    "PTGauss",
+    "Potential",
+    "Result",
+    "Splitting",
+    "State",
+    "TensorBoard",
+    "VonNeumann",
+    "bounds",
+    "from_pyscf",
+    "kernels",
+    "kick",
+    "measures",
+    "models",
+    "propagate",
+    "pulses",
+    "resume",
+    "run",
+    "spectra",
+    "thermal_state",
+]
