@@ -14,13 +14,13 @@ MOTION = ["dipole", "current", "acceleration"]
 
 
 def series_and_slopes(hamiltonian, state):
-    """The dipole, current and acceleration at t = 1, and their five-point time derivatives."""
-    times = 1 + 1e-3 * span(-2, 2, 5)
+    """The dipole, current and acceleration at t = 1, and their seven-point time derivatives."""
+    times = 1 + 1e-3 * span(-3, 3, 7)
     found = tp.propagate(
         hamiltonian, state, times, method=tp.RK4(5e-4), observables=MOTION
     ).observables
-    stencil = double([1, -8, 0, 8, -1]) / 12e-3
-    return [x[..., 2, :] for x in found.values()], [stencil @ x for x in found.values()]
+    stencil = double([-1, 9, -45, 0, 45, -9, 1]) / 60e-3
+    return [x[..., 3, :] for x in found.values()], [stencil @ x for x in found.values()]
 
 
 @pytest.mark.parametrize("gauge", ["length", "velocity"])
@@ -33,7 +33,7 @@ def test_current_and_acceleration_are_time_derivatives_on_grids(periodic, stenci
     phi = torch.linalg.qr(torch.stack([packet, x * packet], 1)).Q
     state = tp.State(phi, [[0.7, 0.2j], [-0.2j, 0.4]])
     terms = [tp.Kinetic(1.3), tp.Potential(torch.cos(x + y / 2)), tp.Field(PULSE, (1, 2), gauge)]
-    terms += [tp.Kick((0.2, 0.1), 1 - 2e-3), tp.Hartree(tp.kernels.SoftCoulomb())]
+    terms += [tp.Kick((0.2, 0.1), 1 - 3e-3), tp.Hartree(tp.kernels.SoftCoulomb())]
     hamiltonian = tp.Hamiltonian(grid, terms, "restricted", epsilon=[1, 1.5])
     values, slopes = series_and_slopes(hamiltonian, state)
     assert min(value.abs().max() for value in values) > 0.01

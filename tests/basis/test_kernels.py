@@ -15,8 +15,8 @@ from torchpt import kernels
 from torchpt.basis.convolution import Convolution
 from torchpt.basis.interaction import Interaction
 from torchpt.basis.space import Space
+from torchpt.core.layout import BatchLayout
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.binding import Binding
 
 
 def potential(grid, kernel, density, images=None):
@@ -58,8 +58,10 @@ def test_the_convolution_is_the_direct_sum(grid, images):
 
     close(potential(grid, own, density, images), direct, 1e-12)
 
-    binding = Binding(Space(grid), (2,))
-    convolution = Convolution.of(Interaction.of(binding, "Exchange", own, images), torch.complex128)
+    binding = BatchLayout((2,))
+    convolution = Convolution.of(
+        Interaction.of(binding, Space(grid), "Exchange", own, images), torch.complex128
+    )
     pair = double(density * grid.volume_element)[None] * (1 + 2j)
     close(convolution(pair), direct * (1 + 2j), 1e-12)
 

@@ -21,7 +21,7 @@ def matrix_free(monkeypatch):
     def switch():
         monkeypatch.setattr(eigenstates, "DENSE_POINTS", 0)
         monkeypatch.setattr(eigenstates, "DENSE_POINTS_PER_LEVEL", 3)
-        monkeypatch.setattr(exchange, "_DENSE_SIZE", 0)
+        monkeypatch.setattr(exchange, "DENSE_SIZE", 0)
 
     return switch
 

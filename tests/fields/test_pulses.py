@@ -10,9 +10,8 @@ import torchpt as tp
 from tests.hamiltonian.tools import close, span
 from tests.systems import double
 from torchpt import pulses
-from torchpt.basis.space import Basis, Space
 from torchpt.core.batch import take
-from torchpt.hamiltonian.binding import Binding
+from torchpt.core.layout import BatchLayout
 
 KNOTS = np.array([0.0, 0.4, 1.1, 1.5, 2.7, 3.0, 4.0])
 TABLE = np.array([0.0, 0.7, -0.2, 1.0, 0.3, -0.5, 0.0])
@@ -45,7 +44,7 @@ def exact(kind, omega, s):
 
 
 def bound(pulse, batch=()):
-    return pulse._waveform(Binding(Space(Basis(1)), batch))
+    return pulse._waveform(BatchLayout(batch))
 
 
 @pytest.mark.parametrize("kind", KINDS)

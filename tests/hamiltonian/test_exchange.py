@@ -16,7 +16,7 @@ FIELD = tp.Field(tp.pulses.Sin2(0.3, 1.5, 2))
 
 @pytest.fixture
 def matrix_free(monkeypatch):
-    return lambda: monkeypatch.setattr(exchange, "_DENSE_SIZE", 0)
+    return lambda: monkeypatch.setattr(exchange, "DENSE_SIZE", 0)
 
 
 def bind(hamiltonian, state):

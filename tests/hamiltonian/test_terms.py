@@ -93,7 +93,7 @@ SPINS = ["none", "restricted", "polarized"]
 @pytest.fixture(params=TERMS)
 def name(request, monkeypatch):
     if request.param == "pairs":
-        monkeypatch.setattr(exchange, "_DENSE_SIZE", 0)
+        monkeypatch.setattr(exchange, "DENSE_SIZE", 0)
         monkeypatch.setattr(exchange, "_CPU_TILE", 800)
     return request.param
 
@@ -157,7 +157,7 @@ def test_gradients_of_the_observables_match_central_differences(name):
 
 @pytest.mark.parametrize("dense_size", [0, 1024])
 def test_no_tensor_is_made_on_the_default_device(dense_size, monkeypatch):
-    monkeypatch.setattr(exchange, "_DENSE_SIZE", dense_size)
+    monkeypatch.setattr(exchange, "DENSE_SIZE", dense_size)
     state = mixed_state(tp.Hamiltonian(GRID, [], "polarized"))
     absent = ("potential", "drive", "local_field", "mean_field", "core", "nuclear")
     names = [name for name in OBSERVABLES if name.removeprefix("energy_") not in absent]

@@ -1,5 +1,6 @@
 """The named observables."""
 
+import difflib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from torchpt.analysis import current as motion
 from torchpt.basis.density import Density
-from torchpt.basis.grid import Grid
 from torchpt.core.algebra import overlap, trace
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -37,12 +37,12 @@ class Observable:
 def dipole(moment: Moment) -> Tensor:
     density, space = moment.density, moment.system.space
     space.axes("The dipole")
-    if isinstance(space.basis, Grid):
-        charge = density.total
-        return charge @ torch.stack(space.basis.coordinates, 1).to(charge)
-    assert space.basis.position is not None
-    position = space.basis.position.to(density.phi)
-    return space.weight * torch.einsum("aij,bkji->ba", position, density.matrix).real
+    positions = space.basis.positions(density.phi.device)
+    if positions.ndim == 2:
+        return density.total @ positions.T.to(density.total.dtype)
+    return (
+        space.weight * torch.einsum("aij,bkji->ba", positions.to(density.phi), density.matrix).real
+    )
 
 
 def energy(moment: Moment) -> Tensor:
@@ -52,7 +52,8 @@ def energy(moment: Moment) -> Tensor:
 
 def term_energy(name: str, moment: Moment) -> Tensor:
     terms = [term for term in moment.system.terms if term.hermitian]
-    energies = [term.energy(moment.t, moment.density) for term in terms if term.name == name]
+    context = moment.system.context(moment.t, moment.density)
+    energies = [term.energy(context) for term in terms if term.name == name]
     if not energies:
         present = sorted({f"energy_{term.name}" for term in terms})
         raise ValueError(f"This Hamiltonian has no term for 'energy_{name}'. It has {present}.")
@@ -111,9 +112,7 @@ def _populations(moment: Moment) -> Tensor:
 
 def _per_volume(moment: Moment, charge: Tensor) -> Tensor:
     basis = moment.system.space.basis
-    if isinstance(basis, Grid):
-        return charge.unflatten(1, basis.shape) / basis.volume_element
-    return charge
+    return charge.unflatten(1, basis.point_shape) / basis.point_volume
 
 
 def _by_block(moment: Moment, values: Tensor) -> Tensor:
@@ -138,3 +137,14 @@ OBSERVABLES = {
     "excited_charge": Observable(excited_charge, "electrons"),
     "ionised_charge": Observable(ionised_charge, "electrons"),
 }
+
+
+def lookup(name: str) -> Observable:
+    """The observable called `name`. Any term's energy is found, listed above or not."""
+    if name in OBSERVABLES:
+        return OBSERVABLES[name]
+    if name.startswith("energy_"):
+        return Observable(partial(term_energy, name.removeprefix("energy_")), "hartree")
+    close = difflib.get_close_matches(name, OBSERVABLES, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {list(OBSERVABLES)}."
+    raise ValueError(f"Unknown observable {name!r}. {hint}")

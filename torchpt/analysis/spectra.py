@@ -6,10 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpt.basis.space import Basis, Space
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
-from torchpt.hamiltonian.binding import Binding
+from torchpt.core.layout import BatchLayout
 
 __all__ = ["absorption", "harmonics"]
 
@@ -111,11 +110,10 @@ def _series(times: Values, name: str, values: Values) -> tuple[Tensor, Tensor]:
 
 def _kick(strength: Values, dipole: Tensor) -> Tensor:
     """The kick as `(*batch, axes)`, read as the term `Kick` reads it."""
-    space = Space(Basis(1, dipole.new_zeros(dipole.shape[-1], 1, 1)))
-    survey = Binding(space)
-    survey.vector("strength", strength)
+    survey, axes = BatchLayout(), dipole.shape[-1]
+    survey.vector("strength", strength, axes)
     batch = inputs.broadcast({"dipole": dipole.shape[:-2], **survey.shapes})
-    kick = Binding(space, batch, device=dipole.device).vector("strength", strength)
+    kick = BatchLayout(batch, device=dipole.device).vector("strength", strength, axes)
     if not kick.any(1).all():
         raise ValueError("strength is zero, so there is no response. Give the kick of the run.")
     return kick.expand(math.prod(batch), -1).reshape(*batch, -1)

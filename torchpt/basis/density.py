@@ -2,8 +2,10 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.algebra import combine, product
 
@@ -20,6 +22,12 @@ class Density:
         self.phi = phi
         self.sigma = sigma
 
+    @classmethod
+    def empty(cls, space: Space, device: torch.device, dtype: torch.dtype) -> "Density":
+        """No electrons, for terms that do not read rho."""
+        nothing = torch.zeros(1, 1, 0, space.size, dtype=dtype, device=device)
+        return cls(space, nothing, nothing[..., :0])
+
     @cached_property
     def weighted(self) -> Tensor:
         """Phi sigma, `(B, K, N, Ng)`."""
@@ -32,15 +40,24 @@ class Density:
 
     @cached_property
     def by_spin(self) -> Tensor:
-        """Electrons on each point, `(B, spins, Ng)`. A restricted channel counts both spins."""
-        diagonal = (self.weighted * self.phi.conj()).sum(-2).real
+        """Electrons on each point, `(B, spins, points)`. A restricted channel counts both spins."""
+        basis = self.space.basis
+        amplitudes = basis.to_points(self.phi)
+        weighted = self.weighted if basis.pointwise else combine(amplitudes, self.sigma)
+        diagonal = (weighted * amplitudes.conj()).sum(-2).real
         return self.space.weight * diagonal.unflatten(1, (self.space.spins, -1)).sum(2)
 
     @property
     def total(self) -> Tensor:
-        """Electrons on each point, `(B, Ng)`. Divide by the volume element for a density."""
+        """Electrons on each point, `(B, points)`. Divide by a point's volume for a density."""
         return self.by_spin.sum(1)
 
     def expectation(self, applied: Tensor) -> Tensor:
         """Re Tr(A rho) over all electrons, `(B,)`, given `applied` = A Phi."""
         return self.space.weight * (self.weighted.conj() * applied).sum((1, 2, 3)).real
+
+    def mean(self, operator: Operator) -> Tensor:
+        """Re Tr(A rho) over all electrons, `(B,)`, for the operator A."""
+        if operator.is_local and operator.local is not None and operator.local.shape[1] == 1:
+            return (operator.local.real * self.by_spin).sum((1, 2))
+        return self.expectation(operator(self.phi))

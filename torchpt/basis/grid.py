@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpt.basis.basis import Basis
 from torchpt.core.algebra import transform
 from torchpt.core.inputs import CPU
 
@@ -21,7 +22,7 @@ _STENCILS = {
 _DENSE_SINE_POINTS = 400  # above this an FFT of twice the length beats the matrix product
 
 
-class Grid:
+class Grid(Basis):
     """A uniform grid in one to three dimensions.
 
     Args:
@@ -81,6 +82,66 @@ class Grid:
         """Each coordinate of every point, as one `(Ng,)` tensor per axis."""
         return tuple(x.reshape(-1) for x in torch.meshgrid(*self.axes, indexing="ij"))
 
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def point_volume(self) -> float:
+        return self.volume_element
+
+    def positions(self, device: torch.device) -> Tensor:
+        return torch.stack(self.coordinates).to(device)
+
+    def to_modes(self, orbitals: Tensor, *, inverse: bool = False) -> Tensor:
+        """To plane waves along periodic axes and sine waves along open ones, or back."""
+        if self.periodic == (True,):
+            return torch.fft.ifft(orbitals) if inverse else torch.fft.fft(orbitals)
+        cube = orbitals if self.ndim == 1 else orbitals.unflatten(-1, self.shape)
+        wrapping = [axis - self.ndim for axis in range(self.ndim) if self.periodic[axis]]
+        if wrapping:
+            cube = (torch.fft.ifftn if inverse else torch.fft.fftn)(cube, dim=wrapping)
+        for axis in range(self.ndim):
+            if not self.periodic[axis]:
+                cube = _sine_transform(cube, axis - self.ndim)
+        return cube if self.ndim == 1 else cube.flatten(-self.ndim)
+
+    def crystal_momenta(self, counts: tuple[int, ...], device: torch.device) -> Tensor:
+        lines = [
+            2 * math.pi * torch.fft.fftfreq(count, n * dx, dtype=torch.float64, device=device)
+            for count, n, dx in zip(
+                counts or (1,) * self.ndim, self.shape, self.spacing, strict=True
+            )
+        ]
+        return torch.stack(torch.meshgrid(*lines, indexing="ij"), -1).reshape(-1, self.ndim)
+
+    def dispersion(self, k: Tensor, shift: Tensor, along: tuple[int, ...] = ()) -> Tensor:
+        total = shift.new_zeros(())
+        for axis in along[:1] or range(self.ndim):
+            line = self._wavenumbers(axis, shift.device)[None, None]
+            if self.periodic[axis]:
+                line = _nearest_zone(line + k[:, :, axis, None], self.spacing[axis])
+                line = line + shift[:, None, axis, None]
+            shape = [n if other == axis else 1 for other, n in enumerate(self.shape)]
+            total = total + self._band(axis, line, len(along)).unflatten(-1, shape)
+        return total.expand(-1, -1, *self.shape).flatten(2)
+
+    def _wavenumbers(self, axis: int, device: torch.device) -> Tensor:
+        """The wavenumber of each mode along one axis."""
+        n, dx = self.shape[axis], self.spacing[axis]
+        if self.periodic[axis]:
+            return 2 * math.pi * torch.fft.fftfreq(n, dx, dtype=torch.float64, device=device)
+        return math.pi / ((n + 1) * dx) * torch.arange(1, n + 1, dtype=torch.float64, device=device)
+
+    def _band(self, axis: int, k: Tensor, derivative: int) -> Tensor:
+        """The stencil's eigenvalue of -1/2 d^2/dx^2 at wavenumber `k`, or a derivative in `k`."""
+        if self.stencil == "spectral":
+            return k * k / 2 if derivative == 0 else k if derivative == 1 else torch.ones_like(k)
+        dx, weights = self.spacing[axis], enumerate(_STENCILS[int(self.stencil)], start=1)
+        wave = (lambda angle: 2 * torch.sin(angle / 2) ** 2, torch.sin, torch.cos)[derivative]
+        waves = [w * (m * dx) ** derivative / dx**2 * wave(m * dx * k) for m, w in weights]
+        return torch.stack(waves).sum(0)
+
 
 def _per_axis(*values: Any) -> list[list[Any]]:
     plain = [value.tolist() if hasattr(value, "tolist") else value for value in values]
@@ -93,36 +154,10 @@ def _per_axis(*values: Any) -> list[list[Any]]:
     return [list(v) if isinstance(v, Sequence) else [v] * min(lengths) for v in plain]
 
 
-def wavenumbers(grid: Grid, axis: int, device: torch.device) -> Tensor:
-    """The wavenumber of each mode of `to_modes` along one axis."""
-    n, dx = grid.shape[axis], grid.spacing[axis]
-    if grid.periodic[axis]:
-        return 2 * math.pi * torch.fft.fftfreq(n, dx, dtype=torch.float64, device=device)
-    return math.pi / ((n + 1) * dx) * torch.arange(1, n + 1, dtype=torch.float64, device=device)
-
-
-def dispersion(grid: Grid, axis: int, k: Tensor) -> Tensor:
-    """The eigenvalue of -1/2 d^2/dx^2 at wavenumber `k`, as the grid's stencil gives it."""
-    if grid.stencil == "spectral":
-        return k * k / 2
-    dx = grid.spacing[axis]
-    weights = enumerate(_STENCILS[int(grid.stencil)], start=1)
-    return 2 / dx**2 * torch.stack([w * torch.sin(m * dx / 2 * k) ** 2 for m, w in weights]).sum(0)
-
-
-def to_modes(grid: Grid, values: Tensor, *, inverse: bool = False) -> Tensor:
-    """Transform `(..., Ng)` to plane waves on periodic axes and sine waves on open ones.
-
-    The transform and its inverse undo each other. The pair is unitary up to a constant factor.
-    """
-    cube = values if grid.ndim == 1 else values.unflatten(-1, grid.shape)
-    wrapping = [axis - grid.ndim for axis in range(grid.ndim) if grid.periodic[axis]]
-    if wrapping:
-        cube = (torch.fft.ifftn if inverse else torch.fft.fftn)(cube, dim=wrapping)
-    for axis in range(grid.ndim):
-        if not grid.periodic[axis]:
-            cube = _sine_transform(cube, axis - grid.ndim)
-    return cube if grid.ndim == 1 else cube.flatten(-grid.ndim)
+def _nearest_zone(k: Tensor, spacing: float) -> Tensor:
+    """Fold wavenumbers into [-pi/dx, pi/dx), so that k-points have their supercell's modes."""
+    period = 2 * math.pi / spacing
+    return k - period * torch.floor(k / period + 0.5 + 1e-9)
 
 
 def _sine_transform(values: Tensor, dim: int) -> Tensor:

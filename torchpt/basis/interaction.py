@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchpt.basis.grid import Grid
 from torchpt.basis.kernels import Coulomb, Kernel, Profile, Screened, Yukawa
+from torchpt.basis.space import Space
 from torchpt.core.batch import Batched
-from torchpt.hamiltonian.binding import Binding
+from torchpt.core.layout import BatchLayout
 
 AnyKernel: TypeAlias = Kernel | Callable[[Tensor], Any]
 
@@ -34,18 +35,18 @@ class Interaction(Batched):
 
     @classmethod
     def of(
-        cls, binding: Binding, term: str, kernel: AnyKernel, images: str | None
+        cls, layout: BatchLayout, space: Space, term: str, kernel: AnyKernel, images: str | None
     ) -> "Interaction":
-        grid, cells = binding.space.grid(term), binding.space.kpoints
-        profile = _profile(binding, kernel, grid.ndim)
-        images = _choose_images(grid, kernel, images, binding.space.cells)
+        grid, cells = space.grid(term), space.kpoints
+        profile = _profile(layout, kernel, grid.ndim)
+        images = _choose_images(grid, kernel, images, space.cells)
         wraps = grid.periodic if images != "none" else (False,) * grid.ndim
         if images != "all":
-            table = _folded(profile, grid, wraps, cells or (1,) * grid.ndim, binding.device)
+            table = _folded(profile, grid, wraps, cells or (1,) * grid.ndim, layout.device)
         elif isinstance(profile, Screened):
-            table = _from_spectrum(profile.spectrum, grid, grid.shape, binding.device)
+            table = _from_spectrum(profile.spectrum, grid, grid.shape, layout.device)
         else:
-            table = _image_sum(profile, grid, binding.device)
+            table = _image_sum(profile, grid, layout.device)
         return cls(table, wraps)
 
     def matrix(self) -> Tensor:
@@ -59,9 +60,9 @@ class Interaction(Batched):
         return self.table.flatten(1).index_select(1, index.flatten()).unflatten(1, index.shape)
 
 
-def _profile(binding: Binding, kernel: AnyKernel, ndim: int) -> Profile:
+def _profile(layout: BatchLayout, kernel: AnyKernel, ndim: int) -> Profile:
     if isinstance(kernel, Kernel):
-        return kernel._bind(binding, ndim)
+        return kernel._bind(layout, ndim)
     if isinstance(kernel, type) or not callable(kernel):
         raise ValueError(
             f"The kernel is {kernel!r}. Give, say, kernels.SoftCoulomb() or a function of distance."
@@ -69,13 +70,13 @@ def _profile(binding: Binding, kernel: AnyKernel, ndim: int) -> Profile:
 
     def profile(r: Tensor) -> Tensor:
         name = "The kernel (which is also evaluated at r = 0)"
-        values = binding.evaluate(name, kernel, r)
+        values = layout.evaluate(name, kernel, r)
         if values.ndim and values.shape[-1] != len(r):
             raise ValueError(
                 f"The kernel gave shape {tuple(values.shape)} for {len(r)} distances. Return one "
                 "value per distance on the last axis, with any batch axes before it."
             )
-        return binding.flat("The kernel", values if values.ndim else values.expand(len(r)), 1)
+        return layout.flat("The kernel", values if values.ndim else values.expand(len(r)), 1)
 
     return profile
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.inputs import Values
-from torchpt.hamiltonian.binding import Binding
+from torchpt.core.layout import BatchLayout
 
 __all__ = ["Coulomb", "SoftCoulomb", "Yukawa"]
 
@@ -65,7 +65,7 @@ Profile = Callable[[Tensor], Tensor] | Screened
 
 class Kernel(ABC):
     @abstractmethod
-    def _bind(self, binding: Binding, ndim: int) -> Profile:
+    def _bind(self, layout: BatchLayout, ndim: int) -> Profile:
         """Check the parameters and lay them out for one batch and device."""
 
 
@@ -76,9 +76,9 @@ class SoftCoulomb(Kernel):
     softening: Values = 1.0
     strength: Values = 1.0
 
-    def _bind(self, binding: Binding, ndim: int) -> Profile:
-        softening = binding.scalar("softening", self.softening, positive=True)[:, None]
-        strength = binding.scalar("strength", self.strength)[:, None]
+    def _bind(self, layout: BatchLayout, ndim: int) -> Profile:
+        softening = layout.scalar("softening", self.softening, positive=True)[:, None]
+        strength = layout.scalar("strength", self.strength)[:, None]
         return lambda r: strength * torch.rsqrt(r * r + softening**2)
 
 
@@ -93,9 +93,9 @@ class Yukawa(Kernel):
     kappa: Values
     strength: Values = 1.0
 
-    def _bind(self, binding: Binding, ndim: int) -> Profile:
-        kappa = binding.scalar("kappa", self.kappa, positive=True)[:, None]
-        strength = binding.scalar("strength", self.strength)[:, None]
+    def _bind(self, layout: BatchLayout, ndim: int) -> Profile:
+        kappa = layout.scalar("kappa", self.kappa, positive=True)[:, None]
+        strength = layout.scalar("strength", self.strength)[:, None]
         if ndim == 1:
             return lambda r: strength * 2 * math.pi / kappa * torch.exp(-kappa * r)
         return Screened(strength, kappa, ndim)
@@ -107,10 +107,10 @@ class Coulomb(Kernel):
 
     strength: Values = 1.0
 
-    def _bind(self, binding: Binding, ndim: int) -> Profile:
+    def _bind(self, layout: BatchLayout, ndim: int) -> Profile:
         if ndim == 1:
             raise ValueError(
                 "1/r cannot be integrated in one dimension. Use kernels.SoftCoulomb()."
             )
-        strength = binding.scalar("strength", self.strength)[:, None]
+        strength = layout.scalar("strength", self.strength)[:, None]
         return Screened(strength, strength.new_zeros(1, 1), ndim)

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpt.basis.density import Density
-from torchpt.basis.grid import Grid, to_modes
+from torchpt.basis.basis import Basis
 from torchpt.core.algebra import identity, transform
 from torchpt.core.batch import Batched
 
@@ -21,13 +20,13 @@ class Action(Batched, ABC):
 
 @dataclass(frozen=True)
 class Spectral(Action):
-    """An operator that is diagonal in the grid's modes, with eigenvalues `symbol`.
+    """An operator that is diagonal in the modes of `basis`, with eigenvalues `symbol`.
 
     `symbol` is `(B, K, Ng)`. `twist`, `(B, 1, Ng)`, is the phase exp(i A.x) by which a vector
     potential acts along open axes.
     """
 
-    grid: Grid
+    basis: Basis
     symbol: Tensor
     twist: Tensor | None = None
 
@@ -35,11 +34,11 @@ class Spectral(Action):
         """To the eigenbasis, up to a constant factor."""
         if self.twist is not None:
             orbitals = orbitals * self.twist[:, :, None]
-        return to_modes(self.grid, orbitals)
+        return self.basis.to_modes(orbitals)
 
     def backward(self, modes: Tensor) -> Tensor:
         """The inverse of `forward`."""
-        orbitals = to_modes(self.grid, modes, inverse=True)
+        orbitals = self.basis.to_modes(modes, inverse=True)
         return orbitals if self.twist is None else orbitals * self.twist.conj()[:, :, None]
 
     def __call__(self, orbitals: Tensor) -> Tensor:
@@ -50,14 +49,20 @@ class Spectral(Action):
 class Operator(Batched):
     """A sum of pieces, each kept in the form that is cheapest to apply.
 
-    `local` is a diagonal `(B, K, Ng)` and `matrix` is `(B, K, Ng, Ng)`. Either may be real, and
-    B and K may be 1.
+    `local` is a potential `(B, K, points)` and `matrix` is `(B, K, Ng, Ng)`. Either may be real,
+    and B and K may be 1. `basis` takes orbitals to the points, unless they are there already.
     """
 
     local: Tensor | None = None
     kinetic: Spectral | None = None
     matrix: Tensor | None = None
     actions: tuple[Action, ...] = ()
+    basis: Basis | None = None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it has no piece but `local`."""
+        return self.kinetic is None and self.matrix is None and not self.actions
 
     def __add__(self, other: "Operator") -> "Operator":
         actions = self.actions + other.actions
@@ -68,6 +73,7 @@ class Operator(Batched):
             self.kinetic or other.kinetic,
             _add(self.matrix, other.matrix),
             actions,
+            self.basis or other.basis,
         )
 
     def __call__(self, orbitals: Tensor) -> Tensor:
@@ -80,19 +86,19 @@ class Operator(Batched):
         if self.local is None:
             return torch.zeros_like(orbitals) if total is None else total
         local = self.local.to(orbitals.dtype)[:, :, None]
+        if self.basis is not None:
+            applied = self.basis.from_points(local * self.basis.to_points(orbitals))
+            return applied if total is None else total + applied
         return local * orbitals if total is None else torch.addcmul(total, local, orbitals)
 
     def dense(self, like: Tensor) -> Tensor:
         """The matrices `(B or 1, K or 1, Ng, Ng)`, in the precision of the orbitals `like`."""
         unit = identity(like.shape[-1], like)[None, None]
-        matrix = replace(self, local=None, matrix=None)(unit).mT
+        diagonal = self.local if self.basis is None else None
+        matrix = replace(self, local=self.local if self.basis else None, matrix=None)(unit).mT
         if self.matrix is not None:
             matrix = matrix + self.matrix
-        return matrix if self.local is None else matrix + torch.diag_embed(self.local)
-
-    def expectation(self, density: Density) -> Tensor:
-        """Re Tr(A rho) over all electrons, `(B,)`."""
-        return density.expectation(self(density.phi))
+        return matrix if diagonal is None else matrix + torch.diag_embed(diagonal)
 
 
 def _add(left: Tensor | None, right: Tensor | None) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""What a Hamiltonian acts on: a grid or a finite basis, and its spin and k-point blocks."""
+"""What a Hamiltonian acts on: a basis, once for each spin channel and k-point."""
 
 import math
 from dataclasses import dataclass
@@ -6,22 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt.basis.basis import Basis
 from torchpt.basis.grid import Grid
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """A finite orthonormal basis. `position` is `(axes, Ng, Ng)`, where one is known."""
-
-    size: int
-    position: Tensor | None = None
+from torchpt.basis.operator import Operator
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A grid or basis with its blocks. `kpoints` counts the k-points along each axis."""
+    """A basis with its K blocks, spin first. `kpoints` counts the k-points along each axis."""
 
-    basis: Grid | Basis
+    basis: Basis
     spin: str = "none"
     kpoints: tuple[int, ...] = ()
 
@@ -59,26 +53,17 @@ class Space:
         return self.basis
 
     def axes(self, needed_by: str) -> int:
-        """The number of position operators, for a feature that needs them."""
-        if isinstance(self.basis, Grid):
-            return self.basis.ndim
-        if self.basis.position is None:
+        """The number of axes of space, for a feature that needs at least one."""
+        if not self.basis.periodic:
             raise ValueError(
                 f"{needed_by} needs a position operator. "
                 "Pass position=... to Hamiltonian.from_matrices."
             )
-        return len(self.basis.position)
+        return len(self.basis.periodic)
 
     def crystal_momenta(self, device: torch.device) -> Tensor:
-        """Each block's k-point, `(K, axes)`, on the Gamma-centred mesh, spin running slowest."""
-        grid = self.grid("Kinetic")
-        lines = [
-            2 * math.pi * torch.fft.fftfreq(count, n * dx, dtype=torch.float64, device=device)
-            for count, n, dx in zip(
-                self.kpoints or (1,) * grid.ndim, grid.shape, grid.spacing, strict=True
-            )
-        ]
-        mesh = torch.stack(torch.meshgrid(*lines, indexing="ij"), -1).reshape(-1, grid.ndim)
+        """Each block's k-point, `(K or 1, axes)`."""
+        mesh = self.basis.crystal_momenta(self.kpoints, device)
         return mesh.repeat(self.spins if self.kpoints else 1, 1)
 
     def per_block(self, per_spin: Tensor) -> Tensor:
@@ -86,3 +71,14 @@ class Space:
         if per_spin.shape[1] == 1 or self.cells == 1:
             return per_spin
         return per_spin.repeat_interleave(self.cells, dim=1)
+
+    def potential(self, values: Tensor) -> Operator:
+        """The operator that multiplies by `values` `(B or 1, K or 1, points)` on the points."""
+        return Operator(local=values, basis=None if self.basis.pointwise else self.basis)
+
+    def position(self, direction: Tensor, dtype: torch.dtype) -> Operator:
+        """direction . x for `direction` `(B or 1, axes)`, in the precision of `dtype`."""
+        positions = self.basis.positions(direction.device)
+        value = torch.tensordot(direction.to(positions.dtype), positions, 1)[:, None]
+        value = value.to(dtype.to_complex() if value.is_complex() else dtype.to_real())
+        return self.potential(value) if positions.ndim == 2 else Operator(matrix=value)

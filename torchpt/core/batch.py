@@ -19,6 +19,12 @@ T = TypeVar("T")
 class Batched:
     """An object whose tensor attributes, however deeply nested, all lead with the member axis."""
 
+    def tiled(self, copies: int) -> Any:
+        """What `tile` makes of it. Override this if there is a way without copying."""
+        result = copy.copy(self)
+        vars(result).update(tile(vars(self), copies))
+        return result
+
 
 def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
     """Rebuild `tree` with `function` applied to each tensor, and to its partners in `others`."""
@@ -68,6 +74,30 @@ def put(tree: T, members: Tensor | None, part: T) -> T:
     if members is None:
         return part
     return map_tensors(lambda whole, new: whole.index_copy(0, members, new), tree, part)
+
+
+def tile(tree: T, copies: int) -> T:
+    """Repeat the members, so that one operation serves many times: copy c of member b is c B + b.
+
+    What all members share stays shared. Choose members with `take` before tiling, not after.
+    """
+    result: Any = tree
+    if copies == 1:
+        return tree
+    if isinstance(tree, Tensor):
+        result = tree if len(tree) == 1 else tree.expand(copies, *tree.shape).flatten(0, 1)
+    elif isinstance(tree, Batched):
+        result = tree.tiled(copies)
+    elif isinstance(tree, dict):
+        result = {key: tile(value, copies) for key, value in tree.items()}
+    elif isinstance(tree, tuple):
+        result = tuple(tile(item, copies) for item in tree)
+    return result
+
+
+def member_count(tree: object) -> int:
+    """The length of the member axis of `tree`."""
+    return max((len(tensor) for tensor in tensors(tree)), default=1)
 
 
 def join(trees: Sequence[T]) -> T:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +13,22 @@ from torchpt.core import inputs
 from torchpt.core.algebra import identity
 from torchpt.core.batch import Batched
 from torchpt.core.inputs import Device, Values
+
+
+@dataclass(frozen=True)
+class History:
+    """What a run must know of a state's past in order to go on from it.
+
+    Each entry is `None`, or float64 on the CPU and broadcastable to the state's leading axes.
+
+    Attributes:
+        kicked_at: The time at which the state was saved just after a `Kick`, or else NaN.
+    """
+
+    kicked_at: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "History":
+        return History(**{k: None if x is None else function(x) for k, x in vars(self).items()})
 
 
 class State:
@@ -26,9 +42,6 @@ class State:
 
     The state is complex128 unless `phi` is complex64.
     """
-
-    _kicked_at: float | None = None
-    """The time at which a run ended with a kick that this state has had."""
 
     def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
         single = str(getattr(phi, "dtype", "")).endswith("complex64")
@@ -47,6 +60,7 @@ class State:
             _check(phi.detach(), sigma.detach())
         self.phi: Tensor = phi.expand(*leading, -1, -1)
         self.sigma: Tensor = sigma.to(phi.device).expand(*leading, -1, -1)
+        self._history = History()
 
     def density_matrix(self) -> Tensor:
         """rho as `(*batch, *blocks, Ng, Ng)`."""
@@ -67,7 +81,11 @@ class State:
     def __getitem__(self, index: Any) -> "State":
         """Index the leading axes (batch, time and blocks), as in `result.states[3, -1]`."""
         index = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
-        return State(self.phi[index], self.sigma[index], check=False)
+        state, leading = State(self.phi[index], self.sigma[index], check=False), self.phi.shape[:-2]
+        state._history = self._history.map(
+            lambda x: x[..., None, None].expand(*leading, 1, 1)[index][..., 0, 0]
+        )
+        return state
 
     def __repr__(self) -> str:
         name = type(self).__name__

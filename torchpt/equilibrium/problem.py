@@ -13,7 +13,7 @@ from torchpt.core.batch import Batched, collapse, tensors
 from torchpt.equilibrium.eigenstates import EPS, Eigenstates, is_dense, lowest, spread
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
-from torchpt.hamiltonian.term import BoundTerm
+from torchpt.hamiltonian.term import BoundTerm, Context
 
 SPLIT = 0.2
 """Levels closer than this many kT are as good as one, whichever of them a rank keeps."""
@@ -40,6 +40,7 @@ class ThermalProblem(Batched):
 
     space: Space
     time: Tensor
+    vector_potential: Tensor | None
     linear: Operator
     terms: tuple[BoundTerm, ...]
     reservoir: Reservoir
@@ -49,12 +50,16 @@ class ThermalProblem(Batched):
         cls, system: BoundHamiltonian, time: Tensor, reservoir: Reservoir, self_consistent: bool
     ) -> "ThermalProblem":
         """The Hermitian terms of `system`, without its kicks."""
-        varying = [term for term in system.since(-math.inf).varying if term.hermitian]
-        nothing = time.new_zeros(1, 1, 0, system.space.size, dtype=torch.complex128)
-        unread = Density(system.space, nothing, nothing[..., :0])
-        driven = collapse(total((term for term in varying if not term.nonlinear), time, unread))
+        system = system.since(-math.inf)
+        varying = [term for term in system.varying if term.hermitian]
+        context = system.context(time, Density.empty(system.space, time.device, torch.complex128))
+        driven = collapse(total((term for term in varying if not term.nonlinear), context))
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
-        return cls(system.space, time, system.static + driven, terms, reservoir)
+        linear = system.static + driven
+        return cls(system.space, time, context.vector_potential, linear, terms, reservoir)
+
+    def context(self, density: Density) -> Context:
+        return Context(self.time, density, self.vector_potential)
 
     def no_orbitals(self, members: int) -> Tensor:
         """An empty set of orbitals, `(members, K, 0, Ng)`."""
@@ -109,7 +114,7 @@ class ThermalProblem(Batched):
 
     def operator(self, density: Density) -> Operator:
         """H(rho)."""
-        return self.linear + total(self.terms, self.time, density)
+        return self.linear + total(self.terms, self.context(density))
 
 
 def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
@@ -129,8 +134,3 @@ def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
     if len(first) == len(kind) or not all(torch.equal(x[first[kind]], x) for x in varied):
         return None, None
     return first, kind
-
-
-def member_count(tree: object) -> int:
-    """The length of the member axis of `tree`."""
-    return max((len(tensor) for tensor in tensors(tree)), default=1)

@@ -15,10 +15,10 @@ from torch.nn.functional import logsigmoid, pad
 
 from torchpt.basis.density import Density
 from torchpt.core.algebra import overlap, squared_norm
-from torchpt.core.batch import map_tensors
+from torchpt.core.batch import map_tensors, member_count
 from torchpt.core.errors import GradientError
 from torchpt.equilibrium.occupations import Reservoir
-from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, member_count
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.sternheimer import Complement
 from torchpt.solvers.adjoint import attach_adjoint, refuse_second_order
 from torchpt.solvers.anderson import Anderson
@@ -31,7 +31,7 @@ def differentiable(
     problem: ThermalProblem, solution: Equilibrium, automatic: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Phi, sigma, mu and the energies of `solution`, with the graph of `problem` behind them."""
-    members = max(member_count(problem), member_count(solution))
+    members = member_count((problem, solution))
     solution = map_tensors(lambda x: x.expand(members, *x.shape[1:]), solution)
     response = _Response.of(problem, solution)
     phi = response.complement.phi

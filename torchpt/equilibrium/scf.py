@@ -184,7 +184,7 @@ def _split(
         return problem.terms, ()
     one = Density(density.space, density.phi[:, :, :1], density.sigma[:, :, :1, :1])
     free = [
-        term.compressible or (not term.local and bool(term.operator(problem.time, one).actions))
+        term.compressible or (not term.local and bool(term.operator(problem.context(one)).actions))
         for term in problem.terms
     ]
     pairs = list(zip(problem.terms, free, strict=True))
@@ -195,14 +195,16 @@ def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProb
     """Fix the matrix-free mean fields at `solution`, and tell whether there are any."""
     density = problem.density(solution, spare=True)  # so that the spare levels feel them too
     mixed, held = _split(problem, density)
-    fixed = total((term.compress(problem.time, density) for term in held), problem.time, density)
+    fixed = total(
+        (term.compress(problem.context(density)) for term in held), problem.context(density)
+    )
     return replace(problem, linear=problem.linear + fixed, terms=mixed), bool(held)
 
 
 def _field(problem: ThermalProblem, density: Density) -> Operator:
     """The mean field as a diagonal and a matrix, with one entry per member."""
     field = Operator(density.phi.real.new_zeros(1, 1, problem.space.size))
-    field += total(problem.terms, problem.time, density)
+    field += total(problem.terms, problem.context(density))
     if field.actions:
         field = Operator(field.local, matrix=replace(field, local=None).dense(density.phi))
     if field.matrix is not None:

@@ -17,10 +17,10 @@ from torchpt.solvers.conjugate import conjugate_gradient
 def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
     """The change `step` `(B, K or 1, Ng)` in the local potential, once the electrons screen it."""
     space, kinetic = problem.space, problem.linear.kinetic
-    terms = [term for term in problem.terms if term.name == "hartree" and term.local]
+    terms = [term for term in problem.terms if term.long_range]
     if kinetic is None or not terms:
         return step
-    charge, axes = density.total, kinetic.grid.ndim
+    charge, axes = density.total, len(space.basis.periodic)
     electrons = charge.sum(-1, keepdim=True)
     motion = density.expectation(kinetic(density.phi))[:, None] / electrons
     lowest = kinetic.symbol.kthvalue(2).values.amax(1, keepdim=True)
@@ -39,7 +39,7 @@ def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
     def potential(y: Tensor) -> Tensor:
         moved = Density(space, density.phi, density.sigma)
         moved.by_spin = (root * neutral(y) / space.spins)[:, None].expand(-1, space.spins, -1)
-        local = total(terms, problem.time, moved).local
+        local = total(terms, problem.context(moved)).local
         assert local is not None
         return local[:, 0]
 

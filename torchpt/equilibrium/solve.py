@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import collapse, map_tensors, take
+from torchpt.core.batch import collapse, map_tensors, member_count, take
 from torchpt.equilibrium.eigenstates import EPS, is_dense, spread
 from torchpt.equilibrium.occupations import Reservoir
-from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct, member_count
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.scf import Goal, converge, first_iterate
 

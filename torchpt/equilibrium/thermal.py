@@ -200,8 +200,10 @@ def _check_convergence(
         residual = residuals[failed].item()
         if not math.isfinite(residual):
             raise ConvergenceError(
-                f"{name(failed)}: the mean field became NaN or infinite. Make the terms that "
-                "depend on rho finite for every density, zero included."
+                "the mean field became NaN or infinite. Make the terms that depend on rho finite "
+                "for every density, zero included.",
+                failed,
+                name(failed),
             )
         what = "self-consistent state" if problem.terms else "eigensolver"
         remedy = "Use a looser tolerance."
@@ -210,13 +212,16 @@ def _check_convergence(
         elif problem.terms:
             remedy = "Use a lower beta, a larger rank or a looser tolerance."
         raise ConvergenceError(
-            f"{name(failed)}: the {what} did not converge (residual {residual:.0e}). {remedy}"
+            f"the {what} did not converge (residual {residual:.0e}). {remedy}", failed, name(failed)
         )
     worst, member = torch.where(converged, 0, residuals).max(0)
     warnings.warn(
-        f"{name(int(member))}: rank={solution.occupations.shape[-1]} splits a degenerate level, so "
-        f"the state is self-consistent only to {worst:.0e}. Use rank=None, or end it at a gap.",
-        AccuracyWarning,
+        AccuracyWarning(
+            f"rank={solution.occupations.shape[-1]} splits a degenerate level, so "
+            f"the state is self-consistent only to {worst:.0e}. Use rank=None, or end it at a gap.",
+            int(member),
+            name(int(member)),
+        ),
         stacklevel=3,
     )
 
@@ -232,9 +237,12 @@ def _warn_if_cut(
     if worst > LOSS:
         hedge = "" if solution.levels.energies.shape[-1] == space.size else "about "
         warnings.warn(
-            f"{name(int(member))}: rank={rank} cuts off levels that would hold {hedge}"
-            f"{lost[member]:.2g} electrons. The rank needed is {hedge}"
-            f"{int(needed_rank(occupations).max())}, or pass rank=None.",
-            AccuracyWarning,
+            AccuracyWarning(
+                f"rank={rank} cuts off levels that would hold {hedge}"
+                f"{lost[member]:.2g} electrons. The rank needed is {hedge}"
+                f"{int(needed_rank(occupations).max())}, or pass rank=None.",
+                int(member),
+                name(int(member)),
+            ),
             stacklevel=3,
         )

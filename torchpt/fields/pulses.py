@@ -4,27 +4,25 @@ Every parameter may carry batch axes and need a gradient. Pulses add with `+`.
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchpt.basis.space import Basis, Space
 from torchpt.core import inputs
 from torchpt.core.errors import GradientError
 from torchpt.core.inputs import Values
+from torchpt.core.layout import BatchLayout
 from torchpt.fields import waveforms
+from torchpt.fields.envelope import TimeFunction
 from torchpt.fields.spline import Spline
 from torchpt.fields.waveforms import Waveform
-from torchpt.hamiltonian.binding import Binding
 
 __all__ = ["Continuous", "Gaussian", "Pulse", "Sin2", "Tabulated", "Trapezoid"]
 
-_NOWHERE = Space(Basis(1))
 
-
-class Pulse(ABC):
+class Pulse(TimeFunction):
     """What all pulses share: `pulse(t)` gives the field, and `pulse + pulse` a sum."""
 
     def __post_init__(self) -> None:
@@ -35,7 +33,7 @@ class Pulse(ABC):
         times, own = inputs.as_real("t", t), self._batch_shape()
         shape = inputs.broadcast({"t": times.shape, "the pulse": own})
         batch = shape[len(shape) - len(own) :]
-        waveform = self._waveform(Binding(_NOWHERE, batch, device=times.device))
+        waveform = self._waveform(BatchLayout(batch, device=times.device))
         return waveform(times.expand(shape).reshape(-1, math.prod(batch))).reshape(shape)
 
     def __add__(self, other: "Pulse") -> "Pulse":
@@ -53,16 +51,16 @@ class Pulse(ABC):
         return (self,)
 
     def _batch_shape(self) -> tuple[int, ...]:
-        survey = Binding(_NOWHERE)
+        survey = BatchLayout()
         with torch.no_grad():
             self._waveform(survey)
         return inputs.broadcast(survey.shapes)
 
-    def _bind(self, binding: Binding) -> Waveform:
+    def _bind(self, layout: BatchLayout) -> Waveform:
         """The envelope of a term that is proportional to the field."""
-        waveform = self._waveform(binding)
+        waveform = self._waveform(layout)
         for time, jump in waveform.jumps() if torch.is_grad_enabled() else ():
-            if time.requires_grad and ((jump.abs() > 1e-6) & (time >= binding.times[0])).any():
+            if time.requires_grad and ((jump.abs() > 1e-6) & (time >= layout.times[0])).any():
                 raise GradientError(
                     "The pulse jumps where it starts or ends, and time steps cannot give the "
                     "gradient in the time of a jump. Let the pulse start and end at zero, use "
@@ -71,7 +69,7 @@ class Pulse(ABC):
         return waveform
 
     @abstractmethod
-    def _waveform(self, binding: Binding) -> Waveform:
+    def _waveform(self, layout: BatchLayout) -> Waveform:
         """Check the parameters and lay them out for one batch and device."""
 
 
@@ -84,8 +82,8 @@ class Continuous(Pulse):
     phase: Values = 0.0
     delay: Values = 0.0
 
-    def _waveform(self, binding: Binding) -> Waveform:
-        return waveforms.ContinuousWave(**_carrier(self, binding))
+    def _waveform(self, layout: BatchLayout) -> Waveform:
+        return waveforms.ContinuousWave(**_carrier(self, layout))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +102,18 @@ class Gaussian(_Bell):
     Start the run at least three durations before the peak.
     """
 
-    def _waveform(self, binding: Binding) -> Waveform:
-        carrier = _carrier(self, binding)
-        duration = binding.scalar("duration", self.duration, positive=True)
+    def _waveform(self, layout: BatchLayout) -> Waveform:
+        carrier = _carrier(self, layout)
+        duration = layout.scalar("duration", self.duration, positive=True)
         return waveforms.GaussianWave(**carrier, deviation=duration / math.sqrt(4 * math.log(2)))
 
 
 class Sin2(_Bell):
     """amplitude sin^2(pi s / duration) sin(omega s + phase), for s = t - delay in `duration`."""
 
-    def _waveform(self, binding: Binding) -> Waveform:
-        carrier = _carrier(self, binding)
-        duration = binding.scalar("duration", self.duration, positive=True)
+    def _waveform(self, layout: BatchLayout) -> Waveform:
+        carrier = _carrier(self, layout)
+        duration = layout.scalar("duration", self.duration, positive=True)
         return waveforms.Sin2Wave(**carrier, duration=duration)
 
 
@@ -133,8 +131,8 @@ class Trapezoid(Pulse):
     phase: Values = 0.0
     delay: Values = 0.0
 
-    def _waveform(self, binding: Binding) -> Waveform:
-        carrier = _carrier(self, binding)
+    def _waveform(self, layout: BatchLayout) -> Waveform:
+        carrier = _carrier(self, layout)
         duration = inputs.as_real("duration", self.duration, positive=True)
         ramp = inputs.as_real("ramp", self.ramp, positive=True)
         inputs.broadcast({"duration": duration.shape, "ramp": ramp.shape})
@@ -142,7 +140,7 @@ class Trapezoid(Pulse):
             raise ValueError(
                 "The two ramps are longer than the pulse. Give a ramp of at most half the duration."
             )
-        duration, ramp = binding.flat("duration", duration, 0), binding.flat("ramp", ramp, 0)
+        duration, ramp = layout.flat("duration", duration, 0), layout.flat("ramp", ramp, 0)
         return waveforms.TrapezoidWave(**carrier, duration=duration, ramp=ramp)
 
 
@@ -158,7 +156,7 @@ class Tabulated(Pulse):
     amplitude: Values = 1.0
     delay: Values = 0.0
 
-    def _waveform(self, binding: Binding) -> Waveform:
+    def _waveform(self, layout: BatchLayout) -> Waveform:
         times = inputs.as_real("The pulse's times", self.times)
         values = inputs.as_real("The pulse's values", self.values)
         if times.ndim != 1 or len(times) < 2 or values.shape[-1:] != times.shape:
@@ -169,10 +167,10 @@ class Tabulated(Pulse):
         if (times.diff() <= 0).any():
             raise ValueError("The pulse's times must increase. Sort them and remove repeats.")
         return Spline.through(
-            times[None].to(binding.device),
-            binding.flat("The pulse's values", values, 1),
-            binding.scalar("amplitude", self.amplitude),
-            binding.scalar("delay", self.delay),
+            times[None].to(layout.device),
+            layout.flat("The pulse's values", values, 1),
+            layout.scalar("amplitude", self.amplitude),
+            layout.scalar("delay", self.delay),
         )
 
 
@@ -186,10 +184,10 @@ class _Sum(Pulse):
     def _summands(self) -> tuple[Pulse, ...]:
         return self.pulses
 
-    def _waveform(self, binding: Binding) -> Waveform:
-        return waveforms.Train(tuple(pulse._waveform(binding) for pulse in self.pulses))
+    def _waveform(self, layout: BatchLayout) -> Waveform:
+        return waveforms.Train(tuple(pulse._waveform(layout) for pulse in self.pulses))
 
 
-def _carrier(pulse: Pulse, binding: Binding) -> dict[str, Tensor]:
+def _carrier(pulse: Pulse, layout: BatchLayout) -> dict[str, Tensor]:
     names = "amplitude", "omega", "phase", "delay"
-    return {name: binding.scalar(name, getattr(pulse, name)) for name in names}
+    return {name: layout.scalar(name, getattr(pulse, name)) for name in names}

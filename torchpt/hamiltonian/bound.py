@@ -1,7 +1,7 @@
 """A Hamiltonian bound to a flat batch: all that methods and observables see of it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,19 +10,22 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, map_tensors, member_count, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity, Envelope
-from torchpt.hamiltonian.term import BoundTerm
-from torchpt.hamiltonian.terms.kick import BoundKick
-from torchpt.hamiltonian.terms.kinetic import BoundKinetic
+from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
+from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
 
 @dataclass(frozen=True)
 class BoundHamiltonian(Batched):
-    """The equation i epsilon d rho/dt = [H(t, rho), rho]. `epsilon` is float64 `(B or 1,)`.
+    """H in the equation i epsilon d rho/dt = [H(t, rho), rho].
 
-    `static` is the sum of the static Hermitian terms, and `terms` holds every term.
+    Attributes:
+        terms: Every summand of H.
+        static: The sum of those terms that are Hermitian and never change.
+        epsilon: float64 `(B or 1,)`.
+        vector_potential: A(t), if there is a velocity-gauge field or a kick along a periodic axis.
     """
 
     space: Space
@@ -30,6 +33,28 @@ class BoundHamiltonian(Batched):
     kicks: tuple[BoundKick, ...]
     static: Operator
     epsilon: Tensor
+    vector_potential: VectorPotential | None
+
+    @classmethod
+    def of(
+        cls, space: Space, ingredients: Sequence[Ingredient], epsilon: Tensor, dtype: torch.dtype
+    ) -> "BoundHamiltonian":
+        """Assemble H, and refuse the terms that its vector potential cannot reach."""
+        terms = tuple(x for x in ingredients if isinstance(x, BoundTerm))
+        kicks = tuple(x for x in ingredients if isinstance(x, BoundKick))
+        pulses = [x for x in ingredients if isinstance(x, VectorPulse)]
+        if len(terms) + len(kicks) + len(pulses) != len(ingredients):
+            raise TypeError("A term must bind to a BoundTerm, a BoundKick or a VectorPulse.")
+        if sum(term.kinetic for term in terms) > 1:
+            raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
+        potential = None
+        if pulses or any(kick.boost is not None for kick in kicks):
+            _check_coupling(terms)
+            scaled = (replace(x, direction=x.direction / epsilon[:, None]) for x in pulses)
+            potential = VectorPotential(tuple(scaled), epsilon.new_zeros(1, space.axes("A field")))
+        system = cls(space, terms, kicks, Operator(), epsilon, potential)
+        context = Context(epsilon, Density.empty(space, epsilon.device, dtype))
+        return replace(system, static=total(filter(system.is_static, terms), context))
 
     @property
     def nonlinear(self) -> bool:
@@ -44,87 +69,128 @@ class BoundHamiltonian(Batched):
         return any(term.compressible for term in self.terms)
 
     @property
-    def varying(self) -> list[BoundTerm]:
-        """The terms that `static` leaves out."""
-        return [term for term in self.terms if not (term.static and term.hermitian)]
+    def kinetic(self) -> BoundTerm | None:
+        return next((term for term in self.terms if term.kinetic), None)
 
     @property
-    def kinetic(self) -> BoundKinetic | None:
-        return next((term for term in self.terms if isinstance(term, BoundKinetic)), None)
+    def envelopes(self) -> list[Envelope]:
+        """Every function of time in H: those of A, and then those of the terms."""
+        pulses = self.vector_potential.pulses if self.vector_potential else ()
+        return [x.envelope for x in pulses] + [x for term in self.terms for x in term.envelopes]
+
+    def is_static(self, term: BoundTerm) -> bool:
+        """Whether `term` is part of `static`."""
+        moved = self.vector_potential is not None and term.coupling is Coupling.FOLLOWS
+        return term.static and term.hermitian and not moved
+
+    @property
+    def varying(self) -> list[BoundTerm]:
+        """The terms that `static` leaves out."""
+        return [term for term in self.terms if not self.is_static(term)]
+
+    def partition(self, method: str, *roles: Callable[[BoundTerm], bool]) -> list[list[BoundTerm]]:
+        """The terms that fit each of a method's `roles`. Each term must fit exactly one."""
+        for term in self.terms:
+            if sum(bool(role(term)) for role in roles) != 1:
+                raise ValueError(
+                    f"{method} cannot serve this Hamiltonian, because it has no place for its "
+                    f"{term.name} term. Use tp.Auto(), tp.Exponential(step) or tp.PTGauss(step)."
+                )
+        return [list(filter(role, self.terms)) for role in roles]
 
     def density(self, state: Factors) -> Density:
         return Density(self.space, state.phi, state.sigma)
 
+    def context(self, t: Tensor, density: Density) -> Context:
+        """What the terms see at float64 `t` `(B or 1,)`."""
+        return Context(t, density, self.vector_potential(t) if self.vector_potential else None)
+
     def operator(self, t: Tensor, density: Density) -> Operator:
-        """H(t, rho) for float64 `t` `(B or 1,)`."""
-        return total(self.varying, t, density, self.static)
+        """H(t, rho)."""
+        return total(self.varying, self.context(t, density), self.static)
+
+    def sample(self, terms: Iterable[BoundTerm], times: Tensor, dtype: torch.dtype) -> Operator:
+        """Linear `terms`, summed at `times` `(M, B or 1)`, as tensors `(M or 1, B or 1, ...)`."""
+        few = replace(self, terms=tuple(terms), kicks=(), static=Operator())
+        times = times.expand(-1, max(member_count(few), times.shape[1]))
+        few = tile(few, len(times))
+        context = few.context(times.flatten(), Density.empty(self.space, times.device, dtype))
+        return map_tensors(
+            lambda x: x[None] if len(x) == 1 else x.unflatten(0, times.shape),
+            total(few.terms, context),
+        )
 
     def background(self, t: Tensor, density: Density) -> Operator:
-        """What, added to `static`, best stands for H over a run: no drive and no absorber."""
-        kept = (p for p in self.varying if p.nonlinear or isinstance(p, BoundKinetic))
-        return total(kept, t, density)
+        """The mean field and what A moves, at `t`: with `static`, H but for drives and losses."""
+        kept = (x for x in self.varying if x.nonlinear or (x.static and x.hermitian))
+        return total(kept, self.context(t, density))
 
     def energies(self, t: Tensor, density: Density) -> dict[str, Tensor]:
         """The energy `(B,)` of each kind of Hermitian term."""
         energies: dict[str, Tensor] = {}
+        context = self.context(t, density)
         for term in self.terms:
             if term.hermitian:
-                energies[term.name] = term.energy(t, density) + energies.get(term.name, 0)
+                energies[term.name] = term.energy(context) + energies.get(term.name, 0)
         return energies
 
     def compress(self, t: Tensor, density: Density) -> "BoundHamiltonian":
-        """This system with its costly terms frozen, yet exact on `density.phi`."""
-        frozen = (
-            _Frozen(term.compress(t, density)) if term.compressible else term for term in self.terms
-        )
+        """This H with its costly terms frozen, yet exact on `density.phi`."""
+        context = self.context(t, density)
+        frozen = (_Frozen(x.compress(context)) if x.compressible else x for x in self.terms)
         return replace(self, terms=tuple(frozen))
 
     def since(self, time: float) -> "BoundHamiltonian":
-        """This system once the kicks up to and including `time` have acted.
+        """This H once the kicks up to and including `time` have stepped A.
 
-        Along a periodic axis a kick is a step in the vector potential. Holding it here, not as
-        a function of t, keeps a step that ends at the kick from seeing it.
+        Holding the step here, not as a function of t, keeps a time step that ends at the kick
+        from seeing it.
         """
-        kinetic = self.kinetic
-        if kinetic is None or not self.kicks:
+        if self.vector_potential is None or not self.kicks:
             return self
-        boosted = kinetic.boosted([kick for kick in self.kicks if kick.time <= time])
-        return replace(self, terms=tuple(boosted if p is kinetic else p for p in self.terms))
+        boosts = (x.boost for x in self.kicks if x.time <= time and x.boost is not None)
+        offset = sum(boosts, torch.zeros_like(self.vector_potential.offset[:1]))
+        return replace(self, vector_potential=replace(self.vector_potential, offset=offset))
 
     def with_kicks_done(self, time: float) -> "BoundHamiltonian":
-        """This system with its kicks at `time` moved to just before it."""
+        """This H with its kicks at `time` moved to just before it."""
         earlier = math.nextafter(time, -math.inf)
         kicks = (replace(kick, time=earlier) if kick.time == time else kick for kick in self.kicks)
         return replace(self, kicks=tuple(kicks))
 
+    @torch.no_grad()
     def activity(self, start: float, stop: float) -> Activity:
-        """Where the time-dependent terms change between two times."""
+        """Where the functions of time change between two times."""
         nothing = self.epsilon.new_zeros(1, 0)
-        found = Activity(nothing, nothing, nothing, nothing)
-        with torch.no_grad():
-            for term in self.terms:
-                for value in vars(term).values():
-                    for item in value if isinstance(value, tuple) else (value,):
-                        if isinstance(item, Envelope):
-                            found += item.activity(start, stop, nothing.device)
-        return found
+        each = (envelope.activity(start, stop, nothing.device) for envelope in self.envelopes)
+        return sum(each, Activity(nothing, nothing, nothing, nothing))
 
 
 @dataclass(frozen=True)
 class _Frozen(BoundTerm):
-    """A compressed term. It stays outside the static sum, which was summed without it."""
+    """A compressed term. It does not claim to be static, as `static` was summed without it."""
 
     term: BoundTerm
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        return self.term.operator(t, density)
+    def operator(self, context: Context) -> Operator:
+        return self.term.operator(context)
 
 
-def total(
-    terms: Iterable[BoundTerm], t: Tensor, density: Density, start: Operator | None = None
-) -> Operator:
+def total(terms: Iterable[BoundTerm], context: Context, start: Operator | None = None) -> Operator:
     """The sum of `start` and the operators of `terms`."""
     operator = start or Operator()
     for term in terms:
-        operator = term.added_to(operator, t, density)
+        operator = term.added_to(operator, context)
     return operator
+
+
+def _check_coupling(terms: Sequence[BoundTerm]) -> None:
+    for term in terms:
+        if term.coupling is Coupling.UNABLE:
+            raise ValueError(
+                f"The nonlocal {term.name} term cannot follow the vector potential of a "
+                "velocity-gauge field, or of a Kick along a periodic axis. Use the length gauge "
+                "and tp.kick, without k-points."
+            )
+    if not any(term.coupling is Coupling.FOLLOWS for term in terms):
+        raise ValueError("The velocity gauge acts through the kinetic energy. Add Kinetic().")

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.basis.density import Density
+from torchpt.basis.basis import Basis, FiniteBasis
 from torchpt.basis.grid import Grid
-from torchpt.basis.operator import Operator
-from torchpt.basis.space import Basis, Space
+from torchpt.basis.space import Space
 from torchpt.core import inputs
 from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
@@ -21,8 +20,6 @@ from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.custom import MeanField
-from torchpt.hamiltonian.terms.kick import BoundKick
-from torchpt.hamiltonian.terms.kinetic import couple
 from torchpt.hamiltonian.terms.matrix import Matrix
 
 
@@ -42,14 +39,14 @@ class Hamiltonian:
 
     def __init__(
         self,
-        grid: Grid | Basis,
+        grid: Basis,
         terms: Iterable[Term],
         spin: str = "none",
         *,
         kpoints: int | Sequence[int] | None = None,
         epsilon: Values = 1.0,
     ) -> None:
-        if not isinstance(grid, Grid | Basis):
+        if not isinstance(grid, Basis):
             raise ValueError(f"grid is {grid!r}. Give a Grid, or use Hamiltonian.from_matrices.")
         if spin not in ("none", "restricted", "polarized"):
             raise ValueError(f"Unknown spin {spin!r}. Use 'none', 'restricted' or 'polarized'.")
@@ -57,7 +54,7 @@ class Hamiltonian:
         self.terms = tuple(terms)
         self.spin = spin
         self.epsilon = epsilon
-        self._space = Space(grid, spin, _mesh(self.grid, kpoints))
+        self._space = Space(grid, spin, _mesh(grid, kpoints))
         self._labels: dict[str, Tensor] | None = None
         self._survey()
 
@@ -92,7 +89,7 @@ class Hamiltonian:
             position = inputs.as_hermitian("position", position, size).reshape(-1, size, size)
             if len(position) > 3:
                 raise ValueError("position has more than three axes. Give one matrix per axis.")
-        return cls(Basis(size, position), terms, spin, epsilon=epsilon)
+        return cls(FiniteBasis(size, position), terms, spin, epsilon=epsilon)
 
     @property
     def size(self) -> int:
@@ -131,7 +128,8 @@ class Hamiltonian:
         density = system.density(factors)
         density.matrix = factors.sigma
         terms = (p for p in system.varying if rho is not None or not p.nonlinear)
-        operator = system.static + total(terms, flatten(time.to(given.device), batch, 0), density)
+        context = system.context(flatten(time.to(given.device), batch, 0), density)
+        operator = total(terms, context, system.static)
         dense = operator.dense(factors.phi).expand(factors.phi.shape)
         return dense.reshape(*batch, *self.blocks, self.size, self.size)
 
@@ -140,7 +138,7 @@ class Hamiltonian:
         for term in self.terms:
             if not isinstance(term, Term):
                 raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
-        binding = Binding(self._space)
+        binding = Binding(space=self._space)
         with torch.no_grad():
             self._assemble(binding)
         self.batch_shape = inputs.broadcast(binding.shapes)
@@ -172,29 +170,24 @@ class Hamiltonian:
         times: Sequence[float] = (0.0,),
     ) -> BoundHamiltonian:
         """Lay the terms out for `batch`, reading their parameters as they are now."""
-        return self._assemble(Binding(self._space, batch, dtype, device, times))
+        return self._assemble(Binding(batch, dtype, device, times, space=self._space))
 
     def _assemble(self, binding: Binding) -> BoundHamiltonian:
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
-        bound = couple([term._bind(binding) for term in self.terms], epsilon)
-        kicks = tuple(term for term in bound if isinstance(term, BoundKick))
-        terms = tuple(term for term in bound if not isinstance(term, BoundKick))
-        nothing = epsilon.new_zeros(1, 1, 0, self.size)
-        unread = Density(self._space, nothing, nothing[..., :0])
-        static: Operator = total((p for p in terms if p.static and p.hermitian), epsilon, unread)
-        return BoundHamiltonian(self._space, terms, kicks, static, epsilon)
+        ingredients = [term._bind(binding) for term in self.terms]
+        return BoundHamiltonian.of(self._space, ingredients, epsilon, binding.dtype)
 
 
-def _mesh(grid: Grid | None, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:
+def _mesh(basis: Basis, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:
     if kpoints is None:
         return ()
-    if grid is None or not any(grid.periodic):
+    if not any(basis.periodic):
         raise ValueError("k-points need a grid with a periodic axis. Leave out kpoints.")
     if not isinstance(kpoints, Sequence):
-        kpoints = [kpoints if wraps else 1 for wraps in grid.periodic]
-    if len(kpoints) != grid.ndim or any(
+        kpoints = [kpoints if wraps else 1 for wraps in basis.periodic]
+    if len(kpoints) != len(basis.periodic) or any(
         count != int(count) or count < 1 or (count > 1 and not wraps)
-        for count, wraps in zip(kpoints, grid.periodic, strict=True)
+        for count, wraps in zip(kpoints, basis.periodic, strict=True)
     ):
         raise ValueError(
             f"kpoints is {kpoints}. Give a positive whole number per axis, and 1 for an open axis."

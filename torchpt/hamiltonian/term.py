@@ -1,68 +1,176 @@
-"""The two forms of a term: what the user writes, and what the engine evaluates."""
+"""The contract of a term of H. See "Adding a term" in docs/architecture.md.
 
+A `Term` holds what the user wrote. Each run binds it to a `BoundTerm`, whose tensors lead with the
+member axis, and which declares the structure that methods may use.
+"""
+
+import enum
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, map_tensors, per_member
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.binding import Binding
 
-if TYPE_CHECKING:
-    from torchpt.hamiltonian.binding import Binding
+
+class Ingredient(Batched):
+    """What a `Term` binds to: a `BoundTerm`, a kick, or a pulse of the vector potential."""
 
 
 class Term(ABC):
     """A description of one summand of H. It holds the user's arguments untouched."""
 
     @abstractmethod
-    def _bind(self, binding: "Binding") -> "BoundTerm":
+    def _bind(self, binding: Binding) -> Ingredient:
         """Check the arguments and lay them out for one batch, precision and device."""
 
 
-class BoundTerm(Batched, ABC):
-    """A term bound to a flat batch. Its flags tell the methods what structure they may use."""
+@dataclass(frozen=True)
+class Context:
+    """What a term is evaluated at.
+
+    Attributes:
+        t: The time, float64 `(B or 1,)`.
+        density: rho.
+        vector_potential: A(t), float64 `(B or 1, axes)`, or `None` if the run has none.
+    """
+
+    t: Tensor
+    density: Density
+    vector_potential: Tensor | None = None
+
+
+class Coupling(enum.Enum):
+    """How a term V meets the vector potential, under which it becomes exp(-iAx) V exp(iAx)."""
+
+    INVARIANT = "That leaves it as it is, as it does a local potential or exchange."
+    FOLLOWS = "It reads A from its context."
+    EXEMPT = "A does not reach it, as its documentation says."
+    UNABLE = "It cannot follow A, so it is refused wherever there is one."
+
+
+class BoundTerm(Ingredient, ABC):
+    """One summand V(t, rho, A) of H, for a flat batch. The defaults claim no structure."""
 
     name = "term"
-    """The label of its energy."""
+    """Its energy is the observable "energy_<name>"."""
     static = False
-    """It depends on neither the time nor rho."""
+    """It depends on neither t nor rho, unless through A."""
     nonlinear = False
     """It depends on rho."""
     local = False
-    """Its operator is diagonal, and reads nothing of rho but `Density.by_spin`."""
+    """It is a potential on the points, and reads nothing of rho but `Density.by_spin`."""
+    kinetic = False
+    """It is the kinetic energy: diagonal in the modes of the basis, and independent of rho."""
     hermitian = True
+    long_range = False
+    """It is local and linear in the density, with a reach that the electrons screen."""
     compressible = False
     """It is so costly that an iteration should hold `compress` fixed for a while."""
 
+    @property
+    def coupling(self) -> Coupling:
+        return Coupling.INVARIANT if self.local else Coupling.UNABLE
+
+    @property
+    def envelopes(self) -> tuple[Envelope, ...]:
+        """The functions of time that it reads. Adaptive steps resolve them."""
+        return ()
+
+    @property
+    def modulation(self) -> tuple[Operator, Envelope] | None:
+        """W and f, if it is f(t) W."""
+        return None
+
     @abstractmethod
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        """The operator at float64 times `t`, `(B or 1,)`."""
+    def operator(self, context: Context) -> Operator:
+        """V."""
 
-    def added_to(self, other: Operator, t: Tensor, density: Density) -> Operator:
-        """`other` plus this part's operator. A dense part can do that in one pass over memory."""
-        return other + self.operator(t, density)
+    def added_to(self, other: Operator, context: Context) -> Operator:
+        """`other` plus V. A dense term can do that in one pass over memory."""
+        return other + self.operator(context)
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        """The energy `(B,)` whose derivative with respect to rho is `operator`."""
-        return self.operator(t, density).expectation(density)
+    def energy(self, context: Context) -> Tensor:
+        """The energy `(B,)` whose derivative in rho is V. This default suits a linear term."""
+        return context.density.mean(self.operator(context))
 
-    def compress(self, t: Tensor, density: Density) -> "BoundTerm":
-        """A cheap, constant part that acts on `density.phi` exactly as this one does."""
+    def velocity(self, context: Context) -> Tensor | None:
+        """Tr(rho dV/dA) = Tr(rho i [V, x]), `(B, axes)`, or `None` if that is always zero."""
+        density = context.density
+        positions = density.space.basis.positions(density.phi.device)
+        if self.local and positions.ndim == 2:
+            return None
+        applied = -2j * self.operator(context)(density.phi)
+        axes = torch.eye(len(positions), dtype=torch.float64, device=positions.device)
+        moved = (density.space.position(axis[None], applied.dtype)(applied) for axis in axes)
+        return torch.stack([density.expectation(value) for value in moved], 1)
+
+    def acceleration(self, context: Context, slope: Tensor, rate: Tensor | None) -> Tensor | None:
+        """The time derivative of `velocity`, given dPhi/dt as `slope` and dA/dt as `rate`."""
+        keep, density, shift = torch.is_grad_enabled(), context.density, context.vector_potential
+        if self.local and density.space.basis.positions(slope.device).ndim == 2:
+            return None
+        with torch.enable_grad():
+            lag = context.t.new_zeros(len(slope), requires_grad=True)
+            phi = density.phi + per_member(lag.to(slope.real.dtype), slope) * slope
+            shift = shift if shift is None or rate is None else shift + lag[:, None] * rate
+            later = Context(context.t + lag, Density(density.space, phi, density.sigma), shift)
+            values = self.velocity(later)
+            if values is None:
+                return None
+            rates = [
+                torch.autograd.grad(value, lag, retain_graph=True, create_graph=keep)[0]
+                for value in values.sum(0)
+            ]
+        return torch.stack(rates, 1).to(values.dtype)
+
+    def compress(self, context: Context) -> "BoundTerm":
+        """A cheap, constant term that acts on the orbitals of `context` exactly as this does."""
         return self
 
 
 @dataclass(frozen=True)
 class Constant(BoundTerm):
-    """A part that is the same operator at all times."""
+    """A term that is the same operator at all times."""
 
     value: Operator
     name: str = "term"
-    local: bool = False
     hermitian: bool = True
     static = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
+    @property
+    def local(self) -> bool:  # type: ignore[override]
+        return self.value.is_local
+
+    def operator(self, context: Context) -> Operator:
         return self.value
+
+
+@dataclass(frozen=True)
+class Driven(BoundTerm):
+    """f(t) W, where the `shape` W is a potential or a matrix and f is the `envelope`."""
+
+    shape: Operator
+    envelope: Envelope
+    name: str = "drive"
+
+    @property
+    def local(self) -> bool:  # type: ignore[override]
+        return self.shape.is_local
+
+    @property
+    def envelopes(self) -> tuple[Envelope, ...]:
+        return (self.envelope,)
+
+    @property
+    def modulation(self) -> tuple[Operator, Envelope]:
+        return self.shape, self.envelope
+
+    def operator(self, context: Context) -> Operator:
+        value = self.envelope(context.t)
+        return map_tensors(lambda x: x * per_member(value.to(x.dtype.to_real()), x), self.shape)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from torchpt.core import inputs
+from torchpt.core.limits import DENSE_SIZE
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTGauss
 from torchpt.methods.method import Method
-from torchpt.methods.resolvent import DENSE_SIZE
 from torchpt.methods.splitting import Splitting, obstacle
 
 

@@ -82,7 +82,8 @@ class Lawson(Explicit):
         density = self.system.density(Factors(phi, sigma))
         if self.occupations is not None:
             density.weighted = self.occupations * phi
-        return self.basis.forward(total(self.system.varying, t, density, self.offset)(phi))
+        context = self.system.context(t, density)
+        return self.basis.forward(total(self.system.varying, context, self.offset)(phi))
 
     def runge_kutta(self, t: Tensor, state: Factors, first: Tensor) -> Tensor:
         """The coefficients after one step, given the `first` slope."""

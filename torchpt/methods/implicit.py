@@ -6,13 +6,14 @@ from typing import Any
 import torch
 
 from torchpt.core.algebra import combine, identity
+from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.methods.collocation import Collocation
 from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
 from torchpt.methods.method import InitialProblem, Method, Stepper, check_order
-from torchpt.methods.resolvent import DENSE_SIZE, make_resolvent
+from torchpt.methods.resolvent import make_resolvent
 from torchpt.solvers.anderson import Anderson
 
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchpt.basis.operator import Operator, Spectral
 from torchpt.core.algebra import for_real_products, transform
 from torchpt.core.batch import Batched, collapse, map_tensors
+from torchpt.core.limits import DENSE_SIZE
 from torchpt.methods.method import InitialProblem
 from torchpt.solvers.dense import eigh_shared
 
-DENSE_SIZE = 1024  # the largest grid whose eigenbasis is worth its cost
 _LEVEL_SPACING = 1.2
 _MOST_LEVELS = 8
 

@@ -12,8 +12,7 @@ from torchpt.basis.operator import Spectral
 from torchpt.core.algebra import phase, scale_
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
-from torchpt.hamiltonian.term import Constant
-from torchpt.hamiltonian.terms.potential import Driven
+from torchpt.hamiltonian.term import BoundTerm
 from torchpt.methods.method import (
     InitialProblem,
     Method,
@@ -57,8 +56,11 @@ class _Split(Stepper):
                 phi = _apply(self.drifts[length], phi)
             elif length:
                 assert system.kinetic is not None
-                potential = system.kinetic.vector_potential(self.at(t, scheme.drift_times[index]))
-                kinetic = system.kinetic.spectral(potential, twisted=bool(system.kinetic.envelopes))
+                now = self.at(t, scheme.drift_times[index])
+                kinetic = system.kinetic.operator(
+                    system.context(now, system.density(point.state))
+                ).kinetic
+                assert kinetic is not None
                 phi = _apply(self._drift(kinetic, length), phi)
             if index == len(scheme.kicks):
                 break
@@ -77,18 +79,9 @@ class _Split(Stepper):
 
     def _external_angles(self, times: Tensor, phi: Tensor) -> Tensor:
         """-b tau V for every kick at once, `(kicks, B, K, 1, Ng)`, without the mean field."""
-        system, real = self.system, phi.dtype.to_real()
-        potential = system.static.local
-        if potential is None:
-            potential = torch.zeros_like(phi.real[:1, :1, 0])
-        for term in system.varying:
-            if isinstance(term, Driven):
-                assert term.shape.local is not None
-                strength = term.envelope(times)[..., None, None].to(real)
-                potential = torch.addcmul(potential, strength, term.shape.local)
-            elif isinstance(term, Constant):
-                assert term.value.local is not None
-                potential = potential + term.value.local
+        real = phi.dtype.to_real()
+        external = self.system.sample(_roles(self.system)[1], times, phi.dtype)
+        potential = phi.real.new_zeros(1, 1, 1, 1) if external.local is None else external.local
         lengths = constants(self.scheme.kicks, times)[:, None, None, None] * self.tau[..., 0]
         return (-lengths.to(real) * potential)[..., None, :]
 
@@ -104,7 +97,7 @@ class _Split(Stepper):
                 faded.by_spin = density.by_spin * torch.exp(-(node + 1) * angle.imag[:, :1, 0])
                 samples.append((weight / 2, faded))
         for weight, sample in samples:
-            field = total(terms, t, sample).local
+            field = total(terms, self.system.context(t, sample)).local
             assert field is not None
             angle = angle - (weight * length * self.tau).to(field.dtype) * field[:, :, None]
         return angle
@@ -114,12 +107,22 @@ def _apply(drift: Spectral, phi: Tensor) -> Tensor:
     return drift.backward(scale_(drift.forward(phi), drift.symbol[:, :, None]))
 
 
+def _roles(system: BoundHamiltonian) -> list[list[BoundTerm]]:
+    """The kinetic energy, the external potentials and the local mean fields."""
+    return system.partition(
+        "Splitting",
+        lambda term: term.kinetic,
+        lambda term: term.local and not term.nonlinear,
+        lambda term: term.local and term.nonlinear,
+    )
+
+
 def obstacle(system: BoundHamiltonian) -> str | None:
     """Why splitting cannot serve `system`, if it cannot."""
-    if system.kinetic is None:
+    if system.kinetic is None or not system.space.basis.pointwise:
         return "it has no Kinetic term on a grid"
     for term in system.terms:
-        if not term.local and term is not system.kinetic:
+        if not (term.local or term.kinetic):
             return f"its {term.name} term is not a local potential"
     return None
 

@@ -7,15 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.basis.density import Density
+from torchpt.basis.basis import FiniteBasis
 from torchpt.basis.operator import Operator
-from torchpt.basis.space import Basis
 from torchpt.core.inputs import CPU
 from torchpt.core.state import Factors, State
 from torchpt.equilibrium.rank import CUTOFF
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.term import BoundTerm, Constant, Term
+from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Term
 from torchpt.molecules.coulomb import two_electron_terms
 from torchpt.molecules.functional import Functional
 
@@ -50,7 +49,7 @@ def from_pyscf(mf: Any) -> tuple[Hamiltonian, State]:
         with mf.mol.with_common_origin((0, 0, 0)):
             position = torch.from_numpy(basis.T @ mf.mol.intor_symmetric("int1e_r") @ basis)
     spin = "polarized" if len(orbitals) == 2 else "restricted"
-    hamiltonian = Hamiltonian(Basis(basis.shape[1], position), terms, spin)
+    hamiltonian = Hamiltonian(FiniteBasis(basis.shape[1], position), terms, spin)
     state = _occupied(basis.T @ overlap @ orbitals, np.reshape(mf.mo_occ, (len(orbitals), -1)))
     _verify(mf, basis, hamiltonian, state)
     return hamiltonian, state
@@ -83,11 +82,11 @@ class _Offset(BoundTerm):
     static = True
     local = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
+    def operator(self, context: Context) -> Operator:
         return Operator()
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        return density.phi.real.new_full((len(density.phi),), self.value)
+    def energy(self, context: Context) -> Tensor:
+        return context.density.phi.real.new_full((len(context.density.phi),), self.value)
 
 
 def _check(mf: Any) -> None:

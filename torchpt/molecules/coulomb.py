@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
+from torchpt.hamiltonian.term import BoundTerm, Context, Term
 
 _PEAK_COPIES = 6  # of the packed integrals, while the exchange tables are made
 
@@ -138,7 +137,7 @@ class CoulombMatrix(Term):
     build: _Table | _Direct
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        return _Quadratic(self.build.to(binding), "hartree")
+        return _Hartree(self.build.to(binding))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,20 +147,25 @@ class FockExchange(Term):
     build: _Table | _Direct
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        return _Quadratic(self.build.to(binding), "exchange")
+        return _Exchange(self.build.to(binding))
 
 
 @dataclass(frozen=True)
-class _Quadratic(BoundTerm):
+class _Exchange(BoundTerm):
     build: _Table | _Direct
-    name: str = "hartree"
+    name = "exchange"
     nonlinear = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        rho = density.matrix
-        if self.name == "hartree":
-            rho = density.space.weight * rho.real.sum(1, keepdim=True)
-        return Operator(matrix=self.build(rho))
+    def operator(self, context: Context) -> Operator:
+        return Operator(matrix=self.build(context.density.matrix))
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        return super().energy(t, density) / 2
+    def energy(self, context: Context) -> Tensor:
+        return super().energy(context) / 2
+
+
+class _Hartree(_Exchange):
+    name = "hartree"
+
+    def operator(self, context: Context) -> Operator:
+        density = context.density
+        return Operator(matrix=self.build(density.space.weight * density.matrix.real.sum(1, True)))

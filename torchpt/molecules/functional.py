@@ -16,7 +16,7 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
+from torchpt.hamiltonian.term import BoundTerm, Context, Term
 
 _CHUNK_VALUES = 2**21  # in the largest temporary tensor
 _BLOCK_POINTS = 4096
@@ -68,11 +68,11 @@ class _Functional(BoundTerm):
     name = "xc"
     nonlinear = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        return Operator(matrix=self._integrate(density)[0])
+    def operator(self, context: Context) -> Operator:
+        return Operator(matrix=self._integrate(context.density)[0])
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        return self._integrate(density)[1]
+    def energy(self, context: Context) -> Tensor:
+        return self._integrate(context.density)[1]
 
     def _integrate(self, density: Density) -> tuple[Tensor, Tensor]:
         rho = density.space.weight * density.matrix.real

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchpt.core.state import Factors
-from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
 _SAMPLES = 256
@@ -21,7 +20,7 @@ def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Ten
     """Times all over the run `(samples, 1)`, then its end and each drive's peak `(B or 1,)`."""
     index = torch.arange(_SAMPLES, dtype=torch.float64, device=system.epsilon.device)
     times = (start + (stop - start) * (index + index * _GOLDEN % 1) / _SAMPLES)[:, None]
-    peaks = [times[e(times).abs().nan_to_num(0).argmax(0), 0] for e in envelopes(system)]
+    peaks = [times[e(times).abs().nan_to_num(0).argmax(0), 0] for e in system.envelopes]
     return [times, times[-1], *peaks]
 
 
@@ -37,7 +36,7 @@ def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -
     vector = _pattern(initial.phi.shape[-1], initial.phi).expand_as(initial.phi[:, :, :1])
     vector, density = vector.contiguous(), system.density(initial)
     values = [system.since(math.inf).operator(t, density)(vector) for t in moments]
-    values += [envelope(spread).T for envelope in envelopes(system)]
+    values += [envelope(spread).T for envelope in system.envelopes]
     for kick in system.kicks:
         values += [kick(vector), spread.new_full((1, 1), kick.time)]
     values += [system.epsilon, spread.new_full((1, 1), system.space.weight)]
@@ -50,12 +49,6 @@ def agree(ours: list[Tensor], theirs: list[Tensor], slack: float) -> bool:
         (len(a) == len(b) or 1 in (len(a), len(b))) and ((a - b).abs() <= slack * b[:, :1]).all()
         for a, b in zip(ours, theirs, strict=True)
     )
-
-
-def envelopes(system: BoundHamiltonian) -> list[Envelope]:
-    values = (value for term in system.terms for value in vars(term).values())
-    items = (item for value in values for item in (value if type(value) is tuple else (value,)))
-    return [item for item in items if isinstance(item, Envelope)]
 
 
 def _pattern(size: int, like: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Reverse-mode gradients of a whole run, by replaying it one segment at a time, last to first."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -31,18 +32,24 @@ def execute_with_gradient(run: Run, callbacks: Sequence[Callback]) -> Result:
     def group(name: str) -> dict[str, Tensor]:
         return {key: value for (kind, key), value in outputs.items() if kind == name}
 
+    def attached(state: State, name: str) -> State:
+        state = copy.copy(state)
+        vars(state).update(group(name))
+        return state
+
     return replace(
         result,
         observables=group("observables"),
         invariants=group("invariants"),
-        final=State(**group("final"), check=False),
-        states=result.states and State(**group("states"), check=False),
+        final=attached(result.final, "final"),
+        states=result.states and attached(result.states, "states"),
     )
 
 
 def _outputs(result: Result) -> Outputs:
     groups = {"observables": result.observables, "invariants": result.invariants}
-    groups |= {"final": vars(result.final), "states": vars(result.states) if result.states else {}}
+    for kind, state in (("final", result.final), ("states", result.states)):
+        groups[kind] = {"phi": state.phi, "sigma": state.sigma} if state else {}
     return {(kind, key): value for kind, group in groups.items() for key, value in group.items()}
 
 

@@ -1,6 +1,5 @@
 """Turns the user's list of observables into one function of the state."""
 
-import difflib
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -10,12 +9,13 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchpt.analysis.observables import OBSERVABLES, Moment
+from torchpt.analysis.observables import Moment, lookup
 from torchpt.basis.operator import Operator
 from torchpt.core.batch import Batched, take
+from torchpt.core.member_function import MemberFunction
 from torchpt.core.state import Factors, State
 from torchpt.core.user_function import UserFunction
-from torchpt.hamiltonian.binding import Binding, MemberFunction
+from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
 Observables: TypeAlias = Iterable[str | Mapping[str, Any]] | Mapping[str, Any]
@@ -50,9 +50,9 @@ class Observer(Batched):
         values = {}
         for name, probe in self.probes.items():
             if isinstance(probe, str):
-                values[name] = OBSERVABLES[probe].measure(moment)
+                values[name] = lookup(probe).measure(moment)
             elif isinstance(probe, Operator):
-                values[name] = probe.expectation(moment.density)
+                values[name] = moment.density.mean(probe)
             else:
                 values[name] = probe(t, state.phi, state.sigma)
         return {name: x.expand(len(state.phi), *x.shape[1:]) for name, x in values.items()}
@@ -63,10 +63,7 @@ def _probe(
 ) -> str | Operator | MemberFunction:
     label = f"The observable {name!r}"
     if isinstance(item, str):
-        if item not in OBSERVABLES:
-            close = difflib.get_close_matches(item, OBSERVABLES, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {list(OBSERVABLES)}."
-            raise ValueError(f"Unknown observable {item!r}. {hint}")
+        lookup(item)
         return item
     if callable(item):
         return _function(label, item, binding, initial)

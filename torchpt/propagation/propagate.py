@@ -17,6 +17,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import InitialProblem, Method
+from torchpt.propagation import kicks
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient import execute_with_gradient
 from torchpt.propagation.observer import Observables, Observer
@@ -78,19 +79,19 @@ def propagate(
             raise ValueError(f"The gauge has batch axes that the run's batch {batch} does not.")
         return other._bind(*layout)
 
-    system = bind(hamiltonian)
-    if state._kicked_at == times[0].item():  # this run continues one that ended with those kicks
-        system = system.with_kicks_done(times[0].item())
+    system = kicks.aligned(bind(hamiltonian), times, state._history)
     if isinstance(method, Auto):
         method = method._choose(system, state.phi.dtype)
     initial = method._embed(given)
-    observer = Observer.of(observables, Binding(system.space, *layout), initial, given)
+    observer = Observer.of(observables, Binding(*layout, space=system.space), initial, given)
     start = times[:1].to(state.phi.device)
     _retain_heap(state.phi.device)
     stepper = method._stepper(InitialProblem(system.since(times[0].item()), start, initial, bind))
     setup = RunSetup(stepper, observer)
     with torch.no_grad():
-        run = Run(setup, method, times, batch, labels, keep_states, on_failure == "raise")
+        run = Run(
+            setup, method, times, batch, labels, keep_states, on_failure == "raise", state._history
+        )
     callbacks += [ProgressBar()] if progress else []
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(setup)):
         result = execute_with_gradient(run, callbacks)
@@ -99,8 +100,6 @@ def propagate(
     else:
         with torch.no_grad():
             result = run._execute(callbacks)
-    if any(kick.time == times[-1].item() for kick in system.kicks):
-        result.final._kicked_at = times[-1].item()
     _warn_if_inaccurate(result)
     return result
 
@@ -162,10 +161,13 @@ def _warn_if_inaccurate(result: Result) -> None:
     if worst > 3 * result.method.tolerance:
         name = describe_member(int(member), result.status.shape, result.parameters)
         warnings.warn(
-            f"{name}: the error is estimated at {worst:.0e}, above the tolerance "
-            f"{result.method.tolerance:.0e}. Chaotic dynamics amplify early errors: tighten the "
-            "tolerance by that factor. Rounding grows with the steps: use complex128.",
-            AccuracyWarning,
+            AccuracyWarning(
+                f"the error is estimated at {worst:.0e}, above the tolerance "
+                f"{result.method.tolerance:.0e}. Chaotic dynamics amplify early errors: tighten "
+                "the tolerance by that factor. Rounding grows with the steps: use complex128.",
+                int(member),
+                name,
+            ),
             stacklevel=3,
         )
 
@@ -179,8 +181,11 @@ def _warn_if_unguided(result: Result) -> None:
     if len(unguided):
         name = describe_member(int(unguided[0]), result.status.shape, result.parameters)
         warnings.warn(
-            f"{name}: the run was exact at any step, as under a drive of zero, so its steps may "
-            "be too long for an accurate gradient. Give the method a max_step.",
-            AccuracyWarning,
+            AccuracyWarning(
+                "the run was exact at any step, as under a drive of zero, so its steps may "
+                "be too long for an accurate gradient. Give the method a max_step.",
+                int(unguided[0]),
+                name,
+            ),
             stacklevel=3,
         )

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchpt.analysis.invariants import STRUCTURE, TRACES, of_occupations, of_orbitals
 from torchpt.core.batch import describe_member, map_tensors, take
 from torchpt.core.errors import ConvergenceError
-from torchpt.core.state import Factors
+from torchpt.core.state import Factors, History
 from torchpt.methods.method import Method, StepState
+from torchpt.propagation import kicks
 from torchpt.propagation.adaptive import AdaptiveSteps
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.control import Controller, FixedSteps
@@ -47,17 +48,18 @@ class Run:
         parameters: dict[str, Tensor],
         keep_states: bool,
         strict: bool,
+        history: History,
     ) -> None:
         system, phi = setup.stepper.system, setup.observer.initial.phi
         self.times, self.batch_shape, self.parameters = times, batch_shape, parameters
-        self.method = method
+        self.method, self._history = method, history
         self.conserved = STRUCTURE + (TRACES if system.hermitian else ())
         self.saved = 0
         self._saves: list[float] = times.tolist()
         self.time = first = self._saves[0]
         last = self._saves[-1]
-        kicks = (kick.time for kick in system.kicks if first < kick.time < last)
-        self._stops = sorted({*self._saves, *kicks})
+        inner = (kick.time for kick in system.kicks if first < kick.time < last)
+        self._stops = sorted({*self._saves, *inner})
         self._reached = 0
         self.setup, self._strict = setup, strict
         self.stats = MemberStats(len(phi), phi.device)
@@ -148,7 +150,11 @@ class Run:
     def _frame(self) -> Frame:
         ledger = self.stats
         stats = map_tensors(torch.clone, ledger.stats | {"residual": ledger.recent_residual})
-        return self.records.frame(self.saved - 1, self.time, stats, ledger.status == Status.OK)
+        frame = self.records.frame(self.saved - 1, self.time, stats, ledger.status == Status.OK)
+        frame.state._history = kicks.history_at(
+            self.setup.stepper.system, self.times[frame.index], self._history
+        )
+        return frame
 
     def _inspect(self, kept: dict[str, Tensor]) -> None:
         """Fail the members whose state has gone bad."""
@@ -174,7 +180,8 @@ class Run:
             advice = (
                 ' Pass on_failure="continue" to let the rest finish.' if self.batch_shape else ""
             )
-            raise ConvergenceError(self._explain(failed[0]) + others + advice)
+            name = describe_member(failed[0], self.batch_shape, self.parameters)
+            raise ConvergenceError(self.stats.cause(failed[0]) + others + advice, failed[0], name)
 
     def _explain(self, member: int) -> str:
         name = describe_member(member, self.batch_shape, self.parameters)
@@ -184,7 +191,7 @@ class Run:
         ledger, batch = self.stats, self.batch_shape
         failed = [] if ledger.alive is None else ledger.status.nonzero()[:, 0].tolist()
         failures = {tuple(map(int, np.unravel_index(m, batch))): self._explain(m) for m in failed}
-        return Result(
+        result = Result(
             times=self.times,
             **self.records.results(ledger.status == Status.OK),
             status=ledger.status.reshape(batch),
@@ -193,6 +200,11 @@ class Run:
             method=self.method,
             parameters=self.parameters,
         )
+        system = self.setup.stepper.system
+        result.final._history = kicks.history_at(system, self.times[-1], self._history)
+        if result.states is not None:
+            result.states._history = kicks.history_at(system, self.times, self._history)
+        return result
 
     def _snapshot(self) -> dict[str, Any]:
         """All that changes during the run, as plain dicts of tensors and numbers.

@@ -223,7 +223,7 @@ class OutputSpec(Spec):
     def build(self, scope: Scope) -> dict[str, Any]:
         """The `observables` of `propagate`."""
         space = scope.system._space
-        placed = scope.system.grid is not None or space.basis.position is not None  # type: ignore[union-attr]
+        placed = bool(space.basis.periodic)
         names = ["dipole"] * placed + ["energy"] if self.observables is None else self.observables
         chosen: dict[str, Any] = {name: name for name in names}
         for name, operator in self.operators.items():

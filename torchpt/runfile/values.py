@@ -11,8 +11,8 @@ from pydantic import PlainValidator
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.fields.envelope import Envelope
-from torchpt.hamiltonian.binding import Binding
+from torchpt.core.layout import BatchLayout
+from torchpt.fields.envelope import Envelope, TimeFunction
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.runfile import units
 from torchpt.runfile.formula import CONSTANTS, FUNCTIONS, Formula
@@ -154,7 +154,7 @@ class Scope:
         return function
 
 
-class _TimeFormula:
+class _TimeFormula(TimeFunction):
     """A formula of t. Like a pulse, it binds its parameters to the batch, one per member."""
 
     def __init__(self, formula: Formula, parameters: dict[str, Tensor], start: float) -> None:
@@ -165,8 +165,8 @@ class _TimeFormula:
     def __call__(self, t: Tensor) -> Tensor:
         return _BoundFormula(self.formula, self.parameters)(t)
 
-    def _bind(self, binding: Binding) -> Envelope:
-        bound = {name: binding.flat(name, x, 0) for name, x in self.parameters.items()}
+    def _bind(self, layout: BatchLayout) -> Envelope:
+        bound = {name: layout.flat(name, x, 0) for name, x in self.parameters.items()}
         return _BoundFormula(self.formula, bound)
 
 

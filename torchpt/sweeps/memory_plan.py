@@ -14,7 +14,6 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.state import State
 from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
 from torchpt.fields.envelope import Envelope
-from torchpt.output.fingerprint import envelopes
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame
 from torchpt.propagation.run import Run
@@ -233,7 +232,7 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
         dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
         setup = 5 * matrix if dense else 20 * state
     if run.method.tolerance is not None:  # a plain function of time is scanned for its features
-        scanned = any(type(e).activity is Envelope.activity for e in envelopes(system))
+        scanned = any(type(e).activity is Envelope.activity for e in system.envelopes)
         setup = max(setup, 200_000 * scanned)
     stored = 2 * state + point + own + 2 * series
     return Cost(repr(run.method), points, rank, shared, max(each, setup + 4 * state), stored)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 
-from torchpt.basis.operator import Operator
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
@@ -45,4 +44,4 @@ class Absorber(Term):
             gap = torch.minimum(x - grid.lower[axis], grid.upper[axis] - x)
             profile = profile + (1 - gap / width).clamp(min=0).square()
         potential = binding.cast(-1j * strength * profile)[:, None]
-        return Constant(Operator(local=potential), "absorber", local=True, hermitian=False)
+        return Constant(binding.space.potential(potential), "absorber", hermitian=False)

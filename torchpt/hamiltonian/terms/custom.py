@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
-from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
 from torchpt.core import inputs
-from torchpt.hamiltonian.binding import Binding, MemberFunction
-from torchpt.hamiltonian.term import BoundTerm, Term
+from torchpt.core.member_function import MemberFunction, bind_function
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +27,24 @@ class LocalField(Term):
 
     def _bind(self, binding: Binding) -> BoundTerm:
         basis, name = binding.space.basis, "The local field"
-        volume = basis.volume_element if isinstance(basis, Grid) else 1.0
-        ramp = torch.linspace(1, 2, basis.size, dtype=torch.float64, device=binding.device)
+        volume, points = basis.point_volume, math.prod(basis.point_shape)
+        ramp = torch.linspace(1, 2, points, dtype=torch.float64, device=binding.device)
         example = ramp / (ramp.sum() * volume)
-        function = binding.function(name, self.potential, [example], 1)
+        function = bind_function(binding, name, self.potential, [example], 1)
         with torch.no_grad():
             shape = inputs.as_real(name, function.function(example)).shape
-        if shape[-1:] != (basis.size,):
-            raise ValueError(f"{name} has shape {tuple(shape)}. Return (..., {basis.size}).")
+        if shape[-1:] != (points,):
+            raise ValueError(f"{name} has shape {tuple(shape)}. Return (..., {points}).")
         return _LocalField(function, volume)
 
 
 @dataclass(frozen=True, eq=False)
 class MeanField(Term):
-    """A Hermitian matrix `matrix(rho)`, both `(*batch, *blocks, Ng, Ng)`."""
+    """A Hermitian matrix `matrix(rho)`, both `(*batch, *blocks, Ng, Ng)`.
+
+    A vector potential does not reach it. It is right in the velocity gauge only if it passes on
+    the phases of rho, as a function that works entry by entry or reads the diagonal does.
+    """
 
     matrix: Callable[[Tensor], Tensor]
 
@@ -50,7 +54,7 @@ class MeanField(Term):
         vector = torch.polar(index.sqrt(), index) / space.size
         example = (torch.outer(vector, vector.conj()) + torch.diag(1 / index)) / 2
         example = example.to(binding.dtype).expand(*space.blocks, -1, -1)
-        function = binding.function(name, self.matrix, [example], example.ndim)
+        function = bind_function(binding, name, self.matrix, [example], example.ndim)
         with torch.no_grad():
             inputs.as_hermitian(name, function.function(example), space.size)
         return _MeanField(function)
@@ -59,17 +63,19 @@ class MeanField(Term):
 class _Custom(BoundTerm):
     nonlinear = True
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
+    def energy(self, context: Context) -> Tensor:
         """The integral of Tr(V(c rho) rho) over c from 0 to 1.
 
         That is the energy of every V that has one. Gauss points in c^(1/3) make it exact for
         powers of rho in thirds, up to the seventh.
         """
         nodes, weights = np.polynomial.legendre.leggauss(12)
+        density = context.density
         total = density.phi.real.new_zeros(())
         for node, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
             scaled = Density(density.space, density.phi, node**3 * density.sigma)
-            total = total + 3 * node**2 * weight * self.operator(t, scaled).expectation(density)
+            operator = self.operator(replace(context, density=scaled))
+            total = total + 3 * node**2 * weight * density.mean(operator)
         return total
 
 
@@ -80,19 +86,20 @@ class _LocalField(_Custom):
     name = "local_field"
     local = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        charge = density.total
+    def operator(self, context: Context) -> Operator:
+        charge = context.density.total
         potential = self.function(charge.double() / self.volume)
-        return Operator(local=potential.to(charge.dtype)[:, None])
+        return context.density.space.potential(potential.to(charge.dtype)[:, None])
 
 
 @dataclass(frozen=True)
 class _MeanField(_Custom):
     function: MemberFunction
     name = "mean_field"
+    coupling = Coupling.EXEMPT
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        rho, space = density.matrix, density.space
+    def operator(self, context: Context) -> Operator:
+        rho, space = context.density.matrix, context.density.space
         shape = (*space.blocks, space.size, space.size)
         value = self.function(rho.reshape(-1, *shape)).expand(-1, *shape)
         return Operator(matrix=value.to(rho.dtype).reshape(-1, math.prod(shape[:-2]), *shape[-2:]))

@@ -8,16 +8,15 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchpt.basis.convolution import Convolution
-from torchpt.basis.density import Density
 from torchpt.basis.interaction import AnyKernel, Interaction
 from torchpt.basis.operator import Action, Operator
 from torchpt.core.algebra import combine, overlap, trace
 from torchpt.core.batch import per_member, tensors
 from torchpt.core.inputs import Values
+from torchpt.core.limits import DENSE_SIZE
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Constant, Term
+from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Coupling, Term
 
-_DENSE_SIZE = 1024
 # The padded points of the pair products that are worked on at once.
 _CPU_TILE = 1 << 16
 _GPU_TILE = 1 << 24
@@ -45,11 +44,11 @@ class Exchange(Term):
                 "Exchange couples different k-points, which is not supported. Use a supercell "
                 "without kpoints, or LDA()."
             )
-        bare = Interaction.of(binding, "Exchange", self.kernel, self.images)
+        bare = Interaction.of(binding, binding.space, "Exchange", self.kernel, self.images)
         fraction = per_member(binding.scalar("fraction", self.fraction), bare.table)
         interaction = replace(bare, table=(-fraction * bare.table))
         cast = replace(bare, table=interaction.table.to(binding.dtype))
-        if binding.space.size <= _DENSE_SIZE:
+        if binding.space.size <= DENSE_SIZE:
             return _Dense(cast.matrix()[:, None])
         return _MatrixFree(cast, Convolution.of(interaction, binding.dtype), bool(self.compress))
 
@@ -57,22 +56,28 @@ class Exchange(Term):
 class BoundExchange(BoundTerm):
     name = "exchange"
     nonlinear = True
+    coupling = Coupling.INVARIANT  # rho carries the phases of A
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        return super().energy(t, density) / 2
+    def velocity(self, context: Context) -> None:
+        """Exchange does not commute with x, but the commutator has no expectation."""
+
+    def energy(self, context: Context) -> Tensor:
+        return super().energy(context) / 2
 
 
 @dataclass(frozen=True)
 class _Dense(BoundExchange):
     kernel: Tensor
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        return Operator(matrix=self.kernel * density.matrix)
+    def operator(self, context: Context) -> Operator:
+        return Operator(matrix=self.kernel * context.density.matrix)
 
-    def added_to(self, other: Operator, t: Tensor, density: Density) -> Operator:
+    def added_to(self, other: Operator, context: Context) -> Operator:
         if other.matrix is None:
-            return super().added_to(other, t, density)
-        return replace(other, matrix=torch.addcmul(other.matrix, self.kernel, density.matrix))
+            return super().added_to(other, context)
+        return replace(
+            other, matrix=torch.addcmul(other.matrix, self.kernel, context.density.matrix)
+        )
 
 
 @dataclass(frozen=True)
@@ -81,16 +86,18 @@ class _MatrixFree(BoundExchange):
     convolution: Convolution
     compressible: bool
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        rank, size = density.phi.shape[-2:]
+    def operator(self, context: Context) -> Operator:
+        rank, size = context.density.phi.shape[-2:]
         if 4 * rank > size:  # rho is hardly larger than its factors
-            return _Dense(self.interaction.matrix()[:, None]).operator(t, density)
-        return Operator(actions=(_Pairs(self.convolution, density.phi, density.weighted),))
+            return _Dense(self.interaction.matrix()[:, None]).operator(context)
+        return Operator(
+            actions=(_Pairs(self.convolution, context.density.phi, context.density.weighted),)
+        )
 
-    def compress(self, t: Tensor, density: Density) -> BoundTerm:
+    def compress(self, context: Context) -> BoundTerm:
         """ACE (Lin, 2016) of V - shift, which unlike V is definite even for an empty channel."""
-        phi = density.phi
-        image = self.operator(t, density)(phi)
+        phi = context.density.phi
+        image = self.operator(context)(phi)
         inner, limits = overlap(phi, image), torch.finfo(phi.dtype)
         mean = trace(inner).real[..., None, None] / phi.shape[-2]
         shift = (limits.tiny**0.25 - limits.eps ** (1 / 3) * mean).to(phi.dtype)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpt.core.inputs import Values
+from torchpt.fields.envelope import bind_envelope
 from torchpt.fields.pulses import Pulse
 from torchpt.fields.waveforms import Integral
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
-from torchpt.hamiltonian.terms.kinetic import VectorPotential
-from torchpt.hamiltonian.terms.potential import Driven
+from torchpt.hamiltonian.term import Driven, Ingredient, Term
+from torchpt.hamiltonian.vector_potential import VectorPulse
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +33,18 @@ class Field(Term):
     polarization: Values | None = None
     gauge: str = "length"
 
-    def _bind(self, binding: Binding) -> BoundTerm:
+    def _bind(self, binding: Binding) -> Ingredient:
         if self.gauge not in ("length", "velocity"):
             raise ValueError(f"Unknown gauge {self.gauge!r}. Use 'length' or 'velocity'.")
         space, direction = binding.space, self._direction(binding)
         if self.gauge == "length":
-            if space.kpoints and direction[:, list(space.grid("Field").periodic)].any():
+            if space.kpoints and direction[:, list(space.basis.periodic)].any():
                 raise ValueError(
                     "The length gauge breaks the periodicity that k-points rely on. "
                     "Use Field(pulse, gauge='velocity')."
                 )
-            envelope = binding.envelope("The field's pulse", self.pulse)
-            return Driven(binding.position(direction), envelope, "field")
+            envelope = bind_envelope(binding, "The field's pulse", self.pulse)
+            return Driven(space.position(direction, binding.dtype), envelope, "field")
         space.grid("The velocity gauge")
         if not isinstance(self.pulse, Pulse):
             raise ValueError(
@@ -52,13 +52,13 @@ class Field(Term):
                 "not give. Use one of tp.pulses, such as pulses.Tabulated(times, function(times))."
             )
         waveform = self.pulse._waveform(binding)
-        return VectorPotential(-direction, Integral(waveform, waveform.primitive()))
+        return VectorPulse(-direction, Integral(waveform, waveform.primitive()), waveform)
 
     def _direction(self, binding: Binding) -> Tensor:
+        axes = binding.space.axes("Field")
         if self.polarization is None:
-            axes = binding.space.axes("Field")
             return torch.eye(1, axes, dtype=torch.float64, device=binding.device)
-        vector = binding.vector("polarization", self.polarization)
+        vector = binding.vector("polarization", self.polarization, axes)
         length = torch.linalg.vector_norm(vector, dim=1, keepdim=True)
         if not length.all():
             raise ValueError("polarization is zero. Give a direction, and sweep the amplitude.")

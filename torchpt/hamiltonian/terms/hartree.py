@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchpt.basis.convolution import Convolution
-from torchpt.basis.density import Density
 from torchpt.basis.interaction import AnyKernel, Interaction
 from torchpt.basis.operator import Operator
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
+from torchpt.hamiltonian.term import BoundTerm, Context, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +26,7 @@ class Hartree(Term):
     images: str | None = None
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        interaction = Interaction.of(binding, "Hartree", self.kernel, self.images)
+        interaction = Interaction.of(binding, binding.space, "Hartree", self.kernel, self.images)
         return _Hartree(Convolution.of(interaction, binding.dtype.to_real()))
 
 
@@ -37,10 +36,11 @@ class _Hartree(BoundTerm):
     name = "hartree"
     nonlinear = True
     local = True
+    long_range = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        return Operator(local=self.convolution(density.total)[:, None])
+    def operator(self, context: Context) -> Operator:
+        return context.density.space.potential(self.convolution(context.density.total)[:, None])
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        charge = density.total
+    def energy(self, context: Context) -> Tensor:
+        charge = context.density.total
         return (charge * self.convolution(charge)).sum(1) / 2

@@ -2,17 +2,12 @@
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
-from torchpt.basis.density import Density
-from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
 from torchpt.core import inputs
-from torchpt.core.algebra import phase, transform
 from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
+from torchpt.hamiltonian.term import Term
+from torchpt.hamiltonian.vector_potential import BoundKick
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,30 +23,14 @@ class Kick(Term):
     strength: Values
     time: float = 0.0
 
-    def _bind(self, binding: Binding) -> BoundTerm:
+    def _bind(self, binding: Binding) -> BoundKick:
         time = inputs.as_real("The time of a kick", self.time)
         if time.ndim or time.requires_grad:
             raise ValueError("The time of a kick must be one plain number. Sweep a pulse's delay.")
-        strength = binding.vector("strength", self.strength)
-        basis = binding.space.basis
-        if not (isinstance(basis, Grid) and any(basis.periodic)):
-            return BoundKick(time.item(), binding.position(strength), None)
-        boost = strength * strength.new_tensor(basis.periodic)
-        return BoundKick(time.item(), binding.position(strength - boost), boost)
-
-
-@dataclass(frozen=True)
-class BoundKick(BoundTerm):
-    """exp(i generator) at `time`, and a step `boost` `(B, axes)` in the vector potential."""
-
-    time: float
-    generator: Operator
-    boost: Tensor | None
-
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        return Operator()
-
-    def __call__(self, orbitals: Tensor) -> Tensor:
-        if self.generator.local is not None:
-            return orbitals * phase(self.generator.local)[:, :, None]
-        return transform(torch.linalg.matrix_exp(1j * self.generator.dense(orbitals)), orbitals)
+        space = binding.space
+        strength = binding.vector("strength", self.strength, space.axes("A kick"))
+        boost = strength * strength.new_tensor(space.basis.periodic)
+        if all(space.basis.periodic):
+            return BoundKick(time.item(), Operator(), boost)
+        generator = space.position(strength - boost, binding.dtype)
+        return BoundKick(time.item(), generator, boost if any(space.basis.periodic) else None)

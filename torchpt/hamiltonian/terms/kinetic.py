@@ -1,20 +1,17 @@
-"""The kinetic energy (p + k + A)^2 / 2m, with its k-points and vector potentials."""
+"""The kinetic energy |p + k + A|^2 / 2m."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchpt.basis.density import Density
-from torchpt.basis.grid import Grid, dispersion, wavenumbers
+from torchpt.basis.basis import Basis
 from torchpt.basis.operator import Operator, Spectral
 from torchpt.core.algebra import phase
+from torchpt.core.batch import per_member
 from torchpt.core.inputs import Values
-from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
-from torchpt.hamiltonian.terms.kick import BoundKick
+from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,99 +21,70 @@ class Kinetic(Term):
     mass: Values = 1.0
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        return BoundKinetic(
-            binding.space.grid("Kinetic"),
-            binding.scalar("mass", self.mass, positive=True),
-            binding.space.crystal_momenta(binding.device)[None],
-            binding.dtype,
-        )
+        momenta = binding.space.crystal_momenta(binding.device)[None]
+        mass = binding.scalar("mass", self.mass, positive=True)
+        return _Kinetic(binding.space.basis, mass, momenta, binding.dtype)
 
 
 @dataclass(frozen=True)
-class VectorPotential(BoundTerm):
-    """A(t) = direction envelope(t), with `direction` `(B, axes)`. `couple` hands it on."""
+class _Kinetic(BoundTerm):
+    """T, where `momenta` `(1, K or 1, axes)` are the k-points.
 
-    direction: Tensor
-    envelope: Envelope
+    Along a periodic axis A shifts the wavenumbers. Along an open one T becomes
+    exp(-iAx) T exp(iAx), which equals the length gauge exactly on any stencil.
+    """
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        return Operator()
-
-
-@dataclass(frozen=True)
-class BoundKinetic(BoundTerm):
-    """`momenta` `(1, K, axes)` are the k-points, and `boost` `(B, axes)` is what kicks add."""
-
-    grid: Grid
+    basis: Basis
     mass: Tensor
     momenta: Tensor
     dtype: torch.dtype
-    directions: tuple[Tensor, ...] = ()
-    envelopes: tuple[Envelope, ...] = ()
-    boost: Tensor | None = None
-    static: bool = True
     name = "kinetic"
+    static = True
+    kinetic = True
+    coupling = Coupling.FOLLOWS
 
-    def vector_potential(self, t: Tensor) -> Tensor:
-        """A(t) as `(B or 1, axes)`."""
-        value = torch.zeros_like(self.momenta[:, 0]) if self.boost is None else self.boost
-        for direction, envelope in zip(self.directions, self.envelopes, strict=True):
-            value = value + direction * envelope(t)[:, None]
-        return value
+    def operator(self, context: Context) -> Operator:
+        shift, twist = context.vector_potential, None
+        if shift is not None and not all(self.basis.periodic):
+            axes = [axis for axis, wraps in enumerate(self.basis.periodic) if not wraps]
+            twist = phase(shift[:, None, axes] @ self.basis.positions(shift.device)[axes])
+            twist = twist.to(self.dtype)
+        return Operator(kinetic=Spectral(self.basis, self._symbol(context), twist))
 
-    def spectral(self, potential: Tensor, *, twisted: bool) -> Spectral:
-        """The operator for a vector potential `(B, axes)`.
+    def velocity(self, context: Context) -> Tensor:
+        return self._velocity(context, context.density.phi)
 
-        Along a periodic axis A shifts the wavenumbers. Along an open one, if `twisted`, the
-        operator is exp(-iAx) T exp(iAx), which equals the length gauge exactly on any stencil.
-        """
-        grid, device = self.grid, potential.device
-        symbol = potential.new_zeros(())
-        for axis, wraps in enumerate(grid.periodic):
-            k = wavenumbers(grid, axis, device)[None, None]
+    def acceleration(self, context: Context, slope: Tensor, rate: Tensor | None) -> Tensor:
+        density, direct = context.density, []
+        if rate is None:
+            return 2 * self._velocity(context, slope)
+        phi, rate = density.phi, rate.to(slope.real.dtype)
+        for axis, wraps in enumerate(self.basis.periodic):
             if wraps:
-                k = k + self.momenta[:, :, axis, None]
-                k = _nearest_zone(k, grid.spacing[axis]) + potential[:, None, axis, None]
-            shape = [n if other == axis else 1 for other, n in enumerate(grid.shape)]
-            symbol = symbol + dispersion(grid, axis, k).unflatten(-1, shape)
-        symbol = (symbol.flatten(2) / self.mass[:, None, None]).to(self.dtype.to_real())
-        if not twisted or all(grid.periodic):
-            return Spectral(grid, symbol)
-        open_axes = [axis for axis, wraps in enumerate(grid.periodic) if not wraps]
-        points = torch.stack(grid.coordinates)[open_axes].to(device)
-        return Spectral(grid, symbol, phase(potential[:, None, open_axes] @ points).to(self.dtype))
+                curvature = Spectral(self.basis, self._symbol(context, axis, axis))
+                direct.append(rate[:, axis] * density.expectation(curvature(phi)))
+            else:  # here A acts as the phase exp(i A x) on the orbitals
+                x = self.basis.positions(phi.device)[axis].to(phi.dtype)
+                slope = slope + 1j * per_member(rate[:, axis], phi) * x * phi
+                direct.append(phi.real.new_zeros(len(phi)))
+        return 2 * self._velocity(context, slope) + torch.stack(direct, 1)
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        potential = self.vector_potential(t)
-        return Operator(kinetic=self.spectral(potential, twisted=bool(self.envelopes)))
+    def _symbol(self, context: Context, *along: int) -> Tensor:
+        """The eigenvalues of T, or of its derivative in A `along` a periodic axis."""
+        shift = context.vector_potential
+        shift = torch.zeros_like(self.momenta[:, 0]) if shift is None else shift
+        symbol = self.basis.dispersion(self.momenta, shift, along) / self.mass[:, None, None]
+        return symbol.to(self.dtype.to_real())
 
-    def boosted(self, kicks: Sequence[BoundKick]) -> "BoundKinetic":
-        """This term after `kicks`."""
-        boosts = [kick.boost for kick in kicks if kick.boost is not None]
-        return replace(self, boost=sum(boosts[1:], boosts[0]) if boosts else None)
-
-
-def _nearest_zone(k: Tensor, spacing: float) -> Tensor:
-    """Fold wavenumbers into [-pi/dx, pi/dx), so that k-points have their supercell's modes."""
-    period = 2 * torch.pi / spacing
-    return k - period * torch.floor(k / period + 0.5 + 1e-9)
-
-
-def couple(terms: list[BoundTerm], epsilon: Tensor) -> list[BoundTerm]:
-    """Move the vector potentials among `terms` into the kinetic term. They grow as 1 / epsilon."""
-    kinetic = [term for term in terms if isinstance(term, BoundKinetic)]
-    fields = [term for term in terms if isinstance(term, VectorPotential)]
-    boosting = any(isinstance(term, BoundKick) and term.boost is not None for term in terms)
-    if len(kinetic) > 1:
-        raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
-    if not (fields or boosting):
-        return terms
-    if not kinetic:
-        raise ValueError("The velocity gauge acts through the kinetic energy. Add Kinetic().")
-    coupled = replace(
-        kinetic[0],
-        directions=tuple(field.direction / epsilon[:, None] for field in fields),
-        envelopes=tuple(field.envelope for field in fields),
-        static=False,
-    )
-    return [coupled, *(p for p in terms if not isinstance(p, BoundKinetic | VectorPotential))]
+    def _velocity(self, context: Context, orbitals: Tensor) -> Tensor:
+        """Re Tr(sigma Phi^H dT/dA orbitals), `(B, axes)`."""
+        values = []
+        for axis, wraps in enumerate(self.basis.periodic):
+            if wraps:
+                applied = Spectral(self.basis, self._symbol(context, axis))(orbitals)
+            else:
+                x = self.basis.positions(orbitals.device)[axis].to(orbitals.dtype)
+                kinetic = self.operator(context)
+                applied = 1j * (kinetic(x * orbitals) - x * kinetic(orbitals))
+            values.append(context.density.expectation(applied))
+        return torch.stack(values, 1)

@@ -10,7 +10,7 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import BoundTerm, Term
+from torchpt.hamiltonian.term import BoundTerm, Context, Term
 
 # A, alpha_1 and beta_1 to beta_4 of Perdew and Wang, Phys. Rev. B 45, 13244 (1992), as in libxc's
 # LDA_C_PW. The last set gives minus the spin stiffness.
@@ -55,15 +55,16 @@ class _LDA(BoundTerm):
     nonlinear = True
     local = True
 
-    def operator(self, t: Tensor, density: Density) -> Operator:
-        exchange, _, correlation = self._pieces(density)
+    def operator(self, context: Context) -> Operator:
+        exchange, _, correlation = self._pieces(context.density)
         potential = self.exchange * exchange + self.correlation * correlation
-        return Operator(local=density.space.per_block(potential.to(density.by_spin.dtype)))
+        space, dtype = context.density.space, context.density.by_spin.dtype
+        return space.potential(space.per_block(potential.to(dtype)))
 
-    def energy(self, t: Tensor, density: Density) -> Tensor:
-        exchange, correlation, _ = self._pieces(density)
+    def energy(self, context: Context) -> Tensor:
+        exchange, correlation, _ = self._pieces(context.density)
         each = 0.75 * self.exchange * exchange + self.correlation * correlation
-        return (density.by_spin * each).sum((1, 2)).to(density.by_spin.dtype)
+        return (context.density.by_spin * each).sum((1, 2)).to(context.density.by_spin.dtype)
 
     def _pieces(self, density: Density) -> tuple[Tensor, Tensor, Tensor]:
         """The exchange potential, and the correlation's energy per electron and its potential."""
