@@ -4,7 +4,7 @@ from torchpt import models
 from torchpt.analysis import bounds, measures, spectra
 from torchpt.basis import kernels
 from torchpt.basis.grid import Grid
-from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError
+from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError, InputWarning
 from torchpt.core.state import State
 from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
@@ -57,6 +57,7 @@ __all__ = [
     "Grid",
     "Hamiltonian",
     "Hartree",
+    "InputWarning",
     "Kick",
     "Kinetic",
     "LocalField",

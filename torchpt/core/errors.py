@@ -22,3 +22,7 @@ class GradientError(RuntimeError):
 
 class AccuracyWarning(_OfMember, UserWarning):
     """A result was computed, but is less accurate than was asked for."""
+
+
+class InputWarning(UserWarning):
+    """An input is allowed, but is probably not what was meant."""
