@@ -1,3 +1,4 @@
+import errno
 import itertools
 import multiprocessing
 import os
@@ -7,6 +8,7 @@ import signal
 import sys
 import time
 
+import h5py
 import numpy as np
 import pytest
 
@@ -16,6 +18,7 @@ from tests.runfile.files import GRID, ONE, RING, assert_same, contents, load, ru
 from torchpt import cli
 from torchpt.output import storage
 from torchpt.runfile import systems
+from torchpt.sweeps.report import open_result
 
 PULSED = """
 [[terms]]
@@ -229,3 +232,24 @@ def test_a_full_disk_stops_the_run_and_it_resumes(text, tmp_path, monkeypatch, c
     systems._molecule.cache_clear()
     tp.resume(out)
     assert_same(load(out), run(tmp_path, text, "direct"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="flock")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_works_and_is_pointed_out(code, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    def opening(self, name, *arguments, **options):  # HDF5 calls flock from C
+        if isinstance(name, str | os.PathLike) and options.get("locking") is not False:
+            flock()
+        file(self, name, *arguments, **options)
+
+    text, file = ONE + RING + "[output]\ntensorboard = false", h5py.File.__init__
+    expected = run(tmp_path, text, "locked")
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr(h5py.File, "__init__", opening)
+    with pytest.warns(UserWarning, match="file system of .*out has no locks"):
+        report = tp.run(tmp_path / "run.toml", tmp_path / "out")
+    with open_result(report.path) as data:
+        assert_same(data, expected, 0)

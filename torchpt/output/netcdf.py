@@ -8,13 +8,16 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5netcdf
 import h5py
 import numpy as np
 
 from torchpt.output import storage
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def write(
     with storage.replacing(path) as partial, _as_os_errors():
         if need + 10**6 > shutil.disk_usage(path.parent).free:  # HDF5 takes a full disk badly
             raise OSError(errno.ENOSPC, "")
-        with h5netcdf.File(partial, "w") as file:
+        with h5netcdf.File(partial, "w", locking=False) as file:
             file.dimensions = sizes
             file.attrs.update(attributes)
             for name, coordinate in coordinates.items():
@@ -66,7 +69,7 @@ def write(
                 _create(file, name, dims, dtype, unit).attrs.update(
                     {"coordinates": along} if along else {}
                 )
-        with h5py.File(partial, "r+") as file:
+        with h5py.File(partial, "r+", locking=False) as file:
             for members, variables in pieces():
                 places = list(_places(members, tuple(axes.values())))
                 for name, variable in variables.items():
@@ -74,6 +77,17 @@ def write(
                     for rows, place, shape in places:
                         values = variable.values[rows].reshape((*shape, *event))
                         dataset[(*place, *map(slice, event))] = values
+
+
+def read(path: Path) -> "xarray.Dataset":
+    """Open a file lazily, also where the file system refuses the lock that HDF5 asks for."""
+    import xarray
+
+    try:
+        return xarray.open_dataset(path, engine="h5netcdf", cache=False)
+    except OSError:  # not the first choice, since HDF5 will not open one file in both ways
+        unlocked = {"locking": False}
+        return xarray.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds=unlocked)
 
 
 @contextlib.contextmanager

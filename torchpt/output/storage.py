@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import pickle
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -62,14 +63,35 @@ def locked(lock: Path, name: Path) -> Iterator[None]:
     """Be the only writer of `name`. The system frees the lock of a process that dies."""
     from filelock import FileLock, Timeout
 
-    try:
-        held = FileLock(lock).acquire(timeout=0)
-    except Timeout:
-        raise ValueError(
-            f"Another process is writing {name}. Wait for it, or write somewhere else."
-        ) from None
-    with held:
+    with contextlib.ExitStack() as stack:
+        if _has_locks(lock):
+            try:
+                stack.enter_context(FileLock(lock).acquire(timeout=0))
+            except Timeout:
+                raise ValueError(
+                    f"Another process is writing {name}. Wait for it, or write somewhere else."
+                ) from None
+        else:
+            warnings.warn(
+                f"The file system of {name} has no locks, so nothing stops a second process from "
+                "writing there. Run only one at a time.",
+                stacklevel=3,
+            )
         yield
+
+
+def _has_locks(lock: Path) -> bool:
+    """Lustre and NFS may be mounted without. Each release of filelock takes that differently."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with explaining(lock), lock.open("a+") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError | PermissionError)  # another process has it
+    return True
 
 
 def dump(record: Mapping[str, Any], file: BinaryIO) -> None:

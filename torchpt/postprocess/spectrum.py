@@ -135,7 +135,7 @@ def _absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: A
 
 
 def _draw(folder: Folder, kind: str, at: list[str], carrier: float) -> Path:
-    with xarray.open_dataset(folder.spectrum, engine="h5netcdf") as whole:
+    with netcdf.read(folder.spectrum) as whole:
         data, dims, title = plots.select_members(whole, at, 1)
         electronvolt = units.to_atomic(1.0, "eV")
         name, size = ("harmonic order", carrier) if carrier else ("energy (eV)", electronvolt)

@@ -134,14 +134,12 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]
 
 
 def open_result(path: Path) -> "xarray.Dataset":
-    import xarray
-
     if not path.is_file():
         raise ValueError(
             f"There is no {path}. Give the folder of a run, and finish it with `torchpt resume`."
         )
     try:
-        data = xarray.open_dataset(path, engine="h5netcdf", cache=False)
+        data = netcdf.read(path)
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} is damaged. `torchpt resume` writes it again.") from error
     try:
