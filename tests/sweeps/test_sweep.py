@@ -5,9 +5,7 @@ import torch
 import torchpt as tp
 from tests.output.reading import read_runs
 from tests.runfile.files import GRID, RING, assert_same, load, run, write
-from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps import sweep_tensorboard
-from torchpt.sweeps.memory_plan import make_plan
 
 
 def alone(a, w, points=8, rank=None, beta=2, step=0.05):
@@ -98,11 +96,3 @@ def test_no_tensor_is_made_on_the_default_device(tmp_path):
         run(tmp_path, text.replace("stop = 0.4", "stop = 0.2"))
         tp.resume(tmp_path / "out", until=0.4)
     np.testing.assert_allclose(load(tmp_path / "out").dipole[1, 2], alone(0.2, 3)["dipole"], 1e-10)
-
-
-def test_chunks_shrink_with_the_budget():
-    head = GRID.replace("[1, 2, 3]", "{ from = 1, to = 9, count = 50000 }")
-    file = RunFile(Source("f", head + RING))
-    small, large = (make_plan(file, "cpu", budget) for budget in (10**9, 3 * 10**9))
-    assert small.memory <= 10**9 < large.memory <= 3 * 10**9
-    assert 1000 < small.sizes[0] < large.sizes[0] / 3

@@ -1,7 +1,6 @@
 """Builds the arguments of `propagate` for some members, and sets aside those that cannot start."""
 
 import contextlib
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core import memory
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -21,8 +21,6 @@ from torchpt.runfile import terms
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.toml_table import build, walk
 from torchpt.runfile.values import Scope
-
-_LOCAL_NAME = re.compile(r"^member (\d+)(?: \([^)]*\))?: ")
 
 Start = Callable[[Scope], State]
 
@@ -98,6 +96,8 @@ def assemble(
         try:
             return BatchProblem.of(file, some, device, start)
         except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as error:
+            if memory.ran_out(error):  # which is the machine's fault, not a member's
+                raise
             if len(some) == 1:
                 refused[int(some[0])] = str(error)
                 return None
@@ -121,8 +121,8 @@ def noting(notes: list[str], name: Callable[[int], str]) -> Iterator[None]:
         warnings.simplefilter("always", AccuracyWarning)
         yield
     for found in caught:
-        if issubclass(found.category, AccuracyWarning):
-            notes.append(_LOCAL_NAME.sub(lambda m: f"{name(int(m[1]))}: ", str(found.message)))
+        if isinstance(note := found.message, AccuracyWarning):
+            notes.append(str(note) if note.member is None else f"{name(note.member)}: {note.cause}")
         else:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
 
@@ -132,7 +132,8 @@ def _naming(key: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, ConvergenceError) as error:
-        raise ValueError(f"{key}: {_LOCAL_NAME.sub('', str(error))}") from error
+        cause = error.cause if isinstance(error, ConvergenceError) else error
+        raise ValueError(f"{key}: {cause}") from error
 
 
 def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:

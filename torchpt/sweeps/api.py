@@ -3,18 +3,22 @@
 import contextlib
 import math
 import os
+import re
 import shutil
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from torchpt.core import inputs
+from torchpt.core.memory import amount
 
 if TYPE_CHECKING:
     from torchpt.runfile.reader import RunFile
     from torchpt.sweeps.report import Report
+    from torchpt.sweeps.workers import Workers
 
 __all__ = ["resume", "run"]
 
@@ -57,19 +61,22 @@ def run(
     folder.check_free(overwrite)
     device = _device(device or checked.document.run.device, workers, scheduler)
     budget = None if memory is None else units.parse_bytes(memory)
-    with _client(workers, scheduler, device) as client:
-        shares = 1 if client is None else 2 * max(len(client.nthreads()), 1)
-        layout = memory_plan.make_plan(checked, device, budget, shares)
+    with _cluster(workers, scheduler, device) as cluster:
+        if cluster is None:
+            layout = memory_plan.make_plan(checked, device, budget, [memory_plan.free_on(device)])
+        else:
+            rooms = [x.free for x in cluster.usable().values() for _ in range(x.threads)]
+            layout = memory_plan.make_plan(checked, device, budget, rooms, 2 * max(len(rooms), 1))
         with folder.writing():
             folder.check_free(overwrite)
             free = shutil.disk_usage(folder.path).free + folder.used()
             if layout.disk > free:
                 raise ValueError(
-                    f"The run needs about {memory_plan.amount(layout.disk)} in {out}, which has "
-                    f"{memory_plan.amount(free)} free. Make room, or save less."
+                    f"The run needs about {amount(layout.disk)} in {out}, which has "
+                    f"{amount(free)} free. Make room, or save less."
                 )
             manifest = folder.begin(checked.source, Path(file), layout.sizes, device)
-            return Runner(folder, manifest, checked).run(device, client, progress)
+            return Runner(folder, manifest, checked).run(device, cluster, progress)
 
 
 def resume(
@@ -113,9 +120,9 @@ def resume(
             manifest.extensions.append(end)
             file = RunFile(source, manifest.extensions)
             memory_plan.check_limits(file, file.sweep.groups())
-        with _client(workers, scheduler, device) as client:
+        with _cluster(workers, scheduler, device) as cluster:
             folder.write(manifest)
-            return Runner(folder, manifest, file).run(device, client, progress)
+            return Runner(folder, manifest, file).run(device, cluster, progress)
 
 
 def check(file: Path, device: str | None, memory: str | None) -> str:
@@ -126,10 +133,11 @@ def check(file: Path, device: str | None, memory: str | None) -> str:
 
     checked = RunFile(Source.read(file))
     device = device or checked.document.run.device
-    device = device if device == "cuda" else _device(device, None, None)
-    return str(
-        memory_plan.make_plan(checked, device, units.parse_bytes(memory) if memory else None)
-    )
+    absent = device == "cuda" and not torch.cuda.is_available()  # as on a login node
+    device = device if absent else _device(device, None, None)
+    budget = units.parse_bytes(memory) if memory else checked.document.run.memory
+    rooms = [] if absent or budget else [memory_plan.free_on(device)]
+    return str(memory_plan.make_plan(checked, device, budget, rooms))
 
 
 def _end(until: float | str, file: "RunFile") -> float | None:
@@ -154,14 +162,14 @@ def _device(device: str, workers: int | None, scheduler: str | None) -> str:
         raise ValueError("Give either workers, for a local cluster, or a scheduler's address.")
     if workers is not None and not (isinstance(workers, int) and 1 <= workers <= 1024):
         raise ValueError(f"workers is {workers!r}. Give a whole number from 1 to 1024.")
-    if scheduler is not None and device in ("auto", "cuda"):  # a cluster has its own GPUs
-        return device
+    if scheduler is not None and re.fullmatch(r"auto|cuda(:\d+)?", str(device)):
+        return str(device)  # a cluster has its own GPUs
     return "cpu" if inputs.resolve_device(device).type == "cpu" else str(device)
 
 
-def _client(
+def _cluster(
     workers: int | None, scheduler: str | None, device: str
-) -> contextlib.AbstractContextManager[Any]:
+) -> contextlib.AbstractContextManager["Workers | None"]:
     if workers is None and scheduler is None:
         return contextlib.nullcontext()
     from torchpt.sweeps.cluster import connect

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core import inputs
 from torchpt.core.state import Factors, State
 from torchpt.output.checkpoint import Keeper
 from torchpt.output.interrupts import Interrupts
@@ -46,6 +47,7 @@ def run_chunk(
     file: RunFile, members: np.ndarray, stored: Chunk | None, device: str, hooks: Hooks
 ) -> None:
     """Take `members` to the end of the file's times, from the start or from `stored`."""
+    inputs.resolve_device(device)  # here, so that no member is blamed for a missing GPU
     began, problem = time.monotonic(), None
     if stored is None:
         notes: list[str] = []

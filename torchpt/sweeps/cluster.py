@@ -7,14 +7,17 @@ import contextlib
 import functools
 import logging
 import os
+import pickle
 import signal
+import sys
 import tempfile
 import time
 import uuid
 import warnings
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from multiprocessing import resource_tracker
 from typing import Any, cast
 
 import numpy as np
@@ -22,9 +25,10 @@ import torch
 
 from torchpt.output import storage
 from torchpt.output.interrupts import Interrupts
-from torchpt.runfile.reader import RunFile, Source
+from torchpt.runfile.reader import RunFile
 from torchpt.sweeps.chunk import Hooks, run_chunk
 from torchpt.sweeps.outputs import Chunk
+from torchpt.sweeps.workers import Workers
 
 try:
     import dask.config
@@ -33,7 +37,8 @@ except ImportError as error:
     raise ImportError("Workers need Dask. Install torchpt with its extra [dask].") from error
 
 _GRACE = 20.0  # seconds for running chunks to come back after a signal
-_POLL = 1.0
+_POLL = 1.0  # seconds between a task's looks at whether to stop
+_ATTEMPTS = 3  # workers on which a chunk may fail in a row
 
 
 class _LocalWorker(distributed.WorkerPlugin):
@@ -48,31 +53,31 @@ class _LocalWorker(distributed.WorkerPlugin):
 
 
 @contextlib.contextmanager
-def connect(workers: int | None, scheduler: str | None, device: str) -> Iterator[Any]:
-    """A client of `scheduler`, or of a new cluster on loopback with at most a worker per GPU."""
+def connect(workers: int | None, scheduler: str | None, device: str) -> Iterator[Workers]:
+    """The workers of `scheduler`, or of a new cluster on loopback with at most a worker per GPU."""
     with contextlib.ExitStack() as stack:
         if workers is None:
             try:
-                distributed.comm.get_address_host_port(
-                    str(scheduler)
-                )  # a Client hangs on a bad one
+                # A Client hangs on an address that it cannot parse.
+                distributed.comm.get_address_host_port(str(scheduler))
                 client = distributed.Client(scheduler, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise ValueError(
                     f"No Dask scheduler answers at {scheduler}. Check the address and the port."
                 ) from error
-            yield stack.enter_context(client)
+            yield Workers(stack.enter_context(client), device)
             return
         if device != "cpu" and torch.cuda.is_available():
             workers = 1 if ":" in device else min(workers, torch.cuda.device_count())
         threads = max(1, torch.get_num_threads() // workers)
-        # Dask's own variables include a malloc setting that has each temporary tensor mapped anew.
-        # It passes them on by way of this process's environment, which is put back afterwards.
+        # Dask passes these on by way of this process's environment, which is put back afterwards.
         variables = {f"{name}_NUM_THREADS": str(threads) for name in ("OMP", "MKL", "OPENBLAS")}
+        variables["MALLOC_ARENA_MAX"] = "1"  # see heap.share_among_threads
         for added in set(variables) - set(os.environ):
             stack.callback(os.environ.pop, added, None)
         stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": variables}))
-        cluster = distributed.LocalCluster(
+        cluster = functools.partial(
+            distributed.LocalCluster,
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -84,84 +89,119 @@ def connect(workers: int | None, scheduler: str | None, device: str) -> Iterator
             local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
             plugins=[_LocalWorker(threads)],
         )
-        yield stack.enter_context(
-            distributed.Client(stack.enter_context(cluster), set_as_default=False)
-        )
+        with Interrupts(), _shielding_children():
+            client = distributed.Client(stack.enter_context(cluster()), set_as_default=False)
+            stack.enter_context(client)
+        yield Workers(client, device)
 
 
-def gpu_slots(workers: dict[str, dict[str, Any]]) -> dict[str, int]:
-    """Number the workers of each host, by name, so that each takes another of its GPUs."""
-    slots, seen = {}, Counter[str]()
-    for worker in sorted(workers.values(), key=lambda worker: str(worker["name"])):
-        slots[str(worker["name"])] = seen[worker["host"]]
-        seen[worker["host"]] += 1
-    return slots
+@contextlib.contextmanager
+def _shielding_children() -> Iterator[None]:
+    """Processes started meanwhile never get Ctrl-C, at which each would print a traceback."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # whose start would lift the block
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def run_chunks(
-    client: Any,
+    workers: Workers,
     file: RunFile,
     pending: dict[int, np.ndarray],
-    device: str,
     identity: str,
     load: Callable[[int], bytes | None],
     keep: Callable[[int, Chunk, bytes], None],
 ) -> None:
-    """Finish the `pending` chunks. Dask reruns the task of a worker that dies."""
-    name = f"torchpt-{uuid.uuid4().hex}"
-    queue, running, errors = deque(pending), dict[Any, int](), dict[int, BaseException]()
+    """Finish the `pending` chunks, which `load` reads and `keep` stores.
+
+    A chunk whose task raises, or whose worker dies, is tried on other workers. If those fail too
+    it stays as it was last stored, for `resume` to take up.
+    """
+    client, name = workers.client, f"torchpt-{uuid.uuid4().hex}"
+    queue, running = deque(pending), dict[Any, tuple[int, str]]()
+    faults = defaultdict[int, dict[str, BaseException]](dict)  # since the chunk last got further
     event, deadline = distributed.Event(name, client=client), None
     with Interrupts() as interrupts, client.as_current(), contextlib.ExitStack() as stack:
         stack.callback(_abandon, event, running)
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "Sending large graph")
-        source = client.submit(_pack, file.source, file.extensions, storage.release(), pure=False)
+        # Any worker can hold these bytes, whatever it has installed.
+        source = client.submit(bytes, pickle.dumps((file.source, file.extensions)), pure=False)
         while running or (queue and deadline is None):
-            if queue and deadline is None:
-                workers = client.scheduler_info(n_workers=-1).get("workers", {})
-                places = gpu_slots(workers)
-                while queue and len(running) < 2 * len(workers) + 2:
-                    index = queue.popleft()
-                    task = pending[index], load(index), [identity, index], device, places, name
-                    running[client.submit(_task, source, *task, pure=False)] = index
-            with contextlib.suppress(TimeoutError, CancelledError):
-                distributed.wait(list(running), _POLL / 4, "FIRST_COMPLETED")
-            for future in [future for future in running if future.done()]:
-                index = running.pop(future)
-                try:
-                    data = future.result()
-                except Exception as error:
-                    errors[index] = error
+            usable = workers.usable()
+            busy = Counter(address for _, address in running.values())
+            while usable and queue and deadline is None:
+                index = queue[0]
+                untried = [address for address in usable if address not in faults[index]]
+                if not untried or len(faults[index]) >= _ATTEMPTS:
+                    queue.popleft()
                     continue
-                if data is not None:
-                    record = cast(Chunk, storage.load(data))
-                    keep(index, record, data)
-                    queue.extendleft([index] * (record["until"] is None))
+                address = min(untried, key=lambda a: busy[a] / usable[a].threads)
+                # One task may wait at each worker, unless another might soon be idle instead.
+                if busy[address] >= usable[address].threads + (len(queue) > len(usable)):
+                    break
+                task = pending[index], load(index), [identity, index], usable[address].device, name
+                future = client.submit(_task, source, *task, pure=False, workers=[address])
+                running[future] = queue.popleft(), address
+                busy[address] += 1
+            if running:
+                with contextlib.suppress(TimeoutError, CancelledError):
+                    distributed.wait(list(running), _POLL / 4, "FIRST_COMPLETED")
+            elif queue:
+                time.sleep(_POLL / 4)
+            for future, (index, address) in list(running.items()):
+                if future.done() or address not in usable:
+                    del running[future]
+                    try:
+                        data = _outcome(future, address)
+                    except Exception as error:
+                        faults[index][address], data = error, None
+                    if data is not None:
+                        record = cast(Chunk, storage.load(data))
+                        keep(index, record, data)
+                        del faults[index]
+                    if data is None or record["until"] is None:
+                        queue.appendleft(index)
             if interrupts.pending is not None and deadline is None:
                 deadline = time.monotonic() + _GRACE
                 event.set()
             if deadline is not None and time.monotonic() > deadline:
                 break
-    for index, cause in errors.items():
-        raise OSError(
-            f"{len(errors)} chunks could not be run, and the others are stored. Chunk {index}: "
-            f"{cause!r}. Fix that, or give the workers more memory, then resume."
-        ) from cause
     if queue or running:  # the signal's own handler let the program go on
         raise InterruptedError("The run was stopped, and its state is stored. Resume it.")
+    failed = {index: list(tried.values())[-1] for index, tried in faults.items() if tried}
+    for index, cause in failed.items():
+        raise OSError(
+            f"{len(failed)} chunks could not be run, and the others are stored. Chunk {index}: "
+            f"{cause!r}. Fix that, or give the workers more memory, then resume."
+        ) from cause
 
 
-def _abandon(event: Any, running: dict[Any, int]) -> None:
+def _outcome(future: Any, address: str) -> bytes | None:
+    """What a task returned. It is bound to its worker, and would wait for a dead one for ever."""
+    try:
+        timeout = 10 * _POLL
+        while future.status == "finished":  # until its worker is missed, if that has just died
+            with contextlib.suppress(TimeoutError):
+                return future.result(timeout)
+            timeout *= 2
+        if future.done():
+            return future.result()
+        raise ConnectionError(f"The worker {address} died or left.")
+    finally:
+        future.release()
+
+
+def _abandon(event: Any, running: dict[Any, Any]) -> None:
     """Free the workers of tasks whose outcome nobody will store."""
     if running:
         with contextlib.suppress(OSError, RuntimeError):
             event.set()
-
-
-def _pack(source: Source, extensions: list[float], release: str) -> tuple[Source, list[float]]:
-    if release != storage.release():
-        raise ValueError(f"A worker has torchpt {storage.release()}, and the client {release}.")
-    return source, extensions
 
 
 class _StoredError(Exception):
@@ -169,14 +209,14 @@ class _StoredError(Exception):
 
 
 def _task(
-    packed: tuple[Source, list[float]],
+    source: bytes,
     members: np.ndarray,
     stored: bytes | None,
-    label: list[Any],
+    label: list[str | int],
     device: str,
-    slots: dict[str, int],
     name: str,
 ) -> bytes | None:
+    """Run a chunk until it is next stored, and return its file. `None` means it never began."""
     event = distributed.Event(name)
 
     @functools.lru_cache(maxsize=1)
@@ -187,13 +227,10 @@ def _task(
         raise _StoredError(storage.to_bytes(record | {"chunk": label}))
 
     hooks = Hooks(keep, lambda: stopping(time.monotonic() // _POLL))
-    if device in ("auto", "cuda") and torch.cuda.is_available():
-        slot = slots.get(str(distributed.get_worker().name), 0)
-        device = f"cuda:{slot % torch.cuda.device_count()}"
     try:
         if not hooks.stop():
             record = None if stored is None else cast(Chunk, storage.load(stored))
-            run_chunk(RunFile(*packed), members, record, device, hooks)
+            run_chunk(RunFile(*pickle.loads(source)), members, record, device, hooks)
     except _StoredError as ended:
         return ended.args[0]
     return None

@@ -2,15 +2,17 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchpt.core import inputs
+from torchpt.core import inputs, memory
 from torchpt.core.batch import tensors
 from torchpt.core.errors import AccuracyWarning
+from torchpt.core.memory import amount
 from torchpt.core.state import State
 from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
 from torchpt.fields.envelope import Envelope
@@ -24,12 +26,49 @@ from torchpt.runfile.toml_table import build
 from torchpt.runfile.values import Scope
 from torchpt.solvers.anderson import Anderson
 
-BUDGET = 2 * 10**9
+BUDGET = 2 * 10**9  # of a process on the CPU by default, where larger chunks are no faster
 MAX_GROUPS = 10_000
 MAX_STEPS = 10**9
 
 _PROCESS = 500 * 10**6  # Python, torch and the other libraries
+_FILLED = 0.8  # of the free memory, since estimates are rough and a GPU's allocator leaves gaps
+_LEAST_COPIES = 25  # of a state, that the eigensolver or the leanest method holds
 _SMALL = 1024  # the points up to which a trial member is cheap, and exchange is a dense matrix
+
+Room = dict[str, int]
+"""The free bytes of a process that runs chunks: on "cpu", and on "cuda" if it has a GPU."""
+
+
+@dataclass(frozen=True)
+class MemoryBudget:
+    """The bytes that chunks are cut to, and those beyond which a single member is refused.
+
+    `host` is the main memory of a process on a GPU, through which its checkpoints pass.
+    """
+
+    chunk: int
+    member: float
+    host: float
+    given: bool
+
+    @classmethod
+    def of(cls, given: int | None, rooms: Sequence[Room]) -> "MemoryBudget":
+        free = [room.get("cuda", room["cpu"] + _PROCESS) for room in rooms]
+        hosts = [room["cpu"] for room in rooms if "cuda" in room]
+        wanted = given or (math.inf if hosts else BUDGET)
+        member = min(given or math.inf, max(free, default=math.inf))
+        chunk = int(min(wanted, _FILLED * min(free, default=math.inf)))
+        return cls(chunk, member, min(hosts, default=math.inf), member == given)
+
+    def check(self, need: float, bound: str = "about") -> None:
+        if need > self.member:
+            limit = f"the memory budget is {amount(self.member)}. Raise it, or use"
+            if not self.given:
+                limit = f"a process has {amount(self.member)} of memory free. Use fewer workers,"
+            raise memory.TooLargeError(
+                f"One member needs {bound} {amount(need)}, and {limit} a smaller grid or rank, or "
+                "fewer save times."
+            )
 
 
 @dataclass(frozen=True)
@@ -84,19 +123,26 @@ class Plan:
         return "\n".join(f"{label:9}{text}" for label, text in rows)
 
 
-def amount(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{size / 1e6:.2g} MB"
-
-
 def chunks(groups: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
     pairs = zip(groups, sizes, strict=True)
     return [part for group, size in pairs for part in np.array_split(group, -(-len(group) // size))]
 
 
-def make_plan(file: RunFile, device: str, memory: int | None, workers: int = 1) -> Plan:
-    """Raises ValueError if the file is past a limit, or if no member that is tried can start."""
+def free_on(device: str) -> Room:
+    return {x.type: memory.available(x) for x in (inputs.CPU, inputs.resolve_device(device))}
+
+
+def make_plan(
+    file: RunFile, device: str, given: int | None, rooms: Sequence[Room] = (), shares: int = 1
+) -> Plan:
+    """Divide `file` into at least `shares` chunks, within the budget `given` and all `rooms`.
+
+    Raises ValueError if the file is past a limit, or if no member that is tried can start.
+    """
+    budget = MemoryBudget.of(given or file.document.run.memory, rooms)
+    device = "cpu" if rooms and budget.host == math.inf else device
     try:
-        return _plan(file, device, memory or file.document.run.memory, workers)
+        return _plan(file, device, budget, shares)
     except ValueError as error:
         raise ValueError(f"{file.source.name}: {error}") from None
 
@@ -132,59 +178,81 @@ def _points(file: RunFile, scope: Scope) -> int:
         return 1
 
 
-def _plan(file: RunFile, device: str, memory: int | None, workers: int) -> Plan:
-    groups, budget = file.sweep.groups(), memory or BUDGET
+def _plan(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Plan:
+    groups = file.sweep.groups()
     check_limits(file, groups)
+    ranks = [_least_rank(file, group, budget) for group in groups]
     costs: dict[int, Cost] = {}
     refused: dict[int, str] = {}
-    for index, group in enumerate(groups):
-        if len(group) > 1 or len(costs) < 4:
+    for index, (group, rank) in enumerate(zip(groups, ranks, strict=True)):
+        if len(group) == 1 and len(costs) >= 4:
+            continue
+        for trial_rank in _trial_ranks(file, group, rank):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)
-                problem, causes = _trial(file, group, memory)
+                problem, causes = _trial(file, group, trial_rank)
                 refused |= causes
                 if problem is not None:
-                    costs[index] = _cost(problem, device)
+                    cost = costs[index] = _cost(problem, device)
+                    budget.check(_PROCESS + cost.shared + cost.each)
+                else:
+                    costs.pop(index, None)
     if not costs:
         raise ValueError(next(iter(refused.values())))
-    most = min(file.document.run.chunk or math.inf, math.ceil(file.sweep.size / workers))
+    most = min(file.document.run.chunk or math.inf, math.ceil(file.sweep.size / shares))
     worst, sizes = max(costs.values(), key=lambda cost: cost.each), []
     for index, group in enumerate(groups):
         cost = costs.get(index, worst)
-        fitting = (budget - _PROCESS - cost.shared) // cost.each
-        if fitting < 1 and memory is not None:
-            raise _too_large(_PROCESS + cost.shared + cost.each, memory)
-        count = math.ceil(len(group) / max(min(fitting, most), 1))
+        fitting = (budget.chunk - _PROCESS - cost.shared) // cost.each
+        size = int(min(fitting, most, budget.host / (3 * cost.stored)))
+        count = math.ceil(len(group) / max(size, 1))
         sizes.append(math.ceil(len(group) / count))
-    return Plan(file, groups, costs, sizes, budget)
+    return Plan(file, groups, costs, sizes, budget.chunk)
 
 
-def _too_large(need: int, memory: int) -> ValueError:
-    return ValueError(
-        f"One member needs about {amount(need)}, and the memory budget is {amount(memory)}. Raise "
-        "it, or use a smaller grid or rank, or fewer save times."
-    )
+def _least_rank(file: RunFile, group: np.ndarray, budget: MemoryBudget) -> int | None:
+    """For a large system, the rank that it has at least. One too large is refused unbuilt."""
+    document, scope = file.document, file.scope(group)
+    points, spec = _points(file, scope), document.state
+    if points <= _SMALL:
+        return None
+    rank = build(spec.rank, scope)
+    if rank is None and spec.electrons is not None:
+        spins = 1 if getattr(document.system, "spin", "none") == "none" else 2
+        counts = (scope.tensor(spec.electrons) / spins).ceil()
+        rank = int(counts.where(counts <= points, 0).max())
+    rank = rank if rank is not None and 1 <= rank <= points else None  # the trial says why not
+    copies = _LEAST_COPIES + 4 * len(file.times) * (document.output.states == "all")
+    budget.check(_PROCESS + copies * 16 * points * (rank or 1), "at least")
+    return rank
+
+
+def _trial_ranks(file: RunFile, group: np.ndarray, least: int | None) -> list[int | None]:
+    """The ranks to try a group at, in turn. `None` has its state solved for, which takes time."""
+    spec, scope = file.document.state, file.scope(group)
+    if least is None or spec.rank is not None:
+        return [least]
+    cold = inputs.as_tensor("beta", spec.inverse_temperature(scope)).isinf().all()
+    return [least] if cold and len(group) == 1 else [least, None]
 
 
 def _trial(
-    file: RunFile, group: np.ndarray, memory: int | None
+    file: RunFile, group: np.ndarray, rank: int | None
 ) -> tuple[BatchProblem | None, dict[int, str]]:
-    """A few members of `group`, with a state of the right size that is cheap to find."""
+    """A few members of `group`, in any state of `rank` or else in theirs without a mean field."""
     document, spec, whole = file.document, file.document.state, file.scope(group)
-    points = _points(file, whole)
-    picked = np.linspace(0, len(group) - 1, 8 if points <= _SMALL else 2).astype(int).tolist()
+    few = 8 if _points(file, whole) <= _SMALL else 2
+    picked = np.linspace(0, len(group) - 1, few).astype(int).tolist()
     if spec.electrons is not None and spec.rank is None:  # the hottest and fullest set the rank
         coldness = inputs.as_tensor("beta", spec.inverse_temperature(whole))
         for value in (coldness.where(coldness > 0, math.inf), -whole.tensor(spec.electrons)):
             picked.append(int(value.nan_to_num(math.inf).argmin()))
 
     def start(scope: Scope) -> State:
-        hamiltonian, rank = scope.system, build(spec.rank, scope)
-        if rank is None or points <= _SMALL or not 1 <= rank <= hamiltonian.size:
+        hamiltonian = scope.system
+        if rank is None or rank > hamiltonian.size:
             own = document.system.state(scope)
             return spec.kicked(scope, spec.start(scope, own, self_consistent=False))
-        if 16 * points * rank > 4 * (memory or 64 * BUDGET):
-            raise _too_large(_PROCESS + 400 * points * rank, memory or BUDGET)
         phi = torch.eye(hamiltonian.size, rank, dtype=torch.complex128, device=inputs.CPU)
         return State(phi.expand(*hamiltonian.blocks, -1, -1), phi[:rank], check=False)
 

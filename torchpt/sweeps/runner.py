@@ -1,13 +1,16 @@
 """Runs the unfinished chunks of a sweep, stores them, and writes the result."""
 
+import contextlib
+import errno
 import functools
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 from tqdm.auto import tqdm
 
+from torchpt.core import memory
 from torchpt.core.batch import map_tensors
 from torchpt.core.errors import AccuracyWarning
 from torchpt.output import storage
@@ -17,8 +20,23 @@ from torchpt.sweeps.chunk import Hooks, run_chunk
 from torchpt.sweeps.folder import Folder, Manifest
 from torchpt.sweeps.outputs import Chunk
 from torchpt.sweeps.report import Report, Tally, write_result
+from torchpt.sweeps.workers import Workers
 
 _WARNINGS = 5
+
+
+@contextlib.contextmanager
+def _explaining_memory() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not memory.ran_out(error):
+            raise
+        raise OSError(
+            errno.ENOMEM,
+            f"The memory ran out: {error}\nWhat was stored is intact. Resume where more memory is "
+            "free, or run again with a smaller memory budget.",
+        ) from error
 
 
 class Runner:
@@ -35,7 +53,7 @@ class Runner:
 
             self.logs = SweepLogs(folder.logs, file, len(self.chunks))
 
-    def run(self, device: str, client: Any, progress: bool) -> Report:
+    def run(self, device: str, workers: Workers | None, progress: bool) -> Report:
         layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
         size, pending = self.file.sweep.size, {}
         name = f"{size:,} member" + "s" * (size > 1)
@@ -43,17 +61,17 @@ class Runner:
         self.bar = tqdm(
             total=size, desc=name, bar_format=layout, mininterval=pause, disable=not progress
         )
-        with self.bar:
+        with self.bar, _explaining_memory():
             for index, members in enumerate(self.chunks):
                 if not self._note(index, self.folder.load(index, self.manifest)):
                     pending[index] = members
             self.bar.initial = self.bar.last_print_n = self.bar.n
-            if client is not None and pending:
+            if workers is not None and pending:
                 from torchpt.sweeps.cluster import run_chunks
 
                 identity = self.manifest.identity
-                run_chunks(client, self.file, pending, device, identity, self._bytes, self._keep)
-            for index, members in pending.items() if client is None else ():
+                run_chunks(workers, self.file, pending, identity, self._bytes, self._keep)
+            for index, members in pending.items() if workers is None else ():
                 hooks = Hooks(
                     functools.partial(self._keep, index),
                     progress=functools.partial(self._advance, index),

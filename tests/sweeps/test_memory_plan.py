@@ -1,0 +1,91 @@
+"""Chunks follow the memory that is given or free, and a member that cannot fit is refused."""
+
+import pytest
+
+import torchpt as tp
+from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
+from torchpt import cli
+from torchpt.core import memory
+from torchpt.runfile import schema, systems
+from torchpt.runfile.reader import RunFile, Source
+from torchpt.sweeps.memory_plan import make_plan
+
+GB = 10**9
+MANY = GRID.replace("[1, 2, 3]", "{ from = 1, to = 9, count = 200000 }") + RING
+BOX = """
+system = { type = "grid", lower = -8, upper = 8, points = [250, 250, 250] }
+terms = [{ type = "kinetic" }]
+state = { electrons = 20 }
+time = { stop = 1 }
+"""
+
+
+def forbidden(*_, **__):
+    raise AssertionError("The work began.")
+
+
+def test_chunks_shrink_with_the_budget_and_with_the_free_memory():
+    file = RunFile(Source("f", MANY))
+    small, large = (make_plan(file, "cpu", budget) for budget in (GB, 3 * GB))
+    assert small.memory <= GB < large.memory <= 3 * GB
+    assert 1000 < small.sizes[0] < large.sizes[0] / 3
+    assert make_plan(file, "cpu", None, [{"cpu": 100 * GB}]).budget == 2 * GB
+    for given in (None, 3 * GB):
+        assert make_plan(file, "cpu", given, [{"cpu": 9 * GB}, {"cpu": GB // 2}]).memory < GB
+
+
+def test_the_default_budget_on_a_gpu_follows_its_free_memory():
+    file = RunFile(Source("f", MANY))
+    for free in (GB, 12 * GB):
+        plan = make_plan(file, "cuda", None, [{"cpu": 100 * GB, "cuda": free}])
+        assert free / 2 < plan.memory < free
+    cramped = make_plan(file, "cuda", None, [{"cpu": GB // 10, "cuda": 12 * GB}])
+    assert cramped.sizes[0] * cramped.costs[0].stored < GB // 10
+    assert make_plan(file, "cuda", 3 * GB, [{"cpu": 100 * GB, "cuda": 12 * GB}]).budget == 3 * GB
+
+
+@pytest.mark.parametrize("words", ["check", "check --memory 2GB", "run --out out --memory 999GB"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        BOX,
+        BOX.replace("20 }", "20, beta = 1 }"),
+        BOX.replace("20 }", "1, rank = 20 }"),
+        BOX.replace("[250, 250, 250]", "[20, 20, 20], kpoints = 12"),
+        BOX.replace("250", "64") + 'output.states = "all"',
+        BOX.replace("250, 250", '"size", 250') + "sweep.product.size = [4, 5, 6, 7, 8, 250]",
+    ],
+    ids=["cold", "warm", "rank", "kpoints", "states", "last of a sweep"],
+)
+def test_a_member_too_large_is_refused_unbuilt(text, words, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(memory, "available", lambda device: 16 * GB)
+    monkeypatch.setattr(systems.GridSystem, "build", forbidden)
+    monkeypatch.chdir(tmp_path)
+    assert cli.main([*words.split(), str(write(tmp_path, text))]) == 2
+    said = capsys.readouterr().err
+    assert all(word in said for word in ("needs at least", " GB", "memory", "smaller grid")), said
+    assert not (tmp_path / "out").exists()
+
+
+def test_what_a_method_or_an_observable_needs_is_seen_before_the_solve(tmp_path, monkeypatch):
+    monkeypatch.setattr(schema, "thermal_state", forbidden)
+    text = BOX.replace("250", "16").replace("20 }", "2, beta = 1 }")
+    text = text.replace("stop = 1", "stop = 1, every = 1e-5") + 'output.observables = ["density"]'
+    with pytest.raises(ValueError, match=r"needs about \d+\.\d+ GB, and the memory budget is 2"):
+        run(tmp_path, text, memory="2 GB")
+
+
+def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):
+    solve = schema.thermal_state
+
+    def solve_or_not(*arguments, **options):
+        if "self_consistent" not in options:
+            raise memory.TooLargeError("The state needs 9 GB.")
+        return solve(*arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(schema, "thermal_state", solve_or_not)
+        with pytest.raises(OSError, match=r"memory ran out.*9 GB"):
+            run(tmp_path, ONE + RING)
+    assert not tp.resume(tmp_path / "out").failures
+    assert_same(load(tmp_path / "out"), run(tmp_path, ONE + RING, "direct"))
