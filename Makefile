@@ -30,9 +30,9 @@ paper: .venv/base
 	touch $@
 
 .venv/dev: .venv/base
-	$(INSTALL) --editable ".[dev,pyscf,dask]"
+	$(INSTALL) --editable ".[dev,crystals,pyscf,dask]"
 	touch $@
 
 .venv/bench: .venv/base
-	$(INSTALL) --editable ".[bench]"
+	$(INSTALL) --editable ".[bench,crystals]"
 	touch $@

@@ -12,13 +12,30 @@ class Basis(ABC):
 
     Densities and local potentials live on its *points*. For a grid or a finite basis those are
     the basis functions themselves. A basis with points of its own, as plane waves have, sets
-    `pointwise` to `False` and overrides `to_points` and `from_points`.
+    `pointwise` to `False` and overrides `multiply`, `charge` and `potential_matrix`.
     """
 
     size: int
     pointwise = True
+    description = "made of matrices"
+    """Completes "this Hamiltonian is ..." in messages."""
+    commutes_with_potentials = True
+    """Whether position is diagonal on the points, so that a potential carries no current."""
     periodic: tuple[bool, ...]
     """For each axis of space that the basis knows of, whether it wraps around."""
+
+    @property
+    def max_rank(self) -> int:
+        """The most orbitals that every block can hold."""
+        return self.size
+
+    @property
+    def coordinates(self) -> tuple[Tensor, ...]:
+        """Each Cartesian coordinate of every point, as one `(points,)` tensor per axis."""
+        raise ValueError(
+            "A function of the coordinates needs a grid, and this Hamiltonian is made of "
+            "matrices. Build it with Hamiltonian(grid, terms), or give values instead."
+        )
 
     @property
     def point_shape(self) -> tuple[int, ...]:
@@ -30,13 +47,24 @@ class Basis(ABC):
         """The volume that one point stands for."""
         return 1.0
 
-    def to_points(self, orbitals: Tensor) -> Tensor:
-        """The amplitudes on the points, `(B, K, N, points)`. It keeps norms."""
-        return orbitals
+    def mask(self, device: torch.device) -> Tensor | None:
+        """Which entries `(K, size)` are basis functions, if some are only padding."""
+        return None
 
-    def from_points(self, amplitudes: Tensor) -> Tensor:
-        """The adjoint of `to_points`."""
-        return amplitudes
+    def multiply(self, potential: Tensor, orbitals: Tensor) -> Tensor:
+        """V Phi, for a `potential` on the points as `Space.potential` lays it out."""
+        raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
+
+    def charge(self, phi: Tensor, sigma: Tensor, spins: int) -> Tensor:
+        """The diagonal of Phi sigma Phi^H on the points, summed by spin, `(B, spins, points)`.
+
+        `sigma` is `(B, K, N, N)`, or real occupations `(B, K, N)` that need no gradient.
+        """
+        raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
+
+    def potential_matrix(self, potential: Tensor, count: int) -> Tensor:
+        """The matrices `(B, K, count, count)` of a potential among the first basis functions."""
+        raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
 
     def to_modes(self, orbitals: Tensor, *, inverse: bool = False) -> Tensor:
         """To the eigenvectors of the kinetic energy, up to a constant factor, or back."""
@@ -68,6 +96,7 @@ class FiniteBasis(Basis):
 
     size: int
     position: Tensor | None = None
+    commutes_with_potentials = False
 
     @property
     def periodic(self) -> tuple[bool, ...]:  # type: ignore[override]

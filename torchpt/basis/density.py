@@ -14,13 +14,14 @@ class Density:
     """rho = Phi sigma Phi^H for `phi` `(B, K, N, Ng)` and `sigma` `(B, K, N, N)`.
 
     Phi need not be orthonormal. A self-consistent solver may assign `matrix` or `by_spin` to
-    present a mixed density to the terms.
+    present a mixed density to the terms, and `occupations` `(B, K, N)` if sigma is their diagonal.
     """
 
     def __init__(self, space: Space, phi: Tensor, sigma: Tensor) -> None:
         self.space = space
         self.phi = phi
         self.sigma = sigma
+        self.occupations: Tensor | None = None
 
     @classmethod
     def empty(cls, space: Space, device: torch.device, dtype: torch.dtype) -> "Density":
@@ -41,11 +42,12 @@ class Density:
     @cached_property
     def by_spin(self) -> Tensor:
         """Electrons on each point, `(B, spins, points)`. A restricted channel counts both spins."""
-        basis = self.space.basis
-        amplitudes = basis.to_points(self.phi)
-        weighted = self.weighted if basis.pointwise else combine(amplitudes, self.sigma)
-        diagonal = (weighted * amplitudes.conj()).sum(-2).real
-        return self.space.weight * diagonal.unflatten(1, (self.space.spins, -1)).sum(2)
+        space = self.space
+        if not space.basis.pointwise:
+            sigma = self.sigma if self.occupations is None else self.occupations
+            return space.weight * space.basis.charge(self.phi, sigma, space.spins)
+        diagonal = (self.weighted * self.phi.conj()).sum(-2).real
+        return space.weight * diagonal.unflatten(1, (space.spins, -1)).sum(2)
 
     @property
     def total(self) -> Tensor:
@@ -58,6 +60,7 @@ class Density:
 
     def mean(self, operator: Operator) -> Tensor:
         """Re Tr(A rho) over all electrons, `(B,)`, for the operator A."""
-        if operator.is_local and operator.local is not None and operator.local.shape[1] == 1:
-            return (operator.local.real * self.by_spin).sum((1, 2))
+        local = operator.local if operator.is_local else None
+        if local is not None and (local.shape[1] == 1 or operator.basis is not None):
+            return (local.real * self.by_spin).sum((1, 2))
         return self.expectation(operator(self.phi))

@@ -17,6 +17,20 @@ class Action(Batched, ABC):
     @abstractmethod
     def __call__(self, orbitals: Tensor) -> Tensor: ...
 
+    def truncated(self, count: int, size: int) -> "Action":
+        """This operator among the first `count` of the `size` basis functions."""
+        return _Truncated(self, size)
+
+
+@dataclass(frozen=True)
+class _Truncated(Action):
+    action: Action
+    size: int
+
+    def __call__(self, orbitals: Tensor) -> Tensor:
+        count = orbitals.shape[-1]
+        return self.action(torch.nn.functional.pad(orbitals, (0, self.size - count)))[..., :count]
+
 
 @dataclass(frozen=True)
 class Spectral(Action):
@@ -44,13 +58,19 @@ class Spectral(Action):
     def __call__(self, orbitals: Tensor) -> Tensor:
         return self.backward(self.forward(orbitals) * self.symbol[:, :, None])
 
+    def truncated(self, count: int, size: int) -> Action:
+        if self.basis.pointwise:
+            return super().truncated(count, size)
+        return replace(self, symbol=self.symbol[..., :count])
+
 
 @dataclass(frozen=True)
 class Operator(Batched):
     """A sum of pieces, each kept in the form that is cheapest to apply.
 
     `local` is a potential `(B, K, points)` and `matrix` is `(B, K, Ng, Ng)`. Either may be real,
-    and B and K may be 1. `basis` takes orbitals to the points, unless they are there already.
+    and B and K may be 1. If the orbitals are not on the points, `basis` applies `local`, which
+    is then `(B, spins, points)`.
     """
 
     local: Tensor | None = None
@@ -85,20 +105,30 @@ class Operator(Batched):
             total = _add(total, action(orbitals))
         if self.local is None:
             return torch.zeros_like(orbitals) if total is None else total
-        local = self.local.to(orbitals.dtype)[:, :, None]
         if self.basis is not None:
-            applied = self.basis.from_points(local * self.basis.to_points(orbitals))
+            applied = self.basis.multiply(self.local, orbitals)
             return applied if total is None else total + applied
+        local = self.local.to(orbitals.dtype)[:, :, None]
         return local * orbitals if total is None else torch.addcmul(total, local, orbitals)
 
-    def dense(self, like: Tensor) -> Tensor:
-        """The matrices `(B or 1, K or 1, Ng, Ng)`, in the precision of the orbitals `like`."""
-        unit = identity(like.shape[-1], like)[None, None]
-        diagonal = self.local if self.basis is None else None
-        matrix = replace(self, local=self.local if self.basis else None, matrix=None)(unit).mT
+    def dense(self, like: Tensor, count: int | None = None) -> Tensor:
+        """The matrices `(B or 1, K or 1, Ng, Ng)`, in the precision of the orbitals `like`.
+
+        With a `count`, they are only the block of the first `count` basis functions.
+        """
+        size = like.shape[-1]
+        count, rest = count or size, replace(self, local=None, matrix=None)
+        if count < size:
+            actions = (self.kinetic, *self.actions) if self.kinetic else self.actions
+            rest = Operator(actions=tuple(action.truncated(count, size) for action in actions))
+        matrix = rest(identity(count, like)[None, None]).mT
         if self.matrix is not None:
-            matrix = matrix + self.matrix
-        return matrix if diagonal is None else matrix + torch.diag_embed(diagonal)
+            matrix = matrix + self.matrix[..., :count, :count]
+        if self.local is None:
+            return matrix
+        if self.basis is None:
+            return matrix + torch.diag_embed(self.local[..., :count])
+        return matrix + self.basis.potential_matrix(self.local, count)
 
 
 def _add(left: Tensor | None, right: Tensor | None) -> Tensor | None:

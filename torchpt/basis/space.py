@@ -46,9 +46,10 @@ class Space:
     def grid(self, needed_by: str) -> Grid:
         """The grid, for a feature that cannot work without one."""
         if not isinstance(self.basis, Grid):
+            remedy = "give a matrix instead" if self.basis.pointwise else "leave it out"
             raise ValueError(
-                f"{needed_by} needs a grid, and this Hamiltonian is made of matrices. "
-                "Build it with Hamiltonian(grid, terms), or give a matrix instead."
+                f"{needed_by} needs a grid, and this Hamiltonian is {self.basis.description}. "
+                f"Build it with Hamiltonian(grid, terms), or {remedy}."
             )
         return self.basis
 
@@ -73,8 +74,10 @@ class Space:
         return per_spin.repeat_interleave(self.cells, dim=1)
 
     def potential(self, values: Tensor) -> Operator:
-        """The operator that multiplies by `values` `(B or 1, K or 1, points)` on the points."""
-        return Operator(local=values, basis=None if self.basis.pointwise else self.basis)
+        """The operator that multiplies by `values` `(B or 1, spins or 1, points)`."""
+        if self.basis.pointwise:
+            return Operator(local=self.per_block(values))
+        return Operator(local=values, basis=self.basis)
 
     def position(self, direction: Tensor, dtype: torch.dtype) -> Operator:
         """direction . x for `direction` `(B or 1, axes)`, in the precision of `dtype`."""

@@ -9,12 +9,13 @@ from torch import Tensor
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import overlap, squared_norm
 from torchpt.core.batch import Batched
+from torchpt.equilibrium.search import EPS, in_pairs, preconditioner, trial_vectors
 from torchpt.solvers.dense import eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
 
-EPS = torch.finfo(torch.float64).eps
 DENSE_POINTS = 600
 DENSE_POINTS_PER_LEVEL = 16
+_DENSE_WAVES_PER_LEVEL = 8  # plane waves are so well preconditioned that iterating pays sooner
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Eigenstates(Batched):
 
 def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
     """Whether to diagonalise in full, for `rank` levels or for any number."""
+    if operator.kinetic is not None and not operator.kinetic.basis.pointwise:
+        return size <= _DENSE_WAVES_PER_LEVEL * _with_guards(rank)
     limit = max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * _with_guards(rank))
     return operator.kinetic is None or size <= limit
 
@@ -76,6 +79,8 @@ def lowest(
     if is_dense(operator, size, rank):
         energies, columns = eigh_shared(operator.dense(previous))
         vectors = columns[..., : _with_guards(rank)].mT.to(previous.dtype).contiguous()
+        if operator.kinetic and (mask := operator.kinetic.basis.mask(vectors.device)) is not None:
+            vectors = vectors * mask[:, None]
         return Eigenstates(
             energies.expand(members, blocks, -1),
             vectors.expand(members, blocks, -1, -1),
@@ -86,7 +91,7 @@ def lowest(
     apply: Callable[[Tensor], Tensor] = operator
     real = _is_real(operator, guess)
     if real:
-        guess, apply = guess.real, _in_pairs(operator)
+        guess, apply = guess.real, in_pairs(operator)
     precondition = preconditioner(operator)
     if guess.shape[2] < count:
         fresh = trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
@@ -101,74 +106,10 @@ def lowest(
     return Eigenstates(pairs.values, pairs.vectors.to(previous.dtype), error)
 
 
-def trial_vectors(operator: Operator, like: Tensor, count: int) -> Tensor:
-    """Smooth noise that favours low potential. It is the same in every call and on any device."""
-    assert operator.kinetic is not None
-    generator = torch.Generator().manual_seed(count)
-    shape = (1, 1, count, like.shape[-1])
-    noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
-    vectors = noise.to(like.device).to(like.dtype)
-
-    def window(values: Tensor, points: int) -> Tensor:
-        heights = values - values.amin(-1, keepdim=True)
-        width = heights.kthvalue(min(points, shape[-1]), keepdim=True).values
-        return (1 + heights / width.clamp(min=EPS)).pow(-2).clamp(min=1e-4)[:, :, None]
-
-    if operator.local is not None:
-        vectors = vectors * window(operator.local, max(8 * count, shape[-1] // 16))
-    kinetic = operator.kinetic
-    vectors = kinetic.backward(kinetic.forward(vectors) * window(kinetic.symbol, 4 * count))
-    return vectors.expand(*like.shape[:2], -1, -1)
-
-
-def preconditioner(operator: Operator) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-    """A positive stand-in for (H - e)^-1, given residuals, their orbitals and their energies.
-
-    It is (T + s)^-1, with s the kinetic energy that the orbital would have at the highest e,
-    between two factors that damp the points where the potential is far above e.
-    """
-    kinetic = operator.kinetic
-    assert kinetic is not None
-    symbol = kinetic.symbol[:, :, None]
-    least = symbol.kthvalue(min(8, symbol.shape[-1]), keepdim=True).values
-    local = torch.zeros_like(symbol) if operator.local is None else operator.local[:, :, None]
-
-    def precondition(residuals: Tensor, orbitals: Tensor, energies: Tensor) -> Tensor:
-        weights = (orbitals * orbitals.conj()).real
-        shift = (energies.amax(-1)[..., None, None] - weights @ local.mT).maximum(least)
-        damping = (local - energies[..., None]).clamp_(min=0).div_(shift).add_(1).rsqrt_()
-        if residuals.is_complex():
-            modes = kinetic.forward(residuals * damping) * (symbol + shift).reciprocal_()
-            return kinetic.backward(modes) * damping
-        shift = _pair(shift, shift[..., -1:, :])
-        mean = (shift.real + shift.imag) / 2
-        smooth = _in_pairs(lambda z: kinetic.backward(kinetic.forward(z) * (1 / (symbol + mean))))
-        return smooth(residuals * damping) * damping
-
-    return precondition
-
-
 def _is_real(operator: Operator, vectors: Tensor) -> bool:
     """Whether the operator and the vectors are both real, to rounding."""
-    if vectors.imag.any():
+    if operator.basis is not None or vectors.imag.any():
         return False
     index = torch.arange(vectors.shape[-1], dtype=torch.float64, device=vectors.device)
     image = operator(index.square().sin().to(vectors.dtype).expand(*vectors.shape[:2], 1, -1))
     return bool(image.imag.abs().max() <= 100 * EPS * image.real.abs().max())
-
-
-def _pair(rows: Tensor, filler: Tensor) -> Tensor:
-    """Neighbouring real rows as one complex row."""
-    if rows.shape[-2] % 2:
-        rows = torch.cat([rows, filler], -2)
-    return torch.complex(rows[..., 0::2, :], rows[..., 1::2, :])
-
-
-def _in_pairs(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Apply a real linear map of complex rows to real rows, two at a time."""
-
-    def paired(rows: Tensor) -> Tensor:
-        image = function(_pair(rows, torch.zeros_like(rows[..., :1, :])))
-        return torch.stack([image.real, image.imag], -2).flatten(-3, -2)[..., : rows.shape[-2], :]
-
-    return paired

@@ -14,6 +14,10 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
     For a solid, whose orbitals reach the periodic boundary, add the term `Kick` to H instead.
     """
     space, survey = hamiltonian._space, BatchLayout()
+    if not space.basis.pointwise:
+        raise ValueError(
+            "exp(i strength . x) is not periodic in a crystal. Use H + Kick(strength)."
+        )
     survey.vector("strength", strength, axes := space.axes("A kick"))
     batch = hamiltonian._batch_with(state, **survey.shapes)
     vector = BatchLayout(batch, device=state.phi.device).vector("strength", strength, axes)

@@ -10,8 +10,9 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, collapse, tensors
-from torchpt.equilibrium.eigenstates import EPS, Eigenstates, is_dense, lowest, spread
+from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, spread
 from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.search import EPS
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import BoundTerm, Context
 
@@ -44,6 +45,7 @@ class ThermalProblem(Batched):
     linear: Operator
     terms: tuple[BoundTerm, ...]
     reservoir: Reservoir
+    guess: Tensor | None = None
 
     @classmethod
     def of(
@@ -110,7 +112,9 @@ class ThermalProblem(Batched):
         if spare:
             filling = torch.nn.functional.pad(filling, (0, vectors.shape[2] - filling.shape[2]))
         phi = vectors[:, :, : filling.shape[-1]].contiguous()
-        return Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
+        density = Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
+        density.occupations = filling
+        return density
 
     def operator(self, density: Density) -> Operator:
         """H(rho)."""

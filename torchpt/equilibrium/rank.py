@@ -31,11 +31,11 @@ def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     energies, space = solution.levels.energies, problem.space
     if energies.shape[-1] == space.size:
         return problem.reservoir.fill(energies, solution.blur)[0]
-    known, axes = solution.occupations.shape[-1] + 1, space.grid("A matrix-free solve").ndim
+    known, axes = solution.occupations.shape[-1] + 1, len(space.basis.periodic)
     heights = energies[..., :known] - energies[..., :1]
     # The n-th level lies at n^power, between the laws of a harmonic well and of a box.
     power = (heights[..., -1:] / heights.mean(-1, keepdim=True) - 1).nan_to_num(0.0)
-    last = min(space.size, 100 * known)
+    last = max(min(space.basis.max_rank, 100 * known), known)
     index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
     beyond = heights[..., -1:] * (index / known) ** power.clamp(1 / axes, 2 / axes)
     energies = energies[..., :1] + torch.cat([heights, beyond], -1)

@@ -5,6 +5,7 @@ state. Work goes in rounds. A round holds matrix-free exchange fixed in its comp
 member whose round stalls starts the next from its best point with stronger damping.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import squared_norm
-from torchpt.core.batch import Batched, map_tensors, per_member, put, take
+from torchpt.core.batch import Batched, map_tensors, member_count, per_member, put, take
 from torchpt.equilibrium.eigenstates import is_dense
 from torchpt.equilibrium.problem import SPLIT, Equilibrium, ThermalProblem
 from torchpt.equilibrium.screening import screened
@@ -47,15 +48,26 @@ class Goal(Batched):
     enough: Tensor
 
 
-def first_iterate(problem: ThermalProblem, solution: Equilibrium) -> Iterate:
-    """Start from a damped step towards the mean field of `solution`."""
-    density = problem.density(solution)
-    mixed = replace(problem, terms=_split(problem, density)[0])
-    field = _field(mixed, density)
-    assert field.local is not None
-    field = replace(field, local=screened(mixed, density, field.local))
-    untried = replace(solution, residual=torch.full_like(solution.residual, torch.inf))
-    return Iterate(map_tensors(lambda x: _DAMPING * x.nan_to_num(0, 0, 0), field), untried)
+def guessed_field(problem: ThermalProblem, charge: Tensor) -> Operator:
+    """The mean field of `charge` `(B, spins, points)`, for terms that are all local."""
+    nothing = problem.no_orbitals(member_count(problem))
+    density = Density(problem.space, nothing, nothing[..., :0])
+    density.by_spin = charge
+    return _field(problem, density)
+
+
+def first_iterate(
+    problem: ThermalProblem, solution: Equilibrium, field: Operator | None
+) -> Iterate:
+    """Start from `field`, or else from a damped step towards the mean field of `solution`."""
+    if field is None:
+        density = problem.density(solution)
+        mixed = replace(problem, terms=_split(problem, density)[0])
+        field = _field(mixed, density)
+        assert field.local is not None
+        field = replace(field, local=screened(mixed, density, field.local))
+        field = map_tensors(lambda x: _DAMPING * x.nan_to_num(0, 0, 0), field)
+    return Iterate(field, replace(solution, residual=torch.full_like(solution.residual, torch.inf)))
 
 
 def converge(problem: ThermalProblem, current: Iterate, rank: int, goal: Goal) -> Iterate:
@@ -137,9 +149,13 @@ class _Round:
         )
         density = problem.density(solution)
         output = _field(problem, density)
-        residual = _residual(replace(problem, linear=problem.linear + output, terms=()), solution)
         step = map_tensors(torch.sub, output, field)
         assert step.local is not None
+        if problem.space.basis.pointwise:
+            fixed = replace(problem, linear=problem.linear + output, terms=())
+            residual = _residual(fixed, solution)
+        else:
+            residual = _residual_bound(density, solution, step.local)
         step = replace(step, local=screened(problem, density, step.local))
 
         trial = Iterate(field, replace(solution, residual=residual))
@@ -173,7 +189,8 @@ def _unpack(x: Tensor, weight: Tensor, like: Operator) -> Operator:
     split, matrix = like.local[0].numel(), like.matrix
     if matrix is not None:
         matrix = torch.complex(*x[:, split:].unflatten(1, (*matrix.shape[1:], 2)).unbind(-1))
-    return Operator(x[:, :split].unflatten(1, like.local.shape[1:]) / weight, matrix=matrix)
+    local = x[:, :split].unflatten(1, like.local.shape[1:]) / weight
+    return replace(like, local=local, matrix=matrix)
 
 
 def _split(
@@ -203,13 +220,20 @@ def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProb
 
 def _field(problem: ThermalProblem, density: Density) -> Operator:
     """The mean field as a diagonal and a matrix, with one entry per member."""
-    field = Operator(density.phi.real.new_zeros(1, 1, problem.space.size))
+    points = math.prod(problem.space.basis.point_shape)
+    field = problem.space.potential(density.phi.real.new_zeros(1, 1, points))
     field += total(problem.terms, problem.context(density))
     if field.actions:
         field = Operator(field.local, matrix=replace(field, local=None).dense(density.phi))
     if field.matrix is not None:
         field = replace(field, matrix=field.matrix.to(density.phi.dtype))
     return map_tensors(lambda x: x.expand(len(density.phi), *x.shape[1:]), field)
+
+
+def _residual_bound(density: Density, solution: Equilibrium, change: Tensor) -> Tensor:
+    """A bound on `_residual` that needs no transform, if H has changed by a potential."""
+    weight = density.space.weight * squared_norm(solution.occupations, 2)
+    return solution.levels.error + ((density.by_spin * change**2).sum((1, 2)) / weight).sqrt()
 
 
 def _residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:

@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import collapse, map_tensors, member_count, take
-from torchpt.equilibrium.eigenstates import EPS, is_dense, spread
+from torchpt.equilibrium.eigenstates import is_dense, spread
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import Goal, converge, first_iterate
+from torchpt.equilibrium.scf import Goal, converge, first_iterate, guessed_field
+from torchpt.equilibrium.search import EPS
 
 _TOLERANCE = 1e-10
+_CRYSTAL_TOLERANCE = 1e-9
 _SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
+_FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density
 _ROUGH = 1e-3  # the residual at which an automatic rank is first judged
 
 
@@ -26,8 +29,9 @@ def equilibrate(
     first, kind = distinct(problem)
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
-    aim = (100 * EPS * spread(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
-    goal = Goal(aim, _SLACK * aim)
+    floor = (100 * EPS * spread(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    aim = floor if problem.space.basis.pointwise else floor.clamp(min=_CRYSTAL_TOLERANCE)
+    goal = Goal(aim, _SLACK * floor)
     if tolerance is not None:
         goal = Goal(*[torch.full_like(aim, tolerance)] * 2)
     working = rank or least_rank(problem.reservoir, empty.shape[1])
@@ -49,8 +53,8 @@ def equilibrate(
 
 def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
     """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
-    rank, size = solution.occupations.shape[-1], problem.space.size
-    needed = int(needed_rank(unrestricted(problem, solution)).max())
+    rank, size = solution.occupations.shape[-1], problem.space.basis.max_rank
+    needed = min(int(needed_rank(unrestricted(problem, solution)).max()), size)
     if needed <= rank:
         return None
     if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate
@@ -79,9 +83,14 @@ def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -
 
 def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal) -> Equilibrium:
     rough = map_tensors(lambda x: x.clamp(min=_ROUGH), goal)
-    solution = _magnetised(problem, _linear(problem, rank, grow, rough.aim))
+    field = None if problem.guess is None else guessed_field(problem, problem.guess)
+    if field is None:
+        solution = _magnetised(problem, _linear(problem, rank, grow, rough.aim))
+    else:
+        screened = replace(problem, linear=problem.linear + field)
+        solution = _linear(screened, rank, grow, rough.aim.clamp(min=_FIRST))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
-    rank, current = solution.occupations.shape[-1], first_iterate(problem, solution)
+    rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
     for stage in [rough] * grow + [goal]:
         larger: int | None = rank

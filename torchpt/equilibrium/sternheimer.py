@@ -10,8 +10,9 @@ from torch import Tensor
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import combine, overlap
 from torchpt.core.errors import GradientError
-from torchpt.equilibrium.eigenstates import EPS, is_dense, preconditioner, spread, trial_vectors
+from torchpt.equilibrium.eigenstates import is_dense, spread
 from torchpt.equilibrium.rank import LOSS
+from torchpt.equilibrium.search import EPS, preconditioner, trial_vectors
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
 from torchpt.solvers.dense import eigh_shared

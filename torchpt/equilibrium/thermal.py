@@ -4,6 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -14,7 +15,9 @@ from torchpt.core import inputs
 from torchpt.core.batch import describe_member, flatten, tensors
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.inputs import Device, Values
+from torchpt.core.layout import BatchLayout
 from torchpt.core.state import State
+from torchpt.equilibrium.guess import atomic_guess
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank, unrestricted
@@ -98,6 +101,9 @@ def thermal_state(
 
     system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
     problem = ThermalProblem.of(system, instant.to(device), reservoir, bool(self_consistent))
+    if hamiltonian._ions is not None and problem.terms:
+        layout = BatchLayout(batch, device=device)
+        problem = replace(problem, guess=atomic_guess(hamiltonian._ions, space, layout, reservoir))
     solution, converged = equilibrate(problem, None if rank is None else int(rank), tolerance)
     _check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if rank is not None:
@@ -129,10 +135,11 @@ def _check_options(hamiltonian: object, rank: object, self_consistent: object) -
     if self_consistent not in (True, False):
         raise ValueError(f"self_consistent is {self_consistent!r}. Give True or False.")
     whole = isinstance(rank, numbers.Integral) and not isinstance(rank, bool)
-    if rank is not None and not (whole and 1 <= int(rank) <= hamiltonian.size):  # type: ignore[call-overload]
+    most = hamiltonian._space.basis.max_rank
+    if rank is not None and not (whole and 1 <= int(rank) <= most):  # type: ignore[call-overload]
         raise ValueError(
             f"rank is {rank!r}. Give one whole number from 1 to the Hamiltonian's size, "
-            f"{hamiltonian.size}, or None to have it chosen."
+            f"{most}, or None to have it chosen."
         )
 
 
@@ -173,10 +180,10 @@ def _check_room(space: Space, reservoir: Reservoir, rank: int | None) -> None:
     least = least_rank(reservoir, math.prod(space.blocks))
     most = f"{reservoir.count.max().item() * space.weight:g} electrons"
     most += " of one spin" if reservoir.count.shape[1] > 1 else ""
-    if least > space.size:
+    if least > space.basis.max_rank:
         raise ValueError(
-            f"{most} need {least} orbitals, and the Hamiltonian has only {space.size}. "
-            "Use fewer electrons, or a larger grid or basis."
+            f"{most} need {least} orbitals, and the Hamiltonian has only "
+            f"{space.basis.max_rank}. Use fewer electrons, or a larger grid, basis or cutoff."
         )
     if rank is not None and least > rank:
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
+from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.space import Space
 from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
@@ -18,11 +19,18 @@ class Binding(BatchLayout):
 
     space: Space
 
+    @property
+    def plane_waves(self) -> PlaneWaves:
+        """The basis, for the terms of a crystal."""
+        if not isinstance(self.space.basis, PlaneWaves):
+            raise ValueError("The terms of a crystal need its plane waves. Use H + term.")
+        return self.space.basis
+
     def on_points(self, name: str, value: Any) -> Tensor:
         """A function of the coordinates, or its values, as real `(B or 1, points)`."""
         basis = self.space.basis
         if callable(value):
-            values = self.evaluate(name, value, *self.space.grid(name).coordinates)
+            values = self.evaluate(name, value, *basis.coordinates)
         else:
             values = inputs.as_real(name, value)
         shape, points = basis.point_shape, math.prod(basis.point_shape)
@@ -40,7 +48,7 @@ class Binding(BatchLayout):
     def matrix(self, name: str, value: Any) -> Operator:
         """Hermitian matrices as an operator, real or diagonal where they allow it."""
         matrix = self.flat(name, inputs.as_hermitian(name, value, self.space.size), 2)[:, None]
-        if not matrix.requires_grad:
+        if not matrix.requires_grad and self.space.basis.pointwise:
             if matrix.is_complex() and not matrix.imag.any():
                 matrix = matrix.real.contiguous()
             diagonal = matrix.diagonal(dim1=-2, dim2=-1)

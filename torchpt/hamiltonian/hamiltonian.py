@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpt.atoms.ions import Ions
+from torchpt.atoms.library import Choices, choose_pseudopotentials
+from torchpt.atoms.structure import Structure
 from torchpt.basis.basis import Basis, FiniteBasis
 from torchpt.basis.grid import Grid
 from torchpt.basis.space import Space
@@ -16,11 +19,15 @@ from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
 from torchpt.core.inputs import Values
 from torchpt.core.state import Factors, State
+from torchpt.hamiltonian import crystal
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
-from torchpt.hamiltonian.term import Term
+from torchpt.hamiltonian.term import BoundTerm, Coupling, Term
 from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.hamiltonian.xc.names import functional_named
+
+_UNCOUPLED = (Coupling.UNABLE, Coupling.EXEMPT)
 
 
 class Hamiltonian:
@@ -36,6 +43,8 @@ class Hamiltonian:
 
     Every parameter may carry batch axes, and `batch_shape` is what they broadcast to.
     """
+
+    _ions: Ions | None = None
 
     def __init__(
         self,
@@ -91,9 +100,80 @@ class Hamiltonian:
                 raise ValueError("position has more than three axes. Give one matrix per axis.")
         return cls(FiniteBasis(size, position), terms, spin, epsilon=epsilon)
 
+    @classmethod
+    def from_atoms(
+        cls,
+        atoms: Any,
+        cutoff: float,
+        *,
+        xc: str = "lda",
+        kpoints: int | Sequence[int] | None = None,
+        kshift: Values = 0,
+        fft: int | Sequence[int] | None = None,
+        pseudopotentials: Choices | None = None,
+        spin: str = "restricted",
+        positions: Values | None = None,
+    ) -> "Hamiltonian":
+        """The Kohn-Sham Hamiltonian of a crystal, or of a molecule in a box, in plane waves.
+
+        Args:
+            atoms: An `ase.Atoms`, in angstrom. A list of them with one cell and formula is a batch.
+            cutoff: The kinetic cut-off of the orbitals, in hartree.
+            xc: "lda", "pbe", or another LDA or GGA of libxc.
+            kpoints: The k-points along each axis, on a mesh centred at Gamma, which comes first.
+            kshift: Moves the mesh by this many steps: one number or three.
+            fft: The density's grid. By default, the smallest fast one that holds twice the sphere
+                of plane waves and respects the symmetry of `atoms`.
+            pseudopotentials: From element to a GTH name, such as "gth-pade-q3", or to a UPF or
+                psp8 file. Other elements get the default of "gth-pade" or, for a GGA, "gth-pbe".
+            spin: "restricted" or "polarized".
+            positions: Cartesian bohr, `(*batch, atoms, 3)`, in place of those of `atoms`. They
+                may need a gradient.
+        """
+        if spin not in ("restricted", "polarized"):
+            raise ValueError(f"spin is {spin!r}. A crystal's is 'restricted' or 'polarized'.")
+        structure, functional = Structure.of(atoms), functional_named(xc)
+        if positions is not None and structure.positions.ndim > 2:
+            raise ValueError("Give a list of atoms or `positions`, not both. Each makes a batch.")
+        positions = structure.positions if positions is None else positions
+        structure.check_positions(positions)
+        mesh = () if kpoints is None else crystal.three_counts("kpoints", kpoints)
+        chosen = choose_pseudopotentials(
+            structure.elements, pseudopotentials, functional.name, functional.gradient_corrected
+        )
+        ions = Ions(structure, chosen, positions)
+        basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, 1 + (spin == "polarized"))
+        hamiltonian = cls(
+            basis, crystal.kohn_sham_terms(ions, functional), spin, kpoints=mesh or None
+        )
+        hamiltonian._ions = ions
+        return hamiltonian
+
+    @property
+    def electrons(self) -> float:
+        """The valence electrons in the neutral cell of a crystal."""
+        total = math.fsum(self._crystal("electrons").charges)
+        return int(total) if total.is_integer() else total
+
+    @property
+    def volume(self) -> float:
+        """The volume of a crystal's cell, in cubic bohr."""
+        return self._crystal("volume").structure.cell.volume
+
+    @property
+    def fft(self) -> tuple[int, ...]:
+        """The shape of a crystal's density grid."""
+        self._crystal("fft")
+        return self._space.basis.point_shape
+
+    def _crystal(self, name: str) -> Ions:
+        if self._ions is None:
+            raise AttributeError(f"Only a Hamiltonian made by from_atoms has `{name}`.")
+        return self._ions
+
     @property
     def size(self) -> int:
-        """Ng, the number of grid points or basis functions."""
+        """Ng, the number of grid points, basis functions or plane waves."""
         return self._space.size
 
     @property
@@ -160,6 +240,7 @@ class Hamiltonian:
                 f"The state's phi has shape {tuple(state.phi.shape)}, and this Hamiltonian needs "
                 f"({wanted}). Build the state for this Hamiltonian."
             )
+        _check_padding(self._space.basis, state)
         return inputs.broadcast({"H": self.batch_shape, "the state": leading[:split], **others})
 
     def _bind(
@@ -175,7 +256,29 @@ class Hamiltonian:
     def _assemble(self, binding: Binding) -> BoundHamiltonian:
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
         ingredients = [term._bind(binding) for term in self.terms]
+        for term, bound in zip(self.terms, ingredients, strict=True):
+            if self._ions and isinstance(bound, BoundTerm) and bound.coupling in _UNCOUPLED:
+                raise ValueError(
+                    f"{type(term).__name__} is a matrix, and a crystal has other plane waves at "
+                    "each k-point. Use Potential, Drive or LocalField, which act on its grid."
+                )
         return BoundHamiltonian.of(self._space, ingredients, epsilon, binding.dtype)
+
+
+def _check_padding(basis: Basis, state: State) -> None:
+    mask = basis.mask(state.phi.device)
+    if mask is None or basis.max_rank == basis.size:
+        return
+    phi = state.phi.detach()[..., basis.max_rank :, :]
+    weights = (phi @ state.sigma.detach() * phi.conj()).sum(-1).abs()
+    outside = ~mask[:, basis.max_rank :]
+    if (
+        weights.reshape(-1, len(mask) if phi.ndim > 2 else 1, phi.shape[-2]) * outside
+    ).max() > 1e-9:
+        raise ValueError(
+            "The state has electrons in the padding of k-points that have fewer plane waves. "
+            "Build it for this cell, cutoff and mesh, with thermal_state."
+        )
 
 
 def _mesh(basis: Basis, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:

@@ -102,9 +102,9 @@ class BoundTerm(Ingredient, ABC):
     def velocity(self, context: Context) -> Tensor | None:
         """Tr(rho dV/dA) = Tr(rho i [V, x]), `(B, axes)`, or `None` if that is always zero."""
         density = context.density
-        positions = density.space.basis.positions(density.phi.device)
-        if self.local and positions.ndim == 2:
+        if self.local and density.space.basis.commutes_with_potentials:
             return None
+        positions = density.space.basis.positions(density.phi.device)
         applied = -2j * self.operator(context)(density.phi)
         axes = torch.eye(len(positions), dtype=torch.float64, device=positions.device)
         moved = (density.space.position(axis[None], applied.dtype)(applied) for axis in axes)
@@ -113,7 +113,7 @@ class BoundTerm(Ingredient, ABC):
     def acceleration(self, context: Context, slope: Tensor, rate: Tensor | None) -> Tensor | None:
         """The time derivative of `velocity`, given dPhi/dt as `slope` and dA/dt as `rate`."""
         keep, density, shift = torch.is_grad_enabled(), context.density, context.vector_potential
-        if self.local and density.space.basis.positions(slope.device).ndim == 2:
+        if self.local and density.space.basis.commutes_with_potentials:
             return None
         with torch.enable_grad():
             lag = context.t.new_zeros(len(slope), requires_grad=True)

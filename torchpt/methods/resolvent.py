@@ -17,6 +17,8 @@ from torchpt.solvers.dense import eigh_shared
 
 _LEVEL_SPACING = 1.2
 _MOST_LEVELS = 8
+_BLOCK_WAVES = 200
+_WAVES_PER_ORBITAL = 8
 
 
 class Resolvent(Batched, ABC):
@@ -96,6 +98,29 @@ class InterpolatedResolvent(Resolvent):
         return apply
 
 
+@dataclass(frozen=True)
+class BlockResolvent(Resolvent):
+    """H in plane waves: exact among the lowest ones, and its diagonal T + mean V on the rest."""
+
+    low: Eigenbasis
+    diagonal: Tensor
+
+    @classmethod
+    def of(cls, operator: Operator, phi: Tensor) -> "BlockResolvent":
+        assert operator.kinetic is not None
+        count = min(max(_BLOCK_WAVES, _WAVES_PER_ORBITAL * phi.shape[2]), DENSE_SIZE, phi.shape[3])
+        diagonal = operator.kinetic.symbol[..., count:]
+        if operator.local is not None:
+            diagonal = diagonal + operator.local.mean((1, 2), keepdim=True)
+        return cls(Eigenbasis.of(operator.dense(phi, count)), diagonal)
+
+    def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
+        low, count = self.low.shifted(a, energies), self.low.values.shape[-1]
+        gaps = self.diagonal[:, :, None] - (0 if energies is None else energies[..., None])
+        factor = (1 + 1j * a * gaps).reciprocal()
+        return lambda x: torch.cat([low(x[..., :count]), factor * x[..., count:]], -1)
+
+
 def backdrop(problem: InitialProblem) -> tuple[Operator, Operator]:
     """The static part of H, and the initial mean field and kinetic energy that complete it."""
     system = problem.system
@@ -108,6 +133,8 @@ def make_resolvent(problem: InitialProblem) -> Resolvent:
     """The eigenbasis where it is affordable, and levels otherwise."""
     static, background = collapse(map_tensors(Tensor.detach, backdrop(problem)))
     operator, phi = static + background, problem.state.phi
+    if not problem.system.space.basis.pointwise:
+        return BlockResolvent.of(operator, phi)
     if phi.shape[-1] <= DENSE_SIZE or operator.kinetic is None:
         return Eigenbasis.of(operator.dense(phi))
     potential = 0 * operator.kinetic.symbol[:1, :1] if operator.local is None else operator.local

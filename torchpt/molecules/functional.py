@@ -17,6 +17,7 @@ from torchpt.basis.operator import Operator
 from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
+from torchpt.hamiltonian.xc.libxc import pointwise
 
 _CHUNK_VALUES = 2**21  # in the largest temporary tensor
 _BLOCK_POINTS = 4096
@@ -49,12 +50,7 @@ class Functional(Term):
 
     def pointwise(self, inputs: np.ndarray) -> np.ndarray:
         """For `(spins, variables, points)`, the derivatives, then the energy per electron."""
-        spins, _, points = inputs.shape
-        shaped = inputs[:, 0] if self.kind == "LDA" else inputs
-        energy, slopes = self.numint.eval_xc_eff(
-            self.xc, shaped if spins == 2 else shaped[0], deriv=1, xctype=self.kind
-        )[:2]
-        return np.concatenate([slopes.reshape(-1, points), energy[None]])
+        return pointwise(self.numint, self.xc, self.kind, inputs)
 
     def _bind(self, binding: Binding) -> BoundTerm:
         cache = self.cache and [(binding.cast(x), binding.cast(w)) for x, w in self.cache]

@@ -45,7 +45,8 @@ class Field(Term):
                 )
             envelope = bind_envelope(binding, "The field's pulse", self.pulse)
             return Driven(space.position(direction, binding.dtype), envelope, "field")
-        space.grid("The velocity gauge")
+        if not space.basis.commutes_with_potentials:
+            space.grid("The velocity gauge")
         if not isinstance(self.pulse, Pulse):
             raise ValueError(
                 "The velocity gauge needs the integral of the field, which a plain function does "

@@ -1,0 +1,1 @@
+"""Which nuclei, with which pseudopotentials? Structures, readers and the Ewald sum."""

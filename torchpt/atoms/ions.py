@@ -1,0 +1,113 @@
+"""The ions of a crystal, and the sums over them that live on the density's grid."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.atoms.free_atom import free_atom
+from torchpt.atoms.pseudopotential import STEP, Pseudopotential, spherical_transform
+from torchpt.atoms.spline import RadialSplines, spline_coefficients
+from torchpt.atoms.structure import Structure
+from torchpt.basis.cell import Cell
+from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.core import inputs
+from torchpt.core.algebra import phase
+from torchpt.core.layout import BatchLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Ions:
+    """A structure with its pseudopotentials. `given` are its positions, as the user gave them.
+
+    The sums take `positions` `(B, atoms, 3)`, and are differentiable in them.
+    """
+
+    structure: Structure
+    pseudopotentials: Mapping[str, Pseudopotential]
+    given: inputs.Values
+
+    @property
+    def charges(self) -> list[float]:
+        return [self.pseudopotentials[symbol].charge for symbol in self.structure.symbols]
+
+    def positions(self, layout: BatchLayout) -> Tensor:
+        """Cartesian bohr, float64 `(B or 1, atoms, 3)`."""
+        return layout.flat("positions", inputs.as_real("positions", self.given), 2)
+
+    def local_potential(self, basis: PlaneWaves, positions: Tensor) -> Tensor:
+        """The sum of the local pseudopotentials, `(B, points)`."""
+        return self._superpose(basis, positions, _local_form, torch.ones_like(positions[..., 0]))
+
+    def atomic_density(self, basis: PlaneWaves, positions: Tensor, weights: Tensor) -> Tensor:
+        """The sum of the free atoms' valence densities times `weights` `(B, atoms)`."""
+        return self._superpose(basis, positions, _density_form, weights)
+
+    def core_density(self, basis: PlaneWaves, positions: Tensor) -> Tensor | None:
+        """The density `(B, points)` of the core corrections, if there are any.
+
+        It is summed in real space, as in ABINIT, so that it is never negative.
+        """
+        steps = Cell(basis.cell.vectors / np.array(basis.shape)[:, None])
+        shape, total = torch.tensor(basis.shape, device=positions.device), None
+        for element, pseudo in self.pseudopotentials.items():
+            if pseudo.core is None:
+                continue
+            table = positions.new_tensor(spline_coefficients(pseudo.core[None]))
+            core = RadialSplines(table[None], STEP)
+            reach = STEP * len(pseudo.core) + np.linalg.norm(steps.vectors, axis=1).sum() / 2
+            around = steps.translations(reach, positions.device)
+            for site in self.structure.sites(element):
+                atom = positions[:, site, None]
+                apart = around - steps.wrapped(atom)
+                index = steps.fractional((atom + apart).detach()).round().long() % shape
+                flat = (index[..., 0] * shape[1] + index[..., 1]) * shape[2] + index[..., 2]
+                if total is None:
+                    total = positions.new_zeros(len(positions), math.prod(basis.shape))
+                total = total.scatter_add(1, flat, core((apart.square().sum(-1) + 1e-20).sqrt())[0])
+        return total
+
+    def _superpose(
+        self,
+        basis: PlaneWaves,
+        positions: Tensor,
+        form: Callable[[Pseudopotential, PlaneWaves], np.ndarray],
+        weights: Tensor,
+    ) -> Tensor:
+        """The sum of a spherical function about each atom, from its Fourier transform `form`."""
+        angles, lines = -2 * math.pi * basis.cell.fractional(positions), []
+        for axis, n in enumerate(basis.shape):
+            frequencies = torch.fft.rfftfreq if axis == 2 else torch.fft.fftfreq
+            index = frequencies(n, 1 / n, dtype=torch.float64, device=positions.device)
+            lines.append(phase(angles[..., axis, None] * index))
+        modes = positions.new_zeros(())
+        for element, pseudo in self.pseudopotentials.items():
+            sites = self.structure.sites(element)
+            x, y, z = (line[:, sites] for line in lines)
+            planes = (weights[:, sites, None] * x)[..., None] * y[:, :, None]
+            structure = (planes.flatten(2).mT @ z).unflatten(1, basis.shape[:2])
+            modes = modes + structure * positions.new_tensor(form(pseudo, basis))
+        values = torch.fft.irfftn(modes, basis.shape, norm="forward")
+        return values.flatten(1) / basis.cell.volume
+
+
+@functools.lru_cache(maxsize=8)
+def _local_form(pseudo: Pseudopotential, basis: PlaneWaves) -> np.ndarray:
+    return _on_modes(pseudo.local_form_factor, basis)
+
+
+def _density_form(pseudo: Pseudopotential, basis: PlaneWaves) -> np.ndarray:
+    return _on_modes(functools.partial(spherical_transform, free_atom(pseudo).density), basis)
+
+
+def _on_modes(transform: Callable[[np.ndarray], np.ndarray], basis: PlaneWaves) -> np.ndarray:
+    """A form factor on the modes that couple two plane waves of the basis, and zero beyond."""
+    vectors, inside = basis.modes
+    squares = np.square(vectors).sum(0)
+    kept, values = inside & (squares <= 8 * basis.cutoff + 1e-6), np.zeros_like(squares)
+    values[kept] = transform(np.sqrt(squares[kept]))
+    return values

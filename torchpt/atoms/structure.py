@@ -1,0 +1,133 @@
+"""The nuclei of a crystal, read from ASE's `Atoms` and checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.atoms.extra import require
+from torchpt.basis.cell import Cell
+from torchpt.core import inputs
+
+BOHR = 0.529177210903
+"""In angstrom (CODATA 2018)."""
+_CLOSEST = 0.5  # bohr; the shortest bond, that of H2, is 1.4
+_VACUUM = 5.0  # bohr between a molecule and its images, which is more than any bond
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Atoms in a cell, or a batch of their geometries.
+
+    Attributes:
+        positions: Cartesian bohr, `(*batch, atoms, 3)`.
+        moments: The magnetic moments `(*batch, atoms)` that a ground state starts from.
+        isolated: No axis is marked periodic.
+    """
+
+    cell: Cell
+    symbols: tuple[str, ...]
+    positions: Tensor
+    moments: Tensor
+    isolated: bool
+
+    @classmethod
+    def of(cls, atoms: Any) -> "Structure":
+        """From one `ase.Atoms`, or from a list of them, which gives one batch axis."""
+        kind = require("ase").Atoms
+        frames = list(atoms) if isinstance(atoms, list | tuple) else [atoms]
+        if not frames or not all(isinstance(frame, kind) for frame in frames):
+            raise ValueError(
+                f"atoms is {atoms!r}. Give an ase.Atoms or a list of them, such as "
+                "ase.build.bulk('Si') or ase.io.read('crystal.cif')."
+            )
+        first = frames[0]
+        for index, frame in enumerate(frames):
+            _check_sites(frame)
+            if frame.get_chemical_symbols() != first.get_chemical_symbols():
+                raise ValueError(
+                    f"Geometry {index} is {frame.symbols} and geometry 0 is {first.symbols}. A "
+                    "batch has the same elements in the same order. Build a Hamiltonian for each."
+                )
+            if not np.allclose(frame.cell.array, first.cell.array, rtol=0, atol=1e-9):
+                raise ValueError(
+                    f"Geometry {index} has another cell than geometry 0. A batch shares one cell, "
+                    "which fixes its plane waves. Build a Hamiltonian for each cell."
+                )
+        pick = 0 if isinstance(atoms, kind) else slice(None)
+        positions = np.stack([frame.positions for frame in frames])[pick] / BOHR
+        moments = np.stack([frame.get_initial_magnetic_moments() for frame in frames])[pick]
+        return cls(
+            Cell(first.cell.array / BOHR),
+            tuple(first.get_chemical_symbols()),
+            inputs.as_real("The atoms' positions", positions),
+            inputs.as_real("The atoms' magnetic moments", moments),
+            not any(frame.pbc.any() for frame in frames),
+        )
+
+    @property
+    def elements(self) -> list[str]:
+        """Each element once, in the order of appearance."""
+        return list(dict.fromkeys(self.symbols))
+
+    def sites(self, element: str) -> list[int]:
+        """The atoms of one element."""
+        return [index for index, symbol in enumerate(self.symbols) if symbol == element]
+
+    def molecule_centre(self) -> np.ndarray | None:
+        """The middle of the atoms, if they are isolated and have vacuum on every side."""
+        fractions = self.cell.fractional(self.positions).reshape(-1, 3).numpy()
+        gaps = (1 - np.ptp(fractions, axis=0)) / self.cell.extent(1.0)
+        if not self.isolated or gaps.min() < _VACUUM:
+            return None
+        return (fractions.min(0) + fractions.max(0)) / 2 @ self.cell.vectors
+
+    def check_positions(self, positions: inputs.Values) -> None:
+        """Refuse `positions` that do not fit these atoms, or in which two of them overlap."""
+        points, count = inputs.as_real("positions", positions), len(self.symbols)
+        if points.shape[-2:] != (count, 3):
+            raise ValueError(
+                f"positions has shape {tuple(points.shape)}. Give Cartesian bohr as "
+                f"(..., {count}, 3), one row per atom."
+            )
+        flat = points.detach().reshape(-1, count, 3)
+        if len(self.cell.translations(_CLOSEST, flat.device)) > 1:
+            raise ValueError("The cell is so small that atoms overlap their images. Use angstrom.")
+        apart = self.cell.wrapped(flat[:, :, None] - flat[:, None])
+        distances = torch.linalg.vector_norm(apart, dim=-1)
+        distances.diagonal(dim1=1, dim2=2).fill_(torch.inf)
+        if distances.min() < _CLOSEST:
+            member, i, j = np.unravel_index(int(distances.argmin()), distances.shape)
+            raise ValueError(
+                f"Atoms {i} ({self.symbols[i]}) and {j} ({self.symbols[j]}) overlap"
+                f"{f' in geometry {member}' * (len(flat) > 1)}: they, or their images, are "
+                f"{distances.min().item() * BOHR:.2g} angstrom apart. Remove the duplicate, or "
+                "check that fractional coordinates were not given as Cartesian ones."
+            )
+
+
+def _check_sites(atoms: Any) -> None:
+    if len(atoms) == 0:
+        raise ValueError("There are no atoms. Give at least one.")
+    vectors = atoms.cell.array
+    if not np.isfinite(vectors).all() or not (
+        abs(np.linalg.det(vectors)) > 1e-6 * atoms.cell.lengths().prod()
+    ):
+        raise ValueError(
+            "The atoms have no cell of three independent vectors. Set atoms.cell, or put a "
+            "molecule or slab in a box with atoms.center(vacuum=4.0)."
+        )
+    if not atoms.numbers.all():
+        raise ValueError("An atom is the unknown element 'X'. Remove it, or give it an element.")
+    # ASE keeps the occupancies of a CIF file in `info`, and those of a PDB file in `arrays`.
+    shares = [x for site in atoms.info.get("occupancy", {}).values() for x in site.values()]
+    shares += list(atoms.arrays.get("occupancy", ()))
+    if any(share not in (".", "?") and abs(float(share) - 1) > 1e-3 for share in shares):
+        raise ValueError(
+            "Some sites have partial occupancies. Build an ordered supercell in which each site "
+            "holds one atom, and delete atoms.info['occupancy']."
+        )
+    if atoms.get_initial_magnetic_moments().ndim > 1:
+        raise ValueError("The magnetic moments are vectors, and spin is collinear. Give numbers.")

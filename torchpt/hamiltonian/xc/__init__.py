@@ -1,0 +1,1 @@
+"""What are exchange and correlation? One file per functional."""

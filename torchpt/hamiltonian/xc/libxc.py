@@ -1,0 +1,78 @@
+"""Any other LDA or GGA, from libxc through PySCF. It runs on the CPU and has no gradient."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.atoms.extra import require
+from torchpt.core.numpy_call import through_numpy
+from torchpt.hamiltonian.xc.functional import FLOOR, Evaluation, Functional
+
+# By libxc's numbers, the names that pseudopotentials go by.
+_NAMES: dict[tuple[int, ...], str] = {(101, 130): "pbe", (116, 133): "pbesol", (106, 131): "blyp"}
+_NAMES |= {(106, 132): "bp86", (110, 131): "olyp", (162,): "hcth120", (164,): "hcth407"}
+_SHORT_NAMES = {"pz": "LDA_X,LDA_C_PZ", "vwn": "LDA_X,LDA_C_VWN", "pw": "LDA_X,LDA_C_PW"}
+_CHOICES = "Use 'lda', 'pbe', or an LDA or GGA of libxc such as 'pbesol' or 'LDA_X,LDA_C_PZ'."
+_REFUSAL = (
+    "Functionals from libxc have no gradient. Use xc='lda' or 'pbe', or take finite differences "
+    "over a batch."
+)
+
+
+@dataclass(frozen=True)
+class Libxc(Functional):
+    """`code` describes the functional as PySCF does."""
+
+    code: str
+    name: str
+    gradient_corrected: bool
+
+    @classmethod
+    def named(cls, xc: str) -> "Libxc":
+        """Look `xc` up, and refuse what is not a plain LDA or GGA."""
+        libxc = require("pyscf.dft.libxc")
+        # Alone, PySCF would read these as a correlation with no exchange.
+        code = _SHORT_NAMES.get(xc.lower(), xc)
+        try:
+            hybrid, parts = libxc.parse_xc(code)
+            kind, exact = libxc.xc_type(code), any(hybrid[:2]) or libxc.is_hybrid_xc(code)
+        except (KeyError, ValueError, IndexError, RuntimeError, NotImplementedError) as error:
+            raise ValueError(f"Unknown functional xc={xc!r}. {_CHOICES}") from error
+        if exact:
+            raise ValueError(
+                f"xc={xc!r} is a hybrid functional, and crystals have no exact exchange. {_CHOICES}"
+            )
+        dispersion = require("pyscf.scf.dispersion").parse_dft(code)[2]
+        if kind not in ("LDA", "GGA") or libxc.is_nlc(code) or dispersion:
+            what = "a meta-GGA" if kind == "MGGA" else "neither a plain LDA nor a plain GGA"
+            raise ValueError(f"xc={xc!r} is {what}, which crystals do not support. {_CHOICES}")
+        numbers = tuple(sorted(int(number) for number, _ in parts))
+        return cls(code, "lda" if kind == "LDA" else _NAMES.get(numbers, xc), kind == "GGA")
+
+    def __call__(self, n: Tensor, gradient: Tensor | None) -> Evaluation:
+        n = n.clamp(min=FLOOR)
+        variables = n[:, :, None] if gradient is None else torch.cat([n[:, :, None], gradient], 2)
+        found = through_numpy(self._pointwise, variables.movedim(0, 2).flatten(2), _REFUSAL)
+        found = found.unflatten(1, (len(n), -1)).movedim(1, 0)
+        slopes = found[:, :-1].unflatten(1, variables.shape[1:3])
+        flux = None if gradient is None else slopes[:, :, 1:]
+        return Evaluation(found[:, -1] * n.sum(1), slopes[:, :, 0], flux)
+
+    def _pointwise(self, variables: np.ndarray) -> np.ndarray:
+        """For `(spins, 1 or 4, points)`, the derivatives, then the energy per electron."""
+        numint = require("pyscf.dft.numint").NumInt()
+        kind = "GGA" if self.gradient_corrected else "LDA"
+        return pointwise(numint, self.code, kind, variables)
+
+
+def pointwise(numint: Any, code: str, kind: str, variables: np.ndarray) -> np.ndarray:
+    """Call PySCF on `(spins, variables, points)`: the derivatives, then the energy per electron."""
+    spins, _, points = variables.shape
+    shaped = variables[:, 0] if kind == "LDA" else variables
+    energy, slopes = numint.eval_xc_eff(
+        code, shaped if spins == 2 else shaped[0], deriv=1, xctype=kind
+    )[:2]
+    return np.concatenate([slopes.reshape(-1, points), energy[None]])
