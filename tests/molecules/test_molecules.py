@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 import torch
 
@@ -194,3 +195,28 @@ def with_extra_potential():
 def test_what_would_differ_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         tp.from_pyscf(build())
+
+
+@pytest.mark.parametrize("xc", ["pbe", "hse06"])
+def test_electrons_of_one_spin_move_as_under_pyscfs_own_fock_matrix(xc):
+    mf = kohn_sham(gto.M(atom="H", basis="cc-pvdz", spin=1, verbose=0), xc).run(conv_tol=1e-12)
+    hamiltonian, state = tp.from_pyscf(mf)
+    kicked, method = hamiltonian + tp.Kick((0, 0, 0.01)), tp.PTGauss(0.1)
+    result = tp.propagate(kicked, state, [0, 1], method=method, observables=["dipole"])
+    assert result.stats["iterations"] < 100
+    overlap, z = mf.get_ovlp(), mf.mol.intor("int1e_r")[2]
+    orbital = scipy.linalg.expm(0.01j * np.linalg.solve(overlap, z)) @ mf.mo_coeff[0][:, 0]
+
+    def slope(_, c):
+        dm = np.array([np.outer(c, c.conj()), 0 * overlap])
+        return -1j * np.linalg.solve(overlap, mf.get_fock(dm=dm)[0] @ c)
+
+    c = scipy.integrate.solve_ivp(slope, (0, 1), orbital, rtol=1e-6, atol=1e-8).y[:, -1]
+    assert result.observables["dipole"][-1, 2] == pytest.approx((c.conj() @ z @ c).real, rel=1e-3)
+
+
+def test_a_valence_basis_without_its_core_potential_gets_a_warning():
+    for basis in ("sbkjc", gto.basis.load("sbkjc", "Be")):
+        mf = scf.RHF(gto.M(atom="Be", basis=basis, verbose=0)).run()
+        with pytest.warns(tp.InputWarning, match="Be was made for a core potential"):
+            tp.from_pyscf(mf)

@@ -1,5 +1,6 @@
 """A converged PySCF object as a Hamiltonian and a state."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from torchpt.basis.basis import FiniteBasis
 from torchpt.basis.operator import Operator
+from torchpt.core.errors import InputWarning
 from torchpt.core.inputs import CPU
 from torchpt.core.state import Factors, State
 from torchpt.equilibrium.rank import CUTOFF
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Term
+from torchpt.molecules import cores
 from torchpt.molecules.coulomb import two_electron_terms
 from torchpt.molecules.functional import Functional
 
@@ -32,6 +35,13 @@ def from_pyscf(mf: Any) -> tuple[Hamiltonian, State]:
         ValueError: If `mf` has not converged, or holds physics that would be lost.
     """
     _check(mf)
+    if lacking := cores.lacking(mf.mol):
+        warnings.warn(
+            f"The basis of {', '.join(lacking)} was made for a core potential, and mf.mol has "
+            "none, so the core electrons fill valence functions. Give gto.M its ecp or pseudo.",
+            InputWarning,
+            stacklevel=2,
+        )
     mf = mf.copy()
     mf.mol, mf.verbose = mf.mol.copy(), 0
     overlap = np.asarray(mf.get_ovlp())
@@ -158,7 +168,9 @@ def _verify(mf: Any, basis: np.ndarray, hamiltonian: Hamiltonian, state: State) 
     time = torch.zeros(1, dtype=torch.float64, device=CPU)
     ours = system.operator(time, density).dense(density.phi)[0].numpy()
     energy = sum(value.item() for value in system.energies(time, density).values())
-    misfit = max(np.abs(ours - fock).max(), abs(energy - mf.energy_tot(dm, core, potential)))
+    # Where a spin has no density its xc potential is rounding noise, so compare F rho.
+    difference = (ours - fock) @ density.matrix[0].numpy() if hasattr(mf, "xc") else ours - fock
+    misfit = max(np.abs(difference).max(), abs(energy - mf.energy_tot(dm, core, potential)))
     if not misfit <= _AGREEMENT:
         raise ValueError(
             f"mf is a {type(mf).__name__} whose Fock matrix or energy has a term that torchpt "

@@ -21,6 +21,7 @@ from torchpt.hamiltonian.xc.libxc import pointwise
 
 _CHUNK_VALUES = 2**21  # in the largest temporary tensor
 _BLOCK_POINTS = 4096
+_LARGEST_POTENTIAL = 3.0  # hartree, at a density of 0.1, where a finite one is below 1
 _REFUSAL = (
     "PySCF's density functionals have no gradient. Use Hartree-Fock, or take finite differences "
     "over a batch."
@@ -36,6 +37,11 @@ class Functional(Term):
         used = mf.grids.weights != 0
         self.points, self.weights = mf.grids.coords[used], mf.grids.weights[used]
         megabytes = 8e-6 * (1 if self.kind == "LDA" else 4) * len(self.points) * basis.shape[1]
+        # The potential of PBE and its relatives diverges for a spin that has no electrons.
+        self.diverges = self.kind == "MGGA"
+        if self.kind == "GGA":
+            one_spin = np.multiply.outer([0.1, 0], np.ones((4, 1)))
+            self.diverges = not abs(self.pointwise(one_spin)[4, 0]) < _LARGEST_POTENTIAL
         self.cache = list(self.blocks()) if megabytes <= mf.max_memory / 2 else None
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -50,7 +56,10 @@ class Functional(Term):
 
     def pointwise(self, inputs: np.ndarray) -> np.ndarray:
         """For `(spins, variables, points)`, the derivatives, then the energy per electron."""
-        return pointwise(self.numint, self.xc, self.kind, inputs)
+        found = pointwise(self.numint, self.xc, self.kind, inputs)
+        if self.diverges and len(inputs) == 2:  # it acts on nothing, but its noise stalls solvers
+            found[:-1] = np.where(np.repeat(inputs[:, 0] == 0, inputs.shape[1], 0), 0, found[:-1])
+        return found
 
     def _bind(self, binding: Binding) -> BoundTerm:
         cache = self.cache and [(binding.cast(x), binding.cast(w)) for x, w in self.cache]
