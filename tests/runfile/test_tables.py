@@ -66,9 +66,11 @@ def curve(text, decimal=None, columns=None, units=None):
         ("1;1,5\n2;1.250", "both 1.250 and 1,5"),
         ("0,5,1,5\n1,5,2,5", "4 columns"),
         ("0,1\n0,2", "repeat"),
-        ("t (fs),E\n0,1\n1,2", "not a known unit for each"),
-        ("t (ms),E (mV/m)\n0,1\n1,2", "mentions ms, mV/m"),
-        ("T (FS),E\n0,1\n1,2", "mentions FS"),
+        ("t (fs),E\n0,1\n1,2", r'units = \["fs", "<unit of column 2>"\]'),
+        ("t (fs),E (mv/m)\n0,1\n1,2", "may mean MV or mV"),
+        ("0,oops\n1,2\n2,3", "line 1: 'oops'"),
+        ("0 oops\n1 2\n2 3", "line 1: 'oops'"),
+        ("0 1\n1 2\n&\n0 3", "line 3: '&'"),
         ("#N/A,1\n1,2\n2,3", "line 1: '#N/A'"),
         ("0,1\n#DIV/0!,2\n2,3", "line 2: '#DIV/0!'"),
         ("t (eV),E (au)\n0,1\n1,2", "unit of energy"),
@@ -86,15 +88,6 @@ def test_options_settle_it():
     assert curve("1\t1,250\n2\t2,500", ".") == [[1, 1250], [2, 2500]]
     assert curve('"2,5","1,5"\n"1,5","7"') == [[1.5, 7], [2.5, 1.5]]
     assert curve("E,other,t\n5,0,1\n6,0,2", columns=["t", 1]) == [[1, 5], [2, 6]]
-
-
-@pytest.mark.parametrize(
-    "header", ["t (fs),E [V/nm]", "# t(fs)  E(t) (V/nm)", "t,E\nfs,V/nm", "t / fs,E / V/nm"]
-)
-def test_units_in_the_header_are_used(header):
-    expected = curve("0,1\n1,2", units=["fs", "V/nm"])
-    assert curve(header + "\n0,1\n1,2") == expected
-    assert expected[1] == pytest.approx([41.341373, 2 / 514.220675])
 
 
 def test_npy_holds_numbers_and_never_objects():

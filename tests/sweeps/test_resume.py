@@ -17,7 +17,7 @@ from tests.output.reading import read_runs
 from tests.runfile.files import GRID, ONE, RING, assert_same, contents, load, run, write
 from torchpt import cli
 from torchpt.output import storage
-from torchpt.runfile import systems
+from torchpt.runfile import molecule
 from torchpt.sweeps.report import open_result
 
 PULSED = """
@@ -229,7 +229,7 @@ def test_a_full_disk_stops_the_run_and_it_resumes(text, tmp_path, monkeypatch, c
     assert "No space left on device. What was stored before is intact" in capsys.readouterr().err
     stored = storage.load(out / "checkpoints/chunk-000000.pt")["checkpoint"]
     assert 0 < stored["snapshot"]["time"] <= 0.4
-    systems._molecule.cache_clear()
+    molecule.converged.cache_clear()
     tp.resume(out)
     assert_same(load(out), run(tmp_path, text, "direct"))
 

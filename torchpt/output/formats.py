@@ -50,7 +50,7 @@ CHECKPOINT = Format("torchpt checkpoint", [])
 CHUNK = Format("torchpt chunk", [])
 """The dict around the checkpoint in a chunk's file."""
 
-MANIFEST = Format("torchpt run", [])
+MANIFEST = Format("torchpt run", [lambda entries: entries | {"revision": 1}])
 """The entries of `torchpt.json`."""
 
 RESULT = Format("torchpt result", [])

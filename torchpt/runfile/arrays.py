@@ -8,7 +8,6 @@ from pydantic import Field, PlainValidator, StrictInt
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.runfile import units
 from torchpt.runfile.tables import Table
 from torchpt.runfile.toml_table import Spec, table_or
 from torchpt.runfile.values import Scope, Value
@@ -32,6 +31,8 @@ class Curve(File):
 
 
 class _ProfileFile(Curve):
+    unit: str | None = None
+
     def build(self, scope: Scope) -> Tensor:
         from scipy.interpolate import CubicSpline
 
@@ -40,14 +41,18 @@ class _ProfileFile(Curve):
         if grid is None or shape in (grid.shape, (grid.size,)):
             if self.columns or self.units or (grid is None and len(shape) != 1):
                 raise ValueError(
-                    f"{self.file} is read as one value per point, in atomic units. Give just "
-                    "those, and leave out columns and units."
+                    f"{self.file} is read as one value per point. Give just those, with "
+                    'unit = "..." in place of columns and units.'
                 )
-            return inputs.as_tensor(self.file, table.values)
+            return inputs.as_tensor(self.file, table.array(self.unit, "any"))
         if grid.ndim > 1 or len(shape) == 1 or shape[1] == 1:
             raise ValueError(
                 f"{self.file} has shape {shape}, and the grid {grid.shape}. Give a .npy file of "
                 "that shape, or in 1D two columns, x and the value."
+            )
+        if self.unit:
+            raise ValueError(
+                f"{self.file} has two columns. Give both their units, in a list units."
             )
         x, y = table.curve(self.columns, self.units, ("length", "any"))
         points = grid.axes[0].numpy()
@@ -61,7 +66,7 @@ class _ProfileFile(Curve):
 
 
 class _ArrayFile(File):
-    unit: str = "au"
+    unit: str | None = None
 
 
 class _Parts(Spec):
@@ -91,9 +96,9 @@ class Array(Spec):
             flat = torch.complex(*flat.chunk(2, -1)) if self.imag else flat
             array = (flat[0] if self.fixed and flat.ndim > 1 else flat).unflatten(-1, self.shape)
         else:
-            unit = units.known(self.source.unit)
-            units.check_kind(unit, self.kind)
-            array = inputs.as_tensor("", units.to_atomic(self.source.table(scope).values, unit))
+            array = inputs.as_tensor(
+                "", self.source.table(scope).array(self.source.unit, self.kind)
+            )
         if self.rank(scope) not in self.ranks:
             wanted = " or ".join(map(str, self.ranks))
             name = getattr(self.source, "file", "An array")

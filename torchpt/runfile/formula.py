@@ -1,6 +1,7 @@
 """Formulas such as "cos(x) + a*x**2". Their syntax tree is checked and walked, and never run."""
 
 import ast
+import keyword
 import math
 import re
 import warnings
@@ -18,6 +19,7 @@ MAX_LENGTH = 2000
 MAX_DEPTH = 100
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
+_KEYWORD = re.compile(rf"\b(?:{'|'.join(filter(str.islower, keyword.kwlist))})\b")
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs erf erfc floor ceil"
 FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     **{name: (getattr(torch, name), 1) for name in _UNARY.split()},
@@ -57,6 +59,7 @@ class Formula:
     Attributes:
         names: The variables that it reads.
         outside_photon: Those that it reads outside any `photon(...)`.
+        wavelengths: The formula inside each `photon(...)`.
         alias: The variable's name, if the whole formula is one variable.
     """
 
@@ -69,6 +72,7 @@ class Formula:
         self.text = " ".join(text.split())
         self.names: set[str] = set()
         self.outside_photon: set[str] = set()
+        self.wavelengths: list[str] = []
         tree = self._parse()
         self._root = self._compile(tree, 0, True)
         self.alias = tree.id if isinstance(tree, ast.Name) and self.names else None
@@ -83,15 +87,20 @@ class Formula:
         for strange in re.findall(r"[^A-Za-z0-9_ .,()+\-*/%^<>=!]", self.text)[:1]:
             raise self._error(f"the character {strange!r} is not allowed.")
         source = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD](?=[-+]?\d)", r"\1e", self.text)
+        source = _KEYWORD.sub(r"\g<0>__", source)  # so that a parameter may be named lambda
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return ast.parse(source.replace("^", "**"), mode="eval").body
+                tree = ast.parse(source.replace("^", "**"), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
             raise self._error(
                 "it cannot be read. Check the brackets, write * between factors, and put a "
                 "quantity with a unit in [parameters]."
             ) from None
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and keyword.iskeyword(node.id.removesuffix("__")):
+                node.id = node.id.removesuffix("__")
+        return tree
 
     def _compile(self, node: ast.expr, depth: int, outside: bool) -> _Node:
         if depth > MAX_DEPTH:
@@ -120,7 +129,9 @@ class Formula:
                 function, count = FUNCTIONS[name]
                 if len(arguments) != count:
                     raise self._error(f"{name} takes {count} argument{'s' * (count > 1)}.")
-                outside = outside and name != "photon"
+                if name == "photon":
+                    outside = False
+                    self.wavelengths.append(ast.unparse(arguments[0]))
             case ast.Tuple():
                 raise self._error("it has a stray comma. Write decimals with a point.")
             case _:

@@ -6,6 +6,7 @@ FACTS = {
     "chemical_potential": ("hartree", ("spin",)),
     "kick_strength": ("1/bohr", ("axis",)),
     "kick_time": ("hbar/hartree", ()),
+    "kick_sum_rule": ("1", ()),
     "carrier_frequency": ("hartree", ()),
 }
 RESERVED = (

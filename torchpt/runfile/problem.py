@@ -14,12 +14,14 @@ from torchpt.core import memory
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.kick import Kick
+from torchpt.methods.explicit import RK4
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
 from torchpt.runfile import terms
 from torchpt.runfile.reader import RunFile
-from torchpt.runfile.toml_table import build, walk
+from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
 
 Start = Callable[[Scope], State]
@@ -44,9 +46,13 @@ class BatchProblem:
         document, scope = file.document, file.scope(members)
         with _naming("system"):
             scope.system = document.system.build(scope)
-        for index, term in enumerate(document.terms, 1):
+        scope.unperturbed = scope.system
+        for index, spec in _in_order(document.terms):
             with _naming(f"terms[{index}]"):
-                scope.system += term.build(scope)
+                same, term = scope.unperturbed is scope.system, spec.build(scope)
+                scope.system += term
+                if not _is_perturbation(spec, scope):
+                    scope.unperturbed = scope.system if same else scope.unperturbed + term
         with _naming("method"):
             options = {"method": document.method.build(scope), "device": device}
         with _naming("output"):
@@ -58,10 +64,8 @@ class BatchProblem:
             if start is not None:
                 state = start(scope)
             else:
-                state = document.state.start(scope, document.system.state(scope), device=device)
-                if hasattr(state, "mu"):
-                    shape = (len(members), *[2] * (document.state.magnetization is not None))
-                    facts["chemical_potential"] = state.mu.expand(shape)
+                state = document.state.start(scope, document.system, device=device)
+                facts |= _state_facts(state, scope, facts, len(members), options)
                 state = document.state.kicked(scope, state)
             scope.system._batch_with(state)
         phi = state.phi.expand(len(members), *scope.system.blocks, -1, -1)
@@ -136,6 +140,54 @@ def _naming(key: str) -> Iterator[None]:
         raise ValueError(f"{key}: {cause}") from error
 
 
+def _in_order(specs: list[Spec]) -> list[tuple[int, Spec]]:
+    """The numbered terms, with those that need a kinetic term put off until it has been added."""
+    kinetic = next((i for i, x in enumerate(specs, 1) if type(x) is terms.TERMS["kinetic"]), 0)
+
+    def place(entry: tuple[int, Spec]) -> float:
+        needs = isinstance(entry[1], terms.Kick) or getattr(entry[1], "gauge", "") == "velocity"
+        return max(entry[0], kinetic + 0.5) if needs else entry[0]
+
+    return sorted(enumerate(specs, 1), key=place)
+
+
+def _is_perturbation(spec: Spec, scope: Scope) -> bool:
+    """Whether the initial state is found without this term.
+
+    A field in the velocity gauge stays: its A only moves the field-free state into that gauge.
+    """
+    in_length_gauge = isinstance(spec, terms.ElectricField) and spec.gauge != "velocity"
+    return isinstance(spec, terms.Kick) or (in_length_gauge and scope.revision > 1)
+
+
+def _state_facts(
+    state: State, scope: Scope, facts: dict[str, Tensor], count: int, options: dict[str, Any]
+) -> dict[str, Tensor]:
+    """The chemical potential, and the sum of all oscillator strengths along the kick.
+
+    That sum is the current that the kick starts, over its strength. A spectrum whose area falls
+    short of it was saved too sparsely.
+    """
+    found = {}
+    if hasattr(state, "mu"):
+        per_spin = state.mu.ndim > state.energies.ndim - len(scope.system.blocks) - 1  # type: ignore[attr-defined]
+        found["chemical_potential"] = state.mu.expand(count, *[2] * per_spin)
+    if "kick_strength" in facts and {"dipole", "current"} & set(options["observables"]):
+        strength, start = facts["kick_strength"], [scope.start]
+        kicked = scope.unperturbed + Kick(tuple(strength.T), scope.start)
+        cheap: Any = {"method": RK4(1.0), "observables": ["current"], "device": options["device"]}
+        with contextlib.suppress(ValueError):  # of a Hamiltonian that has no current
+            before, after = (
+                propagate(hamiltonian, state, start, **cheap)
+                .observables["current"][..., 0, :]
+                .cpu()
+                for hamiltonian in (scope.unperturbed, kicked)
+            )
+            along = strength / strength.square().sum(-1, keepdim=True)
+            found["kick_sum_rule"] = ((after - before) * along).sum(-1)
+    return found
+
+
 def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:
     """What spectra need to know: the kick if there is only one, and the first pulse's frequency."""
     document, facts = file.document, {}
@@ -145,7 +197,9 @@ def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:
     if len(kicks) == 1:
         strength = torch.stack(torch.broadcast_tensors(*build(kicks[0][0], scope)), -1)
         facts["kick_strength"] = strength.reshape(-1, strength.shape[-1])
-        facts["kick_time"] = strength.new_tensor([kicks[0][1]])
+        moment = strength.new_tensor([kicks[0][1]])
+        saved = file.times[torch.isclose(file.times, moment, rtol=1e-9, atol=0)]
+        facts["kick_time"] = saved[:1] if len(saved) else moment
     for pulse in [item for item in specs if isinstance(item, terms.Continuous)][:1]:
         facts["carrier_frequency"] = scope.tensor(pulse.omega).reshape(-1)
     return facts

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.output.formats import RUN_FILE
+from torchpt.runfile import revisions
 from torchpt.runfile.arrays import File
 from torchpt.runfile.names import RESERVED
 from torchpt.runfile.schema import Document
@@ -46,6 +47,7 @@ class Source:
     name: str
     text: str
     files: dict[str, bytes] = field(default_factory=dict)
+    revision: int = revisions.CURRENT
 
     @classmethod
     def read(cls, path: Path) -> "Source":
@@ -73,6 +75,7 @@ class RunFile:
     def _read(self) -> None:
         self.document = document = _document(self.source.text)
         found = [(path, item) for path, item in walk(document) if not path.startswith("parameters")]
+        files, revision = self.source.files, self.source.revision
         self.sweep = Sweep(
             document.sweep, document.parameters, [(p, x) for p, x in found if isinstance(x, Value)]
         )
@@ -83,14 +86,15 @@ class RunFile:
             check_name(name, taken)
             taken.append(name)
         wanted = {(item.file, item.decimal) for _, item in found if isinstance(item, File)}
-        self._tables = {key: read_table(self.source.files[key[0]], *key) for key in wanted}
+        self._tables = {key: read_table(files[key[0]], *key, revision) for key in wanted}
         in_time = (item for _, item in walk(document.time) if isinstance(item, Value))
         for name in sorted(self.sweep.swept_in(in_time)):
             raise ValueError(f"time: All members share the times, so they cannot depend on {name}.")
         self.times: Tensor = document.time.times(self.sweep.scope(np.arange(1)), self.extensions)
 
     def scope(self, members: np.ndarray) -> Scope:
-        return self.sweep.scope(members, tables=self._tables, start=self.times[0].item())
+        start, revision = self.times[0].item(), self.source.revision
+        return self.sweep.scope(members, tables=self._tables, start=start, revision=revision)
 
 
 def _contents(path: Path, limit: int) -> bytes:

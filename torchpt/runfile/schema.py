@@ -23,7 +23,7 @@ from torchpt.output.checkpoint import EVERY
 from torchpt.runfile import units
 from torchpt.runfile.arrays import Array, array
 from torchpt.runfile.sweep import SweepSpec
-from torchpt.runfile.systems import GridSystem, Molecule, System
+from torchpt.runfile.systems import SYSTEMS, GridSystem, Molecule, RealMatter, System, SystemSpec
 from torchpt.runfile.terms import Terms
 from torchpt.runfile.text import suggest
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
@@ -61,8 +61,6 @@ class StateSpec(Spec):
         given = self.model_fields_set - {"kick"}
         if {"phi", "sigma"} & given and given != {"phi", "sigma"}:
             raise ValueError("Give both phi and sigma, and with them nothing but a kick.")
-        if given and not {"phi", "electrons"} & given:
-            raise ValueError("Add the key electrons.")
         if {"beta", "temperature"} <= given:
             raise ValueError("Give either beta or temperature.")
         return self
@@ -72,19 +70,28 @@ class StateSpec(Spec):
             return 1 / scope.tensor(self.temperature)
         return math.inf if self.beta is None else scope.tensor(self.beta)
 
-    def start(self, scope: Scope, own: State | None, **options: Any) -> State:
-        """The state before any kick. `own` is the system's, and `options` go to `thermal_state`."""
+    def is_thermal(self, system: SystemSpec) -> bool:
+        """Whether `thermal_state` makes it, and neither the file nor PySCF."""
+        keys = self.model_fields_set - {"kick"}
+        return self.phi is None and (bool(keys) or not isinstance(system, Molecule))
+
+    def start(self, scope: Scope, system: SystemSpec, **options: Any) -> State:
+        """The state before any kick. `options` go to `thermal_state`."""
         if self.phi is not None and self.sigma is not None:
             wanted = 2 + len(scope.system.blocks)
             if {self.phi.rank(scope), self.sigma.rank(scope)} != {wanted}:
                 raise ValueError(f"phi and sigma need {wanted} axes: any blocks, then the matrix.")
             return State(self.phi.build(scope), self.sigma.build(scope))
-        if self.electrons is None:
-            assert own is not None
-            return own
+        if not self.is_thermal(system):
+            return system.state(scope)
         options = self.arguments(scope, "beta", "temperature", "kick") | options
+        own, given = system.filling(scope), getattr(self.electrons, "source", None)
+        if given is None or (
+            scope.revision > 1 and given == units.Quantity(own.get("electrons", 0))
+        ):
+            options = own | options
         beta = self.inverse_temperature(scope)
-        return thermal_state(scope.system, beta=beta, time=scope.start, **options)
+        return thermal_state(scope.unperturbed, beta=beta, time=scope.start, **options)
 
     def kicked(self, scope: Scope, state: State) -> State:
         return kick(scope.system, state, build(self.kick, scope)) if self.kick else state
@@ -251,7 +258,7 @@ class RunSpec(Spec):
     dtype: Literal["complex128", "complex64"] = "complex128"
     memory: Annotated[int, PlainValidator(units.parse_bytes)] | None = None
     chunk: Annotated[StrictInt, Field(ge=1)] | None = None
-    checkpoint_every: Annotated[float, Field(ge=0, strict=True)] = EVERY
+    checkpoint_every: Annotated[float, PlainValidator(units.parse_seconds)] = EVERY
 
 
 class Document(Spec):
@@ -268,9 +275,23 @@ class Document(Spec):
     output: OutputSpec = Field(default_factory=OutputSpec)
     run: RunSpec = Field(default_factory=RunSpec)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _find_misplaced_keys(cls, given: dict[str, Any]) -> dict[str, Any]:
+        homes: dict[str, list[type[Spec]]] = {
+            **{"state": [StateSpec], "time": [TimeSpec], "output": [OutputSpec], "run": [RunSpec]},
+            **{"method": list(METHODS.values()), "system": list(SYSTEMS.values())},
+        }
+        keys = {name: {k for x in specs for k in x.accepted()} for name, specs in homes.items()}
+        for name in (name for name in homes if isinstance(given.get(name), dict)):
+            for key in sorted(set(given[name]) - keys[name]):
+                for home in (home for home in homes if key in keys[home]):
+                    raise ValueError(f"{name}: Unknown key {key!r}. Move it to [{home}].")
+        return given
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not (self.state.electrons or self.state.phi or isinstance(self.system, Molecule)):
+        if not (self.state.electrons or self.state.phi or isinstance(self.system, RealMatter)):
             raise ValueError("Add a table [state] with electrons, or with phi and sigma.")
         if isinstance(self.system, GridSystem) and not self.terms:
             raise ValueError('A grid needs [[terms]], such as one with type = "kinetic".')

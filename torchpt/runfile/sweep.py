@@ -3,7 +3,7 @@
 import graphlib
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -26,28 +26,34 @@ class Column:
 
     values: np.ndarray
     unit: str
+    bare: bool
 
     @classmethod
     def of(cls, quantities: list[Quantity]) -> "Column":
         unit = quantities[0].unit
-        kind, size = units.UNITS[unit]
         for other in quantities:
-            if units.UNITS[other.unit][0] != kind:
+            if units.dimension(other.unit) != units.dimension(unit):
                 raise ValueError(
                     f"It mixes the units {unit} and {other.unit}. Give every value a unit of the "
                     "same kind."
                 )
-        return cls(np.array([x.value * (units.UNITS[x.unit][1] / size) for x in quantities]), unit)
+        values = [x.value * (units.size(x.unit) / units.size(unit)) for x in quantities]
+        return cls(np.array(values), unit, all(x.bare for x in quantities))
 
 
 def _constant(given: Any) -> Quantity:
-    value = Value.parse(given)
+    only_numbers = (
+        f"{given!r} is not a constant number. Only numbers can be swept: run one file for each "
+        "choice of text, and put a formula of other parameters in [parameters]."
+    )
+    try:
+        value = Value.parse(given)
+    except ValueError as error:
+        raise ValueError(f"{error} Only numbers can be swept, and no text.") from None
     if isinstance(value.source, Quantity):
         return value.source
     if value.parameters or (result := value.source({})).isnan():
-        raise ValueError(
-            f"{given!r} is not a constant. Put a formula of other parameters in [parameters]."
-        )
+        raise ValueError(only_numbers)
     return Quantity(result.item())
 
 
@@ -72,7 +78,7 @@ def _column(given: Any) -> Column:
     if not math.isfinite(high - low) or (span.scale == "log" and low * high <= 0):
         raise ValueError("The ends of a range must be finite, and of one sign on a log scale.")
     spaced = np.geomspace(low, high, span.count) if span.scale == "log" else None
-    return Column(np.linspace(low, high, span.count) if spaced is None else spaced, ends.unit)
+    return replace(ends, values=np.linspace(low, high, span.count) if spaced is None else spaced)
 
 
 class SweepSpec(Spec):
@@ -119,6 +125,7 @@ class Sweep:
         self.units = {name: column.unit for name, column in self.columns.items()}
         self._roots = {name: {name} for name in self.columns}
         self._lengths = {k for k, unit in self.units.items() if units.kind_of(unit) == "length"}
+        self._with_unit = {name for name, column in self.columns.items() if not column.bare}
         self._derived: dict[str, Value] = {}
         for path, value in [*((f"parameters.{k}", v) for k, v in derived.items()), *uses]:
             _check_names(path, value, [*self.columns, *derived])
@@ -157,6 +164,10 @@ class Sweep:
     def swept_in(self, values: Iterable[Value]) -> set[str]:
         """The swept parameters on which `values` depend."""
         return {root for x in values for name in x.parameters for root in self._roots[name]}
+
+    def is_bare(self, value: Value) -> bool:
+        """Whether no unit was written in `value`, or in any parameter on which it depends."""
+        return getattr(value.source, "bare", True) and not value.parameters & self._with_unit
 
     def labels(self, members: np.ndarray) -> dict[str, np.ndarray]:
         """The swept parameters of `members`, each in its own unit."""
@@ -202,6 +213,8 @@ class Sweep:
             self.units[name] = self.units.get(source.alias or "", "au")
         if units.kind_of(self.units[name]) == "length" or self._lengths_in(value):
             self._lengths.add(name)
+        if not self.is_bare(value):
+            self._with_unit.add(name)
         self._roots[name], self._derived[name] = self.swept_in([value]), value
 
     def _lengths_in(self, value: Value) -> list[str]:

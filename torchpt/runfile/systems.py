@@ -1,18 +1,15 @@
 """The `[system]` of a run file: a model, a grid, matrices or a molecule."""
 
-import functools
 import math
-import warnings
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, PlainValidator, StrictBool
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool
 
 from torchpt import models
 from torchpt.basis.grid import Grid
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.molecules import from_pyscf
+from torchpt.runfile import molecule
 from torchpt.runfile.arrays import Array, array
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
 from torchpt.runfile.values import (
@@ -39,9 +36,17 @@ class SystemSpec(Spec):
         """The grid points times the k-points, found without building anything."""
         return 1
 
-    def state(self, scope: Scope) -> State | None:
-        """The system's default initial state, if it has one."""
-        return None
+    def state(self, scope: Scope) -> State:
+        """The initial state that comes with the system, which only a molecule has."""
+        raise NotImplementedError
+
+    def filling(self, scope: Scope) -> dict[str, float]:
+        """The `electrons`, and any `magnetization`, for a `[state]` that gives none."""
+        return {}
+
+
+class RealMatter(SystemSpec):
+    """Real atoms, which bring their own electrons, so that `[state]` may be left out."""
 
 
 class _Lattice(SystemSpec):
@@ -65,7 +70,9 @@ class _Trap(_Lattice):
 class GridSystem(SystemSpec):
     lower: PerAxis[FixedLength]
     upper: PerAxis[FixedLength]
-    counts: PerAxis[Whole] = Field(alias="points")
+    counts: PerAxis[Annotated[Value, value_of("number", fixed=True, whole=True, key="points")]] = (
+        Field(alias="points")
+    )
     periodic: PerAxis[StrictBool] = Field([True])
     stencil: Annotated[
         Any,
@@ -93,7 +100,7 @@ def _one_or_all(entries: list[Any], scope: Scope) -> Any:
     return build(entries[0] if len(entries) == 1 else entries, scope)
 
 
-class _Matrices(SystemSpec):
+class Matrices(SystemSpec):
     target: ClassVar[Any] = Hamiltonian.from_matrices
     h0: Annotated[Array, array("energy", 2)]
     position: Annotated[Array, array("length", 2, 3, fixed=True)] | None = None
@@ -108,10 +115,17 @@ _Atom = tuple[
 ]
 
 
-class Molecule(SystemSpec):
+_Library = Annotated[str, Field(pattern=r"^[A-Za-z0-9+*(), _-]{1,40}$")]
+
+
+class Molecule(RealMatter):
     atoms: Annotated[list[_Atom], Field(min_length=1, max_length=500)]
     unit: Literal["angstrom", "bohr"]
-    basis: Annotated[str, Field(pattern=r"^[A-Za-z0-9+*(), _-]{1,40}$")]
+    basis: _Library
+    ecp: Annotated[
+        dict[str, _Library],
+        BeforeValidator(lambda x: x if isinstance(x, dict) else {"": x or "none"}),
+    ] = Field(default_factory=dict)
     xc: Annotated[str, Field(pattern=r"^[A-Za-z0-9+*(),. _-]{1,100}$")] = "hf"
     charge: Whole = Value.parse(0, fixed=True, whole=True)
     unpaired: Whole = Value.parse(0, fixed=True, whole=True)
@@ -119,7 +133,19 @@ class Molecule(SystemSpec):
     temperature: Annotated[Value, value_of("energy", fixed=True)] = Value.parse(0, fixed=True)
 
     def _solved(self, scope: Scope) -> tuple[Hamiltonian, State]:
-        return _molecule(**{name: build(value, scope) for name, value in self})
+        keys = {name: build(value, scope) for name, value in self}
+        if scope.revision == 1:
+            return molecule.converged(**keys | {"ecp": (("", "none"),)}, fix_spin=False)
+        keys["ecp"] = tuple(sorted(self.ecp.items()))
+        return molecule.converged(**keys, fix_spin="unpaired" in self.model_fields_set)
+
+    def filling(self, scope: Scope) -> dict[str, float]:
+        hamiltonian, state = self._solved(scope)
+        electrons = state.sigma.diagonal(0, -2, -1).real.sum().item() * hamiltonian._space.weight
+        filling: dict[str, float] = {"electrons": round(electrons)}
+        if hamiltonian.spin == "polarized" and "unpaired" in self.model_fields_set:
+            filling["magnetization"] = build(self.unpaired, scope)
+        return filling
 
     def build(self, scope: Scope) -> Hamiltonian:
         return self._solved(scope)[0]
@@ -128,58 +154,9 @@ class Molecule(SystemSpec):
         return self._solved(scope)[1]
 
 
-@functools.lru_cache(maxsize=1)
-def _molecule(
-    atoms: tuple[tuple[Any, ...], ...],
-    unit: str,
-    basis: str,
-    xc: str,
-    charge: int,
-    unpaired: int,
-    unrestricted: bool,
-    temperature: float,
-) -> tuple[Hamiltonian, State]:
-    try:
-        from pyscf import dft, gto, scf
-    except ImportError as error:
-        raise ImportError(
-            "A molecule needs PySCF. Install torchpt with its extra [pyscf]."
-        ) from error
-    if not 0 <= temperature < math.inf:
-        raise ValueError(f"The temperature is {temperature:g}. Give 0 or a positive one.")
-    try:
-        geometry = [(symbol, position) for symbol, *position in atoms]
-        options = {"unit": unit, "charge": charge, "spin": unpaired, "verbose": 0}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Basis may be available")
-            molecule = gto.M(atom=geometry, basis=_basis(basis), **options)
-        two_spins = unrestricted or unpaired != 0
-        if xc.lower() == "hf":
-            mf = (scf.UHF if two_spins else scf.RHF)(molecule)
-        else:
-            mf = (dft.UKS if two_spins else dft.RKS)(molecule, xc=xc)
-        if temperature:
-            mf = scf.addons.smearing_(mf, sigma=temperature, method="fermi")
-        mf.run(conv_tol=1e-11, conv_tol_grad=1e-8, max_cycle=200, chkfile=None)
-    except (RuntimeError, KeyError, AssertionError, ValueError) as error:
-        raise ValueError(
-            f"PySCF refuses the molecule: {' '.join(str(error).split())}. Check the atoms, basis, "
-            "xc, charge and unpaired electrons."
-        ) from error
-    if not mf.converged:
-        raise ValueError("PySCF did not converge. Check the geometry, or give it a temperature.")
-    return from_pyscf(mf)
-
-
-def _basis(name: str) -> str:
-    if Path(name).is_file() or Path(name[3:]).is_file():
-        raise ValueError(f"it would read the file {name!r} in this folder in place of that basis")
-    return name
-
-
 SYSTEMS: dict[str, type[Spec]] = {
     "grid": GridSystem,
-    "matrices": _Matrices,
+    "matrices": Matrices,
     "molecule": Molecule,
     "driven_lattice": _Lattice,
     "yukawa_trap": _Trap,

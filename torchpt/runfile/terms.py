@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 import torch
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, TypeAdapter
 from torch import Tensor
@@ -57,13 +58,15 @@ class _Trapezoid(_Gaussian):
     ramp: Time
 
 
-class _Tabulated(Curve):
+class Tabulated(Curve):
     amplitude: _Amplitude | None = None
     delay: Time | None = None
 
+    def curve(self, scope: Scope) -> tuple[np.ndarray, np.ndarray]:
+        return self.table(scope).curve(self.columns, self.units, ("time", "amplitude"))
+
     def build(self, scope: Scope) -> pulses.Pulse:
-        curve = self.table(scope).curve(self.columns, self.units, ("time", "amplitude"))
-        return pulses.Tabulated(*curve, **self.arguments(scope, *Curve.model_fields))
+        return pulses.Tabulated(*self.curve(scope), **self.arguments(scope, *Curve.model_fields))
 
 
 PULSES: dict[str, type[Spec]] = {
@@ -71,7 +74,7 @@ PULSES: dict[str, type[Spec]] = {
     "gaussian": _Gaussian,
     "trapezoid": _Trapezoid,
     "continuous": Continuous,
-    "tabulated": _Tabulated,
+    "tabulated": Tabulated,
 }
 
 
@@ -138,7 +141,7 @@ class _Drive(Spec):
     envelope: _Envelope
 
 
-class _Field(Spec):
+class ElectricField(Spec):
     target: ClassVar[Any] = field.Field
     pulse: _Envelope
     polarization: PerAxis[Number] | None = None
@@ -208,7 +211,7 @@ TERMS: dict[str, type[Spec]] = {
     "kinetic": _Kinetic,
     "potential": _Potential,
     "drive": _Drive,
-    "field": _Field,
+    "field": ElectricField,
     "kick": Kick,
     "hartree": _Hartree,
     "exchange": _Exchange,

@@ -13,6 +13,35 @@ T = TypeVar("T")
 PerAxis = Annotated[list[T], BeforeValidator(lambda x: x if isinstance(x, list) else [x])]
 """A list with one entry per axis. A bare value is read as a list of one."""
 
+# Keys that other codes have, the key that serves here, and how.
+_INSTEAD = {
+    "spacing dx h": ("points", "the length of the box over the spacing"),
+    "n npoints size shape": ("points", "the number of grid points along each axis"),
+    "length box radius xmin xmax": ("lower", "and upper, the ends of the box"),
+    "dt timestep time_step": ("step", "the time step"),
+    "dt interval": ("every", "the spacing of the save times, or else step in [method]"),
+    "end t_end tmax t_max duration until": ("stop", "the last time"),
+    "wavelength lambda frequency energy": ("omega", 'which also takes a wavelength, as "800 nm"'),
+    "intensity strength e0": ("amplitude", 'which also takes an intensity, as "1e13 W/cm^2"'),
+    "fwhm width cycles tau sigma": ("duration", "a time: for a Gaussian, the intensity's FWHM"),
+    "center centre t0 start": ("delay", "the time at which a pulse starts, or a Gaussian peaks"),
+    "cep": ("phase", 'in radians, or as "90 deg"'),
+    "direction axis": ("polarization", "one number per axis"),
+    "spin multiplicity": ("unpaired", "the number of unpaired electrons, or multiplicity - 1"),
+    "functional method": ("xc", "the name of the functional"),
+    "smearing t kt": ("temperature", 'as "300 K"'),
+    "pseudo pseudopotential": ("ecp", "the name of the core potentials"),
+    "ecut encut ecutwfc": ("cutoff", 'the orbitals\' kinetic cut-off, as "12 Ha" or "300 eV"'),
+    "kpts kmesh mesh": ("kpoints", "the number of k-points along each axis"),
+}
+
+
+def _remedy(key: str, keys: list[str]) -> str:
+    for others, (own, meaning) in _INSTEAD.items():
+        if key.lower() in others.split() and own in keys:
+            return f"Give {own}, {meaning}."
+    return suggest(key, keys)
+
 
 class Spec(BaseModel):
     """A TOML table that refuses unknown keys. `build` passes the given keys to `target`."""
@@ -25,11 +54,16 @@ class Spec(BaseModel):
     def _check_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             raise ValueError("Give a table of keys here, under a [heading] or in { }.")
-        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        keys = cls.accepted()
         for key in given:
             if key not in keys:
-                raise ValueError(f"Unknown key {key[:60]!r}. {suggest(key, keys)}")
+                raise ValueError(f"Unknown key {key[:60]!r}. {_remedy(key, keys)}")
         return given
+
+    @classmethod
+    def accepted(cls) -> list[str]:
+        """The keys of this table."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
     def arguments(self, scope: Scope, *omitted: str) -> dict[str, Any]:
         given = (name for name, _ in self if name in self.model_fields_set - set(omitted))
@@ -69,7 +103,16 @@ def pick(given: Any, kinds: Mapping[str, type[Spec]], default: str | None = None
         raise ValueError(f'Add a key such as type = "{next(iter(kinds))}". {suggest("", kinds)}')
     for kind, spec in kinds.items():
         if kind.lower().replace("_", "") == name.lower().replace("_", "").replace("-", ""):
-            return spec.model_validate({key: x for key, x in given.items() if key != "type"})
+            entries = {key: x for key, x in given.items() if key != "type"}
+            for key in (key for key in entries if key not in spec.accepted()):
+                others = [other for other in kinds if key in kinds[other].accepted()]
+                if others and _remedy(key, spec.accepted()) == suggest(key, spec.accepted()):
+                    raise ValueError(
+                        f"Unknown key {key!r} for the type {kind}, which takes "
+                        f"{', '.join(spec.accepted())}. Remove it, or give a type that has it: "
+                        f"{', '.join(others)}."
+                    )
+            return spec.model_validate(entries)
     raise ValueError(f"Unknown type {name[:60]!r}. {suggest(name, kinds)}")
 
 

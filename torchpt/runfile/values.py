@@ -1,6 +1,5 @@
 """Numeric entries of a run file, and their evaluation for a batch of members."""
 
-import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
 from torchpt.fields.envelope import Envelope, TimeFunction
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.runfile import units
+from torchpt.runfile import revisions, units
 from torchpt.runfile.formula import CONSTANTS, FUNCTIONS, Formula
 from torchpt.runfile.tables import Table
 from torchpt.runfile.units import Quantity
@@ -34,6 +33,7 @@ class Value:
     fixed: bool = False
     whole: bool = False
     variables: tuple[str, ...] = ()
+    key: str = "The value"
 
     @classmethod
     def parse(cls, given: Any, kind: str = "any", **role: Any) -> "Value":
@@ -59,7 +59,10 @@ class Value:
 
 
 def value_of(kind: str, **role: Any) -> PlainValidator:
-    return PlainValidator(lambda given: Value.parse(given, kind, **role))
+    """A validator for a `Value`, which notes its key for messages."""
+    return PlainValidator(
+        lambda given, info: Value.parse(given, kind, **{"key": info.field_name or "It", **role})
+    )
 
 
 Number = Annotated[Value, value_of("number")]
@@ -83,7 +86,7 @@ def check_name(name: str, taken: Iterable[str]) -> None:
             f"{name[:60]!r} cannot be a name. Use up to 40 of a-z, A-Z, 0-9 and _, and start with "
             "a letter."
         )
-    if keyword.iskeyword(name) or name in (*VARIABLES, *CONSTANTS, *FUNCTIONS, *taken):
+    if name in ("True", "False", "None", *VARIABLES, *CONSTANTS, *FUNCTIONS, *taken):
         raise ValueError(f"The name {name!r} already has a meaning. Choose another.")
 
 
@@ -92,14 +95,17 @@ class Scope:
     """The context in which a `Value` is evaluated for one batch of members.
 
     `values` holds each parameter in atomic units, `(members,)` or one number for all, and `units`
-    the unit that it was given in. `system` is the Hamiltonian so far, once there is one.
+    the unit that it was given in. `system` is the Hamiltonian so far, once there is one, and
+    `unperturbed` the same without the fields that the initial state does not feel.
     """
 
     values: dict[str, Tensor]
     units: Mapping[str, str]
     tables: Mapping[tuple[str, str | None], Table] = field(default_factory=dict)
     start: float = 0.0
+    revision: int = revisions.CURRENT
     system: Hamiltonian = field(init=False)
+    unperturbed: Hamiltonian = field(init=False)
 
     def tensor(self, value: Value) -> Tensor:
         """The value in atomic units, `(members,)` or `()`."""
@@ -128,8 +134,8 @@ class Scope:
             return result
         plain = result.reshape(-1)[0].item()
         if value.whole and not (abs(plain) < 1e15 and abs(plain - round(plain)) < 1e-9):
-            text = getattr(value.source, "text", "A count")
-            raise ValueError(f"{text} is {plain:g}, where a whole number is needed.")
+            text = f" = {value.source.text!r}" if isinstance(value.source, Formula) else ""
+            raise ValueError(f"{value.key}{text} is {plain:g}, where a whole number is needed.")
         return round(plain) if value.whole else plain
 
     def _function(

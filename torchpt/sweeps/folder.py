@@ -12,6 +12,7 @@ from typing import cast
 
 from torchpt.output import storage
 from torchpt.output.formats import MANIFEST
+from torchpt.runfile import revisions
 from torchpt.runfile.reader import Source
 from torchpt.sweeps.outputs import Chunk
 
@@ -36,6 +37,7 @@ class Manifest:
     sizes: list[int]
     device: str
     extensions: list[float] = field(default_factory=list)
+    revision: int = revisions.CURRENT
 
     @property
     def identity(self) -> str:
@@ -137,7 +139,7 @@ class Folder:
             manifest = Manifest(**{key: entries[key] for key in Manifest.__dataclass_fields__})
             stored = {path.name: path for path in self._inputs.glob("*")}
             files = {name: stored[digest].read_bytes() for name, digest in manifest.inputs.items()}
-            source = Source(Path(manifest.origin).name, manifest.text, files)
+            source = Source(Path(manifest.origin).name, manifest.text, files, manifest.revision)
             intact = source.digest() == manifest.digest
         except (ValueError, KeyError, TypeError, AttributeError):
             intact = False

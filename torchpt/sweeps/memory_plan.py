@@ -251,8 +251,7 @@ def _trial(
     def start(scope: Scope) -> State:
         hamiltonian = scope.system
         if rank is None or rank > hamiltonian.size:
-            own = document.system.state(scope)
-            return spec.kicked(scope, spec.start(scope, own, self_consistent=False))
+            return spec.kicked(scope, spec.start(scope, document.system, self_consistent=False))
         phi = torch.eye(hamiltonian.size, rank, dtype=torch.complex128, device=inputs.CPU)
         return State(phi.expand(*hamiltonian.blocks, -1, -1), phi[:rank], check=False)
 
@@ -296,7 +295,7 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     else:
         each += work
     setup = 0
-    if file.document.state.electrons is not None:
+    if file.document.state.is_thermal(file.document.system):
         dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
         setup = 5 * matrix if dense else 20 * state
     if run.method.tolerance is not None:  # a plain function of time is scanned for its features
