@@ -11,7 +11,8 @@ def test_plots_are_maps_for_two_parameters_and_curves_for_one(command, figures, 
     axes = figures["dipole"].axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("w", "a")
     np.testing.assert_array_equal(axes.collections[0].get_array(), data.dipole[..., -1, 0])
-    command("plot out --at a=0.19")
+    assert "Give the folder" in command("plot run.toml", 2)
+    command("plot out/result.nc --at a=0.19")
     axes = figures["dipole"].axes[0]
     assert axes.get_title() == "a = 0.2"
     np.testing.assert_array_equal([x.get_ydata() for x in axes.lines], data.dipole[1, ..., 0])

@@ -32,7 +32,7 @@ def test_an_oscillator_absorbs_at_its_frequency(command, figures, tmp_path, monk
     monkeypatch.setattr(spectrum, "_SLAB", 300)
     write(tmp_path, TRAP)
     command("run run.toml --out out")
-    command("spectrum out --up-to 54.4eV --at when=2")
+    assert "warning" not in command("spectrum out --up-to 54.4eV --at when=2")
     strength = xarray.load_dataset(tmp_path / "out/spectrum.nc").absorption
     np.testing.assert_allclose(strength.integrate("frequency"), 1, atol=2e-3)
     np.testing.assert_allclose(strength.idxmax("frequency"), [[0.5, 1]] * 2, atol=0.03)
@@ -43,8 +43,58 @@ def test_an_oscillator_absorbs_at_its_frequency(command, figures, tmp_path, monk
 def test_a_weak_field_is_scattered_at_its_own_frequency(command, figures, tmp_path):
     write(tmp_path, TWO_LEVELS)
     command("run run.toml --out out")
-    command("spectrum out --window none")
+    assert "warning" not in command("spectrum out --window none")
     power = xarray.load_dataset(tmp_path / "out/spectrum.nc").harmonics.interp(frequency=1)
     polarizability = 2 * 2.6 / (2.6**2 - 1)
     np.testing.assert_allclose(power, (polarizability * power.E * 50 / 4) ** 2, rtol=0.01)
     assert figures["harmonics"].axes[0].get_xlabel() == "harmonic order"
+
+
+OSCILLATOR = """
+system = { type = "matrices", h0 = [[0, 0], [0, 0.5]], position = [[0, 1], [1, 0]] }
+terms = [{ type = "kick", strength = 0.001, time = %g }]
+state.electrons = 1
+method = { type = "Exponential", step = 1 }
+time = { stop = 200, every = %g }
+output = { observables = ["%s"], tensorboard = false }
+"""
+
+
+@pytest.mark.parametrize("moment", [0.9, 1.8, 1.0])  # 3 * 0.3 and 6 * 0.3 fall just short
+def test_a_kick_on_a_rounded_save_time_or_between_two(command, figures, tmp_path, moment):
+    write(tmp_path, (OSCILLATOR % (moment, 0.3, "current")).replace("200", "60"))
+    command("run run.toml --out out")
+    assert "warning" not in command("spectrum out/result.nc")
+    strength = xarray.load_dataset(tmp_path / "out/spectrum.nc").absorption
+    assert strength.integrate("frequency") == pytest.approx(1, abs=2e-3)  # 2 omega |x_01|^2
+
+
+@pytest.mark.parametrize(
+    ("every", "signal", "option", "message"),
+    [
+        (2, "dipole", "", None),
+        (8, "dipole", "", "misses its sum rule by 157%"),  # 0.5 lands on -0.285
+        (14, "dipole", "", "misses its sum rule by 90%"),  # and here on +0.051
+        (8, "current", "", "sum rule"),
+        (2, "dipole", "--up-to 100eV", "--up-to is 100eV, which the spectrum cannot reach"),
+    ],
+)
+def test_saves_that_are_too_sparse(command, figures, tmp_path, every, signal, option, message):
+    write(tmp_path, OSCILLATOR % (0, every, signal))
+    command("run run.toml --out out")
+    printed = command(f"spectrum out {option}")
+    assert (message in printed and "time.every" in printed) if message else "warn" not in printed
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("every = 0.5", "every = 4", "The pulse's frequency is 1 hartree"),
+        ("[0, 2.6]]", "[0, 6]]", "has not died away"),
+    ],
+)
+def test_harmonics_beyond_the_saves(command, figures, tmp_path, old, new, message):
+    sudden = TWO_LEVELS.replace('"sin2"', '"continuous", phase = 1').replace(", duration = 50", "")
+    write(tmp_path, sudden.replace(old, new))
+    command("run run.toml --out out")
+    assert message in command("spectrum out")

@@ -27,7 +27,7 @@ _COLOURS = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256))
 
 def plot(out: Path, at: list[str]) -> list[Path]:
     """Draw each observable and invariant of the run in `out`, and return the files."""
-    folder, written = Folder(out), []
+    folder, written = run_folder(out), []
     with open_result(folder.result) as whole:
         data, dims, title = select_members(whole, at, 2)
         for name, array in data.data_vars.items():
@@ -51,6 +51,16 @@ def plot(out: Path, at: list[str]) -> list[Path]:
     return written
 
 
+def run_folder(out: Path) -> Folder:
+    """The folder `out`, or the one whose result or other own file `out` is."""
+    if not out.is_file():
+        return Folder(out)
+    folder = Folder(out.parent)
+    if out not in (folder.result, folder.spectrum, folder.manifest):
+        raise ValueError(f"{out} is a file. Give the folder of a run, the --out of `torchpt run`.")
+    return folder
+
+
 def select_members(
     data: xarray.Dataset, at: list[str], most: int
 ) -> tuple[xarray.Dataset, list[str], str]:
@@ -67,7 +77,7 @@ def select_members(
             raise ValueError(f"--at: Give a value, as in {name}={values[0]:g}.")
         units.check_kind(wanted.unit, units.kind_of(unit))
         value = wanted.value
-        if wanted.unit != "au":
+        if not wanted.bare:
             values, value = units.to_atomic(values, unit), units.to_atomic(value, wanted.unit)
         fixed[str(swept[name].dims[0])] = int(np.abs(values - value).argmin())
     free = [dim for dim in axes if dim not in fixed and data.sizes[dim] > 1]
