@@ -53,13 +53,14 @@ def yukawa_trap(
     inputs.broadcast({"kappa": kappa.shape, "epsilon0": epsilon0.shape})
 
     def kernel(r: Tensor) -> Tensor:
-        decay, permittivity = kappa[..., None], epsilon0[..., None]
+        decay, permittivity = (x.to(r.device)[..., None] for x in (kappa, epsilon0))
         return 2 * math.pi / (decay * permittivity) * torch.exp(-decay * r)
 
     terms = [Potential(torch.square), Exchange(kernel, images="none")]
     model = _driven(terms, cells, points_per_cell, omega, amplitude, epsilon)
     hidden = {"kappa": kappa, "epsilon0": epsilon0}
-    model._labels = model._swept() | {k: v.detach() for k, v in hidden.items() if v.numel() > 1}
+    swept = {name: x.detach().cpu() for name, x in hidden.items() if x.numel() > 1}
+    model._labels = model._swept() | swept
     return model
 
 

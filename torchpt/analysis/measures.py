@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpt.core import inputs
 from torchpt.core.state import State
+from torchpt.solvers.dense import qr
 
 __all__ = ["density_error", "orbital_errors", "phi_error", "sigma_error"]
 
@@ -35,7 +36,7 @@ def density_error(
     # Expanding the square of the norm into traces would lose half the digits, so subtract in an
     # orthonormal basis of both spans. The gradient of the norm lies in that span too, so the
     # basis can be held fixed, which avoids the singular derivative of a rank-deficient QR.
-    basis = torch.linalg.qr(both.detach().nan_to_num(0.0, 0.0, 0.0)).Q
+    basis = qr(both.detach().nan_to_num(0.0, 0.0, 0.0))[0]
     ours, theirs = (basis.mH @ both).tensor_split([state.phi.shape[-1]], -1)
     return _relative(
         ours @ state.sigma @ ours.mH, theirs @ reference.sigma @ theirs.mH, norm, block_dims

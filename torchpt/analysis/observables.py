@@ -13,6 +13,7 @@ from torchpt.basis.density import Density
 from torchpt.core.algebra import overlap, trace
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.solvers.dense import eigvalsh
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def spin_density(moment: Moment) -> Tensor:
 
 
 def occupations(moment: Moment) -> Tensor:
-    return _by_block(moment, torch.linalg.eigvalsh(moment.density.sigma).flip(-1))
+    return _by_block(moment, eigvalsh(moment.density.sigma).flip(-1))
 
 
 def populations(moment: Moment) -> Tensor:

@@ -19,7 +19,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             if _holds_tensors(value):
-                value = torch.stack([as_tensor(name, item) for item in value])
+                items = [as_tensor(name, item) for item in value]
+                device = next((item.device for item in items if item.device != CPU), CPU)
+                value = torch.stack([item.to(device) for item in items])
             else:
                 value = torch.as_tensor(np.array(value), device=CPU)
         except (TypeError, ValueError, RuntimeError) as error:

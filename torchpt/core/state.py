@@ -108,7 +108,8 @@ def _check(phi: Tensor, sigma: Tensor) -> None:
         )
     if (sigma - sigma.mH).abs().max() > slack:
         raise ValueError("sigma is not Hermitian. If that is rounding, pass (s + s.mH) / 2.")
-    low, high = (bound.item() for bound in torch.linalg.eigvalsh(sigma).aminmax())
+    # On the CPU, because CUDA has the limits that solvers/dense.py lists.
+    low, high = (bound.item() for bound in torch.linalg.eigvalsh(sigma.cpu()).aminmax())
     if low < -slack or high > 1 + slack:
         raise ValueError(
             f"The occupations (eigenvalues of sigma) span [{low:g}, {high:g}], outside [0, 1]. "

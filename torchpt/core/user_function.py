@@ -6,6 +6,7 @@ must know those tensors, so it watches one call to find them, and swaps in stand
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torchpt.core import inputs
 from torchpt.core.batch import Batched
 from torchpt.core.errors import GradientError
+from torchpt.core.home import Home, find_home
 
 _LEAVING_TORCH = {"item", "tolist", "numpy", "__array__", "__float__", "__complex__"}
 
@@ -64,8 +66,7 @@ class _Watcher(TorchFunctionMode):
 
 def call_once(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
     """Call a function whose value is kept, on the device that suits it."""
-    home = find_home(name, function, arguments)
-    moved = [argument.to(home) for argument in arguments]
+    moved = find_home(name, function, arguments).move(arguments)
     if not torch.is_grad_enabled():
         return function(*moved)
     with _Watcher(moved, {}) as watcher:
@@ -85,7 +86,7 @@ class UserFunction(Batched):
 
     name: str
     function: Callable[..., Any]
-    home: torch.device
+    home: Home
     originals: list[Tensor]
     captured: tuple[Tensor, ...]
 
@@ -97,22 +98,19 @@ class UserFunction(Batched):
         home = find_home(name, function, calls[0])
         found: dict[int, Tensor] = {}
         for arguments in calls if torch.is_grad_enabled() else ():
-            moved = [argument.to(home) for argument in arguments]
-            with _Watcher(moved, {}) as watcher:
-                watcher.visit(function(*moved))  # it may return a tensor untouched
-            found |= watcher.outside
+            found |= home.call(partial(_closed_over, function), arguments)
         originals = list(found.values())
         return cls(name, function, home, originals, tuple(x[None] for x in originals))
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Call it, and return a tensor on the device of the arguments."""
-        moved = [argument.to(self.home) for argument in arguments]
-        value = self._watched(moved) if torch.is_grad_enabled() else self.function(*moved)
+        function = self._watched if torch.is_grad_enabled() else self.function
+        value = self.home.call(function, arguments)
         if not (isinstance(value, Tensor) and (value.is_complex() or value.is_floating_point())):
             value = inputs.as_tensor(f"The value of {self.name}", value)
         return value.to(arguments[0].device)
 
-    def _watched(self, arguments: list[Any]) -> Any:
+    def _watched(self, *arguments: Any) -> Any:
         swaps = {id(old): new[0] for old, new in zip(self.originals, self.captured, strict=True)}
         with _Watcher([*arguments, *swaps.values()], swaps) as watcher:
             value = watcher.visit(self.function(*arguments))
@@ -125,21 +123,8 @@ class UserFunction(Batched):
         return value
 
 
-def find_home(name: str, function: Callable[..., Any], arguments: Sequence[Any]) -> torch.device:
-    """The device on which `function` works: that of its arguments, or of what it closes over."""
-    others = [inputs.CPU, *([torch.device("cuda")] if torch.cuda.is_available() else [])]
-    errors: list[Exception] = []
-    for device in dict.fromkeys([arguments[0].device, *others]):
-        try:
-            with torch.no_grad():
-                function(*(argument.to(device) for argument in arguments))
-        except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            errors.append(error)
-        else:
-            return device
-    shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
-    raise ValueError(
-        f"{name} failed when called with shape {shapes}: {errors[0]}. It is given "
-        "double-precision tensors. Use torch.where for an `if`, torch.as_tensor on NumPy arrays "
-        "and .double() on a module, and put batch axes in front, as in a[:, None] * x."
-    ) from errors[0]
+def _closed_over(function: Callable[..., Any], *arguments: Any) -> dict[int, Tensor]:
+    """The tensors that need a gradient and come from outside, in one call of `function`."""
+    with _Watcher(arguments, {}) as watcher:
+        watcher.visit(function(*arguments))  # it may return a tensor untouched
+    return watcher.outside

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpt.core.algebra import combine, identity, overlap
 from torchpt.methods.gauge import Slope
 from torchpt.methods.resolvent import Resolvent
+from torchpt.solvers.dense import eigh
 
 
 def stage_inverses(
@@ -24,7 +25,7 @@ def stage_inverses(
         return [_orbitals_only(resolvent.shifted(a, None), size) for a in steps]
     rotation = (slope.rotation + slope.rotation.mH) / 2
     finite = rotation.sum((-2, -1), keepdim=True).isfinite()
-    energies, turn = torch.linalg.eigh(torch.where(finite, rotation, 0))
+    energies, turn = eigh(torch.where(finite, rotation, 0))
     turned = dual = combine(phi, turn)
     if slope.inside is not None:  # Phi may turn fast here, so its midpoint is far from orthonormal
         metric, _ = torch.linalg.inv_ex(overlap(turned, turned))

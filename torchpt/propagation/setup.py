@@ -9,6 +9,7 @@ from torchpt.core.batch import Batched
 from torchpt.core.state import Factors
 from torchpt.methods.method import Stepper, StepState
 from torchpt.propagation.observer import Observer
+from torchpt.solvers.dense import qr
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class RunSetup(Batched):
         state = self.stepper.leave(point)
         if self.stepper.system.hermitian or self.stepper.keeps_orthonormal:
             return state
-        basis, triangle = torch.linalg.qr(state.phi.mT)
+        basis, triangle = qr(state.phi.mT)
         signs = torch.where(triangle.diagonal(dim1=-2, dim2=-1).real < 0, -1, 1)
         triangle = signs[..., None] * triangle
         return Factors(signs[..., None] * basis.mT, triangle @ state.sigma @ triangle.mH)

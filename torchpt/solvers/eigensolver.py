@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.algebra import combine, overlap
+from torchpt.solvers.dense import eigh, qr
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def lobpcg(
     used, iteration = count, 0
     active = torch.arange(0, device=guess.device)
     while True:
-        values, rotation = torch.linalg.eigh(projected)
+        values, rotation = eigh(projected)
         kept = _with_momentum(rotation, count, active)
         for buffer in (basis, images):
             buffer[..., : kept.shape[-1], :] = combine(buffer[..., :used, :], kept)
@@ -95,7 +96,7 @@ def _unit(rows: Tensor) -> Tensor:
 
 def _orthonormal(rows: Tensor, floor: float = 0.0) -> tuple[Tensor, Tensor]:
     """Whiten rows of length 1 at most. Directions of weight below `floor` become zero rows."""
-    weights, directions = torch.linalg.eigh(overlap(rows, rows))
+    weights, directions = eigh(overlap(rows, rows))
     scale = weights.clamp(min=10 * torch.finfo(weights.dtype).eps).rsqrt()
     if floor:
         scale = scale * (weights > floor)
@@ -117,7 +118,7 @@ def _with_momentum(rotation: Tensor, count: int, active: Tensor) -> Tensor:
     if len(active) == 0:
         return rotation
     rest = rotation[..., count:]
-    moves = torch.linalg.qr(rest[..., active, :].mH).Q
+    moves = qr(rest[..., active, :].mH)[0]
     return torch.cat([rotation[..., :count], rest @ moves], -1)
 
 
