@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 aten, CPU = torch.ops.aten, torch.device("cpu")
+_META = [torch.device("meta", gpu) for gpu in range(2)]
 FREE = 8 * 10**9
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _TAKING_A_SCALAR = {aten.fill_, aten.masked_fill, aten.masked_fill_, *_INDEXING}
@@ -29,7 +30,7 @@ class OnGpu(torch.Tensor):
     @staticmethod
     def __new__(cls, values, gpu):
         layout = values.shape, values.stride(), values.storage_offset()
-        self = cls._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=f"meta:{gpu}")
+        self = cls._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=_META[gpu])
         torch._C._set_conj(self, values.is_conj())
         torch._C._set_neg(self, values.is_neg())
         self.values, self.gpu = values, gpu
@@ -72,12 +73,12 @@ def _compute(func, args, kwargs):
             return x.values
         if isinstance(x, torch.Tensor):
             hosted.append(x)
-        return [unwrap(item) for item in x] if isinstance(x, list | tuple) else x
+        return [unwrap(item) for item in x] if isinstance(x, (list, tuple)) else x
 
     def wrap(x):
         if isinstance(x, torch.Tensor):
             return wrappers[id(x)] if mutable and id(x) in wrappers else OnGpu(x, gpu)
-        return type(x)(map(wrap, x)) if isinstance(x, list | tuple) else x
+        return type(x)(map(wrap, x)) if isinstance(x, (list, tuple)) else x
 
     plain, options = unwrap(args), {key: unwrap(x) for key, x in kwargs.items()}
     gpu, mutable = next(iter(gpus), None), func._schema.is_mutable
@@ -87,11 +88,10 @@ def _compute(func, args, kwargs):
         _check(func, args, gpus, hosted)
     if (target := options.get("device")) is not None:
         gpu, options["device"] = target.index if target.type == "meta" else None, CPU
-    with contextlib.ExitStack() as stack:  # kernels count on these, which a mode turns off
-        for key in _LAZY_BITS:
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
-        result = func(*plain, **options)
-    if gpu is not None and torch.Tag.inplace_view in func.tags:
+    for key in _LAZY_BITS:  # kernels count on these, which torch turns off until we return
+        torch._C._dispatch_tls_set_dispatch_key_excluded(key, False)
+    result = func(*plain, **options)
+    if gpu is not None and mutable and torch.Tag.inplace_view in func.tags:
         view = result.shape, result.stride(), result.storage_offset()
         with torch._C._DisableTorchDispatch():
             args[0].as_strided_(*view)
@@ -102,7 +102,7 @@ def _check(func, args, gpus, hosted):
     kind = func.overloadpacket
     if kind in _INDEXING and isinstance(args[0], OnGpu):  # indices may be on the CPU
         hosted = [x for x in hosted if not any(x is index for index in args[1])]
-    if torch.Tag.pointwise in func.tags or kind in _TAKING_A_SCALAR:
+    if hosted and (torch.Tag.pointwise in func.tags or kind in _TAKING_A_SCALAR):
         written = args[0] if func._schema.is_mutable or kind in _INDEXING else None
         hosted = [x for x in hosted if x.ndim or x is written]
     if hosted or len(gpus) > 1:

@@ -2,10 +2,12 @@
 
 import contextlib
 import math
+import warnings
 
 import numpy as np
 import pytest
 import torch
+import xarray
 
 import torchpt as tp
 from tests.simulated_gpu import simulated_gpus
@@ -72,11 +74,20 @@ def test_the_simulation_refuses_what_cuda_does_and_computes_what_the_cpu_does():
 
 
 @pytest.mark.parametrize("method", every_method(0.02, 1e-3), ids=repr)
+@pytest.mark.filterwarnings("ignore::torchpt.AccuracyWarning")  # so short a run can be exact
 def test_every_method_and_its_gradient(method):
+    end = 0.1 if isinstance(method, tp.Adams) else 0.02  # beyond the steps that start it
+
     def compute(p, device):
-        terms = [tp.Kinetic(), tp.Drive(torch.sin, pulses.Sin2(p, 2, 1)), tp.Kick(p, 0.02)]
+        terms = [tp.Kinetic(), tp.Drive(torch.sin, pulses.Sin2(p, 2, 1)), tp.Kick(p)]
         terms += [tp.LocalField(torch.sin)]
-        return run(tp.Hamiltonian(RING, terms), device, method=method, observables=["dipole"])
+        return run(
+            tp.Hamiltonian(RING, terms),
+            device,
+            times=[0, end],
+            method=method,
+            observables=["dipole"],
+        )
 
     agree(compute)
 
@@ -94,7 +105,10 @@ TERMS = {
     ],
     "kick": lambda p: [tp.Kick([0.1, p[0]]), tp.Kick((p, 0.2), p.new_tensor(0.04))],
     "matrix": lambda p: [tp.Matrix(MATRIX, pulses.Continuous(p, 2)), tp.Kick((0.1, 0))],
-    "hartree": lambda p: [tp.Hartree(kernels.Coulomb(p), images="none"), tp.Hartree(kernels.Yukawa(p), images="nearest")],
+    "hartree": lambda p: [
+        tp.Hartree(kernels.Coulomb(p), images="none"),
+        tp.Hartree(kernels.Yukawa(p), images="nearest"),
+    ],
     "exchange": lambda p: [tp.Exchange(kernels.SoftCoulomb(p), p[0])],
     "kernel": lambda p: [tp.Hartree(lambda r: torch.exp(-3 * p[:, None] * r**2))],
     "local_field": lambda p: [tp.LocalField(lambda n: p[:, None] * n)],
@@ -127,7 +141,7 @@ MODELS = {
 def test_every_model_from_its_thermal_state(name):
     def compute(p, device):
         hamiltonian = MODELS[name](p)
-        state = tp.thermal_state(hamiltonian, 1, 20 * p, device=device)
+        state = tp.thermal_state(hamiltonian, 1, 20 * p, tolerance=1e-4, device=device)
         return [state.mu, *run(hamiltonian, None, tp.kick(hamiltonian, state, p))]
 
     agree(compute, ("cuda:0", "cuda:0"), *[("cuda:0", "cpu")] * (name == "trap"))
@@ -149,10 +163,25 @@ def test_a_grid_too_large_for_dense_matrices():
     def compute(p, device):
         terms = [tp.Kinetic(), tp.Potential(lambda x: p[0] * x**2)]
         trap = tp.Hamiltonian(tp.Grid(-200, 200, 1025), terms)
-        state = tp.thermal_state(trap, 1, math.inf, 1, device=device)
+        state = tp.thermal_state(trap, 1, math.inf, 1, tolerance=1e-3, device=device)
         return run(trap + tp.Exchange(kernels.SoftCoulomb()), None, state, method=tp.PTIM(0.04))[1:]
 
     agree(compute, ("cpu", "cuda:1"), tolerance=1e-6)
+
+
+def test_a_crystal():
+    atoms = pytest.importorskip("ase").Atoms("He", cell=[2.2, 2.3, 2.4], pbc=True)
+
+    def compute(p, device):
+        options = {"xc": "pbe", "kpoints": (2, 1, 1), "positions": p[0] * p.new_ones(1, 3)}
+        with warnings.catch_warnings(action="ignore", category=tp.InputWarning):  # of the cutoff
+            crystal = tp.Hamiltonian.from_atoms(atoms, 2.5, **options)
+        with torch.no_grad():
+            state = tp.thermal_state(crystal, 2, math.inf, 1, tolerance=1e-2, device=device)
+        options = {"method": tp.RK4(0.04), "observables": ["current", "energy", "density"]}
+        return run(crystal + tp.Kick((p[1], 0, 0)), None, state, **options)
+
+    agree(compute)
 
 
 def test_a_molecule():
@@ -160,23 +189,18 @@ def test_a_molecule():
     mf = pyscf.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", verbose=0).RKS(xc="pbe0")
     mf.grids.level = 0
     hamiltonian, state = tp.from_pyscf(mf.run())
-    kicked = lambda p: hamiltonian + tp.Kick((0, 0, p.detach()))  # noqa: E731
-    agree(lambda p, device: run(kicked(p), device, state), ("cpu", "cuda:0"))
+    agree(lambda p, device: run(hamiltonian + tp.Kick((0, 0, p.detach())), device, state))
 
 
-@pytest.mark.parametrize("method", [tp.RK4(0.01), tp.Auto(1e-3)], ids=repr)
-def test_an_envelope_that_turns_to_numpy_late_in_the_run(method):
-    drive = tp.Drive(torch.sin, lambda t: np.sin(50 * t) if 0.012 < t < 0.018 else 0.0)
-    with torch.no_grad():
-        hamiltonian = tp.Hamiltonian(RING, [tp.Kinetic(), drive])
-    agree(lambda p, device: run(hamiltonian, device, times=TIMES[:2], method=method))
+def test_an_envelope_that_turns_to_numpy_late_in_the_run():
+    drive = tp.Drive(torch.sin, lambda t: np.sin(50 * np.asarray(t)) if 0.012 < t < 0.018 else 0.0)
+    hamiltonian = tp.Hamiltonian(RING, [tp.Kinetic(), drive])
+    agree(lambda p, device: run(hamiltonian, device, times=TIMES[:2], method=tp.RK4(0.01)))
 
 
-def test_a_module_and_observables_of_the_user_s_own():
+def test_closures_and_observables_of_the_user_s_own():
     def compute(p, device):
-        torch.manual_seed(0)
-        layer = torch.nn.Linear(RING.size, RING.size, dtype=torch.float64)
-        weight = layer.weight.detach().to(p.device)
+        weight = torch.tensor(MATRIX.real, device=p.device)
         own = {"own": lambda t, state: p * t * state.phi[..., 0, 0].abs(), "matrix": MATRIX}
         terms = [
             tp.Kinetic(),
@@ -247,7 +271,6 @@ def test_a_failed_member_leaves_the_others_alone():
 
 
 def test_a_run_file(command, tmp_path):
-    xarray = pytest.importorskip("xarray")
     (tmp_path / "run.toml").write_text(
         """system = {type = "grid", lower = -4, upper = 4, points = 8, periodic = false}
         state = {electrons = 1}

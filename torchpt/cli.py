@@ -17,7 +17,7 @@ from torchpt.output.formats import release
 __all__ = ["main"]
 
 _STATUSES = (
-    "Exit status: 0 done, 1 done with failed members, 2 bad input, 3 could not finish, "
+    "Exit status: 0 done, 1 done with failed members or checks, 2 bad input, 3 could not finish, "
     "130 or 143 stopped by Ctrl-C or SIGTERM."
 )
 
@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     resume = command("resume", "continue or extend a run")
     plot = command("plot", "draw the observables and invariants of a run")
     spectrum = command("spectrum", "compute and draw the spectra of a run")
+    doctor = command("doctor", "print the versions and devices, and compare a GPU with the CPU")
     for each in (check, run):
         each.add_argument("file", type=Path, metavar="FILE")
         each.add_argument("--memory", metavar="SIZE", help='budget of each process, as in "2 GB"')
@@ -47,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
     run.add_argument("--overwrite", action="store_true", help="replace the run that DIR holds")
     resume.add_argument("--until", metavar="TIME", help='a later end, as in 50 or "20 fs"')
-    for each in (check, run, resume):
+    for each in (check, run, resume, doctor):
         each.add_argument("--device", help="cpu, cuda or auto")
     for each in (run, resume):
         each.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
@@ -76,6 +77,7 @@ _MODULES = {
     "resume": "sweeps.api",
     "plot": "postprocess.plots",
     "spectrum": "postprocess.spectrum",
+    "doctor": "doctor",
 }
 """Where the function of each command's name is."""
 

@@ -5,9 +5,11 @@ import platform
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 
+import torchpt as tp
 from torchpt.core import memory
 from torchpt.core.inputs import CPU
 
@@ -43,7 +45,7 @@ def test_what_torch_has_cached_on_a_gpu_counts_as_free(monkeypatch):
 def test_temporaries_fault_no_pages_under_dask_s_setting_and_ulimit_counts():
     script = """
 import resource, psutil, torch
-from torchpt.core import heap, memory
+from torchpt.core import memory
 def faults(size):
     before = resource.getrusage(0).ru_minflt
     for _ in range(30 if size < 1e7 else 5):
@@ -52,7 +54,7 @@ def faults(size):
 cpu = torch.device("cpu")
 for size in (10**6, 4 * 10**7):
     plain = faults(size)
-    with heap.retained(cpu, size, size):
+    with memory.reserve(size, size, cpu, "It", "Use less."):
         faults(size), faults(size)
         print(faults(size) / plain)
 limit = psutil.Process().memory_info().vms + 10**8
@@ -64,3 +66,47 @@ print(memory.available(cpu))
     *shares, free = map(float, printed.split())
     assert max(shares) < 0.3
     assert free == pytest.approx(1e8, rel=0.05)
+
+
+def _box(points, *terms):
+    return tp.Hamiltonian(tp.Grid(0, 100, points), [tp.Kinetic(), *terms])
+
+
+def _run(hamiltonian, saves=2, **options):
+    state = tp.State(torch.eye(hamiltonian.size, 4), torch.eye(4))
+    return tp.propagate(hamiltonian, state, np.linspace(0, 1, saves), **options)
+
+
+MANY = np.linspace(0, 1, 10_000)
+TOO_LARGE = {
+    "kept states": (lambda: _run(_box(4096), 10_001, keep_states=True), r"2\.6\d GB.*keep_states"),
+    "members": (lambda: _run(_box(4096, tp.Kick(MANY))), r"10\.\d\d GB.*fewer members"),
+    "an observable": (lambda: _run(_box(4096), 40_000, observables=["density"]), "save times"),
+    "levels": (lambda: tp.thermal_state(_box((64,) * 3), 200, np.inf), "200 levels.*grid"),
+    "dense levels": (
+        lambda: tp.thermal_state(
+            _box(512, tp.Drive(torch.sin, lambda t: torch.tensor(MANY[::20]))), 1, 1
+        ),
+        "500 Hamiltonian.*fewer members",
+    ),
+    "a kick": (
+        lambda: tp.kick(_box(64), tp.State(torch.eye(64), torch.eye(64)), MANY.repeat(2)),
+        "fewer",
+    ),
+    "a grid": (lambda: _box((1000,) * 3), "32.00 GB.*coarser"),
+    "H": (lambda: _box(10_000).matrix(), "smaller grid"),
+    "rho": (
+        lambda: tp.State(torch.eye(10_000, 1), [[1]]).density_matrix(),
+        "1.60 GB.*phi and sigma",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TOO_LARGE)
+def test_python_refuses_what_cannot_fit_with_its_size_and_a_remedy(name, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda device: 10**9)
+    work, words = TOO_LARGE[name]
+    with pytest.raises(MemoryError, match=words) as caught:
+        work()
+    assert isinstance(caught.value, ValueError)
+    assert "1.00 GB is free on cpu" in str(caught.value)

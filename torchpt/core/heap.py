@@ -12,10 +12,6 @@ import platform
 import threading
 from collections.abc import Iterator
 
-import torch
-
-from torchpt.core import memory
-
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -2, -3, -4, -8  # malloc.h
 _MOST = 32 << 20  # the highest mapping threshold that glibc accepts
 
@@ -43,18 +39,21 @@ def share_among_threads() -> None:
     _set({_ARENA_MAX: 1})
 
 
+def release() -> None:
+    """Hand what is free in the heap back to the system."""
+    if libc := _glibc():
+        libc.malloc_trim(0)
+
+
 @contextlib.contextmanager
-def retained(device: torch.device, state: int, need: float) -> Iterator[None]:
-    """Keep freed memory for work on states of `state` bytes each, that needs `need` in all.
+def retained(state: float, roomy: bool) -> Iterator[None]:
+    """Keep freed memory during work on states of `state` bytes each.
 
     Blocks above 32 MB leave gaps in a heap, so they go there only if every step makes some, and
-    there is room to spare.
+    the machine is `roomy`.
     """
     global _users
-    if device.type != "cpu":
-        yield
-        return
-    large = 8 * state > _MOST and 3 * need < memory.available(device)
+    large = 8 * state > _MOST and roomy
     with _lock:
         _users += 1
         _set(_BUSY | ({_MMAP_MAX: 0} if large else {}))
@@ -65,5 +64,5 @@ def retained(device: torch.device, state: int, need: float) -> Iterator[None]:
             _users -= 1
             if not _users:
                 _set(_IDLE)
-        if large and (libc := _glibc()):
-            libc.malloc_trim(0)
+        if large:
+            release()

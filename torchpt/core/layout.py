@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.core import inputs
+from torchpt.core import inputs, memory
 from torchpt.core.batch import flatten
 from torchpt.core.user_function import call_once
 
@@ -42,6 +42,9 @@ class BatchLayout:
             label = tensor.detach().to(inputs.CPU)
             if name not in self.swept or not torch.equal(self.swept[name], label):
                 self.swept[unique] = label
+        if 1 < math.prod(own) < (members := math.prod(self.batch or ())):  # it will be repeated
+            need = tensor.numel() // math.prod(own) * members * tensor.element_size()
+            memory.require(need, self.device, f"{name}, for {members:,} members,", "Use fewer.")
         flat = flatten(tensor.to(self.device), self.batch or own, event_dims)
         return flat[:1] if self.batch is None else flat
 

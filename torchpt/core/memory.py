@@ -1,14 +1,16 @@
 """How much memory is free, and the refusal of work that needs more."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 import torch
 
+from torchpt.core import heap
+
 _UNCHECKED = 50 * 10**6  # so little that asking the system would only slow small runs down
+_ROOMY = 16  # times the least need, which the hungriest method and its gaps stay within
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -53,12 +55,24 @@ def _cgroup_rooms() -> Iterator[int]:
 
 def require(need: float, device: torch.device, what: str, remedy: str) -> None:
     """Raise `TooLargeError` unless `need` more bytes are free on `device`."""
-    free = available(device) if need > _UNCHECKED else math.inf
-    if need > free:
+    if need <= _UNCHECKED or need <= available(device):
+        return
+    heap.release()
+    if need > (free := available(device)):
         raise TooLargeError(
-            f"{what} needs about {amount(need)} of memory, and {amount(free)} is free on "
+            f"{what} needs at least {amount(need)} of memory, and {amount(free)} is free on "
             f"{device}. {remedy}"
         )
+
+
+def reserve(
+    need: float, state: float, device: torch.device, what: str, remedy: str
+) -> contextlib.AbstractContextManager[None]:
+    """`require` now, and return a context for the work, on states of `state` bytes each."""
+    require(need, device, what, remedy)
+    if device.type != "cpu":
+        return contextlib.nullcontext()
+    return heap.retained(state, need > _UNCHECKED / 2 and _ROOMY * need < available(device))
 
 
 def ran_out(error: BaseException | None) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpt.core import inputs
+from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity
 from torchpt.core.batch import Batched
 from torchpt.core.inputs import Device, Values
@@ -64,6 +64,9 @@ class State:
 
     def density_matrix(self) -> Tensor:
         """rho as `(*batch, *blocks, Ng, Ng)`."""
+        need = self.phi.shape[:-1].numel() * self.phi.shape[-2] * self.phi.element_size()
+        remedy = "Index the state first, or work with phi and sigma, as tp.measures does."
+        memory.require(need, self.phi.device, "rho as a matrix", remedy)
         return self.phi @ self.sigma @ self.phi.mH
 
     def to(self, device: Device | None = None, dtype: torch.dtype | None = None) -> Self:
@@ -133,6 +136,9 @@ class Factors(Batched):
 
         def flat(tensor: Tensor) -> Tensor:
             full = tensor.resolve_conj().expand(*batch, *blocks, -1, -1)
+            if not full.is_contiguous():
+                need, remedy = full.numel() * full.element_size(), "Use fewer members at once."
+                memory.require(need, full.device, f"A state of shape {(*full.shape,)}", remedy)
             return full.reshape(math.prod(batch), math.prod(blocks), *tensor.shape[-2:])
 
         return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous())

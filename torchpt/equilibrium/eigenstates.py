@@ -1,12 +1,14 @@
 """The lowest levels of an operator: dense where that is faster, matrix-free otherwise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
+from torchpt.core import memory
 from torchpt.core.algebra import overlap, squared_norm
 from torchpt.core.batch import Batched
 from torchpt.equilibrium.search import EPS, in_pairs, preconditioner, trial_vectors
@@ -52,6 +54,19 @@ def _with_guards(rank: int) -> int:
     return rank + max(4, rank // 5)
 
 
+def reserve_levels(
+    shape: Sequence[int], rank: int, dense: bool, device: torch.device
+) -> AbstractContextManager[None]:
+    """`memory.reserve` for `rank` levels of an operator whose `shape` is `(B, K, Ng)`."""
+    members, blocks, size = shape
+    row = 16 * blocks * size
+    # LOBPCG holds six blocks of vectors and four temporaries, which may be real.
+    rows = 2 * size if dense else 5 * _with_guards(rank)
+    what = f"Finding {rank:,} levels of {members * blocks:,} Hamiltonian(s) of size {size:,}"
+    remedy = "Use a smaller grid or basis, a lower rank or temperature, or fewer members at once."
+    return memory.reserve(members * rows * row, rank * row, device, what, remedy)
+
+
 def spread(operator: Operator, like: Tensor) -> Tensor:
     """An estimate `(B or 1,)` of the norm of `operator`, which sets its rounding errors."""
     total = like.real.new_zeros(1)
@@ -76,7 +91,9 @@ def lowest(
     `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from.
     """
     members, blocks, _, size = previous.shape
-    if is_dense(operator, size, rank):
+    dense = is_dense(operator, size, rank)
+    reserve_levels((members, blocks, size), rank, dense, previous.device)  # as the rank grows
+    if dense:
         energies, columns = eigh_shared(operator.dense(previous))
         vectors = columns[..., : _with_guards(rank)].mT.to(previous.dtype).contiguous()
         if operator.kinetic and (mask := operator.kinetic.basis.mask(vectors.device)) is not None:

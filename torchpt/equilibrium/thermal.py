@@ -17,6 +17,7 @@ from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.inputs import Device, Values
 from torchpt.core.layout import BatchLayout
 from torchpt.core.state import State
+from torchpt.equilibrium.eigenstates import reserve_levels
 from torchpt.equilibrium.guess import atomic_guess
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
@@ -98,13 +99,17 @@ def thermal_state(
     name = partial(describe_member, batch=batch, parameters=hamiltonian._swept() | labels)
     reservoir = _reservoir(space, **{k: flatten(v.to(device), batch, 0) for k, v in given.items()})
     _check_room(space, reservoir, rank)
+    shape = 1, math.prod(space.blocks), space.size
+    least = rank or least_rank(reservoir, shape[1])
+    reserved = reserve_levels(shape, least, 2 * space.size < 5 * least, device)
 
     system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
     problem = ThermalProblem.of(system, instant.to(device), reservoir, bool(self_consistent))
     if hamiltonian._ions is not None and problem.terms:
         layout = BatchLayout(batch, device=device)
         problem = replace(problem, guess=atomic_guess(hamiltonian._ions, space, layout, reservoir))
-    solution, converged = equilibrate(problem, None if rank is None else int(rank), tolerance)
+    with reserved:
+        solution, converged = equilibrate(problem, None if rank is None else int(rank), tolerance)
     _check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if rank is not None:
         _warn_if_cut(problem, solution, name)

@@ -14,7 +14,7 @@ from torchpt.atoms.structure import Structure
 from torchpt.basis.basis import Basis, FiniteBasis
 from torchpt.basis.grid import Grid
 from torchpt.basis.space import Space
-from torchpt.core import inputs
+from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
 from torchpt.core.inputs import Values
@@ -199,6 +199,10 @@ class Hamiltonian:
         out, and kicks always are. The result is differentiable in `t`, `rho` and the parameters.
         """
         time = inputs.as_tensor("t", t)
+        count = math.prod((*self.batch_shape, *self.blocks))
+        remedy = "Use a smaller grid, or fewer members."
+        device = time.device if rho is None else rho.device
+        memory.require(32 * (count + 1) * self.size**2, device, "H as a matrix", remedy)
         unit = identity(self.size, time).to(torch.complex128)
         given = 0 * unit if rho is None else rho
         state = State(unit.to(given.device), given, check=False)
@@ -218,6 +222,8 @@ class Hamiltonian:
         for term in self.terms:
             if not isinstance(term, Term):
                 raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
+        points, remedy = math.prod(self._space.basis.point_shape), "Use a coarser grid."
+        memory.require(4 * 8 * points, inputs.CPU, f"A Hamiltonian on {points:,} points", remedy)
         binding = Binding(space=self._space)
         with torch.no_grad():
             self._assemble(binding)

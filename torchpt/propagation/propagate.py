@@ -17,7 +17,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import InitialProblem, Method
-from torchpt.propagation import kicks
+from torchpt.propagation import footprint, kicks
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient import execute_with_gradient
 from torchpt.propagation.observer import Observables, Observer
@@ -66,6 +66,8 @@ def propagate(
     _check_options(hamiltonian, method, callbacks, on_failure)
     times = _check_times(times)
     batch = hamiltonian._batch_with(state)
+    sizes = math.prod(batch), hamiltonian.blocks, len(times), keep_states
+    reserved = footprint.reserve(state, *sizes, device, dtype)
     state = state.to(device, dtype)
     inputs.as_finite("The state", state.phi.sum() + state.sigma.sum())
     labels = _labels(
@@ -85,7 +87,6 @@ def propagate(
     initial = method._embed(given)
     observer = Observer.of(observables, Binding(*layout, space=system.space), initial, given)
     start = times[:1].to(state.phi.device)
-    _retain_heap(state.phi.device)
     stepper = method._stepper(InitialProblem(system.since(times[0].item()), start, initial, bind))
     setup = RunSetup(stepper, observer)
     with torch.no_grad():
@@ -94,11 +95,12 @@ def propagate(
         )
     callbacks += [ProgressBar()] if progress else []
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(setup)):
-        result = execute_with_gradient(run, callbacks)
+        with reserved:
+            result = execute_with_gradient(run, callbacks)
         if system.varying:
             _warn_if_unguided(result)
     else:
-        with torch.no_grad():
+        with reserved, torch.no_grad():
             result = run._execute(callbacks)
     _warn_if_inaccurate(result)
     return result
@@ -142,16 +144,6 @@ def _labels(parameters: Mapping[str, Values], batch: tuple[int, ...]) -> dict[st
         if inputs.broadcast({"the run": batch, name: value.shape}) != batch:
             raise ValueError(f"The parameter {name} has batch axes that the run {batch} does not.")
     return labels
-
-
-def _retain_heap(device: torch.device) -> None:
-    """Stop glibc from mapping and unmapping each temporary tensor, which can double a step's cost.
-
-    It raises its thresholds to the largest block freed so far, up to 32 MiB. The block is never
-    touched, so it takes no memory.
-    """
-    if device.type == "cpu":
-        torch.empty(31 << 20, dtype=torch.uint8, device=device)
 
 
 def _warn_if_inaccurate(result: Result) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpt.core import memory
 from torchpt.core.batch import map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.propagation.result import Frame
@@ -95,4 +96,7 @@ class Records:
         return tensor.reshape((*self.batch, *tensor.shape[1:]))
 
     def _blank(self, like: Tensor, *shape: int) -> Tensor:
+        need = math.prod((*self.batch, *shape)) * like.element_size()
+        remedy = "Use fewer save times or members, or smaller observables."
+        memory.require(need, like.device, f"A series of shape {(*self.batch, *shape)}", remedy)
         return like.new_full((math.prod(self.batch), *shape), torch.nan)
