@@ -1,3 +1,5 @@
+from operator import attrgetter
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -101,7 +103,9 @@ class TestEveryMeasure:
 
     def test_gradient(self, measure, part, norm):
         factors = [
-            x for seed in (0, 1) for x in vars(random_state(seed, size=5, skew=0.1)).values()
+            x
+            for seed in (0, 1)
+            for x in attrgetter("phi", "sigma")(random_state(seed, size=5, skew=0.1))
         ]
 
         def error(*x):

@@ -13,7 +13,6 @@ import sys
 import tempfile
 import time
 import uuid
-import warnings
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -39,6 +38,7 @@ except ImportError as error:
 _GRACE = 20.0  # seconds for running chunks to come back after a signal
 _POLL = 1.0  # seconds between a task's looks at whether to stop
 _ATTEMPTS = 3  # workers on which a chunk may fail in a row
+_LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1 TB"}  # they carry checkpoints
 
 
 class _LocalWorker(distributed.WorkerPlugin):
@@ -128,8 +128,7 @@ def run_chunks(
     event, deadline = distributed.Event(name, client=client), None
     with Interrupts() as interrupts, client.as_current(), contextlib.ExitStack() as stack:
         stack.callback(_abandon, event, running)
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", "Sending large graph")
+        stack.enter_context(dask.config.set(_LARGE_TASKS))
         # Any worker can hold these bytes, whatever it has installed.
         source = client.submit(bytes, pickle.dumps((file.source, file.extensions)), pure=False)
         while running or (queue and deadline is None):

@@ -281,7 +281,8 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     held = tensors(stepper)
     own = _bytes([x for x in held if len(x) == count]) // count
     shared = 4 * _bytes([x for x in held if len(x) != count]) + 100 * file.sweep.size
-    point = _bytes(run._control.points()) // count
+    trajectories = 1 if run.method.tolerance is None else 2  # the second gives the error estimate
+    point = trajectories * _bytes(run.setup.start()) // count
     series = saves * (_bytes((frame.observables, frame.invariants, frame.stats)) // count + 8)
     series += saves * state * (file.document.output.states == "all")
 
