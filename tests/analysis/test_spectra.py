@@ -151,3 +151,47 @@ def test_single_precision_times_count_as_even():
 def test_bad_series_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         spectra.absorption(**{"times": TIMES, "dipole": response(TIMES), "strength": 1} | changes)
+
+
+def ringing(times):
+    """The current of `response`."""
+    return (1.5 * torch.cos(0.7 * times) + 0.5 * torch.cos(1.9 * times))[:, None]
+
+
+def susceptibility(omega):
+    return 1.5 / (0.7**2 - omega**2) + 0.5 / (1.9**2 - omega**2)
+
+
+@pytest.mark.parametrize("moment", [0.0, 2.0, 2.13])
+def test_the_dielectric_function_of_lorentz_and_drude(moment):
+    omega, volume, since = span(0.1, 2.5, 49), double([[30.0], [60.0]]), TIMES - moment
+    current = 0.01 * (ringing(since) + 0.8) * (since >= 0)[:, None] + 0.3 * (moment > 0)
+    options = {"kick_time": moment, "omega": omega, "window": lambda u: torch.exp(-20 * u)}
+    epsilon = spectra.dielectric(TIMES, current, 0.01, volume[:, 0], **options)[1]
+    damped = omega + 20j / since[-1]
+    exact = 1 + 4 * math.pi / volume * damped / omega * (susceptibility(damped) - 0.8 / damped**2)
+    close(epsilon / exact, torch.ones_like(exact), 5e-3)
+    assert (epsilon.imag > 0).all()
+
+
+def test_an_insulator_loses_the_false_drude_pole_of_its_mesh():
+    current, omega = 0.01 * (ringing(TIMES) + 0.3), double([0, 1e-9, 0.004, 0.2])
+    options = {"insulator": True, "omega": omega, "window": "blackman"}
+    epsilon = spectra.dielectric(TIMES, current, 0.01, 30, **options)[1]
+    close(epsilon, (1 + 4 * math.pi / 30 * susceptibility(omega)).to(epsilon), 3e-3)
+    grid, metal = spectra.dielectric(TIMES, current, 0.01, 30)
+    close(metal[:50], spectra.dielectric(TIMES, current, 0.01, 30, omega=grid[:50])[1], 1e-7)
+    assert metal[0].imag > 1000
+    with pytest.raises(ValueError, match="insulator=True"):
+        spectra.dielectric(TIMES, current, 0.01, 30, omega=omega)
+
+
+def test_pade_gives_lorentzians_from_a_short_run_and_says_when_it_cannot():
+    times = TIMES[:51]
+    dipole = torch.stack([3 + 0.01 * response(times), math.nan * response(times)])
+    omega, values = spectra.pade(times, dipole, 0.01, width=0.01)
+    close(values[0], 2 / math.pi * omega * susceptibility(omega + 0.01j).imag, 2e-4)
+    assert values[1].isnan().all()
+    crowded = torch.sin(times[:, None] * (span(1, 60, 60) ** 2 * 0.618 % 12)).sum(1)
+    with pytest.warns(tp.AccuracyWarning, match="has not settled"):
+        spectra.pade(times, crowded, 1.0, width=0.01)

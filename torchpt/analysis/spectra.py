@@ -1,16 +1,19 @@
-"""Absorption and high-harmonic spectra from time series `(*batch, time, axes)`."""
+"""Absorption, dielectric and high-harmonic spectra from time series `(*batch, time, axes)`."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchpt.analysis.pade import MOST_SAMPLES, approximant
 from torchpt.core import inputs
+from torchpt.core.errors import AccuracyWarning
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
 
-__all__ = ["absorption", "harmonics"]
+__all__ = ["absorption", "dielectric", "harmonics", "pade"]
 
 Window = str | Callable[[Tensor], Tensor]
 
@@ -24,6 +27,8 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 _FEWEST_TIMES = 8
 _PADDING = 4
+_UNSETTLED = 0.1  # of a Padé spectrum's area, that may move when the last fifth of the run is cut
+_STATIC = 1e-2  # omega times the length of the run, below which an insulator's response is static
 _WAVES_AT_ONCE = 1 << 21
 
 
@@ -52,22 +57,121 @@ def absorption(
     Returns:
         `omega` and S, `(*batch, n)`.
     """
-    times, dipole = _series(times, "dipole", dipole)
-    origin = times[0] if kick_time is None else inputs.as_real("kick_time", kick_time).to(times)
-    if origin.ndim or not times[0] - _slack(times) <= origin < times[-1]:
-        raise ValueError(
-            f"kick_time is {kick_time}. Give one time from {times[0]:g} to before {times[-1]:g}."
-        )
-    before = int((times <= origin + _slack(times)).sum()) - 1
-    first = int((times < origin - _slack(times)).sum())
-    kick = _kick(strength, dipole)
-    response = (dipole[..., first:, :] - dipole[..., before, None, :]) * kick[..., None, :]
-    response = response.sum(-1) / kick.square().sum(-1, keepdim=True)
-    since = times[first:] - origin
-    step = _step(times[first:])
+    since, response = _response(times, "dipole", dipole, strength, kick_time, starts_at_zero=True)
     weighted = response * _taper(window, (since / since[-1]).clamp(min=0))
-    omega, transform = _fourier(weighted, since[0], step, omega)
+    omega, transform = _fourier(weighted, since[0], _mean_step(since), omega)
     return omega, 2 / math.pi * omega * transform.imag
+
+
+def pade(
+    times: Values,
+    dipole: Values,
+    strength: Values,
+    *,
+    kick_time: float | None = None,
+    width: float | None = None,
+    omega: Values | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The spectrum of `absorption` from a Padé approximant, which needs a much shorter run.
+
+    It suits a few sharp lines, and no continuum. An `AccuracyWarning` says if the spectrum over
+    `omega` still depends on the last fifth of the run.
+
+    Args:
+        times, dipole, strength, kick_time, omega: As for `absorption`.
+        width: The half width at half maximum of each line, which is a Lorentzian. By default 1/2
+            over the length of the run, a tenth of what the Gaussian window gives.
+
+    Returns:
+        `omega` and S, `(*batch, n)`.
+    """
+    since, response = _response(times, "dipole", dipole, strength, kick_time, starts_at_zero=True)
+    step, count = _mean_step(since), len(since)
+    if count > MOST_SAMPLES:
+        raise ValueError(
+            f"A Padé spectrum takes up to {MOST_SAMPLES:,} times, and there are {count:,}. Pass "
+            "fewer, or use the plain Fourier transform."
+        )
+    width = inputs.positive_number("width", 0.5 / since[-1].item() if width is None else width)
+    if omega is None:
+        points = min(math.ceil(3 * math.pi / step / width), 100 * count) + 1
+        omega = torch.linspace(0, math.pi / step, points, dtype=since.dtype, device=since.device)
+    frequencies = _frequencies(omega, step, since.device)
+
+    def spectrum(series: Tensor) -> Tensor:
+        factors = torch.stack(approximant(series))
+        damped = factors * torch.exp(-width * (since - since[0])[: factors.shape[-1]])
+        top, bottom = _fourier(damped, 0 * since[0], step, frequencies)[1]
+        transform = step * top / bottom * torch.exp((1j * frequencies - width) * since[0])
+        return 2 / math.pi * frequencies * transform.imag
+
+    values = spectrum(response)
+    with torch.no_grad():
+        moved = (values - spectrum(response[..., : count * 4 // 5])).abs().sum(-1)
+        worst = (moved / values.abs().sum(-1)).nan_to_num(0.0).max().item()
+    if worst > _UNSETTLED:
+        warnings.warn(
+            f"The Padé spectrum has not settled: it changes by {worst:.0%} without the last fifth "
+            "of the run. Run for longer or with a smaller tolerance, or ask for wider lines or "
+            "lower frequencies.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return frequencies, values
+
+
+def dielectric(
+    times: Values,
+    current: Values,
+    strength: Values,
+    volume: Values,
+    *,
+    insulator: bool = False,
+    kick_time: float | None = None,
+    window: Window = "gaussian",
+    omega: Values | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The dielectric function along a kick, epsilon = 1 + 4 pi i sigma / omega.
+
+    The conductivity sigma is the integral of w(t) current(t) exp(i omega t) dt, over the kick's
+    strength and the volume. Im epsilon is positive where light is absorbed.
+
+    Args:
+        times, strength, kick_time, window: As for `absorption`.
+        current: `(*batch, time, axes)`, per cell. What it was before the kick, if that is among
+            the times, is subtracted.
+        volume: Of the cell, in cubic bohr. It may carry batch axes.
+        insulator: Removes the constant current that a finite k-point mesh leaves, and with it a
+            false Drude pole. That current is the mean, weighted by the window.
+        omega: The frequencies `(n,)`. By default they run from just above 0, where a metal has a
+            pole, to the highest that the times resolve.
+
+    Returns:
+        `omega` and the complex epsilon, `(*batch, n)`.
+    """
+    since, response = _response(times, "current", current, strength, kick_time)
+    volume = inputs.as_real("volume", volume, positive=True).to(response.device)
+    inputs.broadcast({"current": response.shape[:-1], "volume": volume.shape})
+    step, weights = _mean_step(since), _taper(window, (since / since[-1]).clamp(min=0))
+    if insulator:
+        rule = torch.cat([weights[:1] * (0.5 + since[0] / step), weights[1:]])
+        response = response - (response * rule).sum(-1, keepdim=True) / rule.sum()
+    weighted = response * weights
+    if omega is None:
+        omega, transform = (x[..., 1:] for x in _fourier(weighted, since[0], step, None))
+        used = omega
+    else:
+        used = omega = _frequencies(omega, step, response.device)
+        if insulator:  # its limit at 0 is finite, and closer in than this is lost to rounding
+            least = _STATIC / since[-1]
+            used = torch.where(omega.abs() < least, least, omega)
+        elif not omega.all():
+            raise ValueError("A conductor's epsilon is infinite at omega = 0. Pass insulator=True.")
+        transform = _fourier(weighted, since[0], step, used)[1]
+    # The current jumps at the kick. For that step, the exact integral replaces the sum.
+    summed = step / 2 * torch.exp(1j * used * (since[0] - step / 2)) / torch.sin(used * step / 2)
+    transform = transform + 1j * weighted[..., :1] * (1 / used - summed)
+    return omega, 1 + 4j * math.pi * transform / (used * volume[..., None])
 
 
 def harmonics(
@@ -90,6 +194,33 @@ def harmonics(
     u = torch.linspace(-1, 1, len(times), dtype=torch.float64, device=times.device).abs()
     omega, transform = _fourier(signal.mT * _taper(window, u), times[0], step, omega)
     return omega, (transform.real.square() + transform.imag.square()).sum(-2)
+
+
+def _response(
+    times: Values,
+    name: str,
+    values: Values,
+    strength: Values,
+    kick_time: float | None,
+    starts_at_zero: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """The times since a kick, and the change `(*batch, time)` along it per unit of its strength.
+
+    A series that `starts_at_zero` does not jump at the kick, so its value there is the baseline.
+    """
+    times, series = _series(times, name, values)
+    origin = times[0] if kick_time is None else inputs.as_real("kick_time", kick_time).to(times)
+    if origin.ndim or not times[0] - _slack(times) <= origin < times[-1]:
+        raise ValueError(
+            f"kick_time is {kick_time}. Give one time from {times[0]:g} to before {times[-1]:g}."
+        )
+    first = int((times < origin - _slack(times)).sum())
+    before = (int((times <= origin + _slack(times)).sum()) if starts_at_zero else first) - 1
+    _step(times[first:])
+    kick = _kick(strength, series)
+    change = series[..., first:, :] - (series[..., before, None, :] if before >= 0 else 0)
+    along = (change * kick[..., None, :]).sum(-1) / kick.square().sum(-1, keepdim=True)
+    return times[first:] - origin, along
 
 
 def _series(times: Values, name: str, values: Values) -> tuple[Tensor, Tensor]:
@@ -133,9 +264,13 @@ def _check_count(count: int) -> None:
         )
 
 
+def _mean_step(times: Tensor) -> float:
+    return (times[-1] - times[0]).item() / (len(times) - 1)
+
+
 def _step(times: Tensor) -> float:
     _check_count(len(times))
-    step = (times[-1] - times[0]).item() / (len(times) - 1)
+    step = _mean_step(times)
     even = times[0] + step * torch.arange(len(times), dtype=times.dtype, device=times.device)
     if (times - even).abs().max() > _slack(times):
         raise ValueError(
@@ -156,6 +291,18 @@ def _taper(window: Window, u: Tensor) -> Tensor:
     return torch.where(u == 1, weights / 2, weights)
 
 
+def _frequencies(wanted: Values, step: float, device: torch.device) -> Tensor:
+    omega = inputs.as_real("omega", wanted).to(device)
+    if omega.ndim > 1:
+        raise ValueError(f"omega has shape {tuple(omega.shape)}. Give one list of frequencies.")
+    if omega.abs().max() * step > math.pi * (1 + 1e-6):
+        raise ValueError(
+            f"Times {step:g} apart resolve omega only up to {math.pi / step:g}, not "
+            f"{omega.abs().max():g}. Save more often, or ask for lower frequencies."
+        )
+    return omega.reshape(-1)
+
+
 def _fourier(
     values: Tensor, start: Tensor, step: float, wanted: Values | None
 ) -> tuple[Tensor, Tensor]:
@@ -165,15 +312,7 @@ def _fourier(
         omega = 2 * math.pi * torch.fft.rfftfreq(_PADDING * (count - 1), step, **like)
         sums = torch.fft.rfft(values, _PADDING * (count - 1)).conj()
     else:
-        omega = inputs.as_real("omega", wanted).to(values.device)
-        if omega.ndim > 1:
-            raise ValueError(f"omega has shape {tuple(omega.shape)}. Give one list of frequencies.")
-        omega = omega.reshape(-1)
-        if omega.abs().max() * step > math.pi * (1 + 1e-6):
-            raise ValueError(
-                f"Times {step:g} apart resolve omega only up to {math.pi / step:g}, not "
-                f"{omega.abs().max():g}. Save more often, or ask for lower frequencies."
-            )
+        omega = _frequencies(wanted, step, values.device)
         t = step * torch.arange(count, dtype=values.dtype, device=values.device)[:, None]
         angles = (t * part for part in omega.split(max(_WAVES_AT_ONCE // count, 1)))
         sums = torch.cat([torch.complex(values @ x.cos(), values @ x.sin()) for x in angles], -1)
