@@ -28,6 +28,7 @@ from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
 from torchpt.methods.splitting import Splitting
 from torchpt.molecules import from_pyscf
 from torchpt.output.checkpoint import Checkpoint
+from torchpt.output.cube import write_cube
 from torchpt.output.tensorboard import TensorBoard
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
@@ -82,4 +83,5 @@ __all__ = [
     "run",
     "spectra",
     "thermal_state",
+    "write_cube",
 ]

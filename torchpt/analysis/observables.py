@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis import current as motion
+from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.basis.density import Density
 from torchpt.core.algebra import overlap, trace
 from torchpt.core.state import Factors
@@ -88,6 +89,10 @@ def populations(moment: Moment) -> Tensor:
     return _by_block(moment, _populations(moment))
 
 
+def mo_populations(moment: Moment) -> Tensor:
+    return _by_block(moment, level_populations(moment.density))
+
+
 def excited_charge(moment: Moment) -> Tensor:
     """The holes in the initial levels. For a ground state, the electrons that have left it."""
     holes = moment.initial.sigma.diagonal(dim1=-2, dim2=-1).real - _populations(moment)
@@ -135,6 +140,9 @@ OBSERVABLES = {
     "spin_density": Observable(spin_density, "electrons per volume in bohr", ("grid",)),
     "occupations": Observable(occupations, "1", ("blocks", "orbital")),
     "populations": Observable(populations, "1", ("blocks", "level")),
+    "mo_populations": Observable(mo_populations, "1", ("blocks", "mo")),
+    "mulliken_charges": Observable(lambda x: atomic_charges(x.density, 0), "e", ("atom",)),
+    "lowdin_charges": Observable(lambda x: atomic_charges(x.density, 0.5), "e", ("atom",)),
     "excited_charge": Observable(excited_charge, "electrons"),
     "ionised_charge": Observable(ionised_charge, "electrons"),
 }

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.basis import FiniteBasis
+from torchpt.basis.molecular import MolecularBasis
 from torchpt.basis.operator import Operator
 from torchpt.core.errors import InputWarning
 from torchpt.core.inputs import CPU
@@ -54,13 +55,14 @@ def from_pyscf(mf: Any) -> tuple[Hamiltonian, State]:
         *two_electron_terms(mf, basis, fractions),
         *([Functional(mf, basis)] if semilocal else []),
     ]
-    position = None
+    levels, space = basis.T @ overlap @ orbitals, FiniteBasis(basis.shape[1])
     if mf.mol.nao == len(basis):  # a model Hamiltonian has no atomic orbitals
         with mf.mol.with_common_origin((0, 0, 0)):
             position = torch.from_numpy(basis.T @ mf.mol.intor_symmetric("int1e_r") @ basis)
+        space = MolecularBasis(space.size, position, mol=mf.mol, coefficients=basis, levels=levels)
     spin = "polarized" if len(orbitals) == 2 else "restricted"
-    hamiltonian = Hamiltonian(FiniteBasis(basis.shape[1], position), terms, spin)
-    state = _occupied(basis.T @ overlap @ orbitals, np.reshape(mf.mo_occ, (len(orbitals), -1)))
+    hamiltonian = Hamiltonian(space, terms, spin)
+    state = _occupied(levels, np.reshape(mf.mo_occ, (len(orbitals), -1)))
     _verify(mf, basis, hamiltonian, state)
     return hamiltonian, state
 
