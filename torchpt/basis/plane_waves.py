@@ -95,6 +95,12 @@ class PlaneWaves(Basis):
         return self.cell.volume / math.prod(self.shape)
 
     @property
+    def axes(self) -> tuple[Tensor, ...]:
+        """The distances of the grid's planes along each lattice vector."""
+        steps = zip(np.linalg.norm(self.cell.vectors, axis=1), self.shape, strict=True)
+        return tuple(torch.from_numpy(np.arange(n) * length / n) for length, n in steps)
+
+    @property
     def coordinates(self) -> tuple[Tensor, ...]:
         points = integer_box((0, 0, 0), self.shape) / self.shape @ self.cell.vectors
         return torch.from_numpy(points.T.copy()).unbind()

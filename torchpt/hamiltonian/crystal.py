@@ -59,7 +59,7 @@ def plane_waves(
             f"A grid of {max(least, shape)} with {math.prod(mesh)} k-points does not fit in "
             f"memory. Check that cutoff={cutoff:g} is in hartree and the cell in angstrom."
         )
-    _warn_of_cutoff(ions, cutoff)
+    warn_of_cutoff(ions, cutoff)
     shape = symmetric_grid(structure, least) if fft is None else shape
     kpoints = structure.cell.mesh(mesh or (1, 1, 1), shift)
     centre = None if kpoints.any() else structure.molecule_centre()
@@ -74,7 +74,7 @@ def three_counts(name: str, value: Any) -> tuple[int, ...]:
     return tuple(int(n) for n in np.broadcast_to(counts, 3))
 
 
-def _warn_of_cutoff(ions: Ions, cutoff: float) -> None:
+def warn_of_cutoff(ions: Ions, cutoff: float) -> None:
     atoms = {element: free_atom(pseudo) for element, pseudo in ions.pseudopotentials.items()}
     element = max(atoms, key=lambda element: atoms[element].cutoff_for(_CRUDE))
     fair = max(atom.cutoff_for(_FAIR) for atom in atoms.values())

@@ -13,10 +13,15 @@ from torchpt.runfile.toml_table import Spec, table_or
 from torchpt.runfile.values import Scope, Value
 
 
-class File(Spec):
+class Attachment(Spec):
     """A TOML table `{ file = ... }`, whose file is stored with the run."""
 
     file: str
+
+
+class File(Attachment):
+    """An attachment that holds a table of numbers."""
+
     decimal: Literal[".", ","] | None = None
 
     def table(self, scope: Scope) -> Table:
@@ -39,7 +44,8 @@ class _ProfileFile(Curve):
         table, grid = self.table(scope), scope.system.grid
         shape = table.values.shape
         if grid is None or shape in (grid.shape, (grid.size,)):
-            if self.columns or self.units or (grid is None and len(shape) != 1):
+            fits = len(shape) == 1 or shape == scope.system._space.basis.point_shape
+            if self.columns or self.units or not fits:
                 raise ValueError(
                     f"{self.file} is read as one value per point. Give just those, with "
                     'unit = "..." in place of columns and units.'

@@ -7,11 +7,14 @@ FACTS = {
     "kick_strength": ("1/bohr", ("axis",)),
     "kick_time": ("hbar/hartree", ()),
     "kick_sum_rule": ("1", ()),
+    "initial_current": ("bohr hartree / hbar", ("axis",)),
+    "cell_vectors": ("bohr", ("lattice_vector", "axis")),
+    "free_carriers": ("1", ()),
     "carrier_frequency": ("hartree", ()),
 }
 RESERVED = (
     *("time", "axis", "spin", "kpoint", "orbital", "partner", "point", "part", "term", "level"),
     *("steps", "rejected", "iterations", "evaluations", "residual", "status", "failure"),
     *("error_estimate", "phi", "sigma", "grid_x", "grid_y", "grid_z", "frequency"),
-    *("absorption", "harmonics", *STRUCTURE, *TRACES, *FACTS),
+    *("absorption", "harmonics", "lattice_vector", "atom", "mo", *STRUCTURE, *TRACES, *FACTS),
 )

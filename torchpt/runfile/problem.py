@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core import memory
+from torchpt.core import inputs, memory
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -23,6 +23,7 @@ from torchpt.runfile import terms
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
+from torchpt.solvers.dense import eigvalsh
 
 Start = Callable[[Scope], State]
 
@@ -156,22 +157,24 @@ def _is_perturbation(spec: Spec, scope: Scope) -> bool:
 
     A field in the velocity gauge stays: its A only moves the field-free state into that gauge.
     """
-    in_length_gauge = isinstance(spec, terms.ElectricField) and spec.gauge != "velocity"
+    in_length_gauge = isinstance(spec, terms.ElectricField) and spec.gauge_in(scope) == "length"
     return isinstance(spec, terms.Kick) or (in_length_gauge and scope.revision > 1)
 
 
 def _state_facts(
     state: State, scope: Scope, facts: dict[str, Tensor], count: int, options: dict[str, Any]
 ) -> dict[str, Tensor]:
-    """The chemical potential, and the sum of all oscillator strengths along the kick.
+    """The chemical potential, a crystal's carriers, and the sum of the oscillator strengths.
 
-    That sum is the current that the kick starts, over its strength. A spectrum whose area falls
-    short of it was saved too sparsely.
+    That sum is the current that the kick starts along itself, over its strength. A spectrum whose
+    area falls short of it was saved too sparsely.
     """
     found = {}
     if hasattr(state, "mu"):
         per_spin = state.mu.ndim > state.energies.ndim - len(scope.system.blocks) - 1  # type: ignore[attr-defined]
         found["chemical_potential"] = state.mu.expand(count, *[2] * per_spin)
+    if "cell_vectors" in facts:
+        found["free_carriers"] = _free_carriers(state, scope.system)
     if "kick_strength" in facts and {"dipole", "current"} & set(options["observables"]):
         strength, start = facts["kick_strength"], [scope.start]
         kicked = scope.unperturbed + Kick(tuple(strength.T), scope.start)
@@ -183,14 +186,25 @@ def _state_facts(
                 .cpu()
                 for hamiltonian in (scope.unperturbed, kicked)
             )
+            found["initial_current"] = before.reshape(-1, before.shape[-1])
             along = strength / strength.square().sum(-1, keepdim=True)
             found["kick_sum_rule"] = ((after - before) * along).sum(-1)
     return found
 
 
+def _free_carriers(state: State, hamiltonian: Hamiltonian) -> Tensor:
+    """The electrons and holes per cell by which the bands differ from full or empty ones."""
+    space = hamiltonian._space
+    filling = eigvalsh(state.sigma.cpu())
+    filling = filling.reshape(-1, space.spins, space.cells, filling.shape[-1])
+    return space.weight * (filling - filling.mean(2, keepdim=True).round()).abs().sum((1, 2, 3))
+
+
 def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:
-    """What spectra need to know: the kick if there is only one, and the first pulse's frequency."""
+    """What spectra need: any cell, the kick if there is only one, and a pulse's frequency."""
     document, facts = file.document, {}
+    if (ions := scope.system._ions) is not None:
+        facts["cell_vectors"] = torch.tensor(ions.structure.cell.vectors, device=inputs.CPU)[None]
     specs = [item for _, item in walk([document.terms])]
     kicks = [(k.strength, build(k.time, scope) or 0.0) for k in specs if isinstance(k, terms.Kick)]
     kicks += [(document.state.kick, scope.start)] if document.state.kick else []

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.output.formats import RUN_FILE
 from torchpt.runfile import revisions
-from torchpt.runfile.arrays import File
+from torchpt.runfile.arrays import Attachment, File
 from torchpt.runfile.names import RESERVED
 from torchpt.runfile.schema import Document
 from torchpt.runfile.sweep import Sweep
@@ -53,8 +53,8 @@ class Source:
     def read(cls, path: Path) -> "Source":
         text = decode(_contents(path, MAX_FILE_BYTES), path.name)
         source = cls(path.name, text)
-        for _, item in walk(_naming_errors(path.name, lambda: _document(text))):
-            if isinstance(item, File) and item.file not in source.files:
+        for _, item in walk(_naming_errors(path.name, lambda: read_document(text))):
+            if isinstance(item, Attachment) and item.file not in source.files:
                 place = path.parent / item.file.replace("\\", "/")
                 source.files[item.file] = _contents(place, MAX_INPUT_BYTES)
         return source
@@ -73,7 +73,7 @@ class RunFile:
         _naming_errors(source.name, self._read)
 
     def _read(self) -> None:
-        self.document = document = _document(self.source.text)
+        self.document = document = read_document(self.source.text)
         found = [(path, item) for path, item in walk(document) if not path.startswith("parameters")]
         files, revision = self.source.files, self.source.revision
         self.sweep = Sweep(
@@ -93,8 +93,9 @@ class RunFile:
         self.times: Tensor = document.time.times(self.sweep.scope(np.arange(1)), self.extensions)
 
     def scope(self, members: np.ndarray) -> Scope:
+        read = {"tables": self._tables, "files": self.source.files}
         start, revision = self.times[0].item(), self.source.revision
-        return self.sweep.scope(members, tables=self._tables, start=start, revision=revision)
+        return self.sweep.scope(members, start=start, revision=revision, **read)
 
 
 def _contents(path: Path, limit: int) -> bytes:
@@ -119,7 +120,7 @@ def _toml(text: str) -> dict[str, Any]:
         raise ValueError(f"{error}: {line[:80]!r}. {hint}") from None
 
 
-def _document(text: str) -> Document:
+def read_document(text: str) -> Document:
     tables = _toml(text)
     return Document.model_validate(RUN_FILE.upgrade(tables, tables.get("version", 1), "It"))
 

@@ -22,8 +22,10 @@ from torchpt.methods.splitting import Splitting
 from torchpt.output.checkpoint import EVERY
 from torchpt.runfile import units
 from torchpt.runfile.arrays import Array, array
+from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.sweep import SweepSpec
-from torchpt.runfile.systems import SYSTEMS, GridSystem, Molecule, RealMatter, System, SystemSpec
+from torchpt.runfile.system_spec import RealMatter, SystemSpec
+from torchpt.runfile.systems import SYSTEMS, GridSystem, Molecule, System
 from torchpt.runfile.terms import Terms
 from torchpt.runfile.text import suggest
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
@@ -230,8 +232,8 @@ class OutputSpec(Spec):
     def build(self, scope: Scope) -> dict[str, Any]:
         """The `observables` of `propagate`."""
         space = scope.system._space
-        placed = bool(space.basis.periodic)
-        names = ["dipole"] * placed + ["energy"] if self.observables is None else self.observables
+        response = ["current" if scope.is_solid else "dipole"] * bool(space.basis.periodic)
+        names = [*response, "energy"] if self.observables is None else self.observables
         chosen: dict[str, Any] = {name: name for name in names}
         for name, operator in self.operators.items():
             chosen[name] = build(operator, scope)
@@ -293,6 +295,8 @@ class Document(Spec):
     def _check(self) -> Self:
         if not (self.state.electrons or self.state.phi or isinstance(self.system, RealMatter)):
             raise ValueError("Add a table [state] with electrons, or with phi and sigma.")
+        if isinstance(self.system, Crystal) and self.state.kick:
+            raise ValueError('state.kick: A crystal takes its kick as a term with type = "kick".')
         if isinstance(self.system, GridSystem) and not self.terms:
             raise ValueError('A grid needs [[terms]], such as one with type = "kinetic".')
         return self

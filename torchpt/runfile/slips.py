@@ -16,10 +16,12 @@ from torchpt.core.errors import InputWarning
 from torchpt.runfile import systems, terms
 from torchpt.runfile.formula import Formula
 from torchpt.runfile.reader import RunFile
+from torchpt.runfile.system_spec import RealMatter
 from torchpt.runfile.toml_table import Spec, walk
 from torchpt.runfile.values import Scope, Value
 
 _NOTICEABLE = 0.01  # of a pulse's peak field, or of its energy
+_GROUPS = 20  # of a sweep's different shapes, whose systems are looked at
 _SHORTEST_WAVELENGTH = 4000  # bohr, which is 212 nm: a bare number below it is more likely in nm
 _STRONGEST_FIELD = 1e3  # atomic units: a bare number above it is more likely in W/cm^2 or V/m
 
@@ -55,6 +57,10 @@ def warn(file: RunFile) -> None:
 def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:
     document = file.document
     system, state = document.system, document.state
+    groups = file.sweep.groups()
+    for group in groups[:: math.ceil(len(groups) / _GROUPS)] + groups[-1:]:
+        with contextlib.suppress(ValueError):
+            yield from ((f"system.{key}", x) for key, x in system.slips(file.scope(group[:1])))
     hopping = (terms.TERMS["kinetic"], terms.TERMS["matrix"])
     moves = any(isinstance(term, hopping) for term in document.terms)
     if isinstance(system, systems.GridSystem) and not moves:
@@ -104,7 +110,7 @@ def _of_number(
         rule, size = _ENERGY_RULES.get(value.kind, _ENERGY_RULES.get(value.key)), size / energy
         if value.key != "temperature" and value.kind not in _ENERGY_RULES:
             return
-        if value.key != "omega" and isinstance(file.document.system, systems.RealMatter):
+        if value.key != "omega" and isinstance(file.document.system, RealMatter):
             # Real atoms come apart at a temperature or a field of 1.
             size = size * (10 if value.key == "temperature" else _STRONGEST_FIELD)
     if rule is not None and rule[0](size).any():

@@ -187,7 +187,8 @@ class Sweep:
 
     def scope(self, members: np.ndarray, **context: Any) -> Scope:
         """The parameters of `members` in atomic units: `(members,)`, or `()` if all are equal."""
-        scope = Scope({}, self.units, **context)
+        swept = frozenset(name for name, roots in self._roots.items() if roots)
+        scope = Scope({}, self.units, swept, **context)
         for name, given in self.labels(members).items():
             values = torch.from_numpy(units.to_atomic(given, self.units[name]))
             scope.values[name] = values[0] if (given == given[0]).all() else values

@@ -1,4 +1,4 @@
-"""The `[system]` of a run file: a model, a grid, matrices or a molecule."""
+"""The `[system]` of a run file: a model, a grid, matrices, a molecule or a crystal."""
 
 import math
 from typing import Annotated, Any, ClassVar, Literal
@@ -11,6 +11,14 @@ from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.runfile import molecule
 from torchpt.runfile.arrays import Array, array
+from torchpt.runfile.crystal import Crystal
+from torchpt.runfile.system_spec import (
+    MAX_ATOMS,
+    FunctionalName,
+    RealMatter,
+    SystemSpec,
+    one_or_all,
+)
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
 from torchpt.runfile.values import (
     Energy,
@@ -27,26 +35,6 @@ from torchpt.runfile.values import (
 MAX_POINTS = 1 << 24
 
 _Spin = Literal["none", "restricted", "polarized"]
-
-
-class SystemSpec(Spec):
-    """A `[system]` table. `build` returns its Hamiltonian, without the `[[terms]]`."""
-
-    def points(self, scope: Scope) -> int:
-        """The grid points times the k-points, found without building anything."""
-        return 1
-
-    def state(self, scope: Scope) -> State:
-        """The initial state that comes with the system, which only a molecule has."""
-        raise NotImplementedError
-
-    def filling(self, scope: Scope) -> dict[str, float]:
-        """The `electrons`, and any `magnetization`, for a `[state]` that gives none."""
-        return {}
-
-
-class RealMatter(SystemSpec):
-    """Real atoms, which bring their own electrons, so that `[state]` may be left out."""
 
 
 class _Lattice(SystemSpec):
@@ -84,20 +72,16 @@ class GridSystem(SystemSpec):
 
     def _grid(self, scope: Scope) -> Grid:
         keys = self.lower, self.upper, self.counts, self.periodic
-        return Grid(*(_one_or_all(key, scope) for key in keys), build(self.stencil, scope))  # type: ignore[call-arg]
+        return Grid(*(one_or_all(key, scope) for key in keys), build(self.stencil, scope))  # type: ignore[call-arg]
 
     def points(self, scope: Scope) -> int:
-        grid, mesh = self._grid(scope), _one_or_all(self.kpoints or [1], scope)
+        grid, mesh = self._grid(scope), one_or_all(self.kpoints or [1], scope)
         return grid.size * (math.prod(mesh) if type(mesh) is tuple else mesh ** sum(grid.periodic))
 
     def build(self, scope: Scope) -> Hamiltonian:
-        kpoints = _one_or_all(self.kpoints, scope) if self.kpoints else None
+        kpoints = one_or_all(self.kpoints, scope) if self.kpoints else None
         epsilon = scope.tensor(self.epsilon)
         return Hamiltonian(self._grid(scope), [], self.spin, kpoints=kpoints, epsilon=epsilon)
-
-
-def _one_or_all(entries: list[Any], scope: Scope) -> Any:
-    return build(entries[0] if len(entries) == 1 else entries, scope)
 
 
 class Matrices(SystemSpec):
@@ -119,14 +103,14 @@ _Library = Annotated[str, Field(pattern=r"^[A-Za-z0-9+*(), _-]{1,40}$")]
 
 
 class Molecule(RealMatter):
-    atoms: Annotated[list[_Atom], Field(min_length=1, max_length=500)]
+    atoms: Annotated[list[_Atom], Field(min_length=1, max_length=MAX_ATOMS)]
     unit: Literal["angstrom", "bohr"]
     basis: _Library
     ecp: Annotated[
         dict[str, _Library],
         BeforeValidator(lambda x: x if isinstance(x, dict) else {"": x or "none"}),
     ] = Field(default_factory=dict)
-    xc: Annotated[str, Field(pattern=r"^[A-Za-z0-9+*(),. _-]{1,100}$")] = "hf"
+    xc: FunctionalName = "hf"
     charge: Whole = Value.parse(0, fixed=True, whole=True)
     unpaired: Whole = Value.parse(0, fixed=True, whole=True)
     unrestricted: StrictBool = False
@@ -158,6 +142,7 @@ SYSTEMS: dict[str, type[Spec]] = {
     "grid": GridSystem,
     "matrices": Matrices,
     "molecule": Molecule,
+    "crystal": Crystal,
     "driven_lattice": _Lattice,
     "yukawa_trap": _Trap,
 }

@@ -60,7 +60,9 @@ class Table:
             try:
                 units.check_kind(unit := units.canonical(unit), kind)
             except ValueError as error:
-                raise ValueError(f"{self.name}, column {index + 1}: {error}") from None
+                hint = " If the points are in the second column, add columns = [2, 1]."
+                hint *= columns is None and not given
+                raise ValueError(f"{self.name}, column {index + 1}: {error}{hint}") from None
             if units.dimension(unit) == "intensity":
                 raise ValueError(
                     f"{self.name} must hold the field with its sign, not an intensity."

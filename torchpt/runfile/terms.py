@@ -16,7 +16,7 @@ from torchpt.hamiltonian.terms.hartree import Hartree
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.runfile.arrays import Array, Curve, Matrix, Profile, array
-from torchpt.runfile.toml_table import PerAxis, Spec, pick, table_or
+from torchpt.runfile.toml_table import PerAxis, Spec, build, pick, table_or
 from torchpt.runfile.values import (
     Angle,
     Anything,
@@ -142,10 +142,23 @@ class _Drive(Spec):
 
 
 class ElectricField(Spec):
-    target: ClassVar[Any] = field.Field
     pulse: _Envelope
     polarization: PerAxis[Number] | None = None
     gauge: Literal["length", "velocity"] | None = None
+
+    def gauge_in(self, scope: Scope) -> str:
+        return self.gauge or ("velocity" if scope.is_solid else "length")
+
+    def strength(self, scope: Scope, t: Tensor) -> Tensor:
+        """E at the times `t` `(times, 1)`, as `(times, members or 1)`."""
+        return build(self.pulse, scope)(t)
+
+    def build(self, scope: Scope) -> field.Field:
+        if self.gauge == "length" and scope.is_solid:
+            raise ValueError(
+                'The length gauge is not periodic, so a crystal has none. Give gauge = "velocity".'
+            )
+        return field.Field(**self.arguments(scope, "gauge"), gauge=self.gauge_in(scope))
 
 
 class Kick(Spec):

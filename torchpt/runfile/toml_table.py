@@ -32,6 +32,11 @@ _INSTEAD = {
     "smearing t kt": ("temperature", 'as "300 K"'),
     "pseudo pseudopotential": ("ecp", "the name of the core potentials"),
     "ecut encut ecutwfc": ("cutoff", 'the orbitals\' kinetic cut-off, as "12 Ha" or "300 eV"'),
+    "structure geometry cif poscar xyz path": ("file", "the name of a CIF, POSCAR or XYZ file"),
+    "lattice lattice_vectors vectors a alat": ("cell", "the lattice vectors as rows"),
+    "fractional scaled": ("coordinates", 'either "fractional" or "cartesian"'),
+    "pseudo pseudos pseudopotential": ("pseudopotentials", 'as { Si = "Si.upf" }'),
+    "magmom magmoms": ("moments", "one for each atom"),
     "kpts kmesh mesh": ("kpoints", "the number of k-points along each axis"),
 }
 

@@ -9,6 +9,7 @@ import torch
 from pydantic import PlainValidator
 from torch import Tensor
 
+from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
 from torchpt.fields.envelope import Envelope, TimeFunction
@@ -95,17 +96,26 @@ class Scope:
     """The context in which a `Value` is evaluated for one batch of members.
 
     `values` holds each parameter in atomic units, `(members,)` or one number for all, and `units`
-    the unit that it was given in. `system` is the Hamiltonian so far, once there is one, and
-    `unperturbed` the same without the fields that the initial state does not feel.
+    the unit that it was given in. `swept` names those that vary over the whole sweep. `system` is
+    the Hamiltonian so far, once there is one, and `unperturbed` the same without the fields that
+    the initial state does not feel.
     """
 
     values: dict[str, Tensor]
     units: Mapping[str, str]
+    swept: frozenset[str] = frozenset()
+    files: Mapping[str, bytes] = field(default_factory=dict)
     tables: Mapping[tuple[str, str | None], Table] = field(default_factory=dict)
     start: float = 0.0
     revision: int = revisions.CURRENT
     system: Hamiltonian = field(init=False)
     unperturbed: Hamiltonian = field(init=False)
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether the system is in plane waves and, not being a molecule, has no dipole."""
+        basis = self.system._space.basis
+        return isinstance(basis, PlaneWaves) and basis.centre is None
 
     def tensor(self, value: Value) -> Tensor:
         """The value in atomic units, `(members,)` or `()`."""
@@ -143,8 +153,9 @@ class Scope:
     ) -> Callable[..., Tensor]:
         """`formula` as f(x, y, z), or as f(r) or f(n) if that is the first of `variables`."""
         spatial = formula.names & set(variables[1:] if variables[0] != "x" else variables)
-        grid = self.system.grid
-        points = dict(zip("xyz", grid.coordinates, strict=False)) if grid else {}
+        basis = self.system._space.basis
+        placed = basis.commutes_with_potentials and bool(spatial)
+        points = dict(zip("xyz", basis.coordinates, strict=False)) if placed else {}
         if points:
             points["r"] = torch.stack(list(points.values())).norm(dim=0)
         for name in sorted(spatial - set(points)):

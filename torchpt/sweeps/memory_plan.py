@@ -1,5 +1,6 @@
 """Divides a sweep into chunks that fit its memory budget, after trying out a few members."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -178,6 +179,15 @@ def _points(file: RunFile, scope: Scope) -> int:
         return 1
 
 
+def _electrons(file: RunFile, scope: Scope) -> torch.Tensor:
+    document, own = file.document, 0.0
+    if document.state.electrons is not None:
+        return scope.tensor(document.state.electrons)
+    with contextlib.suppress(ValueError):
+        own = document.system.filling(scope)["electrons"]
+    return inputs.as_real("electrons", own)
+
+
 def _plan(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Plan:
     groups = file.sweep.groups()
     check_limits(file, groups)
@@ -217,9 +227,9 @@ def _least_rank(file: RunFile, group: np.ndarray, budget: MemoryBudget) -> int |
     if points <= _SMALL:
         return None
     rank = build(spec.rank, scope)
-    if rank is None and spec.electrons is not None:
+    if rank is None and spec.is_thermal(document.system):
         spins = 1 if getattr(document.system, "spin", "none") == "none" else 2
-        counts = (scope.tensor(spec.electrons) / spins).ceil()
+        counts = (_electrons(file, scope) / spins).ceil()
         rank = int(counts.where(counts <= points, 0).max())
     rank = rank if rank is not None and 1 <= rank <= points else None  # the trial says why not
     copies = _LEAST_COPIES + 4 * len(file.times) * (document.output.states == "all")
@@ -243,9 +253,9 @@ def _trial(
     document, spec, whole = file.document, file.document.state, file.scope(group)
     few = 8 if _points(file, whole) <= _SMALL else 2
     picked = np.linspace(0, len(group) - 1, few).astype(int).tolist()
-    if spec.electrons is not None and spec.rank is None:  # the hottest and fullest set the rank
+    if spec.is_thermal(document.system) and spec.rank is None:  # the hottest and fullest set it
         coldness = inputs.as_tensor("beta", spec.inverse_temperature(whole))
-        for value in (coldness.where(coldness > 0, math.inf), -whole.tensor(spec.electrons)):
+        for value in (coldness.where(coldness > 0, math.inf), -_electrons(file, whole)):
             picked.append(int(value.nan_to_num(math.inf).argmin()))
 
     def start(scope: Scope) -> State:

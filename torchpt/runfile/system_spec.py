@@ -1,0 +1,43 @@
+"""What every kind of `[system]` tells the rest of a run file."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from torchpt.core.state import State
+from torchpt.runfile.toml_table import Spec, build
+from torchpt.runfile.values import Scope
+
+MAX_ATOMS = 500
+
+FunctionalName = Annotated[str, Field(pattern=r"^[A-Za-z0-9+*(),. _-]{1,100}$")]
+
+
+class SystemSpec(Spec):
+    """A `[system]` table. `build` returns its Hamiltonian, without the `[[terms]]`."""
+
+    def points(self, scope: Scope) -> int:
+        """The grid points or plane waves times the k-points, found without building anything."""
+        return 1
+
+    def state(self, scope: Scope) -> State:
+        """The initial state that comes with the system, which only a molecule has."""
+        raise NotImplementedError
+
+    def filling(self, scope: Scope) -> dict[str, float]:
+        """The `electrons`, and any `magnetization`, for a `[state]` that gives none."""
+        return {}
+
+    def slips(self, scope: Scope) -> Iterator[tuple[str, str]]:
+        """The keys that are valid but probably not what was meant, each with its warning."""
+        yield from ()
+
+
+class RealMatter(SystemSpec):
+    """Real atoms, which bring their own electrons, so that `[state]` may be left out."""
+
+
+def one_or_all(entries: list[Any], scope: Scope) -> Any:
+    """The argument of a key that has one entry per axis, or one for all."""
+    return build(entries[0] if len(entries) == 1 else entries, scope)
