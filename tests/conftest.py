@@ -36,3 +36,21 @@ def command(tmp_path, monkeypatch, capsys):
         return printed.out + printed.err
 
     return command
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that are saved, by name. Only the dipole's is rendered, which takes time."""
+    from matplotlib.figure import Figure
+
+    saved, save = {}, Figure.savefig
+
+    def note(figure, path, **options):
+        saved[path.stem] = figure
+        if path.stem == "dipole":
+            save(figure, path, **options)
+        else:
+            path.write_bytes(b"Software\0torchpt")
+
+    monkeypatch.setattr(Figure, "savefig", note)
+    return saved

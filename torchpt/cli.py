@@ -40,10 +40,11 @@ def _parser() -> argparse.ArgumentParser:
     plot = command("plot", "draw the observables and invariants of a run")
     spectrum = command("spectrum", "compute and draw the spectra of a run")
     doctor = command("doctor", "print the versions and devices, and compare a GPU with the CPU")
+    export = command("export", "write the density of a run, and its change, as cube files")
     for each in (check, run):
         each.add_argument("file", type=Path, metavar="FILE")
         each.add_argument("--memory", metavar="SIZE", help='budget of each process, as in "2 GB"')
-    for each in (resume, plot, spectrum):
+    for each in (resume, plot, spectrum, export):
         each.add_argument("out", type=Path, metavar="DIR")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
     run.add_argument("--overwrite", action="store_true", help="replace the run that DIR holds")
@@ -55,18 +56,34 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
         each.add_argument("--quiet", dest="progress", action="store_false", help="no progress bar")
     for each in (plot, spectrum):
+        each.add_argument("--units", metavar="LIST", help='to draw in, as "fs,eV,nm,V/nm" or "au"')
+    for each in (plot, spectrum, export):
         each.add_argument(
             "--at",
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help="draw only the members nearest to this value of a swept parameter",
+            help="take only the members nearest to this value of a swept parameter",
         )
     spectrum.add_argument(
-        "--kind", choices=["absorption", "harmonics"], help="by default, absorption after a kick"
+        "--kind",
+        choices=["absorption", "dielectric", "harmonics"],
+        help="by default harmonics, or after a kick absorption, or for a crystal dielectric",
     )
     spectrum.add_argument("--window", metavar="NAME", help="such as gaussian, hann or none")
     spectrum.add_argument("--up-to", metavar="ENERGY", help='highest frequency, as in "30 eV"')
+    spectrum.add_argument(
+        "--pade", nargs="?", const="", metavar="WIDTH", help="resolve lines from a short run"
+    )
+    spectrum.add_argument(
+        "--insulator",
+        action=argparse.BooleanOptionalAction,
+        help="remove the false Drude pole of a finite mesh (by default, if the bands are full)",
+    )
+    export.add_argument(
+        "--time", action="append", default=[], help='a save time, or "all" (by default the last)'
+    )
+    export.add_argument("--spacing", metavar="LENGTH", help="of the points around a molecule")
     return parser
 
 
@@ -76,6 +93,7 @@ _MODULES = {
     "run": "sweeps.api",
     "resume": "sweeps.api",
     "plot": "postprocess.plots",
+    "export": "postprocess.export",
     "spectrum": "postprocess.spectrum",
     "doctor": "doctor",
 }

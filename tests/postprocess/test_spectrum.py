@@ -98,3 +98,14 @@ def test_harmonics_beyond_the_saves(command, figures, tmp_path, old, new, messag
     write(tmp_path, sudden.replace(old, new))
     command("run run.toml --out out")
     assert message in command("spectrum out")
+
+
+def test_a_pade_spectrum_finds_a_line_in_one_period(command, figures, tmp_path):
+    write(tmp_path, (OSCILLATOR % (0, 0.5, "dipole")).replace("200", "12"))
+    command("run run.toml --out out")
+    command("spectrum out --pade 0.01 --units Ha")
+    omega, strength = figures["absorption"].axes[0].lines[0].get_data()
+    exact = 2 / np.pi * omega * (1 / (0.25 - (omega + 0.01j) ** 2)).imag
+    np.testing.assert_allclose(strength, exact, atol=1e-3)
+    assert "takes the place of --window" in command("spectrum out --pade --window hann", 2)
+    assert "needs a crystal" in command("spectrum out --kind dielectric", 2)

@@ -1,1 +1,1 @@
-"""What does a stored result look like? Plots and spectra."""
+"""What does a stored result look like? Plots, spectra and exports."""

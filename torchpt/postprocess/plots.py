@@ -1,185 +1,124 @@
-"""`torchpt plot`: curves over one swept parameter, and colour maps over two."""
+"""`torchpt plot`: curves over one swept parameter, colour maps over two, and a page of them all."""
 
 import math
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray
-from matplotlib import colormaps, colors
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from torchpt.analysis.invariants import STRUCTURE, TRACES
-from torchpt.runfile import units
-from torchpt.runfile.text import suggest
-from torchpt.sweeps.folder import SIGNATURE, Folder, is_ours
+from torchpt.postprocess import figures, selection
+from torchpt.postprocess.densities import draw_density
+from torchpt.postprocess.display import Display
+from torchpt.postprocess.driving import pulse_panels
+from torchpt.postprocess.figures import Panels, axis_label
+from torchpt.postprocess.page import write_page
 from torchpt.sweeps.report import open_result
 
 _MOST_PANELS = 3
-_MOST_CURVES = 64
-_MOST_NAMED = 8
-_MOST_CELLS = 200
-_COLOURS = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))
+_MOST_LINES = 12
+_CHECKS = (*STRUCTURE, *TRACES, "error_estimate")
 
 
-def plot(out: Path, at: list[str]) -> list[Path]:
+def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
     """Draw each observable and invariant of the run in `out`, and return the files."""
-    folder, written = run_folder(out), []
+    folder, checks = selection.run_folder(out), []
+    pictures: list[Path | None] = []
     with open_result(folder.result) as whole:
-        data, dims, title = select_members(whole, at, 2)
+        display = Display.of(whole.attrs["run_file"], units)
+        numbered = whole.assign(_member=selection.member_numbers(whole))
+        data, dims, title = selection.select_members(numbered, at, 2)
+        file = selection.run_file(folder) if folder.manifest.exists() else None
+        pulses = pulse_panels(file, data["_member"], display) if file and len(dims) < 2 else {}
         for name, array in data.data_vars.items():
             if "time" not in array.dims or name in ("phi", "sigma"):
                 continue
-            further = [str(dim) for dim in array.dims if dim not in (*dims, "time")]
-            label, log = axis_label(array), name in (*STRUCTURE, *TRACES, "error_estimate")
-            if math.prod(array.sizes[dim] for dim in further) > _MOST_PANELS:
-                panels = _profile(array, dims, further)
-            elif log:
-                drift = abs(array - array.isel(time=0, drop=True) * (name in TRACES))
-                label = f"change of {name}" if name in TRACES else str(name)
-                largest = drift.max("time", skipna=False)
-                panels = {f"largest {label}": largest} if len(dims) == 2 else {label: drift}
-            else:
-                last = array.isel(time=-1) if len(dims) == 2 else array
-                panels = _components(last, further, "final " * (len(dims) == 2) + label)
-            written.append(draw(folder.plots / f"{name}.png", panels, dims, title, log))
-    if not written:
-        raise ValueError(f"No member of {out} could start, so there is nothing to draw.")
-    return written
+            path = folder.plots / f"{name}.png"
+            if name in _CHECKS:
+                panels = _drift(display(array, dims), dims)
+                checks.append(figures.draw(path, panels, dims, title, True))
+                continue
+            panels = _observable(array, dims, display)
+            above = pulses if all("time" in x.dims for x in panels.values()) else None
+            pictures.append(figures.draw(path, panels, dims, title, False, above))
+            if "x" in array.dims:
+                path = folder.plots / f"{name}-map.png"
+                pictures.append(draw_density(path, data, str(name), dims, title, display))
+        if len(dims) == 1:
+            pictures.append(
+                _against_sweep(folder.plots / "final-values.png", data, dims[0], title, display)
+            )
+        drawn = [path for path in pictures if path is not None]
+        if not drawn + checks:
+            raise ValueError(f"No member of {out} could start, so there is nothing to draw.")
+        return [*drawn, *checks, write_page(folder, whole, file, display, drawn, checks)]
 
 
-def run_folder(out: Path) -> Folder:
-    """The folder `out`, or the one whose result or other own file `out` is."""
-    if not out.is_file():
-        return Folder(out)
-    folder = Folder(out.parent)
-    if out not in (folder.result, folder.spectrum, folder.manifest):
-        raise ValueError(f"{out} is a file. Give the folder of a run, the --out of `torchpt run`.")
-    return folder
+def _drift(array: xarray.DataArray, dims: list[str]) -> Panels:
+    drift = abs(array - array.isel(time=0, drop=True) * (array.name in TRACES))
+    label = f"change of {array.name}" if array.name in TRACES else str(array.name)
+    if len(dims) == 2:
+        return {f"largest {label}": drift.max("time", skipna=False)}
+    return {label: drift}
 
 
-def select_members(
-    data: xarray.Dataset, at: list[str], most: int
-) -> tuple[xarray.Dataset, list[str], str]:
-    """Apply `--at`, and keep `most` sweep axes. Returns the data, those axes and a title."""
-    axes = [str(dim) for dim in data["status"].dims]
-    swept = {str(k): v for k, v in data.coords.items() if v.dims[0] in axes}
-    fixed: dict[str, int] = {}
-    for choice in at:
-        name, _, text = (part.strip() for part in choice.partition("="))
-        if name not in swept:
-            raise ValueError(f"--at: {name!r} is not a swept parameter. {suggest(name, swept)}")
-        wanted, values, unit = units.Quantity.parse(text), swept[name].values, swept[name].units
-        if wanted is None:
-            raise ValueError(f"--at: Give a value, as in {name}={values[0]:g}.")
-        units.check_kind(wanted.unit, units.kind_of(unit))
-        value = wanted.value
-        if not wanted.bare:
-            values, value = units.to_atomic(values, unit), units.to_atomic(value, wanted.unit)
-        fixed[str(swept[name].dims[0])] = int(np.abs(values - value).argmin())
-    free = [dim for dim in axes if dim not in fixed and data.sizes[dim] > 1]
-    for dim in free[most:]:
-        warnings.warn(f"Only the first value of {dim} is drawn. Pick one with --at.", stacklevel=2)
-    free = free[:most]
-    fixed = {dim: fixed.get(dim, 0) for dim in axes if dim not in free}
-    title = ", ".join(
-        _setting(name, values.values[fixed[str(values.dims[0])]], values)
-        for name, values in swept.items()
-        if values.dims[0] in fixed
-    )
-    limit = _MOST_CURVES if len(free) == 1 else _MOST_CELLS
-    thinned = {dim: slice(None, None, math.ceil(data.sizes[dim] / limit)) for dim in free}
-    return data.isel(fixed | thinned, drop=True), free, title
-
-
-def axis_label(array: xarray.DataArray) -> str:
-    unit = array.attrs.get("units", "1")
-    return str(array.name) + (f" ({unit})" if unit not in ("1", "au") else "")
-
-
-def draw(
-    path: Path, panels: dict[str, xarray.DataArray], dims: list[str], title: str, log: bool
-) -> Path:
-    """Save a figure of `panels`: maps if two sweep `dims` are left, and otherwise curves."""
-    if path.exists() and not is_ours(path):
-        raise ValueError(f"{path} was not drawn by torchpt, so it is not replaced. Move it away.")
-    figure = Figure(figsize=(7, 1 + 2.8 * len(panels)), layout="constrained")
-    for index, (label, array) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(len(panels), 1, index)
-        positive = log and bool((array > 0).any())
-        array = array.where(array > 0) if positive else array
-        (_map if len(dims) == 2 else _curves)(axes, array, dims, label, positive)
-    figure.axes[0].set_title(title)
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=110, metadata={"Software": SIGNATURE})
-    return path
+def _observable(array: xarray.DataArray, dims: list[str], display: Display) -> Panels:
+    further = [str(dim) for dim in array.dims if dim not in (*dims, "time")]
+    count = math.prod(array.sizes[dim] for dim in further)
+    if count > (_MOST_LINES if further == ["atom"] else _MOST_PANELS):
+        return _profile(display(array.isel(time=[0, -1]), dims), dims, further)
+    if len(dims) == 2:
+        last = display(array.isel(time=[-1]), dims).isel(time=0, drop=True)
+        return dict(_components(last, further, f"final {axis_label(last)}"))
+    array = display(array, dims)
+    return dict(_components(array, further, axis_label(array)))
 
 
 def _components(
     array: xarray.DataArray, further: list[str], label: str
-) -> dict[str, xarray.DataArray]:
-    panels = {}
+) -> Iterator[tuple[str, xarray.DataArray]]:
     for index in np.ndindex(*(array.sizes[dim] for dim in further)):
         place = dict(zip(further, index, strict=True))
-        words = [f"{dim} {i}" for dim, i in place.items() if array.sizes[dim] > 1]
-        panels[", ".join([label, *words])] = array.isel(place)
-    return panels
+        words = [
+            "xyz"[i] if dim == "axis" else f"{dim} {i}"
+            for dim, i in place.items()
+            if array.sizes[dim] > 1
+        ]
+        yield "\n".join([label, ", ".join(words)]).strip(), array.isel(place)
 
 
-def _profile(
-    array: xarray.DataArray, dims: list[str], further: list[str]
-) -> dict[str, xarray.DataArray]:
-    """The panel of a quantity with many entries, such as the density, at the last time."""
-    last = array.isel(time=-1, drop=True)
+def _profile(array: xarray.DataArray, dims: list[str], further: list[str]) -> Panels:
+    """The panels of a quantity with many entries, such as the density, at the last time."""
+    last, first = (array.isel(time=i, drop=True) for i in (-1, 0))
     if len(dims) == 2:
-        change = abs(last - array.isel(time=0, drop=True)).max(further)
-        return {f"largest change of {axis_label(array)}": change}
+        return {f"largest change of {axis_label(array)}": abs(last - first).max(further)}
     along = "x" if "x" in further else further[-1]
     others = [dim for dim in further if dim != along]
-    averaged = f", mean over {', '.join(others)}" * bool(others)
-    return {f"final {axis_label(array)}{averaged}": last.mean(others) if others else last}
+    averaged = f"\nmean over {', '.join(others)}" * bool(others)
+    panels = {f"final {axis_label(array)}{averaged}": last, "change since the start": last - first}
+    return {label: x.mean(others) if others else x for label, x in panels.items()}
 
 
-def _parameter(array: xarray.DataArray, dim: str) -> xarray.DataArray:
-    """The first coordinate along `dim` whose values are distinct, or else the index."""
-    candidates = (values for values in array.coords.values() if values.dims == (dim,))
-    distinct = (v for v in candidates if np.isfinite(np.unique(v)).sum() == len(v))
-    return next(distinct, xarray.DataArray(np.arange(array.sizes[dim]), dims=dim, name=dim))
-
-
-def _setting(name: object, value: float, like: xarray.DataArray) -> str:
-    return f"{name} = {value:.5g} {like.attrs.get('units', 'au')}".removesuffix(" au")
-
-
-def _curves(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: bool) -> None:
-    (along,) = (str(dim) for dim in array.dims if dim not in dims)
-    x = _parameter(array, along)
-    axes.set(xlabel=axis_label(x), ylabel=label, yscale="log" if log else "linear", xmargin=0)
-    lines = axes.plot(x.values, array.transpose(along, ...).values, linewidth=1.1)
-    if dims and len(lines) <= _MOST_NAMED:
-        swept = {name: values for name, values in array.coords.items() if values.dims == (dims[0],)}
-        for index, line in enumerate(lines):
-            name = ", ".join(_setting(k, v.values[index], v) for k, v in swept.items())
-            line.set(color=_COLOURS(index / max(len(lines) - 1, 1)), label=name)
-        if not axes.figure.legends:
-            place: Any = {"loc": "outside lower center", "ncols": 4 if len(name) < 18 else 3}
-            axes.figure.legend(handles=lines, fontsize="small", frameon=False, **place)
-    elif dims:
-        parameter = _parameter(array, dims[0])
-        scale = ScalarMappable(colors.Normalize(*np.sort(parameter)[[0, -1]]), _COLOURS)
-        for line, colour in zip(lines, scale.to_rgba(parameter.values), strict=True):
-            line.set_color(colour)
-        axes.figure.colorbar(scale, ax=axes, label=axis_label(parameter))
-
-
-def _map(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: bool) -> None:
-    y, x = (_parameter(array, dim) for dim in dims)
-    rows, columns = np.argsort(y.values), np.argsort(x.values)
-    values = array.transpose(*dims).values[np.ix_(rows, columns)]
-    norm = "log" if log else "linear"
-    mesh = axes.pcolormesh(x.values[columns], y.values[rows], values, norm=norm, shading="nearest")
-    axes.set(xlabel=axis_label(x), ylabel=axis_label(y))
-    axes.figure.colorbar(mesh, ax=axes, label=label)
+def _against_sweep(
+    path: Path, data: xarray.Dataset, dim: str, title: str, display: Display
+) -> Path | None:
+    """The last value of each observable that is one number, against the swept parameter."""
+    names = [k for k, x in data.data_vars.items() if x.dims == (dim, "time") and k not in _CHECKS]
+    if not names:
+        return None
+    figure = Figure(figsize=(7, 1 + 2.2 * len(names)), layout="constrained")
+    rows = figure.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
+    swept = figures.parameter(data["status"], dim)
+    order, scale = np.argsort(swept.values), figures.scale_of(swept)
+    for axes, name in zip(rows, names, strict=True):
+        last = display(data[name].isel(time=[-1]), [dim])
+        values = last.values[order, 0]
+        finite = values[np.isfinite(values)]
+        power_law = scale == "log" and len(finite) and 0 < 10 * finite.min() < finite.max()
+        axes.plot(swept.values[order], values, "o-", markersize=4, linewidth=1.1)
+        axes.set(ylabel=f"final {axis_label(last)}", yscale="log" if power_law else "linear")
+    rows[0].set_title(title)
+    rows[-1].set(xlabel=axis_label(swept), xscale=scale)
+    return figures.save(figure, path)

@@ -8,82 +8,121 @@ from typing import Any
 
 import numpy as np
 import xarray
-from scipy.integrate import trapezoid
-from scipy.interpolate import CubicSpline
 
-from torchpt.analysis import spectra
 from torchpt.core.errors import AccuracyWarning
 from torchpt.output import netcdf
 from torchpt.output.formats import SPECTRUM
 from torchpt.output.netcdf import Variable
-from torchpt.postprocess import plots
-from torchpt.runfile import units
+from torchpt.postprocess import aliasing, figures, selection, transforms
+from torchpt.postprocess.display import Display
+from torchpt.runfile.problem import noting
+from torchpt.runfile.units import size
 from torchpt.sweeps.folder import Folder
 from torchpt.sweeps.report import open_result
 
 _SLAB = 2_000_000  # samples that are transformed at once
-_FALSE_SHARE = 0.05  # of what is shown, which aliasing may add without a warning
-_DECAYED = 1e-6  # of the peak power: the plateau of high harmonics lies above this
-_NOISE = 1e-14  # of the signal's largest power, below which lies the error of the time steps
-_POWERS = {"acceleration": 0, "current": 2, "dipole": 4}
-_UNITS = {"absorption": "1/hartree", "harmonics": "(bohr hartree / hbar)^2"}
+_DRUDE_REACH = 14  # omega times the length of the run, up to which a window spreads a pole at 0
+# Each kind's variable in the file, with its axes and its unit.
+_VARIABLES = {
+    "absorption": ("absorption", ("frequency",), "1/hartree"),
+    "dielectric": ("dielectric_function", ("frequency", "part"), "1"),
+    "harmonics": ("harmonics", ("frequency",), "(bohr hartree / hbar)^2"),
+}
 
 
 def spectrum(
-    out: Path, kind: str | None, window: str | None, up_to: str | None, at: list[str]
+    out: Path,
+    kind: str | None,
+    window: str | None,
+    up_to: str | None,
+    at: list[str],
+    units: str | None = None,
+    pade: str | None = None,
+    insulator: bool | None = None,
 ) -> list[Path]:
-    """Write the spectrum of every member of the run in `out`, and return the files."""
-    folder, highest = plots.run_folder(out), _highest(up_to)
+    """Write the spectrum of every member of the run in `out`, and return the files.
+
+    `pade` is the lines' half width for a Padé spectrum, or "" for the default one.
+    """
+    folder = selection.run_folder(out)
+    highest = math.inf if up_to is None else _energy("--up-to", up_to)
     with open_result(folder.result) as data, folder.writing():
-        plots.select_members(data, at, data["status"].ndim)
-        kind = kind or ("absorption" if "kick_strength" in data else "harmonics")
-        signal = _signal(data, kind)
+        selection.nearest(data, at)
+        display = Display.of(data.attrs["run_file"], units, {"energy": "eV"})
+        kind = kind or _usual_kind(data, pade is not None)
         data = data.isel(time=_evenly_spaced(data["time"].values))
-        options: dict[str, Any] = {"window": window} if window else {}
-        times = data["time"].values
-        omega = spectra.harmonics(times, np.zeros(len(times)))[0].numpy()
-        nyquist = omega[-1]
-        doubts: list[str] = []
-        omega = omega[: max(2, int((omega <= highest).sum()))]
-        axes = {str(dim): size for dim, size in data["status"].sizes.items()}
+        signal, span = _signal(data, kind), np.ptp(data["time"].values)
+        omega = transforms.frequencies(data["time"].values)
+        nyquist, options = omega[-1], _options(kind, window, pade, insulator, span)
+        if "width" in options:  # three points to a half width
+            reach = min(highest, nyquist)
+            count = min(3 * reach / options["width"], 100 * data.sizes["time"])
+            omega = np.linspace(0, reach, math.ceil(count) + 1)
+        omega = omega[int(kind == "dielectric") : max(3, int((omega <= highest).sum()))]
+        beyond = nyquist * (1 + 1e-6) < highest < math.inf
+        doubts = [f"--up-to is {up_to}, which the spectrum cannot reach."] if beyond else []
+        notes: list[str] = []
+        about = {"format": SPECTRUM.name, "format_version": SPECTRUM.version, "signal": signal}
+        about |= {"kind": kind, "window": window or ("hann" if kind == "harmonics" else "gaussian")}
+        about |= {"window": "pade", "width": options["width"]} if "width" in options else {}
 
         def pieces() -> Iterator[netcdf.Piece]:
+            name, dims, unit = _VARIABLES[kind]
             for members, part in _slabs(data, data[signal].size):
-                transform = _absorption if kind == "absorption" else _harmonics
-                values = transform(part, signal, omega, options)
-                doubts.extend(_aliasing(part, kind, signal, min(highest, nyquist)))
-                found = {kind: Variable(("frequency",), values, _UNITS[kind])}
-                yield members, found | {"status": Variable((), _flat(part, "status"))}
+                with noting(notes, str):
+                    values = getattr(transforms, kind)(part, signal, omega, options)
+                doubts.extend(aliasing.signs(part, kind, signal, min(highest, nyquist)))
+                found = {"status": Variable((), transforms.flat(part, "status"))}
+                if kind == "dielectric":
+                    gapped = transforms.insulating(part, insulator).values.reshape(-1)
+                    found["insulator"] = Variable((), gapped.astype(int))
+                yield members, {name: Variable(dims, values, unit)} | found
+            said = [_aliased(doubts[0], nyquist)] if doubts else []
+            about["warnings"] = "\n".join(said + notes[:1])  # which is written after this pass
 
+        axes = {str(dim): length for dim, length in data["status"].sizes.items()}
         coordinates = {"frequency": Variable(("frequency",), omega, "hartree")}
-        for name, x in data.coords.items():
-            if x.dims[0] in axes:
-                coordinates[str(name)] = Variable((str(x.dims[0]),), x.values, x.units)
-        about = {"format": SPECTRUM.name, "format_version": SPECTRUM.version, "signal": signal}
-        about |= {"window": window or ("gaussian" if kind == "absorption" else "hann")}
+        for name, x in data["status"].coords.items():
+            coordinates[str(name)] = Variable((str(x.dims[0]),), x.values, x.units)
         netcdf.write(folder.spectrum, axes, coordinates, pieces, about)
         carriers = np.unique(data.get("carrier_frequency", []))
         carriers = carriers[np.isfinite(carriers)]
-    if nyquist * (1 + 1e-6) < highest < math.inf:
-        doubts.insert(0, f"--up-to is {up_to}, which the spectrum cannot reach.")
-    if doubts:
-        warnings.warn(
-            f"{doubts[0]} Saves {math.pi / nyquist:g} apart resolve frequencies up to "
-            f"{nyquist:.3g} hartree ({nyquist / units.size('eV'):.3g} eV), and higher ones are "
-            "aliased to below that. Run with a smaller time.every.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+    for text in str(about["warnings"]).splitlines():
+        warnings.warn(text, AccuracyWarning, stacklevel=2)
     carrier = abs(carriers[0]) if len(carriers) == 1 and kind == "harmonics" else 0
-    return [folder.spectrum, _draw(folder, kind, at, carrier)]
+    return [folder.spectrum, _draw(folder, kind, at, display, carrier, span)]
 
 
-def _highest(text: str | None) -> float:
-    quantity = units.Quantity(math.inf) if text is None else units.Quantity.parse(text)
-    if quantity is None or quantity.value <= 0:
-        raise ValueError(f'--up-to is {text!r}. Give a positive energy, such as "30 eV".')
-    units.check_kind(quantity.unit, "energy")
-    return units.to_atomic(quantity.value, quantity.unit)
+def _aliased(sign: str, nyquist: float) -> str:
+    return (
+        f"{sign} Saves {math.pi / nyquist:g} apart resolve frequencies up to {nyquist:.3g} hartree "
+        f"({nyquist / size('eV'):.3g} eV), and higher ones are aliased to below that. Run with a "
+        "smaller time.every."
+    )
+
+
+def _energy(flag: str, text: str) -> float:
+    if not (value := selection.quantity(flag, text, "energy")) > 0:
+        raise ValueError(f'{flag} is {text!r}. Give a positive energy, such as "30 eV".')
+    return value
+
+
+def _usual_kind(data: xarray.Dataset, pade: bool) -> str:
+    if "kick_strength" not in data and not pade:
+        return "harmonics"
+    return "dielectric" if "cell_vectors" in data and "dipole" not in data else "absorption"
+
+
+def _options(
+    kind: str, window: str | None, pade: str | None, insulator: bool | None, span: float
+) -> dict[str, Any]:
+    if insulator is not None and kind != "dielectric":
+        raise ValueError(f"--insulator is for a dielectric function, not {kind}. Remove it.")
+    if pade is not None:
+        if window or kind != "absorption":
+            raise ValueError("--pade is for --kind absorption, and takes the place of --window.")
+        return {"width": _energy("--pade", pade) if pade else 0.5 / span}
+    return {k: x for k, x in (("window", window), ("insulator", insulator)) if x is not None}
 
 
 def _evenly_spaced(times: np.ndarray) -> np.ndarray:
@@ -94,10 +133,13 @@ def _evenly_spaced(times: np.ndarray) -> np.ndarray:
 
 def _signal(data: xarray.Dataset, kind: str) -> str:
     """The observable to transform. In a crystal only the current has a meaning."""
-    if kind == "absorption" and "kick_strength" not in data:
-        raise ValueError("An absorption spectrum needs a run with exactly one kick. Add one.")
-    periodic = bool(data.attrs.get("periodic"))
-    order = ["dipole", "current"] if kind == "absorption" else list(_POWERS)
+    if kind == "dielectric" and "cell_vectors" not in data:
+        raise ValueError("A dielectric function needs a crystal. Use --kind absorption.")
+    if kind != "harmonics" and "kick_strength" not in data:
+        raise ValueError(f"The {kind} spectrum needs a run with exactly one kick. Add one.")
+    periodic = bool(data.attrs.get("periodic")) and "cell_vectors" not in data
+    orders = {"absorption": ["dipole", "current"], "dielectric": ["current"]}
+    order = orders.get(kind, list(transforms.POWERS))
     for name in sorted(order, key=lambda name: periodic and name == "dipole"):
         if name in data:
             if periodic and name == "dipole":
@@ -126,85 +168,26 @@ def _slabs(data: xarray.Dataset, samples: int) -> Iterator[tuple[np.ndarray, xar
             yield members + first * (status.size // length), piece
 
 
-def _flat(data: xarray.Dataset, name: str) -> np.ndarray:
-    return data[name].values.reshape(-1, *data[name].shape[data["status"].ndim :])
-
-
-def _harmonics(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
-    power = spectra.harmonics(data["time"].values, _flat(data, signal), **options)[1].numpy()
-    return power[:, : len(omega)] * omega ** _POWERS[signal]
-
-
-def _absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
-    """The oscillator strength `(members, omega)`. It is NaN if a member failed or had no kick."""
-    times, series = data["time"].values, _flat(data, signal)
-    kicks, moments = _flat(data, "kick_strength"), _flat(data, "kick_time")
-    usable = (_flat(data, "status") == 0) & kicks.any(1)
-    values = np.full((len(series), len(omega)), np.nan)
-    for moment in np.unique(moments[usable]):
-        rows = usable & (moments == moment)
-        since, dipole, after = times, series[rows], times >= moment
-        if signal == "current" and after.sum() > 1:
-            integral = CubicSpline(times[after], dipole[:, after], axis=1).antiderivative()
-            dipole = integral(times.clip(moment)) - integral(moment)[:, None]
-        if 1 < after.sum() < len(times) and times[after][0] - moment > 1e-6 * np.ptp(times[:2]):
-            # Samples that miss the kick would add a background that grows as omega^2.
-            knots, before = np.append(moment, times[after]), dipole[:, ~after][:, -1:]
-            spline = CubicSpline(knots, np.concatenate([before, dipole[:, after]], 1), axis=1)
-            since = moment + times[after] - times[after][0]
-            dipole = spline(since)
-        settings = options | {"kick_time": moment, "omega": None if moment == times[0] else omega}
-        found = spectra.absorption(since, dipole, tuple(kicks[rows].T), **settings)[1]
-        values[rows] = found.numpy()[:, : len(omega)]
-    return values
-
-
-def _aliasing(data: xarray.Dataset, kind: str, signal: str, highest: float) -> Iterator[str]:
-    """The signs that frequencies beyond the saves' reach distort the spectrum up to `highest`."""
-    times = data["time"].values
-    omega = spectra.harmonics(times, np.zeros(len(times)))[0].numpy()
-    shown, nyquist = omega <= highest, omega[-1]
-    if kind == "absorption":
-        values = _absorption(data, signal, omega, {})
-        visible = trapezoid(abs(values[:, shown]), omega[shown])
-        if "kick_sum_rule" in data:
-            # A line at w that is aliased to w' keeps the share w' / w of its strength.
-            total = _flat(data, "kick_sum_rule")
-            missing = abs(total - trapezoid(values, omega))
-            false = missing * highest / (2 * nyquist - highest)
-            distorted = false > _FALSE_SHARE * np.maximum(visible, total / 10)
-            for member in np.flatnonzero(distorted)[:1]:
-                share = missing[member] / abs(total[member])
-                yield f"The spectrum misses its sum rule by {share:.0%}."
-        elif (
-            trapezoid(-values[:, shown].clip(max=0), omega[shown]) > _FALSE_SHARE * visible
-        ).any():
-            yield "Part of the absorption is negative."
-        return
-    carrier = np.nan_to_num(np.abs(np.asarray(data.get("carrier_frequency", 0)))).max()
-    if carrier > nyquist or 2 * nyquist - highest < 3 * carrier:
-        yield f"The pulse's frequency is {carrier:.3g} hartree."
-    series = _flat(data, signal)
-    power = spectra.harmonics(times, series - series.mean(1, keepdims=True))[1].numpy()
-    emitted, edge = power * omega ** _POWERS[signal], omega > 0.9 * nyquist
-    level = emitted[:, edge].max(1)
-    real = power[:, edge].max(1) > _NOISE * (abs(series).max((1, 2)) * np.ptp(times)) ** 2
-    loud = (level > _DECAYED * emitted.max(1)) & (
-        level > _FALSE_SHARE * np.median(emitted[:, shown], 1)
-    )
-    if (real & loud).any():
-        yield "The spectrum has not died away at its highest frequency."
-
-
-def _draw(folder: Folder, kind: str, at: list[str], carrier: float) -> Path:
+def _draw(
+    folder: Folder, kind: str, at: list[str], display: Display, carrier: float, span: float
+) -> Path:
     with netcdf.read(folder.spectrum) as whole:
-        data, dims, title = plots.select_members(whole, at, 1)
-        electronvolt = units.to_atomic(1.0, "eV")
-        name, size = ("harmonic order", carrier) if carrier else ("energy (eV)", electronvolt)
-        array = data[kind].assign_coords(frequency=data["frequency"].values / size)
-        array = array.rename(frequency=name)
-        if kind == "absorption":
-            panels = {"oscillator strength per eV": array * electronvolt}
+        data, dims, title = selection.select_members(whole, at, 1)
+        array = data[_VARIABLES[kind][0]]
+        if kind == "dielectric" and not data["insulator"].all():
+            first = np.searchsorted(array["frequency"], _DRUDE_REACH / span)
+            array = array.isel(
+                frequency=slice(min(int(first), array.sizes["frequency"] // 2), None)
+            )
+        if carrier:
+            order = array["frequency"].values / carrier
+            array = array.assign_coords(frequency=order).rename(frequency="harmonic order")
         else:
-            panels = {"emitted power (atomic units)": array.isel({name: slice(1, None)})}
-        return plots.draw(folder.plots / f"{kind}.png", panels, dims, title, kind == "harmonics")
+            array = display(array, dims).rename(frequency="energy")
+        if kind == "absorption":
+            panels = {f"oscillator strength per {array['energy'].units}": array}
+        elif kind == "dielectric":
+            panels = {"Re ε": array.isel(part=0), "Im ε": array.isel(part=1)}
+        else:
+            panels = {"emitted power (atomic units)": array[..., 1:]}
+        return figures.draw(folder.plots / f"{kind}.png", panels, dims, title, kind == "harmonics")

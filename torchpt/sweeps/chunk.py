@@ -66,7 +66,7 @@ def run_chunk(
     else:
         record, started = stored.copy(), stored["members"].numpy()
         if len(started):
-            problem = BatchProblem.of(file, started, device, lambda scope: _initial(record, scope))
+            problem = BatchProblem.of(file, started, device, lambda scope: initial(record, scope))
     notes = list(record["notes"])
     if problem is not None:
         keeper = _ChunkKeeper(file, record, hooks, began)
@@ -76,7 +76,7 @@ def run_chunk(
         hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
 
 
-def _initial(record: Chunk, scope: Scope) -> State:
+def initial(record: Chunk, scope: Scope) -> State:
     assert record["checkpoint"] is not None
     factors = Factors(**record["checkpoint"]["initial"])
     return factors.state((len(factors.phi),), scope.system.blocks)

@@ -18,6 +18,8 @@ from torchpt.sweeps.outputs import Chunk
 
 SIGNATURE = "torchpt"
 """The `Software` entry of the pictures that torchpt draws."""
+MARK = "Written by torchpt"
+"""What its pages and cube files begin with."""
 
 _STORED = re.compile(r"(chunk-\d{6,}\.pt|[0-9a-f]{64})(\.previous|\.partial)?")
 
@@ -52,6 +54,7 @@ class Folder:
         self.path, self.manifest = path, path / "torchpt.json"
         self.result, self.spectrum = path / "result.nc", path / "spectrum.nc"
         self.logs, self.plots = path / "tensorboard", path / "plots"
+        self.cubes = path / "cubes"
         self._chunks, self._inputs = path / "checkpoints", path / "inputs"
 
     @contextlib.contextmanager
@@ -84,7 +87,8 @@ class Folder:
             (*self._chunks.glob("*"), *self._inputs.glob("*")) if self.manifest.exists() else ()
         )
         own = [self.result, self.spectrum, *(p for p in stored if _STORED.fullmatch(p.name))]
-        return [*filter(Path.exists, own), *filter(is_ours, self.plots.glob("*.png"))]
+        made = (*self.plots.glob("*.png"), *self.plots.glob("*.html"), *self.cubes.glob("*.cube"))
+        return [*filter(Path.exists, own), *filter(is_ours, made)]
 
     def used(self) -> int:
         """The bytes that `begin` would free."""
@@ -167,7 +171,13 @@ class Folder:
         return record
 
 
-def is_ours(picture: Path) -> bool:
-    """Whether torchpt drew this PNG file, and so may remove it."""
-    with picture.open("rb") as file:
-        return f"Software\0{SIGNATURE}".encode() in file.read(200)
+def is_ours(path: Path) -> bool:
+    """Whether torchpt made this picture, page or cube file, and so may remove it."""
+    with path.open("rb") as file:
+        start = file.read(200)
+    return f"Software\0{SIGNATURE}".encode() in start or MARK.encode() in start
+
+
+def check_replaceable(path: Path) -> None:
+    if path.exists() and not is_ours(path):
+        raise ValueError(f"{path} was not drawn by torchpt, so it is not replaced. Move it away.")

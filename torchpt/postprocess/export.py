@@ -1,0 +1,112 @@
+"""`torchpt export`: the density of a run, and its change since the start, as cube files."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+import xarray
+
+from torchpt.basis.molecular import MolecularBasis
+from torchpt.core.state import State
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.output.cube import Cube
+from torchpt.postprocess import selection
+from torchpt.runfile.problem import BatchProblem
+from torchpt.runfile.reader import RunFile
+from torchpt.sweeps import chunk, memory_plan
+from torchpt.sweeps.folder import MARK, Folder, check_replaceable
+from torchpt.sweeps.report import open_result
+
+_MOST_FILES = 2000
+
+
+def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> list[Path]:
+    """Write the cubes of the members that `at` leaves, at each `time`, and return the files."""
+    folder, written = selection.run_folder(out), []
+    step = 0.25 if spacing is None else selection.quantity("--spacing", spacing, "length")
+    with open_result(folder.result) as whole, folder.writing():
+        file, numbers = selection.run_file(folder), selection.member_numbers(whole)
+        chosen = numbers.where(whole["status"] == 0).isel(selection.nearest(whole, at)).values
+        members, saves = chosen[np.isfinite(chosen)].astype(int), _saves(whole["time"].values, time)
+        if not len(members):
+            raise ValueError(f"No member of {out} that was asked for has reached the end.")
+        if 2 * len(members) * len(saves) > _MOST_FILES:
+            raise ValueError(
+                f"That is {2 * len(members) * len(saves):,} files, and the limit is "
+                f"{_MOST_FILES:,}. Pick members with --at, or fewer times."
+            )
+        for member in members.tolist():
+            place = dict(zip(numbers.dims, np.unravel_index(member, numbers.shape), strict=True))
+            start, *cubes = _cubes(folder, file, whole.isel(place), member, saves, step)
+            for save, cube in zip(saves, cubes, strict=True):
+                label = f"member{member}-" * (numbers.size > 1) + f"{save:05d}.cube"
+                about = f"{file.sweep.describe(member)} at t = {file.times[save]:g} a.u."
+                for name, values in (
+                    ("density", cube.values),
+                    ("change", cube.values - start.values),
+                ):
+                    check_replaceable(path := folder.cubes / f"{name}-{label}")
+                    folder.cubes.mkdir(exist_ok=True)
+                    replace(cube, values=values).write(path, f"{MARK}: {name} of {about}")
+                    written.append(path)
+    return written
+
+
+def _saves(times: np.ndarray, wanted: list[str]) -> list[int]:
+    """The indices of the save times nearest to those `wanted`, or of the last."""
+    if "all" in wanted:
+        return list(range(len(times)))
+    moments = [selection.quantity("--time", text, "time") for text in wanted] or [times[-1]]
+    slack = 0.01 * np.ptp(times)
+    for moment in (x for x in moments if not times[0] - slack <= x <= times[-1] + slack):
+        raise ValueError(
+            f"--time is {moment:g} a.u., and the run lasts from {times[0]:g} to {times[-1]:g}."
+        )
+    return sorted({int(np.abs(times - moment).argmin()) for moment in moments})
+
+
+def _cubes(
+    folder: Folder, file: RunFile, data: xarray.Dataset, member: int, saves: list[int], step: float
+) -> Iterator[Cube]:
+    """The density of one member at the start, and then at each of `saves`."""
+    scope = file.scope(np.array([member]))
+    hamiltonian = file.document.system.build(scope)
+    frame = Cube.around(hamiltonian, step)
+    molecule = isinstance(hamiltonian._space.basis, MolecularBasis)
+    for save in (0, *saves):
+        if "density" in data and not molecule:
+            values = data["density"][save].values[tuple(map(slice, frame.values.shape))]
+            yield replace(frame, values=values)
+        elif "phi" in data and ("time" in data["phi"].dims or save == data.sizes["time"] - 1):
+            state = _state(data.isel(time=save), hamiltonian)
+            yield frame.filled(hamiltonian, state)
+        elif "phi" in data and save == 0:
+            yield frame.filled(hamiltonian, _initial(folder, file, member))
+        else:
+            raise ValueError(
+                f"The run kept no density at t = {file.times[save]:g}. Run it with "
+                + 'output.observables = ["density"], or ' * (not molecule)
+                + 'output.states = "final" for the last time or "all" for any.'
+            )
+
+
+def _state(data: xarray.Dataset, hamiltonian: Hamiltonian) -> State:
+    """The stored state, without the padding up to the largest in the sweep."""
+    own = {"kpoint": slice(hamiltonian._space.cells), "point": slice(hamiltonian.size)}
+    data = data[["phi", "sigma"]].isel(own, missing_dims="ignore").fillna(0)
+    phi, sigma = (torch.tensor(data[name].values, dtype=torch.float64) for name in ("phi", "sigma"))
+    return State(torch.view_as_complex(phi), torch.view_as_complex(sigma), check=False)
+
+
+def _initial(folder: Folder, file: RunFile, member: int) -> State:
+    """The state from which a member started, as its chunk holds it, or else solved for again."""
+    manifest = folder.read()[0]
+    chunks = memory_plan.chunks(file.sweep.groups(), manifest.sizes)
+    record = folder.load(next(i for i, x in enumerate(chunks) if member in x), manifest)
+    if record is None:
+        return BatchProblem.of(file, np.array([member]), "cpu", None).state[0]
+    members = record["members"].numpy()
+    problem = BatchProblem.of(file, members, "cpu", lambda scope: chunk.initial(record, scope))
+    return problem.state[members.tolist().index(member)]
