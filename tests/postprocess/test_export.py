@@ -63,6 +63,10 @@ def test_what_is_read_off_a_molecule(command, figures, tmp_path, charge):
     np.testing.assert_allclose(found[:, apart], filled[:, apart], atol=1e-6)
     assert found[:, 2:].sum() > 0.01
 
+    command("plot out")
+    change = figures["mo_populations-map"].axes[3].collections[0].get_array()
+    np.testing.assert_allclose(change[2, -1], found[:, 2].mean(), atol=1e-12)
+
     if charge:
         shutil.rmtree(tmp_path / "out/checkpoints")
     files = command("export out --at k=0.2 --spacing 0.5").split()

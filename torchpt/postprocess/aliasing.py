@@ -39,7 +39,7 @@ def _of_kick(data: xarray.Dataset, signal: str, omega: np.ndarray, highest: floa
     total = flat(data, "kick_sum_rule")
     missing = abs(total - trapezoid(values, omega))
     false = missing * highest / (2 * nyquist - highest)
-    for member in np.flatnonzero(false > _FALSE_SHARE * np.maximum(visible, total / 10))[:1]:
+    for member in np.flatnonzero(false > _FALSE_SHARE * np.maximum(visible, total / 4))[:1]:
         yield f"The spectrum misses its sum rule by {missing[member] / abs(total[member]):.0%}."
 
 

@@ -1,4 +1,4 @@
-"""Pictures of a density: against space and time in 1D, and as a plane in 2D and 3D."""
+"""Maps of a density: against time along one axis, atoms or levels, or as a plane in 2D and 3D."""
 
 import math
 from pathlib import Path
@@ -6,15 +6,19 @@ from pathlib import Path
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 
 from torchpt.postprocess import figures
 from torchpt.postprocess.display import Display
 from torchpt.postprocess.selection import setting
 
+MAPPED = {"x", "atom", "mo"}
+"""An observable with one of these axes has a map."""
+
 _MOST_ROWS = 3
 _MOST_TIMES = 600
+_FAINTEST = 1e-8  # of the peak, on the logarithmic scale that shows electrons which leave
 
 
 def draw_density(
@@ -30,11 +34,12 @@ def draw_density(
         where = dict(zip(dims, place.tolist(), strict=False))
         member = data.isel(where, drop=True)
         words = [figures.member_label(data["status"], dim, i) for dim, i in where.items()]
+        lines = [", ".join(words)]
         if "y" in member[name].dims:
-            words += _plane(row, member, name, display)
+            lines.append(", ".join(_plane(row, member, name, display)))
         else:
             _history(row, member, name, display)
-        row[0].set_title(", ".join(words), fontsize="medium", loc="left")
+        row[0].set_title("\n".join(lines).strip(), fontsize="small", loc="left")
     figure.suptitle(title)
     return figures.save(figure, path)
 
@@ -42,7 +47,7 @@ def draw_density(
 def _own(member: xarray.Dataset, name: str, times: slice | list[int]) -> xarray.DataArray:
     """The member's density on its own grid, without the padding up to the sweep's largest."""
     array = member[name].isel(time=times)
-    for axis in (axis for axis in "xyz" if f"grid_{axis}" in member):
+    for axis in (axis for axis in "xyz" if f"grid_{axis}" in member and axis in array.dims):
         points = member[f"grid_{axis}"].dropna(axis).variable
         array = array.isel({axis: slice(len(points))}).assign_coords({axis: points})
     return array
@@ -50,9 +55,14 @@ def _own(member: xarray.Dataset, name: str, times: slice | list[int]) -> xarray.
 
 def _history(row: np.ndarray, member: xarray.Dataset, name: str, display: Display) -> None:
     every = math.ceil(member.sizes["time"] / _MOST_TIMES)
-    array = display(_own(member, name, slice(None, None, every)), []).transpose("x", "time")
-    labels = figures.axis_label(array["time"]), figures.axis_label(array["x"])
-    _pair(row, array["time"].values, array["x"].values, array, array.values[:, :1], labels)
+    array = display(_own(member, name, slice(None, None, every)), [])
+    array = array.mean("spin", keep_attrs=True) if "spin" in array.dims else array
+    times, places = (array[dim] for dim in array.dims)
+    labels = figures.axis_label(times), figures.axis_label(places)
+    _pair(row, times.values, places.values, array.T, array.values[0, :, None], labels)
+    peak = array.max().item()
+    if name == "density" and array.min() < 1e-4 * peak:
+        row[0].collections[0].set_norm(LogNorm(_FAINTEST * peak, peak, clip=True))
 
 
 def _plane(row: np.ndarray, member: xarray.Dataset, name: str, display: Display) -> list[str]:
@@ -97,7 +107,7 @@ def _pair(
     """`array` on the left, and its change from `start` on the right."""
     axes: Axes
     for axes, values, prefix in zip(row, (array, array - start), ("", "change of "), strict=True):
-        signed = bool(prefix) or array.name == "spin_density"
+        signed = bool(prefix) or bool(array.min() < -1e-6 * array.max())
         look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {"cmap": "viridis"}
         mesh = axes.pcolormesh(u, v, values.values, shading="nearest", **look)
         axes.set(xlabel=labels[0], ylabel=labels[1])

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from torchpt.analysis.invariants import STRUCTURE, TRACES
 from torchpt.postprocess import figures, selection
-from torchpt.postprocess.densities import draw_density
+from torchpt.postprocess.densities import MAPPED, draw_density
 from torchpt.postprocess.display import Display
 from torchpt.postprocess.driving import pulse_panels
 from torchpt.postprocess.figures import Panels, axis_label
@@ -18,7 +18,7 @@ from torchpt.postprocess.page import write_page
 from torchpt.sweeps.report import open_result
 
 _MOST_PANELS = 3
-_MOST_LINES = 12
+_MOST_ATOMS = 6
 _CHECKS = (*STRUCTURE, *TRACES, "error_estimate")
 
 
@@ -43,7 +43,7 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
             panels = _observable(array, dims, display)
             above = pulses if all("time" in x.dims for x in panels.values()) else None
             pictures.append(figures.draw(path, panels, dims, title, False, above))
-            if "x" in array.dims:
+            if MAPPED & set(array.dims):
                 path = folder.plots / f"{name}-map.png"
                 pictures.append(draw_density(path, data, str(name), dims, title, display))
         if len(dims) == 1:
@@ -67,7 +67,7 @@ def _drift(array: xarray.DataArray, dims: list[str]) -> Panels:
 def _observable(array: xarray.DataArray, dims: list[str], display: Display) -> Panels:
     further = [str(dim) for dim in array.dims if dim not in (*dims, "time")]
     count = math.prod(array.sizes[dim] for dim in further)
-    if count > (_MOST_LINES if further == ["atom"] else _MOST_PANELS):
+    if count > (_MOST_ATOMS if further == ["atom"] else _MOST_PANELS):
         return _profile(display(array.isel(time=[0, -1]), dims), dims, further)
     if len(dims) == 2:
         last = display(array.isel(time=[-1]), dims).isel(time=0, drop=True)
@@ -86,7 +86,9 @@ def _components(
             for dim, i in place.items()
             if array.sizes[dim] > 1
         ]
-        yield "\n".join([label, ", ".join(words)]).strip(), array.isel(place)
+        name, bracket, unit = label.partition(" (")
+        head = ", ".join([name, *words]) + (f"\n({unit}" if words and bracket else bracket + unit)
+        yield head, array.isel(place)
 
 
 def _profile(array: xarray.DataArray, dims: list[str], further: list[str]) -> Panels:
