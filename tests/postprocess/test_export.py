@@ -64,8 +64,8 @@ def test_what_is_read_off_a_molecule(command, figures, tmp_path, charge):
     assert found[:, 2:].sum() > 0.01
 
     command("plot out")
-    change = figures["mo_populations-map"].axes[3].collections[0].get_array()
-    np.testing.assert_allclose(change[2, -1], found[:, 2].mean(), atol=1e-12)
+    drawn = figures["mo_populations-map"].axes[2].collections[0].get_array()
+    np.testing.assert_allclose(drawn[2, -1], found[:, 2].mean(), atol=1e-12)
 
     if charge:
         shutil.rmtree(tmp_path / "out/checkpoints")
