@@ -142,7 +142,7 @@ def test_curves_continue_without_doubled_points(tmp_path):
     go(tp.TensorBoard(tmp_path / "b"))
     resumed = read_runs(tmp_path / "a")
     assert resumed == read_runs(tmp_path / "b")
-    assert [run["drift/trace"][0] for run in resumed.values()] == [[0, 1, 2, 3, 4]] * 2
+    assert [run["drift/trace"][0] for run in resumed.values()] == [[0, 100, 200, 300, 400]] * 2
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", "flip"])

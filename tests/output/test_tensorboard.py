@@ -1,6 +1,9 @@
+import io
+
 import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 
 import torchpt as tp
 from tests.output.reading import read_runs
@@ -26,7 +29,7 @@ def test_each_member_has_a_run_with_its_curves_and_parameters(tmp_path):
     assert set(runs) == {"omega=1", "omega=2"}
     run = runs["omega=2"]
     assert run["hparams"] == {"omega": 2.0, "method": "PTIM(step=0.05)"}
-    assert run["time"][0] == [0, 1, 2, 3, 4]
+    assert run["time/1k steps = 1 a.u."][0] == [0, 100, 200, 300, 400]
     expected = {
         "time": times(),
         "observables/dipole": result.observables["dipole"][1, :, 0],
@@ -64,7 +67,15 @@ def test_a_reference_that_does_not_fit_is_refused(tmp_path):
 
 def test_a_large_batch_is_summarised(tmp_path):
     result, runs = logged(tmp_path, omega=np.linspace(1, 5, 40).tolist())
-    assert set(runs) == {"min", "median", "max", "histograms"}
+    assert {x.split("/")[0] for x in runs} == {
+        "min",
+        "median",
+        "max",
+        "histograms",
+        "worst",
+        "table",
+        "picture",
+    }
     energy = result.observables["energy"].numpy()
     for name in ("min", "median", "max"):
         expected = getattr(np, name)(energy, 0)
@@ -72,6 +83,51 @@ def test_a_large_batch_is_summarised(tmp_path):
     buckets = runs["histograms"]["observables/energy"][1][-1]
     assert buckets[:, 2].sum() == pytest.approx(40)
     assert buckets[-1, 1] == pytest.approx(energy[:, -1].max())
+
+
+@pytest.mark.parametrize(
+    ("saves", "steps", "legend"),
+    [
+        ([-2, 0, 0.1, 0.1001, 7], [-2000, 0, 100, 101, 7000], "1k"),
+        ([0, 0.0015, 1], [0, 1500, 10**6], "1M"),
+    ],
+)
+def test_the_step_is_the_time_and_no_save_is_lost(saves, steps, legend, tmp_path):
+    hamiltonian, log = tp.Hamiltonian.from_matrices([[1]]), tp.TensorBoard(tmp_path)
+    tp.propagate(hamiltonian, tp.State([[1]], [[1]]), saves, callbacks=[log])
+    found = read_runs(tmp_path)["."][f"time/{legend} steps = 1 a.u."]
+    assert (found[0], np.array(found[1])) == (steps, pytest.approx(saves))
+
+
+def test_the_worst_and_the_failed_of_a_large_batch_can_be_found(tmp_path):
+    omega, end = np.linspace(1, 10.75, 40), torch.full((40,), 9.0, dtype=torch.float64)
+    end[4] = 0.15
+    extra, method = [tp.Drive(torch.cos, lambda t: (end - t).sqrt())], tp.RK4(0.05)
+    exact = tp.propagate(
+        *small(omega, [tp.Drive(torch.cos, lambda t: (9 - t).sqrt())]), times(), keep_states=True
+    )
+    result, runs = logged(tmp_path, omega.tolist(), method, extra, reference=exact)
+    errors = tp.measures.density_error(result.states, exact.states).amax(1).nan_to_num(0)
+    worst = int(errors.argmax())
+    run, row = (runs[f"{kind}/omega={omega[worst]:g}"] for kind in ("worst", "table"))
+    np.testing.assert_allclose(
+        run["observables/energy"][1], result.observables["energy"][worst], 1e-6
+    )
+    assert row["hparams"] == {
+        "member": worst,
+        "omega": omega[worst],
+        "status": "worst",
+        "method": repr(method),
+    }
+    assert row["largest/error/rho"][1][0] == pytest.approx(errors.max().item(), rel=1e-5)
+    assert row["final/energy"][1] == run["observables/energy"][1][-1:]
+    assert runs["failed/omega=2"]["observables/energy"][0] == [0, 100]
+    assert b"NaN" in runs["failed/omega=2"]["failure"][1][0].item()
+    assert sum(name.startswith("table/") for name in runs) == 40
+    picture = imread(io.BytesIO(runs["picture"]["batch"][1][0][2]))
+    assert (picture[..., :3] == [1, 0, 0]).all(-1).any()  # the cross of the failed member
+    assert set(logged(tmp_path, overwrite=True)[1]) == {"omega=1", "omega=2"}
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_failed_members_are_counted_and_left_out(tmp_path):

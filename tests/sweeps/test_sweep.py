@@ -83,11 +83,28 @@ def test_a_large_sweep_is_summarised_over_all_its_chunks(tmp_path, monkeypatch):
     head = GRID.replace("[1, 2, 3]", "{ from = 1, to = 9, count = 21 }") + "[run]\nchunk = 15\n"
     data = run(tmp_path, head + RING)
     runs = read_runs(tmp_path / "out/tensorboard")
-    assert set(runs) == {"min", "median", "max", "histograms", "chunks"}
+    assert {"min", "median", "max", "histograms", "chunks", "picture"} < set(runs)
     assert runs["chunks"]["chunks/members"][0] == [14, 28, 42]
     steps, values = runs["median"]["observables/energy"]
-    assert steps == [0, 1, 2, 3, 4]
+    assert steps == [0, 100, 200, 300, 400]
     np.testing.assert_allclose(values, data.energy.median(["a", "w"]), rtol=1e-6)
+    assert runs["table/a=0.2,w=9"]["final/energy"][1][0] == pytest.approx(
+        data.energy[1, -1, -1].item()
+    )
+    traces = data[["trace", "trace2", "trace3"]]
+    drifts = abs(traces - traces.isel(time=0)).assign(phi=data.orthogonality).to_array()
+    a, w = drifts.max(["variable", "time"]).argmax(...).values()
+    worst = runs[f"worst/a={data.a[a].item():g},w={data.w[w].item():g}"]
+    np.testing.assert_allclose(worst["observables/energy"][1], data.energy[a, w], rtol=1e-6)
+
+
+def test_curves_follow_the_file_s_unit_of_time_and_refused_members_get_their_cause(tmp_path):
+    head = "parameters.w = 1\nsweep.product.a = { from = -1, to = 31, count = 33 }\n"
+    text = RING.replace("stop = 0.4", 'stop = "4 as"').replace("a*sin", "sqrt(a)*sin")
+    run(tmp_path, head + text)
+    runs = read_runs(tmp_path / "out/tensorboard")
+    assert runs["max"]["time/1k steps = 1 as"][0] == [0, 2419, 4000]  # 0.1 a.u. is 2.419 as
+    assert b"NaN" in runs["failed/a=-1"]["failure"][1][0].item()
 
 
 def test_no_tensor_is_made_on_the_default_device(tmp_path):

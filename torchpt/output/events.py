@@ -1,12 +1,14 @@
 """TensorBoard's event files, written directly: a `SummaryWriter` costs a thread for each run."""
 
 import io
+import textwrap
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.plugins.hparams import metadata, plugin_data_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
@@ -56,6 +58,23 @@ def histogram(step: int, tag: str, values: np.ndarray) -> Event:
     proto.sum, proto.sum_squares = values.sum(), np.square(values).sum()
     proto.bucket_limit.extend(np.linspace(low, high, bins + 1)[1:].tolist())
     proto.bucket.extend(np.bincount(slots, minlength=bins).tolist())
+    return event
+
+
+def text(step: int, tag: str, words: str) -> Event:
+    """Plain text, which TensorBoard would otherwise read as Markdown."""
+    event = Event(step=step)
+    entry = event.summary.value.add(tag=tag)
+    entry.metadata.plugin_data.plugin_name = "text"
+    entry.tensor.dtype = DT_STRING
+    entry.tensor.string_val.append(textwrap.indent(textwrap.fill(words, 90), "    ").encode())
+    return event
+
+
+def image(step: int, tag: str, png: bytes, width: int, height: int) -> Event:
+    event = Event(step=step)
+    proto = event.summary.value.add(tag=tag).image
+    proto.encoded_image_string, proto.width, proto.height = png, width, height
     return event
 
 

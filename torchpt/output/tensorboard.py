@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpt.analysis import measures
 from torchpt.core import inputs
 from torchpt.core.state import State
+from torchpt.output.time_axis import TimeAxis
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame, Result
 from torchpt.propagation.run import Run
@@ -28,7 +29,8 @@ class TensorBoard(Callback):
         reference: A `Result` with kept states that has all the run's times, or a `State` with
             the run's time axis after its batch. The error of rho against it is logged.
         max_runs: A batch of up to this many members gets a run for each. A larger one gets its
-            minimum, median and maximum, and histograms.
+            minimum, median and maximum and histograms, and at its end runs for the worst and the
+            failed members, an HParams table and a picture.
         overwrite: Remove the logs of an earlier propagation from `log_dir`. A run that a
             `Checkpoint` resumes always continues its own.
     """
@@ -51,13 +53,15 @@ class TensorBoard(Callback):
 
         self._members, self._opened = math.prod(run.batch_shape), False
         self._reference = None if self.reference is None else _align(self.reference, run)
+        self._axis = axis = TimeAxis.of(run.times.numpy())
+        labels = {k: v.real.expand(run.batch_shape) for k, v in run.parameters.items()}
+        self._labels = {name: value.reshape(-1).numpy() for name, value in labels.items()}
+        self._kept: dict[str, dict[str, np.ndarray]] = {"stats": {}, "reference": {}}
         self._runs: scalars.MemberRuns | scalars.SummaryRuns
         if self._members <= self.max_runs:
-            labels = {k: v.real.expand(run.batch_shape) for k, v in run.parameters.items()}
-            flat = {name: value.reshape(-1).numpy() for name, value in labels.items()}
-            self._runs = scalars.MemberRuns(self.log_dir, self._members, flat)
+            self._runs = scalars.MemberRuns(self.log_dir, axis, self._members, self._labels)
         else:
-            self._runs = scalars.SummaryRuns(self.log_dir, len(run.times))
+            self._runs = scalars.SummaryRuns(self.log_dir, axis)
 
     def on_save(self, run: Run, frame: Frame) -> None:
         from torchpt.output import scalars
@@ -67,13 +71,12 @@ class TensorBoard(Callback):
             return value.numpy(force=True).reshape(shape)
 
         if not self._opened:  # not in on_start, where a checkpoint may be yet to restore the run
-            if frame.index == 0:
-                if not self.overwrite and scalars.logs(self.log_dir):
-                    raise ValueError(
-                        f"{self.log_dir} holds the logs of another run. Choose another folder, "
-                        "or pass overwrite=True to TensorBoard."
-                    )
-                scalars.clear(self.log_dir)
+            if frame.index == 0 and not self.overwrite and scalars.logs(self.log_dir):
+                raise ValueError(
+                    f"{self.log_dir} holds the logs of another run. Choose another folder, "
+                    "or pass overwrite=True to TensorBoard."
+                )
+            scalars.clear(self.log_dir, overview=frame.index > 0)
             start = run.records.series["invariants"]
             self._first = {name: x[:, :1].numpy(force=True) for name, x in start.items()}
             self._opened = True
@@ -83,10 +86,40 @@ class TensorBoard(Callback):
             group: {name: column(value) for name, value in values.items()}
             for group, values in (groups | {"estimate": estimate}).items()
         }
-        values = scalars.curves(series, self._first, run.conserved)
         if self._reference is not None:
-            values["error/rho"] = column(_error(run, frame, *self._reference))
-        self._runs.write(range(self._members), frame.index, [frame.time], values, repr(run.method))
+            series["reference"] = {"rho": column(_error(run, frame, *self._reference))}
+        values = scalars.curves(series, self._first, run.conserved)
+        self._runs.write(range(self._members), frame.index, values, repr(run.method))
+        if self._members > self.max_runs:  # a result does not have these at every time
+            for group, kept in self._kept.items():
+                for name, value in series.get(group, {}).items():
+                    if name not in kept:
+                        kept[name] = np.full((self._members, len(run.times)), np.nan, "f4", "F")
+                    kept[name][:, frame.index] = value[:, 0]
+
+    def on_end(self, run: Run, result: Result | None) -> None:
+        kept, self._kept = self._kept, {}
+        if result is None or not kept["stats"]:
+            return
+        from torchpt.output import overview
+
+        batch = run.batch_shape
+        estimate = {} if result.error_estimate is None else {"error": result.error_estimate}
+        groups = {"observables": result.observables, "invariants": result.invariants}
+        series = {
+            group: {
+                name: x.numpy(force=True).reshape(self._members, *x.shape[len(batch) :])
+                for name, x in values.items()
+            }
+            for group, values in (groups | {"estimate": estimate}).items()
+        }
+        whole = overview.Piece(
+            np.arange(self._members), series | kept, run.conserved, repr(run.method)
+        )
+        failures = {int(whole.members.reshape(batch)[k]): x for k, x in result.failures.items()}
+        overview.write(
+            self.log_dir, self._axis, self._members, self._labels, failures, lambda: [whole]
+        )
 
 
 def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:
