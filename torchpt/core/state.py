@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs, memory
-from torchpt.core.algebra import identity
+from torchpt.core.algebra import identity, trace
 from torchpt.core.batch import Batched
 from torchpt.core.inputs import Device, Values
 
@@ -91,8 +91,13 @@ class State:
         return state
 
     def __repr__(self) -> str:
-        name = type(self).__name__
-        return f"{name}(phi={tuple(self.phi.shape)}, {self.phi.dtype}, {self.phi.device})"
+        *leading, size, rank = self.phi.shape
+        traces = trace(self.sigma.detach()).real
+        bounds = traces[traces.isfinite()].aminmax() if traces.isfinite().any() else [math.nan]
+        span = " to ".join(dict.fromkeys(f"{float(x):.6g}" for x in bounds))
+        facts = [f"leading axes {tuple(leading)}"] * bool(leading)
+        facts += [f"size {size}", f"rank {rank}", f"Tr sigma {span}", str(self.phi.dtype)[6:]]
+        return f"{type(self).__name__}({', '.join(facts)}, {self.phi.device})"
 
     def _swept(self) -> dict[str, Tensor]:
         """The scalar parameters that differ between members, for labels."""

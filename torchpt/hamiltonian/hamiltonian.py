@@ -190,7 +190,14 @@ class Hamiltonian:
 
     def __repr__(self) -> str:
         names = " + ".join(type(term).__name__ for term in self.terms)
-        return f"Hamiltonian({names}, size={self.size}, batch_shape={self.batch_shape})"
+        space, swept = self._space, ", ".join(self._swept())
+        facts = [names or "0", repr(self.grid) if self.grid else space.basis.description]
+        facts += [f"size {self.size}", *[f"spin {self.spin}"] * (self.spin != "none")]
+        facts += [f"k-points {space.kpoints}"] * bool(space.kpoints)
+        facts += [f"batch {self.batch_shape}" + f" over {swept}" * bool(swept)] * bool(
+            self.batch_shape
+        )
+        return f"Hamiltonian({'; '.join(facts)})"
 
     def matrix(self, t: Values = 0.0, rho: Tensor | None = None) -> Tensor:
         """H(t, rho) as dense matrices `(*batch, *blocks, Ng, Ng)`.

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torchpt.methods.method import InitialProblem, Method
 from torchpt.propagation import footprint, kicks
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient import execute_with_gradient
+from torchpt.propagation.labelled import AxisNames
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
@@ -103,7 +105,7 @@ def propagate(
         with reserved, torch.no_grad():
             result = run._execute(callbacks)
     _warn_if_inaccurate(result)
-    return result
+    return replace(result, _names=AxisNames.of(system.space, observer.probes))
 
 
 def _check_options(

@@ -1,11 +1,16 @@
 """What a run gives back: at each save time, and at the end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchpt.core.state import State
 from torchpt.methods.method import Method
+from torchpt.propagation import labelled
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True)
@@ -58,15 +63,19 @@ class Result:
     stats: dict[str, Tensor]
     method: Method
     parameters: dict[str, Tensor]
+    _names: labelled.AxisNames = field(default_factory=labelled.AxisNames)
 
     @property
     def ok(self) -> Tensor:
         """Whether each member reached the end, `(*batch,)`."""
         return self.status == 0
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """The series, statistics and kept states, with named axes, on the CPU and with no graph.
+
+        A batch axis is named after a parameter that varies along it alone, or else "member".
+        """
+        return labelled.to_xarray(self, self._names)
+
     def __repr__(self) -> str:
-        return (
-            f"Result(batch_shape={tuple(self.status.shape)}, times={len(self.times)}, "
-            f"method={self.method}, observables={list(self.observables)}, "
-            f"failed={len(self.failures)})"
-        )
+        return labelled.describe(self)

@@ -10,6 +10,7 @@ from torchpt.analysis.observables import OBSERVABLES
 from torchpt.core.batch import map_tensors
 from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
+from torchpt.propagation.labelled import AxisNames
 from torchpt.propagation.run import Run
 from torchpt.runfile.names import FACTS
 
@@ -48,6 +49,7 @@ class Chunk(TypedDict):
 def collect(run: Run, stats: dict[str, Tensor], final: bool) -> Outputs:
     """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
     space = run.setup.stepper.system.space
+    names = AxisNames.of(space, {})
     series = run.records.series | {"stats": stats}
     failed = run.stats.status.nonzero()[:, 0].tolist()
     return {
@@ -58,9 +60,9 @@ def collect(run: Run, stats: dict[str, Tensor], final: bool) -> Outputs:
         "causes": {member: run.stats.cause(member) for member in failed},
         "method": repr(run.method),
         "conserved": list(run.conserved),
-        "blocks": dict(zip(["spin"] * (space.spins - 1) + ["kpoint"], space.blocks, strict=False)),
+        "blocks": names.blocks,
         "periodic": any(getattr(space.basis, "periodic", ())),
-        "grid": dict(zip("xyz", getattr(space.basis, "axes", ()), strict=False)),
+        "grid": names.grid,
     }
 
 
