@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint bench paper
+.PHONY: run test lint docs bench paper
 
 run: .venv/base
 	mkdir -p runs
@@ -18,6 +18,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/docs
+	@echo "Open build/docs/index.html"
+
 bench: .venv/bench
 	$(BIN)/python -m experiments.benchmarks $(ARGS)
 
@@ -31,6 +35,10 @@ paper: .venv/base
 
 .venv/dev: .venv/base
 	$(INSTALL) --editable ".[dev,crystals,pyscf,dask]"
+	touch $@
+
+.venv/docs: .venv/base
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 .venv/bench: .venv/base
