@@ -189,7 +189,8 @@ def test_a_molecule():
     mf = pyscf.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", verbose=0).RKS(xc="pbe0")
     mf.grids.level = 0
     hamiltonian, state = tp.from_pyscf(mf.run())
-    agree(lambda p, device: run(hamiltonian + tp.Kick((0, 0, p.detach())), device, state))
+    options = {"observables": ["dipole", "energy", "mo_populations", "lowdin_charges"]}
+    agree(lambda p, to: run(hamiltonian + tp.Kick((0, 0, p.detach())), to, state, **options))
 
 
 def test_an_envelope_that_turns_to_numpy_late_in_the_run():
@@ -236,6 +237,8 @@ def test_measures_bounds_and_spectra():
             tp.bounds.derivatives(hamiltonian, state).density,
             hamiltonian.matrix(p, state.density_matrix()),
             tp.spectra.absorption(times, signal, p[0])[1],
+            tp.spectra.pade(times, signal.detach(), 0.1, omega=[0.4, 1])[1],
+            tp.spectra.dielectric(times, signal, p[0], 9.0, insulator=True, omega=[0.4, 1])[1],
             tp.spectra.harmonics(times.to(p.device), signal, omega=[0.4, 1])[1],
         ]
 
@@ -255,6 +258,7 @@ def test_a_run_is_logged_and_goes_on_from_its_checkpoint_on_another_device(tmp_p
                 hamiltonian, STATE, times, device=device, callbacks=callbacks, **options
             )
         assert last.final.phi.device.type == "cuda"
+        np.testing.assert_allclose(last.to_xarray().dipole, direct.observables["dipole"])
         assert tp.measures.density_error(last.states, direct.states).max() < 1e-10
 
 

@@ -44,7 +44,7 @@ def test_what_torch_has_cached_on_a_gpu_counts_as_free(monkeypatch):
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="glibc's malloc")
 def test_temporaries_fault_no_pages_under_dask_s_setting_and_ulimit_counts():
     script = """
-import resource, psutil, torch
+import resource, psutil, torch, torchpt as tp
 from torchpt.core import memory
 def faults(size):
     before = resource.getrusage(0).ru_minflt
@@ -52,11 +52,16 @@ def faults(size):
         torch.ones(size, dtype=torch.uint8)
     return resource.getrusage(0).ru_minflt - before
 cpu = torch.device("cpu")
-for size in (10**6, 4 * 10**7):
-    plain = faults(size)
-    with memory.reserve(size, size, cpu, "It", "Use less."):
-        faults(size), faults(size)
-        print(faults(size) / plain)
+def share(size, plain):
+    faults(size), faults(size)
+    print(faults(size) / plain)
+small, large = ((size, faults(size)) for size in (10**6, 4 * 10**7))
+class Within(tp.Callback):
+    def on_save(self, run, frame):
+        share(*small)
+tp.propagate(tp.Hamiltonian.from_matrices([[1]]), tp.State([[1]], [[1]]), [0], callbacks=[Within()])
+with memory.reserve(4e7, 4e7, cpu, "It", "Use less."):
+    share(*large)
 limit = psutil.Process().memory_info().vms + 10**8
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 print(memory.available(cpu))

@@ -10,7 +10,7 @@ import torch
 from torchpt.core import heap
 
 _UNCHECKED = 50 * 10**6  # so little that asking the system would only slow small runs down
-_ROOMY = 16  # times the least need, which the hungriest method and its gaps stay within
+_ROOMY = 32  # times the least need, which the hungriest method and its gaps stay within
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
