@@ -10,6 +10,7 @@ import torch
 import xarray
 
 import torchpt as tp
+from tests.crystals import aluminium, crystal, ground
 from tests.simulated_gpu import simulated_gpus
 from tests.systems import double, every_method, hermitian, random_state
 
@@ -291,3 +292,17 @@ def test_a_run_file(command, tmp_path):
     found, expected = (xarray.load_dataset(f"{x}/result.nc")["dipole"] for x in ("gpu", "cpu"))
     assert abs(expected).max() > 1e-3
     xarray.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("xc", ["lda", "hse06"])
+def test_a_crystal_and_its_gradient(xc):
+    hamiltonian = crystal(aluminium(), 1.5, kpoints=(2, 2, 1), xc=xc)
+    start = ground(hamiltonian, 100.0)
+
+    def compute(p, device):
+        state = start if xc == "hse06" else ground(hamiltonian, 100.0, device=device)
+        field = tp.Field(lambda t: p * torch.cos(t), (0, 1, 1), "velocity")
+        options = {"method": tp.RK4(0.04), "observables": ["current", "energy", "forces"]}
+        return run(hamiltonian + field, device, state, **options)
+
+    agree(compute)

@@ -2,10 +2,12 @@
 
 from torchpt import models
 from torchpt.analysis import bounds, measures, spectra
+from torchpt.analysis.calculator import ase_calculator
 from torchpt.basis import kernels
 from torchpt.basis.grid import Grid
 from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError, InputWarning
 from torchpt.core.state import State
+from torchpt.equilibrium.bands import band_energies
 from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
 from torchpt.fields import pulses
@@ -71,6 +73,8 @@ __all__ = [
     "State",
     "TensorBoard",
     "VonNeumann",
+    "ase_calculator",
+    "band_energies",
     "bounds",
     "from_pyscf",
     "kernels",

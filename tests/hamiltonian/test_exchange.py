@@ -6,6 +6,7 @@ import torch
 import torchpt as tp
 from tests.hamiltonian.tools import atom, close, hartree_fock, measure, mixed_state, span
 from tests.systems import double, error
+from torchpt.basis import pairs
 from torchpt.basis.convolution import Convolution
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.terms import exchange
@@ -52,7 +53,7 @@ def test_exchange_cancels_the_coulomb_self_interaction_of_one_electron_on_a_larg
 
 def test_its_own_orbitals_take_half_the_pair_convolutions(matrix_free, monkeypatch):
     matrix_free()
-    monkeypatch.setattr(exchange, "_CPU_TILE", 1)
+    monkeypatch.setattr(pairs, "_CPU_TILE", 1)
     counts, convolve = [], Convolution.__call__
     monkeypatch.setattr(
         Convolution,

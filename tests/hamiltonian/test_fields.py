@@ -184,7 +184,6 @@ def test_a_plain_function_serves_in_the_length_gauge():
     ("hamiltonian", "field", "message"),
     [
         (atom(periodic=True, kpoints=2), tp.Field(PULSES["sin2"]), "gauge='velocity'"),
-        (atom(), tp.Field(torch.sin, gauge="velocity"), "pulses.Tabulated"),
         (atom(), tp.Field(PULSES["sin2"], gauge="coulomb"), "Unknown gauge"),
         (atom(), tp.Field(PULSES["sin2"], 0), "polarization is zero"),
         (atom(), tp.Field(PULSES["sin2"], (1, 0)), "one per axis"),

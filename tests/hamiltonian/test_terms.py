@@ -10,6 +10,7 @@ import torchpt as tp
 from tests.hamiltonian.tools import close, distances, measure, mixed_state
 from tests.systems import double, hermitian
 from torchpt.analysis.observables import OBSERVABLES
+from torchpt.basis import pairs
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.terms import exchange
 
@@ -94,7 +95,7 @@ SPINS = ["none", "restricted", "polarized"]
 def name(request, monkeypatch):
     if request.param == "pairs":
         monkeypatch.setattr(exchange, "DENSE_SIZE", 0)
-        monkeypatch.setattr(exchange, "_CPU_TILE", 800)
+        monkeypatch.setattr(pairs, "_CPU_TILE", 800)
     return request.param
 
 
@@ -160,6 +161,14 @@ def test_no_tensor_is_made_on_the_default_device(dense_size, monkeypatch):
     monkeypatch.setattr(exchange, "DENSE_SIZE", dense_size)
     state = mixed_state(tp.Hamiltonian(GRID, [], "polarized"))
     absent = ("potential", "drive", "local_field", "mean_field", "core", "nuclear")
+    absent += (
+        "local",
+        "nonlocal",
+        "forces",
+        "mo_populations",
+        "mulliken_charges",
+        "lowdin_charges",
+    )
     names = [name for name in OBSERVABLES if name.removeprefix("energy_") not in absent]
 
     def run():

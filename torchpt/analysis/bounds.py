@@ -75,7 +75,7 @@ def derivatives(hamiltonian: Hamiltonian, state: State, t: Values = 0.0) -> Boun
     chunks = [slice(start, start + chunk) for start in range(0, math.prod(batch), chunk)]
     rows = []
     with torch.inference_mode(False), torch.enable_grad():
-        system = hamiltonian._bind(batch, torch.complex128, device, moments[:1])
+        system = hamiltonian._bind(batch, torch.complex128, device, [min(moments), max(moments)])
         if not system.hermitian:
             raise ValueError("The bounds hold for a Hermitian H only. Leave out the absorber.")
         for time, given in zip(moments, states, strict=True):

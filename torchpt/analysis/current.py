@@ -35,4 +35,6 @@ def acceleration(system: BoundHamiltonian, t: Tensor, density: Density) -> Tenso
 
 def _sum(system: BoundHamiltonian, zero: Tensor, shares: Iterable[Tensor | None]) -> Tensor:
     value = sum((share for share in shares if share is not None), zero)
+    if reduction := system.space.reduction:
+        value = reduction.symmetric_current(value)
     return value / system.epsilon[:, None].to(value.dtype)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis import current as motion
+from torchpt.analysis.carriers import houston_states
+from torchpt.analysis.forces import forces
 from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.basis.density import Density
 from torchpt.core.algebra import overlap, trace
@@ -82,21 +84,25 @@ def spin_density(moment: Moment) -> Tensor:
 
 
 def occupations(moment: Moment) -> Tensor:
-    return _by_block(moment, eigvalsh(moment.density.sigma).flip(-1))
+    return moment.system.space.by_block(eigvalsh(moment.density.sigma).flip(-1))
 
 
 def populations(moment: Moment) -> Tensor:
-    return _by_block(moment, _populations(moment))
+    return moment.system.space.by_block(_populations(moment))
 
 
 def mo_populations(moment: Moment) -> Tensor:
-    return _by_block(moment, level_populations(moment.density))
+    return moment.system.space.by_block(level_populations(moment.density))
 
 
 def excited_charge(moment: Moment) -> Tensor:
-    """The holes in the initial levels. For a ground state, the electrons that have left it."""
-    holes = moment.initial.sigma.diagonal(dim1=-2, dim2=-1).real - _populations(moment)
-    return moment.system.space.weight * holes.clamp(min=0).sum((1, 2))
+    """The holes in the levels. For a ground state, the electrons that have left it."""
+    space, sigma = moment.system.space, moment.initial.sigma
+    if space.basis.pointwise:
+        filling = sigma.diagonal(dim1=-2, dim2=-1).real
+    else:
+        filling = eigvalsh(sigma).flip(-1)
+    return space.per_cell((filling - _populations(moment)).clamp(min=0).sum(2))
 
 
 def ionised_charge(moment: Moment) -> Tensor:
@@ -111,8 +117,11 @@ def ionised_charge(moment: Moment) -> Tensor:
 
 
 def _populations(moment: Moment) -> Tensor:
-    """<phi_j(0)| rho |phi_j(0)>, `(B, K, N)`."""
-    amplitudes = overlap(moment.initial.phi, moment.density.phi)
+    """<phi_j| rho |phi_j> `(B, K, N)` for the initial orbitals, or a crystal's moving bands."""
+    levels = moment.initial.phi
+    if not moment.system.space.basis.pointwise:
+        levels = houston_states(moment.system, moment.t, moment.density, levels.shape[2])
+    amplitudes = overlap(levels, moment.density.phi)
     return (amplitudes @ moment.density.sigma * amplitudes.conj()).sum(-1).real
 
 
@@ -121,13 +130,9 @@ def _per_volume(moment: Moment, charge: Tensor) -> Tensor:
     return charge.unflatten(1, basis.point_shape) / basis.point_volume
 
 
-def _by_block(moment: Moment, values: Tensor) -> Tensor:
-    return values.reshape(len(values), *moment.system.space.blocks, -1)
-
-
 _TERMS = (
     *("kinetic", "potential", "drive", "field", "hartree", "exchange", "xc"),
-    *("matrix", "local_field", "mean_field", "core", "nuclear"),
+    *("matrix", "local_field", "mean_field", "core", "nuclear", "local", "nonlocal"),
 )
 
 OBSERVABLES = {
@@ -145,6 +150,11 @@ OBSERVABLES = {
     "lowdin_charges": Observable(lambda x: atomic_charges(x.density, 0.5), "e", ("atom",)),
     "excited_charge": Observable(excited_charge, "electrons"),
     "ionised_charge": Observable(ionised_charge, "electrons"),
+    "forces": Observable(
+        lambda moment: forces(moment.system, moment.t, moment.density),
+        "hartree / bohr",
+        ("atom", "axis"),
+    ),
 }
 
 

@@ -1,4 +1,4 @@
-"""The density's grid that a crystal's symmetry allows."""
+"""The space group of a crystal, from spglib, and the density's grid that it allows."""
 
 import itertools
 import math
@@ -7,11 +7,15 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchpt.atoms.extra import require
 from torchpt.atoms.structure import Structure
+from torchpt.basis.reduction import Operation
 
 _PRECISION = 1e-4  # bohr, which covers coordinates typed to five digits
+_EXACT = 1e-8  # bohr; a reduction by a rougher symmetry would change the results
 _LARGEST_DENOMINATOR = 12
 
 
@@ -23,7 +27,10 @@ def symmetric_grid(structure: Structure, least: Sequence[int]) -> tuple[int, ...
     arbitrary point, fit no grid. A batch gets a grid that suits each of its geometries.
     """
     linked, divisors = np.eye(3, dtype=bool), [1, 1, 1]
-    for rotation, translation in operations(structure):
+    kinds = [structure.elements.index(symbol) for symbol in structure.symbols]
+    geometries = _fractions(structure, structure.positions)
+    found = (pair for x in geometries for pair in _space_group(structure, x, kinds, _PRECISION))
+    for rotation, translation in found:
         fractions = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in translation]
         if np.abs(np.array(fractions, dtype=float) - translation).max() < _PRECISION:
             linked |= (rotation != 0) | (rotation.T != 0)
@@ -37,17 +44,42 @@ def symmetric_grid(structure: Structure, least: Sequence[int]) -> tuple[int, ...
     )
 
 
-def operations(structure: Structure) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The pairs (R, t), in fractional coordinates, that keep any one of the geometries."""
-    cell, kinds = structure.cell, [structure.elements.index(s) for s in structure.symbols]
-    found: list[tuple[np.ndarray, np.ndarray]] = []
-    for fractions in cell.fractional(structure.positions).reshape(-1, len(kinds), 3).numpy():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # about how it reports errors
-            group = require("spglib").get_symmetry((cell.vectors, fractions, kinds), _PRECISION)
-        if group is not None:
-            found += zip(group["rotations"], group["translations"], strict=True)
+def common_operations(structure: Structure, positions: Tensor) -> list[Operation]:
+    """The operations that keep every geometry of `positions`, and the atoms' magnetic moments."""
+    geometries = _fractions(structure, positions)
+    moments = structure.moments.reshape(-1, len(structure.symbols)).T.tolist()
+    labels = list(zip(structure.symbols, map(tuple, moments), strict=True))
+    kinds = [labels.index(label) for label in labels]
+
+    def apart(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(((left - right + 0.5) % 1 - 0.5) @ structure.cell.vectors, axis=-1)
+
+    found = []
+    for rotation, translation in _space_group(structure, geometries[0], kinds, _EXACT):
+        images = geometries @ rotation.T + translation
+        sites = apart(images[0, :, None], geometries[0]).argmin(1)
+        if apart(images, geometries[:, sites]).max() <= 3 * _EXACT:
+            found.append(Operation(rotation, translation, sites))
     return found
+
+
+def _fractions(structure: Structure, positions: Tensor) -> np.ndarray:
+    """Each geometry in fractional coordinates, `(n, atoms, 3)`."""
+    fractions = structure.cell.fractional(positions.detach().to(torch.device("cpu")))
+    return fractions.reshape(-1, len(structure.symbols), 3).numpy()
+
+
+def _space_group(
+    structure: Structure, fractions: np.ndarray, kinds: Sequence[int], precision: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The pairs (R, t), in fractional coordinates, that keep one geometry."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # about how it reports errors
+        crystal = (structure.cell.vectors, fractions, kinds)
+        group = require("spglib").get_symmetry(crystal, precision)
+    if group is None:
+        return [(np.eye(3, dtype=np.intc), np.zeros(3))]
+    return list(zip(group["rotations"], group["translations"], strict=True))
 
 
 def _fast_multiple(divisor: int, least: int) -> int:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,8 @@ class Basis(ABC):
 
     Densities and local potentials live on its *points*. For a grid or a finite basis those are
     the basis functions themselves. A basis with points of its own, as plane waves have, sets
-    `pointwise` to `False` and overrides `multiply`, `charge` and `potential_matrix`.
+    `pointwise` to `False` and overrides `to_points`, `from_points`, `multiply`, `charge` and
+    `potential_matrix`.
     """
 
     size: int
@@ -51,6 +53,18 @@ class Basis(ABC):
         """Which entries `(K, size)` are basis functions, if some are only padding."""
         return None
 
+    def reversal(self, device: torch.device) -> Tensor | None:
+        """The index `(K, size)` of each function's complex conjugate, if that is another one."""
+        return None
+
+    def to_points(self, orbitals: Tensor) -> Tensor:
+        """The periodic parts of the orbitals on the points, `(B, K, N, points)`. It keeps norms."""
+        return orbitals
+
+    def from_points(self, amplitudes: Tensor) -> Tensor:
+        """The adjoint of `to_points`."""
+        return amplitudes
+
     def multiply(self, potential: Tensor, orbitals: Tensor) -> Tensor:
         """V Phi, for a `potential` on the points as `Space.potential` lays it out."""
         raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
@@ -80,6 +94,13 @@ class Basis(ABC):
             "Kinetic needs a grid, and this Hamiltonian is made of matrices. "
             "Build it with Hamiltonian(grid, terms), or give a matrix instead."
         )
+
+    def mesh_offsets(self, counts: tuple[int, ...]) -> np.ndarray:
+        """The wave vector `(k-points, axes)` that `to_points` leaves out of each block.
+
+        It is in steps of the mesh `counts`, up to a shift that all blocks share.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no k-points.")
 
     def dispersion(self, k: Tensor, shift: Tensor, along: tuple[int, ...] = ()) -> Tensor:
         """|p + k + shift|^2 / 2 for each mode, `(B or 1, K or 1, size)`.

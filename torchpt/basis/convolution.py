@@ -43,7 +43,8 @@ class Convolution(Batched):
 
     def __call__(self, values: Tensor) -> Tensor:
         """The sum over y of K(x - y) values(y), for `(B, ..., Ng)`."""
-        symbol = self.symbol[(slice(None), *[None] * (values.ndim - 2))]
+        missing = values.ndim - 1 + len(self.shape) - self.symbol.ndim
+        symbol = self.symbol[(slice(None), *[None] * missing)]
         cube = _forward(values.unflatten(-1, self.shape), self.padded, self.stages)
         cube = cube.mul_(symbol) if len(cube) >= len(symbol) else cube * symbol
         first, *others = self.stages

@@ -45,7 +45,8 @@ class Density:
         space = self.space
         if not space.basis.pointwise:
             sigma = self.sigma if self.occupations is None else self.occupations
-            return space.weight * space.basis.charge(self.phi, sigma, space.spins)
+            charge = space.weight * space.basis.charge(self.phi, space.starred(sigma), space.spins)
+            return space.reduction.symmetric_density(charge) if space.reduction else charge
         diagonal = (self.weighted * self.phi.conj()).sum(-2).real
         return space.weight * diagonal.unflatten(1, (space.spins, -1)).sum(2)
 
@@ -56,7 +57,7 @@ class Density:
 
     def expectation(self, applied: Tensor) -> Tensor:
         """Re Tr(A rho) over all electrons, `(B,)`, given `applied` = A Phi."""
-        return self.space.weight * (self.weighted.conj() * applied).sum((1, 2, 3)).real
+        return self.space.per_cell((self.weighted.conj() * applied).sum((2, 3)).real)
 
     def mean(self, operator: Operator) -> Tensor:
         """Re Tr(A rho) over all electrons, `(B,)`, for the operator A."""

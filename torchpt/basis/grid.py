@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -114,6 +115,16 @@ class Grid(Basis):
             )
         ]
         return torch.stack(torch.meshgrid(*lines, indexing="ij"), -1).reshape(-1, self.ndim)
+
+    def mesh_offsets(self, counts: tuple[int, ...]) -> np.ndarray:
+        lines = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in counts), indexing="ij")
+        return np.rint(np.stack(lines, -1)).astype(int).reshape(-1, self.ndim)
+
+    def repeated(self, counts: tuple[int, ...]) -> "Grid":
+        """The grid of a supercell. Open axes have a count of 1."""
+        upper = [a + n * (b - a) for a, b, n in zip(self.lower, self.upper, counts, strict=True)]
+        points = [m * n for m, n in zip(self.shape, counts, strict=True)]
+        return Grid(self.lower, upper, points, self.periodic, self.stencil)
 
     def dispersion(self, k: Tensor, shift: Tensor, along: tuple[int, ...] = ()) -> Tensor:
         total = shift.new_zeros(())

@@ -35,11 +35,21 @@ class Interaction(Batched):
 
     @classmethod
     def of(
-        cls, layout: BatchLayout, space: Space, term: str, kernel: AnyKernel, images: str | None
+        cls,
+        layout: BatchLayout,
+        space: Space,
+        term: str,
+        kernel: AnyKernel,
+        images: str | None,
+        *,
+        supercell: bool = False,
     ) -> "Interaction":
+        """Among the points of one cell, or of the `supercell` that the k-points stand for."""
         grid, cells = space.grid(term), space.kpoints
         profile = _profile(layout, kernel, grid.ndim)
         images = _choose_images(grid, kernel, images, space.cells)
+        if supercell and space.cells > 1:
+            grid, cells = grid.repeated(cells), ()
         wraps = grid.periodic if images != "none" else (False,) * grid.ndim
         if images != "all":
             table = _folded(profile, grid, wraps, cells or (1,) * grid.ndim, layout.device)

@@ -1,10 +1,8 @@
 """Plane waves: a sphere of them for each k-point, and a grid in the cell for the density."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,13 +10,8 @@ from torch import Tensor
 
 from torchpt.basis.basis import Basis
 from torchpt.basis.cell import Cell, integer_box
-from torchpt.basis.pruned_fft import to_box, to_grid
-from torchpt.core.algebra import combine
-
-# The grid points of the orbitals that are transformed at once. On a CPU they stay in cache.
-_CPU_TILE = 1 << 18
-_GPU_TILE = 1 << 25
-_MIXED_ON_GRID = 24  # above this rank, sigma costs more on the grid than a second transform does
+from torchpt.basis.real_orbitals import pair, reverse
+from torchpt.basis.sphere_transform import Constants, SphereTransform
 
 
 def least_grid(cell: Cell, cutoff: float) -> tuple[int, ...]:
@@ -38,6 +31,7 @@ class PlaneWaves(Basis):
         shape: The density's grid, whose first point is the origin.
         spins: The number of spin channels, each of which has all the k-points.
         centre: The middle of a molecule in a box. Only then is there a position operator.
+        box: The least box for the transforms. Bases with one box put the same phase on the points.
     """
 
     pointwise = False
@@ -52,6 +46,7 @@ class PlaneWaves(Basis):
         shape: Sequence[int],
         spins: int = 1,
         centre: np.ndarray | None = None,
+        box: Sequence[int] = (1, 1, 1),
     ) -> None:
         self.cell, self.cutoff, self.kpoints = cell, cutoff, kpoints
         self.shape, self.spins, self.centre = tuple(shape), spins, centre
@@ -60,27 +55,28 @@ class PlaneWaves(Basis):
         self.size, self._fewest = int(counts.max()), int(counts.min())
         if not self._fewest:
             raise ValueError(f"cutoff={cutoff:g} leaves no plane wave. Raise it, to 10 or more.")
-        self._box = tuple(int(n) + 1 for n in np.max([np.ptp(s, axis=0) for s in spheres], 0))
-        if any(n < 2 * m - 1 for n, m in zip(self.shape, self._box, strict=True)):
+        # The padding repeats the last wave, and `mask` cancels it.
+        self.waves = np.stack([s[np.arange(self.size).clip(max=len(s) - 1)] for s in spheres])
+        mask = np.arange(self.size) < counts[:, None]
+        self.transform = SphereTransform(self.waves, mask, self.shape, box)
+        if any(n < 2 * m - 1 for n, m in zip(self.shape, self.transform.box, strict=True)):
             raise ValueError(
                 f"fft={self.shape} is too small for cutoff={cutoff:g}: the density needs twice the "
                 f"sphere of plane waves. Give at least {least_grid(cell, cutoff)}, or leave it out."
             )
-        # The padding repeats the last wave, and `mask` cancels it.
-        waves = np.stack([s[np.arange(self.size).clip(max=len(s) - 1)] for s in spheres])
-        corners = waves - waves.min(1, keepdims=True)
-        k = np.tile(kpoints, (spins, 1))[:, None]
-        self._arrays = {
-            "mask": np.arange(self.size) < counts[:, None],
-            "waves": waves,
-            "place": np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), self._box),
-            "momenta": ((waves + k) @ cell.reciprocal.vectors).swapaxes(1, 2).copy(),
-        }
-        self._tensors: dict[Any, Tensor] = {}
+        momenta = (self.waves + np.tile(kpoints, (spins, 1))[:, None]) @ cell.reciprocal.vectors
+        self._tensor = Constants(mask=mask, waves=self.waves, momenta=momenta.swapaxes(1, 2).copy())
+        self._reversible = bool(np.abs(2 * kpoints - np.rint(2 * kpoints)).max() < 1e-12)
+        if self._reversible:
+            blocks = np.arange(len(mask))
+            opposite = np.rint(-self.waves - np.tile(2 * kpoints, (spins, 1))[:, None]).astype(int)
+            partners = self.transform.find(blocks, opposite)
+            self._tensor.arrays["reversal"] = np.where(mask, partners, np.arange(self.size))
 
     def at(self, kpoints: np.ndarray) -> "PlaneWaves":
         """The basis for other k-points, with the same grid."""
-        return PlaneWaves(self.cell, self.cutoff, kpoints, self.shape, self.spins, self.centre)
+        box = self.transform.box
+        return PlaneWaves(self.cell, self.cutoff, kpoints, self.shape, self.spins, self.centre, box)
 
     @property
     def max_rank(self) -> int:
@@ -108,6 +104,9 @@ class PlaneWaves(Basis):
     def mask(self, device: torch.device) -> Tensor:
         """Which entries `(K, size)` are waves, and not padding."""
         return self._tensor("mask", device)
+
+    def reversal(self, device: torch.device) -> Tensor | None:
+        return self._tensor("reversal", device) if self._reversible else None
 
     def momenta(self, device: torch.device) -> Tensor:
         """k + G, float64 `(K, 3, size)`."""
@@ -145,36 +144,25 @@ class PlaneWaves(Basis):
             return mask * (q[:, :, along[0]] if len(along) == 1 else torch.ones_like(q[:, :, 0]))
         return torch.where(mask, q.square().sum(2) / 2, 2 * self.cutoff + 2)
 
+    def mesh_offsets(self, counts: tuple[int, ...]) -> np.ndarray:
+        corners = self.transform.corners[: len(self.kpoints)]
+        return np.rint((corners + self.kpoints - self.kpoints[0]) * counts).astype(int)
+
+    def to_points(self, orbitals: Tensor) -> Tensor:
+        return self.transform.on_grid(orbitals)
+
+    def from_points(self, amplitudes: Tensor) -> Tensor:
+        return self.transform.on_spheres(amplitudes)
+
     def multiply(self, potential: Tensor, orbitals: Tensor) -> Tensor:
-        members, spins = max(len(potential), len(orbitals)), potential.shape[1]
-        boxes = self._boxes(orbitals, spins).expand(members, *[-1] * 6)
-        factor = potential.to(orbitals.dtype).unflatten(-1, self.shape)[:, :, None, None]
-        factor, pieces = factor.expand(*boxes.shape[:4], *self.shape), []
-        for tile in self._tiles(boxes, 4, potential):
-            values = to_grid(boxes[tile], self.shape)
-            values = values * factor[tile] if torch.is_grad_enabled() else values.mul_(factor[tile])
-            pieces.append(to_box(values, self._box).reshape(-1, math.prod(self._box)))
-        flat = torch.cat(pieces).view(members, len(self._arrays["mask"]), -1, pieces[0].shape[1])
-        place = self._tensor("place", flat.device)[:, None].expand(*flat.shape[:3], -1)
-        return flat.gather(-1, place) * self.mask(flat.device)[:, None]
+        return self.transform.multiply(potential, orbitals)
 
     def charge(self, phi: Tensor, sigma: Tensor, spins: int) -> Tensor:
-        members, rank = max(len(phi), len(sigma)), phi.shape[2]
-        phi, diagonal = phi.expand(members, -1, -1, -1), sigma.ndim == 3
-        boxes = self._boxes(phi * sigma.sqrt()[..., None] if diagonal else phi, spins)
-        on_grid = not diagonal and rank <= _MIXED_ON_GRID
-        partners = None if diagonal or on_grid else self._boxes(combine(phi, sigma), spins)
-        sigma = sigma.expand(*phi.shape[:2], *sigma.shape[2:]).unflatten(1, (spins, -1))
-        total = phi.real.new_zeros(members, spins, math.prod(self.shape), 2)
-        for tile in self._tiles(boxes, 3 if on_grid else 4, sigma):
-            values = others = to_grid(boxes[tile], self.shape).flatten(-3)
-            if on_grid:
-                others = combine(values, sigma[tile])
-            elif partners is not None:
-                others = to_grid(partners[tile], self.shape).flatten(-3)
-            products = torch.view_as_real(values) * torch.view_as_real(others)
-            total[tile[:2]] += products.flatten(2, 3).sum(2)
-        return total[..., 0] + total[..., 1]
+        reversal = self.reversal(phi.device) if sigma.ndim == 3 else None
+        if reversal is not None and torch.equal(reverse(phi, reversal), phi.conj()):
+            phi = pair(phi * sigma.sqrt()[..., None])  # real a and b have |a + i b|^2 = a^2 + b^2
+            sigma = torch.ones_like(phi.real[..., 0])
+        return self.transform.charge(phi, sigma, spins)
 
     def potential_matrix(self, potential: Tensor, count: int) -> Tensor:
         """V(G - G') among the first `count` waves."""
@@ -186,36 +174,6 @@ class PlaneWaves(Basis):
         entries = modes.flatten(2).gather(2, index.view(spins, -1).expand(len(modes), -1, -1))
         mask = self.mask(device)[:, :count]
         return entries.view(len(modes), *index.shape) * (mask[:, :, None] & mask[:, None])
-
-    def _boxes(self, orbitals: Tensor, spins: int) -> Tensor:
-        """Each sphere in the corner of a box of zeros, `(B, spins, K / spins, M, *box)`.
-
-        Moving the sphere there multiplies the orbital by a plane wave, which cancels in the
-        density and in a local potential.
-        """
-        masked = orbitals * self.mask(orbitals.device)[:, None]
-        place = self._tensor("place", orbitals.device)[:, None].expand_as(masked)
-        boxes = masked.new_zeros(*masked.shape[:3], math.prod(self._box))
-        return (
-            boxes.scatter_add_(-1, place, masked).unflatten(-1, self._box).unflatten(1, (spins, -1))
-        )
-
-    def _tiles(self, boxes: Tensor, axes: int, other: Tensor) -> Iterator[tuple[slice, ...]]:
-        """Pieces of `boxes`, in C order, that are cut along its first `axes` axes only."""
-        if torch.is_grad_enabled() and (boxes.requires_grad or other.requires_grad):
-            return iter([()])  # a graph keeps every piece anyway
-        room = (_CPU_TILE if boxes.device.type == "cpu" else _GPU_TILE) // math.prod(self.shape)
-        cuts = []
-        for axis, length in enumerate(boxes.shape[:axes]):
-            step = max(room // max(boxes.shape[axis + 1 : 4].numel(), 1), 1)
-            cuts.append([slice(start, start + step) for start in range(0, max(length, 1), step)])
-        return itertools.product(*cuts)
-
-    def _tensor(self, name: str, device: torch.device) -> Tensor:
-        if (name, device) not in self._tensors:
-            with torch.inference_mode(False):
-                self._tensors[name, device] = torch.as_tensor(self._arrays[name], device=device)
-        return self._tensors[name, device]
 
 
 def _sphere(cell: Cell, cutoff: float, k: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a Hamiltonian acts on: a basis, once for each spin channel and k-point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,15 +9,20 @@ from torch import Tensor
 from torchpt.basis.basis import Basis
 from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
+from torchpt.basis.reduction import Reduction
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A basis with its K blocks, spin first. `kpoints` counts the k-points along each axis."""
+    """A basis with its K blocks, spin first. `kpoints` counts the k-points along each axis.
+
+    With a `reduction` the blocks are the irreducible k-points alone.
+    """
 
     basis: Basis
     spin: str = "none"
     kpoints: tuple[int, ...] = ()
+    reduction: Reduction | None = None
 
     @property
     def size(self) -> int:
@@ -35,8 +40,32 @@ class Space:
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """The block axes of a public `State`."""
-        return (*([2] if self.spins == 2 else []), *([self.cells] if self.kpoints else []))
+        """The block axes. Unless it is reduced, they are those of a public `State`."""
+        stored = len(self.reduction.basis.kpoints) if self.reduction else self.cells
+        return (*([2] if self.spins == 2 else []), *([stored] if self.kpoints else []))
+
+    @property
+    def whole(self) -> "Space":
+        """This space with every k-point."""
+        return replace(self, basis=self.reduction.full, reduction=None) if self.reduction else self
+
+    def reduced(self, reduction: Reduction) -> "Space":
+        return replace(self, basis=reduction.basis, reduction=reduction)
+
+    def starred(self, values: Tensor) -> Tensor:
+        """`values` `(B, K, ...)`, each times the number of k-points that its block stands for."""
+        if self.reduction is None:
+            return values
+        return values * self.reduction.stars(values.device).view(-1, *[1] * (values.ndim - 2))
+
+    def per_cell(self, values: Tensor) -> Tensor:
+        """The sum over all electrons of `values` `(B, K, ...)`, which are per full orbital."""
+        return self.weight * self.starred(values).sum(1)
+
+    def by_block(self, values: Tensor) -> Tensor:
+        """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
+        values = self.reduction.spread(values) if self.reduction else values
+        return values.reshape(len(values), *self.whole.blocks, -1)
 
     @property
     def weight(self) -> float:

@@ -20,7 +20,7 @@ class BatchLayout:
     With `batch=None` it only surveys: it records each argument's batch shape in `shapes` and
     the swept scalars in `swept`, and hands back the first member. Every argument that may carry
     a batch must therefore pass through one of the methods here. `times` are a few times at which
-    functions are tried.
+    functions are tried, the first and the last of the run among them.
     """
 
     batch: tuple[int, ...] | None = None

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
+from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
 from torchpt.core import memory
-from torchpt.core.algebra import overlap, squared_norm
+from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import Batched
-from torchpt.equilibrium.search import EPS, in_pairs, preconditioner, trial_vectors
-from torchpt.solvers.dense import eigh_shared
+from torchpt.equilibrium.search import EPS, preconditioner, trial_vectors
+from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
 
 DENSE_POINTS = 600
@@ -106,13 +107,16 @@ def lowest(
     count = _with_guards(rank)
     guess = previous[:, :, :count]
     apply: Callable[[Tensor], Tensor] = operator
-    real = _is_real(operator, guess)
-    if real:
-        guess, apply = guess.real, in_pairs(operator)
-    precondition = preconditioner(operator)
+    assert operator.kinetic is not None
+    reversal = operator.kinetic.basis.reversal(guess.device)
+    real = _is_real(operator, guess, reversal)
     if guess.shape[2] < count:
         fresh = trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
-        guess = torch.cat([guess, fresh.real if real else fresh], 2)
+        guess = torch.cat([guess, fresh], 2)
+    if real:
+        guess = guess.real if reversal is None else _real_span(to_real(guess, reversal))
+        apply = in_pairs(lambda rows: to_real(operator(from_real(rows, reversal)), reversal))
+    precondition = preconditioner(operator)
     rank += spare
     # The first spare level tells whether the rank is enough, for which its energy will do.
     wanted = tolerance[:, None, None].repeat(1, 1, count)
@@ -120,13 +124,23 @@ def lowest(
     wanted[..., rank + 1 :] = torch.inf
     pairs = lobpcg(apply, precondition, guess, tolerance=wanted, max_iterations=max_iterations)
     error = pairs.residuals[..., :rank].amax((1, 2))
-    return Eigenstates(pairs.values, pairs.vectors.to(previous.dtype), error)
+    vectors = from_real(pairs.vectors, reversal) if real else pairs.vectors
+    return Eigenstates(pairs.values, vectors.to(previous.dtype), error)
 
 
-def _is_real(operator: Operator, vectors: Tensor) -> bool:
-    """Whether the operator and the vectors are both real, to rounding."""
-    if operator.basis is not None or vectors.imag.any():
+def _is_real(operator: Operator, vectors: Tensor, reversal: Tensor | None) -> bool:
+    """Whether the levels can be sought among real functions, which halves the work."""
+    if reversal is None and (operator.basis is not None or vectors.imag.any()):
         return False
     index = torch.arange(vectors.shape[-1], dtype=torch.float64, device=vectors.device)
-    image = operator(index.square().sin().to(vectors.dtype).expand(*vectors.shape[:2], 1, -1))
+    probe = index.square().sin().to(vectors.dtype).expand(*vectors.shape[:2], 1, -1)
+    image = to_real(operator(from_real(probe, reversal)), reversal)
     return bool(image.imag.abs().max() <= 100 * EPS * image.real.abs().max())
+
+
+def _real_span(rows: Tensor) -> Tensor:
+    """As many real rows, which span as much of the complex `rows` as they can."""
+    if rows.imag.abs().max() <= 100 * EPS:
+        return rows.real.contiguous()
+    parts = torch.cat([rows.real, rows.imag], 2)
+    return combine(parts, eigh(overlap(parts, parts))[1][..., rows.shape[2] :])

@@ -1,11 +1,12 @@
 """Fermi-Dirac occupations of given levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchpt.basis.reduction import Reduction
 from torchpt.core.batch import Batched
 
 _FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
@@ -15,11 +16,15 @@ _FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
 class Reservoir(Batched):
     """What fills the levels: `beta` `(B or 1,)`, and `count` `(B or 1, G)` full orbitals.
 
-    The blocks form G groups that each have a chemical potential: one group, or one per spin.
+    The blocks form G groups that each have a chemical potential: one group, or one per spin. With
+    a `reduction` they are the irreducible ones, and `count` is that of the whole mesh. Members
+    that are `banded` `(B,)` are cold, and fill the same number of levels in each block of a group.
     """
 
     beta: Tensor
     count: Tensor
+    reduction: Reduction | None = None
+    banded: Tensor | None = None
 
     def grouped(self, levels: Tensor) -> Tensor:
         """`(B, K, N)` as `(B, G, K N / G)`."""
@@ -27,6 +32,7 @@ class Reservoir(Batched):
 
     def saturated(self, levels: Tensor) -> Tensor:
         """Whether a group has all of `levels` `(B, K, N)` full, or all empty, `(B or 1, G)`."""
+        levels = self.reduction.spread(levels) if self.reduction else levels
         return (self.count >= self.grouped(levels).shape[-1]) | (self.count <= 0)
 
     def fill(self, energies: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,6 +40,15 @@ class Reservoir(Batched):
 
         At zero temperature, levels within `blur` `(B or 1,)` of the Fermi level share equally.
         """
+        if reduction := self.reduction:
+            filling, mu = replace(self, reduction=None).fill(reduction.spread(energies), blur)
+            return reduction.fold(filling), mu
+        if self.banded is not None:
+            filling, mu = replace(self, banded=None).fill(energies, blur)
+            bands = self.count.repeat_interleave(energies.shape[1] // self.count.shape[1], 1)
+            bands = bands * self.count.shape[1] / energies.shape[1]
+            below = torch.arange(energies.shape[2], device=bands.device) < bands.round()[..., None]
+            return torch.where(self.banded[:, None, None], below.to(filling.dtype), filling), mu
         members = max(len(energies), len(self.beta), len(self.count))
         levels, order = self.grouped(energies).expand(members, -1, -1).sort(-1)
         count = self.count.expand(members, -1)[..., None]

@@ -18,6 +18,8 @@ from torchpt.hamiltonian.term import BoundTerm, Context
 
 SPLIT = 0.2
 """Levels closer than this many kT are as good as one, whichever of them a rank keeps."""
+CROSSING = 0.01
+"""In hartree. Levels this close to a cold Fermi level may swap places as the density changes."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,16 @@ class ThermalProblem(Batched):
         close = (edge.diff() * self.reservoir.beta[:, None, None] < SPLIT).any(-1)
         warm = self.reservoir.beta.isfinite()
         return warm & (solution.residual < (close * solution.occupations[..., -1]).amax(1))
+
+    def levels_cross(self, solution: Equilibrium) -> Tensor:
+        """Whether it is cold, with a filled and an empty level that are close, `(B,)`."""
+        energies = solution.levels.energies[..., : solution.occupations.shape[-1] + 1]
+        filling = torch.nn.functional.pad(solution.occupations, (0, 1))[..., : energies.shape[-1]]
+        filling, levels = self.reservoir.grouped(filling), self.reservoir.grouped(energies)
+        top = torch.where(filling > 0, levels, -math.inf).amax(-1)
+        bottom = torch.where(filling < 1, levels, math.inf).amin(-1)
+        free = True if self.reservoir.banded is None else ~self.reservoir.banded
+        return self.reservoir.beta.isinf() & (bottom - top < CROSSING).any(1) & free
 
     def density(self, solution: Equilibrium, *, spare: bool = False) -> Density:
         """The density of `solution`, if `spare` with the empty levels above its rank."""

@@ -6,6 +6,7 @@ member whose round stalls starts the next from its best point with stronger damp
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -49,11 +50,11 @@ class Goal(Batched):
 
 
 def guessed_field(problem: ThermalProblem, charge: Tensor) -> Operator:
-    """The mean field of `charge` `(B, spins, points)`, for terms that are all local."""
+    """The mean field of `charge` `(B, spins, points)`, from the terms that are local."""
     nothing = problem.no_orbitals(member_count(problem))
     density = Density(problem.space, nothing, nothing[..., :0])
     density.by_spin = charge
-    return _field(problem, density)
+    return _field(replace(problem, terms=tuple(x for x in problem.terms if x.local)), density)
 
 
 def first_iterate(
@@ -70,21 +71,46 @@ def first_iterate(
     return Iterate(field, replace(solution, residual=torch.full_like(solution.residual, torch.inf)))
 
 
-def converge(problem: ThermalProblem, current: Iterate, rank: int, goal: Goal) -> Iterate:
-    """Iterate at `rank` until each member meets its `goal` or gives up."""
+@dataclass
+class RankCheck:
+    """Asks once, when every residual is below `rough`, whether the rank is `too_small`."""
+
+    too_small: Callable[[Equilibrium], bool]
+    rough: float
+    answer: bool | None = None
+
+    def __call__(self, solution: Equilibrium) -> bool:
+        if self.answer is None and (solution.residual <= self.rough).all():
+            self.answer = self.too_small(solution)
+        return bool(self.answer)
+
+
+def converge(
+    problem: ThermalProblem,
+    current: Iterate,
+    rank: int,
+    goal: Goal,
+    outgrown: RankCheck | None = None,
+) -> Iterate:
+    """Iterate at `rank` until each member meets its `goal` or gives up, or it is `outgrown`."""
     stalls = torch.zeros_like(goal.aim)
     running = torch.arange(len(stalls), device=stalls.device)
     for rounds in range(_MAX_ROUNDS + 1):
         solution = take(current.solution, running)
         inner, frozen = _freeze(take(problem, running), solution)
-        residual = _residual(inner, solution)
+        measured = frozen or problem.space.basis.pointwise  # else a round has left a bound
+        residual = true_residual(inner, solution) if measured else solution.residual
         residuals = current.solution.residual.index_copy(0, running, residual)
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
         split = problem.splits_level(current.solution)[running]
         unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)
+        if not problem.space.basis.pointwise:  # `settle_crossings` has a better way than damping
+            unfinished &= ~((stalls > 0) & problem.levels_cross(current.solution))[running]
         if rounds == 0:
             unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)
+        elif outgrown and outgrown(current.solution):
+            break
         if rounds == _MAX_ROUNDS or not unfinished.any():
             break
         running, inner = running[unfinished], take(inner, unfinished)
@@ -92,8 +118,10 @@ def converge(problem: ThermalProblem, current: Iterate, rank: int, goal: Goal) -
         if frozen:
             target = target.maximum(residual[unfinished].clamp(max=0.1) / 20)
         del solution
-        best = _Round(inner, take(current, running), rank, target, stalls[running]).run()
-        current = put(current, None if len(running) == len(stalls) else running, best)
+        everyone = len(running) == len(stalls)
+        check = outgrown if everyone and not frozen else None
+        best = _Round(inner, take(current, running), rank, target, stalls[running], check).run()
+        current = put(current, None if everyone else running, best)
         stalls[running] += ~(best.solution.residual <= target)
     return current
 
@@ -113,9 +141,15 @@ class _Round:
     """One run of Anderson mixing. It works only on the members that are still searching."""
 
     def __init__(
-        self, problem: ThermalProblem, start: Iterate, rank: int, target: Tensor, stalls: Tensor
+        self,
+        problem: ThermalProblem,
+        start: Iterate,
+        rank: int,
+        target: Tensor,
+        stalls: Tensor,
+        outgrown: RankCheck | None,
     ) -> None:
-        solution = start.solution
+        solution, self.outgrown = start.solution, outgrown
         charge = problem.density(solution).total[:, None]
         weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
         # If the rank splits a level, the half that is kept repels itself above the other half,
@@ -153,7 +187,7 @@ class _Round:
         assert step.local is not None
         if problem.space.basis.pointwise:
             fixed = replace(problem, linear=problem.linear + output, terms=())
-            residual = _residual(fixed, solution)
+            residual = true_residual(fixed, solution)
         else:
             residual = _residual_bound(density, solution, step.local)
         step = replace(step, local=screened(problem, density, step.local))
@@ -171,6 +205,8 @@ class _Round:
             (trial, solution.levels.vectors, idle, torch.where(going[:, None], packed, 0)),
         )
         self.first = False
+        if self.outgrown and self.outgrown(self.best.solution):
+            return still
         if not going.all():
             self.searching = going.nonzero()[:, 0] if members is None else members[going]
         return packed
@@ -197,7 +233,7 @@ def _split(
     problem: ThermalProblem, density: Density
 ) -> tuple[tuple[BoundTerm, ...], tuple[BoundTerm, ...]]:
     """The terms whose fields are mixed, and the matrix-free ones, which a round holds fixed."""
-    if is_dense(problem.linear, problem.space.size):
+    if problem.space.basis.pointwise and is_dense(problem.linear, problem.space.size):
         return problem.terms, ()
     one = Density(density.space, density.phi[:, :, :1], density.sigma[:, :, :1, :1])
     free = [
@@ -210,6 +246,8 @@ def _split(
 
 def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProblem, bool]:
     """Fix the matrix-free mean fields at `solution`, and tell whether there are any."""
+    if all(term.local for term in problem.terms):
+        return problem, False
     density = problem.density(solution, spare=True)  # so that the spare levels feel them too
     mixed, held = _split(problem, density)
     fixed = total(
@@ -231,12 +269,12 @@ def _field(problem: ThermalProblem, density: Density) -> Operator:
 
 
 def _residual_bound(density: Density, solution: Equilibrium, change: Tensor) -> Tensor:
-    """A bound on `_residual` that needs no transform, if H has changed by a potential."""
-    weight = density.space.weight * squared_norm(solution.occupations, 2)
+    """A bound on `true_residual` that needs no transform, if H has changed by a potential."""
+    weight = density.space.per_cell(squared_norm(solution.occupations, 1))
     return solution.levels.error + ((density.by_spin * change**2).sum((1, 2)) / weight).sqrt()
 
 
-def _residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
+def true_residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     """||(H - e) Phi sigma|| / ||sigma||, which bounds how fast rho moves.
 
     Empty orbitals count a little, so that they too are levels of H.

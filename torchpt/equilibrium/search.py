@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpt.basis.operator import Operator
+from torchpt.basis.real_orbitals import in_pairs, pair
 from torchpt.solvers.dense import eigh_shared
 
 EPS = torch.finfo(torch.float64).eps
@@ -68,7 +69,7 @@ def preconditioner(operator: Operator) -> Callable[[Tensor, Tensor, Tensor], Ten
         if residuals.is_complex():
             modes = kinetic.forward(residuals * damping) * (symbol + shift).reciprocal_()
             return kinetic.backward(modes) * damping
-        shift = _pair(shift, shift[..., -1:, :])
+        shift = pair(shift, shift[..., -1:, :])
         mean = (shift.real + shift.imag) / 2
         smooth = in_pairs(lambda z: kinetic.backward(kinetic.forward(z) * (1 / (symbol + mean))))
         return smooth(residuals * damping) * damping
@@ -80,24 +81,7 @@ def _teter_payne_allan(
     symbol: Tensor, residuals: Tensor, orbitals: Tensor, energies: Tensor
 ) -> Tensor:
     """Damp the waves above each orbital's kinetic energy: Phys. Rev. B 40, 12255 (1989)."""
-    weights = orbitals.real.square() + orbitals.imag.square()
+    weights = (orbitals * orbitals.conj()).real
     x = symbol / (1.5 * (weights * symbol).sum(-1, keepdim=True)).clamp(min=0.1)
-    polynomial = 27 + x * (18 + x * (12 + 8 * x))
-    return residuals * (polynomial / (polynomial + 16 * x.square().square()))
-
-
-def _pair(rows: Tensor, filler: Tensor) -> Tensor:
-    """Neighbouring real rows as one complex row."""
-    if rows.shape[-2] % 2:
-        rows = torch.cat([rows, filler], -2)
-    return torch.complex(rows[..., 0::2, :], rows[..., 1::2, :])
-
-
-def in_pairs(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Apply a real linear map of complex rows to real rows, two at a time."""
-
-    def paired(rows: Tensor) -> Tensor:
-        image = function(_pair(rows, torch.zeros_like(rows[..., :1, :])))
-        return torch.stack([image.real, image.imag], -2).flatten(-3, -2)[..., : rows.shape[-2], :]
-
-    return paired
+    polynomial = (8 * x).add_(12).mul_(x).add_(18).mul_(x).add_(27)
+    return residuals * (polynomial / x.square_().square_().mul_(16).add_(polynomial))

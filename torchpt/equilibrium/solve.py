@@ -10,11 +10,11 @@ from torchpt.equilibrium.eigenstates import is_dense, spread
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import Goal, converge, first_iterate, guessed_field
+from torchpt.equilibrium.scf import Goal, RankCheck, converge, first_iterate, guessed_field
 from torchpt.equilibrium.search import EPS
 
 _TOLERANCE = 1e-10
-_CRYSTAL_TOLERANCE = 1e-9
+CRYSTAL_TOLERANCE = 1e-8  # each further digit costs an eighth more
 _SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
 _FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density
 _ROUGH = 1e-3  # the residual at which an automatic rank is first judged
@@ -30,11 +30,11 @@ def equilibrate(
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
     floor = (100 * EPS * spread(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
-    aim = floor if problem.space.basis.pointwise else floor.clamp(min=_CRYSTAL_TOLERANCE)
+    aim = floor if problem.space.basis.pointwise else floor.clamp(min=CRYSTAL_TOLERANCE)
     goal = Goal(aim, _SLACK * floor)
     if tolerance is not None:
         goal = Goal(*[torch.full_like(aim, tolerance)] * 2)
-    working = rank or least_rank(problem.reservoir, empty.shape[1])
+    working = rank or least_rank(problem.reservoir, problem.space.spins * problem.space.cells)
     if problem.terms:
         solution = _self_consistent(problem, working, rank is None, goal)
     else:
@@ -92,11 +92,14 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
-    for stage in [rough] * grow + [goal]:
+    # The rank from a guessed density is mostly right, so the mixing does not pause to judge it.
+    for stage in [rough] * (grow and field is None) + [goal]:
         larger: int | None = rank
         while larger:
-            rank = larger
-            current = converge(problem, current, rank, stage)
+            rank, check = larger, None
+            if grow and field is not None:
+                check = RankCheck(lambda found: bool(_larger_rank(problem, found)), 10 * _ROUGH)
+            current = converge(problem, current, rank, stage, check)
             larger = _larger_rank(problem, current.solution) if grow else None
     return current.solution
 

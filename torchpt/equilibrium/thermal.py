@@ -17,8 +17,10 @@ from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.inputs import Device, Values
 from torchpt.core.layout import BatchLayout
 from torchpt.core.state import State
+from torchpt.equilibrium.crossing import settle_crossings
 from torchpt.equilibrium.eigenstates import reserve_levels
 from torchpt.equilibrium.guess import atomic_guess
+from torchpt.equilibrium.irreducible import equilibrate_reduced
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank, unrestricted
@@ -72,8 +74,8 @@ def thermal_state(
         self_consistent: `False` leaves out the terms that depend on rho.
         magnetization: Fixes up minus down electrons, for polarized spin.
         time: When H is evaluated.
-        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or up to 1e-7 where
-            rounding stops the progress.
+        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or 1e-8 for a crystal,
+            or up to 1e-7 where rounding stops the progress.
         device: "cpu" (the default), "cuda" or "auto".
         dtype: That of the state. The work is always done in double precision.
 
@@ -108,8 +110,17 @@ def thermal_state(
     if hamiltonian._ions is not None and problem.terms:
         layout = BatchLayout(batch, device=device)
         problem = replace(problem, guess=atomic_guess(hamiltonian._ions, space, layout, reservoir))
+    rank = None if rank is None else int(rank)
+
+    def solve(problem: ThermalProblem) -> tuple[Equilibrium, Tensor]:
+        found = equilibrate_reduced(hamiltonian, system, problem, batch, rank, tolerance)
+        return found or equilibrate(problem, rank, tolerance)
+
     with reserved:
-        solution, converged = equilibrate(problem, None if rank is None else int(rank), tolerance)
+        if problem.guess is None:
+            solution, converged = solve(problem)
+        else:
+            problem, solution, converged = settle_crossings(solve, problem, name)
     _check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if rank is not None:
         _warn_if_cut(problem, solution, name)

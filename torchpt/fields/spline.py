@@ -15,7 +15,7 @@ _PIECES = 64
 
 
 @dataclass(frozen=True)
-class _Piecewise(Batched):
+class Piecewise(Batched):
     """`amplitude` times polynomials in the time past each knot, held constant beyond the ends.
 
     `knots` is `(1, n)`, and `coefficients` is `(B or 1, n - 1, powers)`, constant term first.
@@ -39,7 +39,7 @@ class _Piecewise(Batched):
 
 
 @dataclass(frozen=True)
-class Spline(_Piecewise, Waveform):
+class Spline(Piecewise, Waveform):
     """A cubic spline that is zero outside its knots."""
 
     @classmethod
@@ -57,16 +57,16 @@ class Spline(_Piecewise, Waveform):
         first, last = self._ends()
         return super().__call__(t) * ((t >= first) & (t <= last))
 
-    def primitive(self) -> _Piecewise:
+    def primitive(self) -> Piecewise:
         powers = torch.arange(1, 5, device=self.knots.device)
         higher = self.coefficients / powers
         areas = (higher * self.knots.diff()[..., None] ** powers).sum(-1, keepdim=True)
         coefficients = torch.cat([areas.cumsum(1) - areas, higher], -1)
-        return _Piecewise(self.knots, coefficients, self.amplitude, self.delay)
+        return Piecewise(self.knots, coefficients, self.amplitude, self.delay)
 
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
         peak = (self.amplitude * self._peak()).abs()
-        return [(end, _Piecewise.__call__(self, end) / peak) for end in self._ends()]
+        return [(end, Piecewise.__call__(self, end) / peak) for end in self._ends()]
 
     def activity(self, start: float, stop: float, device: torch.device) -> Activity:
         """The scale follows the first and fourth derivatives, so a fine table costs no steps."""

@@ -35,7 +35,7 @@ class Waveform(Envelope):
 class Integral(Envelope):
     """The integral of `slope` from its start."""
 
-    slope: Waveform
+    slope: Envelope
     primitive: Callable[[Tensor], Tensor]
 
     def __call__(self, t: Tensor) -> Tensor:

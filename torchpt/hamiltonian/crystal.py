@@ -16,6 +16,7 @@ from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.exchange_correlation import ExchangeCorrelation
 from torchpt.hamiltonian.terms.hartree import Hartree
+from torchpt.hamiltonian.terms.hybrid_exchange import HybridExchange
 from torchpt.hamiltonian.terms.ionic import Ewald, LocalPseudopotential
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.projectors import NonlocalPseudopotential
@@ -35,6 +36,7 @@ def kohn_sham_terms(ions: Ions, functional: Functional) -> list[Term]:
         NonlocalPseudopotential(ions),
         Hartree(Coulomb()),
         ExchangeCorrelation(functional, ions),
+        *([HybridExchange(functional.exact)] if functional.exact else []),
         Ewald(ions),
     ]
 

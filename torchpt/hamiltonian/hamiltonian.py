@@ -45,6 +45,7 @@ class Hamiltonian:
     """
 
     _ions: Ions | None = None
+    _reducible = False
 
     def __init__(
         self,
@@ -113,13 +114,15 @@ class Hamiltonian:
         pseudopotentials: Choices | None = None,
         spin: str = "restricted",
         positions: Values | None = None,
+        exchange_fraction: Values | None = None,
+        symmetry: bool = True,
     ) -> "Hamiltonian":
         """The Kohn-Sham Hamiltonian of a crystal, or of a molecule in a box, in plane waves.
 
         Args:
             atoms: An `ase.Atoms`, in angstrom. A list of them with one cell and formula is a batch.
             cutoff: The kinetic cut-off of the orbitals, in hartree.
-            xc: "lda", "pbe", or another LDA or GGA of libxc.
+            xc: "lda", "pbe", "pbe0", "hse06", or another LDA, GGA or hybrid of libxc.
             kpoints: The k-points along each axis, on a mesh centred at Gamma, which comes first.
             kshift: Moves the mesh by this many steps: one number or three.
             fft: The density's grid. By default, the smallest fast one that holds twice the sphere
@@ -129,10 +132,14 @@ class Hamiltonian:
             spin: "restricted" or "polarized".
             positions: Cartesian bohr, `(*batch, atoms, 3)`, in place of those of `atoms`. They
                 may need a gradient.
+            exchange_fraction: The share of exact exchange in "pbe0" or "hse06", in place of 1/4.
+            symmetry: Work on the irreducible k-points where that gives the same results.
         """
         if spin not in ("restricted", "polarized"):
             raise ValueError(f"spin is {spin!r}. A crystal's is 'restricted' or 'polarized'.")
-        structure, functional = Structure.of(atoms), functional_named(xc)
+        if symmetry not in (True, False):
+            raise ValueError(f"symmetry is {symmetry!r}. Give True or False.")
+        structure, functional = Structure.of(atoms), functional_named(xc, exchange_fraction)
         if positions is not None and structure.positions.ndim > 2:
             raise ValueError("Give a list of atoms or `positions`, not both. Each makes a batch.")
         positions = structure.positions if positions is None else positions
@@ -146,7 +153,7 @@ class Hamiltonian:
         hamiltonian = cls(
             basis, crystal.kohn_sham_terms(ions, functional), spin, kpoints=mesh or None
         )
-        hamiltonian._ions = ions
+        hamiltonian._ions, hamiltonian._reducible = ions, bool(symmetry)
         return hamiltonian
 
     @property
@@ -214,7 +221,8 @@ class Hamiltonian:
         given = 0 * unit if rho is None else rho
         state = State(unit.to(given.device), given, check=False)
         batch = self._batch_with(state, t=time.shape)
-        system = self._bind(batch, torch.complex128, given.device).since(-math.inf)
+        span = [bound.item() for bound in time.detach().aminmax()]
+        system = self._bind(batch, torch.complex128, given.device, span).since(-math.inf)
         factors = Factors.of(state, batch, self.blocks)
         density = system.density(factors)
         density.matrix = factors.sigma
@@ -223,6 +231,12 @@ class Hamiltonian:
         operator = total(terms, context, system.static)
         dense = operator.dense(factors.phi).expand(factors.phi.shape)
         return dense.reshape(*batch, *self.blocks, self.size, self.size)
+
+    def _on(self, space: Space) -> "Hamiltonian":
+        """The same terms on other k-points."""
+        other = copy.copy(self)
+        other._space = space
+        return other
 
     def _survey(self) -> None:
         """Check every term and find the batch shape."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.batch import Batched, map_tensors, per_member
+from torchpt.core.batch import Batched, map_tensors, per_member, tensors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.binding import Binding
 
@@ -87,6 +87,19 @@ class BoundTerm(Ingredient, ABC):
         """W and f, if it is f(t) W."""
         return None
 
+    @property
+    def profiles(self) -> tuple[Tensor, ...] | None:
+        """The functions `(B or 1, ..., points)` whose symmetry it has, beside the crystal's.
+
+        `None` says that its symmetry is unknown, and the k-points are then not reduced.
+        """
+        return None
+
+    @property
+    def ionic_charges(self) -> Tensor | None:
+        """The charges `(atoms,)`, if it is the energy of the ions."""
+        return None
+
     @abstractmethod
     def operator(self, context: Context) -> Operator:
         """V."""
@@ -129,6 +142,18 @@ class BoundTerm(Ingredient, ABC):
             ]
         return torch.stack(rates, 1).to(values.dtype)
 
+    def forces(self, context: Context) -> Tensor | None:
+        """-dE/dR at fixed rho, `(B or 1, atoms, 3)`, if its energy E depends on the nuclei."""
+        return None
+
+    def moved(self, positions: Tensor) -> "BoundTerm":
+        """This term with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""
+        return self
+
+    def electric_field(self, context: Context) -> Tensor | None:
+        """E(t) `(B or 1, axes)`, if it is the potential of a uniform field, which ions feel too."""
+        return None
+
     def compress(self, context: Context) -> "BoundTerm":
         """A cheap, constant term that acts on the orbitals of `context` exactly as this does."""
         return self
@@ -147,6 +172,10 @@ class Constant(BoundTerm):
     def local(self) -> bool:  # type: ignore[override]
         return self.value.is_local
 
+    @property
+    def profiles(self) -> tuple[Tensor, ...] | None:
+        return tuple(tensors(self.value)) if self.local else None
+
     def operator(self, context: Context) -> Operator:
         return self.value
 
@@ -162,6 +191,10 @@ class Driven(BoundTerm):
     @property
     def local(self) -> bool:  # type: ignore[override]
         return self.shape.is_local
+
+    @property
+    def profiles(self) -> tuple[Tensor, ...] | None:
+        return tuple(tensors(self.shape)) if self.local else None
 
     @property
     def envelopes(self) -> tuple[Envelope, ...]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchpt.basis.operator import Operator, Spectral
 from torchpt.core.algebra import for_real_products, transform
 from torchpt.core.batch import Batched, collapse, map_tensors
 from torchpt.core.limits import DENSE_SIZE
+from torchpt.hamiltonian.bound import total
 from torchpt.methods.method import InitialProblem
 from torchpt.solvers.dense import eigh_shared
 
@@ -131,6 +132,17 @@ def backdrop(problem: InitialProblem) -> tuple[Operator, Operator]:
 @torch.no_grad()
 def make_resolvent(problem: InitialProblem) -> Resolvent:
     """The eigenbasis where it is affordable, and levels otherwise."""
+    system = problem.system
+    if system.compressible and not system.space.basis.pointwise:
+        density = system.density(problem.state)
+        frozen = [
+            x.compress(system.context(problem.time, density))
+            for x in system.terms
+            if x.compressible
+        ]
+        static = total(frozen, system.context(problem.time, density), system.static)
+        terms = tuple(x for x in system.terms if not x.compressible)
+        problem = replace(problem, system=replace(system, terms=terms, static=static))
     static, background = collapse(map_tensors(Tensor.detach, backdrop(problem)))
     operator, phi = static + background, problem.state.phi
     if not problem.system.space.basis.pointwise:

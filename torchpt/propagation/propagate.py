@@ -76,7 +76,8 @@ def propagate(
         hamiltonian._swept() | state._swept() if parameters is None else parameters, batch
     )
     given = Factors.of(state, batch, hamiltonian.blocks)
-    layout = batch, state.phi.dtype, state.phi.device, times[:: math.ceil(len(times) / 8)].tolist()
+    samples = [*times[:: math.ceil(len(times) / 8)].tolist(), times[-1].item()]
+    layout = batch, state.phi.dtype, state.phi.device, samples
 
     def bind(other: Hamiltonian) -> BoundHamiltonian:
         if inputs.broadcast({"the run": batch, "the gauge": other.batch_shape}) != batch:

@@ -1,25 +1,20 @@
 """Fock exchange: entrywise on small grids, and by pair convolutions on large ones."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchpt.basis.convolution import Convolution
 from torchpt.basis.interaction import AnyKernel, Interaction
 from torchpt.basis.operator import Action, Operator
+from torchpt.basis.pairs import Pairs
 from torchpt.core.algebra import combine, overlap, trace
-from torchpt.core.batch import per_member, tensors
+from torchpt.core.batch import per_member
 from torchpt.core.inputs import Values
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Coupling, Term
-
-# The padded points of the pair products that are worked on at once.
-_CPU_TILE = 1 << 16
-_GPU_TILE = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +24,8 @@ class Exchange(Term):
     Args:
         kernel, images: As for `Hartree`.
         fraction: The share of exact exchange, as in a hybrid functional.
-        compress: On grids above 1024 points, let implicit steps and `thermal_state` iterate with
-            adaptively compressed exchange (ACE). They converge to the same answer.
+        compress: With k-points or above 1024 points, let implicit steps and `thermal_state`
+            iterate with adaptively compressed exchange (ACE). The answer is the same.
     """
 
     kernel: AnyKernel
@@ -39,18 +34,23 @@ class Exchange(Term):
     compress: bool = True
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        if binding.space.cells > 1:
-            raise ValueError(
-                "Exchange couples different k-points, which is not supported. Use a supercell "
-                "without kpoints, or LDA()."
-            )
-        bare = Interaction.of(binding, binding.space, "Exchange", self.kernel, self.images)
+        space = binding.space
+        if not space.basis.pointwise:
+            raise ValueError("In a crystal, exchange comes with xc='pbe0' or another hybrid.")
+        bare = Interaction.of(binding, space, "Exchange", self.kernel, self.images, supercell=True)
         fraction = per_member(binding.scalar("fraction", self.fraction), bare.table)
         interaction = replace(bare, table=(-fraction * bare.table))
         cast = replace(bare, table=interaction.table.to(binding.dtype))
-        if binding.space.size <= DENSE_SIZE:
+        if space.cells == 1 and space.size <= DENSE_SIZE:
             return _Dense(cast.matrix()[:, None])
-        return _MatrixFree(cast, Convolution.of(interaction, binding.dtype), bool(self.compress))
+        convolution = Convolution.of(interaction, binding.dtype)
+        if space.cells == 1:
+            return _MatrixFree(convolution, bool(self.compress), interaction=cast)
+        padded = tuple(
+            n // count for n, count in zip(convolution.padded, space.kpoints, strict=True)
+        )
+        cell = replace(convolution, shape=space.basis.point_shape, padded=padded)
+        return PairExchange(cell, bool(self.compress))
 
 
 class BoundExchange(BoundTerm):
@@ -81,18 +81,16 @@ class _Dense(BoundExchange):
 
 
 @dataclass(frozen=True)
-class _MatrixFree(BoundExchange):
-    interaction: Interaction
+class PairExchange(BoundExchange):
+    """Exchange without a matrix, by the `convolution` that `Pairs` takes."""
+
     convolution: Convolution
     compressible: bool
 
     def operator(self, context: Context) -> Operator:
-        rank, size = context.density.phi.shape[-2:]
-        if 4 * rank > size:  # rho is hardly larger than its factors
-            return _Dense(self.interaction.matrix()[:, None]).operator(context)
-        return Operator(
-            actions=(_Pairs(self.convolution, context.density.phi, context.density.weighted),)
-        )
+        density = context.density
+        pairs = Pairs(density.space, self.convolution, density.phi, density.weighted)
+        return Operator(actions=(pairs,))
 
     def compress(self, context: Context) -> BoundTerm:
         """ACE (Lin, 2016) of V - shift, which unlike V is definite even for an empty channel."""
@@ -108,6 +106,19 @@ class _MatrixFree(BoundExchange):
 
 
 @dataclass(frozen=True)
+class _MatrixFree(PairExchange):
+    """For one k-point on a grid."""
+
+    interaction: Interaction = field(kw_only=True)
+
+    def operator(self, context: Context) -> Operator:
+        rank, size = context.density.phi.shape[-2:]
+        if 4 * rank > size:  # rho is hardly larger than its factors
+            return _Dense(self.interaction.matrix()[:, None]).operator(context)
+        return super().operator(context)
+
+
+@dataclass(frozen=True)
 class _LowRank(Action):
     """Left Right^H + shift."""
 
@@ -118,52 +129,5 @@ class _LowRank(Action):
     def __call__(self, orbitals: Tensor) -> Tensor:
         return combine(self.left, overlap(self.right, orbitals)).addcmul(self.shift, orbitals)
 
-
-@dataclass(frozen=True)
-class _Pairs(Action):
-    """V x = sum_i (Phi sigma)_i K * (conj(phi_i) x): one convolution per pair, for any sigma."""
-
-    convolution: Convolution
-    phi: Tensor
-    weighted: Tensor
-
-    def __call__(self, orbitals: Tensor) -> Tensor:
-        mirror = orbitals is self.phi
-        if torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors(self), orbitals)):
-            # Recompute the N^2 pair potentials for the gradient, rather than keep them.
-            return checkpoint(
-                self._apply, orbitals, mirror, use_reentrant=False, preserve_rng_state=False
-            )
-        return self._apply(orbitals, mirror)
-
-    def _apply(self, orbitals: Tensor, mirror: bool) -> Tensor:
-        """Work in square tiles of pairs. With `mirror`, pair (j, i) is the conjugate of (i, j)."""
-        budget = _CPU_TILE if orbitals.device.type == "cpu" else _GPU_TILE
-        pair = self.phi.shape[:2].numel() * math.prod(self.convolution.padded)
-        side = max(math.isqrt(budget // pair), 1)
-        bras = self.phi.conj_physical()[:, :, :, None].split(side, 2)
-        weights = self.weighted[:, :, :, None].split(side, 2)
-        kets = orbitals[:, :, None].split(side, 3)
-        partners = self.weighted.conj_physical()[:, :, None].split(side, 3) if mirror else ()
-        sums: list[Tensor | None] = [None] * len(kets)
-        done = []
-        for j, ket in reversed(list(enumerate(kets))):
-            total = None
-            for i in range(j + 1 if mirror else len(bras)):
-                potentials = self.convolution(bras[i] * ket)
-                total = _accumulate(total, weights[i], potentials, 2)
-                if mirror and i < j:
-                    sums[i] = _accumulate(sums[i], partners[j], potentials, 3)
-            assert total is not None
-            mirrored = sums[j]
-            done.append(total if mirrored is None else total + mirrored.conj())
-        return torch.cat(done[::-1], 2)
-
-
-def _accumulate(total: Tensor | None, weights: Tensor, potentials: Tensor, dim: int) -> Tensor:
-    """Add the sum over `dim` of the products to `total`, in place."""
-    if potentials.shape[dim] > 1:
-        products = (weights * potentials).sum(dim)
-        return products if total is None else total.add_(products)
-    weight, potential = weights.squeeze(dim), potentials.squeeze(dim)
-    return weight * potential if total is None else total.addcmul_(weight, potential)
+    def truncated(self, count: int, size: int) -> Action:
+        return replace(self, left=self.left[..., :count], right=self.right[..., :count])

@@ -1,6 +1,7 @@
 """A local or gradient-corrected functional on the grid of a crystal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
+from torchpt.hamiltonian.terms.ionic import pull
 from torchpt.hamiltonian.xc.functional import Evaluation, Functional
 
 
@@ -26,11 +28,14 @@ class ExchangeCorrelation(Term):
 
     def _bind(self, binding: Binding) -> BoundTerm:
         basis, nabla = binding.plane_waves, None
-        core = self.ions.core_density(basis, self.ions.positions(binding))
+        positions = self.ions.positions(binding)
+        core = self.ions.core_density(basis, positions)
         if self.functional.gradient_corrected:
             vectors, inside = basis.modes
             nabla = torch.as_tensor(1j * vectors * inside, device=binding.device)[None, None]
-        return _ExchangeCorrelation(self.functional, basis, core, nabla)
+        return _ExchangeCorrelation(
+            self.functional.bound(binding), self.ions, basis, positions, core, nabla
+        )
 
 
 @dataclass(frozen=True)
@@ -38,23 +43,41 @@ class _ExchangeCorrelation(BoundTerm):
     """`core` is `(B, points)`, and `nabla` is i G, `(1, 1, 3, *modes)`. Both are in double."""
 
     functional: Functional
+    ions: Ions
     basis: PlaneWaves
+    at: Tensor
     core: Tensor | None
     nabla: Tensor | None
     name = "xc"
     nonlinear = True
     local = True
+    profiles = ()
 
     def operator(self, context: Context) -> Operator:
         density = context.density
-        _, potential, flux = self._evaluate(density)
-        if flux is not None and self.nabla is not None:
-            potential = potential - self._on_points((self.nabla * self._modes(flux)).sum(2))
-        return density.space.potential(potential.to(density.by_spin.dtype))
+        return density.space.potential(self._potential(density).to(density.by_spin.dtype))
+
+    def forces(self, context: Context) -> Tensor | None:
+        """The core charges move with their atoms, in the potential."""
+        if self.core is None:
+            return None
+        weights = self._potential(context.density).mean(1) * self.basis.point_volume
+        return pull(
+            lambda at: cast(Tensor, self.ions.core_density(self.basis, at)), self.at, weights
+        )
+
+    def moved(self, positions: Tensor) -> BoundTerm:
+        return replace(self, at=positions, core=self.ions.core_density(self.basis, positions))
 
     def energy(self, context: Context) -> Tensor:
         energy = self._evaluate(context.density).energy.sum(1) * self.basis.point_volume
         return energy.to(context.density.by_spin.dtype)
+
+    def _potential(self, density: Density) -> Tensor:
+        _, potential, flux = self._evaluate(density)
+        if flux is None or self.nabla is None:
+            return potential
+        return potential - self._on_points((self.nabla * self._modes(flux)).sum(2))
 
     def _evaluate(self, density: Density) -> Evaluation:
         n = density.by_spin.double() / self.basis.point_volume

@@ -1,19 +1,23 @@
 """A uniform electric field, in the length or the velocity gauge."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpt.core import inputs
 from torchpt.core.inputs import Values
+from torchpt.fields.calculus import Derivative, SwitchedOn, primitive
 from torchpt.fields.envelope import bind_envelope
 from torchpt.fields.pulses import Pulse
 from torchpt.fields.waveforms import Integral
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import Driven, Ingredient, Term
+from torchpt.hamiltonian.term import Context, Driven, Ingredient, Term
 from torchpt.hamiltonian.vector_potential import VectorPulse
+
+_NAME = "The field's pulse"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,21 +25,26 @@ class Field(Term):
     """The field E(t) e in the dipole approximation, which pushes electrons along -e.
 
     Args:
-        pulse: E(t), one of `pulses`. The length gauge also takes any real function of time.
+        pulse: E(t), as one of `pulses` or any real function of time.
         polarization: The direction e, one value per axis, scaled to unit length. The first axis
             by default.
         gauge: "length" adds the potential E(t) e.x, which along a periodic axis is right only
             while the electrons stay away from the boundary. "velocity" adds A(t) to the momentum,
             where A is -e times the integral of E from the start of the pulse.
+        given: "A" reads `pulse` as the vector potential A(t) e, so that E = -dA/dt. It needs the
+            velocity gauge.
+        start: When a plain function E(t) is switched on in the velocity gauge. By default at 0.
     """
 
     pulse: Pulse | Callable[..., Any]
     polarization: Values | None = None
     gauge: str = "length"
+    _: KW_ONLY
+    given: str = "E"
+    start: float | None = None
 
     def _bind(self, binding: Binding) -> Ingredient:
-        if self.gauge not in ("length", "velocity"):
-            raise ValueError(f"Unknown gauge {self.gauge!r}. Use 'length' or 'velocity'.")
+        self._check_options()
         space, direction = binding.space, self._direction(binding)
         if self.gauge == "length":
             if space.kpoints and direction[:, list(space.basis.periodic)].any():
@@ -43,17 +52,49 @@ class Field(Term):
                     "The length gauge breaks the periodicity that k-points rely on. "
                     "Use Field(pulse, gauge='velocity')."
                 )
-            envelope = bind_envelope(binding, "The field's pulse", self.pulse)
-            return Driven(space.position(direction, binding.dtype), envelope, "field")
+            shape = space.position(direction, binding.dtype)
+            envelope = bind_envelope(binding, _NAME, self.pulse)
+            return _LengthGauge(shape, envelope, "field", direction=direction)
         if not space.basis.commutes_with_potentials:
             space.grid("The velocity gauge")
-        if not isinstance(self.pulse, Pulse):
+        if self.given == "A":
+            envelope = bind_envelope(binding, _NAME, self.pulse)
+            return VectorPulse(direction, envelope, Derivative(envelope))
+        if isinstance(self.pulse, Pulse):
+            waveform = self.pulse._waveform(binding)
+            return VectorPulse(-direction, Integral(waveform, waveform.primitive()), waveform)
+        start = self._start(binding)
+        field = SwitchedOn(bind_envelope(binding, _NAME, self.pulse), start)
+        area = primitive(field, start, max(binding.times), binding.device)
+        return VectorPulse(-direction, Integral(field, area), field)
+
+    def _check_options(self) -> None:
+        if self.gauge not in ("length", "velocity"):
+            raise ValueError(f"Unknown gauge {self.gauge!r}. Use 'length' or 'velocity'.")
+        if self.given not in ("E", "A"):
+            raise ValueError(f"given is {self.given!r}. Use 'E' for a field or 'A'.")
+        if self.given == "A" and self.gauge == "length":
+            raise ValueError("A pulse that is given as A(t) needs gauge='velocity'.")
+        integrated = (self.gauge, self.given) == ("velocity", "E")
+        if self.start is not None and (isinstance(self.pulse, Pulse) or not integrated):
             raise ValueError(
-                "The velocity gauge needs the integral of the field, which a plain function does "
-                "not give. Use one of tp.pulses, such as pulses.Tabulated(times, function(times))."
+                "start applies only to a plain function E(t) in the velocity gauge. Leave it out, "
+                "and give a pulse a delay."
             )
-        waveform = self.pulse._waveform(binding)
-        return VectorPulse(-direction, Integral(waveform, waveform.primitive()), waveform)
+
+    def _start(self, binding: Binding) -> float:
+        """The lower limit of the integral. It is not the run's start, so that runs can chain."""
+        if self.start is not None:
+            start = inputs.as_real("start", self.start)
+            if start.ndim or start.requires_grad:
+                raise ValueError("start must be one plain number, for all members.")
+            return start.item()
+        if (first := min(binding.times)) < 0:
+            raise ValueError(
+                f"The velocity gauge integrates a plain function from t=0, and t={first:g} is "
+                f"before that. Say when it is switched on, as in Field(..., start={first:g})."
+            )
+        return 0.0
 
     def _direction(self, binding: Binding) -> Tensor:
         axes = binding.space.axes("Field")
@@ -64,3 +105,13 @@ class Field(Term):
         if not length.all():
             raise ValueError("polarization is zero. Give a direction, and sweep the amplitude.")
         return vector / length
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LengthGauge(Driven):
+    """E(t) e.x, where the `direction` e is `(B or 1, axes)`."""
+
+    direction: Tensor
+
+    def electric_field(self, context: Context) -> Tensor:
+        return self.direction * self.envelope(context.t)[:, None]

@@ -56,6 +56,7 @@ class _Hartree(BoundTerm):
     nonlinear = True
     local = True
     long_range = True
+    profiles = ()
 
     def operator(self, context: Context) -> Operator:
         return context.density.space.potential(self.convolution(context.density.total)[:, None])

@@ -1,12 +1,15 @@
 """The local pseudopotential, and the energy of the ions among themselves."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchpt.atoms.ewald import ewald_energy
 from torchpt.atoms.ions import Ions
 from torchpt.basis.operator import Operator
+from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Term
 
@@ -18,8 +21,27 @@ class LocalPseudopotential(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        values = self.ions.local_potential(binding.plane_waves, self.ions.positions(binding))
-        return Constant(binding.space.potential(binding.cast(values)[:, None]), "local")
+        positions, basis = self.ions.positions(binding), binding.plane_waves
+        empty = _Local(
+            Operator(), "local", ions=self.ions, basis=basis, at=positions, dtype=binding.dtype
+        )
+        return empty.moved(positions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Local(Constant):
+    ions: Ions
+    basis: PlaneWaves
+    at: Tensor
+    dtype: torch.dtype
+
+    def moved(self, positions: Tensor) -> BoundTerm:
+        values = self.ions.local_potential(self.basis, positions).to(self.dtype.to_real())
+        return replace(self, value=Operator(values[:, None], basis=self.basis), at=positions)
+
+    def forces(self, context: Context) -> Tensor:
+        charge = context.density.total
+        return pull(lambda at: self.ions.local_potential(self.basis, at), self.at, charge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +51,42 @@ class Ewald(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        positions = self.ions.positions(binding)
-        charges = positions.new_tensor(self.ions.charges)
-        return _Ewald(binding.cast(ewald_energy(self.ions.structure.cell, positions, charges)))
+        return _Ewald(self.ions, self.ions.positions(binding))
 
 
 @dataclass(frozen=True)
 class _Ewald(BoundTerm):
-    value: Tensor
+    ions: Ions
+    at: Tensor
     name = "nuclear"
     static = True
     local = True
+    profiles = ()
+
+    @property
+    def ionic_charges(self) -> Tensor:
+        return self.at.new_tensor(self.ions.charges)
 
     def operator(self, context: Context) -> Operator:
         return Operator()
 
     def energy(self, context: Context) -> Tensor:
-        return self.value
+        return self._energy(self.at)[:, 0].to(context.density.phi.real.dtype)
+
+    def moved(self, positions: Tensor) -> BoundTerm:
+        return replace(self, at=positions)
+
+    def forces(self, context: Context) -> Tensor:
+        return pull(self._energy, self.at, self.at.new_ones(1, 1))
+
+    def _energy(self, positions: Tensor) -> Tensor:
+        return ewald_energy(self.ions.structure.cell, positions, self.ionic_charges)[:, None]
+
+
+def pull(function: Callable[[Tensor], Tensor], positions: Tensor, weights: Tensor) -> Tensor:
+    """-d/dR of the sum of `weights` function(R), `(B, atoms, 3)`. Both factors are `(B, n)`."""
+    keep = torch.is_grad_enabled() and (positions.requires_grad or weights.requires_grad)
+    with torch.inference_mode(False), torch.enable_grad():
+        at = positions.expand(max(len(positions), len(weights)), -1, -1).clone().requires_grad_()
+        energy = (function(at) * weights.clone()).sum()
+        return -torch.autograd.grad(energy, at, create_graph=keep)[0]

@@ -16,7 +16,7 @@ from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Term
 
 @dataclass(frozen=True, eq=False)
 class Kinetic(Term):
-    """-1/(2 mass) times the grid's Laplacian."""
+    """-1/(2 mass) times the Laplacian."""
 
     mass: Values = 1.0
 
@@ -41,6 +41,7 @@ class _Kinetic(BoundTerm):
     name = "kinetic"
     static = True
     kinetic = True
+    profiles = ()
     coupling = Coupling.FOLLOWS
 
     def operator(self, context: Context) -> Operator:
@@ -78,7 +79,11 @@ class _Kinetic(BoundTerm):
 
     def _velocity(self, context: Context, orbitals: Tensor) -> Tensor:
         """Re Tr(sigma Phi^H dT/dA orbitals), `(B, axes)`."""
-        values = []
+        density, values = context.density, []
+        if not self.basis.pointwise:  # the orbitals are in the modes already
+            weights = (density.weighted.conj() * orbitals).real.sum(2)
+            speeds = [(weights * self._symbol(context, axis)).sum(2) for axis in range(3)]
+            return density.space.per_cell(torch.stack(speeds, 2))
         for axis, wraps in enumerate(self.basis.periodic):
             if wraps:
                 applied = Spectral(self.basis, self._symbol(context, axis))(orbitals)
@@ -86,5 +91,5 @@ class _Kinetic(BoundTerm):
                 x = self.basis.positions(orbitals.device)[axis].to(orbitals.dtype)
                 kinetic = self.operator(context)
                 applied = 1j * (kinetic(x * orbitals) - x * kinetic(orbitals))
-            values.append(context.density.expectation(applied))
+            values.append(density.expectation(applied))
         return torch.stack(values, 1)

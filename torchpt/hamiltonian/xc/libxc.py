@@ -1,4 +1,4 @@
-"""Any other LDA or GGA, from libxc through PySCF. It runs on the CPU and has no gradient."""
+"""Any other LDA, GGA or hybrid, from libxc through PySCF. It is on the CPU, with no gradient."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +9,24 @@ from torch import Tensor
 
 from torchpt.atoms.extra import require
 from torchpt.core.numpy_call import through_numpy
-from torchpt.hamiltonian.xc.functional import FLOOR, Evaluation, Functional
+from torchpt.hamiltonian.xc.functional import FLOOR, Evaluation, ExactExchange, Functional
 
 # By libxc's numbers, the names that pseudopotentials go by.
 _NAMES: dict[tuple[int, ...], str] = {(101, 130): "pbe", (116, 133): "pbesol", (106, 131): "blyp"}
-_NAMES |= {(106, 132): "bp86", (110, 131): "olyp", (162,): "hcth120", (164,): "hcth407"}
+_NAMES |= {
+    (106, 132): "bp86",
+    (110, 131): "olyp",
+    (406,): "pbe",
+    (428,): "pbe",
+    (402,): "blyp",
+    (162,): "hcth120",
+    (164,): "hcth407",
+}
 _SHORT_NAMES = {"pz": "LDA_X,LDA_C_PZ", "vwn": "LDA_X,LDA_C_VWN", "pw": "LDA_X,LDA_C_PW"}
-_CHOICES = "Use 'lda', 'pbe', or an LDA or GGA of libxc such as 'pbesol' or 'LDA_X,LDA_C_PZ'."
+_CHOICES = "Use 'lda', 'pbe', 'pbe0', 'hse06', or an LDA, GGA or hybrid of libxc, such as 'pbesol'."
 _REFUSAL = (
-    "Functionals from libxc have no gradient. Use xc='lda' or 'pbe', or take finite differences "
-    "over a batch."
+    "Functionals from libxc have no gradient. Use xc='lda', 'pbe', 'pbe0' or 'hse06', or take "
+    "finite differences over a batch."
 )
 
 
@@ -29,31 +37,35 @@ class Libxc(Functional):
     code: str
     name: str
     gradient_corrected: bool
+    exact: ExactExchange | None = None
 
     @classmethod
     def named(cls, xc: str) -> "Libxc":
-        """Look `xc` up, and refuse what is not a plain LDA or GGA."""
+        """Look `xc` up, and refuse what is not an LDA, a GGA or a hybrid of one."""
         libxc = require("pyscf.dft.libxc")
         # Alone, PySCF would read these as a correlation with no exchange.
         code = _SHORT_NAMES.get(xc.lower(), xc)
         try:
-            hybrid, parts = libxc.parse_xc(code)
-            kind, exact = libxc.xc_type(code), any(hybrid[:2]) or libxc.is_hybrid_xc(code)
+            parts, kind = libxc.parse_xc(code)[1], libxc.xc_type(code)
+            omega, full, short = map(float, libxc.rsh_coeff(code))
         except (KeyError, ValueError, IndexError, RuntimeError, NotImplementedError) as error:
             raise ValueError(f"Unknown functional xc={xc!r}. {_CHOICES}") from error
-        if exact:
-            raise ValueError(
-                f"xc={xc!r} is a hybrid functional, and crystals have no exact exchange. {_CHOICES}"
-            )
+        if not omega:  # then PySCF may put the fraction in either place
+            full, short = float(libxc.hybrid_coeff(code)), 0.0
+        exact = ExactExchange(1.0, full, short, abs(omega)) if full or short else None
+        kind = "LDA" if kind == "HF" and exact else kind
         dispersion = require("pyscf.scf.dispersion").parse_dft(code)[2]
         if kind not in ("LDA", "GGA") or libxc.is_nlc(code) or dispersion:
             what = "a meta-GGA" if kind == "MGGA" else "neither a plain LDA nor a plain GGA"
             raise ValueError(f"xc={xc!r} is {what}, which crystals do not support. {_CHOICES}")
         numbers = tuple(sorted(int(number) for number, _ in parts))
-        return cls(code, "lda" if kind == "LDA" else _NAMES.get(numbers, xc), kind == "GGA")
+        name = "lda" if kind == "LDA" and not exact else _NAMES.get(numbers, xc)
+        return cls(code, name, kind == "GGA", exact)
 
     def __call__(self, n: Tensor, gradient: Tensor | None) -> Evaluation:
         n = n.clamp(min=FLOOR)
+        if require("pyscf.dft.libxc").xc_type(self.code) == "HF":
+            return Evaluation(0 * n[:, 0], 0 * n)
         variables = n[:, :, None] if gradient is None else torch.cat([n[:, :, None], gradient], 2)
         found = through_numpy(self._pointwise, variables.movedim(0, 2).flatten(2), _REFUSAL)
         found = found.unflatten(1, (len(n), -1)).movedim(1, 0)

@@ -1,0 +1,68 @@
+"""The ground state of a crystal whose levels cross at the Fermi energy.
+
+An electron that enters a level raises it. If that lifts it above an empty one, no filling of the
+lowest levels is self-consistent at zero temperature. Where two bands barely overlap, as in a
+semiconductor on a coarse mesh, each k-point then keeps the same number of bands, which is what
+other codes do for insulators. In a metal the levels share electrons at a low temperature.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpt.core.errors import InputWarning
+from torchpt.equilibrium.problem import CROSSING, Equilibrium, ThermalProblem
+
+_BETA = 1000.0
+
+Outcome = tuple[Equilibrium, Tensor]
+
+
+def settle_crossings(
+    solve: Callable[[ThermalProblem], Outcome], problem: ThermalProblem, name: Callable[[int], str]
+) -> tuple[ThermalProblem, Equilibrium, Tensor]:
+    """`solve` the problem, or the nearest one that has a solution, and warn of the change."""
+    solution, converged = solve(problem)
+    given = problem.reservoir
+    crossed = ~converged & problem.levels_cross(solution)
+    if not crossed.any():
+        return problem, solution, converged
+    banded = crossed & (_overlap(problem, solution) < CROSSING) & (problem.space.cells > 1)
+    if banded.any():
+        problem = replace(problem, reservoir=replace(given, banded=banded))
+        solution, converged = solve(problem)
+        banded = banded & converged & (_overlap(problem, solution) < CROSSING)
+    if (warmed := crossed & ~banded).any():
+        beta = torch.where(warmed, _BETA, given.beta)
+        problem = replace(problem, reservoir=replace(given, beta=beta, banded=banded))
+        solution, converged = solve(problem)
+    overlap = torch.where(banded, _overlap(problem, solution), 0)
+    outcomes = {
+        f"The bands overlap by {overlap.max():.1g} hartree, and each k-point was given the same "
+        "number of them": overlap > 0,
+        f"They share electrons at beta={_BETA:g} instead": warmed & converged,
+    }
+    for outcome, members in outcomes.items():
+        for member in members.nonzero()[:1, 0].tolist():
+            warnings.warn(
+                f"{name(member)}: levels cross at the Fermi energy, so no filling of the lowest "
+                f"ones is self-consistent at beta=inf. {outcome}. Give a finite beta for a metal.",
+                InputWarning,
+                stacklevel=3,
+            )
+    return problem, solution, converged
+
+
+def _overlap(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
+    """How far the last full band reaches above the next, `(B,)`. Infinite if none is full."""
+    count, energies = problem.reservoir.count.detach(), solution.levels.energies
+    levels = energies.unflatten(1, (count.shape[1], -1))
+    bands = (count / levels.shape[2])[..., None, None]
+    below = torch.arange(levels.shape[-1], device=levels.device) < bands
+    top = torch.where(below, levels, -math.inf).amax((2, 3))
+    bottom = torch.where(below, math.inf, levels).amin((2, 3))
+    return torch.where(bands[..., 0, 0] % 1 == 0, top - bottom, math.inf).amax(1)

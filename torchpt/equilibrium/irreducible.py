@@ -1,0 +1,56 @@
+"""The thermal state of a crystal from its irreducible k-points."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpt.core.state import Factors
+from torchpt.equilibrium.eigenstates import Eigenstates
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
+from torchpt.equilibrium.solve import CRYSTAL_TOLERANCE, equilibrate
+from torchpt.hamiltonian import symmetry
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+
+_SLACK = 30  # the error of rho over the residual, which is about one over the gap
+
+
+@torch.no_grad()
+def equilibrate_reduced(
+    hamiltonian: Hamiltonian,
+    system: BoundHamiltonian,
+    problem: ThermalProblem,
+    batch: tuple[int, ...],
+    rank: int | None,
+    tolerance: float | None,
+) -> tuple[Equilibrium, Tensor] | None:
+    """What `equilibrate` gives on the whole mesh, if symmetry helps to find it.
+
+    It does not if the solution turns out to lack the symmetry, as when the rank splits a level.
+    """
+    ions, space = hamiltonian._ions, problem.space
+    if ions is None or not hamiltonian._reducible:
+        return None
+    reduction = symmetry.for_equilibrium(ions, space, system.terms, problem.vector_potential)
+    if reduction is None:
+        return None
+    time, reservoir = problem.time, replace(problem.reservoir, reduction=reduction)
+    reduced = hamiltonian._on(space.reduced(reduction))
+    system = reduced._bind(batch, torch.complex128, time.device, (time.item(),))
+    part = replace(
+        ThermalProblem.of(system, time, reservoir, bool(problem.terms)), guess=problem.guess
+    )
+    found, converged = equilibrate(part, rank, tolerance)
+    energies, vectors = (
+        reduction.spread(found.levels.energies),
+        reduction.unfold(found.levels.vectors),
+    )
+    levels = Eigenstates(energies, vectors, found.levels.error)
+    solution = replace(found, levels=levels, occupations=reduction.spread(found.occupations))
+    density, slack = problem.density(solution), _SLACK * (tolerance or CRYSTAL_TOLERANCE)
+    for operation in reduction.generators:
+        broken = symmetry.asymmetry(space, operation, Factors(density.phi, density.sigma)) > slack
+        if (broken & converged).any():
+            return None
+    return solution, converged

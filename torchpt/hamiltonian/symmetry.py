@@ -1,0 +1,155 @@
+"""Which of a crystal's operations a given problem keeps, so that its k-points can be reduced.
+
+An operation must keep the atoms, the mesh and the density's grid, every term and field of every
+member, and the state that a run starts from. It must also keep them under any change that a
+gradient asks about.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.atoms.ions import Ions
+from torchpt.atoms.symmetry import common_operations
+from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.basis.reduction import Operation, Reduction, WaveMap
+from torchpt.basis.space import Space
+from torchpt.core import inputs
+from torchpt.core.algebra import combine, norm, overlap
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.term import BoundTerm
+
+_PROBES = 4  # vectors on which rho is compared with its image
+
+
+def for_equilibrium(
+    ions: Ions, space: Space, terms: Sequence[BoundTerm], vector_potential: Tensor | None
+) -> Reduction | None:
+    """The reduction for a thermal state, where time reversal counts too."""
+    vectors = [] if vector_potential is None else [vector_potential]
+    with torch.no_grad():
+        return _reduction(ions, space, terms, vectors, (1, -1), lambda operation: True)
+
+
+def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) -> Reduction | None:
+    """The reduction for a run from `state`, which must be symmetric to a relative `slack`."""
+    vectors = [kick.boost for kick in system.kicks if kick.boost is not None]
+    vectors += (
+        [x.direction for x in system.vector_potential.pulses] if system.vector_potential else []
+    )
+    profiles = [profile for term in system.terms for profile in term.profiles or ()]
+    fragile = (*vectors, *profiles, state.phi, state.sigma)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in fragile):
+        return None
+
+    def keeps_state(operation: Operation) -> bool:
+        return bool((asymmetry(system.space, operation, state) <= slack).all())
+
+    with torch.no_grad():
+        return _reduction(ions, system.space, system.terms, vectors, (1,), keeps_state)
+
+
+def _reduction(
+    ions: Ions,
+    space: Space,
+    terms: Sequence[BoundTerm],
+    vectors: Iterable[Tensor],
+    signs: Sequence[int],
+    keeps_state: Callable[[Operation], bool],
+) -> Reduction | None:
+    basis = space.basis
+    if space.cells == 1 or any(term.profiles is None for term in terms):
+        return None
+    assert isinstance(basis, PlaneWaves)
+    profiles = [profile for term in terms for profile in term.profiles or ()]
+    directions = np.concatenate([np.zeros((0, 3)), *(x.detach().cpu().numpy() for x in vectors)])
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def keeps_setting(operation: Operation) -> bool:
+        turned = operation.sign * directions @ operation.cartesian(basis).T
+        if (np.abs(turned - directions) > 1e-9 * lengths).any():
+            return False
+        return (
+            operation.keeps_grid(basis.shape)
+            and operation.on_mesh(basis, space.kpoints) is not None
+        )
+
+    def keeps_profiles(operation: Operation) -> bool:
+        images = torch.as_tensor(operation.on_grid(basis), device=profiles[0].device)
+        slack = max(1e-7, 100 * torch.finfo(profiles[0].dtype).eps)
+        return all((norm(x[..., images] - x) <= slack * norm(x)).all() for x in profiles)
+
+    spatial = common_operations(ions.structure, inputs.as_real("positions", ions.given))
+    candidates = [replace(x, sign=sign) for sign in signs for x in spatial]
+    group, generators = _generated(
+        list(filter(keeps_setting, candidates)),
+        lambda operation: keeps_profiles(operation) and keeps_state(operation),
+    )
+    moving = (x.on_mesh(basis, space.kpoints) != np.arange(space.cells) for x in generators)
+    if not any(np.any(moved) for moved in moving):
+        return None
+    return Reduction(basis, space.kpoints, group, generators)
+
+
+def _generated(
+    candidates: Sequence[Operation], accept: Callable[[Operation], bool]
+) -> tuple[list[Operation], list[Operation]]:
+    """The subgroup of `candidates` that is accepted, and its generators.
+
+    A product of accepted operations needs no test, and nor does that of one with a refused one.
+    An operation is known by its rotation and by where it takes the first atom.
+    """
+
+    def key(rotation: np.ndarray, site: int, sign: int) -> tuple[bytes, int, int]:
+        return rotation.astype(np.int64).tobytes(), int(site), sign
+
+    known = {key(x.rotation, x.sites[0], x.sign): x for x in candidates}
+
+    def product(a: Operation, b: Operation) -> Operation | None:
+        return known.get(key(a.rotation @ b.rotation, a.sites[b.sites[0]], a.sign * b.sign))
+
+    group, generators, refused = [known[key(np.eye(3), 0, 1)]], [], set()
+    for candidate in candidates:
+        if candidate in refused or candidate in group:
+            continue
+        if not accept(candidate):
+            refused |= {product(x, candidate) for x in group}
+            continue
+        generators.append(candidate)
+        members = set(group)
+        for member in group:  # which grows until it is closed
+            for new in (product(generator, member) for generator in generators):
+                if new is None:  # rounding has left the candidates short of a group
+                    return group[:1], []
+                if new not in members:
+                    members.add(new)
+                    group.append(new)
+    return group, generators
+
+
+def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
+    """An estimate `(B,)` of ||U rho U^H - rho|| / ||rho||, from random vectors."""
+    basis, (_, blocks, _, size) = space.basis, state.phi.shape
+    assert isinstance(basis, PlaneWaves)
+    targets, images = np.arange(space.cells), operation.on_mesh(basis, space.kpoints)
+    assert images is not None
+    sources = images.argsort()
+    order = torch.as_tensor(sources, device=state.phi.device)
+    move = WaveMap(basis, [operation] * space.cells, sources, targets)
+
+    def moved(rows: Tensor) -> Tensor:
+        return move(rows.unflatten(1, (space.spins, -1))[:, :, order]).flatten(1, 2)
+
+    def rho(rows: Tensor) -> Tensor:
+        return combine(state.phi, state.sigma @ overlap(state.phi, rows))
+
+    angles = np.random.default_rng(0).uniform(0, 2 * math.pi, (1, blocks, _PROBES, size))
+    probes = torch.as_tensor(np.exp(1j * angles), device=state.phi.device).to(state.phi.dtype)
+    probes = probes * basis.mask(probes.device)[:, None]
+    applied = rho(probes)
+    return norm(rho(moved(probes)) - moved(applied)) / norm(applied)
