@@ -1,13 +1,14 @@
 """The state from which a run file starts, also for a run that an earlier release began."""
 
 import json
+import re
 import shutil
 
 import numpy as np
 import pytest
 
 import torchpt as tp
-from tests.runfile.files import load, run
+from tests.runfile.files import load, run, write
 
 STEP = """
 system = { type = "grid", lower = -7, upper = 7, points = 32, periodic = false }
@@ -112,3 +113,28 @@ def test_a_temperature_keeps_the_unpaired_electrons(tmp_path, keys, rest):
     np.testing.assert_allclose(data.spin_density.sum("point"), [[0, 0], [2, 2]], atol=1e-8)
     mol = pytest.importorskip("pyscf").M(atom="H 0 0 0; H 0 0 1.4", unit="bohr", basis="6-31g")
     np.testing.assert_allclose(data.energy[1], mol.set(spin=2).UHF().run(verbose=0).e_tot)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        'given = "A"\npulse = "0.1 * sin(2*t - 2)"',
+        'given = "A"\npulse = { type = "continuous", omega = 2, delay = 1, '
+        'amplitude = "1.243840 V*fs/nm" }',
+        'given = "A"\npulse.file = "a.dat"',
+        'gauge = "velocity"\npulse = "-0.2 * cos(2*t - 2)"',
+    ],
+    ids=["formula", "pulse", "table", "field"],
+)
+def test_a_pulse_given_as_a_vector_potential(tmp_path, keys):
+    rows = (f"{t} {1.243840 * np.sin(2 * t - 2)}" for t in np.linspace(1, 2.5, 61))
+    write(tmp_path, "\n".join(["t (a.u.) A (V*fs/nm)", *rows]), "a.dat")
+    text = re.sub("gauge.*\npulse.*", keys, STEP % (1, ""))
+    data = run(tmp_path, text)
+    since = data.time - 1  # x'' = -x - E, with E = -0.2 cos 2t
+    np.testing.assert_allclose(
+        data.dipole[:, 0], 0.2 / 3 * (np.cos(since) - np.cos(2 * since)), atol=1e-5
+    )
+    if "V*fs/nm" in keys:
+        with pytest.raises(ValueError, match="E0 / photon"):
+            run(tmp_path, text.replace("V*fs/nm", "W/cm^2"), "refused")

@@ -30,7 +30,7 @@ from torchpt.runfile.structures import read_structures
 from torchpt.runfile.system_spec import MAX_ATOMS, FunctionalName, RealMatter, one_or_all
 from torchpt.runfile.text import suggest
 from torchpt.runfile.toml_table import PerAxis, build
-from torchpt.runfile.values import FixedLength, FixedNumber, Scope, Value, Whole, value_of
+from torchpt.runfile.values import FixedLength, FixedNumber, Number, Scope, Value, Whole, value_of
 
 _SMALL_CELL = 1000.0  # cubic angstrom, below which one k-point is far from enough for a solid
 _SAME_SITE = 1e-3  # angstrom, within which a translation counts as a symmetry
@@ -77,6 +77,8 @@ class Crystal(RealMatter):
     fft: PerAxis[Whole] | None = None
     pseudopotentials: dict[str, Annotated[Any, PlainValidator(_pseudopotential)]] = Field({})
     spin: Literal["restricted", "polarized"] = "restricted"
+    exchange_fraction: Number | None = None
+    symmetry: StrictBool = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -138,6 +140,8 @@ class Crystal(RealMatter):
                 fft=fft,
                 pseudopotentials=choices,
                 spin=self.spin,
+                exchange_fraction=build(self.exchange_fraction, scope),
+                symmetry=self.symmetry,
             )
 
     def _moves(self, scope: Scope) -> bool:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.errors import InputWarning
+from torchpt.fields.pulses import Gaussian
 from torchpt.runfile import systems, terms
 from torchpt.runfile.formula import Formula
 from torchpt.runfile.reader import RunFile
@@ -36,6 +37,7 @@ _ENERGY_RULES: dict[str, _Rule] = {
 _RULES: dict[str, _Rule] = {
     "time": (lambda x: (x > 0) & (x < 1e-9), "s"),
     "length": (lambda x: (x > 0) & (x < 1e-6), "m"),
+    "vector potential": (lambda x: x >= _STRONGEST_FIELD, "V*fs/nm"),
     "angle": (lambda x: (x >= 30) & (x % 15 == 0), "deg"),
 }
 
@@ -157,7 +159,7 @@ def _of_timing(spec: Spec, file: RunFile, scope: Scope) -> Iterator[str]:
         return
     duration = scope.tensor(getattr(spec, "duration", None) or Value.parse(math.inf))
     first, last = delay, delay + duration
-    if type(spec) is terms.PULSES["gaussian"]:
+    if type(spec).target is Gaussian:
         reach = duration * math.sqrt(-math.log(_NOTICEABLE) / (2 * math.log(2)))
         first, last = delay - reach, delay + reach
         remedy = "A Gaussian peaks at its delay: put that three durations after the start."

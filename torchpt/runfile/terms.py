@@ -4,7 +4,15 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
-from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, TypeAdapter
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    StrictBool,
+    TypeAdapter,
+    ValidationInfo,
+    create_model,
+)
 from torch import Tensor
 
 from torchpt.basis import kernels
@@ -59,11 +67,12 @@ class _Trapezoid(_Gaussian):
 
 
 class Tabulated(Curve):
+    kind: ClassVar[str] = "amplitude"
     amplitude: _Amplitude | None = None
     delay: Time | None = None
 
     def curve(self, scope: Scope) -> tuple[np.ndarray, np.ndarray]:
-        return self.table(scope).curve(self.columns, self.units, ("time", "amplitude"))
+        return self.table(scope).curve(self.columns, self.units, ("time", self.kind))
 
     def build(self, scope: Scope) -> pulses.Pulse:
         return pulses.Tabulated(*self.curve(scope), **self.arguments(scope, *Curve.model_fields))
@@ -78,8 +87,17 @@ PULSES: dict[str, type[Spec]] = {
 }
 
 
-def _pulse(given: Any) -> Spec:
-    return pick(given, PULSES, "tabulated" if isinstance(given, dict) and "file" in given else None)
+def _as_vector_potential(pulse: type[Spec]) -> type[Spec]:
+    """The same pulse, with an amplitude and a table in the units of A."""
+    amplitude = Annotated[Value, value_of("vector potential")]
+    default = ... if pulse.model_fields["amplitude"].is_required() else None
+    made = create_model(pulse.__name__, __base__=pulse, amplitude=(amplitude, default))
+    if issubclass(made, Tabulated):
+        made.kind = "vector potential"
+    return made
+
+
+_POTENTIALS = {name: _as_vector_potential(pulse) for name, pulse in PULSES.items()}
 
 
 class _PulseSum(Spec):
@@ -89,10 +107,14 @@ class _PulseSum(Spec):
         return sum(pulse.build(scope) for pulse in self.sum)
 
 
-def _pulses(given: Any) -> Spec:
+def _pulses(given: Any, kinds: dict[str, type[Spec]] = PULSES) -> Spec:
+    def one(table: Any) -> Spec:
+        from_file = isinstance(table, dict) and "file" in table
+        return pick(table, kinds, "tabulated" if from_file else None)
+
     if isinstance(given, dict):
-        return _pulse(given)
-    each = Annotated[list[Annotated[Any, PlainValidator(_pulse)]], Field(min_length=1)]
+        return one(given)
+    each = Annotated[list[Annotated[Any, PlainValidator(one)]], Field(min_length=1)]
     return _PulseSum(sum=TypeAdapter(each).validate_python(given))
 
 
@@ -141,24 +163,36 @@ class _Drive(Spec):
     envelope: _Envelope
 
 
+def _field_pulse(given: Any, info: ValidationInfo) -> Value | Spec:
+    potential = info.data.get("given") == "A"
+    if isinstance(given, dict | list):
+        return _pulses(given, _POTENTIALS if potential else PULSES)
+    return Value.parse(given, "vector potential" if potential else "any", variables=("t",))
+
+
 class ElectricField(Spec):
-    pulse: _Envelope
+    given: Literal["E", "A"] = "E"
+    pulse: Annotated[Value | Spec, PlainValidator(_field_pulse)]
     polarization: PerAxis[Number] | None = None
     gauge: Literal["length", "velocity"] | None = None
 
     def gauge_in(self, scope: Scope) -> str:
-        return self.gauge or ("velocity" if scope.is_solid else "length")
+        return self.gauge or ("velocity" if scope.is_solid or self.given == "A" else "length")
 
     def strength(self, scope: Scope, t: Tensor) -> Tensor:
         """E at the times `t` `(times, 1)`, as `(times, members or 1)`."""
-        return build(self.pulse, scope)(t)
+        pulse, lag = build(self.pulse, scope), 1e-4
+        return pulse(t) if self.given == "E" else (pulse(t - lag) - pulse(t + lag)) / (2 * lag)
 
     def build(self, scope: Scope) -> field.Field:
         if self.gauge == "length" and scope.is_solid:
             raise ValueError(
                 'The length gauge is not periodic, so a crystal has none. Give gauge = "velocity".'
             )
-        return field.Field(**self.arguments(scope, "gauge"), gauge=self.gauge_in(scope))
+        options: dict[str, Any] = self.arguments(scope) | {"gauge": self.gauge_in(scope)}
+        if isinstance(self.pulse, Value) and (self.given, options["gauge"]) == ("E", "velocity"):
+            options["start"] = scope.start  # from which the formula is integrated
+        return field.Field(**options)
 
 
 class Kick(Spec):

@@ -25,6 +25,7 @@ _INSTEAD = {
     "intensity strength e0": ("amplitude", 'which also takes an intensity, as "1e13 W/cm^2"'),
     "fwhm width cycles tau sigma": ("duration", "a time: for a Gaussian, the intensity's FWHM"),
     "center centre t0 start": ("delay", "the time at which a pulse starts, or a Gaussian peaks"),
+    "vector_potential a": ("given", 'as "A", and then pulse is the vector potential'),
     "cep": ("phase", 'in radians, or as "90 deg"'),
     "direction axis": ("polarization", "one number per axis"),
     "spin multiplicity": ("unpaired", "the number of unpaired electrons, or multiplicity - 1"),

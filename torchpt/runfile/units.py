@@ -221,6 +221,8 @@ def check_kind(unit: str, wanted: str) -> None:
     if not fits(unit, wanted):
         fitting = ", ".join(_EXAMPLES[x] for x in _EITHER.get(wanted, (wanted,)) if x in _EXAMPLES)
         remedy = f"a unit like {fitting}, or none for atomic units" if fitting else "a plain number"
+        if (kind_of(unit), wanted) == ("field", "vector potential"):
+            remedy += '. For a peak field E0, a parameter, write "E0 / photon(wavelength)"'
         raise ValueError(
             f"{unit} is a unit of {dimension(unit)}, which does not fit. Use {remedy}."
         )
