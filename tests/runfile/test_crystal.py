@@ -85,7 +85,7 @@ def test_a_sweep_of_cutoff_mesh_and_geometry_is_resumed_drawn_and_exported(
     text = "sweep.zip = { E = [3, 4], k = [2, 1] }\nsweep.product.u = [0.25, 0.26]\n" + SILICON
     text = text.replace('"8 Ry"', '"E"').replace("kpoints = 1", 'kpoints = ["k", 1, 1]')
     text = text.replace('"Si", 0.25', '"Si", "u"').replace(
-        "tensorboard = false", 'observables = ["current", "energy", "density"]'
+        "tensorboard = false", 'observables = ["current", "energy", "density", "forces"]'
     )
     write(tmp_path, text.replace("stop = 0.2", "stop = 0.1"))
     assert "2 of at most 2 members" in command("check run.toml")

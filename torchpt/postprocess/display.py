@@ -21,6 +21,7 @@ _STORED = {
     "1/hartree": ("1/{energy}", {"energy": -1}),
     "bohr": ("{length}", {"length": 1}),
     "hartree/bohr": ("{field}", {"field": 1}),
+    "hartree / bohr": ("{energy}/{length}", {"energy": 1, "length": -1}),
     "bohr hartree / hbar": ("{length}/{time}", {"length": 1, "time": -1}),
     "bohr (hartree / hbar)^2": ("{length}/{time}^2", {"length": 1, "time": -2}),
 }

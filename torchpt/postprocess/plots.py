@@ -43,7 +43,7 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
             panels = _observable(array, dims, display)
             above = pulses if all("time" in x.dims for x in panels.values()) else None
             pictures.append(figures.draw(path, panels, dims, title, False, above))
-            if MAPPED & set(array.dims):
+            if MAPPED & set(array.dims) and "axis" not in array.dims:
                 path = folder.plots / f"{name}-map.png"
                 pictures.append(draw_density(path, data, str(name), dims, title, display))
         if len(dims) == 1:
@@ -67,7 +67,13 @@ def _drift(array: xarray.DataArray, dims: list[str]) -> Panels:
 def _observable(array: xarray.DataArray, dims: list[str], display: Display) -> Panels:
     further = [str(dim) for dim in array.dims if dim not in (*dims, "time")]
     count = math.prod(array.sizes[dim] for dim in further)
-    if count > (_MOST_ATOMS if further == ["atom"] else _MOST_PANELS):
+    if further == ["atom", "axis"] and count > _MOST_ATOMS:  # such as forces
+        moved = ((array - array.isel(time=0, drop=True)) ** 2).sum("axis", skipna=False) ** 0.5
+        array = (
+            moved.max("atom").assign_attrs(array.attrs).rename(f"largest change of {array.name}")
+        )
+        further = []
+    elif count > (_MOST_ATOMS if "atom" in further else _MOST_PANELS):
         return _profile(display(array.isel(time=[0, -1]), dims), dims, further)
     if len(dims) == 2:
         last = display(array.isel(time=[-1]), dims).isel(time=0, drop=True)

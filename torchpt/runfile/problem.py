@@ -146,8 +146,9 @@ def _in_order(specs: list[Spec]) -> list[tuple[int, Spec]]:
     kinetic = next((i for i, x in enumerate(specs, 1) if type(x) is terms.TERMS["kinetic"]), 0)
 
     def place(entry: tuple[int, Spec]) -> float:
-        needs = isinstance(entry[1], terms.Kick) or getattr(entry[1], "gauge", "") == "velocity"
-        return max(entry[0], kinetic + 0.5) if needs else entry[0]
+        index, spec = entry
+        velocity = getattr(spec, "gauge", "") == "velocity" or getattr(spec, "given", "") == "A"
+        return max(index, kinetic + 0.5) if velocity or isinstance(spec, terms.Kick) else index
 
     return sorted(enumerate(specs, 1), key=place)
 

@@ -34,6 +34,7 @@ MAX_STEPS = 10**9
 _PROCESS = 500 * 10**6  # Python, torch and the other libraries
 _FILLED = 0.8  # of the free memory, since estimates are rough and a GPU's allocator leaves gaps
 _LEAST_COPIES = 25  # of a state, that the eigensolver or the leanest method holds
+_PER_GRID_POINT = 1000  # bytes of a crystal's mixing history and functional, measured for PBE
 _SMALL = 1024  # the points up to which a trial member is cheap, and exchange is a dense matrix
 
 Room = dict[str, int]
@@ -309,6 +310,10 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     if file.document.state.is_thermal(file.document.system):
         dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
         setup = 5 * matrix if dense else 20 * state
+        if not system.space.basis.pointwise:
+            setup += (
+                _PER_GRID_POINT * system.space.spins * math.prod(system.space.basis.point_shape)
+            )
     if run.method.tolerance is not None:  # a plain function of time is scanned for its features
         scanned = any(type(e).activity is Envelope.activity for e in system.envelopes)
         setup = max(setup, 200_000 * scanned)
