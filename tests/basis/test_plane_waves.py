@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.hamiltonian.tools import close
-from torchpt.basis import pruned_fft, sphere_transform
+from torchpt.basis import sphere_transform
 from torchpt.basis.cell import Cell
 from torchpt.basis.plane_waves import PlaneWaves
 
@@ -15,10 +15,8 @@ KPOINTS = np.array([[0, 0, 0], [0.5, 0.25, -0.1], [0.2, 0, 0.4]])
 
 
 @pytest.mark.parametrize("tile", [1, 4000, 1 << 20])
-@pytest.mark.parametrize("matrix_modes", [0, 4, 99], ids=["fft", "mixed", "matrix"])
-def test_densities_and_potentials_are_those_of_the_plain_sums(matrix_modes, tile, monkeypatch):
-    monkeypatch.setattr(pruned_fft, "_MATRIX_MODES", matrix_modes)
-    monkeypatch.setattr(sphere_transform, "_THREAD_TILE", tile)
+def test_densities_and_potentials_are_those_of_the_plain_sums(tile, monkeypatch):
+    monkeypatch.setattr(sphere_transform, "_CPU_TILE", tile)
     basis, generator = PlaneWaves(CELL, 3, KPOINTS, (8, 9, 12), 2), torch.Generator().manual_seed(0)
     mask, points = basis.mask(CPU)[:, None], torch.stack(basis.coordinates)
     waves = torch.exp(1j * (basis.momenta(CPU).mT @ points)) * mask.mT / points.shape[1] ** 0.5

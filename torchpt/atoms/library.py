@@ -3,6 +3,7 @@
 import functools
 import gzip
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Mapping, Sequence
@@ -89,6 +90,9 @@ def parse(content: bytes) -> Pseudopotential:
         raise ValueError("it is a PAW data set")
     if "<pp_" in lower:
         return parse_upf(text)
-    if lower.lstrip().startswith("<"):
+    if not text.strip():
+        raise ValueError("it is empty")
+    header = [line for line in text.splitlines()[1:] if line.strip()][:1]
+    if lower.lstrip().startswith("<") or not re.match(r"\s*[\d.]+\S*\s+[\d.]", "".join(header)):
         raise ValueError("it is neither UPF nor psp8")
     return parse_psp8(text)

@@ -14,6 +14,9 @@ from torchpt.core.batch import Batched
 class Action(Batched, ABC):
     """A matrix-free linear operator on orbitals `(B, K, M, Ng)`."""
 
+    well_conditioned = False
+    """Rounding its tensors to single precision changes it by no more than that."""
+
     @abstractmethod
     def __call__(self, orbitals: Tensor) -> Tensor: ...
 

@@ -31,7 +31,6 @@ class PlaneWaves(Basis):
         shape: The density's grid, whose first point is the origin.
         spins: The number of spin channels, each of which has all the k-points.
         centre: The middle of a molecule in a box. Only then is there a position operator.
-        box: The least box for the transforms. Bases with one box put the same phase on the points.
     """
 
     pointwise = False
@@ -46,7 +45,6 @@ class PlaneWaves(Basis):
         shape: Sequence[int],
         spins: int = 1,
         centre: np.ndarray | None = None,
-        box: Sequence[int] = (1, 1, 1),
     ) -> None:
         self.cell, self.cutoff, self.kpoints = cell, cutoff, kpoints
         self.shape, self.spins, self.centre = tuple(shape), spins, centre
@@ -58,7 +56,7 @@ class PlaneWaves(Basis):
         # The padding repeats the last wave, and `mask` cancels it.
         self.waves = np.stack([s[np.arange(self.size).clip(max=len(s) - 1)] for s in spheres])
         mask = np.arange(self.size) < counts[:, None]
-        self.transform = SphereTransform(self.waves, mask, self.shape, box)
+        self.transform = SphereTransform(self.waves, mask, self.shape)
         if any(n < 2 * m - 1 for n, m in zip(self.shape, self.transform.box, strict=True)):
             raise ValueError(
                 f"fft={self.shape} is too small for cutoff={cutoff:g}: the density needs twice the "
@@ -75,8 +73,7 @@ class PlaneWaves(Basis):
 
     def at(self, kpoints: np.ndarray) -> "PlaneWaves":
         """The basis for other k-points, with the same grid."""
-        box = self.transform.box
-        return PlaneWaves(self.cell, self.cutoff, kpoints, self.shape, self.spins, self.centre, box)
+        return PlaneWaves(self.cell, self.cutoff, kpoints, self.shape, self.spins, self.centre)
 
     @property
     def max_rank(self) -> int:

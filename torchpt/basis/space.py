@@ -10,6 +10,8 @@ from torchpt.basis.basis import Basis
 from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
 from torchpt.basis.reduction import Reduction
+from torchpt.core.batch import map_tensors
+from torchpt.core.state import Factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +42,13 @@ class Space:
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """The block axes. Unless it is reduced, they are those of a public `State`."""
-        stored = len(self.reduction.basis.kpoints) if self.reduction else self.cells
-        return (*([2] if self.spins == 2 else []), *([stored] if self.kpoints else []))
+        """The block axes of a public `State`."""
+        return (*([2] if self.spins == 2 else []), *([self.cells] if self.kpoints else []))
+
+    @property
+    def stored(self) -> int:
+        """K, the number of blocks inside the engine."""
+        return self.spins * (len(self.reduction.basis.kpoints) if self.reduction else self.cells)
 
     @property
     def whole(self) -> "Space":
@@ -51,6 +57,20 @@ class Space:
 
     def reduced(self, reduction: Reduction) -> "Space":
         return replace(self, basis=reduction.basis, reduction=reduction)
+
+    def fold(self, state: Factors) -> Factors:
+        """The stored blocks of a state on the whole mesh."""
+        return map_tensors(self.reduction.fold, state) if self.reduction else state
+
+    def unfold(self, state: Factors) -> Factors:
+        """The state on the whole mesh. Its tensors may have more axes before the blocks."""
+        if self.reduction is None:
+            return state
+        phi, sigma = (x.flatten(0, -4) for x in (state.phi, state.sigma))
+        return Factors(
+            self.reduction.unfold(phi).unflatten(0, state.phi.shape[:-3]),
+            self.reduction.spread(sigma).unflatten(0, state.sigma.shape[:-3]),
+        )
 
     def starred(self, values: Tensor) -> Tensor:
         """`values` `(B, K, ...)`, each times the number of k-points that its block stands for."""
@@ -65,7 +85,7 @@ class Space:
     def by_block(self, values: Tensor) -> Tensor:
         """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
         values = self.reduction.spread(values) if self.reduction else values
-        return values.reshape(len(values), *self.whole.blocks, -1)
+        return values.reshape(len(values), *self.blocks, -1)
 
     @property
     def weight(self) -> float:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpt.basis.pruned_fft import to_box, to_grid
 from torchpt.core.algebra import combine
 from torchpt.solvers.dense import eigh
 
-# The grid points that are transformed at once. One CPU thread does best within its own cache, and
-# several need larger pieces to share.
-_THREAD_TILE = 1 << 16
-_CPU_TILE = 1 << 20
+# The grid points that are transformed at once. On a CPU they stay in cache.
+_CPU_TILE = 1 << 19
 _GPU_TILE = 1 << 25
 _KEPT_BYTES = 1 << 30
 
@@ -53,24 +50,24 @@ class SphereTransform:
     """The transform for blocks with the integer `waves` `(K, size, 3)`, where `mask` is true.
 
     Each sphere is moved by `corners` `(K, 3)` into one small box. That multiplies its orbitals by
-    a plane wave, which cancels in the density and in a local potential.
+    a plane wave, which cancels in the density and in a local potential. The box is about half the
+    grid along each axis, and transforming axis by axis skips the lines that hold only zeros.
 
     H(rho) Phi needs Phi on the grid twice, for the density and for the potential. `charge`
     therefore keeps its values until the next call, and `multiply` takes them if it is given the
     same orbitals.
     """
 
-    def __init__(
-        self, waves: np.ndarray, mask: np.ndarray, shape: tuple[int, ...], box: Sequence[int]
-    ) -> None:
+    def __init__(self, waves: np.ndarray, mask: np.ndarray, shape: tuple[int, ...]) -> None:
         self.shape, self.corners = shape, waves.min(1)
         inside = waves - self.corners[:, None]
-        self.box = tuple(int(n) + 1 for n in np.maximum(inside.max((0, 1)), np.array(box) - 1))
+        self.box = tuple(int(n) + 1 for n in inside.max((0, 1)))
         place = np.ravel_multi_index(tuple(np.moveaxis(inside, -1, 0)), self.box)
         source = np.full((len(waves), math.prod(self.box)), waves.shape[1])
         blocks, entries = mask.nonzero()
         source[blocks, place[mask]] = entries
         self._constants = Constants(place=place, source=source, mask=mask)
+        self._scale = math.prod(shape) ** -0.5
         self._kept: dict[str, _Kept] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -103,9 +100,13 @@ class SphereTransform:
         else:
             orbitals = orbitals.expand(members, -1, -1, -1)
             pieces = self._pieces(orbitals, spins, self._tiles(orbitals, spins, potential))
-        factor = potential.to(orbitals.dtype).expand(members, spins, -1)[:, :, None, None]
+        twice = torch.stack([potential.to(orbitals.real.dtype)] * 2, -1)  # real products are faster
+        factor = twice.expand(members, spins, -1, 2)[:, :, None, None]
         scale = Tensor.mul if graph else Tensor.mul_
-        scaled = ((tile, scale(x, factor[tile[:2]])) for tile, x in pieces)
+        scaled = (
+            (tile, torch.view_as_complex(scale(torch.view_as_real(x), factor[tile[:2]])))
+            for tile, x in pieces
+        )
         result = self._gathered(scaled, orbitals.shape[:3], spins)
         return result if turn is None else combine(result, turn.mH)
 
@@ -150,9 +151,12 @@ class SphereTransform:
         """Each tile of `(B, spins, K / spins, M)`, with its orbitals on the grid."""
         source = self._constants("source", orbitals.device).unflatten(0, (spins, -1))[:, :, None]
         for tile in tiles:
-            rows = pad(orbitals.unflatten(1, (spins, -1))[tile], (0, 1))
-            boxes = rows.gather(-1, source[tile[1:3]].expand(*rows.shape[:4], -1))
-            yield tile, to_grid(boxes.unflatten(-1, self.box), self.shape).flatten(-3)
+            rows = pad(orbitals.unflatten(1, (spins, -1))[tile] * self._scale, (0, 1))
+            values = rows.gather(-1, source[tile[1:3]].expand(*rows.shape[:4], -1))
+            values = values.unflatten(-1, self.box)
+            for dim in (-3, -2, -1):
+                values = torch.fft.ifft(values, self.shape[dim], dim, norm="forward")
+            yield tile, values.flatten(-3)
 
     def _gathered(
         self, pieces: Iterator[tuple[Tile, Tensor]], leading: torch.Size, spins: int
@@ -161,9 +165,12 @@ class SphereTransform:
         rows = []
         for tile, values in pieces:
             place = self._constants("place", values.device).unflatten(0, (spins, -1))[:, :, None]
-            boxes = to_box(values.unflatten(-1, self.shape), self.box).flatten(-3)
+            boxes = values.unflatten(-1, self.shape)
+            for dim in (-1, -2, -3):
+                boxes = torch.fft.fft(boxes, dim=dim).narrow(dim, 0, self.box[dim])
+            boxes = boxes.flatten(-3)
             spheres = boxes.gather(-1, place[tile[1:3]].expand(*boxes.shape[:4], -1))
-            rows.append(spheres.flatten(0, 3))
+            rows.append(spheres.flatten(0, 3) * self._scale)
         whole = torch.cat(rows).unflatten(0, leading)
         return torch.where(self._constants("mask", whole.device)[:, None], whole, 0)
 
@@ -171,8 +178,7 @@ class SphereTransform:
         """Pieces of `(B, spins, K / spins, M)` in C order, cut along its first `axes` axes."""
         if _needs_graph(rows, *others):
             return iter([()])  # a graph keeps every piece anyway
-        on_cpu = min(_THREAD_TILE * torch.get_num_threads() ** 2, _CPU_TILE)
-        room = (on_cpu if rows.device.type == "cpu" else _GPU_TILE) // math.prod(self.shape)
+        room = (_CPU_TILE if rows.device.type == "cpu" else _GPU_TILE) // math.prod(self.shape)
         leading, cuts = rows.unflatten(1, (spins, -1)).shape[:4], []
         for axis, length in enumerate(leading[:axes]):
             most = max(room // max(leading[axis + 1 :].numel(), 1), 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
 from torchpt.core import memory
 from torchpt.core.algebra import combine, overlap, squared_norm
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, map_tensors
 from torchpt.equilibrium.search import EPS, preconditioner, trial_vectors
 from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
@@ -107,6 +107,7 @@ def lowest(
     count = _with_guards(rank)
     guess = previous[:, :, :count]
     apply: Callable[[Tensor], Tensor] = operator
+    rough = _in_single_precision(operator, previous)
     assert operator.kinetic is not None
     reversal = operator.kinetic.basis.reversal(guess.device)
     real = _is_real(operator, guess, reversal)
@@ -115,17 +116,41 @@ def lowest(
         guess = torch.cat([guess, fresh], 2)
     if real:
         guess = guess.real if reversal is None else _real_span(to_real(guess, reversal))
-        apply = in_pairs(lambda rows: to_real(operator(from_real(rows, reversal)), reversal))
+        apply, rough = _on_real_rows(apply, reversal), rough and _on_real_rows(rough, reversal)
     precondition = preconditioner(operator)
     rank += spare
     # The first spare level tells whether the rank is enough, for which its energy will do.
     wanted = tolerance[:, None, None].repeat(1, 1, count)
     wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])
     wanted[..., rank + 1 :] = torch.inf
-    pairs = lobpcg(apply, precondition, guess, tolerance=wanted, max_iterations=max_iterations)
+    pairs = lobpcg(
+        apply, precondition, guess, tolerance=wanted, max_iterations=max_iterations, rough=rough
+    )
     error = pairs.residuals[..., :rank].amax((1, 2))
     vectors = from_real(pairs.vectors, reversal) if real else pairs.vectors
     return Eigenstates(pairs.values, vectors.to(previous.dtype), error)
+
+
+def _in_single_precision(operator: Operator, like: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """`operator` at about half the cost, in plane waves. The large kinetic energy stays exact."""
+    kinetic = operator.kinetic
+    faithful = torch.get_float32_matmul_precision() == "highest"
+    if operator.basis is None or kinetic is None or like.dtype != torch.complex128 or not faithful:
+        return None
+    delicate = tuple(action for action in operator.actions if not action.well_conditioned)
+    sturdy = tuple(action for action in operator.actions if action.well_conditioned)
+    exact, rest = (
+        Operator(None, kinetic, actions=delicate),
+        replace(operator, kinetic=None, actions=sturdy),
+    )
+    rest = map_tensors(lambda x: x.to(torch.complex64 if x.is_complex() else torch.float32), rest)
+    return lambda rows: exact(rows).add_(rest(rows.to(torch.complex64)))
+
+
+def _on_real_rows(
+    apply: Callable[[Tensor], Tensor], reversal: Tensor | None
+) -> Callable[[Tensor], Tensor]:
+    return in_pairs(lambda rows: to_real(apply(from_real(rows, reversal)), reversal))
 
 
 def _is_real(operator: Operator, vectors: Tensor, reversal: Tensor | None) -> bool:

@@ -62,12 +62,17 @@ class ThermalProblem(Batched):
         linear = system.static + driven
         return cls(system.space, time, context.vector_potential, linear, terms, reservoir)
 
+    @property
+    def leeway(self) -> float:
+        """By how much the levels may be rougher during mixing than on a grid, as measured."""
+        return 1.0 if self.space.basis.pointwise else 4.0
+
     def context(self, density: Density) -> Context:
         return Context(self.time, density, self.vector_potential)
 
     def no_orbitals(self, members: int) -> Tensor:
         """An empty set of orbitals, `(members, K, 0, Ng)`."""
-        shape = (members, math.prod(self.space.blocks), 0, self.space.size)
+        shape = (members, self.space.stored, 0, self.space.size)
         return self.time.new_zeros(shape, dtype=torch.complex128)
 
     def solve(
@@ -92,7 +97,7 @@ class ThermalProblem(Batched):
             levels = levels.preferring(previous[:, :, :rank], loyalty)
         blur = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax((1, 2))
         if not is_dense(operator, self.space.size, rank):
-            blur = blur.maximum((100 * accuracy).clamp(max=1e-2))
+            blur = blur.maximum((100 / self.leeway * accuracy).clamp(max=1e-2))
         return self.fill(levels, rank, blur, levels.error)
 
     def fill(self, levels: Eigenstates, rank: int, blur: Tensor, residual: Tensor) -> Equilibrium:

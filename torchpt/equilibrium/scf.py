@@ -114,7 +114,7 @@ def converge(
         if rounds == _MAX_ROUNDS or not unfinished.any():
             break
         running, inner = running[unfinished], take(inner, unfinished)
-        target = goal.aim[running] / 2
+        target = goal.aim[running] / (2 if measured else 1)
         if frozen:
             target = target.maximum(residual[unfinished].clamp(max=0.1) / 20)
         del solution
@@ -178,6 +178,7 @@ class _Round:
         given = take(x, members)
         field = _unpack(given, settings.weight, best.field)
         accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
+        accuracy = accuracy * problem.leeway
         solution = problem.solve(
             problem.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty
         )

@@ -13,7 +13,7 @@ from torchpt.solvers.dense import eigh_shared
 
 EPS = torch.finfo(torch.float64).eps
 _LEAST_WAVES = 48
-_WAVES_PER_LEVEL = 6
+_WAVES_PER_LEVEL = 4
 _NOISE = 0.1
 
 

@@ -70,7 +70,8 @@ def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -
     neutral = replace(problem, reservoir=take(problem.reservoir, slice(1)))
     dense = is_dense(operator, problem.space.size)
     accuracy = tolerance.amin(0, keepdim=True)
-    for stage in [accuracy.clamp(min=_ROUGH / 100)] * (grow and not dense) + [accuracy]:
+    rough = accuracy.clamp(min=_ROUGH / 100)
+    for stage in [rough] * (grow and not dense and bool(accuracy < rough)) + [accuracy]:
         larger: int | None = rank
         while larger:
             rank = larger

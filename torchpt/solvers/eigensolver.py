@@ -13,6 +13,9 @@ from torch import Tensor
 from torchpt.core.algebra import combine, overlap
 from torchpt.solvers.dense import eigh, qr
 
+_ROUGH_RESIDUAL = 1e-5  # well above the rounding errors of single precision
+_ROUGH_GAIN = 3e4  # the most by which residuals can fall before single precision shows
+
 
 @dataclass(frozen=True)
 class Eigenpairs:
@@ -32,6 +35,7 @@ def lobpcg(
     *,
     tolerance: Tensor,
     max_iterations: int,
+    rough: Callable[[Tensor], Tensor] | None = None,
 ) -> Eigenpairs:
     """Improve the independent rows of `guess` until each residual is within `tolerance`.
 
@@ -42,6 +46,8 @@ def lobpcg(
         tolerance: Broadcasts to `(..., M)`. Infinity marks a guard row, which is there to speed
             up the rows below it.
         max_iterations: After these the pairs are returned as they are, so check `residuals`.
+        rough: The operator to single precision. It serves for a loose `tolerance`, and for the
+            search directions of a close guess, where its error enters only small corrections.
     """
     count = guess.shape[-2]
     # X, P and W lie side by side in buffers that are made once.
@@ -49,7 +55,7 @@ def lobpcg(
     images = torch.empty_like(basis)
     x, image = basis[..., :count, :], images[..., :count, :]
     x.copy_(_orthonormal(_orthonormal(_unit(guess))[0])[0])
-    image.copy_(apply(x))
+    image.copy_((rough if rough and tolerance.min() > _ROUGH_RESIDUAL else apply)(x))
     projected = overlap(x, image)
     used, iteration = count, 0
     active = torch.arange(0, device=guess.device)
@@ -65,6 +71,8 @@ def lobpcg(
         waiting = (norms > tolerance).reshape(-1, count).any(0)
         if iteration == max_iterations or not waiting.any():
             return Eigenpairs(values, x.clone(), norms, iteration)
+        if iteration == 0 and rough and (norms.amax(-1, True) < _ROUGH_GAIN * tolerance).all():
+            apply = rough
         iteration += 1
         guards = tolerance.isinf().expand_as(norms).reshape(-1, count).all(0)
         active = (waiting | guards).nonzero()[:, 0]
@@ -76,7 +84,8 @@ def lobpcg(
         basis[..., new, :], images[..., new, :] = search, apply(search)
         del search
         used = new.stop
-        projected = _bordered(projected, overlap(basis[..., :used, :], images[..., new, :]), alive)
+        # <X|H|W> is as small as the residual, so it is taken from the accurate H X.
+        projected = _bordered(projected, overlap(images[..., :used, :], basis[..., new, :]), alive)
 
 
 def outside(basis: Tensor, rows: Tensor) -> Tensor:

@@ -128,6 +128,7 @@ class _Projection(Action):
 
     projectors: Tensor
     strengths: Tensor
+    well_conditioned = True
 
     def coefficients(self, orbitals: Tensor) -> Tensor:
         """d_p <beta_p|phi_n>, `(B, K, P, M)`."""
