@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchpt.analysis.observable import Observable
 from torchpt.basis.density import Density
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
@@ -24,3 +25,10 @@ def forces(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
     if reduction := system.space.reduction:
         total = reduction.symmetric_forces(total)
     return total.to(density.phi.real.dtype)
+
+
+OBSERVABLES = {
+    "forces": Observable(
+        lambda now: forces(now.system, now.t, now.density), "hartree / bohr", ("atom", "axis")
+    )
+}

@@ -1,8 +1,7 @@
 """The named observables."""
 
 import difflib
-from collections.abc import Callable
-from dataclasses import dataclass
+import importlib
 from functools import partial
 
 import torch
@@ -10,32 +9,10 @@ from torch import Tensor
 
 from torchpt.analysis import current as motion
 from torchpt.analysis.carriers import houston_states
-from torchpt.analysis.forces import forces
 from torchpt.analysis.molecular import atomic_charges, level_populations
-from torchpt.basis.density import Density
+from torchpt.analysis.observable import Moment, Observable
 from torchpt.core.algebra import overlap, trace
-from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.solvers.dense import eigvalsh
-
-
-@dataclass(frozen=True)
-class Moment:
-    """All that an observable may read. `t` is float64 `(1,)`, and `initial` starts the run."""
-
-    system: BoundHamiltonian
-    t: Tensor
-    density: Density
-    initial: Factors
-
-
-@dataclass(frozen=True)
-class Observable:
-    """`measure` gives `(B, ...)`. `unit` and `axes`, the names of its further axes, label files."""
-
-    measure: Callable[[Moment], Tensor]
-    unit: str
-    axes: tuple[str, ...] = ()
 
 
 def dipole(moment: Moment) -> Tensor:
@@ -130,6 +107,9 @@ def _per_volume(moment: Moment, charge: Tensor) -> Tensor:
     return charge.unflatten(1, basis.point_shape) / basis.point_volume
 
 
+_MODULES = ("forces",)
+"""The files beside this one that have `OBSERVABLES` of their own."""
+
 _TERMS = (
     *("kinetic", "potential", "drive", "field", "hartree", "exchange", "xc"),
     *("matrix", "local_field", "mean_field", "core", "nuclear", "local", "nonlocal"),
@@ -150,12 +130,9 @@ OBSERVABLES = {
     "lowdin_charges": Observable(lambda x: atomic_charges(x.density, 0.5), "e", ("atom",)),
     "excited_charge": Observable(excited_charge, "electrons"),
     "ionised_charge": Observable(ionised_charge, "electrons"),
-    "forces": Observable(
-        lambda moment: forces(moment.system, moment.t, moment.density),
-        "hartree / bohr",
-        ("atom", "axis"),
-    ),
 }
+for _module in _MODULES:
+    OBSERVABLES |= importlib.import_module(f"torchpt.analysis.{_module}").OBSERVABLES
 
 
 def lookup(name: str) -> Observable:

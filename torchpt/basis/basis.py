@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core.algebra import combine
+
 
 class Basis(ABC):
     """An orthonormal basis of `size` functions, in which orbitals are rows `(B, K, N, size)`.
 
     Densities and local potentials live on its *points*. For a grid or a finite basis those are
     the basis functions themselves. A basis with points of its own, as plane waves have, sets
-    `pointwise` to `False` and overrides `to_points`, `from_points`, `multiply`, `charge` and
+    `pointwise` to `False` and overrides `to_points` and `from_points`. Its functions must then be
+    the modes of the kinetic energy, lowest first. It may speed up `multiply`, `charge` and
     `potential_matrix`.
     """
 
@@ -67,18 +70,24 @@ class Basis(ABC):
 
     def multiply(self, potential: Tensor, orbitals: Tensor) -> Tensor:
         """V Phi, for a `potential` on the points as `Space.potential` lays it out."""
-        raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
+        values = self.to_points(orbitals).unflatten(1, (potential.shape[1], -1))
+        return self.from_points((values * potential[:, :, None, None]).flatten(1, 2))
 
     def charge(self, phi: Tensor, sigma: Tensor, spins: int) -> Tensor:
         """The diagonal of Phi sigma Phi^H on the points, summed by spin, `(B, spins, points)`.
 
         `sigma` is `(B, K, N, N)`, or real occupations `(B, K, N)` that need no gradient.
         """
-        raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
+        values = self.to_points(phi)
+        weighted = sigma[..., None] * values if sigma.ndim == 3 else combine(values, sigma)
+        return (weighted * values.conj()).real.unflatten(1, (spins, -1)).sum((2, 3))
 
     def potential_matrix(self, potential: Tensor, count: int) -> Tensor:
         """The matrices `(B, K, count, count)` of a potential among the first basis functions."""
-        raise NotImplementedError(f"{type(self).__name__} holds orbitals on its points.")
+        unit = torch.eye(
+            count, self.size, dtype=potential.dtype.to_complex(), device=potential.device
+        )
+        return self.multiply(potential, unit.expand(1, potential.shape[1], -1, -1))[..., :count].mT
 
     def to_modes(self, orbitals: Tensor, *, inverse: bool = False) -> Tensor:
         """To the eigenvectors of the kinetic energy, up to a constant factor, or back."""

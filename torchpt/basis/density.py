@@ -1,4 +1,4 @@
-"""The views of rho that terms and observables read, each computed at most once."""
+"""rho in the forms that terms read: Phi sigma, the matrix and the density, each made once."""
 
 from functools import cached_property
 

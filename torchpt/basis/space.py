@@ -1,4 +1,4 @@
-"""What a Hamiltonian acts on: a basis, once for each spin channel and k-point."""
+"""The one-electron Hilbert space: a basis, once for each spin channel and k-point."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The lowest levels of an operator: dense where that is faster, matrix-free otherwise."""
+"""The lowest eigenpairs of a Hamiltonian: by dense `eigh` if it is small, and else by LOBPCG."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -23,7 +23,7 @@ _DENSE_WAVES_PER_LEVEL = 8  # plane waves are so well preconditioned that iterat
 
 @dataclass(frozen=True)
 class Eigenstates(Batched):
-    """Eigenpairs, with some to spare above the rank.
+    """The lowest eigenpairs: those of the rank N, and a few guard vectors above them.
 
     `vectors` is complex `(B, K, M, Ng)`. `energies` `(B, K, M or Ng)` has every level that is
     known. `error` `(B,)` is the largest residual within the rank, or 0 for a dense solve.
@@ -52,6 +52,7 @@ def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
 
 
 def _with_guards(rank: int) -> int:
+    """The rank plus the guard vectors, which keep a small gap above it from slowing LOBPCG."""
     return rank + max(4, rank // 5)
 
 

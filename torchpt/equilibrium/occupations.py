@@ -14,7 +14,7 @@ _FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
 
 @dataclass(frozen=True)
 class Reservoir(Batched):
-    """What fills the levels: `beta` `(B or 1,)`, and `count` `(B or 1, G)` full orbitals.
+    """The inverse temperature `beta` `(B or 1,)`, and Tr sigma as `count` `(B or 1, G)`.
 
     The blocks form G groups that each have a chemical potential: one group, or one per spin. With
     a `reduction` they are the irreducible ones, and `count` is that of the whole mesh. Members

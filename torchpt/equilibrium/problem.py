@@ -1,4 +1,8 @@
-"""The equilibrium problem of a flat batch, and its solution."""
+"""The equation rho = f(H[rho]) for the Fermi-Dirac function f, and the form of its solution.
+
+f(e) = 1 / (1 + exp(beta (e - mu))), with mu set by the number of electrons. The solution is
+rho = Phi sigma Phi^H, where Phi holds the N lowest levels of H and sigma their occupations.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 SPLIT = 0.2
-"""Levels closer than this many kT are as good as one, whichever of them a rank keeps."""
+"""In units of kT. A rank that ends between two levels this close splits a degenerate level."""
 CROSSING = 0.01
 """In hartree. Levels this close to a cold Fermi level may swap places as the density changes."""
 
@@ -26,8 +30,8 @@ CROSSING = 0.01
 class Equilibrium(Batched):
     """Filled levels: `occupations` is `(B, K, N)` and `mu` is `(B, G)`.
 
-    Levels within `blur` `(B,)` count as degenerate, and `residual` `(B,)` tells how far the
-    orbitals are from being the levels of their own Hamiltonian.
+    Levels within `blur` `(B,)` count as degenerate, and `residual` `(B,)` is
+    ||(H[rho] - e) Phi sigma|| / ||sigma||, or a bound on it.
     """
 
     levels: Eigenstates
@@ -39,7 +43,10 @@ class Equilibrium(Batched):
 
 @dataclass(frozen=True)
 class ThermalProblem(Batched):
-    """H = `linear` + the operators of `terms` at `time` `(1,)`, in contact with `reservoir`."""
+    """H = `linear` + the operators of `terms` at `time` `(1,)`, filled by `reservoir`.
+
+    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density.
+    """
 
     space: Space
     time: Tensor
@@ -139,7 +146,7 @@ class ThermalProblem(Batched):
 
 
 def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
-    """One member of each kind in `tree`, and each member's kind. Both are None if all differ."""
+    """The index of one of each set of equal members, and each member's set. None if all differ."""
     varied = [tensor.detach() for tensor in tensors(tree) if len(tensor) > 1]
     if not varied:
         return None, None

@@ -1,4 +1,4 @@
-"""How many orbitals a state needs."""
+"""The rank N of rho = Phi sigma Phi^H: how many levels a Fermi-Dirac state must keep."""
 
 import math
 

@@ -64,7 +64,10 @@ def _variation(tensor: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Response:
-    """The first-order change of `solution`. `slopes` are the divided differences of the filling."""
+    """The first-order change of `solution`.
+
+    `slopes` `(B, K, N, N)` is (f_i - f_j) / (e_i - e_j), and `shares` is d mu / d e_i.
+    """
 
     problem: ThermalProblem
     solution: Equilibrium

@@ -1,8 +1,9 @@
-"""Self-consistency, by Anderson mixing of the mean field.
+"""The self-consistent field loop: V -> levels of H_0 + V -> rho -> V[rho], with Anderson mixing.
 
-The field is mixed and not the density, so that the terms only ever see the density of a real
-state. Work goes in rounds. A round holds matrix-free exchange fixed in its compressed form, and a
-member whose round stalls starts the next from its best point with stronger damping.
+The potential V is mixed and not the density, so that the terms only ever see the density of a real
+state. A *round* is one run of Anderson mixing. It holds matrix-free exchange fixed in its
+compressed form (ACE). A member whose round stalls starts the next from its best point, with
+stronger damping.
 """
 
 import math
@@ -35,7 +36,7 @@ _PATIENCE = 15  # iterations without progress
 
 @dataclass(frozen=True)
 class Iterate(Batched):
-    """A `solution`, and the mixed term `field` of the mean field that gave it."""
+    """One point of the loop: the input mean `field` V, and the filled levels of H_0 + V."""
 
     field: Operator
     solution: Equilibrium
@@ -128,7 +129,14 @@ def converge(
 
 @dataclass(frozen=True)
 class _Settings(Batched):
-    """What a round holds fixed. `weight` `(B, 1, Ng)` scales the errors of a local potential."""
+    """The constants of a round, each `(B,)` but for `weight`.
+
+    Attributes:
+        target: The residual at which it stops.
+        damping: The share of V[rho] - V that a plain step takes.
+        loyalty: By how much a level must be lower to replace one that the rank holds.
+        weight: `(B, 1, points)`, about sqrt(n). Errors of V count where the electrons are.
+    """
 
     problem: ThermalProblem
     target: Tensor
@@ -138,7 +146,7 @@ class _Settings(Batched):
 
 
 class _Round:
-    """One run of Anderson mixing. It works only on the members that are still searching."""
+    """One run of Anderson mixing, on the members that have not yet converged or stalled."""
 
     def __init__(
         self,
@@ -163,7 +171,7 @@ class _Round:
         self.first = True
 
     def run(self) -> Iterate:
-        """The best point that it finds for each member."""
+        """Each member's iterate of least residual."""
         guess = _pack(self.best.field, self.settings.weight)
         anderson(self._correction, guess, tolerance=0, max_iterations=_ROUND_LENGTH, depth=_DEPTH)
         return self.best
@@ -214,7 +222,7 @@ class _Round:
 
 
 def _pack(field: Operator, weight: Tensor) -> Tensor:
-    """A field as one real row per member."""
+    """The weighted potential and the matrix of a mean field, as one real row per member."""
     assert field.local is not None
     pieces = [field.local * weight]
     pieces += [] if field.matrix is None else [torch.view_as_real(field.matrix.resolve_conj())]
@@ -246,7 +254,7 @@ def _split(
 
 
 def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProblem, bool]:
-    """Fix the matrix-free mean fields at `solution`, and tell whether there are any."""
+    """Move compressed exchange at `solution` into the linear H, and tell whether there is any."""
     if all(term.local for term in problem.terms):
         return problem, False
     density = problem.density(solution, spare=True)  # so that the spare levels feel them too

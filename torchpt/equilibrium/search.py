@@ -1,4 +1,4 @@
-"""Where the eigensolver starts, and in which directions it searches."""
+"""The starting vectors and the preconditioner of LOBPCG, for H = T + V."""
 
 from collections.abc import Callable
 from functools import partial
@@ -29,7 +29,9 @@ def trial_vectors(operator: Operator, like: Tensor, count: int) -> Tensor:
     noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
     vectors = noise.to(like.device).to(like.dtype)
 
-    if (mask := operator.kinetic.basis.mask(like.device)) is not None:
+    if not operator.kinetic.basis.pointwise:
+        mask = operator.kinetic.basis.mask(like.device)
+        mask = torch.ones_like(operator.kinetic.symbol[0]) if mask is None else mask
         vectors = _NOISE / count * vectors * (mask / (1 + operator.kinetic.symbol) ** 2)[:, :, None]
         waves = min(max(_LEAST_WAVES, _WAVES_PER_LEVEL * count), like.shape[-1])
         levels = eigh_shared(operator.dense(like, waves))[1][..., :count].mT

@@ -1,4 +1,7 @@
-"""From an problem to its filled levels: the rank, the starting point and the shared work."""
+"""Solves rho = f(H[rho]): finds first levels, raises the rank N until it suffices, and runs `scf`.
+
+Members with the same problem are solved once. So are those with the same linear H.
+"""
 
 from dataclasses import replace
 
@@ -24,7 +27,7 @@ _ROUGH = 1e-3  # the residual at which an automatic rank is first judged
 def equilibrate(
     problem: ThermalProblem, rank: int | None, tolerance: float | None
 ) -> tuple[Equilibrium, Tensor]:
-    """Solve once for each kind of member. Also tell `(B or 1,)` whether it converged."""
+    """The solution, and whether each member converged, `(B or 1,)`. No `rank` means automatic."""
     problem = collapse(map_tensors(Tensor.detach, problem))
     first, kind = distinct(problem)
     problem = take(problem, first)
@@ -83,6 +86,7 @@ def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -
 
 
 def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal) -> Equilibrium:
+    """The self-consistent solution, at `rank` or, with `grow`, at the larger one that it needs."""
     rough = map_tensors(lambda x: x.clamp(min=_ROUGH), goal)
     field = None if problem.guess is None else guessed_field(problem, problem.guess)
     if field is None:

@@ -1,4 +1,8 @@
-"""How orbitals move out of their span when H changes."""
+"""The Sternheimer equation: (e_j - H) dphi_j = Q dH phi_j, where Q = I - Phi Phi^H.
+
+It gives the first-order change of the orbitals outside their own span. The levels just above the
+span are treated exactly, and the rest by conjugate gradients.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Fermi-Dirac states: the public entry, which checks the inputs and reports on the outcome."""
+"""`thermal_state`: checks the inputs, solves rho = f(H[rho]), and reports the outcome."""
 
 import math
 import numbers

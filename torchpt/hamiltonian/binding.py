@@ -1,4 +1,4 @@
-"""What a term is handed when it is bound: the means to check and lay out its arguments."""
+"""Checks a term's arguments, and lays them out for a run's basis, batch, precision and device."""
 
 import math
 from dataclasses import dataclass

@@ -80,9 +80,12 @@ class _Kinetic(BoundTerm):
     def _velocity(self, context: Context, orbitals: Tensor) -> Tensor:
         """Re Tr(sigma Phi^H dT/dA orbitals), `(B, axes)`."""
         density, values = context.density, []
-        if not self.basis.pointwise:  # the orbitals are in the modes already
+        if not self.basis.pointwise and all(self.basis.periodic):  # orbitals are in the modes
             weights = (density.weighted.conj() * orbitals).real.sum(2)
-            speeds = [(weights * self._symbol(context, axis)).sum(2) for axis in range(3)]
+            speeds = [
+                (weights * self._symbol(context, axis)).sum(2)
+                for axis in range(len(self.basis.periodic))
+            ]
             return density.space.per_cell(torch.stack(speeds, 2))
         for axis, wraps in enumerate(self.basis.periodic):
             if wraps:

@@ -15,9 +15,10 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchpt.atoms.extra import require
+from torchpt.hamiltonian.xc.functional import Hybrid
 from torchpt.hamiltonian.xc.pbe import FERMI, exchange_variables, pbe_correlation
 
-OMEGA = 0.11
+_OMEGA = 0.11
 """Per bohr. Exchange is exact for the interaction erfc(omega r) / r."""
 _LARGEST_S = 8.572844  # to which libxc bends the reduced gradient, for the Lieb-Oxford bound
 _LOG_RANGE = math.log(0.003), math.log(13.9)  # of omega / k_F: densities from 2e-8 to 1600
@@ -30,7 +31,7 @@ def hse06_energy(n: Tensor, gradient: Tensor, fraction: Tensor) -> Tensor:
     s = (s2 + 1e-20).sqrt()
     bent = s - torch.log1p(torch.exp(s.clamp(max=15) - _LARGEST_S))
     s = torch.where(s < 1, s, torch.where(s > 15, _LARGEST_S, bent))
-    ratio, (low, high) = OMEGA / fermi, _LOG_RANGE
+    ratio, (low, high) = _OMEGA / fermi, _LOG_RANGE
     row, x = _locate(s / _LARGEST_S, _S_PIECES)
     column, y = _locate((ratio.log().clamp(low, high) - low) / (high - low), _LOG_PIECES)
     line, plane = _tables(n.device)
@@ -70,7 +71,10 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
         return CubicSpline(np.arange(len(s)), values, bc_type=even).c
 
     line = along_s(enhancement(np.ones(1), None)[:, 0])
-    plane = along_s(enhancement(OMEGA / ratio, OMEGA) * (1 + ratio**2))
+    plane = along_s(enhancement(_OMEGA / ratio, _OMEGA) * (1 + ratio**2))
     plane = CubicSpline(np.arange(len(ratio)), plane, axis=2).c.transpose(3, 1, 0, 2)
     with torch.inference_mode(False):
         return torch.tensor(line, device=device), torch.tensor(plane, device=device).flatten(0, 1)
+
+
+FUNCTIONAL = Hybrid("pbe", hse06_energy, 0.25, _OMEGA)

@@ -17,3 +17,6 @@ class LocalDensity(Functional):
         exchange = slater_potential(root, n.shape[1] == 2)
         each, potential = correlation(n, root)
         return Evaluation((n * (0.75 * exchange + each)).sum(1), exchange + potential)
+
+
+FUNCTIONAL = LocalDensity()

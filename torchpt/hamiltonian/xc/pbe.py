@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpt.hamiltonian.xc.functional import FLOOR, cube_root
+from torchpt.hamiltonian.xc.functional import FLOOR, GGA, cube_root
 from torchpt.hamiltonian.xc.pw92 import PW92_MODIFIED, correlation
 from torchpt.hamiltonian.xc.slater import slater_potential
 
@@ -52,3 +52,6 @@ def pbe_correlation(n: Tensor, gradient: Tensor) -> Tensor:
     at2 = y / torch.expm1(-uniform / scale)  # their A t^2, where y is beta t^2 / gamma
     correction = scale * torch.log1p(y / (1 + at2.square() / (1 + at2)))
     return (n * (uniform + correction))[:, 0]
+
+
+FUNCTIONAL = GGA("pbe", pbe_energy)
