@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import torchpt as tp
 from tests.systems import double, error, every_method, hermitian, matrices, random_state, ring
-from torchpt.methods import method as stepping
+from torchpt.core import limits
 
 ALL = pytest.mark.parametrize("method", every_method(), ids=repr)
 GRID = tp.Grid(0, 2 * math.pi, 8, stencil=2)
@@ -42,7 +42,7 @@ def test_a_batch_equals_its_members_run_singly(method):
 def test_chunks_give_what_the_whole_batch_gives(method, monkeypatch):
     hamiltonian = swept(np.linspace(1, 9, 5), 1, np.linspace(0, 1, 5), 1)
     whole = tp.propagate(hamiltonian, ring().state, [0, 0.2], method=method)
-    monkeypatch.setattr(stepping, "_CHUNK_BYTES", 700)
+    monkeypatch.setattr(limits, "CPU_BYTES", 9000)
     chunked = tp.propagate(hamiltonian, ring().state, [0, 0.2], method=method)
     assert error(chunked.final.density_matrix(), whole.final.density_matrix()) < 1e-11
 
@@ -211,10 +211,11 @@ def test_callbacks_see_every_save_and_the_end_of_a_failed_run():
 @pytest.mark.parametrize("method", [tp.PTIM(0.01), tp.Auto(max_step=0.01)], ids=repr)
 def test_what_a_run_holds_does_not_grow_with_its_steps(method):
     from torchpt.core.batch import tensors
+    from torchpt.propagation.snapshot import take_snapshot
 
     class Size(tp.Callback):
         def on_end(self, run, result):
-            self.elements = sum(x.numel() for x in tensors(run._snapshot()))
+            self.elements = sum(x.numel() for x in tensors(take_snapshot(run)))
 
     short, long = Size(), Size()
     ring().run([0, 0.02], method, callbacks=[short])

@@ -12,7 +12,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 
 @dataclass(frozen=True)
 class Moment:
-    """All that an observable may read. `t` is float64 `(1,)`, and `initial` starts the run."""
+    """All that an observable may read. `t` is float64 `(B or 1,)`, and `initial` starts the run."""
 
     system: BoundHamiltonian
     t: Tensor

@@ -30,6 +30,11 @@ class Basis(ABC):
     """For each axis of space that the basis knows of, whether it wraps around."""
 
     @property
+    def rounding(self) -> float:
+        """By how much, relatively, its matrices may differ on a machine that rounds otherwise."""
+        return 0.0
+
+    @property
     def max_rank(self) -> int:
         """The most orbitals that every block can hold."""
         return self.size
@@ -122,11 +127,17 @@ class Basis(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FiniteBasis(Basis):
-    """Sites, levels or orthonormal atomic orbitals. `position` is `(axes, size, size)` if known."""
+    """Sites, levels or orthonormal atomic orbitals.
+
+    `position`, if known, is `(axes, size, size)`, or its diagonals `(axes, size)` if that is all.
+    """
 
     size: int
     position: Tensor | None = None
-    commutes_with_potentials = False
+
+    @property
+    def commutes_with_potentials(self) -> bool:  # type: ignore[override]
+        return self.position is not None and self.position.ndim == 2
 
     @property
     def periodic(self) -> tuple[bool, ...]:  # type: ignore[override]

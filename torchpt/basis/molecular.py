@@ -25,6 +25,11 @@ class MolecularBasis(FiniteBasis):
     coefficients: np.ndarray
     levels: np.ndarray
 
+    @property
+    def rounding(self) -> float:
+        """Each of an integral's four indices amplifies its rounding by the largest coefficient."""
+        return float(np.finfo(float).eps * np.linalg.norm(self.coefficients, 2) ** 4)
+
     def atoms(self) -> np.ndarray:
         """A row for each atom: its atomic number, its charge without any core, and its position."""
         charges = self.mol.atom_charges()

@@ -94,8 +94,10 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def phase(angle: Tensor) -> Tensor:
-    """exp(i angle). For a real angle this is several times faster than the complex `exp`."""
+def phase(angle: Tensor, modulus: Tensor | None = None) -> Tensor:
+    """modulus exp(i angle), several times faster than the complex `exp` or `polar`."""
     if angle.is_complex():
-        return phase(angle.real) * torch.exp(-angle.imag)
+        angle, modulus = angle.real, torch.exp(-angle.imag) * (1 if modulus is None else modulus)
+    if modulus is not None:
+        return torch.complex(torch.cos(angle) * modulus, torch.sin(angle) * modulus)
     return torch.complex(torch.cos(angle), torch.sin(angle))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs, memory
-from torchpt.core.algebra import identity, trace
+from torchpt.core.algebra import combine, identity, overlap, squared_norm, trace
 from torchpt.core.batch import Batched
 from torchpt.core.inputs import Device, Values
 
@@ -23,9 +23,13 @@ class History:
 
     Attributes:
         kicked_at: The time at which the state was saved just after a `Kick`, or else NaN.
+        kick_size: By how much, relatively, its weakest kick changed rho. Infinite if it had none.
+        unrest: Just after `kick`, how fast rho moved before the kick over how fast it moves now.
     """
 
     kicked_at: Tensor | None = None
+    kick_size: Tensor | None = None
+    unrest: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "History":
         return History(**{k: None if x is None else function(x) for k, x in vars(self).items()})
@@ -152,3 +156,17 @@ class Factors(Batched):
         """The inverse of `of`."""
         phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (self.phi, self.sigma))
         return State(phi.mT, sigma, check=False)
+
+
+def separation(one: Factors, other: Factors) -> Tensor:
+    """||rho_1 - rho_2||_F, `(B,)`, for nearby factors, and an upper bound if they have decayed.
+
+    The difference is X Phi^H + Phi X^H about the mean Phi, with X small, so no digits cancel.
+    """
+    phi = torch.lerp(one.phi, other.phi, 0.5)
+    x = combine(one.phi - other.phi, one.sigma)
+    if one.sigma is not other.sigma and not torch.equal(one.sigma, other.sigma):
+        x = x + combine(phi, (one.sigma - other.sigma) / 2)
+    inside = overlap(phi, x)
+    square = squared_norm(x, 3) + (inside * inside.mT).sum((1, 2, 3)).real
+    return (2 * square).abs().sqrt().double()

@@ -1,8 +1,16 @@
-"""A state just after an impulse."""
+"""A state just after an impulse, and how that compares with the state before it."""
 
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpt.core.algebra import combine, norm, overlap
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors, State, separation
+from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.vector_potential import BoundKick
 
@@ -23,6 +31,30 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
     vector = BatchLayout(batch, device=state.phi.device).vector("strength", strength, axes)
     impulse = BoundKick(0.0, space.position(vector, state.phi.dtype), None)
     factors = Factors.of(state, batch, space.blocks)
-    kicked = Factors(impulse(factors.phi), factors.sigma).state(batch, space.blocks)
-    kicked._history = state._history
+    after = Factors(impulse(factors.phi), factors.sigma)
+    with torch.no_grad():
+        system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device).since(-math.inf)
+        size = kick_size(factors, after)
+        unrest = motion(system, 0.0, factors) / motion(system, 0.0, after)
+    size, unrest = (x.cpu().reshape((*batch, *[1] * len(space.blocks))) for x in (size, unrest))
+    if state._history.kick_size is not None:
+        size, unrest = size.minimum(state._history.kick_size), unrest * 0
+    kicked = after.state(batch, space.blocks)
+    kicked._history = replace(state._history, kick_size=size, unrest=unrest)
     return kicked
+
+
+def kick_size(before: Factors, after: Factors) -> Tensor:
+    """||delta rho|| / ||rho||, `(B,)`, or infinity if the kick did nothing."""
+    size = separation(before, after) / norm(before.sigma)
+    return size.where(size > 8 * torch.finfo(before.phi.dtype).eps ** 1.5, torch.inf)
+
+
+def motion(system: BoundHamiltonian, time: float, state: Factors) -> Tensor:
+    """||[H, rho]||_F under the Hermitian terms, `(B,)`. It is zero for a stationary state."""
+    context = system.context(system.epsilon.new_full((1,), time), system.density(state))
+    applied = total((x for x in system.varying if x.hermitian), context, system.static)(state.phi)
+    inside = overlap(state.phi, applied)
+    outside = combine(applied - combine(state.phi, inside), state.sigma)
+    turning = inside @ state.sigma - state.sigma @ inside
+    return torch.hypot(2**0.5 * norm(outside), norm(turning)).double()

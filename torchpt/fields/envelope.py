@@ -1,7 +1,8 @@
 """Functions of time inside the engine."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,9 +10,13 @@ from torch import Tensor
 
 from torchpt.core import inputs
 from torchpt.core.batch import Batched
+from torchpt.core.errors import GradientError
 from torchpt.core.layout import BatchLayout
 from torchpt.core.user_function import UserFunction
 from torchpt.fields.scan import scan
+from torchpt.fields.waves import is_wave
+
+_NOT_FOR_FLOATS = ArithmeticError, AttributeError, IndexError, RuntimeError, TypeError, ValueError
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Envelope(Batched, ABC):
         """Values at float64 times `(..., B or 1)`, as `(..., B or 1)`."""
 
     def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        """Where it changes between two times. This default finds out from 4096 samples."""
+        """Where it changes between two times. This default finds out by sampling."""
         return Activity(*scan(self, start, stop, device))
 
     def tiled(self, copies: int) -> "Envelope":
@@ -72,6 +77,13 @@ class FunctionEnvelope(Envelope):
     batch: tuple[int, ...]
     members: Tensor | None
     rest: float
+    wave: bool = False
+    """It is made of sines and polynomials alone, so it has no edges and no narrow features."""
+    floats: bool = False
+    """It takes one time at once, and gives the same for a Python float, which is far faster."""
+
+    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+        return Activity(*scan(self, start, stop, device, self.wave))
 
     def __call__(self, t: Tensor) -> Tensor:
         if not self.elementwise:
@@ -91,6 +103,10 @@ class FunctionEnvelope(Envelope):
     def _one_by_one(self, t: Tensor) -> Tensor:
         """For a function that takes only one time, such as one written with `math` or `if`."""
         distinct, where = t.unique(return_inverse=True)
+        if self.floats:
+            with contextlib.suppress(*_NOT_FOR_FLOATS):
+                values = [float(self.function.function(time)) for time in distinct.tolist()]
+                return torch.tensor(values, dtype=t.dtype, device=t.device)[where]
         table = torch.stack([self.function(time).to(t.dtype) for time in distinct])
         if self.members is None:
             return table.reshape(-1)[where]
@@ -118,7 +134,57 @@ def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
         first = inputs.as_real(f"{name} at t={layout.times[0]:g}", function(times[0]))
         elementwise = _is_elementwise(function, times, first.ndim)
     batch, members = layout.callers(name, tuple(first.shape))
-    return FunctionEnvelope(function, elementwise, batch, members, layout.times[0])
+    bound = FunctionEnvelope(function, elementwise, batch, members, layout.times[0])
+    if layout.batch is None or len(times) == 1:
+        return bound
+    if elementwise:
+        bound = replace(bound, wave=is_wave(envelope, times[0]))
+    elif not (function.captured or first.ndim):
+        bound = replace(bound, floats=_takes_floats(function, times))
+    if function.captured and not bound.wave:
+        _refuse_moving_jumps(name, bound, layout.times[0], layout.times[-1], layout.device)
+    return bound
+
+
+@torch.no_grad()
+def _takes_floats(function: UserFunction, times: Tensor) -> bool:
+    try:
+        plain = [float(function.function(time)) for time in times.tolist()]
+    except _NOT_FOR_FLOATS:
+        return False
+    given = torch.stack([function(time).double() for time in times])
+    return torch.allclose(given, given.new_tensor(plain), 1e-14, 0)
+
+
+def _refuse_moving_jumps(
+    name: str, envelope: FunctionEnvelope, start: float, stop: float, device: torch.device
+) -> None:
+    """Autograd misses the gradient in the time of a jump. Nudging the parameters shows one."""
+    with torch.no_grad():
+        edges = scan(envelope, start, stop, device)[3]
+        size = envelope(torch.linspace(start, stop, 97, dtype=edges.dtype, device=device)[:, None])
+    if not edges.numel():
+        return
+    lag = 1e-11 * (abs(start) + abs(stop))
+    around = edges.T.nan_to_num(start, start) + edges.new_tensor([-lag, lag])[:, None, None]
+
+    def nudged(x: Tensor) -> Tensor:
+        index = torch.arange(x.numel(), device=x.device).view(x.shape)
+        share = max(1e-7, 100 * torch.finfo(x.dtype).eps) * (1 + index * 0.618 % 1)
+        return (x.detach() + share * (x.detach().abs() + 1e-2 * (stop - start))).to(x.dtype)
+
+    jump = envelope(around).detach().diff(dim=0).abs()
+    for which in range(len(envelope.function.captured)):  # one by one, or their shifts may cancel
+        captured = list(envelope.function.captured)
+        captured[which] = nudged(captured[which])
+        moved = replace(envelope, function=replace(envelope.function, captured=tuple(captured)))
+        left = moved(around).detach().diff(dim=0).abs()
+        if ((jump > 1e-5 * size.abs().amax(0)) & (left < jump / 2)).any():
+            raise GradientError(
+                f"{name} jumps at a time that depends on a tensor that needs a gradient, and time "
+                "steps cannot give the gradient in the time of a jump. Switch smoothly, as "
+                "torch.sigmoid does, or detach that tensor."
+            )
 
 
 def _is_elementwise(function: UserFunction, times: Tensor, batch_dims: int) -> bool:

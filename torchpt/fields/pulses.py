@@ -16,10 +16,11 @@ from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
 from torchpt.fields import waveforms
 from torchpt.fields.envelope import TimeFunction
+from torchpt.fields.piecewise import Staircase
 from torchpt.fields.spline import Spline
 from torchpt.fields.waveforms import Waveform
 
-__all__ = ["Continuous", "Gaussian", "Pulse", "Sin2", "Tabulated", "Trapezoid"]
+__all__ = ["Continuous", "Gaussian", "PiecewiseConstant", "Pulse", "Sin2", "Tabulated", "Trapezoid"]
 
 
 class Pulse(TimeFunction):
@@ -157,16 +158,30 @@ class Tabulated(Pulse):
     delay: Values = 0.0
 
     def _waveform(self, layout: BatchLayout) -> Waveform:
-        times = inputs.as_real("The pulse's times", self.times)
-        values = inputs.as_real("The pulse's values", self.values)
-        if times.ndim != 1 or len(times) < 2 or values.shape[-1:] != times.shape:
-            raise ValueError(
-                f"The pulse's times have shape {tuple(times.shape)} and its values "
-                f"{tuple(values.shape)}. Give times (n,) and values (..., n), with n at least 2."
-            )
-        if (times.diff() <= 0).any():
-            raise ValueError("The pulse's times must increase. Sort them and remove repeats.")
+        times, values = _table(self, 0)
         return Spline.through(
+            times[None].to(layout.device),
+            layout.flat("The pulse's values", values, 1),
+            layout.scalar("amplitude", self.amplitude),
+            layout.scalar("delay", self.delay),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseConstant(Pulse):
+    """`amplitude` times `values[i]` from `times[i]` to `times[i + 1]`, plus `delay`, and else zero.
+
+    `times` is `(n + 1,)` and increasing, and `values` is `(*batch, n)`.
+    """
+
+    times: Values
+    values: Values
+    amplitude: Values = 1.0
+    delay: Values = 0.0
+
+    def _waveform(self, layout: BatchLayout) -> Waveform:
+        times, values = _table(self, 1)
+        return Staircase(
             times[None].to(layout.device),
             layout.flat("The pulse's values", values, 1),
             layout.scalar("amplitude", self.amplitude),
@@ -191,3 +206,19 @@ class _Sum(Pulse):
 def _carrier(pulse: Pulse, layout: BatchLayout) -> dict[str, Tensor]:
     names = "amplitude", "omega", "phase", "delay"
     return {name: layout.scalar(name, getattr(pulse, name)) for name in names}
+
+
+def _table(pulse: Tabulated | PiecewiseConstant, extra: int) -> tuple[Tensor, Tensor]:
+    """The pulse's times, of which there are `extra` more than it has values, and the values."""
+    times = inputs.as_real("The pulse's times", pulse.times)
+    values = inputs.as_real("The pulse's values", pulse.values)
+    if times.ndim != 1 or len(times) < 2 or values.shape[-1:] != (len(times) - extra,):
+        wanted = "(n + 1,), the edges of the segments," if extra else "(n,)"
+        raise ValueError(
+            f"The pulse's times have shape {tuple(times.shape)} and its values "
+            f"{tuple(values.shape)}. Give times {wanted} and values (..., n), with n at least "
+            f"{2 - extra}."
+        )
+    if (times.diff() <= 0).any():
+        raise ValueError("The pulse's times must increase. Sort them and remove repeats.")
+    return times, values

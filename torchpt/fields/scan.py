@@ -1,56 +1,161 @@
 """Finds out, by sampling, how fast a plain function of time changes and where it is not smooth."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-_PIECES = 64
-_SAMPLES = 64  # in a piece
+from torchpt.core.errors import AccuracyWarning
+
+_PIECES = 32
+_SAMPLES = 4096
+_WAVE_SAMPLES = 32
+_MOST_SAMPLES = 1 << 18
+_MOST_VALUES = 1 << 26  # of all members together
 _VALUES = 1 << 20  # held at once
 _CONTEXT = 8  # samples beyond a piece that the search for edges looks at
+_PROBES = 3  # slopes in each piece that are taken between the samples
+_NOISE = 1e-6  # the function may work in float32
 _ZOOM = 8
 _ZOOMS = 13  # enough to narrow a sample's spacing to rounding
+_GOLDEN = (5**0.5 - 1) / 2
 
 Function = Callable[[Tensor], Tensor]
 
 
+@dataclass(frozen=True)
+class _Survey:
+    """What even samples at `times` show, for each member.
+
+    Attributes:
+        size, slopes: The largest value `(B, 1)`, and the largest slope in each piece.
+        rough: Whether an edge lies among the four samples from each one on.
+        unresolved: Whether the rest is rougher than a smooth function would be, `(B,)`.
+    """
+
+    times: Tensor
+    size: Tensor
+    slopes: Tensor
+    rough: Tensor
+    unresolved: Tensor
+
+
 def scan(
-    function: Function, start: float, stop: float, device: torch.device
+    function: Function, start: float, stop: float, device: torch.device, wave: bool = False
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The fields of an `Activity`, for a function from and to `(..., B or 1)`."""
-    count = _PIECES * _SAMPLES
-    times = torch.linspace(start, stop, count + 1, dtype=torch.float64, device=device)
+    """The fields of an `Activity`, for a function from and to `(..., B or 1)`.
+
+    A `wave` is known to have no edges and no narrow features, and needs few samples.
+    """
 
     def sample(t: Tensor) -> Tensor:
         return function(t).nan_to_num(0.0, 0.0, 0.0)
 
-    group = _SAMPLES * max(_VALUES // (_SAMPLES * len(function(times[:1]))), 1)
-    steepest, highest, rough = [], [], []
+    bounds = torch.linspace(start, stop, _PIECES + 1, dtype=torch.float64, device=device)
+    if wave:
+        size, slopes = _probe(sample, bounds[[0, -1]], _WAVE_SAMPLES)
+        scale = (size / slopes.amax(-1)).nan_to_num(torch.inf, torch.inf)
+        return bounds[None, :1], bounds[None, -1:], scale, bounds.new_empty(1, 0)
+    size, slopes = _probe(sample, bounds, _PROBES)
+    slopes = slopes.median(-1).values  # one probe may straddle a jump
+    count = _SAMPLES
+    while True:
+        survey = _survey(sample, start, stop, count, size)
+        # Probes measure a fast but smooth function. Edges that are close need finer samples.
+        crowded = survey.unresolved & (
+            survey.slopes.amax(1) > 0.1 * survey.size[:, 0] / (stop - start)
+        )
+        crowded &= slopes.amax(1) * (stop - start) < count * survey.size[:, 0]
+        if not crowded.any() or count * 4 > min(_MOST_SAMPLES, _MOST_VALUES // len(size)):
+            break
+        count *= 4
+    if (crowded & (survey.slopes.amax(1) > 30 * slopes.amax(1))).any():
+        warnings.warn(
+            AccuracyWarning(
+                f"A function of time has jumps closer than 1/{count // 8} of the run, and steps "
+                "may miss some. Give it as pulses.PiecewiseConstant, or run in shorter parts."
+            ),
+            stacklevel=2,
+        )
+    slopes = slopes.maximum(survey.slopes)
+    steepest = slopes.amax(1, keepdim=True)
+    # The time it takes to cross its whole range; the root gives weak features their due.
+    scale = (survey.size / steepest * (steepest / slopes) ** 0.125).nan_to_num(torch.inf, torch.inf)
+    return *_merged(bounds, scale), _edges(sample, survey.times, survey.rough)
+
+
+def _probe(function: Function, bounds: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The largest value `(B, 1)` and the slopes `(B, pieces, count)` at irregular times.
+
+    Even samples can fall in step with a wave and take it for a constant. These cannot.
+    """
+    index = torch.arange(count * (len(bounds) - 1), dtype=bounds.dtype, device=bounds.device)
+    span = bounds[-1] - bounds[0]
+    times, lag = (
+        bounds[0] + span * (index + (index + 1) * _GOLDEN % 1) / len(index),
+        span / (1 << 20),
+    )
+    values = function(torch.stack([times, times + lag])[..., None])
+    slopes = (values[1] - values[0]).abs() / lag
+    return values[0].abs().amax(0)[:, None], slopes.T.unflatten(1, (-1, count))
+
+
+def _survey(function: Function, start: float, stop: float, count: int, size: Tensor) -> _Survey:
+    times = torch.linspace(start, stop, count + 1, dtype=torch.float64, device=size.device)
+    piece = count // _PIECES
+    group = piece * max(_VALUES // (piece * len(size)), 1)
+    steepest, rough, fine, coarse = [], [], 0 * size[:, 0], 0 * size[:, 0]
     for first in range(0, count, group):
         before = min(first, _CONTEXT)
-        values = sample(times[first - before : first + group + _CONTEXT, None])
-        own = values[before : before + group + 1]
-        steepest.append(own.diff(dim=0).abs().unflatten(0, (-1, _SAMPLES)).amax(1))
-        highest.append(own.abs().amax(0))
-        rough.append(_is_rough(values.T)[:, before : before + group])
-    jumps, size = torch.cat(steepest).T, torch.stack(highest).amax(0)[:, None]
-    # The time it takes to cross its whole range; the root gives weak features their due.
-    share = jumps.amax(1, keepdim=True) / jumps
-    crossing = size / jumps.amax(1, keepdim=True) * share**0.125
-    scale = (times[1] - times[0]) * crossing.nan_to_num(torch.inf, torch.inf)
-    bounds = times[None, ::_SAMPLES]
-    return bounds[:, :-1], bounds[:, 1:], scale, _edges(sample, times, torch.cat(rough, 1))
+        values = function(times[first - before : first + group + _CONTEXT, None]).T
+        size = size.maximum(values.abs().amax(1, keepdim=True))
+        found = _is_rough(values)
+        rough.append(found[:, before : before + group])
+        changes = values.diff()
+        fourths = changes.diff(3).abs(), values[:, ::2].diff(4).abs()
+        if found.any():  # what the edges explain is left out
+            near = max_pool1d(pad(found.to(values.dtype), (0, 3)), 17, 1, 8) > 0
+            changes = changes.masked_fill(
+                near[:, :-1] & max_pool1d(pad(found.to(values.dtype), (2, 2)), 3, 1).bool(), 0
+            )
+            fourths = (
+                fourths[0].masked_fill(near[:, 2:-2], 0),
+                fourths[1].masked_fill(near[:, ::2][:, 2:-2], 0),
+            )
+        steepest.append(changes[:, before : before + group].abs().unflatten(1, (-1, piece)).amax(2))
+        fine = fine + (fourths[0] - 8 * _NOISE * size).clamp(min=0).sum(1)
+        coarse = coarse + fourths[1].sum(1)
+    # Twice the spacing gives these sums 8 times the size if it is smooth, 2 at kinks, 1 at jumps.
+    slopes = torch.cat(steepest, 1) / (times[1] - times[0])
+    return _Survey(times, size, slopes, torch.cat(rough, 1), 3 * fine > coarse)
 
 
 def _is_rough(values: Tensor) -> Tensor:
     """Whether each four samples in a row hold a jump or a kink: a lone third difference."""
     third = values.diff(3).abs()
-    pairs = max_pool1d(pad(third, (4, 4)), 2, 1)
-    beside = pairs[:, :-7].maximum(pairs[:, 7:])  # three and four samples away
-    noise = 1e-6 * max_pool1d(values.abs(), 4, 1)  # the function may work in float32
+    wide = pad(third, (4, 4))
+    beside = wide[:, :-8].maximum(wide[:, 1:-7]).maximum(wide[:, 7:-1]).maximum(wide[:, 8:])
+    lone = third > 8 * beside  # three and four samples away
+    if not lone.any():
+        return lone
+    noise = _NOISE * max_pool1d(values.abs(), 4, 1)
     return (third >= max_pool1d(third, 5, 1, 2)) & (third > 8 * beside + noise)
+
+
+def _merged(bounds: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each piece reaches over the next ones whose scale is within a factor of two of its own."""
+    level = scale.log2().floor()
+    new = pad(level[:, 1:] != level[:, :-1], (1, 0), value=True)
+    run = new.cumsum(1) - 1
+
+    def over_runs(values: Tensor, reduce: str) -> Tensor:
+        values = values.expand_as(scale)
+        return values.scatter_reduce(1, run, values, reduce, include_self=False).gather(1, run)
+
+    return over_runs(bounds[:-1], "amin"), over_runs(bounds[1:], "amax"), over_runs(scale, "amin")
 
 
 def _edges(function: Function, times: Tensor, rough: Tensor) -> Tensor:
@@ -60,7 +165,7 @@ def _edges(function: Function, times: Tensor, rough: Tensor) -> Tensor:
     """
     most = int(rough.sum(1).max())
     if not most:
-        return times.new_empty(len(rough), 0)
+        return times.new_empty(1, 0)
     present, index = rough.to(torch.uint8).topk(most)
     ticks = torch.arange(3 * _ZOOM + 1, device=times.device, dtype=times.dtype)[:, None, None]
     found = []

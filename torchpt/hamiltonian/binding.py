@@ -6,11 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpt.basis.basis import FiniteBasis
 from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.space import Space
+from torchpt.basis.sparse import Pattern, Sparse
 from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
+from torchpt.core.limits import DENSE_SIZE
+from torchpt.hamiltonian import matrices
 
 
 @dataclass(kw_only=True)
@@ -46,7 +50,15 @@ class Binding(BatchLayout):
         return self.cast(self.flat(name, values, 1))
 
     def matrix(self, name: str, value: Any) -> Operator:
-        """Hermitian matrices as an operator, real or diagonal where they allow it."""
+        """Hermitian matrices as an operator, real, diagonal or sparse where they allow it."""
+        size, finite = self.space.size, isinstance(self.space.basis, FiniteBasis)
+        if matrices.is_sparse(value):
+            sparse = matrices.read_sparse(name, value, size)
+            if finite and (
+                size > DENSE_SIZE or matrices.pays_as_sparse(sparse.values.numel(), size)
+            ):
+                return self._sparse(sparse)
+            value = matrices.densely(sparse)[0]
         matrix = self.flat(name, inputs.as_hermitian(name, value, self.space.size), 2)[:, None]
         if not matrix.requires_grad and self.space.basis.pointwise:
             if matrix.is_complex() and not matrix.imag.any():
@@ -54,4 +66,22 @@ class Binding(BatchLayout):
             diagonal = matrix.diagonal(dim1=-2, dim2=-1)
             if matrix.count_nonzero() == diagonal.count_nonzero():
                 return Operator(local=self.cast(diagonal.real.contiguous()))
+            if (
+                finite
+                and len(matrix) == 1
+                and matrices.pays_as_sparse(int(matrix.count_nonzero()), size)
+            ):
+                rows, columns = matrix[0, 0].nonzero().T
+                return self._sparse(Sparse.of(rows, columns, matrix[:, 0, rows, columns], size))
         return Operator(matrix=self.cast(matrix))
+
+    def _sparse(self, matrix: Sparse) -> Operator:
+        diagonal, rest = matrices.apart(matrix)
+        local = self.cast(diagonal)[:, None]
+        if not rest.values.numel():
+            return Operator(local=local)
+        rows, columns = (x.to(self.device) for x in (rest.pattern.rows, rest.pattern.columns))
+        rest = Sparse(Pattern(rows, columns, self.space.size), self.cast(rest.values))
+        return Operator(
+            local=local if local.requires_grad or local.any() else None, actions=(rest,)
+        )

@@ -19,7 +19,7 @@ from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
 from torchpt.core.inputs import Values
 from torchpt.core.state import Factors, State
-from torchpt.hamiltonian import crystal
+from torchpt.hamiltonian import crystal, matrices
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import BoundTerm, Coupling, Term
@@ -82,12 +82,12 @@ class Hamiltonian:
         """H = h0 + sum of envelope(t) matrix + mean_field(rho), for any finite system.
 
         Args:
-            h0: Hermitian `(*batch, Ng, Ng)`.
+            h0: Hermitian `(*batch, Ng, Ng)`. Any matrix here may be one sparse matrix instead.
             drives: Pairs of a Hermitian matrix and a real function of time.
             mean_field: Takes rho `(*batch, *blocks, Ng, Ng)` to a Hermitian matrix.
             position: `(Ng, Ng)` or `(axes, Ng, Ng)`, which dipoles, fields and kicks need.
         """
-        size = inputs.as_hermitian("h0", h0).shape[-1]
+        size = matrices.size_of("h0", h0)
         terms: list[Term] = [Matrix(h0)]
         for drive in drives:
             if not isinstance(drive, tuple | list) or len(drive) != 2:
@@ -95,10 +95,7 @@ class Hamiltonian:
             terms.append(Matrix(*drive))
         if mean_field is not None:
             terms.append(MeanField(mean_field))
-        if position is not None:
-            position = inputs.as_hermitian("position", position, size).reshape(-1, size, size)
-            if len(position) > 3:
-                raise ValueError("position has more than three axes. Give one matrix per axis.")
+        position = None if position is None else matrices.read_positions(position, size)
         return cls(FiniteBasis(size, position), terms, spin, epsilon=epsilon)
 
     @classmethod

@@ -28,6 +28,12 @@ class BoundKick(Ingredient):
     time: float
     generator: Operator
     boost: Tensor | None
+    moved_from: float | None = None
+    """The time that was given, if it missed a save time by rounding."""
+
+    @property
+    def given_time(self) -> float:
+        return self.time if self.moved_from is None else self.moved_from
 
     def __call__(self, orbitals: Tensor) -> Tensor:
         if not self.generator.is_local:

@@ -11,14 +11,9 @@ from torch import Tensor
 from torchpt.core.algebra import add_weighted
 from torchpt.core.state import Factors
 from torchpt.methods.exponential import Lawson, lawson
-from torchpt.methods.method import (
-    InitialProblem,
-    Method,
-    Stepper,
-    StepReport,
-    StepState,
-    check_order,
-)
+from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.sequential import Step
+from torchpt.methods.stepper import Stepper, StepReport, StepState
 from torchpt.methods.tableaus import CLASSICAL, dormand_prince
 
 _MOST_GROWTH = 2.0  # a step this much longer than the last starts afresh
@@ -35,20 +30,18 @@ def _quadrature(nodes: tuple[float, ...]) -> list[float]:
 class _Adams(Lawson):
     """Predict, evaluate and correct in the interaction picture.
 
-    The carry is the last `order - 2` step sizes, which all members share, and then the slopes at
+    The carry holds the last `order - 2` step sizes, which all members share, and the slopes at
     their ends, each propagated by H_0 to the present. Both run from newest to oldest, with zeros
     until Runge-Kutta steps have gathered them.
     """
 
-    def enter(self, state: Factors) -> StepState:
-        start = super().enter(state).state
-        slopes = (torch.zeros_like(start.phi) for _ in range(self.order - 1))
-        return StepState(start, (self.h.new_zeros(len(start.phi), self.order - 2), *slopes))
+    def resume(self, state: Factors) -> StepState:
+        slopes = tuple(torch.zeros_like(state.phi) for _ in range(self.order - 1))
+        sizes = self.h.new_zeros(len(state.phi), self.order - 2)
+        return StepState(state, {"sizes": sizes, "slopes": slopes})
 
-    def step(
-        self, t: Tensor, point: StepState, accuracy: Tensor | None
-    ) -> tuple[StepState, StepReport | None]:
-        state, (sizes, *slopes) = point.state, point.carry
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
+        state, sizes, slopes = point.state, point.carry["sizes"], list(point.carry["slopes"])
         h, *past = torch.cat([self.h, sizes[0]]).tolist()
         if h > _MOST_GROWTH * past[0]:
             past, sizes = [0.0] * len(past), torch.zeros_like(sizes)
@@ -73,7 +66,7 @@ class _Adams(Lawson):
             cost = none + len(self.scheme.nodes) + finishing
             report = StepReport(none == 0, none, none.double(), cost)
         sizes = torch.cat([self.h.expand(len(sizes), 1), sizes[:, :-1]], 1)
-        carry = sizes, newest, *(self.turns[1](slope) for slope in slopes[:-1])
+        carry = {"sizes": sizes, "slopes": (newest, *map(self.turns[1], slopes[:-1]))}
         return StepState(Factors(phi, state.sigma), carry), report
 
 

@@ -1,4 +1,4 @@
-"""The choice of a method from the structure of the Hamiltonian."""
+"""The choice of the method that is expected to cost least."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -6,12 +6,16 @@ from typing import Any
 import torch
 
 from torchpt.core import inputs
-from torchpt.core.limits import DENSE_SIZE
-from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.core.batch import tensors
+from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
+from torchpt.methods.etd import ETD
+from torchpt.methods.explicit import DormandPrince
 from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTGauss
-from torchpt.methods.method import Method
-from torchpt.methods.splitting import Splitting, obstacle
+from torchpt.methods.magnus import Magnus
+from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.split import obstacle
+from torchpt.methods.splitting import Splitting
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Auto:
 
     Args:
         tolerance: The relative Frobenius error of rho allowed over the whole run. The default
-            is 1e-6, or 1e-4 in complex64.
+            is 1e-6, or 1e-4 in complex64, and less where a weak kick needs it.
         max_step: A limit on the step. It is needed only for a plain function of time with a
             feature shorter than 1/4096 of the run.
     """
@@ -34,14 +38,27 @@ class Auto:
             if value is not None:
                 inputs.positive_number(key, value)
 
-    def _choose(self, system: BoundHamiltonian, dtype: torch.dtype) -> Method:
-        """The choice does not depend on the batch, so a member runs the same in any company."""
-        tolerance = self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
+    def _tolerance(self, dtype: torch.dtype) -> float:
+        return self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
+
+    def _choose(self, problem: InitialProblem) -> Method:
+        system, size = problem.system, problem.system.space.size
+        tolerance = self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
-        if obstacle(system) is None:
-            return Splitting(order=4 if tolerance >= 3e-9 else 6, **limits)
-        if system.kinetic is None:
+        splits = obstacle(system) is None
+        splitting = Splitting(order=4 if tolerance >= 3e-9 else 6, **limits)
+        if system.kinetic is not None:
+            if splits:
+                return splitting
+            if size <= DENSE_SIZE and system.space.basis.pointwise:
+                return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
+            return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+        if not system.nonlinear and size <= 16:
+            return Magnus(**limits)
+        if splits:
+            return splitting
+        if size > LARGEST_EIGENBASIS or system.static.actions:
+            return DormandPrince(**limits)
+        if any(x.requires_grad for x in tensors((system.static, system.epsilon, problem.state))):
             return Exponential(order=4 if tolerance >= 3e-8 else 8, **limits)
-        if system.space.size <= DENSE_SIZE:  # a high order pays only once fast modes are resolved
-            return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
-        return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+        return ETD(**limits)

@@ -19,9 +19,10 @@ from torchpt.core.batch import per_member
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.gauge import Gauge, Schroedinger, Slope
-from torchpt.methods.method import Stepper, StepReport, StepState, constants
 from torchpt.methods.preconditioner import stage_inverses
 from torchpt.methods.resolvent import Resolvent
+from torchpt.methods.sequential import Sequential
+from torchpt.methods.stepper import StepReport, StepState, constants, operator_bytes, state_bytes
 from torchpt.solvers.adjoint import attach_adjoint
 from torchpt.solvers.anderson import Anderson, FixedPoint
 
@@ -47,31 +48,36 @@ gauss_tableau = functools.cache(GaussTableau)
 
 
 @dataclass(frozen=True)
-class Collocation(Stepper):
+class Collocation(Sequential):
     """Its carry is the last step's increments and size, from which the next are predicted."""
 
     gauge: Gauge
     solver: Anderson
     resolvent: Resolvent | None
+    acts_on_orbitals = False
 
     @property
     def gain(self) -> float:
         return 3  # stiff problems bring every Gauss method down to order 2
 
     @property
-    def keeps_orthonormal(self) -> bool:
+    def keeps_orthonormal(self) -> bool:  # type: ignore[override]
         return not isinstance(self.gauge, Schroedinger)
 
-    def enter(self, state: Factors) -> StepState:
+    def workspace(self, state: Factors, steps: int) -> int:
+        copies = 12 + 2 * self.stages * self.solver._depth(self.stages * state_bytes(state))
+        return copies * state_bytes(state) + operator_bytes(self.system, state)
+
+    def resume(self, state: Factors) -> StepState:
         members, blocks, rank, size = state.phi.shape
         increments = state.phi.new_zeros(members, self.stages, blocks, rank, size + rank)
-        return StepState(state, (increments, self.h.new_ones(members)))
+        return StepState(state, {"increments": increments, "size": self.h.new_ones(members)})
 
     def step(
         self, t: Tensor, point: StepState, accuracy: Tensor | None
     ) -> tuple[StepState, StepReport]:
         equations = _Equations(self, t, point.state)
-        solver, guess = self.solver, self._predict(*point.carry)
+        solver, guess = self.solver, self._predict(**point.carry)
         tolerance = solver._target(point.state.phi, accuracy)
         if self.system.compressible:
             solution = _solve_compressed(equations, guess, tolerance)
@@ -90,13 +96,14 @@ class Collocation(Stepper):
             solution.residual,
             self.stages * solution.iterations,
         )
-        return StepState(state, (solution.x, self.h.expand(len(guess)))), report
+        carry = {"increments": solution.x, "size": self.h.expand(len(guess))}
+        return StepState(state, carry), report
 
-    def _predict(self, increments: Tensor, last: Tensor) -> Tensor:
+    def _predict(self, increments: Tensor, size: Tensor) -> Tensor:
         """Continue the last step's slope polynomial to this step's nodes."""
         if not self.solver.predictor:
             return torch.zeros_like(increments)
-        table, ratio = gauss_tableau(self.stages), (self.h / last)[:, None, None]
+        table, ratio = gauss_tableau(self.stages), (self.h / size)[:, None, None]
         nodes = 1 + ratio.clamp(max=2) * constants(table.nodes, ratio)[:, None]
         powers = nodes ** torch.arange(self.stages, device=ratio.device)
         weights = ratio * powers @ constants(table.lagrange, ratio)

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchpt.core.algebra import add_weighted
 from torchpt.core.state import Factors
-from torchpt.methods.method import InitialProblem, Method, Stepper, StepReport, StepState
-from torchpt.methods.tableaus import CLASSICAL, Tableau
+from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.sequential import Sequential, Step
+from torchpt.methods.stepper import Stepper, StepState
+from torchpt.methods.tableaus import CLASSICAL, Tableau, dormand_prince
 
 
 def runge_kutta(
@@ -24,21 +25,27 @@ def runge_kutta(
 
 
 @dataclass(frozen=True)
-class Explicit(Stepper):
+class Explicit(Sequential):
+    """The Runge-Kutta `scheme` on i dPhi/dt = H Phi."""
+
+    scheme: Tableau
+
     @property
     def samples(self) -> int:
         return self.order // 2
 
-    def step(
-        self, t: Tensor, point: StepState, accuracy: Tensor | None
-    ) -> tuple[StepState, StepReport | None]:
+    @property
+    def gain(self) -> float:
+        return 2 ** (0.75 * self.order + 0.3)  # a stable step resolves every mode
+
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
         sigma, factor = point.state.sigma, (-1j * self.tau).to(point.state.phi.dtype)
 
         def increment(node: float, phi: Tensor) -> Tensor:
             density = self.system.density(Factors(phi, sigma))
             return factor * self.system.operator(self.at(t, node), density)(phi)
 
-        return StepState(Factors(runge_kutta(CLASSICAL, point.state.phi, increment), sigma)), None
+        return StepState(Factors(runge_kutta(self.scheme, point.state.phi, increment), sigma)), None
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,4 +53,12 @@ class RK4(Method):
     """The classical Runge-Kutta scheme. Order 4, and stable while step * ||H|| < 2.8."""
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
-        return Explicit(problem.system, torch.ones_like(problem.time), 4, 4)
+        return Explicit(problem.system, 4, 4, CLASSICAL, h=problem.time)
+
+
+@dataclass(frozen=True, repr=False)
+class DormandPrince(Method):
+    """The Runge-Kutta scheme of order 8 by Dormand and Prince, which needs only products by H."""
+
+    def _stepper(self, problem: InitialProblem) -> Stepper:
+        return Explicit(problem.system, 8, 12, dormand_prince(8), h=problem.time)

@@ -1,29 +1,25 @@
 """Exponential Runge-Kutta steps about the static Hamiltonian."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Action, Operator
 from torchpt.core.algebra import for_real_products, phase
 from torchpt.core.batch import map_tensors
+from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import total
 from torchpt.methods.explicit import Explicit, runge_kutta
-from torchpt.methods.method import (
-    InitialProblem,
-    Method,
-    Stepper,
-    StepReport,
-    StepState,
-    check_order,
-)
-from torchpt.methods.resolvent import Eigenbasis, backdrop
+from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.resolvent import Eigenbasis
+from torchpt.methods.sequential import Step
+from torchpt.methods.stepper import Stepper, StepState
 from torchpt.methods.tableaus import RADAU, Tableau, dormand_prince
-
-_LARGEST_EIGENBASIS = 8192
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,6 @@ class Lawson(Explicit):
     `occupations`, `(B, K, N, 1)`, spares a product if sigma is diagonal.
     """
 
-    scheme: Tableau
     basis: Eigenbasis
     offset: Operator
     nudge: Tensor | None
@@ -45,12 +40,19 @@ class Lawson(Explicit):
 
     @property
     def gain(self) -> float:
-        return max(super().gain, 15)  # Radau nodes keep order 4 on fast phases
+        return max(2 * self.order + 1, 15)  # Radau nodes keep order 4 on fast phases
 
-    def sized(self, h: Tensor) -> Self:
-        sized = replace(self, h=h)
-        nodes = sorted({*self.scheme.nodes, 1} - {0})
-        return replace(sized, turns={node: sized._turn(node) for node in nodes})
+    def sized(self, sizes: np.ndarray) -> Self:
+        sized, nodes = super().sized(sizes), sorted({*self.scheme.nodes, 1} - {0})
+        sources = self.basis.values, self.system.epsilon, self.nudge
+        turns = self.memo.get(sizes.tobytes(), sources, lambda: {c: sized._turn(c) for c in nodes})
+        return replace(sized, turns=turns)
+
+    def section(self) -> dict[str, Tensor]:
+        return {"values": self.basis.values, "vectors": self.basis.vectors}
+
+    def restored(self, section: Mapping[str, Tensor]) -> Self:
+        return replace(self, basis=Eigenbasis(section["values"], section["vectors"]))
 
     def _turn(self, node: float) -> Operator:
         tau, dtype = node * self.tau, self.basis.values.dtype.to_complex()
@@ -64,14 +66,12 @@ class Lawson(Explicit):
         return Operator(local=phase(angle).to(dtype), actions=(_FirstOrder(change),))
 
     def enter(self, state: Factors) -> StepState:
-        return StepState(Factors(self.basis.forward(for_real_products(state.phi)), state.sigma))
+        return self.resume(Factors(self.basis.forward(for_real_products(state.phi)), state.sigma))
 
-    def leave(self, point: StepState) -> Factors:
-        return Factors(self.basis.backward(point.state.phi).contiguous(), point.state.sigma)
+    def leave(self, state: Factors) -> Factors:
+        return Factors(self.basis.backward(state.phi).contiguous(), state.sigma)
 
-    def step(
-        self, t: Tensor, point: StepState, accuracy: Tensor | None
-    ) -> tuple[StepState, StepReport | None]:
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
         state = point.state
         first = self.slope(self.at(t, 0), state.phi, state.sigma)
         return StepState(Factors(self.runge_kutta(t, state, first), state.sigma)), None
@@ -150,23 +150,18 @@ def lawson(
 ) -> Lawson:
     """Diagonalise H_0 for a stepper."""
     system, phi = problem.system, problem.state.phi
-    if system.space.size > _LARGEST_EIGENBASIS:
+    if system.space.size > LARGEST_EIGENBASIS:
         raise ValueError(
             f"This method diagonalises the static Hamiltonian, and size {system.space.size} is "
-            f"beyond its limit of {_LARGEST_EIGENBASIS}. Use tp.Auto() or tp.PTGauss(step)."
+            f"beyond its limit of {LARGEST_EIGENBASIS}. Use tp.Auto() or tp.PTGauss(step)."
         )
-    static, background = backdrop(problem)
-    matrix = (static + background).dense(phi)
-    basis, nudge = Eigenbasis.of(matrix), None
+    background, matrix = problem.background, problem.reference
+    basis, nudge = problem.eigenbasis, None
     if matrix.requires_grad:
         vectors = basis.vectors.to(phi.dtype)
         nudge = vectors.mH @ (matrix - matrix.detach()) @ vectors
     if background.kinetic or background.actions:
         background = Operator(matrix=background.dense(phi))
     offset = map_tensors(torch.neg, background)
-    h = torch.ones_like(problem.time)
-    sigma = problem.state.sigma
-    diagonal = sigma.diagonal(dim1=-2, dim2=-1)
-    plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
-    occupations = diagonal[..., None].clone() if plain else None
-    return kind(system, h, order, stages, scheme, basis, offset, nudge, occupations)
+    occupations = problem.occupations if system.nonlinear else None
+    return kind(system, order, stages, scheme, basis, offset, nudge, occupations, h=problem.time)

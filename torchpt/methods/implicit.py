@@ -1,10 +1,11 @@
 """The implicit methods: a gauge and a number of Gauss-Legendre stages."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
-
+from torchpt.basis.operator import Operator
+from torchpt.hamiltonian.bound import total
 from torchpt.core.algebra import combine, identity
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
@@ -12,8 +13,9 @@ from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.methods.collocation import Collocation
 from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
-from torchpt.methods.method import InitialProblem, Method, Stepper, check_order
+from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.resolvent import make_resolvent
+from torchpt.methods.stepper import Stepper
 from torchpt.solvers.anderson import Anderson
 
 
@@ -30,9 +32,25 @@ class _Implicit(Method):
         if not isinstance(solver, Anderson):
             raise ValueError(f"solver is {solver!r}. Give tp.Anderson(...).")
         gauge = self._gauge(problem)
-        resolvent = make_resolvent(problem) if solver.alpha is None else None
-        h = torch.ones_like(problem.time)
-        return Collocation(problem.system, h, order, order // 2, gauge, solver, resolvent)
+        system, resolvent = problem.system, None
+        if solver.alpha is None:
+            resolvent = make_resolvent(_reference(problem), problem.state.phi, system.space.basis.pointwise)
+        return Collocation(
+            problem.system, order, order // 2, gauge, solver, resolvent, h=problem.time
+        )
+
+
+@torch.no_grad()
+def _reference(problem: InitialProblem) -> Operator:
+    """H_0 for the preconditioner. In plane waves, its exchange is compressed."""
+    system = problem.system
+    if not system.compressible or system.space.basis.pointwise:
+        return system.static + problem.background
+    density = system.density(problem.state)
+    context = system.context(problem.time, density)
+    others = replace(system, terms=tuple(x for x in system.terms if not x.compressible))
+    frozen = (x.compress(context) for x in system.terms if x.compressible)
+    return total(frozen, context, system.static + others.background(problem.time, density))
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,125 +1,74 @@
-"""The two forms of a method: what the user writes, and the stepper that the loop drives."""
+"""A method as the user writes it: a few numbers, from which each run prepares a `Stepper`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpt.basis.operator import Operator
 from torchpt.core import inputs
-from torchpt.core.batch import Batched, join, take
+from torchpt.core.batch import collapse
 from torchpt.core.state import Factors
+from torchpt.fields.envelope import Activity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-
-_CHUNK_BYTES = 1 << 22  # orbitals stepped at once on a CPU, so that a step works from the cache
+from torchpt.methods.resolvent import Eigenbasis
+from torchpt.methods.stepper import Stepper
 
 
 @dataclass(frozen=True)
 class InitialProblem:
-    """What a method may look at before the run: `time` is float64 `(1,)`.
+    """What a method may look at before a run over `span`, which has `saves` save times.
 
     `bind` lays out a further Hamiltonian for the same batch.
     """
 
     system: BoundHamiltonian
-    time: Tensor
+    span: tuple[float, float]
+    saves: int
     state: Factors
     bind: Callable[[Hamiltonian], BoundHamiltonian]
 
+    @cached_property
+    def time(self) -> Tensor:
+        """The start, float64 `(1,)`."""
+        return self.system.epsilon.new_full((1,), self.span[0]).detach()
 
-@dataclass(frozen=True)
-class StepState(Batched):
-    """A state in the stepper's own basis, and whatever its next step needs."""
+    @cached_property
+    def activity(self) -> Activity:
+        return self.system.activity(*self.span)
 
-    state: Factors
-    carry: tuple[Tensor, ...] = ()
+    @cached_property
+    def background(self) -> Operator:
+        """The initial mean field, and what A moves. With the static terms it makes H_0."""
+        return collapse(self.system.background(self.time, self.system.density(self.state)))
 
+    @cached_property
+    def reference(self) -> Tensor:
+        """H_0 as matrices `(B or 1, K or 1, Ng, Ng)`."""
+        return (collapse(self.system.static) + self.background).dense(self.state.phi)
 
-@dataclass(frozen=True)
-class StepReport(Batched):
-    """What a step did whose work is not fixed, each `(B,)`."""
+    @cached_property
+    def eigenbasis(self) -> Eigenbasis:
+        return Eigenbasis.of(self.reference)
 
-    converged: Tensor
-    iterations: Tensor
-    residual: Tensor
-    evaluations: Tensor
+    @cached_property
+    def occupations(self) -> Tensor | None:
+        """The diagonal of sigma as `(B, K, N, 1)`, if it has no other entries and no gradient."""
+        sigma = self.state.sigma
+        diagonal = sigma.diagonal(dim1=-2, dim2=-1)
+        plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
+        return diagonal[..., None].clone() if plain else None
 
-
-@dataclass(frozen=True)
-class Stepper(Batched, ABC):
-    """A method prepared for one system, with the step size `h`, float64 `(B or 1,)`.
-
-    A step is a pure function of the stepper, the time and the point.
-    """
-
-    system: BoundHamiltonian
-    h: Tensor
-    order: int
-    stages: int
-    """Applications of H in a step, or in one iteration of an implicit step."""
-
-    @property
-    def samples(self) -> int:
-        """The number of evenly spread times at which a step looks at H."""
-        return self.stages
-
-    @property
-    def gain(self) -> float:
-        """The factor by which halving the step can be trusted to cut the error, less one.
-
-        Steps that leave fast modes unresolved do not reach 2^order - 1, hence the cap.
-        """
-        return min(2**self.order - 1, 2 * self.order + 1)
-
-    @property
-    def keeps_orthonormal(self) -> bool:
-        """Whether the orbitals stay orthonormal even under an absorber."""
-        return False
-
-    @property
-    def tau(self) -> Tensor:
-        """h / epsilon in float64, shaped to multiply orbitals."""
-        return (self.h / self.system.epsilon)[:, None, None, None]
-
-    def at(self, t: Tensor, node: float | Tensor) -> Tensor:
-        """t + node h, kept just inside the step so that it sees its own side of a pulse's edge."""
-        return t + node * self.h + (1 - 2 * node) * (1e-13 * (t.abs() + self.h))
-
-    def sized(self, h: Tensor) -> Self:
-        """This stepper with another step size, and any tables that depend on it."""
-        return replace(self, h=h)
-
-    def enter(self, state: Factors) -> StepState:
-        """The point from which to start stepping `state`."""
-        return StepState(state)
-
-    def leave(self, point: StepState) -> Factors:
-        """The state at `point`, in the user's basis."""
-        return point.state
-
-    @abstractmethod
-    def step(
-        self, t: Tensor, point: StepState, accuracy: Tensor | None
-    ) -> tuple[StepState, StepReport | None]:
-        """Go from `t` to `t + h`. An implicit step need be solved only to `accuracy`, if given."""
-
-
-def advance(
-    stepper: Stepper, t: Tensor, point: StepState, accuracy: Tensor | None = None
-) -> tuple[StepState, StepReport | None]:
-    """One step of every member, taken in cache-sized chunks on a CPU."""
-    phi = point.state.phi
-    chunks = min(round(phi.numel() * phi.element_size() / _CHUNK_BYTES), len(phi))
-    if chunks <= 1 or phi.device.type != "cpu":
-        return stepper.step(t, point, accuracy)
-    size = -(-len(phi) // chunks)
-    size += size % 2 if size > 1 else 0  # batched products share their members out among cores
-    slices = (slice(start, start + size) for start in range(0, len(phi), size))
-    pieces = (take((stepper, t, point, accuracy), members) for members in slices)
-    return join([part.step(when, where, goal) for part, when, where, goal in pieces])
+    def sample_times(self, count: int) -> Tensor:
+        """Times `(count, 1)` all over the run, too irregular to fall in step with a drive."""
+        index = torch.arange(count, dtype=torch.float64, device=self.time.device)
+        shares = (index + index * (5**0.5 - 1) / 2 % 1) / count
+        return (self.span[0] + (self.span[1] - self.span[0]) * shares)[:, None]
 
 
 @dataclass(frozen=True)
@@ -163,8 +112,3 @@ def check_order(method: Any, orders: tuple[int, ...]) -> None:
         raise ValueError(
             f"{type(method).__name__} has no order {method.order!r}. Choose from {orders}."
         )
-
-
-def constants(values: Any, like: Tensor) -> Tensor:
-    """A scheme's coefficients, in the dtype and on the device of `like`."""
-    return torch.tensor(values, dtype=like.dtype, device=like.device)

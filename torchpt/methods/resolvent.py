@@ -12,8 +12,6 @@ from torchpt.basis.operator import Operator, Spectral
 from torchpt.core.algebra import for_real_products, transform
 from torchpt.core.batch import Batched, collapse, map_tensors
 from torchpt.core.limits import DENSE_SIZE
-from torchpt.hamiltonian.bound import total
-from torchpt.methods.method import InitialProblem
 from torchpt.solvers.dense import eigh_shared
 
 _LEVEL_SPACING = 1.2
@@ -122,30 +120,11 @@ class BlockResolvent(Resolvent):
         return lambda x: torch.cat([low(x[..., :count]), factor * x[..., count:]], -1)
 
 
-def backdrop(problem: InitialProblem) -> tuple[Operator, Operator]:
-    """The static part of H, and the initial mean field and kinetic energy that complete it."""
-    system = problem.system
-    background = system.background(problem.time, system.density(problem.state))
-    return collapse((system.static, background))
-
-
 @torch.no_grad()
-def make_resolvent(problem: InitialProblem) -> Resolvent:
-    """The eigenbasis where it is affordable, and levels otherwise."""
-    system = problem.system
-    if system.compressible and not system.space.basis.pointwise:
-        density = system.density(problem.state)
-        frozen = [
-            x.compress(system.context(problem.time, density))
-            for x in system.terms
-            if x.compressible
-        ]
-        static = total(frozen, system.context(problem.time, density), system.static)
-        terms = tuple(x for x in system.terms if not x.compressible)
-        problem = replace(problem, system=replace(system, terms=terms, static=static))
-    static, background = collapse(map_tensors(Tensor.detach, backdrop(problem)))
-    operator, phi = static + background, problem.state.phi
-    if not problem.system.space.basis.pointwise:
+def make_resolvent(operator: Operator, phi: Tensor, pointwise: bool) -> Resolvent:
+    """For H_0 as `operator`: the eigenbasis where it is affordable, and levels otherwise."""
+    operator = collapse(map_tensors(Tensor.detach, operator))
+    if not pointwise:
         return BlockResolvent.of(operator, phi)
     if phi.shape[-1] <= DENSE_SIZE or operator.kinetic is None:
         return Eigenbasis.of(operator.dense(phi))

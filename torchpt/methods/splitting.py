@@ -1,6 +1,7 @@
-"""Split-operator steps: exact kinetic drifts and exact potential kicks, in turn."""
+"""Split-operator steps: exact drifts under T and exact kicks under a local potential, in turn."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -8,128 +9,176 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
-from torchpt.basis.operator import Spectral
-from torchpt.core.algebra import phase, scale_
+from torchpt.basis.operator import Operator
+from torchpt.core.algebra import phase
+from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
-from torchpt.hamiltonian.term import BoundTerm
-from torchpt.methods.method import (
-    InitialProblem,
-    Method,
-    Stepper,
-    StepState,
-    check_order,
-    constants,
-)
+from torchpt.hamiltonian.bound import total
+from torchpt.methods.block import Block, on
+from torchpt.methods.drifts import Flow, spectral_flow
+from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.schemes import SCHEMES, Scheme
+from torchpt.methods.sequential import Sequential, Step, time_in_step
+from torchpt.methods.split import Split, obstacle, split
+from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
+
+# A block holds this many bytes of states, so that its work outweighs its half millisecond of
+# planning, but no more steps than it can afford to lose when it is rejected.
+_BLOCK_BYTES = 1 << 19
+_MOST_STEPS = 64
 
 
 @dataclass(frozen=True)
-class _Split(Stepper):
-    """`drifts` holds exp(-i a tau T) by length a, when T is static.
+class _SplitStepper(Sequential):
+    """The `scheme` on the `parts` of H. `flows` holds its drifts for `h`, if T is static.
 
     The potential's clock advances during drifts and the kinetic energy's during kicks, which
     keeps the order when either depends on time.
     """
 
     scheme: Scheme
-    drifts: dict[float, Spectral] | None = None
+    parts: Split
+    flows: tuple[Flow | None, ...] = field(default=(), kw_only=True)
 
     @property
     def samples(self) -> int:
         return self.scheme.samples
 
-    def sized(self, h: Tensor) -> Self:
-        sized, kinetic = replace(self, h=h, drifts=None), self.system.static.kinetic
-        if kinetic is None:
-            return sized
-        lengths = sorted(set(self.scheme.drifts) - {0})
-        return replace(sized, drifts={a: sized._drift(kinetic, a) for a in lengths})
+    def block_steps(self, state: Factors) -> int:
+        return min(max(_BLOCK_BYTES // state_bytes(state), 1), _MOST_STEPS)
 
-    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> tuple[StepState, None]:
-        system, scheme, phi, sigma = self.system, self.scheme, point.state.phi, point.state.sigma
-        times = self.at(t, constants(scheme.kick_times, t)[:, None])
-        angles = self._external_angles(times, phi)
-        phases = () if system.nonlinear else phase(angles).unbind()
-        for index, length in enumerate(scheme.drifts):
-            if length and self.drifts is not None:
-                phi = _apply(self.drifts[length], phi)
-            elif length:
-                assert system.kinetic is not None
-                now = self.at(t, scheme.drift_times[index])
-                kinetic = system.kinetic.operator(
-                    system.context(now, system.density(point.state))
-                ).kinetic
-                assert kinetic is not None
-                phi = _apply(self._drift(kinetic, length), phi)
-            if index == len(scheme.kicks):
-                break
-            if phases:
-                phi = phi * phases[index] if phi is point.state.phi else scale_(phi, phases[index])
-            else:
-                density, length = system.density(Factors(phi, sigma)), scheme.kicks[index]
-                phi = phi * phase(
-                    self._with_mean_field(angles[index], times[index], density, length)
+    def workspace(self, state: Factors, steps: int) -> int:
+        _, blocks, _, size = state.phi.shape
+        phases = 2 * steps * self.stages * size * state.phi.element_size()
+        moving = self.parts.drift is None
+        return 6 * state_bytes(state) + phases * (1 + 2 * blocks * moving)
+
+    def enter(self, state: Factors) -> StepState:
+        return StepState(Factors(state.phi.contiguous(), state.sigma))
+
+    def sized(self, sizes: np.ndarray) -> Self:
+        return replace(super().sized(sizes), flows=self._flows(sizes))
+
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
+        return next(self._march(t[None], self.h[None], [self.flows], point.state)), None
+
+    def steps(self, block: Block, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
+        def flows() -> Iterator[tuple[Flow | None, ...]]:
+            for sizes, new in zip(block.sizes.T, changed, strict=True):
+                if new:
+                    current = self._flows(sizes)
+                yield current
+
+        changed = np.diff(block.sizes, prepend=-1).any(0).tolist()
+        t, h = (on(self.h.device, x.T) for x in (block.starts, block.sizes))
+        for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
+            yield end, None
+
+    def _flows(self, sizes: np.ndarray) -> tuple[Flow | None, ...]:
+        drift, epsilon = self.parts.drift, self.system.epsilon
+        if drift is None:
+            return ()
+
+        def make() -> tuple[Flow | None, ...]:
+            tau, lengths = (
+                on(epsilon.device, sizes) / epsilon,
+                sorted(set(self.scheme.drifts) - {0}),
+            )
+            taus = constants(lengths, tau)[:, None] * tau
+            flows = dict(zip(lengths, drift.flows(taus), strict=True))
+            return tuple(flows.get(length) for length in self.scheme.drifts)
+
+        return self.memo.get(sizes.tobytes(), (drift, epsilon), make)
+
+    def _march(
+        self, t: Tensor, h: Tensor, flows: Iterable[Sequence[Flow | None]], state: Factors
+    ) -> Iterator[StepState]:
+        """Steps from `t` `(S, B or 1)` of sizes `h` `(S or 1, B or 1)`. Phases come first."""
+        scheme, parts, phi, sigma = self.scheme, self.parts, state.phi, state.sigma
+        t, h = t[:, None], h[:, None]
+        times = time_in_step(t, h, constants(scheme.kick_times, t)[:, None])
+        lengths = constants(scheme.kicks, t)[:, None] * h / self.system.epsilon
+        lengths = -lengths.to(phi.real.dtype)[..., None, None, None]
+        if parts.mean_fields:
+            angles, decays = parts.external.exponents(self.system, times, lengths)
+            losses = [None] * times.shape[:2].numel() if decays is None else _each(decays, times)
+            kicks = zip(*(_each(x, times) for x in (angles, times, lengths)), losses, strict=True)
+        else:
+            table = parts.external.factors(self.system, times, lengths)
+            single = table[0, 0].numel() == table.shape[-1]  # fewer axes make faster operations
+            factors = iter(_each(table.flatten(2) if single else table, times))
+        if parts.drift is None:
+            flows = self._moving_flows(t, h, phi)
+        shape, multiply = phi.shape, torch.mul if torch.is_grad_enabled() else Tensor.mul_
+        line = not (parts.mean_fields or torch.is_grad_enabled()) and shape[:3].numel() == 1
+        line &= self.system.space.basis.periodic == (True,)
+        for *drifts, final in flows:
+            phi = parts.to_frame(phi)
+            phi = phi.view(-1) if line and parts.drift else phi
+            for drift in drifts:
+                phi = phi.clone() if drift is None else drift(phi)
+                phi = multiply(
+                    phi,
+                    self._kick(phi, sigma, *next(kicks)) if parts.mean_fields else next(factors),
                 )
-        return StepState(Factors(phi, sigma)), None
+            phi = parts.from_frame((phi if final is None else final(phi)).reshape(shape))
+            yield StepState(Factors(phi, sigma))
 
-    def _drift(self, kinetic: Spectral, length: float) -> Spectral:
-        turn = phase(-length * self.tau[..., 0] * kinetic.symbol)
-        return replace(kinetic, symbol=turn.to(kinetic.symbol.dtype.to_complex()))
-
-    def _external_angles(self, times: Tensor, phi: Tensor) -> Tensor:
-        """-b tau V for every kick at once, `(kicks, B, K, 1, Ng)`, without the mean field."""
-        real = phi.dtype.to_real()
-        external = self.system.sample(_roles(self.system)[1], times, phi.dtype)
-        potential = phi.real.new_zeros(1, 1, 1, 1) if external.local is None else external.local
-        lengths = constants(self.scheme.kicks, times)[:, None, None, None] * self.tau[..., 0]
-        return (-lengths.to(real) * potential)[..., None, :]
-
-    def _with_mean_field(self, angle: Tensor, t: Tensor, density: Density, length: float) -> Tensor:
-        """Add the mean field's angle. A kick keeps the density, but for what an absorber takes."""
-        terms = [term for term in self.system.terms if term.nonlinear]
-        samples = [(1.0, density)]
-        if angle.is_complex():
+    def _kick(
+        self,
+        phi: Tensor,
+        sigma: Tensor,
+        angle: Tensor,
+        t: Tensor,
+        length: Tensor,
+        decay: Tensor | None,
+    ) -> Tensor:
+        """The factor of a kick with a mean field. It keeps the density, but for the `decay`."""
+        density = self.parts.density(self.system, phi, sigma)
+        samples = [(length, density)]
+        if decay is not None:
             nodes, weights = np.polynomial.legendre.leggauss(self.order // 2)
             samples = []
             for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
-                faded = Density(density.space, density.phi, density.sigma)
-                faded.by_spin = density.by_spin * torch.exp(-(node + 1) * angle.imag[:, :1, 0])
-                samples.append((weight / 2, faded))
-        for weight, sample in samples:
-            field = total(terms, self.system.context(t, sample)).local
-            assert field is not None
-            angle = angle - (weight * length * self.tau).to(field.dtype) * field[:, :, None]
-        return angle
+                faded = Density(density.space, phi, sigma)
+                faded.by_spin = density.by_spin * torch.exp((node + 1) * decay[:, :1, 0])
+                samples.append((weight / 2 * length, faded))
+        for share, sample in samples:
+            local = total(self.parts.mean_fields, self.system.context(t, sample)).local
+            assert local is not None
+            angle = torch.addcmul(angle, share, local[:, :, None])
+        return phase(angle, None if decay is None else decay.exp())
+
+    def _moving_flows(self, t: Tensor, h: Tensor, phi: Tensor) -> Iterator[list[Flow | None]]:
+        """The drifts of each step, when the vector potential moves the kinetic energy."""
+        scheme, system = self.scheme, self.system
+        used = [index for index, length in enumerate(scheme.drifts) if length]
+        times = time_in_step(t, h, constants([scheme.drift_times[i] for i in used], t)[:, None])
+        taus = constants([scheme.drifts[i] for i in used], t)[:, None] * h / system.epsilon
+        assert system.kinetic is not None
+        sampled: Operator = system.sample([system.kinetic], times.flatten(0, 1), phi.dtype)
+        kinetic = map_tensors(
+            lambda x: x.expand(times.shape[:2].numel(), *x.shape[1:]), sampled.kinetic
+        )
+        assert kinetic is not None
+        taus = taus.expand(len(t), -1, -1).flatten(0, 1)[..., None, None]
+        turns = phase(-taus * kinetic.symbol).to(phi.dtype).unbind()
+        twists = [None] * len(turns) if kinetic.twist is None else kinetic.twist.unbind()
+        each = (spectral_flow(kinetic.basis, *pair) for pair in zip(turns, twists, strict=True))
+        for _ in range(len(t)):
+            yield [next(each) if length else None for length in scheme.drifts]
 
 
-def _apply(drift: Spectral, phi: Tensor) -> Tensor:
-    return drift.backward(scale_(drift.forward(phi), drift.symbol[:, :, None]))
-
-
-def _roles(system: BoundHamiltonian) -> list[list[BoundTerm]]:
-    """The kinetic energy, the external potentials and the local mean fields."""
-    return system.partition(
-        "Splitting",
-        lambda term: term.kinetic,
-        lambda term: term.local and not term.nonlinear,
-        lambda term: term.local and term.nonlinear,
-    )
-
-
-def obstacle(system: BoundHamiltonian) -> str | None:
-    """Why splitting cannot serve `system`, if it cannot."""
-    if system.kinetic is None or not system.space.basis.pointwise:
-        return "it has no Kinetic term on a grid"
-    for term in system.terms:
-        if not (term.local or term.kinetic):
-            return f"its {term.name} term is not a local potential"
-    return None
+def _each(values: Tensor, times: Tensor) -> tuple[Tensor, ...]:
+    """One entry of `values` `(S or 1, kicks, ...)` for every kick of the block."""
+    if len(values) == 1:
+        return values[0].unbind() * len(times)
+    return values.flatten(0, 1).unbind()
 
 
 @dataclass(frozen=True, repr=False)
 class Splitting(Method):
-    """The split-operator method, for kinetic energy plus local potentials.
+    """The split-operator method, for kinetic energy or a static matrix, plus local potentials.
 
     Args:
         order: 2, 4 or 6.
@@ -156,5 +205,5 @@ class Splitting(Method):
                 "Use tp.Auto(), tp.Exponential(step) or tp.PTGauss(step)."
             )
         stages = self.stages or next(iter(SCHEMES[self.order]))
-        scheme = SCHEMES[self.order][stages]
-        return _Split(problem.system, torch.ones_like(problem.time), self.order, stages, scheme)
+        scheme, parts = SCHEMES[self.order][stages], split(problem, self.tolerance)
+        return _SplitStepper(problem.system, self.order, stages, scheme, parts, h=problem.time)

@@ -61,7 +61,8 @@ class _Table:
         return torch.complex(real, imaginary - imaginary.mT)
 
     def _apply(self, table: Tensor, matrix: Tensor) -> Tensor:
-        return (matrix.flatten(-2)[..., self.lower] @ table)[..., self.pair]
+        packed = matrix.flatten(0, -3).flatten(1).T.index_select(0, self.lower)
+        return (table.T @ packed).index_select(0, self.pair.flatten()).T.view(matrix.shape)
 
 
 def _tables(mf: Any, basis: np.ndarray, fractions: dict[float, float]) -> tuple[_Table, _Table]:

@@ -5,21 +5,20 @@ import math
 import os
 import time
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchpt.core.batch import tensors, with_tensors
 from torchpt.core.errors import GradientError
 from torchpt.core.state import Factors
-from torchpt.output import fingerprint, storage
+from torchpt.output import fingerprint, migrations, storage
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
+from torchpt.propagation.snapshot import SectionError, restore, take_snapshot
 
 __all__ = ["Checkpoint"]
 
@@ -46,7 +45,7 @@ class Keeper(Callback, ABC):
         return time.monotonic() - self._stored_at >= self.every
 
     def on_start(self, run: Run) -> None:
-        if run._tape is not None:
+        if run.tape is not None:
             raise GradientError(
                 "A checkpoint does not hold what a gradient needs of the earlier steps. Leave "
                 "out the Checkpoint, or run under torch.no_grad()."
@@ -63,7 +62,7 @@ class Keeper(Callback, ABC):
 
     def on_step(self, run: Run) -> None:
         if self._interrupts.pending is not None or self._due():
-            self._store(run, self._constants | {"snapshot": run._snapshot()}, False)
+            self._store(run, self._constants | {"snapshot": take_snapshot(run)}, False)
             self._stored_at = time.monotonic()
             self._interrupts.deliver()
 
@@ -71,7 +70,7 @@ class Keeper(Callback, ABC):
         constants, self._constants = self._constants, {}
         with self._stack:
             if result is not None:  # an exception may have come in mid-step
-                self._store(run, constants | {"snapshot": run._snapshot()}, True)
+                self._store(run, constants | {"snapshot": take_snapshot(run)}, True)
 
 
 class Checkpoint(Keeper):
@@ -84,6 +83,8 @@ class Checkpoint(Keeper):
         every: Seconds between checkpoints. One is also written after the first step, at the end,
             and on Ctrl-C or SIGTERM.
     """
+
+    _reads_states = True  # for the callbacks of the run that resumes
 
     def __init__(self, path: str | os.PathLike[str], every: float = EVERY) -> None:
         self.path = Path(path)
@@ -110,6 +111,8 @@ def _settings(run: Run) -> dict[str, Any]:
     observer = run.setup.observer
     return {
         "method": repr(run.method),
+        "tolerance": run.method.tolerance,
+        "max_step": run.method.max_step,
         "precision": str(observer.initial.phi.dtype),
         "batch shape": list(run.batch_shape),
         "size of state": list(observer.initial.phi.shape[1:]),
@@ -118,21 +121,16 @@ def _settings(run: Run) -> dict[str, Any]:
     }
 
 
-def _tables(run: Run) -> dict[str, Any]:
-    """What the method has prepared. An eigenbasis in it might come out otherwise next time."""
-    return {name: x for name, x in vars(run.setup.stepper).items() if name != "system"}
-
-
 def _constants(run: Run) -> Record:
     system, initial = run.setup.stepper.system, run.setup.observer.initial
-    probes = fingerprint.probe_times(system, run._saves[0], run._saves[-1])
+    probes = fingerprint.probe_times(system, run.times[0].item(), run.times[-1].item())
     return {
         "settings": _settings(run),
         "times": run.times,
         "probe_times": probes,
         "fingerprint": fingerprint.of_system(system, initial, probes),
         "initial": dict(vars(initial)),
-        "tables": tensors(_tables(run)),
+        "stepper": run.setup.stepper.section(),
     }
 
 
@@ -143,10 +141,14 @@ def _restore(run: Run, record: Record, name: str) -> None:
             "continue it, or another path to start afresh."
         )
 
-    for key, value in _settings(run).items():
+    settings, stored = _settings(run), record["settings"]
+    adaptive = stored["tolerance"] is not None
+    if run.chosen and adaptive and stored["method"] != settings.pop("method"):
+        record = migrations.handed_over(record)  # Auto may pick otherwise in each release
+    for key, value in settings.items():
         if record["settings"][key] != value:
             raise refuse(f"its {key} is {record['settings'][key]}, not {value}")
-    known = record["times"][: record["snapshot"]["saved"] + 1]
+    known = record["times"][: int(record["snapshot"]["records"]["filled"].max()) + 1]
     given = run.times[: len(known)]
     if len(given) < len(known) or (given - known).abs().max() > 1e-12 * known.abs().max():
         raise refuse(f"times must begin with its {len(known)} save times up to {known[-1]:g}")
@@ -154,6 +156,7 @@ def _restore(run: Run, record: Record, name: str) -> None:
     setup, fresh = run.setup, run.setup.observer.initial
     initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
     slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
+    slack = max(slack, setup.stepper.system.space.basis.rounding)
     if not fingerprint.agree(
         fingerprint.of_state(fresh), fingerprint.of_state(initial), 100 * slack
     ):
@@ -161,11 +164,11 @@ def _restore(run: Run, record: Record, name: str) -> None:
     prints = fingerprint.of_system(setup.stepper.system, initial, record["probe_times"])
     if not fingerprint.agree(prints, record["fingerprint"], slack):
         raise refuse("its Hamiltonian differs")
-    tables, ours = _tables(run), tensors(_tables(run))
-    if [x.shape[1:] for x in ours] != [x.shape[1:] for x in record["tables"]]:
-        raise refuse(f"its method was prepared otherwise, by torchpt {record['torchpt']}")
-
-    stored = [x.to(like.device) for x, like in zip(record["tables"], ours, strict=True)]
-    stepper = replace(setup.stepper, **with_tensors(tables, stored))
-    run.setup = replace(setup, stepper=stepper, observer=replace(setup.observer, initial=initial))
-    run._restore(record["snapshot"])
+    try:
+        restore(run, initial, record["stepper"], record["snapshot"])
+    except (SectionError, KeyError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{name} cannot be continued: {cause}. Resume it with the torchpt that wrote it, "
+            "or remove it to start afresh."
+        ) from None

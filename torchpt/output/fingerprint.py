@@ -38,7 +38,7 @@ def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -
     values = [system.since(math.inf).operator(t, density)(vector) for t in moments]
     values += [envelope(spread).T for envelope in system.envelopes]
     for kick in system.kicks:
-        values += [kick(vector), spread.new_full((1, 1), kick.time)]
+        values += [kick(vector), spread.new_full((1, 1), kick.given_time)]
     values += [system.epsilon, spread.new_full((1, 1), system.space.weight)]
     return [_sketch(value) for value in values]
 

@@ -9,6 +9,8 @@ from importlib import metadata
 from numbers import Integral
 from typing import Any
 
+from torchpt.output.migrations import checkpoint_1_to_2
+
 
 def release() -> str:
     """The version of torchpt, for the files that it writes."""
@@ -44,7 +46,7 @@ class Format:
         return contents
 
 
-CHECKPOINT = Format("torchpt checkpoint", [])
+CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2])
 """The dict that a `Checkpoint` stores, alone or inside a chunk's file."""
 
 CHUNK = Format("torchpt chunk", [])

@@ -48,6 +48,10 @@ class TensorBoard(Callback):
         self.log_dir, self.reference = Path(log_dir), reference
         self.max_runs, self.overwrite = max_runs, overwrite
 
+    @property
+    def _reads_states(self) -> bool:
+        return self.reference is not None or type(self).on_save is not TensorBoard.on_save
+
     def on_start(self, run: Run) -> None:
         from torchpt.output import scalars
 

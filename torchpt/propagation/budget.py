@@ -1,63 +1,64 @@
-"""How much of the tolerance a window may spend, and how long the next one should be."""
+"""How much error a block of steps may add, and how long the next steps should be.
 
-import torch
-from torch import Tensor
+All errors here are squared and in units of the tolerance, and all arrays are `(B,)`. The error of
+a run may reach a *ceiling*, which rises evenly with time to 1. So any later block can meet it, by
+steps that are short enough, however much the earlier ones have spent.
+"""
 
-# While the error outruns its schedule, each tenth of the budget spent cuts the error per window
-# by this power of e. Reacting to each window's growth alone would shrink the steps without end
-# under an error that merely oscillates.
-_BRAKE = 1.0
-_HEADROOM = 0.78  # the budget is this share of the tolerance, because braking overshoots it
+from dataclasses import dataclass
+
+import numpy as np
+
+# The ceiling at the start. Below 1/4 an early pulse would be held to under half the tolerance.
+# Near 1 nothing would be left for later ones.
+_FIRST_CEILING = 0.3
+# The share of the room below the ceiling that a block aims at. It can then miss its aim by a
+# factor of 2 in the error and still be kept.
+_AIM = 0.25
 
 
-class Budget:
-    """The error budget at one window. Errors are in units of the budget, squared, and add.
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The budget of one block.
 
-    `peak` is the largest error so far. `left` and `length` are the time that is left and the
-    window, as shares of the run. All tensors are `(B,)`.
-
-    Errors up to `level` are free, which leaves room for those that come and go. Beyond it a window
-    has an `aim`, its share of the rest, and is rejected past `allowed`.
+    Attributes:
+        peak: The largest error before it.
+        done, length: The time before it and its own, as shares of the run.
+        noise: What rounding adds to the error in it, which is not squared.
     """
 
-    def __init__(
-        self, tolerance: float, peak: Tensor, left: Tensor, length: Tensor, rounding: float
-    ) -> None:
-        self.size = _HEADROOM * tolerance
-        self.schedule = 0.7 - 0.5 * left
-        self.ahead = self._squared(peak) < self.schedule
-        self.level = self._squared(peak).maximum(self.schedule)
-        spare, share = (1 - self.level).clamp(min=0.1), (length / left).clamp(max=1)
-        noise = self.most(torch.full_like(peak, rounding))
-        self.aim = spare * share + noise
-        self.allowed = spare * (4 * share).clamp(0.4, 1) + noise
+    peak: np.ndarray
+    done: np.ndarray
+    length: np.ndarray
+    noise: np.ndarray
 
-    def _squared(self, error: Tensor) -> Tensor:
-        return (error / self.size) ** 2
+    @property
+    def rise(self) -> np.ndarray:
+        return (1 - _FIRST_CEILING) * self.length + self.noise * (self.noise + 2 * self.peak**0.5)
 
-    def growth(self, error: Tensor) -> Tensor:
-        """What a window that ends with `error` has spent."""
-        return (self._squared(error) - self.level).clamp(min=0)
+    @property
+    def room(self) -> np.ndarray:
+        """By how much the block may raise the peak. An error above the ceiling is past saving."""
+        ceiling = _FIRST_CEILING + (1 - _FIRST_CEILING) * self.done
+        return np.maximum(ceiling - self.peak, 0) + self.rise
 
-    def most(self, local: Tensor) -> Tensor:
-        """The most that a window can spend whose own error is `local`."""
-        local = local / self.size
-        return local * (local + 2 * self.level.sqrt().clamp(max=1))
+    def shorter(self, spent: np.ndarray, order: int) -> np.ndarray:
+        """The factor on the step after a block that raised the peak by more than the `room`.
 
-    def overdrawn(self, error: Tensor) -> Tensor:
-        """Whether a finite `error` gets its window rejected, or still grows past the budget."""
-        limit = torch.where(error > self.size, self.aim, self.allowed)
-        return (self.growth(error) > limit) & error.isfinite()
+        Its squared error goes as the step to twice the order. One that is not finite tells nothing.
+        """
+        factor = (_AIM * self.room / spent) ** (1 / (2 * order))
+        return np.where(np.isfinite(spent), np.clip(factor, 0.2, 0.75), 0.4)
 
-    def factor(self, before: Tensor, after: Tensor, growth: Tensor, order: int) -> Tensor:
-        """By how much to change a window over which the error went from `before` to `after`."""
-        power = 1 / (order + 0.5)
-        on_aim = (0.95 * (self.aim / growth) ** (power / 2)).nan_to_num(0)
-        braked = on_aim.maximum(torch.exp(-10 * _BRAKE * power * growth)).clamp(min=0.7)
-        # The window's own error is at most before + after, so this much more is safe.
-        room = (self.size * self.schedule.sqrt() - after) / (before + after)
-        safe = (room.clamp(min=0) ** power).clamp(1.07, 4)
-        change = (self._squared(after) - self._squared(before)).abs()
-        quiet = (0.95 * (self.aim / change) ** (power / 2)).clamp(1, 2)
-        longer = torch.where(self.ahead, safe.maximum(quiet), quiet)
-        return torch.where(growth <= self.allowed, braked.minimum(longer), on_aim.clamp(0.25, 0.8))
+    def following(self, spent: np.ndarray, moved: np.ndarray, order: int) -> np.ndarray:
+        """The factor on the step after a block that was kept.
+
+        It `spent` some room, and `moved` the error by at least as much. Only what is spent shortens
+        the step, or an error that merely oscillates would shorten it without end. A new error at
+        right angles to the old one goes as the step to twice the order, and one along it as the
+        step to the order. Each factor takes the power that is on the safe side, and a longer step
+        allows for two orders more, which schemes show when they begin to miss fast modes.
+        """
+        aim = _AIM * np.maximum(self.room - spent, 0) + 0.7 * self.rise
+        longer = np.maximum((aim / moved) ** (1 / (2 * order + 4)), 1)
+        return np.where(spent > 1.5 * aim, np.maximum((aim / spent) ** (1 / order), 0.6), longer)

@@ -13,11 +13,16 @@ if TYPE_CHECKING:
 class Callback:
     """Override any of these hooks, and pass an instance in `callbacks`."""
 
+    @property
+    def _reads_states(self) -> bool:
+        """Whether frames need their states, which are then kept until all members get there."""
+        return type(self).on_save is not Callback.on_save
+
     def on_start(self, run: "Run") -> None:
         """Before the first step."""
 
     def on_step(self, run: "Run") -> None:
-        """After each step, and after the `on_save` that it led to."""
+        """After each step or block of steps, and after each `on_save` but the first."""
 
     def on_save(self, run: "Run", frame: Frame) -> None:
         """At each save time."""

@@ -1,101 +1,198 @@
-"""Step control: what it must offer to the loop, and the fixed steps."""
+"""Step control: what it offers to the loop, and the fixed steps."""
 
+import bisect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchpt.core.batch import put, take
-from torchpt.methods.method import Stepper, StepState, advance
+from torchpt.core.batch import map_tensors, take
+from torchpt.core.limits import working_bytes
+from torchpt.core.state import Factors
+from torchpt.methods.block import Block, on
+from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
 from torchpt.propagation.stats import MemberStats, Status
 
 _STEPS_PER_CHECK = 8
 
 
 @dataclass(frozen=True)
-class Stride:
-    """`count` steps of size `h` that `members` took and kept, from time `t + first * h`."""
+class Leg:
+    """The part of a run from one kick to the next. The save time at `stop` follows its kick."""
 
-    members: Tensor | None
-    t: Tensor
-    h: Tensor
-    first: int = 0
-    count: int = 1
+    start: float
+    stop: float
+    stepper: Stepper
+    saves: int
+    """The number of the run's save times that come before the kick, or all of them."""
+
+
+@dataclass(frozen=True)
+class Stride:
+    """A `block` of steps that `members` took and kept. `None` stands for the whole batch.
+
+    Its first `passed` outputs are the save times from number `first` on, both `(B or 1,)`.
+    """
+
+    members: np.ndarray | None
+    block: Block
+    first: np.ndarray
+    passed: np.ndarray
     accuracy: Tensor | None = None
 
 
+Progress = tuple[Stride, Outputs, Tensor | None]
+"""A stride, its outputs, and the estimates `(Q, B)` of their errors."""
+
+
 class Controller(ABC):
-    """Takes `point` across one leg of the run at a time. A leg has no save time or kick inside."""
+    """Decides on the steps, and holds the trajectories that take them, by name, in `points`."""
 
-    def __init__(self, point: StepState, ledger: MemberStats) -> None:
-        self.point, self.ledger = point, ledger
-        self.time = math.nan
-        self.error: Tensor | None = None
+    def __init__(
+        self, points: dict[str, StepState], stats: MemberStats, saves: np.ndarray, most_saves: int
+    ) -> None:
+        self.points, self.stats, self.saves, self.most_saves = points, stats, saves, most_saves
+        self.state_bytes = state_bytes(points["point"].state)
+        self._own: dict[str, StepState] = {}
 
-    def begin(self, stepper: Stepper, start: float, stop: float) -> None:
-        """Prepare for a leg, or for the rest of one after `restore`."""
-        self.stepper, self.start, self.stop = stepper, start, stop
+    @property
+    @abstractmethod
+    def time(self) -> float:
+        """The time that every healthy member has reached."""
 
     @abstractmethod
-    def advance(self) -> tuple[Stride, bool]:
-        """Do a little work, and return the steps kept and whether the leg is done."""
+    def advance(self, leg: Leg) -> Iterator[Progress]:
+        """Give each member that is due one block of steps."""
 
-    def points(self) -> dict[str, StepState]:
-        """The trajectories that are being followed, by attribute name."""
-        return {"point": self.point}
+    def errors(self) -> Tensor | None:
+        """The estimate of each member's error now."""
+        return None
 
     @abstractmethod
-    def memory(self) -> dict[str, Any]:
-        """All else that the next call of `advance` depends on, by attribute name."""
+    def section(self) -> dict[str, Any]:
+        """All but `points` that `advance` depends on, as a checkpoint holds it."""
+
+    @abstractmethod
+    def restore(self, section: Mapping[str, Any]) -> None:
+        """The inverse of `section`."""
+
+    def pieces(self, stepper: Stepper, members: int, steps: int, outputs: int) -> Iterator[slice]:
+        """Parts of `members` that are small enough to cross a block at once."""
+        state = self.points["point"].state
+        each = stepper.workspace(state, steps) + 3 * outputs * self.state_bytes
+        size = -(-members // -(-members * each // working_bytes(state.phi.device)))
+        size += size % 2 if size > 1 else 0  # batched products share their members out among cores
+        return (slice(start, start + size) for start in range(0, members, size))
+
+    def store(self, name: str, members: Tensor | slice | None, part: StepState) -> None:
+        """Replace some `members` of a trajectory, in place once its memory is our own."""
+        if members is None:
+            self.points[name] = part
+            return
+        if self._own.get(name) is not self.points[name]:
+            self._own[name] = self.points[name] = map_tensors(torch.clone, self.points[name])
+
+        def write(whole: Tensor, new: Tensor) -> Tensor:
+            whole[members] = new
+            return whole
+
+        map_tensors(write, self.points[name], part)
+
+    def index(self, members: np.ndarray) -> tuple[np.ndarray | None, Tensor | slice | None]:
+        """Sorted `members` for a `Stride`, and for `take`."""
+        if len(members) == len(self.stats.healthy):
+            return None, None
+        if members[-1] - members[0] == len(members) - 1:
+            return members, slice(members[0], members[-1] + 1)
+        return members, on(self.stats.status.device, members)
 
 
 class FixedSteps(Controller):
-    """Divides each leg into the fewest equal steps that are no longer than `step`."""
+    """Divides each interval between save times and kicks into the fewest equal steps.
 
-    def __init__(self, point: StepState, ledger: MemberStats, step: float) -> None:
-        super().__init__(point, ledger)
-        self.step = step
-        self.taken = 0
-        self.source: Stepper | None = None
-        self.size = math.nan
+    No step is longer than `step`. Of the interval that starts at `origin`, `taken` are done.
+    """
 
-    def memory(self) -> dict[str, Any]:
-        return {"taken": self.taken}
+    def __init__(
+        self, point: StepState, stats: MemberStats, saves: np.ndarray, most_saves: int, step: float
+    ) -> None:
+        super().__init__({"point": point}, stats, saves, most_saves)
+        self.step, self.listed = step, saves.tolist()
+        self.clock, self.taken = self.listed[0], 0
 
-    def begin(self, stepper: Stepper, start: float, stop: float) -> None:
-        # Times that once were float32 are off by terms in 1e7, which must not cost a step.
-        slack = min(0.01, 2.5e-7 * max(abs(start), abs(stop)) / self.step)
-        self.count = max(1, math.ceil((stop - start) / self.step - slack))
-        self.origin = stepper.h.new_full((1,), start)
-        # Even legs differ in their last bits. Rounding those off lets them share the step's tables.
-        size = float(f"{(stop - start) / self.count:.14e}")
-        if self.source is not stepper or self.size != size:
-            self.source, self.size = stepper, size
-            self.sized = stepper.sized(stepper.h.new_full((1,), size))
-        super().begin(self.sized, start, stop)
+    @property
+    def time(self) -> float:
+        return self.clock
 
-    def advance(self) -> tuple[Stride, bool]:
-        ledger, members, h = self.ledger, self.ledger.alive, self.stepper.h
-        stride = Stride(members, self.origin, h, self.taken)
-        t = self.origin + self.taken * h
-        stepper, point = take((self.stepper, self.point), members)
-        point, report = advance(stepper, t, point)
-        self.point = put(self.point, members, point)
-        self.taken += 1
-        self.time = self.start + (self.stop - self.start) * self.taken / self.count
-        ledger.count("steps", members, 1)
-        ledger.work(members, stepper.stages, report)
-        if report is not None:
-            ledger.residual(members, report.residual)
-            ledger.fail(members, ~report.residual.isfinite(), Status.NOT_FINITE, time=self.time)
-            details = {"time": t, "iterations": report.iterations, "residual": report.residual}
-            ledger.fail(members, ~report.converged, Status.NOT_CONVERGED, **details)
-        if self.taken == self.count:
-            self.taken = 0
-        elif self.taken % _STEPS_PER_CHECK == 0:
-            broken = ~point.state.phi.sum((1, 2, 3)).isfinite()
-            ledger.fail(members, broken, Status.NOT_FINITE, time=self.time)
-            ledger.settle()
-        return stride, self.taken == 0
+    def section(self) -> dict[str, Any]:
+        return {"clock": self.clock, "taken": self.taken}
+
+    def restore(self, section: Mapping[str, Any]) -> None:
+        self.clock, self.taken = section["clock"], section["taken"]
+
+    def advance(self, leg: Leg) -> Iterator[Progress]:
+        stats, first = self.stats, bisect.bisect_right(self.listed, self.clock)
+        block = self._block(leg, first)
+        steps, passed, alive = (
+            block.sizes.shape[1],
+            block.nodes.shape[1],
+            np.flatnonzero(stats.healthy),
+        )
+        checked = not passed and (steps > 1 or self.taken % _STEPS_PER_CHECK == 0)
+        for part in self.pieces(leg.stepper, len(alive), steps, passed):
+            members, index = self.index(alive[part])
+            stepper, point = take((leg.stepper, self.points["point"]), index)
+            crossing = stepper.cross(block, point, None)
+            self.store("point", index, crossing.end)
+            stats.count("steps", index, steps)
+            stats.work(index, stepper.stages * steps, crossing.report)
+            if (report := crossing.report) is not None:
+                stats.residual(index, report.residual)
+                stats.fail(index, ~report.residual.isfinite(), Status.NOT_FINITE, time=self.clock)
+                details = {"iterations": report.iterations, "residual": report.residual}
+                start = block.starts[0, 0].item()
+                stats.fail(index, ~report.converged, Status.NOT_CONVERGED, time=start, **details)
+            if checked:
+                stats.fail(index, _broken(crossing.end.state), Status.NOT_FINITE, time=self.clock)
+            if checked or (report is not None and (passed or not self.taken)):
+                stats.settle()
+            yield (
+                Stride(members, block, np.array([first]), np.array([passed])),
+                crossing.outputs,
+                None,
+            )
+
+    def _block(self, leg: Leg, following: int) -> Block:
+        """The next steps, up to save time number `following` and beyond. It moves the clock on."""
+        room = leg.stepper.block_steps(self.points["point"].state)
+        starts: list[float] = []
+        sizes: list[float] = []
+        nodes: list[int] = []
+        while len(starts) < room and self.clock < leg.stop and len(nodes) < self.most_saves:
+            start, stop = (
+                max(self.listed[following - 1], leg.start),
+                min(self.listed[following], leg.stop),
+            )
+            # Times that once were float32 are off by terms in 1e7, which must not cost a step.
+            slack = min(0.01, 2.5e-7 * max(abs(start), abs(stop)) / self.step)
+            count = max(1, math.ceil((stop - start) / self.step - slack))
+            # Even intervals differ in their last bits. Without those they share their tables.
+            size = float(f"{(stop - start) / count:.14e}")
+            reached = min(count, self.taken + room - len(starts))
+            starts += [start + index * size for index in range(self.taken, reached)]
+            sizes += [size] * (reached - self.taken)
+            self.taken = reached % count
+            self.clock = start + (stop - start) * reached / count if self.taken else stop
+            if not self.taken and following < leg.saves and stop == self.listed[following]:
+                nodes.append(len(starts))
+                following += 1
+        return Block.of(np.array([starts]), np.array([sizes])).with_nodes(np.array([nodes], int))
+
+
+def _broken(state: Factors) -> Tensor:
+    return ~state.phi.sum((1, 2, 3)).isfinite()

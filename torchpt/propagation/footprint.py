@@ -26,14 +26,14 @@ def reserve(
 ) -> AbstractContextManager[None]:
     """Raise `TooLargeError` if the run cannot fit, and return the context to run it in.
 
-    `working` counts the copies of the state that a step holds. The CPU steps a few members at a
-    time, and a GPU all at once.
+    `working` counts the copies of the state that a step holds. Members take their steps a few at a
+    time.
     """
     where = state.phi.device if device is None else inputs.resolve_device(device)
     size, rank = state.phi.shape[-2:]
     entry = inputs.resolve_dtype(dtype or state.phi.dtype).itemsize
     each = math.prod(blocks) * rank * (size + rank) * entry
-    steps = each * (_HELD * members + working * (1 if where.type == "cpu" else members))
+    steps = each * (_HELD * members + working)
     series = members * saves * (_SERIES + each * keep_states)
     remedy = "Run fewer members at once, as `torchpt run` does, or use" if members > 1 else "Use"
     remedy += " a smaller grid or rank, or complex64."

@@ -26,7 +26,11 @@ def aligned(system: BoundHamiltonian, times: Tensor, history: History) -> BoundH
     for kick in system.kicks:
         nearest = times[(times - kick.time).abs().argmin()].item()
         near = abs(nearest - kick.time) <= min(slack, _ROUNDING * abs(nearest) + 1e-6 * slack)
-        kicks.append(replace(kick, time=nearest) if near else kick)
+        kicks.append(
+            replace(kick, time=nearest, moved_from=kick.time)
+            if near and nearest != kick.time
+            else kick
+        )
     system, start = replace(system, kicks=tuple(kicks)), times[0].item()
     if history.kicked_at is None or all(kick.time != start for kick in kicks):
         return system
@@ -39,13 +43,18 @@ def aligned(system: BoundHamiltonian, times: Tensor, history: History) -> BoundH
     return system.with_kicks_done(start) if done.all() else system
 
 
-def history_at(system: BoundHamiltonian, times: Tensor, before: History) -> History:
+def history_at(
+    system: BoundHamiltonian, times: Tensor, before: History, batch: tuple[int, ...]
+) -> History:
     """The history of the states saved at `times`, which is one time or their time axis."""
+    blocks, size = [1] * len(system.space.blocks), before.kick_size
+    if size is not None:
+        size = size.expand((*batch, *system.space.blocks)).reshape((*batch, -1))[..., 0]
+        size = size.reshape((*batch, *[1] * times.ndim, *blocks))
     if not system.kicks and before.kicked_at is None:
-        return History()
+        return History(kick_size=size)
     kicks = times.new_tensor([kick.time for kick in system.kicks])
     if before.kicked_at is not None:
         kicks = torch.cat([kicks, before.kicked_at.flatten()])
     kicked = torch.isin(times, kicks) | torch.isin(times, kicks.nextafter(kicks + 1))
-    blocks = [1] * len(system.space.blocks)
-    return History(times.where(kicked, torch.nan).reshape((*times.shape, *blocks)))
+    return History(times.where(kicked, torch.nan).reshape((*times.shape, *blocks)), size)

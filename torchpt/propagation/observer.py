@@ -44,6 +44,16 @@ class Observer(Batched):
         probes = {key: _probe(key, item, binding, initial) for key, item in named.items()}
         return cls(probes, initial, None if given is initial else given)
 
+    @property
+    def functions(self) -> list[str]:
+        """The names of the user's functions, which are called for one time and all members."""
+        return [name for name, probe in self.probes.items() if isinstance(probe, MemberFunction)]
+
+    @property
+    def built_in(self) -> list[str]:
+        """The names of the others, which are measured at many times at once."""
+        return [name for name in self.probes if name not in self.functions]
+
     def __call__(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> dict[str, Tensor]:
         """Every observable as `(B, ...)`."""
         moment = Moment(system, t, system.density(state), self.levels or self.initial)

@@ -4,7 +4,9 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,20 +14,25 @@ from torchpt.core import inputs
 from torchpt.core.batch import describe_member, tensors
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.inputs import Device, Values
+from torchpt.core.limits import least_tolerance
 from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import InitialProblem, Method
-from torchpt.propagation import footprint, kicks
+from torchpt.methods.stepper import state_bytes
+from torchpt.propagation import footprint, kicks, weak_kicks
+from torchpt.propagation.adaptive import AdaptiveSteps
 from torchpt.propagation.callbacks import Callback, ProgressBar
+from torchpt.propagation.control import Controller, FixedSteps
 from torchpt.propagation.gradient import execute_with_gradient
 from torchpt.propagation.labelled import AxisNames
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.result import Result
-from torchpt.propagation.run import Run
+from torchpt.propagation.run import Run, most_saves
 from torchpt.propagation.setup import RunSetup
+from torchpt.propagation.stats import MemberStats
 
 
 def propagate(
@@ -69,15 +76,14 @@ def propagate(
     times = _check_times(times)
     batch = hamiltonian._batch_with(state)
     sizes = math.prod(batch), hamiltonian.blocks, len(times), keep_states
-    reserved = footprint.reserve(state, *sizes, device, dtype)
+    footprint.reserve(state, *sizes, device, dtype)  # for the leanest method, before any work
     state = state.to(device, dtype)
     inputs.as_finite("The state", state.phi.sum() + state.sigma.sum())
     labels = _labels(
         hamiltonian._swept() | state._swept() if parameters is None else parameters, batch
     )
     given = Factors.of(state, batch, hamiltonian.blocks)
-    samples = [*times[:: math.ceil(len(times) / 8)].tolist(), times[-1].item()]
-    layout = batch, state.phi.dtype, state.phi.device, samples
+    layout = batch, state.phi.dtype, state.phi.device, _few(times)
 
     def bind(other: Hamiltonian) -> BoundHamiltonian:
         if inputs.broadcast({"the run": batch, "the gauge": other.batch_shape}) != batch:
@@ -85,28 +91,78 @@ def propagate(
         return other._bind(*layout)
 
     system = kicks.aligned(bind(hamiltonian), times, state._history)
+    span, binding = (times[0].item(), times[-1].item()), Binding(*layout, space=system.space)
+    problem = InitialProblem(system.since(span[0]), span, len(times), given, bind)
+    history, tolerances, chosen = state._history, None, isinstance(method, Auto)
     if isinstance(method, Auto):
-        method = method._choose(system, state.phi.dtype)
+        if method.tolerance is None:
+            history, precision = (
+                weak_kicks.with_kicks(history, system, span, given, batch),
+                state.phi.dtype,
+            )
+            default = method._tolerance(precision)
+            tolerances = weak_kicks.tolerances(
+                history, default, precision, batch, hamiltonian.blocks, labels
+            )
+        method = method._choose(problem)
+    if method.tolerance is not None:
+        _check_tolerance(method.tolerance, state.phi.dtype)
     initial = method._embed(given)
-    observer = Observer.of(observables, Binding(*layout, space=system.space), initial, given)
-    start = times[:1].to(state.phi.device)
-    stepper = method._stepper(InitialProblem(system.since(times[0].item()), start, initial, bind))
-    setup = RunSetup(stepper, observer)
-    with torch.no_grad():
-        run = Run(
-            setup, method, times, batch, labels, keep_states, on_failure == "raise", state._history
-        )
+    observer = Observer.of(observables, binding, initial, given)
+    prepare = partial(_prepare, method, problem, observer, times.numpy(), tolerances)
+    stats = MemberStats(len(given.phi), given.phi.device)
+    strict = on_failure == "raise"
+    run = Run(prepare, method, chosen, times, batch, labels, stats, keep_states, strict, history)
+    working = run.setup.stepper.workspace(initial, 1) / state_bytes(given)
+    reserved = footprint.reserve(state, *sizes, None, None, working)
     callbacks += [ProgressBar()] if progress else []
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(setup)):
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(run.setup)):
         with reserved:
             result = execute_with_gradient(run, callbacks)
         if system.varying:
             _warn_if_unguided(result)
     else:
         with reserved, torch.no_grad():
-            result = run._execute(callbacks)
+            result = run.execute(callbacks)
     _warn_if_inaccurate(result)
     return replace(result, _names=AxisNames.of(system.space, observer.probes))
+
+
+def _prepare(
+    method: Method,
+    problem: InitialProblem,
+    observer: Observer,
+    saves: np.ndarray,
+    tolerances: np.ndarray | None,
+    initial: Factors | None,
+    stats: MemberStats,
+    section: Mapping[str, Tensor],
+) -> tuple[RunSetup, Controller]:
+    """The set-up and the controller. A checkpoint gives its own `initial` factors and `section`."""
+    activity = None if method.tolerance is None else problem.activity
+    observer = observer if initial is None else replace(observer, initial=initial)
+    state = observer.initial
+    stepper = method._stepper(problem if state is problem.state else replace(problem, state=state))
+    stepper = stepper.restored(section) if section else stepper
+    control: Controller
+    with torch.no_grad():
+        if activity is None:
+            assert method.step is not None
+            control = FixedSteps(stepper.enter(state), stats, saves, most_saves(state), method.step)
+        else:
+            each = np.array([method.tolerance]) if tolerances is None else tolerances
+            limits = most_saves(state), each, method.max_step, activity
+            control = AdaptiveSteps(stepper, state, stats, saves, *limits)
+    return RunSetup(stepper, observer), control
+
+
+def _check_tolerance(tolerance: float, dtype: torch.dtype) -> None:
+    least = least_tolerance(dtype)
+    if not least <= tolerance < 1:
+        raise ValueError(
+            f"tolerance is {tolerance:g}, and {dtype} allows {least:g} up to 1. "
+            "Choose one in that range."
+        )
 
 
 def _check_options(
@@ -139,6 +195,11 @@ def _check_times(values: Values) -> Tensor:
             "Sort them and remove repeats."
         )
     return times
+
+
+def _few(times: Tensor) -> list[float]:
+    """Up to nine of `times`, with the first and the last, at which to try the user's functions."""
+    return sorted({*times[:: math.ceil(len(times) / 8)].tolist(), times[-1].item()})
 
 
 def _labels(parameters: Mapping[str, Values], batch: tuple[int, ...]) -> dict[str, Tensor]:

@@ -1,19 +1,61 @@
-"""The time series that a run fills in."""
+"""The time series that a run fills in, and the states that wait to be shown to its callbacks."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.core import memory
-from torchpt.core.batch import map_tensors, per_member
+from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
-from torchpt.propagation.result import Frame
+from torchpt.methods.block import on
+from torchpt.methods.stepper import Outputs
+
+
+class Place:
+    """Where values `(Q, B, ...)` of `members` go: the first `passed`, from save time `first` on.
+
+    `members` is `None` for the whole batch. `first` and `passed` are `(B or 1,)`.
+    """
+
+    def __init__(
+        self,
+        members: np.ndarray | None,
+        first: np.ndarray,
+        passed: np.ndarray,
+        device: torch.device,
+    ) -> None:
+        self.members, self.first, self.passed = members, first, passed
+        self.target: tuple[Any, Any]
+        if len(first) == len(passed) == 1:
+            rows = slice(None) if members is None else on(device, members)
+            self.target, self.source = (rows, slice(first[0], first[0] + passed[0])), None
+        else:
+            first, passed = np.broadcast_arrays(first, passed)
+            member, column = np.nonzero(np.arange(passed.max()) < passed[:, None])
+            rows = member if members is None else members[member]
+            self.target = on(device, rows), on(device, first[member] + column)
+            self.source = on(device, column), on(device, member)
+
+    def write(self, series: Tensor, values: Tensor) -> None:
+        """`values` may have one entry for all times."""
+        if self.source is None:
+            series[self.target] = values[: self.passed[0]].transpose(0, 1)
+        else:
+            series[self.target] = values[self.source if len(values) > 1 else (0, self.source[1])]
 
 
 class Records:
-    """`series` holds tensors `(B, time, ...)`, by group and name. What is not written is NaN."""
+    """`series` holds tensors `(B, time, ...)`, by group and name. What is not written is NaN.
+
+    Attributes:
+        filled: How many save times each member has written, `(B,)` on the host.
+        latest: "phi" and "sigma" of each member at the last save time, or else at the first.
+        pending: States at the save times that some member has yet to reach.
+    """
 
     def __init__(
         self, batch: tuple[int, ...], blocks: tuple[int, ...], length: int, keep_states: bool
@@ -21,76 +63,72 @@ class Records:
         self.batch, self.blocks, self.length, self.keep_states = batch, blocks, length, keep_states
         groups = ("observables", "invariants", "estimate", "states")
         self.series: dict[str, dict[str, Tensor]] = {group: {} for group in groups}
+        self.filled = np.zeros(math.prod(batch), int)
         self.latest: dict[str, Tensor] = {}
+        self.pending: list[dict[str, Tensor]] = []
 
-    def write(
-        self,
-        index: int,
-        members: Tensor | None,
-        observables: dict[str, Tensor],
-        invariants: dict[str, Tensor],
-        estimate: dict[str, Tensor],
-        state: Factors,
-    ) -> None:
-        """Store what `members` gave at save time `index`."""
-        states = dict(vars(state))
-        groups = observables, invariants, estimate, states if self.keep_states else {}
-        for series, values in zip(self.series.values(), groups, strict=True):
-            for name, value in values.items():
-                if name not in series:
-                    series[name] = self._blank(value, self.length, *value.shape[1:])
-                column = series[name].select(1, index)
-                if members is None:
-                    column.copy_(value)
-                else:
-                    column[members] = value
-        self.latest = states
-        if members is not None:
-            self.latest = {name: self._blank(x, *x.shape[1:]) for name, x in states.items()}
-            for name, value in states.items():
-                self.latest[name][members] = value
+    def write(self, place: Place, group: str, values: Mapping[str, Tensor]) -> None:
+        series = self.series[group]
+        for name, value in values.items():
+            if name not in series:
+                series[name] = self._blank(value, self.length, *value.shape[2:])
+            place.write(series[name], value)
 
-    def frame(self, index: int, time: float, stats: dict[str, Tensor], ok: Tensor) -> Frame:
-        now = map_tensors(lambda x: self.unflatten(x[:, index]), self.series)
-        state = Factors(**self.latest).state(self.batch, self.blocks)
-        return Frame(
-            index,
-            time,
-            state,
-            now["observables"],
-            now["invariants"],
-            now["estimate"].get("error"),
-            map_tensors(self.unflatten, stats),
-            self.unflatten(ok),
-        )
+    def write_states(self, place: Place, states: Outputs, shown: bool) -> None:
+        """Keep what is needed of `states`, and count their save times as filled.
 
-    def results(self, ok: Tensor) -> dict[str, Any]:
-        """The fields of `Result` that come from here."""
-        whole = map_tensors(self.unflatten, self.series)
-        final = map_tensors(lambda x: x.masked_fill(per_member(~ok, x), torch.nan), self.latest)
-        states = None
+        `shown` says whether `state_at` will be asked for them.
+        """
+        values, rows = vars(states), slice(None) if place.members is None else place.members
+        self.filled[rows] = place.first + place.passed
         if self.keep_states:
-            states = Factors(**self.series["states"]).state((*self.batch, self.length), self.blocks)
+            self.write(place, "states", values)
+        elif shown:
+            members = np.arange(len(self.filled))[rows]
+            where = {"members": members, "first": place.first, "passed": place.passed}
+            self.pending.append(values | {k: torch.from_numpy(x.copy()) for k, x in where.items()})
+        if not self.latest:
+            self.latest = {name: self._blank(x, *x.shape[2:]) for name, x in values.items()}
+        for index in {0, self.length - 1}:
+            _copy_save(self.latest, values, place.members, place.first, place.passed, index)
+
+    def state_at(self, index: int) -> Factors:
+        """The states at a save time that every healthy member has passed. Ask in order."""
+        if self.keep_states:
+            return Factors(**{name: x[:, index] for name, x in self.series["states"].items()})
+        state = {name: torch.full_like(x, torch.nan) for name, x in self.latest.items()}
+        for piece in self.pending:
+            members, first, passed = (piece[x].numpy() for x in ("members", "first", "passed"))
+            whole = len(members) == len(self.filled)
+            _copy_save(state, piece, None if whole else members, first, passed, index)
+        return Factors(**state)
+
+    def release(self, saved: int) -> None:
+        """Forget the pending states of the first `saved` save times."""
+        self.pending = [x for x in self.pending if (x["first"] + x["passed"]).max() > saved]
+
+    def section(self, saved: int) -> dict[str, Any]:
+        """What a checkpoint holds. The first `saved` entries of each series stand apart."""
+        reached = max(saved, self.filled.max())
         return {
-            "observables": whole["observables"],
-            "invariants": whole["invariants"],
-            "error_estimate": whole["estimate"].get("error"),
-            "final": Factors(**final).state(self.batch, self.blocks),
-            "states": states,
+            "series": map_tensors(lambda x: x[:, :saved].clone(), self.series),
+            "ahead": map_tensors(lambda x: x[:, saved:reached].clone(), self.series),
+            "filled": torch.from_numpy(self.filled),
+            "latest": self.latest,
+            "pending": tuple(self.pending),
         }
 
-    def snapshot(self, saved: int) -> dict[str, Any]:
-        """Copies of the first `saved` entries of each series, and the last saved state."""
-        series = map_tensors(lambda x: x[:, :saved].clone(), self.series)
-        return {"series": series, "latest": self.latest}
-
-    def restore(self, snapshot: dict[str, Any]) -> None:
-        def padded(past: Tensor) -> Tensor:
-            series = self._blank(past, self.length, *past.shape[2:])
-            series[:, : past.shape[1]] = past
+    def restore(self, section: Mapping[str, Any], device: torch.device) -> None:
+        def padded(past: Tensor, ahead: Tensor) -> Tensor:
+            known = torch.cat([past, ahead], 1).to(device)
+            series = self._blank(known, self.length, *known.shape[2:])
+            series[:, : known.shape[1]] = known
             return series
 
-        self.series, self.latest = map_tensors(padded, snapshot["series"]), snapshot["latest"]
+        self.series = map_tensors(padded, section["series"], section["ahead"])
+        self.filled = section["filled"].numpy().copy()
+        self.latest = {name: x.to(device).clone() for name, x in section["latest"].items()}
+        self.pending = [x | {k: x[k].to(device) for k in self.latest} for x in section["pending"]]
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         return tensor.reshape((*self.batch, *tensor.shape[1:]))
@@ -100,3 +138,28 @@ class Records:
         remedy = "Use fewer save times or members, or smaller observables."
         memory.require(need, like.device, f"A series of shape {(*self.batch, *shape)}", remedy)
         return like.new_full((math.prod(self.batch), *shape), torch.nan)
+
+
+def _copy_save(
+    state: Mapping[str, Tensor],
+    values: Mapping[str, Tensor],
+    members: np.ndarray | None,
+    first: np.ndarray,
+    passed: np.ndarray,
+    index: int,
+) -> None:
+    """Copy into `state` `(B, ...)` the entries of `values` `(Q or 1, ...)` at save time `index`."""
+    columns = index - first
+    present = (columns >= 0) & (columns < passed)
+    if not present.any():
+        return
+    for name, whole in state.items():
+        value = values[name]
+        if len(present) == 1:
+            rows = slice(None) if members is None else on(whole.device, members)
+            whole[rows] = value[min(columns[0], len(value) - 1)]
+        else:
+            own = np.flatnonzero(present)
+            places = np.minimum(np.broadcast_to(columns, present.shape)[own], len(value) - 1)
+            rows = on(whole.device, own if members is None else members[own])
+            whole[rows] = value[on(whole.device, places), on(whole.device, own)]

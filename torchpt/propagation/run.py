@@ -1,29 +1,31 @@
 """The one time loop."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.analysis.invariants import STRUCTURE, TRACES, of_occupations, of_orbitals
-from torchpt.core.batch import describe_member, map_tensors, take
+from torchpt.analysis.invariants import STRUCTURE, TRACES
+from torchpt.core.batch import describe_member, map_tensors, per_member, take
 from torchpt.core.errors import ConvergenceError
-from torchpt.core.state import Factors, History
-from torchpt.methods.method import Method, StepState
+from torchpt.core.state import Factors, History, State
+from torchpt.methods.block import on
+from torchpt.methods.method import Method
+from torchpt.methods.stepper import Outputs, state_bytes
 from torchpt.propagation import kicks
-from torchpt.propagation.adaptive import AdaptiveSteps
 from torchpt.propagation.callbacks import Callback
-from torchpt.propagation.control import Controller, FixedSteps
-from torchpt.propagation.records import Records
+from torchpt.propagation.control import Controller, Leg
+from torchpt.propagation.recorder import Recorder
+from torchpt.propagation.records import Place, Records
 from torchpt.propagation.result import Frame, Result
 from torchpt.propagation.setup import RunSetup
-from torchpt.propagation.stats import MemberStats, Status
+from torchpt.propagation.stats import MemberStats
 from torchpt.propagation.tape import Tape
 
-_LOST_ORTHONORMALITY = 0.1
+Prepare = Callable[[Factors | None, MemberStats, Mapping[str, Tensor]], tuple[RunSetup, Controller]]
+"""Makes the set-up and the controller, for other initial factors and a stepper's stored section."""
 
 
 class Run:
@@ -35,203 +37,193 @@ class Run:
         parameters: The swept parameters, each broadcastable to the batch.
         method: The method that is running.
         conserved: The invariants that should hold. An absorber takes the traces off this list.
-        time: The time that every healthy member has reached.
+        time: The time that every healthy member has reached, as far as callbacks have been told.
         saved: How many save times have been passed.
     """
 
     def __init__(
         self,
-        setup: RunSetup,
+        prepare: Prepare,
         method: Method,
+        chosen: bool,
         times: Tensor,
         batch_shape: tuple[int, ...],
         parameters: dict[str, Tensor],
+        stats: MemberStats,
         keep_states: bool,
         strict: bool,
         history: History,
     ) -> None:
-        system, phi = setup.stepper.system, setup.observer.initial.phi
+        self.prepare, self.method, self.chosen, self.stats = prepare, method, chosen, stats
         self.times, self.batch_shape, self.parameters = times, batch_shape, parameters
-        self.method, self._history = method, history
+        self.setup, self.control = prepare(None, stats, {})
+        system, self._saves = self.setup.stepper.system, times.numpy()
         self.conserved = STRUCTURE + (TRACES if system.hermitian else ())
-        self.saved = 0
-        self._saves: list[float] = times.tolist()
-        self.time = first = self._saves[0]
-        last = self._saves[-1]
-        inner = (kick.time for kick in system.kicks if first < kick.time < last)
-        self._stops = sorted({*self._saves, *inner})
-        self._reached = 0
-        self.setup, self._strict = setup, strict
-        self.stats = MemberStats(len(phi), phi.device)
+        self.time, self.saved = float(self._saves[0]), 0
         self.records = Records(batch_shape, system.space.blocks, len(times), keep_states)
-        self._sigma: Tensor | None = None
-        self._of_sigma: dict[str, Tensor] = {}
-        self._tape: Tape | None = None
-        self._control: Controller
-        if method.tolerance is None:
-            assert method.step is not None
-            self._control = FixedSteps(setup.start(), self.stats, method.step)
-        else:
-            limits = method.tolerance, method.max_step, (first, last), system.activity(first, last)
-            self._control = AdaptiveSteps(setup.start(), self.stats, *limits)
+        self.tape: Tape | None = None
+        self._strict, self._history = strict, history
+        self._kicks = sorted(
+            {x.time for x in system.kicks if self.time < x.time <= self._saves[-1]}
+        )
 
-    def _execute(self, callbacks: Sequence[Callback]) -> Result:
+    def execute(self, callbacks: Sequence[Callback]) -> Result:
         outcome: list[Result | None] = [None]
         with contextlib.ExitStack() as stack:
             for callback in callbacks:
                 callback.on_start(self)
                 stack.callback(lambda c=callback: c.on_end(self, outcome[0]))  # type: ignore[misc]
-            if self._reached == 0:
-                self._arrive(callbacks)
-            while self._reached < len(self._stops) and not self._all_failed:
-                self._cross_leg(callbacks)
+            recorder = Recorder(self.records, self.stats, self._saves, self.setup.frame_bytes())
+            recorder.shown = bool(self.setup.observer.functions) or any(
+                callback._reads_states for callback in callbacks
+            )
+            if not self.records.filled.any():
+                self._arrive(recorder, self.time)
+            self._show(callbacks, recorder.shown, stepped=False)
+            while self.stats.healthy.any() and self.control.time < self._saves[-1]:
+                self._cross_leg(recorder, callbacks)
             result = outcome[0] = self._result()
         return result
 
-    @property
-    def _all_failed(self) -> bool:
-        return self.stats.alive is not None and len(self.stats.alive) == 0
+    def _cross_leg(self, recorder: Recorder, callbacks: Sequence[Callback]) -> None:
+        """Go on to the next kick, or to the end."""
+        control, now = self.control, self.control.time
+        start = max((time for time in self._kicks if time <= now), default=self._saves[0].item())
+        kick = min((time for time in self._kicks if time > now), default=None)
+        setup, stop = self.setup.since(start), self._saves[-1].item() if kick is None else kick
+        saves = len(self._saves) if kick is None else int(self._saves.searchsorted(kick))
+        leg = Leg(start, stop, setup.stepper, saves)
+        while self.stats.healthy.any() and control.time < stop:
+            for stride, outputs, errors in control.advance(leg):
+                if stride.passed.any():
+                    recorder.record(
+                        setup, stride.members, stride.first, stride.passed, outputs, errors
+                    )
+                if self.tape is not None:
+                    self.tape.stepped(start, stride)
+            if self.tape is not None:
+                self.tape.mark(control.points["point"])
+            if kick is not None and control.time >= kick and self.stats.healthy.any():
+                self._arrive(recorder, kick)
+            self._show(callbacks, recorder.shown, stepped=True)
 
-    def _cross_leg(self, callbacks: Sequence[Callback]) -> None:
-        control, (start, stop) = self._control, self._stops[self._reached - 1 : self._reached + 1]
-        control.begin(self.setup.stepper_from(start), start, stop)
-        done = False
-        while not (done or self._all_failed):
-            stride, done = control.advance()
-            self.time = control.time
-            self._raise_if_failed()
-            if self._tape is not None:
-                self._tape.stepped(start, stride, control.point)
-            if done:
-                self._arrive(callbacks)
+    def _arrive(self, recorder: Recorder, time: float) -> None:
+        """Apply the kicks at `time`, where all members are, and record it if it is a save time."""
+        control, setup = self.control, self.setup.since(time)
+        control.points = {name: setup.kicked(x, time) for name, x in control.points.items()}
+        index = int(self._saves.searchsorted(time))
+        saving = self._saves[index] == time
+        if saving:
+            alive = np.flatnonzero(self.stats.healthy)
+            for part in control.pieces(setup.stepper, len(alive), 1, 1):
+                members, rows = control.index(alive[part])
+                state, errors = take((control.points["point"].state, control.errors()), rows)
+                outputs = Outputs.of(map_tensors(torch.clone, state) if recorder.shown else state)
+                errors = None if errors is None else errors[None]
+                recorder.record(setup, members, np.array([index]), np.array([1]), outputs, errors)
+        if self.tape is not None:
+            self.tape.arrived(time, index if saving else None)
+
+    def _show(self, callbacks: Sequence[Callback], states: bool, stepped: bool) -> None:
+        """Pass on the save times that every healthy member has reached, each with an `on_step`."""
+        healthy, filled = self.stats.healthy, self.records.filled
+        failing = self._strict and not healthy.all()
+        ready = (
+            filled.min() if failing else filled[healthy].min() if healthy.any() else filled.max()
+        )
+        if not (callbacks or states):
+            self.saved = int(ready)
+        while self.saved < ready:
+            frame = self._frame(self.saved, states)
+            self.time, self.saved = frame.time, self.saved + 1
+            self.records.release(self.saved)
+            self.stats.recent_residual.zero_()
+            for callback in callbacks:
+                callback.on_save(self, frame)
+            for callback in callbacks if frame.index else ():
+                callback.on_step(self)
+            stepped = False
+        if failing:
+            self._raise_failure()
+        if stepped or self.time < self.control.time:
+            self.time = self.control.time
             for callback in callbacks:
                 callback.on_step(self)
 
-    def _arrive(self, callbacks: Sequence[Callback]) -> None:
-        """Do what is due at the next stop: kicks, then a save."""
-        control, setup = self._control, self.setup
-        self.time = self._stops[self._reached]
-        for name, point in control.points().items():
-            setattr(control, name, setup.kicked(point, self.time))
-        saving = self.time == self._saves[self.saved]
-        if saving:
-            self._save()
-        if self._tape is not None:
-            self._tape.arrived(self.time, saving, self.stats.alive)
-        self._reached += 1
-        if saving:
-            self.saved += 1
-            frame = self._frame() if callbacks else None
-            self.stats.recent_residual.zero_()
-            for callback in callbacks:
-                assert frame is not None
-                callback.on_save(self, frame)
-
-    def _save(self) -> None:
-        ledger, setup, control = self.stats, self.setup, self._control
-        state = setup.state(control.point)
-        if self._sigma is None or not torch.equal(self._sigma, state.sigma):
-            self._sigma = state.sigma  # in the Schroedinger gauge it never changes
-            self._of_sigma = of_occupations(state.sigma, setup.stepper.system.space.weight)
-        kept = of_orbitals(state.phi) | self._of_sigma
-        self._inspect(kept)
-        alive = ledger.alive
-        observed = {}
-        if not self._all_failed:
-            observed = take(setup, alive).observe(take(state, alive), self.time)
-        estimate = {}
-        if control.error is not None:
-            # Rounding grows with the number of steps, so a longer-stepped companion misses it.
-            most = ledger.stats["evaluations"] * torch.finfo(state.phi.dtype).eps
-            rounding = (kept["orthogonality"] / state.phi.shape[1:3].numel() ** 0.5).minimum(most)
-            estimate["error"] = control.error.maximum(rounding)
-        self.records.write(self.saved, alive, observed, *take((kept, estimate, state), alive))
-
-    def _frame(self) -> Frame:
-        ledger = self.stats
-        stats = map_tensors(torch.clone, ledger.stats | {"residual": ledger.recent_residual})
-        frame = self.records.frame(self.saved - 1, self.time, stats, ledger.status == Status.OK)
-        frame.state._history = kicks.history_at(
-            self.setup.stepper.system, self.times[frame.index], self._history
+    def _frame(self, index: int, states: bool) -> Frame:
+        """The run at save time number `index`. The user's own observables are measured here."""
+        records, device, time = self.records, self.stats.status.device, self._saves[index].item()
+        ok, functions = records.filled > index, self.setup.observer.functions
+        unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
+        factors = records.state_at(index) if states else Factors(**unread)
+        if functions:
+            members, rows = self.control.index(np.flatnonzero(ok))
+            setup, own = take((self.setup, factors), rows)
+            values = setup.observe(Outputs.of(own), on(device, np.array([[time]])), functions)
+            records.write(
+                Place(members, np.array([index]), np.array([1]), device), "observables", values
+            )
+        now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
+        stats = self.stats.stats | {"residual": self.stats.recent_residual}
+        return Frame(
+            index,
+            time,
+            self._public(factors, self.times[index]),
+            now["observables"],
+            now["invariants"],
+            now["estimate"].get("error"),
+            map_tensors(lambda x: records.unflatten(x.clone()), stats),
+            records.unflatten(on(device, ok)),
         )
-        return frame
 
-    def _inspect(self, kept: dict[str, Tensor]) -> None:
-        """Fail the members whose state has gone bad."""
-        ledger, defect, charge = self.stats, kept["orthogonality"], kept["trace"]
-        first = self.records.series["invariants"]
-        if first:
-            defect, charge = (
-                defect - first["orthogonality"][:, 0],
-                charge / first["trace"][:, 0] - 1,
-            )
-            broken = ~(defect + kept["trace2"]).isfinite()
-            bad = broken | (defect.fmax(charge) > _LOST_ORTHONORMALITY)
-            if bad.any():
-                ledger.fail(None, broken, Status.NOT_FINITE, time=self.time)
-                ledger.fail(None, bad, Status.UNSTABLE, time=self.time)
-        ledger.settle()
-        self._raise_if_failed()
+    def _series(self) -> dict[str, dict[str, Tensor]]:
+        """The series but for the states, with the observables in the order that they were given."""
+        series, names = self.records.series, self.setup.observer.probes
+        observables = {x: series["observables"][x] for x in names if x in series["observables"]}
+        return series | {"observables": observables, "states": {}}
 
-    def _raise_if_failed(self) -> None:
-        if self._strict and self.stats.alive is not None:
-            failed = self.stats.status.nonzero()[:, 0].tolist()
-            others = f" {len(failed) - 1} more failed." if len(failed) > 1 else ""
-            advice = (
-                ' Pass on_failure="continue" to let the rest finish.' if self.batch_shape else ""
-            )
-            name = describe_member(failed[0], self.batch_shape, self.parameters)
-            raise ConvergenceError(self.stats.cause(failed[0]) + others + advice, failed[0], name)
+    def _public(self, factors: Factors, times: Tensor) -> State:
+        state = factors.state((*self.batch_shape, *times.shape), self.records.blocks)
+        system, batch = self.setup.stepper.system, self.batch_shape
+        state._history = kicks.history_at(system, times, self._history, batch)
+        return state
 
-    def _explain(self, member: int) -> str:
-        name = describe_member(member, self.batch_shape, self.parameters)
-        return f"{name}: {self.stats.cause(member)}"
+    def _raise_failure(self) -> None:
+        failed = np.flatnonzero(~self.stats.healthy).tolist()
+        others = f" {len(failed) - 1} more failed." if len(failed) > 1 else ""
+        advice = ' Pass on_failure="continue" to let the rest finish.' if self.batch_shape else ""
+        name = describe_member(failed[0], self.batch_shape, self.parameters)
+        raise ConvergenceError(self.stats.cause(failed[0]) + others + advice, failed[0], name)
 
     def _result(self) -> Result:
-        ledger, batch = self.stats, self.batch_shape
-        failed = [] if ledger.alive is None else ledger.status.nonzero()[:, 0].tolist()
-        failures = {tuple(map(int, np.unravel_index(m, batch))): self._explain(m) for m in failed}
-        result = Result(
+        stats, batch, records = self.stats, self.batch_shape, self.records
+        failures = {
+            tuple(map(int, np.unravel_index(member, batch))): (
+                f"{describe_member(member, batch, self.parameters)}: {stats.cause(member)}"
+            )
+            for member in np.flatnonzero(~stats.healthy).tolist()
+        }
+        whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
+        failed = stats.status != 0
+        final = {
+            k: x.masked_fill(per_member(failed, x), torch.nan) for k, x in records.latest.items()
+        }
+        return Result(
             times=self.times,
-            **self.records.results(ledger.status == Status.OK),
-            status=ledger.status.reshape(batch),
+            observables=whole["observables"],
+            invariants=whole["invariants"],
+            final=self._public(Factors(**final), self.times[-1]),
+            states=self._public(Factors(**states), self.times) if states else None,
+            error_estimate=whole["estimate"].get("error"),
+            status=stats.status.reshape(batch),
             failures=failures,
-            stats={name: value.reshape(batch) for name, value in ledger.stats.items()},
+            stats={name: value.reshape(batch) for name, value in stats.stats.items()},
             method=self.method,
             parameters=self.parameters,
         )
-        system = self.setup.stepper.system
-        result.final._history = kicks.history_at(system, self.times[-1], self._history)
-        if result.states is not None:
-            result.states._history = kicks.history_at(system, self.times, self._history)
-        return result
 
-    def _snapshot(self) -> dict[str, Any]:
-        """All that changes during the run, as plain dicts of tensors and numbers.
 
-        It is consistent in `on_step` and `on_end`, and shares memory with the run.
-        """
-        ledger = {name: value for name, value in vars(self.stats).items() if name != "alive"}
-        points = {
-            name: {"phi": point.state.phi, "sigma": point.state.sigma, "carry": point.carry}
-            for name, point in self._control.points().items()
-        }
-        position = {"time": self.time, "saved": self.saved, "reached": self._reached}
-        return position | {
-            "points": points,
-            "control": self._control.memory(),
-            "ledger": ledger,
-            "records": self.records.snapshot(self.saved),
-        }
-
-    def _restore(self, snapshot: dict[str, Any]) -> None:
-        """Continue, from `on_start`, the same problem, whose save times may now go further."""
-        snapshot = map_tensors(lambda x: x.to(self.stats.status.device), snapshot)
-        self.time, self.saved, self._reached = (snapshot[k] for k in ("time", "saved", "reached"))
-        for name, point in snapshot["points"].items():
-            state = Factors(point["phi"], point["sigma"])
-            setattr(self._control, name, StepState(state, tuple(point["carry"])))
-        vars(self._control).update(snapshot["control"])
-        vars(self.stats).update(snapshot["ledger"])
-        self.stats.settle()
-        self.records.restore(snapshot["records"])
+def most_saves(state: Factors) -> int:
+    """The most save times in a block: 1 MB of one member's states, or 8 that are not huge."""
+    size = state_bytes(state)
+    return max((1 << 20) // size, min(8, (64 << 20) // size), 2)

@@ -1,20 +1,23 @@
-"""What stays the same throughout a run, and the things done at its stops."""
+"""The stepper and the observer of a run: the kicks, and the measurements at save times."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import Batched
+from torchpt.analysis.invariants import of_occupations, of_orbitals
+from torchpt.core.batch import Batched, tensors, tile
+from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
-from torchpt.methods.method import Stepper, StepState
+from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
 from torchpt.propagation.observer import Observer
 from torchpt.solvers.dense import qr
 
 
 @dataclass(frozen=True)
 class RunSetup(Batched):
-    """A stepper and an observer. Every tensor that a run depends on is found in here."""
+    """What a run holds fixed. Every tensor that its results depend on is found in here."""
 
     stepper: Stepper
     observer: Observer
@@ -22,33 +25,67 @@ class RunSetup(Batched):
     def start(self) -> StepState:
         return self.stepper.enter(self.observer.initial)
 
-    def stepper_from(self, time: float) -> Stepper:
-        """The stepper for the leg that starts at `time`."""
+    def since(self, time: float) -> "RunSetup":
+        """This set-up once the kicks up to `time` have stepped the vector potential."""
         system = self.stepper.system.since(time)
-        return (
-            self.stepper if system is self.stepper.system else replace(self.stepper, system=system)
-        )
+        if system is self.stepper.system:
+            return self
+        return replace(self, stepper=replace(self.stepper, system=system))
 
     def kicked(self, point: StepState, time: float) -> StepState:
         """`point` after the kicks at `time`."""
         for kick in self.stepper.system.kicks:
             if kick.time == time:
-                state = self.stepper.leave(point)
+                state = self.stepper.leave(point.state)
                 point = self.stepper.enter(Factors(kick(state.phi), state.sigma))
         return point
 
-    def state(self, point: StepState) -> Factors:
-        """The state as users see it. What an absorber took from the orbitals goes into sigma."""
-        state = self.stepper.leave(point)
-        if self.stepper.system.hermitian or self.stepper.keeps_orthonormal:
-            return state
-        basis, triangle = qr(state.phi.mT)
+    def states(self, outputs: Outputs) -> Outputs:
+        """`outputs` as users see them. What an absorber took from the orbitals goes into sigma."""
+        stepper = self.stepper
+        _, members, blocks, rank, size = outputs.phi.shape
+        phi = outputs.phi
+        if type(stepper).leave is not Stepper.leave:  # all times are further orbitals to it
+            rows = phi.permute(1, 2, 0, 3, 4).reshape(members, blocks, -1, size)
+            rows = stepper.leave(Factors(rows, outputs.sigma[0])).phi
+            phi = rows.unflatten(2, (-1, rank)).permute(2, 0, 1, 3, 4)
+        if stepper.system.hermitian or stepper.keeps_orthonormal:
+            return Outputs(phi, outputs.sigma)
+        if rank == 1:
+            length = torch.linalg.vector_norm(torch.view_as_real(phi), dim=(-2, -1))[..., None]
+            return Outputs(phi * length.clamp(min=1e-30).reciprocal(), outputs.sigma * length**2)
+        basis, triangle = qr(phi.mT)
         signs = torch.where(triangle.diagonal(dim1=-2, dim2=-1).real < 0, -1, 1)
         triangle = signs[..., None] * triangle
-        return Factors(signs[..., None] * basis.mT, triangle @ state.sigma @ triangle.mH)
+        return Outputs(signs[..., None] * basis.mT, triangle @ outputs.sigma @ triangle.mH)
 
-    def observe(self, state: Factors, time: float) -> dict[str, Tensor]:
-        if not self.observer.probes:
+    def invariants(self, states: Outputs) -> dict[str, Tensor]:
+        """Each `(Q, B)`."""
+        shape, weight = states.phi.shape[:2], self.stepper.system.space.weight
+        found = of_orbitals(states.phi.flatten(0, 1))
+        found |= of_occupations(states.sigma.flatten(0, 1), weight)
+        return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}
+
+    def observe(self, states: Outputs, times: Tensor, names: Collection[str]) -> dict[str, Tensor]:
+        """The observables `names` at `times` `(Q, B or 1)`, each `(Q, B, ...)`."""
+        if not names:
             return {}
-        system = self.stepper.system.since(time)
-        return self.observer(system, system.epsilon.new_full((1,), time), state)
+        shape = states.phi.shape[:2]
+        observer = replace(self.observer, probes={x: self.observer.probes[x] for x in names})
+        system, observer = tile((self.stepper.system, observer), len(states))
+        t = times[0] if len(states) == 1 else times.expand(shape).flatten()
+        values = observer(system, t, states.flat())
+        return {name: value.unflatten(0, shape) for name, value in values.items()}
+
+    def frame_bytes(self) -> int:
+        """The temporary memory of measuring one member at one time."""
+        initial, system = self.observer.initial, self.stepper.system
+        each = 6 * state_bytes(initial)
+        if not self.observer.built_in:
+            return each
+        _, blocks, _, size = initial.phi.shape
+        own = (x for x in tensors((system, self.observer)) if len(x) > 1)
+        each += sum(x[0].numel() * x.element_size() for x in own)
+        if size <= DENSE_SIZE and not all(x.local or x.kinetic for x in system.terms):
+            each += 3 * blocks * size**2 * initial.phi.element_size()
+        return each

@@ -1,11 +1,17 @@
 """Each member's statistics and, if it has failed, the cause."""
 
 import enum
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.methods.method import StepReport
+from torchpt.methods.block import Block, on
+from torchpt.methods.stepper import Crossing, Stepper, StepReport
+
+Members: TypeAlias = Tensor | slice | None
 
 
 class Status(enum.IntEnum):
@@ -19,7 +25,7 @@ class Status(enum.IntEnum):
 
 
 class MemberStats:
-    """Per-member counters, all `(B,)`. `alive` lists the healthy members, or is `None` for all."""
+    """Per-member counters, all `(B,)`. `healthy` is on the host, and is as of the last `settle`."""
 
     def __init__(self, members: int, device: torch.device) -> None:
         def zeros(dtype: torch.dtype) -> Tensor:
@@ -32,27 +38,46 @@ class MemberStats:
         self.failure = {"time": zeros(torch.float64), "iterations": zeros(torch.int64)}
         self.failure["residual"] = zeros(torch.float64)
         self.recent_residual = zeros(torch.float64)
-        self.alive: Tensor | None = None
+        self.healthy = np.ones(members, bool)
 
-    def count(self, name: str, members: Tensor | None, amount: Tensor | int) -> None:
+    def section(self) -> dict[str, Any]:
+        """What a checkpoint holds."""
+        return {
+            "counts": self.stats,
+            "status": self.status,
+            "failure": self.failure,
+            "recent_residual": self.recent_residual,
+        }
+
+    def restore(self, section: Mapping[str, Any]) -> None:
+        self.stats, self.status = section["counts"], section["status"]
+        self.failure, self.recent_residual = section["failure"], section["recent_residual"]
+        self.settle()
+
+    def count(self, name: str, members: Members, amount: Tensor | int) -> None:
         if members is None:
             self.stats[name].add_(amount)
         else:
             self.stats[name][members] += amount
 
-    def work(self, members: Tensor | None, stages: int, report: StepReport | None) -> None:
-        """Count the cost of a step, whether or not it is kept."""
+    def work(self, members: Members, fixed: Tensor | int, report: StepReport | None) -> None:
+        """Count the evaluations of H in steps, kept or not: a `fixed` number, or those reported."""
         if report is not None:
             self.count("iterations", members, report.iterations)
-        self.count("evaluations", members, stages if report is None else report.evaluations)
+        self.count("evaluations", members, fixed if report is None else report.evaluations)
 
-    def residual(self, members: Tensor | None, residual: Tensor) -> None:
+    def crossed(self, members: Members, stepper: Stepper, block: Block, crossing: Crossing) -> None:
+        """Count the cost of a block, with the shorter steps to its outputs."""
+        steps = stepper.stages * (block.counts + np.count_nonzero(block.lags, 1))
+        self.work(members, on(self.status.device, steps), crossing.report)
+
+    def residual(self, members: Members, residual: Tensor) -> None:
         """Note the residual of a step that is kept."""
         for largest in (self.stats["residual"], self.recent_residual):
             largest[_index(members)] = largest[_index(members)].maximum(residual)
 
     def fail(
-        self, members: Tensor | None, failed: Tensor, status: Status, **details: Tensor | float
+        self, members: Members, failed: Tensor, status: Status, **details: Tensor | float
     ) -> None:
         """Mark the `failed` among `members`, without reading the host. The first cause stands."""
         index = _index(members)
@@ -61,16 +86,15 @@ class MemberStats:
         for name, value in details.items():
             self.failure[name][index] = torch.where(new, value, self.failure[name][index])
 
-    def settle(self) -> bool:
-        """Drop the failed members from `alive`, and tell whether there are any."""
-        if not self.status.any():
-            return False
-        self.alive = (self.status == Status.OK).nonzero()[:, 0]
-        return True
+    def settle(self) -> None:
+        """Bring `healthy` up to date, which reads the host."""
+        self.healthy = self.status.numpy(force=True) == 0
 
     def cause(self, member: int) -> str:
         """Why `member` failed, and what to do about it."""
-        time, iterations, residual = (value[member].item() for value in self.failure.values())
+        time, iterations, residual = (
+            self.failure[name][member].item() for name in ("time", "iterations", "residual")
+        )
         return {
             Status.NOT_CONVERGED: (
                 f"the step at t={time:g} did not converge in {iterations} iterations "
@@ -91,5 +115,5 @@ class MemberStats:
         }[Status(int(self.status[member]))]
 
 
-def _index(members: Tensor | None) -> Tensor | slice:
+def _index(members: Members) -> Tensor | slice:
     return slice(None) if members is None else members

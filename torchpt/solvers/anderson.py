@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,11 +58,14 @@ class Anderson:
         rounding = 30 * torch.finfo(orbitals.dtype).eps * orbitals.shape[1:-1].numel() ** 0.5
         return max(1e-10, rounding) if accuracy is None else accuracy.clamp(min=10 * rounding)
 
+    def _depth(self, unknown_bytes: int) -> int:
+        return min(self.depth, max(_HISTORY_BYTES // (2 * unknown_bytes), 2))
+
     def _solve(
         self, correction: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float | Tensor
     ) -> FixedPoint:
-        affordable = max(_HISTORY_BYTES // (2 * guess[0].numel() * guess.element_size()), 2)
-        limits = {"max_iterations": self.max_iterations, "depth": min(self.depth, affordable)}
+        depth = self._depth(guess[0].numel() * guess.element_size())
+        limits = {"max_iterations": self.max_iterations, "depth": depth}
         return anderson(correction, guess, tolerance=tolerance, **limits)
 
 
@@ -80,29 +84,25 @@ def anderson(
     plain iteration. A member stops once the Frobenius norm of its correction is at most
     `tolerance`, or is not finite, and nothing that other members do reaches it afterwards.
     The mixing weights are real, because the maps solved here are not complex-linear and real
-    weights keep Hermitian matrices Hermitian. Each iteration but the first reads the host once.
+    weights keep Hermitian matrices Hermitian. Each iteration reads the host once.
     """
     x = _real_rows(guess)
-    members = len(x)
-    active = torch.ones(members, dtype=torch.bool, device=x.device)
-    iterations = torch.zeros(members, dtype=torch.int64, device=x.device)
-    residual = x.new_zeros(members)
+    limit = tolerance.numpy(force=True) if isinstance(tolerance, Tensor) else tolerance
+    active, iterations, residual = np.ones(len(x), bool), np.zeros(len(x), int), np.zeros(len(x))
     history = _History(depth)
-    any_active = all_moving = True
-    for iteration in range(max_iterations):
+    for _ in range(max_iterations):
         step = _real_rows(correction(_like(x, guess)))
-        norm = torch.linalg.vector_norm(step, dim=1)
-        iterations += active
-        residual = torch.where(active, norm, residual)
-        moving = active
-        active = active & (norm > tolerance) & norm.isfinite()
-        if iteration:
-            any_active, all_moving = torch.stack([active.any(), moving.all()]).tolist()
+        norm = torch.linalg.vector_norm(step, dim=1).numpy(force=True)
         mixed = history.mix(x + step, step)
-        x = mixed if all_moving else torch.where(moving[:, None], mixed, x)
-        if not any_active:
+        if not active.all():
+            mixed = torch.where(torch.from_numpy(active).to(x.device)[:, None], mixed, x)
+        x, iterations, residual = mixed, iterations + active, np.where(active, norm, residual)
+        active = active & (norm > limit) & (norm < np.inf)
+        if not active.any():
             break
-    return FixedPoint(_like(x, guess), residual <= tolerance, iterations, residual)
+    found = (torch.from_numpy(v).to(x.device) for v in (residual <= limit, iterations, residual))
+    converged, counts, norms = found
+    return FixedPoint(_like(x, guess), converged, counts, norms.to(x.dtype))
 
 
 class _History:

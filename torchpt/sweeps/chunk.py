@@ -85,6 +85,8 @@ def initial(record: Chunk, scope: Scope) -> State:
 class _ChunkKeeper(Keeper):
     """The callback that puts each checkpoint and the outputs into `record`, and has it stored."""
 
+    _reads_states = False
+
     def __init__(self, file: RunFile, record: Chunk, hooks: Hooks, began: float) -> None:
         super().__init__("The stored chunk", file.document.run.checkpoint_every)
         self.record, self.hooks, self.began = record, hooks, began

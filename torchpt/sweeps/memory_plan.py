@@ -13,19 +13,19 @@ import torch
 from torchpt.core import inputs, memory
 from torchpt.core.batch import tensors
 from torchpt.core.errors import AccuracyWarning
+from torchpt.core.limits import working_bytes
 from torchpt.core.memory import amount
 from torchpt.core.state import State
 from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
 from torchpt.fields.envelope import Envelope
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame
-from torchpt.propagation.run import Run
+from torchpt.propagation.run import Run, most_saves
 from torchpt.runfile.problem import BatchProblem, assemble
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.systems import MAX_POINTS
 from torchpt.runfile.toml_table import build
 from torchpt.runfile.values import Scope
-from torchpt.solvers.anderson import Anderson
 
 BUDGET = 2 * 10**9  # of a process on the CPU by default, where larger chunks are no faster
 MAX_GROUPS = 10_000
@@ -292,20 +292,17 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     held = tensors(stepper)
     own = _bytes([x for x in held if len(x) == count]) // count
     shared = 4 * _bytes([x for x in held if len(x) != count]) + 100 * file.sweep.size
-    trajectories = 1 if run.method.tolerance is None else 2  # the second gives the error estimate
-    point = trajectories * _bytes(run.setup.start()) // count
+    point = _bytes(run.control.points) // count
     series = saves * (_bytes((frame.observables, frame.invariants, frame.stats)) // count + 8)
     series += saves * state * (file.document.output.states == "all")
 
-    solver = getattr(stepper, "solver", None)
-    work = state * (12 + stepper.stages * (2 * solver.depth if isinstance(solver, Anderson) else 1))
-    if not all(part.local or part.static for part in system.terms) and points <= _SMALL:
-        work += 4 * matrix * any(part.nonlinear and not part.local for part in system.terms)
+    first = run.setup.observer.initial
+    work = stepper.workspace(first, stepper.block_steps(first)) + 3 * state * min(
+        saves, most_saves(first)
+    )
     each = 8 * state + 5 * point + 4 * own + 4 * series + 8000
-    if device == "cpu":  # steps are taken a few members at a time
-        shared += work * max(1, min(file.sweep.size, 3_000_000 // state))
-    else:
-        each += work
+    # Blocks of steps are taken a few members at a time.
+    shared += 2 * max(work, min(work * file.sweep.size, working_bytes(torch.device(device))))
     setup = 0
     if file.document.state.is_thermal(file.document.system):
         dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from torchpt.basis.basis import FiniteBasis
 import torch
 from torch import Tensor
 
@@ -55,7 +56,7 @@ class Field(Term):
             shape = space.position(direction, binding.dtype)
             envelope = bind_envelope(binding, _NAME, self.pulse)
             return _LengthGauge(shape, envelope, "field", direction=direction)
-        if not space.basis.commutes_with_potentials:
+        if isinstance(space.basis, FiniteBasis):
             space.grid("The velocity gauge")
         if self.given == "A":
             envelope = bind_envelope(binding, _NAME, self.pulse)

@@ -1,0 +1,134 @@
+"""Matrices that are mostly zeros, as the hoppings of a lattice are."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.operator import Action
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the entries of a `size` x `size` matrix are, sorted by row and then by column."""
+
+    rows: Tensor
+    columns: Tensor
+    size: int
+
+    @cached_property
+    def compressed(self) -> tuple[Tensor, Tensor]:
+        """The indices of the CSR format."""
+        bounds = torch.arange(self.size + 1, device=self.rows.device)
+        return torch.searchsorted(self.rows, bounds).int(), self.columns.int()
+
+
+@dataclass(frozen=True)
+class Sparse(Action):
+    """A matrix with the entries `values` `(B or 1, entries)`, real or complex, at `pattern`."""
+
+    pattern: Pattern
+    values: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, columns: Tensor, values: Tensor, size: int) -> "Sparse":
+        """From entries in any order. Those at one place add."""
+        places, where = (rows * size + columns).unique(return_inverse=True)
+        summed = values.new_zeros(len(values), len(places)).index_add(1, where, values)
+        return cls(Pattern(places // size, places % size, size), summed)
+
+    @classmethod
+    def sum(cls, matrices: Sequence["Sparse"]) -> "Sparse":
+        if len(matrices) == 1:
+            return matrices[0]
+        members = max(len(x.values) for x in matrices)
+        return cls.of(
+            torch.cat([x.pattern.rows for x in matrices]),
+            torch.cat([x.pattern.columns for x in matrices]),
+            torch.cat([x.values.expand(members, -1) for x in matrices], 1),
+            matrices[0].pattern.size,
+        )
+
+    def plus_diagonal(self, diagonal: Tensor) -> "Sparse":
+        """With `diagonal` `(B or 1, size)` added."""
+        index = torch.arange(self.pattern.size, device=diagonal.device)
+        return Sparse.sum([self, Sparse(Pattern(index, index, len(index)), diagonal)])
+
+    def scaled(self, factor: Tensor) -> "Sparse":
+        return replace(self, values=self.values * factor)
+
+    def row_sums(self) -> Tensor:
+        """The sum of the moduli in each row, `(B or 1, size)`. The largest bounds the norm."""
+        moduli = self.values.detach().abs()
+        zeros = moduli.new_zeros(len(moduli), self.pattern.size)
+        return zeros.index_add(1, self.pattern.rows, moduli)
+
+    def __call__(self, orbitals: Tensor) -> Tensor:
+        if not self._compressible:
+            products = self.values[:, None, None] * orbitals[..., self.pattern.columns]
+            zeros = products.new_zeros(*products.shape[:-1], self.pattern.size)
+            return zeros.index_add(-1, self.pattern.rows, products)
+        columns = _as_columns(orbitals)
+        return _as_rows(self._recurrence()(columns, None), orbitals)
+
+    def chebyshev(self, weights: Tensor, orbitals: Tensor) -> Tensor:
+        """sum_k weights[:, k] T_k(A / 2) Phi, for `weights` `(B or 1, at least 2)`."""
+        if self._compressible:
+            step, before = self._recurrence(), _as_columns(orbitals)
+            each = weights.T.repeat_interleave(
+                orbitals.shape[1:3].numel() if len(weights) > 1 else 1, 1
+            )
+        else:
+            before, each = orbitals, weights.T[..., None, None, None]
+
+            def step(x: Tensor, older: Tensor | None) -> Tensor:
+                return self(x) if older is None else self(x) - older
+
+        first, second, *rest = each.unbind()
+        term = step(before, None) / 2
+        total = torch.addcmul(first * before, second, term)
+        for weight in rest:
+            before, term = term, step(term, before)
+            total = (
+                total.addcmul(weight, term)
+                if torch.is_grad_enabled()
+                else total.addcmul_(weight, term)
+            )
+        return _as_rows(total, orbitals) if self._compressible else total
+
+    @property
+    def _compressible(self) -> bool:
+        """Whether torch's fast product serves, which has no batches and no gradient in A."""
+        return len(self.values) == 1 and not torch.is_grad_enabled()
+
+    def _recurrence(self) -> Callable[[Tensor, Tensor | None], Tensor]:
+        """(x, older) to A x - older, for complex columns. A real A takes half the arithmetic."""
+        size, values = self.pattern.size, self.values[0]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            matrix = torch.sparse_csr_tensor(
+                *self.pattern.compressed, values, (size, size), device=values.device
+            )
+
+        def step(x: Tensor, older: Tensor | None) -> Tensor:
+            if values.is_complex():
+                return matrix @ x if older is None else torch.addmm(older, matrix, x, beta=-1)
+            pairs = x.view(values.dtype)
+            if older is None:
+                return (matrix @ pairs).view(x.dtype)
+            return torch.addmm(older.view(values.dtype), matrix, pairs, beta=-1).view(x.dtype)
+
+        return step
+
+
+def _as_columns(orbitals: Tensor) -> Tensor:
+    """All members' orbitals side by side, `(Ng, B K N)`."""
+    columns = orbitals.resolve_conj().flatten(0, 2).T.contiguous()
+    return columns.view(-1).view(columns.shape)
+
+
+def _as_rows(columns: Tensor, like: Tensor) -> Tensor:
+    return columns.T.unflatten(0, like.shape[:3])

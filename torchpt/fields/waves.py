@@ -1,0 +1,65 @@
+"""Tells a plain function of time that is a wave from the torch operations that it uses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_LINEAR = {
+    "add",
+    "sub",
+    "rsub",
+    "mul",
+    "radd",
+    "rmul",
+    "neg",
+    "to",
+    "double",
+    "sum",
+    "getitem",
+    "unsqueeze",
+}
+_SINES = {"sin", "cos"}
+_HIGHEST_POWER = 4
+
+
+class _Tracer(TorchFunctionMode):
+    """Follows the tensors that depend on time, and notes any operation that is not a wave's."""
+
+    def __init__(self, time: Tensor) -> None:
+        super().__init__()
+        self.timed, self.wave = {id(time): time}, True
+
+    def is_timed(self, value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return any(map(self.is_timed, value))
+        return id(value) in self.timed
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if self.is_timed([*args, *(kwargs or {}).values()]):
+            name = getattr(func, "__name__", "").strip("_")
+            if name in ("div", "truediv"):
+                allowed = not (self.is_timed(args[1:]) or kwargs)
+            elif name == "pow":
+                allowed = isinstance(args[1], int) and 0 <= args[1] <= _HIGHEST_POWER
+            else:
+                allowed = name in _LINEAR or name in _SINES or name == "square"
+            floating = isinstance(result, Tensor) and result.is_floating_point()
+            self.wave &= allowed and floating
+            self.timed[id(result)] = result
+        return result
+
+
+@torch.no_grad()
+def is_wave(function: Callable[[Tensor], Tensor], time: Tensor) -> bool:
+    """Whether `function` uses nothing on its argument but sums, products, sines and cosines."""
+    time = time.clone()
+    with _Tracer(time) as tracer:
+        try:
+            function(time)
+        except (RuntimeError, TypeError, ValueError):  # it works on another device
+            return False
+    return tracer.wave

@@ -1,0 +1,108 @@
+"""Users' Hermitian matrices, dense or sparse, each in the form that is cheapest to apply."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.basis.sparse import Sparse
+from torchpt.core import inputs
+from torchpt.core.limits import DENSE_SIZE
+
+# A sparse product costs about this many times a dense one per entry, and a splitting needs about
+# ten where one dense product would do. Below the size, the number of operations decides.
+_SPARSE_COST = 48
+_LEAST_SPARSE_SIZE = 128
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a sparse matrix of SciPy or torch."""
+    return value.layout != torch.strided if isinstance(value, Tensor) else hasattr(value, "tocoo")
+
+
+def size_of(name: str, value: Any) -> int:
+    return value.shape[-1] if is_sparse(value) else inputs.as_hermitian(name, value).shape[-1]
+
+
+def pays_as_sparse(entries: int, size: int) -> bool:
+    return size >= _LEAST_SPARSE_SIZE and entries * _SPARSE_COST <= size**2
+
+
+def read_sparse(name: str, value: Any, size: int) -> Sparse:
+    """One Hermitian matrix, in double precision and where it is."""
+    if tuple(value.shape) != (size, size):
+        raise ValueError(
+            f"{name} is sparse and has shape {tuple(value.shape)}. Give one matrix ({size}, "
+            f"{size}), and sweep it by an envelope, as in (matrix, lambda t: strengths)."
+        )
+    if isinstance(value, Tensor):
+        entries = value.to_sparse_coo().coalesce()
+        (rows, columns), values = entries.indices(), entries.values()
+    else:
+        entries = value.tocoo()
+        rows, columns = (torch.from_numpy(x.astype(np.int64)) for x in (entries.row, entries.col))
+        values = entries.data
+    slack = 1e-6 if inputs.is_single(values) else 1e-9
+    values = (inputs.as_finite if len(values) else inputs.as_tensor)(name, values)[None]
+    places = torch.cat([rows, columns]), torch.cat([columns, rows])
+    defect = Sparse.of(*places, torch.cat([values, -values.conj()], 1).detach(), size).values.abs()
+    if defect.numel() and defect.max() > max(
+        slack, 1e-5 * values.requires_grad
+    ) * values.abs().max().clamp(min=1):
+        raise ValueError(
+            f"{name} is not Hermitian: it differs from its conjugate transpose by "
+            f"{defect.max().item():.1e}. Give both triangles, as in m + m.conj().T."
+        )
+    return Sparse.of(*places, torch.cat([values, values.conj()], 1) / 2, size)
+
+
+def apart(matrix: Sparse) -> tuple[Tensor, Sparse]:
+    """The diagonal `(B or 1, size)`, and the other entries."""
+    pattern, values = matrix.pattern, matrix.values
+    if values.is_complex() and not values.requires_grad and not values.imag.any():
+        values = values.real
+    on = pattern.rows == pattern.columns
+    off = ~on & ((values != 0).any(0) | values.requires_grad)
+    diagonal = values.real.new_zeros(len(values), pattern.size)
+    diagonal = diagonal.index_add(1, pattern.rows[on], values.real[:, on])
+    return diagonal, Sparse.of(
+        pattern.rows[off], pattern.columns[off], values[:, off], pattern.size
+    )
+
+
+def densely(matrix: Sparse) -> Tensor:
+    """`(B or 1, size, size)`."""
+    pattern, values = matrix.pattern, matrix.values
+    flat = values.new_zeros(len(values), pattern.size**2)
+    flat = flat.index_add(1, pattern.rows * pattern.size + pattern.columns, values)
+    return flat.unflatten(1, (pattern.size, pattern.size))
+
+
+def read_positions(position: Any, size: int) -> Tensor:
+    """The position operators `(axes, size, size)`, or their diagonals if they have no more."""
+    listed = list(position) if isinstance(position, list | tuple) else [position]
+    if any(map(is_sparse, listed)):
+        parts = [
+            read_sparse(
+                "position", x if is_sparse(x) else inputs.as_tensor("position", x).to_sparse(), size
+            )
+            for x in listed
+        ]
+        if not any(apart(part)[1].values.numel() for part in parts):
+            matrices = torch.cat([apart(part)[0] for part in parts])
+        elif size > 4 * DENSE_SIZE:
+            raise ValueError(
+                f"position is not diagonal, and at size {size} it is too large to make dense. Give "
+                "it as a drive, (matrix, pulse), and as an observable."
+            )
+        else:
+            matrices = torch.cat([densely(part).to(torch.complex128) for part in parts])
+    else:
+        matrices = inputs.as_hermitian("position", position, size).reshape(-1, size, size)
+        diagonal = matrices.diagonal(dim1=1, dim2=2)
+        if not matrices.requires_grad and matrices.count_nonzero() == diagonal.count_nonzero():
+            matrices = diagonal.real.contiguous()
+    if len(matrices) > 3:
+        raise ValueError("position has more than three axes. Give one matrix per axis.")
+    return matrices

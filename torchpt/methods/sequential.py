@@ -1,0 +1,149 @@
+"""Steppers that take one step after another, and reach a time inside a step by a shorter one."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import per_member, tile
+from torchpt.core.limits import working_bytes
+from torchpt.core.state import Factors
+from torchpt.methods.block import Block, on, rounded
+from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepReport, StepState
+
+Step = tuple[StepState, StepReport | None]
+
+
+@dataclass(frozen=True)
+class Sequential(Stepper):
+    """A one-step or multistep scheme. `h`, float64 `(B or 1,)`, is set by `sized`."""
+
+    h: Tensor = field(kw_only=True)
+
+    @property
+    def tau(self) -> Tensor:
+        """h / epsilon in float64, shaped to multiply orbitals."""
+        return (self.h / self.system.epsilon)[:, None, None, None]
+
+    def at(self, t: Tensor, node: float | Tensor) -> Tensor:
+        return time_in_step(t, self.h, node)
+
+    def sized(self, sizes: np.ndarray) -> Self:
+        """This stepper for steps of `sizes` `(B or 1,)`, with any tables that depend on them."""
+        return replace(self, h=on(self.h.device, sizes))
+
+    @abstractmethod
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
+        """Go from `t` to `t + h`."""
+
+    def steps(self, block: Block, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
+        """The end of each step of `block` in turn."""
+        for t, sizes in zip(on(self.h.device, block.starts.T), block.sizes.T, strict=True):
+            point, report = self.sized(sizes).step(t, point, accuracy)
+            yield point, report
+
+    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+        wanted, report = set(block.nodes.ravel().tolist()), None
+        states = {0: point.state}
+        for node, (end, own) in enumerate(self.steps(block, point, accuracy), 1):
+            if node in wanted:
+                states[node] = end.state
+            report = _sum(report, own)
+        outputs = _pick(states, block.nodes)
+        if block.lags.any():
+            outputs, own = self._between(block, outputs, accuracy)
+            report = _sum(report, own)
+        return Crossing(end, outputs, report)
+
+    def _between(
+        self, block: Block, outputs: Outputs, accuracy: Tensor | None
+    ) -> tuple[Outputs, StepReport | None]:
+        """Move the outputs on by their lags, many at once. That keeps the scheme's own order."""
+        members, device, report = outputs.phi.shape[1], self.h.device, None
+        inside = np.minimum(block.nodes, block.sizes.shape[1] - 1)
+        starts = np.take_along_axis(block.starts, inside, 1)
+        lags = np.where(block.lags > 0, block.lags, block.lags.max())  # no step of size zero
+        late = np.flatnonzero(block.lags.any(0))
+        late = late[np.argsort(rounded(lags[0, late]), kind="stable")]  # equal lags share tables
+        work = members * self.workspace(outputs[:1].flat(), 1)
+        phi, sigma = outputs.phi, outputs.sigma
+        for columns in np.array_split(
+            late, min(-(-len(late) * work // working_bytes(device)), len(late))
+        ):
+            copies, index = len(columns), on(device, columns)
+            t, sizes, moving = (
+                np.broadcast_to(x[:, columns].T, (copies, members)).ravel()
+                for x in (starts, rounded(lags), block.lags > 0)
+            )
+            stepper = tile(self, copies).sized(sizes[:1] if (sizes == sizes[0]).all() else sizes)
+            before = Outputs(phi[index], sigma if len(sigma) == 1 else sigma[index]).flat()
+            after, own = stepper.step(on(device, t), stepper.resume(before), tile(accuracy, copies))
+
+            def placed(whole: Tensor, new: Tensor, old: Tensor) -> Tensor:
+                if not moving.all():  # noqa: B023
+                    new = torch.where(per_member(on(device, moving), new), new, old)  # noqa: B023
+                new = new.unflatten(0, (-1, members))
+                copy = whole.index_copy if torch.is_grad_enabled() else whole.index_copy_
+                return copy(0, index, new)  # noqa: B023
+
+            phi = placed(phi, after.state.phi, before.phi)
+            if after.state.sigma is not before.sigma:
+                sigma = sigma.expand(len(phi), *sigma.shape[1:]).clone()
+                sigma = placed(sigma, after.state.sigma, before.sigma)
+            if own is not None:
+                report = _sum(report, _merged(own, on(device, moving.reshape(copies, -1))))
+        return Outputs(phi, sigma), report
+
+    def resume(self, state: Factors) -> StepState:
+        """The point for a `state` that is in the stepper's basis, with no steps before it."""
+        return StepState(state)
+
+    def enter(self, state: Factors) -> StepState:
+        return self.resume(state)
+
+
+def time_in_step(t: Tensor, h: Tensor, node: float | Tensor) -> Tensor:
+    """t + node h, kept just inside the step so that it sees its own side of a pulse's edge."""
+    return t + node * h + (1 - 2 * node) * (1e-13 * (t.abs() + h))
+
+
+def _sum(total: StepReport | None, more: StepReport | None) -> StepReport | None:
+    return total + more if total and more else total or more
+
+
+def _merged(report: StepReport, counted: Tensor) -> StepReport:
+    """One report for each member, from those of its copies that are `counted` `(copies, B)`."""
+    converged, iterations, residual, evaluations = (
+        x.view_as(counted) for x in vars(report).values()
+    )
+    return StepReport(
+        (converged | ~counted).all(0),
+        (iterations * counted).sum(0),
+        residual.where(counted, 0).amax(0),
+        (evaluations * counted).sum(0),
+    )
+
+
+def _pick(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
+    """Each member's states at its `nodes`, in new memory."""
+    sigma = states[0].sigma
+
+    def gathered(values: list[Tensor]) -> Tensor:
+        if not nodes.size:
+            return values[0][None][:0]
+        places = np.searchsorted(list(states), nodes)
+        if len(nodes) == 1:
+            return torch.stack([values[place] for place in places[0].tolist()])
+        members = torch.arange(len(nodes), device=sigma.device)
+        return torch.stack(values)[on(sigma.device, places.T), members]
+
+    sigmas = [state.sigma for state in states.values()]
+    still = all(each is sigma for each in sigmas)
+    return Outputs(
+        gathered([state.phi for state in states.values()]),
+        sigma[None] if still else gathered(sigmas),
+    )

@@ -1,0 +1,200 @@
+"""The contract of a method inside the engine. See "Adding a method" in docs/architecture.md."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import Batched, tensors
+from torchpt.core.limits import DENSE_SIZE
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.block import Block
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class StepState(Batched):
+    """A state in the stepper's own basis, and by name whatever else its next step needs.
+
+    The names in `carry` are part of the checkpoint format.
+    """
+
+    state: Factors
+    carry: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class StepReport(Batched):
+    """What steps did whose work is not fixed, each `(B,)`. `evaluations` are those of H."""
+
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+    evaluations: Tensor
+
+    def __add__(self, other: "StepReport") -> "StepReport":
+        return StepReport(
+            self.converged & other.converged,
+            self.iterations + other.iterations,
+            self.residual.maximum(other.residual),
+            self.evaluations + other.evaluations,
+        )
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """States at Q times: `phi` `(Q, B, K, N, Ng)`, and `sigma` `(Q, B, K, N, N)`.
+
+    The first axis of `sigma` has length 1 if it does not move, as in the Schroedinger gauge.
+    """
+
+    phi: Tensor
+    sigma: Tensor
+
+    def __len__(self) -> int:
+        return len(self.phi)
+
+    def __getitem__(self, times: slice) -> "Outputs":
+        return Outputs(self.phi[times], self.sigma if len(self.sigma) == 1 else self.sigma[times])
+
+    @classmethod
+    def of(cls, state: Factors) -> "Outputs":
+        return cls(state.phi[None], state.sigma[None])
+
+    def flat(self) -> Factors:
+        """As one batch, in the order of `tile`."""
+        sigma = self.sigma.expand(len(self), *self.sigma.shape[1:])
+        return Factors(self.phi.flatten(0, 1), sigma.flatten(0, 1))
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """A block's `end` and its `outputs`, in the stepper's basis.
+
+    `defect`, like the orbitals, is the error that the block has added, if the stepper knows it.
+    """
+
+    end: StepState
+    outputs: Outputs
+    report: StepReport | None = None
+    defect: Tensor | None = None
+
+
+class Memo:
+    """The last few tables that a stepper made for its step sizes."""
+
+    def __init__(self, length: int = 6) -> None:
+        self.length = length
+        self.entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
+
+    def get(self, key: Hashable, sources: object, make: Callable[[], T]) -> T:
+        """`make()`, unless it was made for `key` from the very tensors that are in `sources`."""
+        held = tensors(sources)  # kept, so that their ids are not used again
+        key = key, torch.is_grad_enabled(), *map(id, held)
+        entry = self.entries.pop(key, None) or (held, make())
+        self.entries[key] = entry
+        if len(self.entries) > self.length:
+            del self.entries[next(iter(self.entries))]
+        return entry[1]
+
+
+@dataclass(frozen=True)
+class Stepper(Batched, ABC):
+    """A method prepared for one system. `cross` is a pure function of its arguments.
+
+    Attributes:
+        order: The power of the step that the error of a run is proportional to.
+        stages: The applications of H in a step, or in one iteration of an implicit step.
+    """
+
+    system: BoundHamiltonian
+    order: int
+    stages: int
+    memo: Memo = field(default_factory=Memo, kw_only=True)
+
+    keeps_orthonormal = False
+    """The orbitals stay orthonormal even under an absorber, whose losses go to sigma."""
+    acts_on_orbitals = True
+    """For a linear H, a step is one linear map of every orbital, whatever sigma is."""
+    gives_defect = False
+    """It takes one step at a time, and estimates that step's error itself."""
+
+    @property
+    def samples(self) -> int:
+        """The number of evenly spread times at which a step looks at H."""
+        return self.stages
+
+    @property
+    def gain(self) -> float:
+        """The factor by which halving the step can be trusted to cut the error, less one.
+
+        Steps that leave fast modes unresolved do not reach 2^order - 1, hence the cap.
+        """
+        return min(2**self.order - 1, 2 * self.order + 1)
+
+    def block_steps(self, state: Factors) -> int:
+        """The most steps in a block. Like every choice of steps, it goes by one member's size."""
+        return 1
+
+    def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
+        """A step `(B or 1,)` that should meet `tolerance`, if it can be told in advance."""
+        return None
+
+    def iterations(self, accuracy: np.ndarray) -> np.ndarray | None:
+        """The iterations in a block beyond which a longer step costs more than it saves."""
+        return None
+
+    def workspace(self, state: Factors, steps: int) -> int:
+        """The bytes of one member's temporary tensors in a block of `steps`, without outputs."""
+        return (4 + self.stages) * state_bytes(state) + operator_bytes(self.system, state)
+
+    def enter(self, state: Factors) -> StepState:
+        """The point from which to start stepping `state`."""
+        return StepState(state)
+
+    def leave(self, state: Factors) -> Factors:
+        """`state`, from the stepper's basis in the user's. It leaves sigma as it is."""
+        return state
+
+    def section(self) -> dict[str, Tensor]:
+        """What a checkpoint must hold because another machine might prepare it otherwise."""
+        return {}
+
+    def restored(self, section: Mapping[str, Tensor]) -> Self:
+        """This stepper with a stored `section`, which has the same names and shapes."""
+        return self
+
+    def cross_pair(
+        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[Crossing, Crossing]:
+        """`cross` for two trajectories, the second with half as many steps."""
+        return self.cross(blocks[0], points[0], accuracy), self.cross(
+            blocks[1], points[1], accuracy
+        )
+
+    @abstractmethod
+    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+        """Take the steps of `block`. An iteration need only reach `accuracy`, if given."""
+
+
+def state_bytes(state: Factors) -> int:
+    """The size of one member's factors."""
+    return (state.phi.shape[1:].numel() + state.sigma.shape[1:].numel()) * state.phi.element_size()
+
+
+def operator_bytes(system: BoundHamiltonian, state: Factors) -> int:
+    """The size of the dense matrices that an evaluation of H may form for one member."""
+    _, blocks, _, size = state.phi.shape
+    dense = size <= DENSE_SIZE and any(not (x.local or x.kinetic) for x in system.varying)
+    return 3 * blocks * size**2 * state.phi.element_size() * dense
+
+
+def constants(values: Any, like: Tensor) -> Tensor:
+    """A scheme's coefficients, in the dtype and on the device of `like`."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)

@@ -1,0 +1,73 @@
+"""How a checkpoint of an earlier format, or of another method, becomes one that can go on."""
+
+import re
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def checkpoint_1_to_2(record: Record) -> Record:
+    """Name the sections that version 1 stored by position and by attribute name.
+
+    Fixed steps go on to the same numbers. Adaptive ones hand over their states.
+    """
+    method, old = record["settings"]["method"], record["snapshot"]
+    name, stepper = method.partition("(")[0], {}
+    if name in ("Exponential", "Adams"):
+        stepper = dict(zip(("values", "vectors"), record["tables"][1:3], strict=True))
+    limits = {
+        key: re.search(rf"\b{key}=([^,)]+)", method.split("solver=")[0])
+        for key in ("tolerance", "max_step")
+    }
+    settings = record["settings"] | {
+        key: found and float(found[1]) for key, found in limits.items()
+    }
+    point, ledger, series = old["points"]["point"], old["ledger"], old["records"]["series"]
+    written = series["invariants"]["trace"].isfinite().sum(1)
+    snapshot = {
+        "time": old["time"],
+        "saved": old["saved"],
+        "stats": {"counts": ledger["stats"]}
+        | {key: ledger[key] for key in ("status", "failure", "recent_residual")},
+        "records": {
+            "series": series,
+            "ahead": {
+                group: {k: x[:, :0] for k, x in each.items()} for group, each in series.items()
+            },
+            "filled": written,
+            "latest": old["records"]["latest"],
+            "pending": (),
+        },
+    }
+    carry = point["carry"]
+    if name == "Adams":
+        carry = {"sizes": carry[0], "slopes": tuple(carry[1:])}
+    else:
+        carry = dict(zip(("increments", "size"), carry, strict=False))
+    snapshot["points"] = {"point": point | {"carry": carry}}
+    kept = {key: value for key, value in record.items() if key != "tables"}
+    record = kept | {"settings": settings, "stepper": stepper, "snapshot": snapshot}
+    if "taken" in old["control"]:
+        snapshot["control"] = {"clock": old["time"], "taken": old["control"]["taken"]}
+        return record
+    snapshot["control"] = old["control"] | {"inherited": 0 * old["control"]["error"]}
+    return handed_over(record)
+
+
+def handed_over(record: Record) -> Record:
+    """An adaptive run with only its states, clocks and errors, which any method can take over."""
+    snapshot = dict(record["snapshot"])
+    if "handover" in snapshot:
+        return record
+    point, control = snapshot.pop("points")["point"], snapshot.pop("control")
+    phi = point["phi"]
+    if "vectors" in record["stepper"]:
+        phi = phi @ record["stepper"]["vectors"].mT.to(phi.dtype)
+    error = control["error"].hypot(control["inherited"])
+    snapshot["handover"] = {
+        "phi": phi,
+        "sigma": point["sigma"],
+        "clock": control["clock"],
+        "error": error,
+    }
+    return record | {"stepper": {}, "snapshot": snapshot}

@@ -1,0 +1,227 @@
+"""Three ways to estimate the error that a trajectory has gathered since the start of the run.
+
+Each follows a second trajectory, the *shadow*, which is never reset to the first. So it sees errors
+cancel, a mean field amplify them, and an order that stalls on fast modes. The errors here are
+||delta rho||_F, with no division by the norm of rho.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core.batch import join, map_tensors, per_member, tile
+from torchpt.core.state import Factors, separation
+from torchpt.methods.block import Block
+from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState
+
+_CHECKS = 8  # the times in a block at which the error is estimated
+_PROBES = 4
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What a block of windows gave.
+
+    Attributes:
+        steps: The trajectory's own steps, with its outputs at the save times.
+        checks, errors: The numbers of windows `(B or 1, C)` after which the errors `(C, B)` hold.
+        work: Every block that was crossed, and what came of it.
+        own: The part of the last error that this block has added, `(B,)`, if that is known.
+    """
+
+    steps: Block
+    end: StepState
+    outputs: Outputs
+    shadow: StepState
+    checks: np.ndarray
+    errors: Tensor
+    work: list[tuple[Block, Crossing]]
+    own: Tensor | None = None
+
+
+class Estimate(ABC):
+    """A trajectory takes `split` steps in a window."""
+
+    split = 1
+    reach = 1.0
+    """How much longer than its own samples of a drive allow a step may be."""
+
+    def gain(self, stepper: Stepper) -> float:
+        """The distance from the shadow over the error."""
+        return 1.0
+
+    def shadow(self, state: Factors) -> Factors:
+        """The state from which the shadow starts."""
+        return state
+
+    @abstractmethod
+    def attempt(
+        self,
+        stepper: Stepper,
+        windows: Block,
+        saves: np.ndarray,
+        point: StepState,
+        shadow: StepState,
+        accuracy: Tensor,
+    ) -> Attempt:
+        """Cross `windows`, with outputs at the times `saves` `(B or 1, Q)`."""
+
+    def own_error(
+        self, stepper: Stepper, windows: Block, point: StepState, end: StepState, accuracy: Tensor
+    ) -> tuple[Tensor, Crossing]:
+        """The error that a block has added, which takes a further crossing from `point`."""
+        raise NotImplementedError
+
+
+def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
+    """The cheapest estimate that serves."""
+    if stepper.gives_defect:
+        return Twin()
+    linear = stepper.acts_on_orbitals and stepper.system.hermitian and not stepper.system.nonlinear
+    return Probe() if linear and state.phi.shape[2] >= 6 * _PROBES else Companion()
+
+
+class Companion(Estimate):
+    """The shadow takes steps twice as long, and the distance is scaled by the order."""
+
+    split = 2
+
+    def gain(self, stepper: Stepper) -> float:
+        return stepper.gain
+
+    def attempt(
+        self,
+        stepper: Stepper,
+        windows: Block,
+        saves: np.ndarray,
+        point: StepState,
+        shadow: StepState,
+        accuracy: Tensor,
+    ) -> Attempt:
+        steps, checks = windows.halved().with_times(saves), _checks(windows)
+        blocks = steps.with_nodes(2 * checks), windows.with_nodes(checks)
+        fine, coarse = stepper.cross_pair(blocks, (point, shadow), accuracy)
+        count = saves.shape[1]
+        errors = separation(fine.outputs[count:].flat(), coarse.outputs.flat()) / stepper.gain
+        work = list(zip(blocks, (fine, coarse), strict=True))
+        errors = errors.view(checks.shape[1], -1)
+        return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
+
+    def own_error(
+        self, stepper: Stepper, windows: Block, point: StepState, end: StepState, accuracy: Tensor
+    ) -> tuple[Tensor, Crossing]:
+        again = stepper.cross(windows, point, accuracy)
+        return separation(end.state, again.end.state) / stepper.gain, again
+
+
+class Probe(Estimate):
+    """For many orbitals under a linear H, the shadow is a few mixtures of them at half the step.
+
+    With R random columns G of unit entries, it follows Phi G and Phi sigma G. Their errors give
+    delta rho Phi G, whose norm estimates that of delta rho. For R = 4, the estimate is below a
+    third of the truth less than once in a thousand times. It assumes no order.
+    """
+
+    reach = 1.5
+
+    def gain(self, stepper: Stepper) -> float:
+        return 0.75  # half the step leaves a quarter of the error at order 2, and less above it
+
+    def shadow(self, state: Factors) -> Factors:
+        phi = combine(state.phi, _mixtures(state.sigma))
+        return Factors(phi, phi.new_zeros(*phi.shape[:3], 2 * _PROBES))
+
+    def attempt(
+        self,
+        stepper: Stepper,
+        windows: Block,
+        saves: np.ndarray,
+        point: StepState,
+        shadow: StepState,
+        accuracy: Tensor,
+    ) -> Attempt:
+        steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
+        blocks = steps.with_nodes(checks), windows.halved().with_nodes(2 * checks)
+        main, probe = (
+            stepper.cross(*x, accuracy) for x in zip(blocks, (point, shadow), strict=True)
+        )
+        phi, sigma = main.outputs[count:].phi, point.state.sigma
+        apart = combine(phi, _mixtures(sigma)) - probe.outputs.phi
+        plain, weighted = overlap(phi, apart).chunk(2, -1)
+        outside = squared_norm(apart[..., _PROBES:, :], 3) - squared_norm(weighted, 3)
+        inside = squared_norm(weighted - sigma @ plain, 3)
+        errors = ((2 * outside + inside).abs() / _PROBES).sqrt().double() / self.gain(stepper)
+        work = list(zip(blocks, (main, probe), strict=True))[:1]  # the probes cost next to nothing
+        return Attempt(steps, main.end, main.outputs[:count], probe.end, checks, errors, work)
+
+
+class Twin(Estimate):
+    """For a stepper that knows its own defect, the shadow is the trajectory plus its error.
+
+    A mean field moves both by the same steps, as one batch, which shows how it changes that error.
+    A linear H keeps the error's norm, so there the shadow is not moved at all. Each step's defect
+    then adds to the norm in full.
+    """
+
+    def attempt(
+        self,
+        stepper: Stepper,
+        windows: Block,
+        saves: np.ndarray,
+        point: StepState,
+        shadow: StepState,
+        accuracy: Tensor,
+    ) -> Attempt:
+        steps, members = windows.with_times(saves), len(point.state.phi)
+        if stepper.system.nonlinear:
+            both = tile(stepper, 2).cross(
+                steps.tiled(2), join([point, shadow]), _twice(accuracy, members)
+            )
+            main, twin = (_half(both, slice(start, start + members)) for start in (0, members))
+            work, other, start = [(steps, main), (steps, twin)], twin.end, main.end.state
+        else:
+            main = stepper.cross(steps, point, accuracy)
+            work, other, start = [(steps, main)], shadow, point.state
+        assert main.defect is not None
+        assert main.report is not None
+        phi, sigma = main.end.state.phi, start.sigma
+        grown = other.state.phi - start.phi
+        direction = grown + main.defect
+        bases = torch.cat([start.phi, phi, phi])
+        pairs = bases, bases + torch.cat([grown, main.defect, direction])
+        sigmas = sigma.repeat(3, 1, 1, 1)
+        old, own, length = separation(*(Factors(x, sigmas) for x in pairs)).view(3, -1)
+        error = old + own + main.report.residual
+        scale = (error / length).nan_to_num(0).minimum(0.1 / norm(direction)).to(phi.real.dtype)
+        moved = Factors(torch.addcmul(phi, per_member(scale, phi), direction), sigma)
+        checks = np.ones((len(steps.sizes), 1), int)
+        shadow = StepState(moved, other.carry)
+        return Attempt(steps, main.end, main.outputs, shadow, checks, error[None], work, own)
+
+
+def _checks(windows: Block) -> np.ndarray:
+    """Evenly spread numbers of windows, the last of which is all of a member's."""
+    count = min(windows.sizes.shape[1], _CHECKS)
+    return -(-windows.counts[:, None] * np.arange(1, count + 1) // count)
+
+
+def _mixtures(sigma: Tensor) -> Tensor:
+    """G beside sigma G, `(B, K, N, 2 R)`, where G has fixed random phases."""
+    rank = sigma.shape[-1]
+    angles = torch.from_numpy(np.random.default_rng(0).uniform(0, 2 * np.pi, (rank, _PROBES)))
+    mixtures = phase(angles).to(sigma).expand(*sigma.shape[:-1], -1)
+    return torch.cat([mixtures, sigma @ mixtures], -1)
+
+
+def _twice(values: Tensor, members: int) -> Tensor:
+    return values.expand(members).repeat(2)
+
+
+def _half(both: Crossing, members: slice) -> Crossing:
+    end, report, defect = map_tensors(lambda x: x[members], (both.end, both.report, both.defect))
+    outputs = Outputs(both.outputs.phi[:, members], both.outputs.sigma[:, members])
+    return Crossing(end, outputs, report, defect)

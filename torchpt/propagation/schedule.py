@@ -1,0 +1,192 @@
+"""Lays out the next adaptive steps of each member, on the host.
+
+The unit is a *window*: one step, or two if a companion crosses it in one. Windows land on the
+edges of pulses, never skip a feature of a drive, and land on save times where that is free.
+Members whose windows agree share one row of a block, and so its tables and phases.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchpt.fields.envelope import Activity
+from torchpt.methods.block import Block, rounded, rounding_of, search_rows
+
+_STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
+_SHARED_BYTES = 1 << 18  # of states times windows, from which equal members get their own block
+_PADDING = 1.4  # members in one block differ by at most this factor in their numbers of windows
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next `windows` of `members`. All other arrays have one row for each, or one for all.
+
+    Attributes:
+        end: The time at which they arrive.
+        first, passed: The index of the first save time that they pass, and the number of those.
+    """
+
+    members: np.ndarray
+    windows: Block
+    end: np.ndarray
+    first: np.ndarray
+    passed: np.ndarray
+
+    def take(self, part: slice) -> "Plan":
+        rows = (x if len(x) == 1 else x[part] for x in (self.end, self.first, self.passed))
+        return Plan(self.members[part], self.windows.take(part), *rows)
+
+
+class Schedule:
+    """The limits that the drives and the save times set for the windows of a run.
+
+    Args:
+        split: The steps in a window.
+        samples: The evenly spread times at which a step looks at H.
+        longest: No window is longer.
+        most_saves: The most save times in one block.
+    """
+
+    def __init__(
+        self,
+        saves: np.ndarray,
+        activity: Activity,
+        split: int,
+        samples: float,
+        longest: float,
+        most_saves: int,
+    ) -> None:
+        self.saves, self.split, self.longest, self.most_saves = saves, split, longest, most_saves
+        self.slack = 50 * rounding_of(max(abs(saves[0]), abs(saves[-1])))
+        self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
+        self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(activity).values())
+        self.limit = self.on_ladder(split * samples * scale)
+        self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
+
+    def on_ladder(self, windows: np.ndarray) -> np.ndarray:
+        """The nearest of four sizes to an octave, so that members and blocks share their tables."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.unit * np.exp2(np.round(4 * np.log2(windows / self.unit)) / 4)
+
+    def plans(
+        self,
+        members: np.ndarray,
+        clock: np.ndarray,
+        window: np.ndarray,
+        count: np.ndarray,
+        stop: float,
+        state_bytes: int,
+    ) -> Iterator[Plan]:
+        """Up to `count` windows of about `window` from each `clock`, and not beyond `stop`."""
+        window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
+        inputs = np.stack([clock, window, count, end], 1)
+        edges = _rows(self.edges, members)
+        row, distinct = _distinct(inputs if len(edges) == 1 else np.concatenate([inputs, edges], 1))
+        clock, window, count, end = inputs[distinct].T
+        marks, first = self._marks(clock, window, count, end, _rows(edges, distinct))
+        lefts, sizes, numbers, end = self._divide(marks, window, count)
+        passed = self.saves.searchsorted(end + self.slack, "right") - first
+        totals = numbers.sum(1)
+        groups = np.ceil(np.log(totals) / np.log(_PADDING))
+        shared = np.bincount(row) * totals * state_bytes >= _SHARED_BYTES
+        groups = np.where(shared, -1 - np.arange(len(totals)), groups)
+        for group in np.unique(groups):
+            chosen = groups == group
+            who, rows = np.flatnonzero(chosen[row]), np.flatnonzero(chosen)
+            windows = _windows(lefts[rows], sizes[rows], numbers[rows])
+            if len(rows) > 1:
+                windows, rows = windows.take(rows.searchsorted(row[who])), row[who]
+            yield Plan(members[who], windows, end[rows], first[rows], passed[rows])
+
+    def _resolving(
+        self, members: np.ndarray, clock: np.ndarray, window: np.ndarray, stop: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Windows short enough for the drives that are on, and the time until which they hold."""
+        starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
+        now = clock[:, None] + self.slack
+        if not (limits < window[:, None]).any():
+            return window, np.full(len(clock), stop)
+        acting = np.where((starts <= now) & (stops > now), limits, np.inf)
+        allowed = np.minimum(window, acting.min(1))
+        faster = np.where((starts > now) & (limits < allowed[:, None]), starts, stop)
+        over = np.where(4 * acting < window[:, None], stops, stop)
+        return allowed, np.minimum(np.minimum(faster, over).min(1), stop)
+
+    def _marks(
+        self,
+        clock: np.ndarray,
+        window: np.ndarray,
+        count: np.ndarray,
+        end: np.ndarray,
+        edges: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted times that windows must land on, from the clock on, and the next save."""
+        saves, last = self.saves, len(self.saves) - 1
+        first = saves.searchsorted(clock + self.slack, "right")
+        beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
+        final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
+        spacing = (saves[final] - clock) / (final - first + 1)
+        # A stride that is a multiple of `split` lets every step of a window land on a save time.
+        stride = self.split * np.maximum(_STRETCH * window // (self.split * spacing), 1)
+        stride = np.minimum(np.where(spacing > 4 * window, 1, stride), final - first + 1).astype(
+            int
+        )
+        strides = -((first - final - 1) // stride)
+        final = np.where(final == last, last, final - (final - first + 1) % stride)
+        picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)
+        marks = saves[np.minimum(picked, final[:, None])]
+        end = np.minimum(end, marks[:, -1])
+        if edges.shape[1] > 1:
+            ahead = search_rows(edges, (clock + self.slack)[:, None])
+            ahead = ahead + np.arange(min(int(count.max()) + 1, edges.shape[1]))
+            edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
+            marks = np.sort(np.concatenate([marks, edges], 1))
+        marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
+        return np.concatenate([clock[:, None], marks], 1), first
+
+    def _divide(
+        self, marks: np.ndarray, window: np.ndarray, count: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The start, size and number of the windows in each gap, and the end of them all."""
+        lefts, gaps, count = marks[:, :-1], np.diff(marks), count[:, None]
+        numbers = np.maximum(gaps / (_STRETCH * window[:, None]), gaps / self.longest - 1e-6)
+        numbers = np.maximum(np.ceil(numbers), 1) * (gaps > self.slack / 2)
+        numbers[:, 0] += ~numbers.any(1)  # a leg may be as short as rounding
+        sizes, reached = gaps / np.maximum(numbers, 1), numbers.cumsum(1)
+        whole = reached <= count
+        end = np.where(whole, marks[:, 1:], marks[:, :1]).max(1)
+        partial = ~(whole & (reached > 0)).any(1)  # not even the first gap fits
+        first = (reached > 0).argmax(1)[:, None]
+        cut = partial[:, None] & (np.arange(gaps.shape[1]) == first)
+        end = np.where(partial, np.take_along_axis(lefts + count * sizes, first, 1)[:, 0], end)
+        return lefts, sizes, np.where(cut, count, numbers * whole).astype(int), end
+
+
+def _windows(lefts: np.ndarray, sizes: np.ndarray, numbers: np.ndarray) -> Block:
+    """Each row's windows in turn, padded with empty ones."""
+    totals, flat = numbers.sum(1), numbers.ravel()
+    gap = np.arange(flat.size).repeat(flat)
+    size = sizes.ravel()[gap]
+    starts = lefts.ravel()[gap] + size * (np.arange(len(gap)) - (flat.cumsum() - flat)[gap])
+    if len(totals) == 1:
+        return Block.of(starts[None], rounded(size)[None])
+    used = np.arange(totals.max()) < totals[:, None]
+    block = Block.of(lefts[:, :1].repeat(used.shape[1], 1), np.zeros(used.shape))
+    block.starts[used], block.sizes[used] = starts, rounded(size)
+    return block
+
+
+def _rows(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+    return values if len(values) == 1 else values[members]
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row the number of its kind, and for each kind one row that is of it."""
+    if (rows == rows[0]).all():
+        return np.zeros(len(rows), int), np.zeros(1, int)
+    order = np.lexsort(rows.T)
+    new = np.concatenate([[True], (rows[order[1:]] != rows[order[:-1]]).any(1)])
+    kinds = np.empty(len(rows), int)
+    kinds[order] = new.cumsum() - 1
+    return kinds, order[new]

@@ -1,0 +1,84 @@
+"""The default tolerance for the response to a weak kick, which is a small change in rho."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import describe_member
+from torchpt.core.errors import AccuracyWarning
+from torchpt.core.limits import least_tolerance
+from torchpt.core.state import Factors, History
+from torchpt.equilibrium.kick import kick_size, motion
+from torchpt.hamiltonian.bound import BoundHamiltonian
+
+_RESPONSE_ERROR = 1e-2  # what is promised
+_MARGIN = 10  # as an observable sees only a part of the change in rho
+_WEAK = 3e-3  # a kick that changes rho by more is not taken for a probe of linear response
+
+
+@torch.no_grad()
+def with_kicks(
+    history: History,
+    system: BoundHamiltonian,
+    span: tuple[float, float],
+    state: Factors,
+    batch: tuple[int, ...],
+) -> History:
+    """`history` with the kicks of this run, each measured on its initial `state`."""
+    kicks = [kick for kick in system.kicks if span[0] <= kick.time <= span[1]]
+    if not kicks:
+        return history
+    before, shape = math.nextafter(span[0], -math.inf), (*batch, *[1] * len(system.space.blocks))
+    size, unrest = history.kick_size, history.unrest
+    for kick in kicks:
+        after = Factors(kick(state.phi), state.sigma)
+        own = kick_size(state, after)
+        if kick.boost is not None:  # it moves rho about as a phase that changes over a bohr would
+            boost = torch.linalg.vector_norm(kick.boost, dim=1)
+            own = own.minimum(boost.where(boost > 0, torch.inf))
+        own = own.cpu().reshape(shape)
+        if size is None and own.min() < _WEAK:
+            still = motion(system.since(before), span[0], state)
+            unrest = (still / motion(system.since(kick.time), span[0], after)).cpu().reshape(shape)
+        size = own if size is None else size.minimum(own)
+    return replace(history, kick_size=size, unrest=unrest)
+
+
+def tolerances(
+    history: History,
+    default: float,
+    dtype: torch.dtype,
+    batch: tuple[int, ...],
+    blocks: tuple[int, ...],
+    labels: Mapping[str, Tensor],
+) -> np.ndarray:
+    """Each member's tolerance `(B or 1,)`, with a warning if its response cannot be right."""
+    if history.kick_size is None:
+        return np.array([default])
+
+    def flat(values: Tensor) -> np.ndarray:
+        return values.expand((*batch, *blocks)).reshape(math.prod(batch), -1)[:, 0].numpy()
+
+    size, least = flat(history.kick_size), least_tolerance(dtype)
+    unrest = np.zeros_like(size) if history.unrest is None else flat(history.unrest)
+    restless = (size < _WEAK) & (unrest > _RESPONSE_ERROR)
+    for member in np.flatnonzero(restless | (size * _RESPONSE_ERROR < least / 10))[:1].tolist():
+        cause = f"the kick changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."
+        remedy = "Use complex128, or a stronger kick."
+        if restless[member]:
+            cause = (
+                f"the state moves {100 * min(unrest[member], 1):.0f}% as fast without its weak "
+                "kick as with it, so it is not stationary enough to show the response to 1%."
+            )
+            remedy = (
+                "Converge it further (for PySCF, set mf.conv_tol_grad), use a stronger kick, or "
+                "subtract a run without the kick and give a tolerance."
+            )
+        name = describe_member(member, batch, labels)
+        warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=3)
+    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, default)
