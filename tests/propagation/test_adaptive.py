@@ -42,7 +42,7 @@ def test_every_scheme_takes_adaptive_steps(kind):
 
 def test_auto_is_the_default_and_picks_by_structure():
     assert isinstance(ring().run([0, 0.1], None).method, tp.Splitting)
-    assert matrices().run([0, 0.1], None).method == tp.Exponential(tolerance=1e-6)
+    assert repr(matrices(coupling=0).run([0, 0.1], None).method) == "Magnus(tolerance=1e-06)"
     terms = [tp.Kinetic(), tp.Exchange(lambda r: torch.exp(-r))]
     large = tp.Hamiltonian(tp.Grid(0, 2000, 2000), terms)
     result = tp.propagate(large, tp.State(np.eye(2000, 1), [[1]]), [0, 0.01])

@@ -47,13 +47,15 @@ class Density:
             sigma = self.sigma if self.occupations is None else self.occupations
             charge = space.weight * space.basis.charge(self.phi, space.starred(sigma), space.spins)
             return space.reduction.symmetric_density(charge) if space.reduction else charge
-        diagonal = (self.weighted * self.phi.conj()).sum(-2).real
-        return space.weight * diagonal.unflatten(1, (space.spins, -1)).sum(2)
+        diagonal = torch.linalg.vecdot(self.phi, self.weighted, dim=-2).real
+        if space.kpoints:
+            diagonal = diagonal.unflatten(1, (space.spins, -1)).sum(2)
+        return space.weight * diagonal
 
     @property
     def total(self) -> Tensor:
         """Electrons on each point, `(B, points)`. Divide by a point's volume for a density."""
-        return self.by_spin.sum(1)
+        return self.by_spin[:, 0] if self.space.spins == 1 else self.by_spin.sum(1)
 
     def expectation(self, applied: Tensor) -> Tensor:
         """Re Tr(A rho) over all electrons, `(B,)`, given `applied` = A Phi."""

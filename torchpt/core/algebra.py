@@ -5,7 +5,8 @@ FFTs along the contiguous axis are several times faster. These functions carry t
 meaning, so that the code that calls them reads like the paper.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -45,6 +46,14 @@ def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
         return orbitals.to(right.dtype) @ right
     parts = torch.cat([orbitals.real, orbitals.imag], -2) @ right
     return torch.complex(*parts.chunk(2, -2))
+
+
+def multiplier(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """`transform` by `matrix`, with less Python in each call if it is one complex matrix."""
+    if not matrix.is_complex() or matrix.shape[:-2].numel() > 1:
+        return partial(transform, matrix)
+    right = matrix.reshape(matrix.shape[-2:]).mT.resolve_conj()
+    return lambda orbitals: orbitals @ right
 
 
 def for_real_products(orbitals: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
+from torchpt.methods.costs import Costs
 from torchpt.methods.etd import ETD
 from torchpt.methods.explicit import DormandPrince
 from torchpt.methods.exponential import Exponential
@@ -16,6 +17,8 @@ from torchpt.methods.magnus import Magnus
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.split import obstacle
 from torchpt.methods.splitting import Splitting
+
+_LARGEST_MAGNUS = 48
 
 
 @dataclass(frozen=True)
@@ -42,23 +45,35 @@ class Auto:
         return self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
 
     def _choose(self, problem: InitialProblem) -> Method:
+        """The candidate that serves and is expected to cost least."""
         system, size = problem.system, problem.system.space.size
         tolerance = self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
-        splits = obstacle(system) is None
-        splitting = Splitting(order=4 if tolerance >= 3e-9 else 6, **limits)
+        candidates: list[Method] = []
+        if obstacle(system) is None:
+            order = (
+                2
+                if system.kinetic is None and not system.varying
+                else 4
+                if tolerance >= 3e-9
+                else 6
+            )
+            candidates.append(Splitting(order=order, **limits))
         if system.kinetic is not None:
-            if splits:
-                return splitting
-            if size <= DENSE_SIZE and system.space.basis.pointwise:
-                return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
-            return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
-        if not system.nonlinear and size <= 16:
-            return Magnus(**limits)
-        if splits:
-            return splitting
-        if size > LARGEST_EIGENBASIS or system.static.actions:
-            return DormandPrince(**limits)
-        if any(x.requires_grad for x in tensors((system.static, system.epsilon, problem.state))):
-            return Exponential(order=4 if tolerance >= 3e-8 else 8, **limits)
-        return ETD(**limits)
+            if candidates:
+                return candidates[0]
+            if size > DENSE_SIZE or not system.space.basis.pointwise:
+                return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+        elif size > LARGEST_EIGENBASIS or (system.static.actions and system.static.matrix is None):
+            return candidates[0] if candidates else DormandPrince(**limits)
+        tight = tolerance < (3e-8 if system.kinetic is None else 1e-9)  # a grid has faster modes
+        candidates.append(Exponential(order=8 if tight else 4, **limits))
+        if not any(
+            x.requires_grad for x in tensors((system.static, system.epsilon, problem.state))
+        ):
+            candidates.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
+        if not system.nonlinear and size <= _LARGEST_MAGNUS:
+            candidates.append(Magnus(**limits))
+            if size == 2:
+                return candidates[-1]
+        return min(candidates, key=Costs(problem, tolerance))

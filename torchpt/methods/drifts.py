@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpt.basis.basis import Basis
 from torchpt.basis.operator import Spectral
 from torchpt.basis.sparse import Sparse
-from torchpt.core.algebra import for_real_products, phase, scale_, transform
+from torchpt.core.algebra import for_real_products, multiplier, phase, scale_, transform
 from torchpt.core.batch import Batched
 from torchpt.methods.resolvent import Eigenbasis
 
@@ -85,7 +85,7 @@ class DenseDrift(Drift):
         turns = phase(-taus[..., None, None] * basis.values).to(basis.values.dtype.to_complex())
         turns = turns[..., None, :]
         if self.multiplied and taus.shape[1] == 1:
-            return [partial(transform, x) for x in basis.vectors * turns @ basis.vectors.mH]
+            return [multiplier(x) for x in basis.vectors * turns @ basis.vectors.mH]
         return [partial(_through, basis, turn) for turn in turns]
 
 

@@ -9,7 +9,7 @@ integrated exactly (exponential time differencing, ETD). For a state that follow
 is smooth however wide the spectrum is. All the nodes are iterated at once, as one batch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,15 +18,15 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import combine, phase, transform
-from torchpt.core.batch import map_tensors, per_member, tile
+from torchpt.core.algebra import combine, multiplier, norm, transform
+from torchpt.core.batch import map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import total
-from torchpt.hamiltonian.term import BoundTerm
+from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Block, on
 from torchpt.methods.etd_frame import Frame, frame_for
-from torchpt.methods.etd_weights import gauss_nodes, weights
+from torchpt.methods.etd_weights import GaussNodes, gauss_nodes, weights
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.stepper import (
     Crossing,
@@ -41,15 +41,20 @@ from torchpt.methods.stepper import (
 from torchpt.solvers.adjoint import attach_adjoint
 from torchpt.solvers.anderson import Anderson
 
-_ADJOINT_TOLERANCE = 1e-8
-# The last change of an iteration that has converged is this many times the error that is left.
-_SLACK = 2
+Map = Callable[[Tensor], Tensor]
+
+_ADJOINT = Anderson(tolerance=1e-8, max_iterations=100)
+_MOST_ITERATIONS = 40
 _TREND = 4  # the Legendre polynomials of R that may predict the next step's
+_BLOCK_BYTES = 1 << 14  # of states. Beyond that, a lost step costs more than its planning.
+_MOST_STEPS = 4
 
 
 @dataclass(frozen=True)
 class _ExponentialCollocation(Stepper):
-    """A step on `stages` nodes. Its carry is the last step's size and the `trend` of its R.
+    """Steps on `stages` nodes. Its carry is the last step's size and the `trend` of its R.
+
+    Within a block, coefficients and rates are `(nodes, B, K, N, Ng)`.
 
     Attributes:
         couplings: Pairs (W, f) of drives f(t) W of a linear H, with W in the eigenbasis.
@@ -60,19 +65,21 @@ class _ExponentialCollocation(Stepper):
     couplings: tuple[tuple[Tensor, Envelope], ...]
     terms: tuple[BoundTerm, ...]
     offset: Operator
-    solver: Anderson
 
     acts_on_orbitals = False
     gives_defect = True
 
+    def block_steps(self, state: Factors) -> int:
+        return min(max(_BLOCK_BYTES // state_bytes(state), 1), _MOST_STEPS)
+
     def workspace(self, state: Factors, steps: int) -> int:
-        copies = 8 + 2 * self.solver.depth + 2 * self.stages * (len(self.frame.energies) > 1)
+        copies = 8 + 2 * self.stages * (len(self.frame.energies) > 1)
         matrices = operator_bytes(self.system, state) * bool(self.terms)
         return self.stages * (copies * state_bytes(state) + matrices)
 
     def iterations(self, accuracy: np.ndarray) -> np.ndarray | None:
         """Past this, the first iterations of a step lose more digits than they gain."""
-        return 5 - 1.5 * np.log10(accuracy)
+        return 4 - 1.4 * np.log10(accuracy)
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
         return 1.5 * self.system.epsilon / self.frame.rest
@@ -82,155 +89,251 @@ class _ExponentialCollocation(Stepper):
         return StepState(state, {"trend": trend, "size": trend.real.new_ones(len(trend)).double()})
 
     def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+        assert accuracy is not None
         gauss, (phi, sigma) = gauss_nodes(self.stages), (point.state.phi, point.state.sigma)
-        t, h = (on(phi.device, x[:, 0]) for x in (block.starts, block.sizes))
-        start = self.frame.basis.forward(combine(phi, self.frame.turn))
-        rate = self._rate(t, h, self.frame.turn.mH @ sigma @ self.frame.turn, len(phi))
-        at_nodes = self._integrator(block.sizes, gauss.nodes[None], start)
-        tau = per_member(h / self.system.epsilon.detach(), phi).to(phi.real.dtype)
-
-        def image(rates: Tensor) -> Tensor:
-            return rate(at_nodes(rates))
-
-        guess = self._predict(h, **point.carry)
-        # An error in R, on each node, moves the orbitals by up to tau times as much.
-        per_rate = _SLACK * self.stages**0.5 / tau.flatten()
-        tolerance = self.solver._target(guess, accuracy) * per_rate
-        solution = self.solver._solve(lambda x: image(x) - x, guess, tolerance)
-        rates = solution.x
-        if torch.is_grad_enabled():
-            relative = (tolerance / per_rate).clamp(min=_ADJOINT_TOLERANCE)
-            rates = attach_adjoint(image, lambda x: x * 1, rates, self.solver, relative)
-
-        shares = np.concatenate(
-            [block.nodes + block.lags / block.sizes, np.ones_like(block.sizes)], 1
+        both = torch.cat([phi[None], point.carry["trend"].detach().transpose(0, 1)])
+        both = self.frame.enter(both)
+        start, trend, size = both[0], both[1:].detach(), point.carry["size"].numpy(force=True)
+        size = size[:1] if (size == size[0]).all() else size
+        goal = np.maximum(
+            accuracy.numpy(force=True), 30 * torch.finfo(phi.dtype).eps * phi.shape[2] ** 0.5
         )
-        shares = shares.round(12)
-        states = self._to_user(self._integrator(block.sizes, shares, start)(rates), h, shares)
-        modes = on(phi.device, gauss.to_legendre).to(phi.dtype) @ rates.detach().flatten(2)
-        # A mode is extrapolated only if those from two above it on, which are its noise, are small.
-        sizes = torch.linalg.vector_norm(torch.view_as_real(modes), dim=(2, 3))
-        noise = sizes.flip(1).cummax(1).values.flip(1)[:, 2 : _TREND + 2]
-        smooth = (sizes[:, :_TREND] > 8 * noise).flip(1).cummax(1).values.flip(1)
-        kept = torch.cat([modes[:, :_TREND] * smooth[..., None], modes[:, -2:].sum(1, True)], 1)
-        kept = self._to_user(kept.unflatten(2, phi.shape[1:]), h, np.ones((1, _TREND + 1))).detach()
-        iterations, left = solution.iterations, (solution.residual / per_rate).double()
-        report = StepReport(solution.converged, iterations, left, self.stages * iterations)
-        end = StepState(
-            Factors(states[-1].clone(), sigma),
-            {"trend": kept[:-1].transpose(0, 1), "size": h.expand(len(phi))},
+        work, tails = _Work(len(phi)), []
+        outputs = start.new_zeros(block.nodes.shape[1], *start.shape)
+        steps = np.maximum(block.nodes - (block.lags == 0), 0)
+        for step, rate in enumerate(self._rates(block, sigma)):
+            sizes = block.sizes[:, step]
+            at_nodes = self._integrator(sizes, gauss.nodes[None], start)
+            rates = work.solve(
+                rate, at_nodes, _predicted(gauss, trend, sizes / size), goal, sizes > 0
+            )
+            columns = np.flatnonzero((steps == step).any(0))
+            own, lengths = steps[:, columns] == step, np.where(sizes > 0, sizes, 1)[:, None]
+            shares = block.nodes[:, columns] - step + block.lags[:, columns] / lengths
+            shares = np.concatenate([own * shares.round(12), np.ones_like(lengths)], 1)
+            reached = self._integrator(sizes, shares, start)(rates)
+            values, start = reached[:-1], reached[-1]
+            if not own.all():
+                values = values * on(phi.device, own.T)[..., None, None, None]
+            outputs = outputs.index_add(0, on(phi.device, columns), values)
+            newer, tail = _series(gauss, rates.detach())
+            moved = on(phi.device, sizes > 0)[:, None, None, None]
+            trend, size = (
+                newer if sizes.all() else newer.where(moved, trend),
+                np.where(sizes > 0, sizes, size),
+            )
+            tails.append(tail)
+            if not work.converged.any():
+                break
+        taus = on(phi.device, block.sizes.T[: len(tails)]) / self.system.epsilon.detach()
+        defects = torch.stack(tails) * taus.to(phi.real.dtype)[..., None, None, None]
+        weighted = combine(defects, self.frame.turned(sigma.detach())).flatten(0, 1)
+        error = 2**0.5 * norm(weighted).view(len(tails), -1).sum(0).double()
+        since = np.concatenate([np.zeros_like(block.sizes[:, :1]), block.sizes.cumsum(1)], 1)
+        lags = np.take_along_axis(since, block.nodes, 1) + block.lags
+        lags = np.concatenate([lags, since[:, -1:].repeat(_TREND + 2, 1)], 1)
+        every = torch.cat([outputs, start[None], defects.sum(0, True), trend])
+        every = self.frame.leave(every, on(phi.device, lags.T) / self.system.epsilon)
+        outputs, (end, defect), trend = every.split([len(outputs), 2, _TREND])
+        size = on(phi.device, np.broadcast_to(size, len(phi)))
+        carry = {"trend": trend.detach().transpose(0, 1).clone(), "size": size}
+        after, report = (
+            StepState(Factors(end.clone(), sigma), carry),
+            work.report(self.stages, phi.device),
         )
-        # The integral of a Legendre polynomial P_m is about 1 / m of its height.
-        defect = kept[-1] * (tau / self.stages)
-        return Crossing(end, Outputs(states[:-1], sigma[None]), report, defect)
+        return Crossing(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
 
-    def _predict(self, h: Tensor, trend: Tensor, size: Tensor) -> Tensor:
-        """R on the nodes, from the last step's Legendre series `(B, modes, K, N, Ng)`."""
-        x = 1 + 2 * (h / size).clamp(max=2)[:, None] * on(h.device, gauss_nodes(self.stages).nodes)
-        values = torch.stack(
-            [torch.ones_like(x), x, 1.5 * x * x - 0.5, (2.5 * x * x - 1.5) * x], -1
-        )
-        turned = combine(trend.detach(), self.frame.turn[:, None])
-        modes = self.frame.basis.forward(turned.transpose(1, 2).flatten(2, 3))
-        modes = modes.unflatten(2, (_TREND, -1)).transpose(1, 2).flatten(2)
-        return (values.to(modes.dtype) @ modes).unflatten(2, trend.shape[2:])
-
-    def _rate(
-        self, t: Tensor, h: Tensor, sigma: Tensor, members: int
-    ) -> Callable[[Tensor], Tensor]:
-        """The map from the coefficients on the nodes to R there, both `(B, nodes, K, N, Ng)`."""
-        count, space = self.stages, self.system.space
-        times = torch.addcmul(t, on(t.device, gauss_nodes(count).nodes)[:, None], h)
+    def _rates(self, block: Block, sigma: Tensor) -> Iterator[Map]:
+        """For each step, the map from the coefficients on its nodes to R there."""
+        count, frame, space, device = self.stages, self.frame, self.system.space, sigma.device
+        nodes = block.starts.T[:, None] + gauss_nodes(count).nodes[:, None] * block.sizes.T[:, None]
+        times = on(device, nodes)
         scaled = [
-            (matrix, envelope(times).T.to(sigma.real.dtype)[..., None, None, None])
+            (matrix, envelope(times).to(sigma.real.dtype)[..., None, None, None])
             for matrix, envelope in self.couplings
         ]
-        if self.terms:
-            system, basis, terms, offset = tile(
-                (self.system, self.frame.basis, self.terms, self.offset), count
-            )
-            # The phases that the orbitals lack turn the coherences of sigma instead.
-            taus = (times - t) / self.system.epsilon
-            turns = phase(-taus[..., None, None] * self.frame.energies).to(sigma.dtype)
-            sigma = (turns[..., :, None] * sigma * turns[..., None, :].conj()).flatten(0, 1)
-            empty = system.context(
-                times.expand(-1, members).flatten(), Density.empty(space, t.device, sigma.dtype)
-            )
-            linear = total((term for term in terms if not term.nonlinear), empty, offset)
-            nonlinear = [term for term in terms if term.nonlinear]
+        shifts = None if frame.shifts is None else frame.shifts.to(sigma.dtype)
+        system, terms, offset, vectors = tile(
+            (self.system, self.terms, self.offset, frame.basis.vectors), count
+        )
+        backward, forward = multiplier(vectors), multiplier(vectors.mH)
+        nonlinear, empty = (
+            [x for x in terms if x.nonlinear],
+            Density.empty(space, device, sigma.dtype),
+        )
+        shape, turned = (count, len(sigma)), frame.turned(sigma)
+        occupations = tile(frame.occupations, count)
+        if occupations is not None or not nonlinear:
+            turned = turned.expand(count, *turned.shape).flatten(0, 1)
+        for step, t in enumerate(times):
+            context = system.context(t.expand(shape).flatten(), empty)
+            linear = total((term for term in terms if not term.nonlinear), context, offset)
+            now = turned
+            if nonlinear and occupations is None:
+                # The phases that the orbitals lack turn the coherences of sigma instead.
+                turns = frame.turns((t - on(device, block.starts[:, 0])) / self.system.epsilon).to(
+                    sigma.dtype
+                )
+                now = (turns[..., :, None] * turned * turns[..., None, :].conj()).flatten(0, 1)
 
-        shifts = None if self.frame.shifts is None else self.frame.shifts.to(sigma.dtype)[:, None]
+            def rate(
+                coefficients: Tensor,
+                step: int = step,
+                context: Context = context,
+                linear: Operator = linear,
+                now: Tensor = now,
+            ) -> Tensor:
+                value = None
+                if terms:
+                    phi = backward(coefficients.flatten(0, 1))
+                    density = Density(space, phi, now)
+                    if occupations is not None:
+                        density.weighted = occupations * phi
+                    at = Context(context.t, density, context.vector_potential)
+                    value = forward(total(nonlinear, at, linear)(phi)).view(coefficients.shape)
+                for matrix, factors in scaled:
+                    applied = _apply(matrix, coefficients)
+                    value = (
+                        factors[step] * applied
+                        if value is None
+                        else value.addcmul(factors[step], applied)
+                    )
+                if value is None:
+                    return torch.zeros_like(coefficients)
+                return value if shifts is None else value.addcmul(shifts, coefficients, value=-1)
 
-        def rate(coefficients: Tensor) -> Tensor:
-            value = None
-            if self.terms:
-                phi = basis.backward(coefficients.transpose(0, 1).flatten(0, 1))
-                context = type(empty)(empty.t, Density(space, phi, sigma), empty.vector_potential)
-                value = basis.forward(total(nonlinear, context, linear)(phi))
-                value = value.unflatten(0, (count, -1)).transpose(0, 1)
-            for matrix, factor in scaled:
-                rows = coefficients.transpose(1, 2).flatten(2, 3)
-                applied = transform(matrix, rows).unflatten(2, (count, -1)).transpose(1, 2)
-                value = factor * applied if value is None else value.addcmul(factor, applied)
-            if value is None:
-                return torch.zeros_like(coefficients)
-            return value if shifts is None else torch.addcmul(value, shifts, coefficients, value=-1)
+            yield rate
 
-        return rate
-
-    def _integrator(
-        self, sizes: np.ndarray, shares: np.ndarray, start: Tensor
-    ) -> Callable[[Tensor], Tensor]:
+    def _integrator(self, sizes: np.ndarray, shares: np.ndarray, start: Tensor) -> Map:
         """The map from R on the nodes to the coefficients at `shares` `(B or 1, C)` of the step."""
         frame, epsilon = self.frame, self.system.epsilon
 
         def make() -> tuple[Tensor, Tensor]:
-            tau = on(start.device, sizes[:, 0]) / epsilon
+            tau = on(start.device, sizes) / epsilon
             free, table = weights(
                 gauss_nodes(self.stages), shares, tau[:, None] * frame.frequencies
             )
-            table = -1j * tau[:, None, None, None] * table
-            return free.mT.to(start.dtype).contiguous(), table.to(start.dtype).contiguous()
+            table = (-1j * tau[:, None, None, None] * table).to(start.dtype)
+            table = (
+                table[0].contiguous() if len(table) == 1 else table.permute(2, 3, 0, 1).contiguous()
+            )
+            return free.permute(2, 0, 1).to(start.dtype).contiguous(), table
 
-        key = sizes.tobytes(), shares.tobytes(), shares.shape
-        free, table = self.memo.get(
-            key, (frame.basis.values, frame.energies, frame.shifts, epsilon), make
+        key, sources = (
+            (sizes.tobytes(), shares.tobytes(), shares.shape),
+            (frame.basis.values, frame.energies, frame.shifts, epsilon),
         )
-        free = free * start.flatten(1)[:, None]
+        free, table = self.memo.get(key, sources, make)
+        free, shape = free * start.flatten(1), (-1, *start.shape)
 
         def integrate(rates: Tensor) -> Tensor:
-            if len(table) == 1:  # the members are the columns of each product
-                driven = torch.bmm(
-                    table[0], rates.flatten(2).permute(2, 1, 0).contiguous()
-                ).permute(2, 1, 0)
-            else:
-                driven = (table * rates.flatten(2).mT[:, :, None]).sum(-1).mT
-            return (free + driven).unflatten(2, start.shape[1:])
+            if table.ndim == 3:  # the members are the columns of each product
+                driven = torch.bmm(table, rates.flatten(2).permute(2, 0, 1).contiguous())
+                return (free + driven.permute(1, 2, 0)).reshape(shape)
+            return (free + (table * rates.flatten(2)).sum(1)).reshape(shape)
 
         return integrate
 
-    def _to_user(self, coefficients: Tensor, h: Tensor, shares: np.ndarray) -> Tensor:
-        """From `(B, C, K, N, Ng)` at `shares` of the step to the user's orbitals `(C, B, ...)`."""
-        taus = on(h.device, shares).T * h / self.system.epsilon
-        turns = phase(-taus[..., None, None] * self.frame.energies).to(coefficients.dtype)
-        mixed = (self.frame.turn.conj() * turns[..., None, :]) @ coefficients.transpose(0, 1)
-        rows = self.frame.basis.backward(mixed.permute(1, 2, 0, 3, 4).flatten(2, 3))
-        return rows.unflatten(2, (len(mixed), -1)).permute(2, 0, 1, 3, 4).contiguous()
+
+class _Work:
+    """Picard's iteration for the steps of a block, with each member's tally on the host."""
+
+    def __init__(self, members: int) -> None:
+        self.converged, self.iterations = np.ones(members, bool), np.zeros(members, int)
+        self.left = np.zeros(members)
+
+    def solve(
+        self, rate: Map, at_nodes: Map, guess: Tensor, goal: np.ndarray, moving: np.ndarray
+    ) -> Tensor:
+        """R on the nodes. A member stops once the error left at the last nodes is at its goal.
+
+        That error is the last change times r / (1 - r), where r is its ratio to the one before.
+        """
+        with torch.no_grad():
+            rates, coefficients = guess, at_nodes(guess)
+            active, last, left = (
+                self.converged & moving,
+                np.zeros_like(self.left),
+                np.zeros_like(self.left),
+            )
+            for _ in range(_MOST_ITERATIONS):
+                newer = rate(coefficients)
+                rates = (
+                    newer
+                    if active.all()
+                    else newer.where(on(newer.device, active)[:, None, None, None], rates)
+                )
+                before, coefficients = coefficients, at_nodes(rates)
+                change = torch.view_as_real(coefficients[-2:] - before[-2:])
+                change = torch.linalg.vector_norm(change, dim=(0, 2, 3, 4, 5)).numpy(force=True)
+                ratio = np.minimum(change / np.maximum(last, 1e-300), 0.5) if last.any() else 0.5
+                left, last = np.where(active, change * ratio / (1 - ratio), left), change
+                self.iterations += active
+                active &= (left > goal) & (change < 10 * guess.shape[2:4].numel() ** 0.5)
+                if not active.any():
+                    break
+        self.converged &= left <= goal
+        self.left += left
+        if not torch.is_grad_enabled():
+            return rates
+
+        def image(x: Tensor) -> Tensor:
+            return rate(at_nodes(x.transpose(0, 1))).transpose(0, 1)
+
+        tolerance = max(1e-8, 100 * torch.finfo(rates.dtype).eps)
+        solution = rates.transpose(0, 1).contiguous()
+        return attach_adjoint(image, lambda x: x * 1, solution, _ADJOINT, tolerance).transpose(0, 1)
+
+    def report(self, nodes: int, device: torch.device) -> StepReport:
+        values = self.converged, self.iterations, self.left, nodes * self.iterations
+        return StepReport(*(on(device, x) for x in values))
+
+
+def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
+    if matrix.shape[:2].numel() == 1:
+        return transform(matrix, coefficients.flatten(0, 1)).reshape(coefficients.shape)
+    rows = transform(matrix, coefficients.permute(1, 2, 0, 3, 4).flatten(2, 3))
+    return rows.unflatten(2, (len(coefficients), -1)).permute(2, 0, 1, 3, 4)
+
+
+def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
+    """R on the nodes of a step `ratios` times as long as the last, whose series is `trend`."""
+    x = 1 + 2 * np.minimum(ratios, 2)[:, None] * gauss.nodes
+    values = on(trend.device, np.polynomial.legendre.legvander(x, _TREND - 1)).to(trend.dtype)
+    if len(values) == 1:
+        return (values[0] @ trend.flatten(1)).view(-1, *trend.shape[1:])
+    return torch.einsum("bpm,mb...->pb...", values, trend).contiguous()
+
+
+def _series(gauss: GaussNodes, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """From the Legendre series of R: the modes that can be extrapolated, and its defect.
+
+    A mode is extrapolated only if all those from two above it on, which are its noise, are small.
+    The defect is the integral of the first modes that the series lacks. They are taken to be like
+    its last two, less as much as the series still falls, and the integral of P_m is about 1 / m.
+    """
+    count, device = gauss.count, rates.device
+    modes = (on(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(rates.shape)
+    sizes = torch.linalg.vector_norm(torch.view_as_real(modes), dim=(2, 3, 4, 5)).numpy(force=True)
+    noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
+    smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
+    falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
+    factors = on(device, np.concatenate([smooth, falling[None] / count])).to(rates.real.dtype)
+    factors = factors[..., None, None, None]
+    return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * factors[-1]
 
 
 @dataclass(frozen=True, repr=False)
 class ETD(Method):
-    """Exponential collocation on an even number of `nodes`, with `depth` past iterates mixed.
+    """Exponential collocation on an even number of `nodes`, from 6 up, with adaptive steps.
 
     It holds H_0 fixed, so it gives no gradient in the static terms.
     """
 
     nodes: int = 12
-    depth: int = 0
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
-        system, phi = problem.system, problem.state.phi.detach()
-        frame = frame_for(problem)
+        system, phi, frame = problem.system, problem.state.phi.detach(), frame_for(problem)
         _, driven, terms = system.partition(
             "ETD",
             system.is_static,
@@ -243,14 +346,5 @@ class ETD(Method):
         background = frame.background
         if background.kinetic or background.actions:
             background = Operator(matrix=background.dense(phi))
-        return _ExponentialCollocation(
-            system,
-            self.nodes,
-            self.nodes,
-            frame,
-            couplings,
-            tuple(terms),
-            map_tensors(torch.neg, background),
-            Anderson(depth=self.depth, max_iterations=40),
-            memo=Memo(12),
-        )
+        parts = frame, couplings, tuple(terms), map_tensors(torch.neg, background)
+        return _ExponentialCollocation(system, self.nodes, self.nodes, *parts, memo=Memo(16))

@@ -4,13 +4,14 @@ Any choice gives the same solution. The closer it is to how H really moves the o
 is left to iterate, and the longer a step can be.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import combine, norm, overlap, squared_norm
+from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
 from torchpt.core.batch import Batched, collapse, map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.methods.method import InitialProblem
@@ -30,6 +31,7 @@ class Frame(Batched):
         energies: Their eigenvalues e, float64 `(B, K, N)`.
         rest: The size `(B,)` of what is left of H at the start.
         shifts: What the mean field adds to the frequency of each coefficient, `(B, K, N, Ng)`.
+        occupations: The diagonal `(B, K, N, 1)` of the turned sigma, if that is all of it.
     """
 
     background: Operator
@@ -38,12 +40,35 @@ class Frame(Batched):
     energies: Tensor
     rest: Tensor
     shifts: Tensor | None = None
+    occupations: Tensor | None = None
 
     @property
     def frequencies(self) -> Tensor:
         """lambda_a - e_j + shift, float64 `(B, K N Ng)`."""
         gaps = self.basis.values[:, :, None].double() - self.energies[..., None]
         return (gaps if self.shifts is None else gaps + self.shifts).flatten(1)
+
+    def turned(self, sigma: Tensor) -> Tensor:
+        return self.turn.mH @ sigma @ self.turn
+
+    def turns(self, taus: Tensor) -> Tensor:
+        """exp(-i e tau) for `taus` `(..., B or 1)`, as `(..., B, K, N)`."""
+        return phase(-taus[..., None, None] * self.energies)
+
+    def enter(self, orbitals: Tensor) -> Tensor:
+        """The coefficients of several sets of `orbitals`, `(C, B, K, N, Ng)`."""
+        return _by_member(self.basis.forward, combine(orbitals, self.turn))
+
+    def leave(self, coefficients: Tensor, taus: Tensor) -> Tensor:
+        """The inverse of `enter`, after times `taus` `(C, B or 1)` in the frame."""
+        turns = self.turns(taus).to(coefficients.dtype)[..., None]
+        return _by_member(self.basis.backward, combine(turns * coefficients, self.turn.mH))
+
+
+def _by_member(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
+    """Apply a map of orbitals `(B, K, N, Ng)` to several `sets` of them at once."""
+    rows = function(sets.permute(1, 2, 0, 3, 4).flatten(2, 3))
+    return rows.unflatten(2, (len(sets), -1)).permute(2, 0, 1, 3, 4).contiguous()
 
 
 @torch.no_grad()
@@ -70,7 +95,10 @@ def frame_for(problem: InitialProblem) -> Frame:
         shifts = shifts * per_member(resting, shifts)
         rest = frame.rest + shifts.abs().mean((1, 2, 3))
         frame = replace(frame, shifts=collapse(shifts), rest=rest)
-    return frame
+    sigma = frame.turned(state.sigma)
+    diagonal = sigma.diagonal(dim1=-2, dim2=-1)
+    plain = (sigma - diagonal.diag_embed()).abs().max() < 100 * torch.finfo(sigma.dtype).eps
+    return replace(frame, occupations=collapse(diagonal.real[..., None] + 0j) if plain else None)
 
 
 def _frame(problem: InitialProblem, background: Operator, basis: Eigenbasis) -> Frame:

@@ -4,11 +4,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
+
 from torchpt.basis.operator import Operator
-from torchpt.hamiltonian.bound import total
 from torchpt.core.algebra import combine, identity
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import total
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.methods.collocation import Collocation
@@ -34,7 +35,9 @@ class _Implicit(Method):
         gauge = self._gauge(problem)
         system, resolvent = problem.system, None
         if solver.alpha is None:
-            resolvent = make_resolvent(_reference(problem), problem.state.phi, system.space.basis.pointwise)
+            resolvent = make_resolvent(
+                _reference(problem), problem.state.phi, system.space.basis.pointwise
+            )
         return Collocation(
             problem.system, order, order // 2, gauge, solver, resolvent, h=problem.time
         )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import identity, trace
+from torchpt.core.algebra import trace
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
@@ -27,13 +27,13 @@ from torchpt.methods.propagators import (
     combination,
     running_products,
 )
+from torchpt.methods.rates import Rates
 from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState, constants
 
 _ROOT = math.sqrt(15)
 _NODES = [0.5 - _ROOT / 10, 0.5, 0.5 + _ROOT / 10]
 _BLOCK_BYTES = 1 << 19  # of one member's propagators
 _MOST_STEPS = 4096
-_SAMPLES = 24
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,7 @@ class _MagnusStepper(Stepper):
     static: Element
     drives: tuple[tuple[Element, Envelope], ...]
     others: tuple[BoundTerm, ...]
-    rates: Tensor
-    """How fast H turns a state and how fast it changes, and the share of it that does, `(B, 3)`."""
+    rates: Rates
 
     acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
 
@@ -64,11 +63,16 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        """The error of a run is about 1e-5 (h omega)^6 times the angle that the change turns."""
-        turning, changing, strength = self.rates.unbind(1)
-        omega, duration = turning + changing, span[1] - span[0]
-        angle = (strength * duration).minimum(strength * 10 / omega.clamp(min=1e-300))
-        return (tolerance / (1e-5 * angle)) ** (1 / 6) / omega
+        """The error of a run is about 3e-6 (h omega)^6 times the angle that the drives turn.
+
+        The constant is fitted to driven levels. Errors of many periods cancel, hence the cap.
+        """
+        rates = self.rates
+        omega = (rates.width + rates.strength + rates.carrier).clamp(min=1e-300)
+        angle = rates.strength * (10 / omega).clamp(max=span[1] - span[0])
+        # A drive that changes slowly beside the levels leaves H nearly constant in a step.
+        angle = angle * (4 * rates.carrier / omega).clamp(max=1)
+        return (tolerance / (3e-6 * angle)) ** (1 / 6) / omega
 
     def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
         algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
@@ -168,29 +172,7 @@ class Magnus(Method):
                 not others and not any(x.requires_grad or trace(x).any() for x in matrices)
             )
         drives = tuple((algebra.generator(x), f) for x, (_, f) in zip(shapes, pairs, strict=True))
-        with torch.no_grad():
-            rates = _rates(problem, static, shapes, [f for _, f in pairs])
+        rates = Rates.of(problem)
         return _MagnusStepper(
             system, 6, 3, algebra, algebra.generator(static), drives, tuple(others), rates
         )
-
-
-def _rates(
-    problem: InitialProblem, static: Tensor, shapes: list[Tensor], envelopes: list[Envelope]
-) -> Tensor:
-    times, epsilon = problem.sample_times(_SAMPLES), problem.system.epsilon
-    strength = torch.zeros_like(epsilon)
-    for shape, envelope in zip(shapes, envelopes, strict=True):
-        strength = strength + envelope(times).abs().nan_to_num(0, 0).amax(0) * spread(shape)
-    scale = problem.activity.scale
-    changing = 1 / scale.amin(1) if scale.numel() else torch.zeros_like(epsilon)
-    rates = (spread(static) + strength) / epsilon, changing, strength / epsilon
-    return torch.stack(torch.broadcast_tensors(*rates), 1)
-
-
-def spread(matrix: Tensor) -> Tensor:
-    """The width `(B,)` of the spectrum of `(B, K, n, n)`, estimated from its variance."""
-    size = matrix.shape[-1]
-    centred = matrix - trace(matrix)[..., None, None] / size * identity(size, matrix)
-    deviation = torch.linalg.matrix_norm(centred).amax(1).double() / size**0.5
-    return deviation * (2 if size == 2 else 3.5)

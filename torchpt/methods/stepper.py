@@ -77,13 +77,14 @@ class Outputs:
 class Crossing:
     """A block's `end` and its `outputs`, in the stepper's basis.
 
-    `defect`, like the orbitals, is the error that the block has added, if the stepper knows it.
+    `defect` is the error that the block has added, if the stepper knows it: its direction in the
+    orbitals, and a bound `(B,)` on its norm in rho.
     """
 
     end: StepState
     outputs: Outputs
     report: StepReport | None = None
-    defect: Tensor | None = None
+    defect: tuple[Tensor, Tensor] | None = None
 
 
 class Memo:
@@ -123,7 +124,7 @@ class Stepper(Batched, ABC):
     acts_on_orbitals = True
     """For a linear H, a step is one linear map of every orbital, whatever sigma is."""
     gives_defect = False
-    """It takes one step at a time, and estimates that step's error itself."""
+    """It estimates the error that each step adds."""
 
     @property
     def samples(self) -> int:
@@ -147,7 +148,7 @@ class Stepper(Batched, ABC):
         return None
 
     def iterations(self, accuracy: np.ndarray) -> np.ndarray | None:
-        """The iterations in a block beyond which a longer step costs more than it saves."""
+        """The iterations in a step beyond which a longer step costs more than it saves."""
         return None
 
     def workspace(self, state: Factors, steps: int) -> int:

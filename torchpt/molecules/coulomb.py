@@ -1,7 +1,7 @@
 """The Coulomb and exchange matrices of a molecule, in its orthonormal basis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,29 +40,28 @@ class _Table:
     """A linear map of real matrices, stored for pairs i >= j.
 
     `even` acts on symmetric matrices and `odd` on antisymmetric ones. `pair` `(n, n)` numbers the
-    pairs, and `lower` gives their places in a flattened matrix.
+    pairs, and `lower` gives their places in a flattened matrix. `signs` is that of i - j.
     """
 
     even: Tensor
     odd: Tensor | None
     pair: Tensor
     lower: Tensor
+    signs: Tensor
 
     def to(self, binding: Binding) -> "_Table":
         odd = None if self.odd is None else binding.cast(self.odd)
         pair, lower = self.pair.to(binding.device), self.lower.to(binding.device)
-        return replace(self, even=binding.cast(self.even), odd=odd, pair=pair, lower=lower)
+        return _Table(binding.cast(self.even), odd, pair, lower, binding.cast(self.signs))
 
     def __call__(self, rho: Tensor) -> Tensor:
-        real = self._apply(self.even, rho.real)
+        """For Hermitian `rho`. Without `odd` the result is real."""
+        lower = rho.reshape(-1, self.pair.numel()).index_select(1, self.lower)
+        real = (lower.real.contiguous() @ self.even).index_select(1, self.pair.flatten())
         if self.odd is None:
-            return real
-        imaginary = self._apply(self.odd, rho.imag).tril()
-        return torch.complex(real, imaginary - imaginary.mT)
-
-    def _apply(self, table: Tensor, matrix: Tensor) -> Tensor:
-        packed = matrix.flatten(0, -3).flatten(1).T.index_select(0, self.lower)
-        return (table.T @ packed).index_select(0, self.pair.flatten()).T.view(matrix.shape)
+            return real.view(rho.shape)
+        imaginary = (lower.imag.contiguous() @ self.odd).index_select(1, self.pair.flatten())
+        return torch.complex(real.view(rho.shape), imaginary.view(rho.shape) * self.signs)
 
 
 def _tables(mf: Any, basis: np.ndarray, fractions: dict[float, float]) -> tuple[_Table, _Table]:
@@ -70,10 +69,13 @@ def _tables(mf: Any, basis: np.ndarray, fractions: dict[float, float]) -> tuple[
     i, j = np.tril_indices(size)
     pair = np.empty((size, size), dtype=np.int32)
     pair[i, j] = pair[j, i] = np.arange(len(i))
+    signs = torch.from_numpy(
+        np.sign(np.subtract.outer(np.arange(size), np.arange(size)), dtype=float)
+    )
     copies = np.where(i == j, 1.0, 2.0)[:, None]
 
     def table(even: np.ndarray, odd: np.ndarray | None) -> _Table:
-        places = torch.from_numpy(pair).long(), torch.from_numpy(i * size + j)
+        places = torch.from_numpy(pair).long(), torch.from_numpy(i * size + j), signs
         even *= copies
         return _Table(
             torch.from_numpy(even), None if odd is None else torch.from_numpy(odd), *places
@@ -169,4 +171,6 @@ class _Hartree(_Exchange):
 
     def operator(self, context: Context) -> Operator:
         density = context.density
-        return Operator(matrix=self.build(density.space.weight * density.matrix.real.sum(1, True)))
+        rho = density.matrix if density.space.spins == 1 else density.matrix.sum(1, True)
+        coulomb = self.build(rho if isinstance(self.build, _Table) else rho.real)
+        return Operator(matrix=density.space.weight * coulomb)

@@ -72,7 +72,8 @@ class AdaptiveSteps(Controller):
         step = stepper.first_step((saves[0], saves[-1]), on(state.phi.device, self.tolerance))
         if step is not None and len(saves) > 1:
             window = np.fmin(estimate.split * step.numpy(force=True), self.duration)
-            self.window[:], self.count[:] = self.schedule.on_ladder(window), self.most_windows
+            self.window[:] = self.schedule.on_ladder(window)
+            self.count[:] = 1 if stepper.gives_defect else self.most_windows
 
     def started(self, stepper: Stepper, state: Factors) -> dict[str, StepState]:
         """The trajectory and its shadow, if they start from `state`."""
@@ -121,8 +122,8 @@ class AdaptiveSteps(Controller):
             columns < 0, windows.starts[:, :1], self.saves[plan.first[:, None] + columns]
         )
         used, unit = windows.sizes.max(1), self.tolerance[who] * self.norm[who]
-        # Iterations may leave half the tolerance over the whole run.
-        accuracy = on(device, 0.5 * unit * used / self.duration)
+        # Iterations may leave this share of the tolerance over the whole run.
+        accuracy = on(device, 0.3 * unit * used / self.duration)
         attempt = self.estimate.attempt(stepper, windows, saves, point, shadow, accuracy)
         errors = _errors(attempt) / self.norm[who]
 
@@ -142,7 +143,9 @@ class AdaptiveSteps(Controller):
             report is not None
             and (wanted := stepper.iterations(unit * used / self.duration)) is not None
         ):
-            pace = (wanted / np.maximum(report.iterations.numpy(force=True), 1)) ** 0.6
+            pace = (
+                wanted * windows.counts / np.maximum(report.iterations.numpy(force=True), 1)
+            ) ** 0.6
             factor = np.where(
                 pace < 0.87, np.minimum(factor, pace), np.minimum(factor, np.maximum(pace, 1))
             )

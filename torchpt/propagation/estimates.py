@@ -190,15 +190,18 @@ class Twin(Estimate):
         assert main.report is not None
         phi, sigma = main.end.state.phi, start.sigma
         grown = other.state.phi - start.phi
-        direction = grown + main.defect
-        bases = torch.cat([start.phi, phi, phi])
-        pairs = bases, bases + torch.cat([grown, main.defect, direction])
-        sigmas = sigma.repeat(3, 1, 1, 1)
-        old, own, length = separation(*(Factors(x, sigmas) for x in pairs)).view(3, -1)
+        defect, own = main.defect
+        for _, crossing in work[1:]:  # a step that misses how the error moves may amplify it
+            assert crossing.defect is not None
+            own = own.maximum(crossing.defect[1])
+        direction = grown + defect
+        bases, sigmas = torch.cat([start.phi, phi]), sigma.repeat(2, 1, 1, 1)
+        pairs = bases, bases + torch.cat([grown, direction])
+        old, length = separation(*(Factors(x, sigmas) for x in pairs)).view(2, -1)
         error = old + own + main.report.residual
         scale = (error / length).nan_to_num(0).minimum(0.1 / norm(direction)).to(phi.real.dtype)
         moved = Factors(torch.addcmul(phi, per_member(scale, phi), direction), sigma)
-        checks = np.ones((len(steps.sizes), 1), int)
+        checks = windows.counts[:, None]
         shadow = StepState(moved, other.carry)
         return Attempt(steps, main.end, main.outputs, shadow, checks, error[None], work, own)
 

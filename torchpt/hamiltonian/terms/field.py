@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchpt.basis.basis import FiniteBasis
 import torch
 from torch import Tensor
 
+from torchpt.basis.basis import FiniteBasis
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
 from torchpt.fields.calculus import Derivative, SwitchedOn, primitive

@@ -1,0 +1,62 @@
+"""The frequencies of a problem made of dense matrices, from which steps and costs are foreseen."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpt.core.algebra import combine, norm, overlap, trace, transform
+from torchpt.core.batch import Batched, collapse
+from torchpt.methods.method import InitialProblem
+
+_SAMPLES = 24
+
+
+@dataclass(frozen=True)
+class Rates(Batched):
+    """Angular frequencies, each float64 `(B or 1,)`.
+
+    Attributes:
+        width: That of the spectrum of H_0.
+        strength: What the drives add to it at their peaks.
+        carrier: How fast the drives change.
+    """
+
+    width: Tensor
+    strength: Tensor
+    carrier: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, problem: InitialProblem) -> "Rates":
+        system, times, scale = (
+            problem.system,
+            problem.sample_times(_SAMPLES),
+            problem.activity.scale,
+        )
+        strength = torch.zeros_like(system.epsilon)
+        for term in system.varying:
+            if term.modulation is not None:
+                shape, envelope = term.modulation
+                peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
+                strength = strength + peak * spread(shape.dense(problem.state.phi))
+        carrier = 1 / scale.amin(1) if scale.numel() else torch.zeros_like(system.epsilon)
+        return cls(spread(problem.reference) / system.epsilon, strength / system.epsilon, carrier)
+
+
+def spread(matrix: Tensor) -> Tensor:
+    """The width `(B,)` of the spectrum of `(B, K, n, n)`, estimated from its variance."""
+    size = matrix.shape[-1]
+    variance = (
+        torch.linalg.matrix_norm(matrix).square() / size - (trace(matrix).real / size).square()
+    )
+    return variance.amax(1).clamp(min=0).sqrt().double() * (2 if size == 2 else 3.5)
+
+
+@torch.no_grad()
+def unrest(problem: InitialProblem) -> float:
+    """How fast H_0 moves the orbitals out of their span, at most. It is zero at rest."""
+    phi = collapse(problem.state.phi)
+    applied = transform(problem.reference, phi)
+    outside = applied - combine(phi, overlap(phi, applied))
+    return (norm(outside) / problem.system.epsilon).max().item() / phi.shape[1:3].numel() ** 0.5
