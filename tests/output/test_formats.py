@@ -63,7 +63,8 @@ def test_manifests_results_and_run_files_are_migrated(tmp_path):
         manifest = folder.read()[0]
         folder.write(manifest)
     assert manifest.device == "auto"
-    with pytest.raises(ValueError, match=r"torchpt\.json has format version 2"):
+    manifest_version = formats.MANIFEST.version + 1
+    with pytest.raises(ValueError, match=rf"torchpt\.json has format version {manifest_version}"):
         folder.read()
     renaming = next_version(formats.RESULT, lambda old: old.rename(dipole="moment"))
     with renaming, open_result(folder.result) as data:

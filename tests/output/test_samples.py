@@ -1,4 +1,4 @@
-"""Files of format version 1, which every later release must still read.
+"""Files of each format version, which every later release must still read.
 
 `python -m tests.output.test_samples` writes the samples of the current version.
 """

@@ -12,7 +12,7 @@ LARGEST_EIGENBASIS = 8192
 """The largest H_0 that a method diagonalises: 1 GB of eigenvectors, and minutes of work."""
 
 CPU_BYTES = 48 << 20
-GPU_BYTES = 2 << 30
+GPU_BYTES = 384 << 20
 
 
 def working_bytes(device: torch.device) -> int:

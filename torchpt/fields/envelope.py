@@ -103,7 +103,7 @@ class FunctionEnvelope(Envelope):
     def _one_by_one(self, t: Tensor) -> Tensor:
         """For a function that takes only one time, such as one written with `math` or `if`."""
         distinct, where = t.unique(return_inverse=True)
-        if self.floats:
+        if self.floats and not torch.is_grad_enabled():
             with contextlib.suppress(*_NOT_FOR_FLOATS):
                 values = [float(self.function.function(time)) for time in distinct.tolist()]
                 return torch.tensor(values, dtype=t.dtype, device=t.device)[where]

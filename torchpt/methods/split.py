@@ -59,7 +59,10 @@ def obstacle(system: BoundHamiltonian) -> str | None:
         others = [term for term in system.varying if not term.local and not _turnable(system)]
         if _hopping(system.static) is None and system.space.size > LARGEST_EIGENBASIS:
             return "its static part is neither sparse nor small enough to diagonalise"
-    return f"its {others[0].name} term is not a local potential" if others else None
+    if not others:
+        return None
+    lacking = "it has no Kinetic term on a grid, and " * (system.kinetic is None)
+    return f"{lacking}its {others[0].name} term is not a local potential"
 
 
 def split(problem: InitialProblem, tolerance: float | None) -> Split:
@@ -75,7 +78,7 @@ def split(problem: InitialProblem, tolerance: float | None) -> Split:
         )
         kinetic = system.static.kinetic
         return Split(
-            kinetic and SpectralDrift(kinetic),
+            SpectralDrift(kinetic) if kinetic else None,
             External.of(external, not mean_fields),
             tuple(mean_fields),
             None,

@@ -69,7 +69,7 @@ class _SplitStepper(Sequential):
                     current = self._flows(sizes)
                 yield current
 
-        changed = np.diff(block.sizes, prepend=-1).any(0).tolist()
+        changed = list(np.count_nonzero(np.diff(block.sizes, prepend=-1), 0))
         t, h = (on(self.h.device, x.T) for x in (block.starts, block.sizes))
         for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
             yield end, None

@@ -95,7 +95,7 @@ class AdaptiveSteps(Controller):
 
     def advance(self, leg: Leg) -> Iterator[Progress]:
         """Members that are a block of save times ahead wait, so that few frames are pending."""
-        reach = self.saves.searchsorted(self.time, "right") + self.most_saves
+        reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
         horizon = min(self.saves[min(reach, len(self.saves)) - 1], leg.stop)
         due = np.flatnonzero(self.stats.healthy & (self.clock < horizon))
         clock, window, count = self.clock[due], self.window[due], self.count[due]
@@ -221,13 +221,16 @@ class AdaptiveSteps(Controller):
         self.wait[who] = np.where(too_bold, self.patience[who], np.maximum(wait - kept, 0))
         self.good[who] = np.where(kept, used, good * too_bold)
         # Steps that add no error at all, as between pulses, need not wait.
-        factor = np.where(factor > _EXACT, 4, np.minimum(factor, np.where(wait > 0, 1, 2)))
+        factor = np.where(
+            factor > _EXACT, np.minimum(factor, 8), np.minimum(factor, np.where(wait > 0, 1, 2))
+        )
         proposed = self.schedule.on_ladder(factor * used)
         proposed = np.where(too_bold, np.minimum(good, 0.85 * used), proposed)
         # A window that was cut short to land on a time says little against the longer one.
         self.window[who] = np.where(factor >= 1, np.maximum(proposed, window), proposed)
         lost = np.where(too_bold, self.count[who], plan.windows.counts // 2)
         count = np.where(kept, self.count[who] * np.where(factor < 1.2, 4, 2), lost)
+        count = np.where(factor > 2, plan.windows.counts // 2, count)
         self.count[who] = np.clip(count, 1, self.most_windows)
 
     def _give_up(

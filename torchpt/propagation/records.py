@@ -36,8 +36,8 @@ class Place:
         else:
             first, passed = np.broadcast_arrays(first, passed)
             member, column = np.nonzero(np.arange(passed.max()) < passed[:, None])
-            rows = member if members is None else members[member]
-            self.target = on(device, rows), on(device, first[member] + column)
+            owners = member if members is None else members[member]
+            self.target = on(device, owners), on(device, first[member] + column)
             self.source = on(device, column), on(device, member)
 
     def write(self, series: Tensor, values: Tensor) -> None:

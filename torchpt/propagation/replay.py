@@ -170,12 +170,12 @@ class Replay:
                 self.seeds.append((value, cotangent.reshape(value.shape)))
         functions = [name for name in names if name not in built_in]
         for number in np.unique(numbers[valid]) if functions else ():
-            column, row = (on(self.device, x) for x in np.nonzero(valid & (numbers == number)))
-            state = Outputs(*(x[column, row][None] for x in whole.values()))
+            at, who = (on(self.device, x) for x in np.nonzero(valid & (numbers == number)))
+            state = Outputs(*(x[at, who][None] for x in whole.values()))
             time = on(self.device, self.saves[number].reshape(1, 1))
-            for name, value in take(setup, row).observe(state, time, functions).items():
+            for name, value in take(setup, who).observe(state, time, functions).items():
                 series = self.cotangents["observables", name]
-                cotangent = series[on(self.device, members)[row], number]
+                cotangent = series[on(self.device, members)[who], number]
                 self.seeds.append((value, cotangent.reshape(value.shape)))
 
 

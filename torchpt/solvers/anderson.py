@@ -92,7 +92,7 @@ def anderson(
     history = _History(depth)
     for _ in range(max_iterations):
         step = _real_rows(correction(_like(x, guess)))
-        norm = torch.linalg.vector_norm(step, dim=1).numpy(force=True)
+        norm = np.array(torch.linalg.vector_norm(step, dim=1).tolist())
         mixed = history.mix(x + step, step)
         if not active.all():
             mixed = torch.where(torch.from_numpy(active).to(x.device)[:, None], mixed, x)

@@ -302,7 +302,7 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     )
     each = 8 * state + 5 * point + 4 * own + 4 * series + 8000
     # Blocks of steps are taken a few members at a time.
-    shared += 2 * max(work, min(work * file.sweep.size, working_bytes(torch.device(device))))
+    shared += max(2 * work, min(work * file.sweep.size, working_bytes(torch.device(device))))
     setup = 0
     if file.document.state.is_thermal(file.document.system):
         dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
