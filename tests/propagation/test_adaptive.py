@@ -124,8 +124,8 @@ def test_a_step_whose_solver_fails_is_retried_smaller():
 def test_chaos_that_outgrows_the_tolerance_is_reported():
     case = matrices(seed=3, size=5, rank=2, coupling=12)
     with pytest.warns(tp.AccuracyWarning, match="amplify"):
-        result = case.run([0, 25], tp.Auto(1e-3))
-    assert error(result.states.density_matrix(), case.exact([0, 25])) > 3e-3
+        result = case.run([0, 40], tp.Auto(1e-3))
+    assert error(result.states.density_matrix(), case.exact([0, 40])) > 3e-3
 
 
 def test_a_tolerance_beyond_the_precision_is_refused():

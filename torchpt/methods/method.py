@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,8 @@ class InitialProblem:
     saves: int
     state: Factors
     bind: Callable[[Hamiltonian], BoundHamiltonian]
+    differentiable: bool = field(default_factory=torch.is_grad_enabled)
+    """What is cached keeps its graph, even if it is first asked for under `no_grad`."""
 
     @cached_property
     def time(self) -> Tensor:
@@ -45,12 +47,14 @@ class InitialProblem:
     @cached_property
     def background(self) -> Operator:
         """The initial mean field, and what A moves. With the static terms it makes H_0."""
-        return collapse(self.system.background(self.time, self.system.density(self.state)))
+        with torch.set_grad_enabled(self.differentiable):
+            return collapse(self.system.background(self.time, self.system.density(self.state)))
 
     @cached_property
     def reference(self) -> Tensor:
         """H_0 as matrices `(B or 1, K or 1, Ng, Ng)`."""
-        return (collapse(self.system.static) + self.background).dense(self.state.phi)
+        with torch.set_grad_enabled(self.differentiable):
+            return (collapse(self.system.static) + self.background).dense(self.state.phi)
 
     @cached_property
     def eigenbasis(self) -> Eigenbasis:
