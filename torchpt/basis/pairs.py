@@ -44,7 +44,7 @@ class Pairs(Action):
     weighted: Tensor
 
     def __call__(self, orbitals: Tensor) -> Tensor:
-        mirror = orbitals is self.phi and self.space.reduction is None
+        mirror = orbitals is self.phi and self.space.stored == self.space.whole.stored
         if torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors(self), orbitals)):
             # Recompute the N^2 pair potentials for the gradient, rather than keep them.
             return checkpoint(

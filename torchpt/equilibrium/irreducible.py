@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpt.core.state import Factors
 from torchpt.equilibrium.eigenstates import Eigenstates
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
+from torchpt.equilibrium.scf import true_residual
 from torchpt.equilibrium.solve import CRYSTAL_TOLERANCE, equilibrate
 from torchpt.hamiltonian import symmetry
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -48,9 +49,12 @@ def equilibrate_reduced(
     )
     levels = Eigenstates(energies, vectors, found.levels.error)
     solution = replace(found, levels=levels, occupations=reduction.spread(found.occupations))
-    density, slack = problem.density(solution), _SLACK * (tolerance or CRYSTAL_TOLERANCE)
-    for operation in reduction.generators:
-        broken = symmetry.asymmetry(space, operation, Factors(density.phi, density.sigma)) > slack
-        if (broken & converged).any():
+    density, aim = problem.density(solution), tolerance or CRYSTAL_TOLERANCE
+    state = Factors(density.phi, density.sigma)
+    defects = [symmetry.asymmetry(space, operation, state) for operation in reduction.generators]
+    doubtful = converged & (torch.stack(defects).amax(0) > _SLACK * aim)
+    if doubtful.any():
+        residual = true_residual(problem, solution)
+        if (doubtful & (residual > (2 * solution.residual).clamp(min=aim))).any():
             return None
     return solution, converged

@@ -22,6 +22,7 @@ from torchpt.hamiltonian.term import BoundTerm, Context
 
 SPLIT = 0.2
 """In units of kT. A rank that ends between two levels this close splits a degenerate level."""
+_PLANE_WAVE_LEEWAY = 4.0  # saves a sixth of the work on Si, Al and Fe, with as many iterations
 CROSSING = 0.01
 """In hartree. Levels this close to a cold Fermi level may swap places as the density changes."""
 
@@ -45,7 +46,8 @@ class Equilibrium(Batched):
 class ThermalProblem(Batched):
     """H = `linear` + the operators of `terms` at `time` `(1,)`, filled by `reservoir`.
 
-    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density.
+    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density. `leeway`
+    scales the error that the levels may have during mixing.
     """
 
     space: Space
@@ -55,6 +57,7 @@ class ThermalProblem(Batched):
     terms: tuple[BoundTerm, ...]
     reservoir: Reservoir
     guess: Tensor | None = None
+    leeway: float = 1.0
 
     @classmethod
     def of(
@@ -67,12 +70,9 @@ class ThermalProblem(Batched):
         driven = collapse(total((term for term in varying if not term.nonlinear), context))
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
         linear = system.static + driven
-        return cls(system.space, time, context.vector_potential, linear, terms, reservoir)
-
-    @property
-    def leeway(self) -> float:
-        """By how much the levels may be rougher during mixing than on a grid, as measured."""
-        return 1.0 if self.space.basis.pointwise else 4.0
+        leeway = 1.0 if system.space.basis.pointwise else _PLANE_WAVE_LEEWAY
+        shift = context.vector_potential
+        return cls(system.space, time, shift, linear, terms, reservoir, leeway=leeway)
 
     def context(self, density: Density) -> Context:
         return Context(self.time, density, self.vector_potential)

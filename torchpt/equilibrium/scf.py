@@ -27,11 +27,18 @@ from torchpt.solvers.anderson import anderson
 _DAMPING = 0.7
 _DEPTH = 10  # older iterates come from too far away to help
 _ACCURACY = 2e-2  # of the levels, as a share of the residual
+GGA_FLOOR = 1e-5
+"""The residual that is accepted in a crystal once progress stops.
+
+Where the density nearly vanishes at a grid point, as at some nuclei, a GGA has many shallow minima
+in the gradient there, and mixing wanders among them at residuals of about 1e-6.
+"""
 _EMPTY = 1e-3
 _MAX_ROUNDS = 200
 _MAX_STALLS = 8
 _ROUND_LENGTH = 100
 _PATIENCE = 15  # iterations without progress
+_CRYSTAL_PATIENCE = 6  # stronger damping soon cures the stiff modes of a GGA
 
 
 @dataclass(frozen=True)
@@ -206,7 +213,8 @@ class _Round:
         if not better.all():
             trial = map_tensors(lambda a, b: torch.where(per_member(better, a), a, b), trial, best)
         idle = torch.where((residual < 0.9 * least) | self.first, 0, take(self.idle, members) + 1)
-        going = (residual > settings.target) & (idle < _PATIENCE) & residual.isfinite()
+        patience = _PATIENCE if problem.space.basis.pointwise else _CRYSTAL_PATIENCE
+        going = (residual > settings.target) & (idle < patience) & residual.isfinite()
         packed = _pack(step, settings.weight) * settings.damping[:, None]
         self.best, self.vectors, self.idle, packed = put(
             (self.best, self.vectors, self.idle, still),
@@ -262,6 +270,9 @@ def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProb
     fixed = total(
         (term.compress(problem.context(density)) for term in held), problem.context(density)
     )
+    if held and not problem.space.basis.pointwise:
+        # Exchange that lags is slow to forget an error, and costs far more than the levels do.
+        problem = replace(problem, leeway=0.03)
     return replace(problem, linear=problem.linear + fixed, terms=mixed), bool(held)
 
 

@@ -13,7 +13,7 @@ from torchpt.equilibrium.eigenstates import is_dense, spread
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import Goal, RankCheck, converge, first_iterate, guessed_field
+from torchpt.equilibrium.scf import GGA_FLOOR, Goal, RankCheck, converge, first_iterate, guessed_field
 from torchpt.equilibrium.search import EPS
 
 _TOLERANCE = 1e-10
@@ -33,10 +33,11 @@ def equilibrate(
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
     floor = (100 * EPS * spread(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
-    aim = floor if problem.space.basis.pointwise else floor.clamp(min=CRYSTAL_TOLERANCE)
-    goal = Goal(aim, _SLACK * floor)
+    goal = Goal(floor, _SLACK * floor)
+    if not problem.space.basis.pointwise:
+        goal = Goal(floor.clamp(min=CRYSTAL_TOLERANCE), goal.enough.clamp(min=GGA_FLOOR))
     if tolerance is not None:
-        goal = Goal(*[torch.full_like(aim, tolerance)] * 2)
+        goal = Goal(*[torch.full_like(floor, tolerance)] * 2)
     working = rank or least_rank(problem.reservoir, problem.space.spins * problem.space.cells)
     if problem.terms:
         solution = _self_consistent(problem, working, rank is None, goal)
@@ -93,7 +94,8 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
         solution = _magnetised(problem, _linear(problem, rank, grow, rough.aim))
     else:
         screened = replace(problem, linear=problem.linear + field)
-        solution = _linear(screened, rank, grow, rough.aim.clamp(min=_FIRST))
+        first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3
+        solution = _linear(screened, rank, grow, torch.full_like(rough.aim, first))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution

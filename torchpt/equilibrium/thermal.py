@@ -75,7 +75,7 @@ def thermal_state(
         magnetization: Fixes up minus down electrons, for polarized spin.
         time: When H is evaluated.
         tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or 1e-8 for a crystal,
-            or up to 1e-7 where rounding stops the progress.
+            and up to 1000 times that where the progress stops.
         device: "cpu" (the default), "cuda" or "auto".
         dtype: That of the state. The work is always done in double precision.
 

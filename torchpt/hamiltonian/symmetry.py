@@ -30,7 +30,10 @@ _PROBES = 4  # vectors on which rho is compared with its image
 def for_equilibrium(
     ions: Ions, space: Space, terms: Sequence[BoundTerm], vector_potential: Tensor | None
 ) -> Reduction | None:
-    """The reduction for a thermal state, where time reversal counts too."""
+    """The reduction for a thermal state, where time reversal counts too.
+
+    It pays even if no k-point is spared, because a symmetric density converges sooner.
+    """
     vectors = [] if vector_potential is None else [vector_potential]
     with torch.no_grad():
         return _reduction(ions, space, terms, vectors, (1, -1), lambda operation: True)
@@ -50,8 +53,11 @@ def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) 
     def keeps_state(operation: Operation) -> bool:
         return bool((asymmetry(system.space, operation, state) <= slack).all())
 
+    if system.space.cells == 1:
+        return None
     with torch.no_grad():
-        return _reduction(ions, system.space, system.terms, vectors, (1,), keeps_state)
+        found = _reduction(ions, system.space, system.terms, vectors, (1,), keeps_state)
+    return found if found and len(found.basis.kpoints) < system.space.cells else None
 
 
 def _reduction(
@@ -62,8 +68,8 @@ def _reduction(
     signs: Sequence[int],
     keeps_state: Callable[[Operation], bool],
 ) -> Reduction | None:
-    basis = space.basis
-    if space.cells == 1 or any(term.profiles is None for term in terms):
+    basis, counts = space.basis, space.kpoints or (1, 1, 1)
+    if any(term.profiles is None for term in terms):
         return None
     assert isinstance(basis, PlaneWaves)
     profiles = [profile for term in terms for profile in term.profiles or ()]
@@ -76,7 +82,7 @@ def _reduction(
             return False
         return (
             operation.keeps_grid(basis.shape)
-            and operation.on_mesh(basis, space.kpoints) is not None
+            and operation.on_mesh(basis, counts) is not None
         )
 
     def keeps_profiles(operation: Operation) -> bool:
@@ -90,10 +96,11 @@ def _reduction(
         list(filter(keeps_setting, candidates)),
         lambda operation: keeps_profiles(operation) and keeps_state(operation),
     )
-    moving = (x.on_mesh(basis, space.kpoints) != np.arange(space.cells) for x in generators)
-    if not any(np.any(moved) for moved in moving):
+    if not generators:
         return None
-    return Reduction(basis, space.kpoints, group, generators)
+    found = Reduction(basis, counts, group, generators)
+    spatial_part = any(x.sign == 1 for x in group[1:])
+    return found if spatial_part or len(found.basis.kpoints) < space.cells else None
 
 
 def _generated(
@@ -136,7 +143,7 @@ def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     """An estimate `(B,)` of ||U rho U^H - rho|| / ||rho||, from random vectors."""
     basis, (_, blocks, _, size) = space.basis, state.phi.shape
     assert isinstance(basis, PlaneWaves)
-    targets, images = np.arange(space.cells), operation.on_mesh(basis, space.kpoints)
+    targets, images = np.arange(space.cells), operation.on_mesh(basis, space.kpoints or (1, 1, 1))
     assert images is not None
     sources = images.argsort()
     order = torch.as_tensor(sources, device=state.phi.device)
