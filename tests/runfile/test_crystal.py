@@ -117,6 +117,23 @@ def test_a_sweep_of_cutoff_mesh_and_geometry_is_resumed_drawn_and_exported(
     np.testing.assert_allclose(cube["atoms"].positions, atoms.positions, atol=1e-5)
 
 
+@pytest.mark.parametrize("kept", ["final", "all"])
+def test_stored_states_hold_the_whole_mesh_when_it_is_reduced(kept, command, tmp_path):
+    text = f'output.states = "{kept}"\n' + SILICON.replace("kpoints = 1", "kpoints = 2")
+    text = text.replace("8 Ry", "6 Ry")
+    write(tmp_path, text.replace("stop = 0.2", "stop = 0.1"))
+    command("run run.toml --out out")
+    command("resume out --until 0.2")
+    data, H = load(tmp_path / "out"), built(tmp_path, text)
+    H._reducible = False
+    start, method = tp.thermal_state(H, 8, math.inf), tp.RK4(0.1)
+    final = tp.propagate(H + tp.Kick((0, 0, 0.001)), start, [0, 0.2], method=method).final
+    phi = (data.phi.values @ [1, 1j]).reshape(-1, *final.phi.shape[-3:])[-1]
+    np.testing.assert_allclose(
+        phi @ phi.conj().swapaxes(1, 2), final.density_matrix().squeeze(), atol=1e-7
+    )
+
+
 def test_workers_get_the_structure_file(tmp_path):
     distributed = pytest.importorskip("distributed")
     write(tmp_path, POSCAR, "POSCAR")

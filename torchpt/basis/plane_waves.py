@@ -80,6 +80,11 @@ class PlaneWaves(Basis):
         return self._fewest
 
     @property
+    def rounding(self) -> float:
+        """Its thermal states are converged no further, so another machine's differ by as much."""
+        return 1e-8
+
+    @property
     def point_shape(self) -> tuple[int, ...]:
         return self.shape
 

@@ -82,10 +82,13 @@ class Space:
         """The sum over all electrons of `values` `(B, K, ...)`, which are per full orbital."""
         return self.weight * self.starred(values).sum(1)
 
+    def spread(self, values: Tensor) -> Tensor:
+        """Levels `(B, K, n)`, or sigma, on the whole mesh."""
+        return self.reduction.spread(values) if self.reduction else values
+
     def by_block(self, values: Tensor) -> Tensor:
         """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
-        values = self.reduction.spread(values) if self.reduction else values
-        return values.reshape(len(values), *self.blocks, -1)
+        return self.spread(values).reshape(len(values), *self.blocks, -1)
 
     @property
     def weight(self) -> float:

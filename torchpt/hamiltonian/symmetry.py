@@ -1,8 +1,7 @@
 """Which of a crystal's operations a given problem keeps, so that its k-points can be reduced.
 
 An operation must keep the atoms, the mesh and the density's grid, every term and field of every
-member, and the state that a run starts from. It must also keep them under any change that a
-gradient asks about.
+member, and the state that a run starts from.
 """
 
 import math
@@ -45,10 +44,6 @@ def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) 
     vectors += (
         [x.direction for x in system.vector_potential.pulses] if system.vector_potential else []
     )
-    profiles = [profile for term in system.terms for profile in term.profiles or ()]
-    fragile = (*vectors, *profiles, state.phi, state.sigma)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in fragile):
-        return None
 
     def keeps_state(operation: Operation) -> bool:
         return bool((asymmetry(system.space, operation, state) <= slack).all())

@@ -89,6 +89,7 @@ class GaugeIM(_Implicit):
     """
 
     gauge: Any = 0.0
+    _reducible = False  # G may lack the symmetry
 
     def _gauge(self, problem: InitialProblem) -> Gauge:
         generator, space = self.gauge, problem.system.space
@@ -112,6 +113,8 @@ class VonNeumann(_Implicit):
     Its states have phi = I and sigma = rho, for which the PT equations are the von Neumann
     equation itself.
     """
+
+    _reducible = False  # its phi = I includes the padding
 
     def _embed(self, state: Factors) -> Factors:
         size = state.phi.shape[-1]

@@ -83,6 +83,8 @@ class Method(ABC):
     _: KW_ONLY
     tolerance: float | None = None
     max_step: float | None = None
+    _reducible = True
+    """Whether it can work on the irreducible k-points of a crystal."""
 
     def __post_init__(self) -> None:
         name = type(self).__name__

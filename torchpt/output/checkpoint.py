@@ -129,7 +129,7 @@ def _constants(run: Run) -> Record:
         "times": run.times,
         "probe_times": probes,
         "fingerprint": fingerprint.of_system(system, initial, probes),
-        "initial": dict(vars(initial)),
+        "initial": dict(vars(system.space.unfold(initial))),
         "stepper": run.setup.stepper.section(),
     }
 
@@ -155,6 +155,7 @@ def _restore(run: Run, record: Record, name: str) -> None:
 
     setup, fresh = run.setup, run.setup.observer.initial
     initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
+    initial = setup.stepper.system.space.fold(initial)
     slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
     slack = max(slack, setup.stepper.system.space.basis.rounding)
     if not fingerprint.agree(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.observables import Moment, lookup
+from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.batch import Batched, take
 from torchpt.core.member_function import MemberFunction
@@ -57,12 +58,15 @@ class Observer(Batched):
     def __call__(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> dict[str, Tensor]:
         """Every observable as `(B, ...)`."""
         moment = Moment(system, t, system.density(state), self.levels or self.initial)
-        values = {}
+        values, space, whole = {}, system.space, moment.density
+        if space.reduction and not all(isinstance(x, str) for x in self.probes.values()):
+            state = space.unfold(state)
+            whole = Density(space.whole, state.phi, state.sigma)
         for name, probe in self.probes.items():
             if isinstance(probe, str):
                 values[name] = lookup(probe).measure(moment)
             elif isinstance(probe, Operator):
-                values[name] = moment.density.mean(probe)
+                values[name] = whole.mean(probe)
             else:
                 values[name] = probe(t, state.phi, state.sigma)
         return {name: x.expand(len(state.phi), *x.shape[1:]) for name, x in values.items()}

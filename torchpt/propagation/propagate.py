@@ -22,7 +22,7 @@ from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.stepper import state_bytes
-from torchpt.propagation import footprint, kicks, weak_kicks
+from torchpt.propagation import footprint, irreducible, kicks, weak_kicks
 from torchpt.propagation.adaptive import AdaptiveSteps
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.control import Controller, FixedSteps
@@ -109,11 +109,14 @@ def propagate(
         _check_tolerance(method.tolerance, state.phi.dtype)
     initial = method._embed(given)
     observer = Observer.of(observables, binding, initial, given)
+    if method._reducible:
+        least = method.tolerance if tolerances is None else float(tolerances.min())
+        problem, observer = irreducible.reduced(hamiltonian, problem, observer, least)
     prepare = partial(_prepare, method, problem, observer, times.numpy(), tolerances)
     stats = MemberStats(len(given.phi), given.phi.device)
     strict = on_failure == "raise"
     run = Run(prepare, method, chosen, times, batch, labels, stats, keep_states, strict, history)
-    working = run.setup.stepper.workspace(initial, 1) / state_bytes(given)
+    working = run.setup.stepper.workspace(observer.initial, 1) / state_bytes(given)
     reserved = footprint.reserve(state, *sizes, None, None, working)
     callbacks += [ProgressBar()] if progress else []
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(run.setup)):

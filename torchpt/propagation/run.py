@@ -154,7 +154,11 @@ class Run:
         """The run at save time number `index`. The user's own observables are measured here."""
         records, device, time = self.records, self.stats.status.device, self._saves[index].item()
         ok, functions = records.filled > index, self.setup.observer.functions
-        unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
+        space = self.setup.stepper.system.space
+        unread = {
+            k: x.new_full((), torch.nan).expand(len(x), space.whole.stored, *x.shape[2:])
+            for k, x in records.latest.items()
+        }
         factors = records.state_at(index) if states else Factors(**unread)
         if functions:
             members, rows = self.control.index(np.flatnonzero(ok))
@@ -168,7 +172,7 @@ class Run:
         return Frame(
             index,
             time,
-            self._public(factors, self.times[index]),
+            self._public(space.unfold(factors) if states else factors, self.times[index]),
             now["observables"],
             now["invariants"],
             now["estimate"].get("error"),
@@ -204,7 +208,7 @@ class Run:
             for member in np.flatnonzero(~stats.healthy).tolist()
         }
         whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
-        failed = stats.status != 0
+        failed, unfold = stats.status != 0, self.setup.stepper.system.space.unfold
         final = {
             k: x.masked_fill(per_member(failed, x), torch.nan) for k, x in records.latest.items()
         }
@@ -212,8 +216,8 @@ class Run:
             times=self.times,
             observables=whole["observables"],
             invariants=whole["invariants"],
-            final=self._public(Factors(**final), self.times[-1]),
-            states=self._public(Factors(**states), self.times) if states else None,
+            final=self._public(unfold(Factors(**final)), self.times[-1]),
+            states=self._public(unfold(Factors(**states)), self.times) if states else None,
             error_estimate=whole["estimate"].get("error"),
             status=stats.status.reshape(batch),
             failures=failures,

@@ -61,9 +61,9 @@ class RunSetup(Batched):
 
     def invariants(self, states: Outputs) -> dict[str, Tensor]:
         """Each `(Q, B)`."""
-        shape, weight = states.phi.shape[:2], self.stepper.system.space.weight
+        shape, space = states.phi.shape[:2], self.stepper.system.space
         found = of_orbitals(states.phi.flatten(0, 1))
-        found |= of_occupations(states.sigma.flatten(0, 1), weight)
+        found |= of_occupations(space.spread(states.sigma.flatten(0, 1)), space.weight)
         return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}
 
     def observe(self, states: Outputs, times: Tensor, names: Collection[str]) -> dict[str, Tensor]:

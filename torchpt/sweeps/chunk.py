@@ -123,7 +123,9 @@ class _ChunkKeeper(Keeper):
     def _store(self, run: Run, record: Record, finished: bool) -> None:
         found = outputs.collect(run, self.stats, self.final)
         # A file holds a tensor once however often it is named, but the whole of a view's base.
-        found["series"] |= record["snapshot"]["records"]["series"]
+        stored = record["snapshot"]["records"]["series"]
+        reduced = run.setup.stepper.system.space.reduction is not None
+        found["series"] |= {k: x for k, x in stored.items() if not (reduced and k == "states")}
         self.record |= {"checkpoint": record, "outputs": found, "until": None}
         if not finished or self._interrupts.pending is not None:
             self.hooks.keep(self.record)

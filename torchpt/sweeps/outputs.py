@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.core.batch import map_tensors
+from torchpt.core.state import Factors
 from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
 from torchpt.propagation.labelled import AxisNames
@@ -50,11 +51,13 @@ def collect(run: Run, stats: dict[str, Tensor], final: bool) -> Outputs:
     """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
     space = run.setup.stepper.system.space
     names = AxisNames.of(space, {})
-    series = run.records.series | {"stats": stats}
+    series, latest = run.records.series | {"stats": stats}, run.records.latest if final else {}
+    if series["states"]:
+        series["states"] = dict(vars(space.unfold(Factors(**series["states"]))))
     failed = run.stats.status.nonzero()[:, 0].tolist()
     return {
         "series": map_tensors(lambda x: x[:, : run.saved], series),
-        "final": run.records.latest if final else {},
+        "final": dict(vars(space.unfold(Factors(**latest)))) if latest else {},
         "stats": run.stats.stats,
         "status": run.stats.status,
         "causes": {member: run.stats.cause(member) for member in failed},
