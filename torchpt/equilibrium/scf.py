@@ -101,7 +101,7 @@ def converge(
     outgrown: RankCheck | None = None,
 ) -> Iterate:
     """Iterate at `rank` until each member meets its `goal` or gives up, or it is `outgrown`."""
-    stalls = torch.zeros_like(goal.aim)
+    stalls, before = torch.zeros_like(goal.aim), torch.full_like(goal.aim, torch.inf)
     running = torch.arange(len(stalls), device=stalls.device)
     for rounds in range(_MAX_ROUNDS + 1):
         solution = take(current.solution, running)
@@ -113,7 +113,12 @@ def converge(
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
         split = problem.splits_level(current.solution)[running]
         unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)
-        if not problem.space.basis.pointwise:  # `settle_crossings` has a better way than damping
+        if not problem.space.basis.pointwise:
+            # Each round costs an exchange, so a crawl through the last digit is not worth it.
+            near = residual <= goal.enough.minimum(10 * goal.aim)[running]
+            unfinished &= ~(near & (residual > before[running] / 2))
+            before = residuals
+            # `settle_crossings` has a better way than damping.
             unfinished &= ~((stalls > 0) & problem.levels_cross(current.solution))[running]
         if rounds == 0:
             unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)

@@ -13,7 +13,14 @@ from torchpt.equilibrium.eigenstates import is_dense, spread
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import GGA_FLOOR, Goal, RankCheck, converge, first_iterate, guessed_field
+from torchpt.equilibrium.scf import (
+    GGA_FLOOR,
+    Goal,
+    RankCheck,
+    converge,
+    first_iterate,
+    guessed_field,
+)
 from torchpt.equilibrium.search import EPS
 
 _TOLERANCE = 1e-10

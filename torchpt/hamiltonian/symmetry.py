@@ -75,10 +75,7 @@ def _reduction(
         turned = operation.sign * directions @ operation.cartesian(basis).T
         if (np.abs(turned - directions) > 1e-9 * lengths).any():
             return False
-        return (
-            operation.keeps_grid(basis.shape)
-            and operation.on_mesh(basis, counts) is not None
-        )
+        return operation.keeps_grid(basis.shape) and operation.on_mesh(basis, counts) is not None
 
     def keeps_profiles(operation: Operation) -> bool:
         images = torch.as_tensor(operation.on_grid(basis), device=profiles[0].device)
