@@ -311,6 +311,7 @@ def _series(gauss: GaussNodes, rates: Tensor) -> tuple[Tensor, Tensor]:
     A mode is extrapolated only if all those from two above it on, which are its noise, are small.
     The defect is the integral of the first modes that the series lacks. They are taken to be like
     its last two, less as much as the series still falls, and the integral of P_m is about 1 / m.
+    A series that has stopped falling hides a fast mode, which may be in resonance, and counts more.
     """
     count, device = gauss.count, rates.device
     modes = (on(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(rates.shape)
@@ -318,7 +319,9 @@ def _series(gauss: GaussNodes, rates: Tensor) -> tuple[Tensor, Tensor]:
     noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
     smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
     falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
-    factors = on(device, np.concatenate([smooth, falling[None] / count])).to(rates.real.dtype)
+    factors = on(
+        device, np.concatenate([smooth, falling[None] * np.maximum(falling / 3, 1 / count)])
+    ).to(rates.real.dtype)
     factors = factors[..., None, None, None]
     return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * factors[-1]
 

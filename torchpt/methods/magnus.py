@@ -71,8 +71,9 @@ class _MagnusStepper(Stepper):
         omega = (rates.width + rates.strength + rates.carrier).clamp(min=1e-300)
         angle = rates.strength * (10 / omega).clamp(max=span[1] - span[0])
         # A drive that changes slowly beside the levels leaves H nearly constant in a step.
-        angle = angle * (4 * rates.carrier / omega).clamp(max=1)
-        return (tolerance / (3e-6 * angle)) ** (1 / 6) / omega
+        angle = angle * (4 * rates.carrier / omega).clamp(max=1).square()
+        typical = 1 if self.system.space.size == 2 else 0.6  # few pairs of levels span the width
+        return (tolerance / (3e-6 * angle)) ** (1 / 6) / (typical * omega)
 
     def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
         algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)

@@ -15,7 +15,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import total
 from torchpt.methods.block import Block, on
-from torchpt.methods.drifts import Flow, spectral_flow
+from torchpt.methods.drifts import Flow, SparseDrift, spectral_flow
 from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.schemes import SCHEMES, Scheme
 from torchpt.methods.sequential import Sequential, Step, time_in_step
@@ -26,6 +26,9 @@ from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
 # planning, but no more steps than it can afford to lose when it is rejected.
 _BLOCK_BYTES = 1 << 19
 _MOST_STEPS = 64
+_GAUSS = {
+    order: np.transpose(np.polynomial.legendre.leggauss(order // 2)).tolist() for order in SCHEMES
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class _SplitStepper(Sequential):
     @property
     def samples(self) -> int:
         return self.scheme.samples
+
+    @property
+    def truncation(self) -> float:
+        return self.parts.drift.rate / 3 if isinstance(self.parts.drift, SparseDrift) else 0
 
     def block_steps(self, state: Factors) -> int:
         return min(max(_BLOCK_BYTES // state_bytes(state), 1), _MOST_STEPS)
@@ -137,9 +144,8 @@ class _SplitStepper(Sequential):
         density = self.parts.density(self.system, phi, sigma)
         samples = [(length, density)]
         if decay is not None:
-            nodes, weights = np.polynomial.legendre.leggauss(self.order // 2)
             samples = []
-            for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
+            for node, weight in _GAUSS[self.order]:
                 faded = Density(density.space, phi, sigma)
                 faded.by_spin = density.by_spin * torch.exp((node + 1) * decay[:, :1, 0])
                 samples.append((weight / 2 * length, faded))

@@ -139,6 +139,11 @@ class Stepper(Batched, ABC):
         """
         return min(2**self.order - 1, 2 * self.order + 1)
 
+    @property
+    def truncation(self) -> float:
+        """The relative error per unit of t / epsilon that no shorter step would remove."""
+        return 0.0
+
     def block_steps(self, state: Factors) -> int:
         """The most steps in a block. Like every choice of steps, it goes by one member's size."""
         return 1

@@ -156,6 +156,12 @@ class AdaptiveSteps(Controller):
         if not kept.any():
             return
         estimates = self._at_saves(who, attempt, errors)
+        if stepper.truncation:
+            estimates += (
+                stepper.truncation
+                * (saves.T - self.saves[0])
+                / stepper.system.epsilon.numpy(force=True)
+            )
         block, outputs, first, end = attempt.steps, attempt.outputs, plan.first, plan.end
         ends = attempt.end, attempt.shadow
         if not kept.all():

@@ -20,6 +20,7 @@ from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState
 
 _CHECKS = 8  # the times in a block at which the error is estimated
 _PROBES = 4
+_GAUGE = 30
 
 
 @dataclass(frozen=True)
@@ -199,7 +200,9 @@ class Twin(Estimate):
         pairs = bases, bases + torch.cat([grown, direction])
         old, length = separation(*(Factors(x, sigmas) for x in pairs)).view(2, -1)
         error = old + own + main.report.residual
-        scale = (error / length).nan_to_num(0).minimum(0.1 / norm(direction)).to(phi.real.dtype)
+        # A direction that hardly changes rho, as a phase does not, must not be blown up.
+        longest = (_GAUGE * error).clamp(max=0.03) / norm(direction)
+        scale = (error / length).minimum(longest).nan_to_num(0, 0).to(phi.real.dtype)
         moved = Factors(torch.addcmul(phi, per_member(scale, phi), direction), sigma)
         checks = windows.counts[:, None]
         shadow = StepState(moved, other.carry)
