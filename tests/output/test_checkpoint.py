@@ -206,3 +206,62 @@ def test_a_gradient_is_refused(tmp_path):
     strength = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     with pytest.raises(tp.GradientError, match="no_grad"):
         go(tp.Checkpoint(tmp_path / "c"), problem=small(extra=[tp.Kick(strength)]))
+
+
+@pytest.mark.parametrize(
+    ("section", "old", "new"),
+    [
+        (("snapshot", "control"), "taken", "done"),
+        (("snapshot", "points", "point", "carry"), "slopes", "rates"),
+        (("snapshot", "stats", "counts"), "steps", "moves"),
+        (("snapshot", "records"), "latest", "last"),
+        (("snapshot",), "saved", "passed"),
+        (("stepper",), "vectors", "basis"),
+    ],
+)
+def test_a_renamed_entry_is_refused_and_not_skipped(section, old, new, tmp_path):
+    path, method = tmp_path / "c", tp.Adams(0.0125)
+    with pytest.raises(CrashError):
+        go(tp.Checkpoint(path, 0), After(1), method=method)
+    entries = record = torch.load(path)
+    for key in section:
+        entries = entries[key]
+    entries[new] = entries.pop(old)
+    torch.save(record, path)
+    with pytest.raises(ValueError, match=f"cannot be continued: .*{old}"):
+        go(tp.Checkpoint(path), method=method)
+
+
+def test_auto_takes_over_from_another_method_at_its_tolerance(tmp_path):
+    with pytest.raises(CrashError):
+        go(tp.Checkpoint(tmp_path / "c", 0), After(2), method=tp.Exponential(tolerance=1e-7))
+    with pytest.raises(ValueError, match="its tolerance is 1e-07"):
+        go(tp.Checkpoint(tmp_path / "c"), method=tp.Auto(1e-6))
+    result, exact = (
+        go(tp.Checkpoint(tmp_path / "c"), method=tp.Auto(1e-7)),
+        go(method=tp.Auto(1e-10)),
+    )
+    assert tp.measures.density_error(result.states, exact.states).max() < 2e-7
+
+
+def test_a_diffuse_basis_resumes_on_a_machine_that_rounds_otherwise(tmp_path):
+    pyscf = pytest.importorskip("pyscf")
+
+    def dipole(length, times, *callbacks):
+        shells = [[0, [exponent, 1.0]] for exponent in (3.0, 0.6, 0.15, 0.04, 0.012, 0.008, 0.005)]
+        mol = pyscf.gto.M(atom=[("H", (0, 0, 0)), ("H", (0, 0, length))], basis=shells, verbose=0)
+        hamiltonian, state = tp.from_pyscf(mol.RHF().run(conv_tol=1e-13))
+        options = {
+            "method": tp.Exponential(0.02),
+            "observables": ["dipole"],
+            "callbacks": callbacks,
+        }
+        return tp.propagate(
+            hamiltonian + tp.Kick((0, 0, 0.01)), state, times, **options
+        ).observables["dipole"]
+
+    dipole(0.74, [0, 0.02], tp.Checkpoint(tmp_path / "c"))
+    with pytest.raises(ValueError, match="another problem"):
+        dipole(0.7401, [0, 0.02, 0.04], tp.Checkpoint(tmp_path / "c"))
+    resumed = dipole(0.74 + 4e-16, [0, 0.02, 0.04], tp.Checkpoint(tmp_path / "c"))
+    assert (resumed - dipole(0.74, [0, 0.02, 0.04])).abs().max() < 1e-6

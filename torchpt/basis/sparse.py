@@ -71,63 +71,59 @@ class Sparse(Action):
             products = self.values[:, None, None] * orbitals[..., self.pattern.columns]
             zeros = products.new_zeros(*products.shape[:-1], self.pattern.size)
             return zeros.index_add(-1, self.pattern.rows, products)
-        columns = _as_columns(orbitals)
-        return _as_rows(self._recurrence()(columns, None), orbitals)
+        matrix, columns = self._compressed(), _as_columns(orbitals)
+        return _as_rows((matrix @ columns.view(matrix.dtype)).view(columns.dtype), orbitals)
 
-    def chebyshev(self, weights: Tensor, orbitals: Tensor) -> Tensor:
-        """sum_k weights[:, k] T_k(A / 2) Phi, for `weights` `(B or 1, at least 2)`."""
-        if self._compressible:
-            step, before = self._recurrence(), _as_columns(orbitals)
-            each = weights.T.repeat_interleave(
-                orbitals.shape[1:3].numel() if len(weights) > 1 else 1, 1
-            )
-        else:
-            before, each = orbitals, weights.T[..., None, None, None]
+    def chebyshev(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map by sum_k weights[:, k] T_k(A / 2), for `weights` `(B or 1, at least 2)`."""
 
-            def step(x: Tensor, older: Tensor | None) -> Tensor:
-                return self(x) if older is None else self(x) - older
+        def general(orbitals: Tensor) -> Tensor:
+            first, second, *rest = weights.T[..., None, None, None]
+            before, term = orbitals, self(orbitals) / 2
+            total = torch.addcmul(first * before, second, term)
+            for weight in rest:
+                before, term = term, self(term) - before
+                total = total.addcmul(weight, term)
+            return total
 
-        first, second, *rest = each.unbind()
-        term = step(before, None) / 2
-        total = torch.addcmul(first * before, second, term)
-        for weight in rest:
-            before, term = term, step(term, before)
-            total = (
-                total.addcmul(weight, term)
-                if torch.is_grad_enabled()
-                else total.addcmul_(weight, term)
-            )
-        return _as_rows(total, orbitals) if self._compressible else total
+        if not self._compressible:
+            return general
+        matrix, shared = self._compressed(), weights[0].tolist() if len(weights) == 1 else None
+
+        def compressed(orbitals: Tensor) -> Tensor:
+            columns = _as_columns(orbitals)
+            kind, before = columns.dtype, columns.view(matrix.dtype)  # a real A takes half the work
+            each = shared or weights.T.repeat_interleave(orbitals.shape[1:3].numel(), 1)
+            total, term = columns * each[0], torch.addmm(before, matrix, before, beta=0, alpha=0.5)
+            for index, weight in enumerate(each[1:]):
+                if index:
+                    before, term = term, torch.addmm(before, matrix, term, beta=-1)
+                if shared:
+                    total.add_(term.view(kind), alpha=weight)
+                else:
+                    total.addcmul_(weight, term.view(kind))
+            return _as_rows(total, orbitals)
+
+        return compressed
 
     @property
     def _compressible(self) -> bool:
         """Whether torch's fast product serves, which has no batches and no gradient in A."""
         return len(self.values) == 1 and not torch.is_grad_enabled()
 
-    def _recurrence(self) -> Callable[[Tensor, Tensor | None], Tensor]:
-        """(x, older) to A x - older, for complex columns. A real A takes half the arithmetic."""
-        size, values = self.pattern.size, self.values[0]
+    def _compressed(self) -> Tensor:
+        size, values = self.pattern.size, self.values[0].contiguous()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            matrix = torch.sparse_csr_tensor(
+            return torch.sparse_csr_tensor(
                 *self.pattern.compressed, values, (size, size), device=values.device
             )
-
-        def step(x: Tensor, older: Tensor | None) -> Tensor:
-            if values.is_complex():
-                return matrix @ x if older is None else torch.addmm(older, matrix, x, beta=-1)
-            pairs = x.view(values.dtype)
-            if older is None:
-                return (matrix @ pairs).view(x.dtype)
-            return torch.addmm(older.view(values.dtype), matrix, pairs, beta=-1).view(x.dtype)
-
-        return step
 
 
 def _as_columns(orbitals: Tensor) -> Tensor:
     """All members' orbitals side by side, `(Ng, B K N)`."""
-    columns = orbitals.resolve_conj().flatten(0, 2).T.contiguous()
-    return columns.view(-1).view(columns.shape)
+    size = orbitals.shape[-1]
+    return orbitals.resolve_conj().reshape(-1, size).T.reshape(-1).view(size, -1)
 
 
 def _as_rows(columns: Tensor, like: Tensor) -> Tensor:

@@ -120,8 +120,11 @@ def _check(phi: Tensor, sigma: Tensor) -> None:
         )
     if (sigma - sigma.mH).abs().max() > slack:
         raise ValueError("sigma is not Hermitian. If that is rounding, pass (s + s.mH) / 2.")
-    # On the CPU, because CUDA has the limits that solvers/dense.py lists.
-    low, high = (bound.item() for bound in torch.linalg.eigvalsh(sigma.cpu()).aminmax())
+    levels = sigma.diagonal(dim1=-2, dim2=-1).real
+    if sigma.count_nonzero() > levels.count_nonzero():
+        # On the CPU, because CUDA has the limits that solvers/dense.py lists.
+        levels = torch.linalg.eigvalsh(sigma.cpu())
+    low, high = (bound.item() for bound in levels.aminmax())
     if low < -slack or high > 1 + slack:
         raise ValueError(
             f"The occupations (eigenvalues of sigma) span [{low:g}, {high:g}], outside [0, 1]. "

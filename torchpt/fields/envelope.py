@@ -41,6 +41,9 @@ class Activity(Batched):
 class Envelope(Batched, ABC):
     """A real function of time, bound to a flat batch."""
 
+    stepwise = False
+    """It is constant between its edges, whatever its parameters are."""
+
     @abstractmethod
     def __call__(self, t: Tensor) -> Tensor:
         """Values at float64 times `(..., B or 1)`, as `(..., B or 1)`."""

@@ -33,6 +33,8 @@ class _Segments(Batched):
 
 
 class Staircase(_Segments, Waveform):
+    stepwise = True
+
     def __call__(self, t: Tensor) -> Tensor:
         return self.amplitude * self._entry(self._padded(), self._locate(t)[1])
 

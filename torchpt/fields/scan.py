@@ -68,11 +68,11 @@ def scan(
         crowded = survey.unresolved & (
             survey.slopes.amax(1) > 0.1 * survey.size[:, 0] / (stop - start)
         )
-        crowded &= slopes.amax(1) * (stop - start) < count * survey.size[:, 0]
+        crowded &= slopes.median(1).values * (stop - start) < count * survey.size[:, 0]
         if not crowded.any() or count * 4 > min(_MOST_SAMPLES, _MOST_VALUES // len(size)):
             break
         count *= 4
-    if (crowded & (survey.slopes.amax(1) > 30 * slopes.amax(1))).any():
+    if (crowded & (survey.slopes.amax(1) > 30 * slopes.median(1).values)).any():
         warnings.warn(
             AccuracyWarning(
                 f"A function of time has jumps closer than 1/{count // 8} of the run, and steps "

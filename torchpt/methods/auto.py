@@ -68,10 +68,12 @@ class Auto:
             return candidates[0] if candidates else DormandPrince(**limits)
         tight = tolerance < (3e-8 if system.kinetic is None else 1e-9)  # a grid has faster modes
         candidates.append(Exponential(order=8 if tight else 4, **limits))
-        if not any(
+        if system.kinetic is None and not any(
             x.requires_grad for x in tensors((system.static, system.epsilon, problem.state))
         ):
             candidates.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
+        if system.kinetic is not None:
+            return candidates[0]
         if not system.nonlinear and size <= _LARGEST_MAGNUS:
             candidates.append(Magnus(**limits))
             if size == 2:

@@ -69,9 +69,12 @@ class Block:
         nodes = search_rows(ends, times)
         inside = np.minimum(nodes, self.sizes.shape[1] - 1)
         lags = times - np.take_along_axis(self.starts, inside, 1)
-        return replace(
-            self, nodes=nodes, lags=lags * ((lags > slack) & (nodes < self.counts[:, None]))
-        )
+        lags = lags * ((lags > slack) & (nodes < self.counts[:, None]))
+        if len(lags) == 1 and lags.any():  # lags that differ by rounding can share tables
+            distinct = np.unique(lags)
+            distinct = distinct[np.diff(distinct, prepend=-np.inf) > slack[0] / 100]
+            lags = distinct[distinct.searchsorted(lags, "right") - 1]
+        return replace(self, nodes=nodes, lags=lags)
 
     def until(self, limits: np.ndarray) -> "Block":
         """Without the steps that start at or after each member's limit `(B,)`."""

@@ -32,8 +32,6 @@ class Costs:
         self.unrest, self.saves = unrest(problem), problem.saves
         self.edges = int(problem.activity.edges.isfinite().sum(1).max())
         self.digits, self.nonlinear = -math.log10(tolerance), system.nonlinear
-        # On a grid, a drive reaches fast modes that the iteration's steps must then follow.
-        self.doubt = 1 if system.kinetic is None else 4
         self.entries = self.matrices * self.rank * self.size
         self.product = self.entries * (self.size * _MULTIPLY_ADD + _PASS)
         self.mean_field = sum(
@@ -50,7 +48,7 @@ class Costs:
             cost = self._magnus()
             return 0 if cost < _NEGLIGIBLE else cost
         if isinstance(method, ETD):
-            return self._collocation(method.nodes) * self.doubt
+            return self._collocation(method.nodes)
         if isinstance(method, Splitting):
             stage = 4 * _OPERATION + self.product + 6 * self.matrices * self.size * _PASS
             if method.order == 2:  # nothing varies, and one drift is exact

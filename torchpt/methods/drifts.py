@@ -137,6 +137,6 @@ class SparseDrift(Drift):
         weights = (weights * needed * phase(-taus * self.centre)[..., None]).to(real.to_complex())
         lengths = needed.sum(-1).amax(1).clamp(min=2).tolist()
         return [
-            partial(self.doubled.chebyshev, each[:, :length])
+            self.doubled.chebyshev(each[:, :length])
             for each, length in zip(weights, lengths, strict=True)
         ]

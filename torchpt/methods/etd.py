@@ -45,6 +45,7 @@ Map = Callable[[Tensor], Tensor]
 
 _ADJOINT = Anderson(tolerance=1e-8, max_iterations=100)
 _MOST_ITERATIONS = 40
+_RESONANT = 0.25  # the two last modes of an aliased wave have about twice its amplitude
 _TREND = 4  # the Legendre polynomials of R that may predict the next step's
 _BLOCK_BYTES = 1 << 14  # of states. Beyond that, a lost step costs more than its planning.
 _MOST_STEPS = 4
@@ -116,7 +117,8 @@ class _ExponentialCollocation(Stepper):
             if not own.all():
                 values = values * on(phi.device, own.T)[..., None, None, None]
             outputs = outputs.index_add(0, on(phi.device, columns), values)
-            newer, tail = _series(gauss, rates.detach())
+            fast = self._fast(sizes)
+            newer, tail = _series(gauss, rates.detach(), fast)
             moved = on(phi.device, sizes > 0)[:, None, None, None]
             trend, size = (
                 newer if sizes.all() else newer.where(moved, trend),
@@ -132,7 +134,8 @@ class _ExponentialCollocation(Stepper):
         since = np.concatenate([np.zeros_like(block.sizes[:, :1]), block.sizes.cumsum(1)], 1)
         lags = np.take_along_axis(since, block.nodes, 1) + block.lags
         lags = np.concatenate([lags, since[:, -1:].repeat(_TREND + 2, 1)], 1)
-        every = torch.cat([outputs, start[None], defects.sum(0, True), trend])
+        # The twin follows only errors that the steps resolve. Fast ones are not amplified.
+        every = torch.cat([outputs, start[None], defects.sum(0, True) * ~fast, trend])
         every = self.frame.leave(every, on(phi.device, lags.T) / self.system.epsilon)
         outputs, (end, defect), trend = every.split([len(outputs), 2, _TREND])
         size = on(phi.device, np.broadcast_to(size, len(phi)))
@@ -142,6 +145,19 @@ class _ExponentialCollocation(Stepper):
             work.report(self.stages, phi.device),
         )
         return Crossing(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
+
+    def _fast(self, sizes: np.ndarray) -> Tensor:
+        """Which coefficients `(B, K, N, Ng)` turn by more than the nodes of a step resolve."""
+        frame, epsilon = self.frame, self.system.epsilon.detach()
+
+        def make() -> Tensor:
+            angles = (on(epsilon.device, sizes) / epsilon)[:, None] * frame.frequencies.abs()
+            return (angles > 2 * self.stages).unflatten(
+                1, (-1, frame.turn.shape[-1], self.system.space.size)
+            )
+
+        sources = frame.basis.values, frame.energies, frame.shifts, self.system.epsilon
+        return self.memo.get(sizes.tobytes(), sources, make)
 
     def _rates(self, block: Block, sigma: Tensor) -> Iterator[Map]:
         """For each step, the map from the coefficients on its nodes to R there."""
@@ -266,7 +282,7 @@ class _Work:
                 before, coefficients = coefficients, at_nodes(rates)
                 change = torch.view_as_real(coefficients[-2:] - before[-2:])
                 change = torch.linalg.vector_norm(change, dim=(0, 2, 3, 4, 5)).numpy(force=True)
-                ratio = np.minimum(change / np.maximum(last, 1e-300), 0.5) if last.any() else 0.5
+                ratio = np.clip(change / np.maximum(last, 1e-300), 0.05, 0.5)
                 left, last = np.where(active, change * ratio / (1 - ratio), left), change
                 self.iterations += active
                 active &= (left > goal) & (change < 10 * guess.shape[2:4].numel() ** 0.5)
@@ -305,13 +321,14 @@ def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
     return torch.einsum("bpm,mb...->pb...", values, trend).contiguous()
 
 
-def _series(gauss: GaussNodes, rates: Tensor) -> tuple[Tensor, Tensor]:
+def _series(gauss: GaussNodes, rates: Tensor, fast: Tensor) -> tuple[Tensor, Tensor]:
     """From the Legendre series of R: the modes that can be extrapolated, and its defect.
 
     A mode is extrapolated only if all those from two above it on, which are its noise, are small.
     The defect is the integral of the first modes that the series lacks. They are taken to be like
     its last two, less as much as the series still falls, and the integral of P_m is about 1 / m.
-    A series that has stopped falling hides a fast mode, which may be in resonance, and counts more.
+    The `fast` coefficients oscillate more often than the nodes can follow. Their last modes may be
+    such an oscillation, which drives them in resonance, so those count nearly in full.
     """
     count, device = gauss.count, rates.device
     modes = (on(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(rates.shape)
@@ -319,11 +336,13 @@ def _series(gauss: GaussNodes, rates: Tensor) -> tuple[Tensor, Tensor]:
     noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
     smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
     falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
-    factors = on(
-        device, np.concatenate([smooth, falling[None] * np.maximum(falling / 3, 1 / count)])
-    ).to(rates.real.dtype)
+    factors = on(device, np.concatenate([smooth, falling[None] ** 1.7 / count])).to(
+        rates.real.dtype
+    )
     factors = factors[..., None, None, None]
-    return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * factors[-1]
+    return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * torch.where(
+        fast, _RESONANT, factors[-1]
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -350,4 +369,4 @@ class ETD(Method):
         if background.kinetic or background.actions:
             background = Operator(matrix=background.dense(phi))
         parts = frame, couplings, tuple(terms), map_tensors(torch.neg, background)
-        return _ExponentialCollocation(system, self.nodes, self.nodes, *parts, memo=Memo(16))
+        return _ExponentialCollocation(system, self.nodes, self.nodes, *parts, memo=Memo(24))

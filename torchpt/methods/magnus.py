@@ -5,6 +5,7 @@ a tree. The scheme has order 6, on three Gauss points (Blanes, Casas and Ros, BI
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import trace
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
@@ -20,7 +20,9 @@ from torchpt.hamiltonian.term import BoundTerm
 from torchpt.methods.block import Block, on
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.propagators import (
+    FEW,
     Element,
+    Generator,
     LossyMatrices,
     Matrices,
     Spins,
@@ -41,8 +43,8 @@ class _MagnusStepper(Stepper):
     """H = `static` + the sum of f(t) W over the `drives` (W, f) + any `others` terms."""
 
     algebra: Matrices
-    static: Element
-    drives: tuple[tuple[Element, Envelope], ...]
+    static: Generator
+    drives: tuple[tuple[Generator, Envelope], ...]
     others: tuple[BoundTerm, ...]
     rates: Rates
 
@@ -63,7 +65,7 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        """The error of a run is about 3e-6 (h omega)^6 times the angle that the drives turn.
+        """The error of a run is about 6e-6 (h omega)^6 times the angle that the drives turn.
 
         The constant is fitted to driven levels. Errors of many periods cancel, hence the cap.
         """
@@ -71,47 +73,81 @@ class _MagnusStepper(Stepper):
         omega = (rates.width + rates.strength + rates.carrier).clamp(min=1e-300)
         angle = rates.strength * (10 / omega).clamp(max=span[1] - span[0])
         # A drive that changes slowly beside the levels leaves H nearly constant in a step.
-        angle = angle * (4 * rates.carrier / omega).clamp(max=1).square()
+        angle = angle * (4 * rates.carrier / omega).clamp(max=1) ** 1.5
         typical = 1 if self.system.space.size == 2 else 0.6  # few pairs of levels span the width
-        return (tolerance / (3e-6 * angle)) ** (1 / 6) / (typical * omega)
+        return (tolerance / (6e-6 * angle)) ** (1 / 6) / (typical * omega)
 
     def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
-        algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
-        count, late = block.sizes.shape[1], np.flatnonzero(block.lags.any(0))
-        inside = np.minimum(block.nodes[:, late], count - 1)
-        starts = np.concatenate([block.starts, np.take_along_axis(block.starts, inside, 1)], 1)
-        sizes = np.concatenate([block.sizes, block.lags[:, late]], 1)
-        steps = algebra.exp(
-            self._generators(on(phi.device, starts.T), on(phi.device, sizes.T), phi)
-        )
-        totals = running_products(algebra, tuple(x[:count] for x in steps))
-        nodes = np.concatenate([block.nodes, np.full((len(sizes), 1), count)], 1).T
-        index: tuple[Tensor, ...] = (on(phi.device, nodes[:, 0] if len(sizes) == 1 else nodes),)
-        if len(sizes) > 1:
-            index += (torch.arange(len(sizes), device=phi.device),)
-        picked = tuple(
-            torch.cat(pair)[index] for pair in zip(algebra.unit(totals), totals, strict=True)
-        )
-        if len(late):
-            where = on(phi.device, late)
-            moved = algebra.product(
-                tuple(x[count:] for x in steps), tuple(x[where] for x in picked)
+        ((steps, partial),) = self._propagators([block], point.state.phi)
+        return self._crossing(block, running_products(self.algebra, steps), partial, point)
+
+    def cross_pair(
+        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[Crossing, Crossing]:
+        """Few steps cost as much as many, so both trajectories go through the same operations."""
+        (fine, partial), (coarse, none) = self._propagators(blocks, points[0].state.phi)
+        if fine[0].numel() > 4 * FEW:
+            totals = [running_products(self.algebra, steps) for steps in (fine, coarse)]
+        else:
+            both = tuple(
+                torch.stack([x, torch.cat([y, y])], 1) for x, y in zip(fine, coarse, strict=True)
             )
-            picked = tuple(x.index_copy(0, where, y) for x, y in zip(picked, moved, strict=True))
-        states = algebra.apply(picked, phi)
-        return Crossing(
-            StepState(Factors(states[-1].clone(), sigma)), Outputs(states[:-1], sigma[None])
+            totals = list(
+                zip(*(x.unbind(1) for x in running_products(self.algebra, both)), strict=True)
+            )
+        return (
+            self._crossing(blocks[0], totals[0], partial, points[0]),
+            self._crossing(blocks[1], totals[1], none, points[1]),
         )
 
-    def _generators(self, t: Tensor, h: Tensor, phi: Tensor) -> Element:
+    def _propagators(self, blocks: Sequence[Block], phi: Tensor) -> list[tuple[Element, Element]]:
+        """For each block, those of its steps and those that lead on to its late outputs."""
+        starts, sizes = [], []
+        for block in blocks:
+            late = block.lags.any(0)
+            inside = np.minimum(block.nodes[:, late], block.sizes.shape[1] - 1)
+            starts += [block.starts, np.take_along_axis(block.starts, inside, 1)]
+            sizes += [block.sizes, block.lags[:, late]]
+        t, h = (on(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
+        generator = self._generators(t, h, phi)
+        axes = torch.broadcast_shapes(
+            (*t.shape, 1), *(x.shape[:3] for x in generator if x is not None)
+        )
+        every = self.algebra.exp(generator, phi.real.new_empty(()).expand(axes))
+        parts = list(zip(*(x.split([y.shape[1] for y in sizes]) for x in every), strict=True))
+        return list(zip(parts[::2], parts[1::2], strict=True))
+
+    def _crossing(
+        self, block: Block, totals: Element, partial: Element, point: StepState
+    ) -> Crossing:
+        algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
+        rows, count = block.sizes.shape
+        nodes = np.concatenate([block.nodes, np.full((rows, 1), count)], 1).T
+        if not nodes.all():
+            totals = tuple(map(torch.cat, zip(algebra.unit(totals), totals, strict=True)))
+        places = on(phi.device, nodes - nodes.all())
+        members = torch.arange(rows, device=phi.device)
+        picked = tuple(
+            x.index_select(0, places[:, 0]) if rows == 1 else x[places, members] for x in totals
+        )
+        if len(partial[0]):
+            where = on(phi.device, np.flatnonzero(block.lags.any(0)))
+            moved = algebra.product(partial, tuple(x[where] for x in picked))
+            picked = tuple(x.index_copy(0, where, y) for x, y in zip(picked, moved, strict=True))
+        states = algebra.apply(picked, phi)
+        end = StepState(Factors(states[-1].clone(), sigma))
+        return Crossing(end, Outputs(states[:-1], sigma[None]))
+
+    def _generators(self, t: Tensor, h: Tensor, phi: Tensor) -> Generator:
         """A of exp(-iA) for the steps from `t` of sizes `h`, both `(S, B or 1)`."""
         real, bracket = phi.dtype.to_real(), self.algebra.bracket
         times = torch.addcmul(t, constants(_NODES, t)[:, None, None], h)
         tau = h / self.system.epsilon
 
-        def times_scalar(scalar: Tensor, element: Element) -> Element:
-            scalar = scalar.to(real).reshape(*scalar.shape, *[1] * (element[0].ndim - 1))
-            return tuple(scalar * x for x in element)
+        def times_scalar(scalar: Tensor, generator: Generator) -> Generator:
+            axes = max((x.ndim for x in generator if x is not None), default=1) - 1
+            scalar = scalar.to(real).reshape(*scalar.shape, *[1] * axes)
+            return tuple(None if x is None else scalar * x for x in generator)
 
         def moments(values: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """tau times the value, h times the slope and h^2 / 2 times the curvature, mid-step."""
@@ -167,13 +203,11 @@ class Magnus(Method):
         pairs = [term.modulation for term in driven if term.modulation is not None]
         shapes = [shape.dense(phi).to(phi.dtype) for shape, _ in pairs]
         algebra = Matrices() if system.hermitian else LossyMatrices()
-        if system.hermitian and system.space.size == 2:
-            matrices = static, *shapes
-            algebra = Spins(
-                not others and not any(x.requires_grad or trace(x).any() for x in matrices)
-            )
-        drives = tuple((algebra.generator(x), f) for x, (_, f) in zip(shapes, pairs, strict=True))
+        algebra = Spins() if system.hermitian and system.space.size == 2 else algebra
+        drives = tuple(
+            (algebra.generator(x, True), f) for x, (_, f) in zip(shapes, pairs, strict=True)
+        )
         rates = Rates.of(problem)
         return _MagnusStepper(
-            system, 6, 3, algebra, algebra.generator(static), drives, tuple(others), rates
+            system, 6, 3, algebra, algebra.generator(static, True), drives, tuple(others), rates
         )

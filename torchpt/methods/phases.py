@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import phase
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.algebra import phase, scale_
 from torchpt.core.batch import Batched
 from torchpt.fields.envelope import Envelope
-from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.hamiltonian.term import BoundTerm
+from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.term import BoundTerm, Context
 
 _LEAST_POINTS = 128  # below which the sines cost less than the operations that save them
 
@@ -27,10 +29,7 @@ class Ramp(Batched):
     rows: int
 
     @classmethod
-    def of(cls, term: BoundTerm) -> "Ramp | None":
-        shape, envelope = term.modulation or (None, None)
-        if shape is None or envelope is None or (local := shape.local) is None:
-            return None
+    def of(cls, local: Tensor, envelope: Envelope) -> "Ramp | None":
         size = local.shape[-1]
         if size < _LEAST_POINTS or len(local) > 1 or local.requires_grad or local.is_complex():
             return None
@@ -45,48 +44,58 @@ class Ramp(Batched):
 
 @dataclass(frozen=True)
 class External(Batched):
-    """The local potentials that do not depend on rho: `ramps`, and the other `terms`.
+    """The local potentials that do not depend on rho.
 
-    Below, `times` is `(S, kicks, B or 1)`, and `lengths`, which is -b tau, is
-    `(S or 1, kicks, B or 1, 1, 1, 1)`. Results are `(S or 1, kicks, B or 1, K or 1, 1, Ng)`.
+    They are a `static` one and its imaginary part `loss`, both `(B or 1, K or 1, 1, Ng)`, pairs
+    (W, f) of `drives` or `ramps`, and any `others`. Below, `times` is `(S, kicks, B or 1)`, and
+    `lengths`, which is -b tau, is `(S or 1, kicks, B or 1, 1, 1, 1)`. Results are
+    `(S or 1, kicks, B or 1, K or 1, 1, Ng)`.
     """
 
-    terms: tuple[BoundTerm, ...]
-    ramps: tuple[Ramp, ...] = ()
+    static: Tensor
+    loss: Tensor | None
+    drives: tuple[tuple[Tensor, Envelope], ...]
+    others: tuple[BoundTerm, ...]
+    ramps: tuple[Ramp, ...]
 
     @classmethod
-    def of(cls, terms: list[BoundTerm], linear: bool) -> "External":
-        """Ramps pay only if no other potential changes, and share one shape."""
-        varying = [term for term in terms if not term.static]
-        ramps = [Ramp.of(term) for term in varying] if linear else []
-        found = tuple(ramp for ramp in ramps if ramp is not None)
-        if not found or len(found) < len(varying) or len({ramp.rows for ramp in found}) > 1:
-            return cls(tuple(terms))
-        return cls(tuple(term for term in terms if term.static), found)
+    def of(cls, system: BoundHamiltonian, terms: list[BoundTerm], phi: Tensor) -> "External":
+        """Ramps pay only if no other potential changes, and they share one shape."""
+        drives, others = [], []
+        for term in (term for term in terms if not term.static):
+            shape, envelope = term.modulation or (Operator(), None)
+            if shape.local is None or envelope is None or not term.hermitian:
+                others.append(term)
+            else:
+                drives.append((shape.local[:, :, None], envelope))
+        context = Context(system.epsilon[:1], Density.empty(system.space, phi.device, phi.dtype))
+        static = total((term for term in terms if term.static), context).local
+        static = phi.real.new_zeros(1, 1, 1, 1) if static is None else static[:, :, None]
+        parts = (static.real, static.imag) if static.is_complex() else (static, None)
+        found = [] if others or system.nonlinear else [Ramp.of(x[:, :, 0], f) for x, f in drives]
+        ramps = tuple(ramp for ramp in found if ramp is not None)
+        if len(ramps) == len(drives) and len({ramp.rows for ramp in ramps}) == 1:
+            return cls(*parts, (), (), ramps)
+        return cls(*parts, tuple(drives), tuple(others), ())
 
     def exponents(
         self, system: BoundHamiltonian, times: Tensor, lengths: Tensor
     ) -> tuple[Tensor, Tensor | None]:
-        """The angle -b tau Re V of the `terms`, and the logarithm of their damping."""
-
-        def potential(hermitian: bool) -> Tensor | None:
-            terms = [term for term in self.terms if term.hermitian == hermitian]
-            if not terms:
-                return None
-            when = times.flatten(0, 1)[: 1 if all(term.static for term in terms) else None]
-            local = system.sample(terms, when, lengths.dtype.to_complex()).local
-            if local is None:
-                return None
-            return local.unflatten(0, times.shape[:2] if len(local) > 1 else (1, 1))[..., None, :]
-
-        real, lossy = potential(True), potential(False)
-        real = lengths.new_zeros(()) if real is None else real
-        if lossy is None:
-            return lengths * real, None
-        lossy = lossy.to(lengths.dtype.to_complex())
-        if lossy.requires_grad or lossy.real.any():
-            real = real + lossy.real
-        return lengths * real, -lengths * lossy.imag
+        """The angle -b tau Re V, but for the ramps, and the logarithm of the damping."""
+        angles, loss = lengths * self.static, self.loss
+        for shape, envelope in self.drives:
+            strengths = lengths * envelope(times)[..., None, None, None].to(lengths.dtype)
+            angles = torch.addcmul(angles, strengths, shape)
+        if self.others:
+            local = system.sample(
+                self.others, times.flatten(0, 1), lengths.dtype.to_complex()
+            ).local
+            assert local is not None
+            local = local.unflatten(0, times.shape[:2] if len(local) > 1 else (1, 1))[..., None, :]
+            angles = torch.addcmul(angles, lengths, local.real)
+            if local.is_complex():
+                loss = local.imag if loss is None else loss + local.imag
+        return angles, None if loss is None else -lengths * loss
 
     def factors(self, system: BoundHamiltonian, times: Tensor, lengths: Tensor) -> Tensor:
         """exp(-i b tau V)."""
@@ -98,4 +107,6 @@ class External(Batched):
             x.envelope(times)[..., None, None, None].to(lengths.dtype) * x.both for x in self.ramps
         )
         turns, rows = phase(lengths * sum(values)), self.ramps[0].rows
-        return (turns[..., :rows, None] * turns[..., None, rows:]).flatten(-2) * factors
+        outer = (turns[..., :rows, None] * turns[..., None, rows:]).flatten(-2)
+        inside = outer.shape == torch.broadcast_shapes(outer.shape, factors.shape)
+        return scale_(outer, factors) if inside else outer * factors

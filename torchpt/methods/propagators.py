@@ -15,25 +15,32 @@ from torch import Tensor
 from torchpt.core.algebra import identity, phase
 
 Element: TypeAlias = tuple[Tensor, ...]
-"""A generator A or a propagator U, by its components."""
+"""A propagator U, by its components."""
+Generator: TypeAlias = tuple[Tensor | None, ...]
+"""Likewise a generator A."""
+
+FEW = 1 << 11  # numbers, below which an operation costs the same whatever its size
 
 
 class Matrices:
     """Elements have one component, `(..., n, n)`."""
 
-    def generator(self, matrix: Tensor) -> Element:
+    def generator(self, matrix: Tensor, constant: bool = False) -> Generator:
+        """For matrices that may be `constant` in time."""
         return (matrix,)
 
-    def bracket(self, a: Element, b: Element) -> Element:
+    def bracket(self, a: Generator, b: Generator) -> Generator:
         """-i [A, B], for Hermitian A and B."""
+        assert a[0] is not None
         product = a[0] @ b[0]
         return ((product - product.mH) * -1j,)
 
-    def exp(self, a: Element) -> Element:
-        """exp(-iA), by a Taylor polynomial of degree 15 and squarings.
+    def exp(self, a: Generator, like: Tensor) -> Element:
+        """exp(-iA), with the leading axes of `like`, by a Taylor polynomial and squarings.
 
         `torch.linalg.matrix_exp` is several times slower on many small matrices.
         """
+        assert a[0] is not None
         norms = a[0].detach().abs().sum(-1).amax(-1).nan_to_num(0, 0)
         # At a norm of 0.65 the first term left out is 5e-17.
         squarings = (norms.max() / 0.65).log2().ceil().clamp(0, 60).item()
@@ -52,7 +59,7 @@ class Matrices:
         assert total is not None
         for _ in range(int(squarings)):
             total = total @ total
-        return (total,)
+        return (total.expand(*like.shape, -1, -1),)
 
     def product(self, later: Element, earlier: Element) -> Element:
         return (later[0] @ earlier[0],)
@@ -68,42 +75,42 @@ class Matrices:
 class LossyMatrices(Matrices):
     """The same for generators that need not be Hermitian."""
 
-    def bracket(self, a: Element, b: Element) -> Element:
+    def bracket(self, a: Generator, b: Generator) -> Generator:
+        assert a[0] is not None
+        assert b[0] is not None
         return ((a[0] @ b[0] - b[0] @ a[0]) * -1j,)
 
 
 class Spins(Matrices):
-    """A generator is (x, y, z) / 2 in Pauli's matrices, and then its mean eigenvalue if it has one.
+    """A generator is (x, y, z) / 2 in Pauli's matrices, and then its mean eigenvalue.
 
-    A propagator is the first column (a, b) of a matrix in SU(2), and then the common phase angle.
+    A component that is zero throughout is `None`, and costs nothing. A propagator is the first
+    column (a, b) of a matrix in SU(2), and then the angle of any common phase.
     """
 
-    def __init__(self, traceless: bool) -> None:
-        self.traceless = traceless
-
-    def generator(self, matrix: Tensor) -> Element:
+    def generator(self, matrix: Tensor, constant: bool = False) -> Generator:
         upper, lower, off = matrix[..., 0, 0].real, matrix[..., 1, 1].real, 2 * matrix[..., 1, 0]
-        vector = off.real.contiguous(), off.imag.contiguous(), upper - lower
-        return vector if self.traceless else (*vector, (upper + lower) / 2)
+        parts = off.real.contiguous(), off.imag.contiguous(), upper - lower, (upper + lower) / 2
+        return tuple(x if not constant or x.requires_grad or x.any() else None for x in parts)
 
-    def bracket(self, a: Element, b: Element) -> Element:
+    def bracket(self, a: Generator, b: Generator) -> Generator:
         """The cross product."""
-        return tuple(
-            torch.addcmul(a[i - 2] * b[i - 1], a[i - 1], b[i - 2], value=-1)
-            for a, b in [(a[:3], b[:3])]
-            for i in range(3)
-        )
+        return *(_minor(a[i], b[j], a[j], b[i]) for i, j in ((1, 2), (2, 0), (0, 1))), None
 
-    def exp(self, a: Element) -> Element:
-        x, y, z = torch.broadcast_tensors(*a[:3])
+    def exp(self, a: Generator, like: Tensor) -> Element:
         # The floor keeps the gradient of the root finite where the generator vanishes.
-        length = (
-            (x * x).addcmul(y, y).addcmul(z, z).clamp(min=torch.finfo(x.dtype).tiny ** 0.25).sqrt()
+        square = like.new_full((), torch.finfo(like.dtype).tiny ** 0.25)
+        for component in a[:3]:
+            square = square if component is None else square.addcmul(component, component)
+        length = square.expand_as(like).sqrt()
+        angle = length * 0.5
+        sine, zero = angle.sin() / length, like.new_zeros(()).expand_as(like)
+        minus = -sine
+        x, y, z = (
+            zero if c is None else c * s for c, s in zip(a, (minus, sine, minus), strict=False)
         )
-        angle = length * -0.5
-        sine = angle.sin() / length
-        column = torch.complex(angle.cos(), sine * z), torch.complex(-(sine * y), sine * x)
-        return (*column, *(mean.expand_as(x) for mean in a[3:]))
+        column = torch.complex(angle.cos(), z), torch.complex(y, x)
+        return column if a[3] is None else (*column, a[3].expand_as(like))
 
     def product(self, later: Element, earlier: Element) -> Element:
         (a, b), (c, d) = later[:2], earlier[:2]
@@ -116,25 +123,41 @@ class Spins(Matrices):
     def apply(self, u: Element, phi: Tensor) -> Tensor:
         column = self.product(tuple(x[..., None] for x in u[:2]), phi.unbind(-1))
         moved = torch.stack(column, -1)
-        return moved if self.traceless else moved * phase(-u[2])[..., None, None]
+        return moved if len(u) == 2 else moved * phase(-u[2])[..., None, None]
 
 
 _FACTORS = [1 / math.factorial(k) for k in range(16)]
 
 
-def combination(*terms: tuple[float, Element]) -> Element:
-    """The sum of weight times element, where the first weight is 1. Missing components are zero."""
-    total = list(terms[0][1])
-    for weight, element in terms[1:]:
-        for index, component in enumerate(element[: len(total)]):
-            total[index] = torch.add(total[index], component, alpha=weight)
+def _minor(a: Tensor | None, b: Tensor | None, c: Tensor | None, d: Tensor | None) -> Tensor | None:
+    """a b - c d."""
+    first = None if a is None or b is None else a * b
+    if c is None or d is None:
+        return first
+    return (c.new_zeros(()) if first is None else first).addcmul(c, d, value=-1)
+
+
+def combination(*terms: tuple[float, Generator]) -> Generator:
+    """The sum of weight times generator."""
+    total: list[Tensor | None] = [None] * len(terms[0][1])
+    for weight, generator in terms:
+        for index, (old, new) in enumerate(zip(total, generator, strict=True)):
+            if new is not None and old is not None:
+                total[index] = old.add(new, alpha=weight)
+            elif new is not None:
+                total[index] = new if weight == 1 else weight * new
     return tuple(total)
 
 
 def running_products(algebra: Matrices, steps: Element) -> Element:
     """U_1, U_2 U_1, U_3 U_2 U_1 and so on, in 2 log2(S) products of many pairs."""
     count = len(steps[0])
-    if count == 1:
+    if steps[0].numel() <= FEW or count == 1:  # more arithmetic, in half the operations
+        for reach in (1 << power for power in range((count - 1).bit_length())):
+            longer = algebra.product(
+                _sliced(steps, slice(reach, None)), _sliced(steps, slice(-reach))
+            )
+            steps = tuple(torch.cat([x[:reach], y]) for x, y in zip(steps, longer, strict=True))
         return steps
     pairs = algebra.product(
         _sliced(steps, slice(1, None, 2)), _sliced(steps, slice(0, count - 1, 2))

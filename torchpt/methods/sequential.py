@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpt.core.batch import per_member, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
-from torchpt.methods.block import Block, on, rounded
+from torchpt.methods.block import Block, on
 from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepReport, StepState
 
 Step = tuple[StepState, StepReport | None]
@@ -68,7 +68,7 @@ class Sequential(Stepper):
         starts = np.take_along_axis(block.starts, inside, 1)
         lags = np.where(block.lags > 0, block.lags, block.lags.max())  # no step of size zero
         late = np.flatnonzero(block.lags.any(0))
-        late = late[np.argsort(rounded(lags[0, late]), kind="stable")]  # equal lags share tables
+        late = late[np.argsort(lags[0, late], kind="stable")]  # equal lags share tables
         work = members * self.workspace(outputs[:1].flat(), 1)
         phi, sigma = outputs.phi, outputs.sigma
         for columns in np.array_split(
@@ -77,7 +77,7 @@ class Sequential(Stepper):
             copies, index = len(columns), on(device, columns)
             t, sizes, moving = (
                 np.broadcast_to(x[:, columns].T, (copies, members)).ravel()
-                for x in (starts, rounded(lags), block.lags > 0)
+                for x in (starts, lags, block.lags > 0)
             )
             stepper = tile(self, copies).sized(sizes[:1] if (sizes == sizes[0]).all() else sizes)
             before = Outputs(phi[index], sigma if len(sigma) == 1 else sigma[index]).flat()

@@ -79,7 +79,7 @@ def split(problem: InitialProblem, tolerance: float | None) -> Split:
         kinetic = system.static.kinetic
         return Split(
             SpectralDrift(kinetic) if kinetic else None,
-            External.of(external, not mean_fields),
+            External.of(system, external, problem.state.phi),
             tuple(mean_fields),
             None,
             occupations,
@@ -109,7 +109,11 @@ def split(problem: InitialProblem, tolerance: float | None) -> Split:
         rate = _TRUNCATION * (tolerance or 0) / (duration or 1)
         drift = SparseDrift.of(hopping, diagonal, rate)
     return Split(
-        drift, External.of(external, not mean_fields), tuple(mean_fields), None, occupations
+        drift,
+        External.of(system, external, problem.state.phi),
+        tuple(mean_fields),
+        None,
+        occupations,
     )
 
 
@@ -139,4 +143,4 @@ def _turned(problem: InitialProblem) -> Split:
     frame = basis.vectors.to(phi.dtype)
     drift = DenseDrift.of(frame.mH @ problem.reference @ frame, phi)
     drive = Driven(Operator(local=basis.values), envelope)
-    return Split(drift, External((drive,)), (), frame)
+    return Split(drift, External.of(problem.system, [drive], phi), (), frame)

@@ -24,7 +24,7 @@ from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
 # planning, but no more steps than it can afford to lose when it is rejected.
-_BLOCK_BYTES = 1 << 19
+_BLOCK_BYTES = 1 << 21
 _MOST_STEPS = 64
 _GAUSS = {
     order: np.transpose(np.polynomial.legendre.leggauss(order // 2)).tolist() for order in SCHEMES

@@ -236,7 +236,7 @@ class AdaptiveSteps(Controller):
         self.window[who] = np.where(factor >= 1, np.maximum(proposed, window), proposed)
         lost = np.where(too_bold, self.count[who], plan.windows.counts // 2)
         count = np.where(kept, self.count[who] * np.where(factor < 1.2, 4, 2), lost)
-        count = np.where(factor > 2, plan.windows.counts // 2, count)
+        count = np.where((factor > 2) & (used > window / 2), plan.windows.counts // 2, count)
         self.count[who] = np.clip(count, 1, self.most_windows)
 
     def _give_up(

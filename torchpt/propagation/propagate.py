@@ -20,6 +20,7 @@ from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
+from torchpt.methods.magnus import Magnus
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.stepper import state_bytes
 from torchpt.propagation import footprint, irreducible, kicks, weak_kicks
@@ -122,7 +123,8 @@ def propagate(
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(run.setup)):
         with reserved:
             result = execute_with_gradient(run, callbacks)
-        if system.varying:
+        stepwise = isinstance(method, Magnus) and all(x.stepwise for x in system.envelopes)
+        if system.varying and not stepwise:  # such steps are exact for any nearby drive too
             _warn_if_unguided(result)
     else:
         with reserved, torch.no_grad():

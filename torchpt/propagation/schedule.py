@@ -150,6 +150,8 @@ class Schedule:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The start, size and number of the windows in each gap, and the end of them all."""
         lefts, gaps, count = marks[:, :-1], np.diff(marks), count[:, None]
+        even = np.round(gaps / self.unit) * self.unit  # without the rounding of even save times
+        gaps = np.where((abs(gaps - even) < self.slack / 50) & (even > 0), even, gaps)
         numbers = np.maximum(gaps / (_STRETCH * window[:, None]), gaps / self.longest - 1e-6)
         numbers = np.maximum(np.ceil(numbers), 1) * (gaps > self.slack / 2)
         numbers[:, 0] += ~numbers.any(1)  # a leg may be as short as rounding
