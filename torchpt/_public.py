@@ -21,6 +21,7 @@ from torchpt.hamiltonian.terms.kick import Kick
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.hamiltonian.terms.potential import Drive, Potential
 from torchpt.methods.adams import Adams
 from torchpt.methods.auto import Auto
@@ -66,6 +67,7 @@ __all__ = [
     "LocalField",
     "Matrix",
     "MeanField",
+    "Nuclei",
     "PTGauss",
     "Potential",
     "Result",

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from torchpt.analysis.forces import forces
 from torchpt.atoms.extra import require
 from torchpt.atoms.structure import BOHR
 from torchpt.core import inputs
 from torchpt.core.inputs import Device
 from torchpt.core.state import Factors
 from torchpt.equilibrium.thermal import thermal_state
+from torchpt.hamiltonian.ehrenfest import forces
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
 _EV = 27.211386245988  # per hartree (CODATA 2018)

@@ -1,34 +1,50 @@
-"""The forces on the ions of a crystal."""
+"""The ions of a crystal: their forces and motion, and the work that is done from outside."""
 
+import torch
 from torch import Tensor
 
-from torchpt.analysis.observable import Observable
-from torchpt.basis.density import Density
-from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.analysis.observable import Moment, Observable
+from torchpt.core.nuclear import NuclearState
+from torchpt.hamiltonian import ehrenfest
+from torchpt.hamiltonian.terms.nuclei import BoundNuclei
 
 
-def forces(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
-    """-dE/dR at fixed rho, plus Z E(t) from the uniform fields, `(B, atoms, 3)`.
+def forces(now: Moment) -> Tensor:
+    return ehrenfest.forces(now.system, now.t, now.density).to(now.density.phi.real.dtype)
 
-    Plane waves do not move with the atoms, so these are the forces of Ehrenfest dynamics, and
-    those of Hellmann and Feynman in a thermal state.
-    """
-    charges = next((x.ionic_charges for x in system.terms if x.ionic_charges is not None), None)
-    if charges is None:
-        raise ValueError("Only a Hamiltonian made by from_atoms has ions for forces to act on.")
-    context = system.context(t, density)
-    shares = [term.forces(context) for term in system.terms]
-    fields = [term.electric_field(context) for term in system.terms]
-    fields += [-system.vector_potential.rate(t)] if system.vector_potential else []
-    shares += [charges[:, None] * field[:, None] for field in fields if field is not None]
-    total = sum((share for share in shares if share is not None), charges.new_zeros(()))
-    if reduction := system.space.reduction:
-        total = reduction.symmetric_forces(total)
-    return total.to(density.phi.real.dtype)
+
+def positions(now: Moment) -> Tensor:
+    return ehrenfest.ions_of(now.system, "their positions and velocities")[1]
+
+
+def velocities(now: Moment) -> Tensor:
+    if now.nuclei is None:
+        return torch.zeros_like(positions(now))
+    return NuclearState.of(now.nuclei).velocities
+
+
+def kinetic_energy(now: Moment) -> Tensor:
+    return _moving(now, "energy_nuclear_kinetic").kinetic_energy(now.nuclei)
+
+
+def work(now: Moment) -> Tensor:
+    _moving(now, "work")
+    return ehrenfest.work_done(now.system, now.t, now.density, now.nuclei)
+
+
+def _moving(now: Moment, name: str) -> BoundNuclei:
+    if now.system.nuclei is None:
+        raise ValueError(
+            f"{name!r} is recorded only with moving nuclei. Add Nuclei() to a Hamiltonian made by "
+            "from_atoms. With infinite masses they stand still."
+        )
+    return now.system.nuclei
 
 
 OBSERVABLES = {
-    "forces": Observable(
-        lambda now: forces(now.system, now.t, now.density), "hartree / bohr", ("atom", "axis")
-    )
+    "forces": Observable(forces, "hartree / bohr", ("atom", "axis")),
+    "positions": Observable(positions, "bohr", ("atom", "axis")),
+    "velocities": Observable(velocities, "bohr hartree / hbar", ("atom", "axis")),
+    "energy_nuclear_kinetic": Observable(kinetic_energy, "hartree"),
+    "work": Observable(work, "hartree"),
 }

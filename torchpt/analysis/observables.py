@@ -12,6 +12,7 @@ from torchpt.analysis.carriers import houston_states
 from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.analysis.observable import Moment, Observable
 from torchpt.core.algebra import overlap, trace
+from torchpt.hamiltonian.ehrenfest import total_energy
 from torchpt.solvers.dense import eigvalsh
 
 
@@ -27,8 +28,7 @@ def dipole(moment: Moment) -> Tensor:
 
 
 def energy(moment: Moment) -> Tensor:
-    energies = moment.system.energies(moment.t, moment.density).values()
-    return sum(energies, moment.density.phi.real.new_zeros(len(moment.density.phi)))
+    return total_energy(moment.system, moment.t, moment.density, moment.nuclei)
 
 
 def term_energy(name: str, moment: Moment) -> Tensor:

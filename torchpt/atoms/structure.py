@@ -13,6 +13,10 @@ from torchpt.core import inputs
 
 BOHR = 0.529177210903
 """In angstrom (CODATA 2018)."""
+DALTON = 1822.888486209
+"""In electron masses (CODATA 2018)."""
+ASE_VELOCITY = (27.211386245988 * DALTON) ** -0.5
+"""ASE's unit, the square root of an eV per dalton, in atomic units."""
 _CLOSEST = 0.5  # bohr; the shortest bond, that of H2, is 1.4
 _VACUUM = 5.0  # bohr between a molecule and its images, which is more than any bond
 
@@ -25,6 +29,7 @@ class Structure:
         positions: Cartesian bohr, `(*batch, atoms, 3)`.
         moments: The magnetic moments `(*batch, atoms)` that a ground state starts from.
         isolated: No axis is marked periodic.
+        masses, velocities: In atomic units, `(*batch, atoms)` and `(*batch, atoms, 3)`.
     """
 
     cell: Cell
@@ -32,6 +37,8 @@ class Structure:
     positions: Tensor
     moments: Tensor
     isolated: bool
+    masses: Tensor
+    velocities: Tensor
 
     @classmethod
     def of(cls, atoms: Any) -> "Structure":
@@ -59,12 +66,16 @@ class Structure:
         pick = 0 if isinstance(atoms, kind) else slice(None)
         positions = np.stack([frame.positions for frame in frames])[pick] / BOHR
         moments = np.stack([frame.get_initial_magnetic_moments() for frame in frames])[pick]
+        masses = np.stack([frame.get_masses() for frame in frames])[pick]
+        velocities = np.stack([frame.get_velocities() for frame in frames])[pick]
         return cls(
             Cell(first.cell.array / BOHR),
             tuple(first.get_chemical_symbols()),
             inputs.as_real("The atoms' positions", positions),
             inputs.as_real("The atoms' magnetic moments", moments),
             not any(frame.pbc.any() for frame in frames),
+            inputs.as_tensor("The atoms' masses", masses * DALTON),
+            inputs.as_tensor("The atoms' velocities", velocities * ASE_VELOCITY),
         )
 
     @property

@@ -10,7 +10,6 @@ from torchpt.basis.basis import Basis
 from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
 from torchpt.basis.reduction import Reduction
-from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 
 
@@ -60,7 +59,11 @@ class Space:
 
     def fold(self, state: Factors) -> Factors:
         """The stored blocks of a state on the whole mesh."""
-        return map_tensors(self.reduction.fold, state) if self.reduction else state
+        if self.reduction is None:
+            return state
+        return Factors(
+            self.reduction.fold(state.phi), self.reduction.fold(state.sigma), state.nuclei
+        )
 
     def unfold(self, state: Factors) -> Factors:
         """The state on the whole mesh. Its tensors may have more axes before the blocks."""
@@ -70,6 +73,7 @@ class Space:
         return Factors(
             self.reduction.unfold(phi).unflatten(0, state.phi.shape[:-3]),
             self.reduction.spread(sigma).unflatten(0, state.sigma.shape[:-3]),
+            state.nuclei,
         )
 
     def starred(self, values: Tensor) -> Tensor:

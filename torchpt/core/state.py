@@ -13,6 +13,7 @@ from torchpt.core import inputs, memory
 from torchpt.core.algebra import combine, identity, overlap, squared_norm, trace
 from torchpt.core.batch import Batched
 from torchpt.core.inputs import Device, Values
+from torchpt.core.nuclear import NuclearState, nuclear_distance
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class State:
     The state is complex128 unless `phi` is complex64.
     """
 
+    _nuclei: Tensor | None = None  # a `NuclearState` vector for each member, without block axes
+
     def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
         single = str(getattr(phi, "dtype", "")).endswith("complex64")
         dtype = torch.complex64 if single else torch.complex128
@@ -65,6 +68,16 @@ class State:
         self.phi: Tensor = phi.expand(*leading, -1, -1)
         self.sigma: Tensor = sigma.to(phi.device).expand(*leading, -1, -1)
         self._history = History()
+
+    @property
+    def positions(self) -> Tensor | None:
+        """Those of the nuclei, `(*batch, atoms, 3)`, if it comes from a run in which they moved."""
+        return None if self._nuclei is None else NuclearState.of(self._nuclei).positions
+
+    @property
+    def velocities(self) -> Tensor | None:
+        """Those of the nuclei, like `positions`."""
+        return None if self._nuclei is None else NuclearState.of(self._nuclei).velocities
 
     def density_matrix(self) -> Tensor:
         """rho as `(*batch, *blocks, Ng, Ng)`."""
@@ -92,6 +105,9 @@ class State:
         state._history = self._history.map(
             lambda x: x[..., None, None].expand(*leading, 1, 1)[index][..., 0, 0]
         )
+        if self._nuclei is not None:
+            owners = _owners(self._nuclei.shape[:-1], leading, index, self.phi.device)
+            state._nuclei = self._nuclei.reshape(-1, self._nuclei.shape[-1])[owners]
         return state
 
     def __repr__(self) -> str:
@@ -106,6 +122,17 @@ class State:
     def _swept(self) -> dict[str, Tensor]:
         """The scalar parameters that differ between members, for labels."""
         return {}
+
+
+def _owners(batch: torch.Size, leading: torch.Size, index: Any, device: torch.device) -> Tensor:
+    """The flat member of each entry that `index` picks, without the block axes if it keeps them."""
+    blocks = leading[len(batch) :]
+    members = torch.arange(batch.numel(), device=device).view(*batch, *[1] * len(blocks), 1, 1)
+    members = members.expand(*leading, 1, 1)[index][..., 0, 0]
+    if blocks and members.shape[-len(blocks) :] == blocks:
+        by_block = members.flatten(-len(blocks))
+        return by_block[..., 0] if (by_block == by_block[..., :1]).all() else members
+    return members
 
 
 def _check(phi: Tensor, sigma: Tensor) -> None:
@@ -136,11 +163,17 @@ def _check(phi: Tensor, sigma: Tensor) -> None:
 class Factors(Batched):
     """A state inside the engine: `phi` is `(B, K, N, Ng)` in rows, `sigma` is `(B, K, N, N)`.
 
-    K counts the blocks, spin first and then k-points, and is 1 when there are none.
+    K counts the blocks, spin first and then k-points, and is 1 when there are none. `nuclei` is
+    the vector `(B, 6 atoms + 1)` of a `NuclearState`, if they move.
     """
 
     phi: Tensor
     sigma: Tensor
+    nuclei: Tensor | None = None
+
+    def named(self) -> dict[str, Tensor]:
+        """The tensors that it has, as records and checkpoints hold them."""
+        return {name: x for name, x in vars(self).items() if x is not None}
 
     @classmethod
     def of(cls, state: State, batch: Sequence[int], blocks: Sequence[int]) -> "Factors":
@@ -153,18 +186,26 @@ class Factors(Batched):
                 memory.require(need, full.device, f"A state of shape {(*full.shape,)}", remedy)
             return full.reshape(math.prod(batch), math.prod(blocks), *tensor.shape[-2:])
 
-        return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous())
+        nuclei = state._nuclei
+        if nuclei is not None:
+            nuclei = nuclei[(..., *[None] * (state.phi.ndim - nuclei.ndim), slice(None))]
+            nuclei = flat(nuclei)[:, 0, 0].contiguous()
+        return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous(), nuclei)
 
     def state(self, batch: Sequence[int], blocks: Sequence[int]) -> State:
         """The inverse of `of`."""
         phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (self.phi, self.sigma))
-        return State(phi.mT, sigma, check=False)
+        state = State(phi.mT, sigma, check=False)
+        if self.nuclei is not None:
+            state._nuclei = self.nuclei.reshape(*batch, self.nuclei.shape[-1])
+        return state
 
 
 def separation(one: Factors, other: Factors) -> Tensor:
     """||rho_1 - rho_2||_F, `(B,)`, for nearby factors, and an upper bound if they have decayed.
 
     The difference is X Phi^H + Phi X^H about the mean Phi, with X small, so no digits cancel.
+    Moving nuclei add their distance in squares, as a relative error.
     """
     phi = torch.lerp(one.phi, other.phi, 0.5)
     x = combine(one.phi - other.phi, one.sigma)
@@ -172,4 +213,7 @@ def separation(one: Factors, other: Factors) -> Tensor:
         x = x + combine(phi, (one.sigma - other.sigma) / 2)
     inside = overlap(phi, x)
     square = squared_norm(x, 3) + (inside * inside.mT).sum((1, 2, 3)).real
+    if one.nuclei is not None and other.nuclei is not None:
+        apart = nuclear_distance(one.nuclei, other.nuclei)
+        square = square.abs() + squared_norm(one.sigma, 3) * apart.square() / 2
     return (2 * square).abs().sqrt().double()

@@ -51,7 +51,7 @@ def band_energies(
     time = factors.phi.real.new_zeros(1)
 
     def problem(of: Hamiltonian) -> ThermalProblem:
-        system = of._bind(batch, torch.complex128, time.device)
+        system = of._bind(batch, torch.complex128, time.device).placed(factors)
         return ThermalProblem.of(system, time, Reservoir(time, time[None]), True)
 
     mesh = problem(hamiltonian)

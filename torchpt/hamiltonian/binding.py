@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpt.atoms.ions import Ions
 from torchpt.basis.basis import FiniteBasis
 from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
@@ -19,9 +20,10 @@ from torchpt.hamiltonian import matrices
 
 @dataclass(kw_only=True)
 class Binding(BatchLayout):
-    """A `BatchLayout` with the `space` that a term is bound to."""
+    """A `BatchLayout` with the `space` that a term is bound to, and a crystal's `ions`."""
 
     space: Space
+    ions: Ions | None = None
 
     @property
     def plane_waves(self) -> PlaneWaves:

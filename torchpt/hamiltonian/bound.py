@@ -11,9 +11,11 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, map_tensors, member_count, tile
+from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity, Envelope
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
+from torchpt.hamiltonian.terms.nuclei import BoundNuclei
 from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
 
@@ -26,6 +28,8 @@ class BoundHamiltonian(Batched):
         static: The sum of those terms that are Hermitian and never change.
         epsilon: float64 `(B or 1,)`.
         vector_potential: A(t), if there is a velocity-gauge field or a kick along a periodic axis.
+        dtype: The precision of the orbitals.
+        nuclei: Their masses, if they move. The terms then hold only where they start: see `at`.
     """
 
     space: Space
@@ -34,6 +38,8 @@ class BoundHamiltonian(Batched):
     static: Operator
     epsilon: Tensor
     vector_potential: VectorPotential | None
+    dtype: torch.dtype = torch.complex128
+    nuclei: BoundNuclei | None = None
 
     @classmethod
     def of(
@@ -43,8 +49,13 @@ class BoundHamiltonian(Batched):
         terms = tuple(x for x in ingredients if isinstance(x, BoundTerm))
         kicks = tuple(x for x in ingredients if isinstance(x, BoundKick))
         pulses = [x for x in ingredients if isinstance(x, VectorPulse)]
-        if len(terms) + len(kicks) + len(pulses) != len(ingredients):
-            raise TypeError("A term must bind to a BoundTerm, a BoundKick or a VectorPulse.")
+        nuclei = [x for x in ingredients if isinstance(x, BoundNuclei)]
+        if len(terms) + len(kicks) + len(pulses) + len(nuclei) != len(ingredients):
+            raise TypeError(
+                "A term must bind to a BoundTerm, BoundKick, VectorPulse or BoundNuclei."
+            )
+        if len(nuclei) > 1:
+            raise ValueError("There is more than one Nuclei term. Keep one, for all the atoms.")
         if sum(term.kinetic for term in terms) > 1:
             raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
         potential = None
@@ -52,9 +63,20 @@ class BoundHamiltonian(Batched):
             _check_coupling(terms)
             scaled = (replace(x, direction=x.direction / epsilon[:, None]) for x in pulses)
             potential = VectorPotential(tuple(scaled), epsilon.new_zeros(1, space.axes("A field")))
-        system = cls(space, terms, kicks, Operator(), epsilon, potential)
-        context = Context(epsilon, Density.empty(space, epsilon.device, dtype))
-        return replace(system, static=total(filter(system.is_static, terms), context))
+        system = cls(space, terms, kicks, Operator(), epsilon, potential, dtype, *nuclei)
+        return system._with_terms(terms)
+
+    def _with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
+        context = Context(self.epsilon, Density.empty(self.space, self.epsilon.device, self.dtype))
+        return replace(self, terms=terms, static=total(filter(self.is_static, terms), context))
+
+    def at(self, positions: Tensor) -> "BoundHamiltonian":
+        """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""
+        return self._with_terms(tuple(term.moved(positions) for term in self.terms))
+
+    def placed(self, state: Factors) -> "BoundHamiltonian":
+        """This H with the nuclei where `state` has them, if it has any."""
+        return self if state.nuclei is None else self.at(NuclearState.of(state.nuclei).positions)
 
     @property
     def nonlinear(self) -> bool:

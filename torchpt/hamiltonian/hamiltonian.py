@@ -242,7 +242,7 @@ class Hamiltonian:
                 raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
         points, remedy = math.prod(self._space.basis.point_shape), "Use a coarser grid."
         memory.require(4 * 8 * points, inputs.CPU, f"A Hamiltonian on {points:,} points", remedy)
-        binding = Binding(space=self._space)
+        binding = Binding(space=self._space, ions=self._ions)
         with torch.no_grad():
             self._assemble(binding)
         self.batch_shape = inputs.broadcast(binding.shapes)
@@ -275,7 +275,8 @@ class Hamiltonian:
         times: Sequence[float] = (0.0,),
     ) -> BoundHamiltonian:
         """Lay the terms out for `batch`, reading their parameters as they are now."""
-        return self._assemble(Binding(batch, dtype, device, times, space=self._space))
+        binding = Binding(batch, dtype, device, times, space=self._space, ions=self._ions)
+        return self._assemble(binding)
 
     def _assemble(self, binding: Binding) -> BoundHamiltonian:
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)

@@ -19,11 +19,13 @@ from torchpt.basis.reduction import Operation, Reduction, WaveMap
 from torchpt.basis.space import Space
 from torchpt.core import inputs
 from torchpt.core.algebra import combine, norm, overlap
+from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import BoundTerm
 
 _PROBES = 4  # vectors on which rho is compared with its image
+_SAME_VELOCITY = 1e-12  # which parts two nuclei by 1e-8 bohr in 240 fs
 
 
 def for_equilibrium(
@@ -45,14 +47,31 @@ def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) 
         [x.direction for x in system.vector_potential.pulses] if system.vector_potential else []
     )
 
+    if state.nuclei is not None:
+        ions = replace(ions, given=NuclearState.of(state.nuclei).positions)
+
     def keeps_state(operation: Operation) -> bool:
-        return bool((asymmetry(system.space, operation, state) <= slack).all())
+        return _keeps_motion(system, operation, state) and bool(
+            (asymmetry(system.space, operation, state) <= slack).all()
+        )
 
     if system.space.cells == 1:
         return None
     with torch.no_grad():
         found = _reduction(ions, system.space, system.terms, vectors, (1,), keeps_state)
     return found if found and len(found.basis.kpoints) < system.space.cells else None
+
+
+def _keeps_motion(system: BoundHamiltonian, operation: Operation, state: Factors) -> bool:
+    """Whether it takes each moving nucleus to one of the same mass, and turns their velocities."""
+    if system.nuclei is None:
+        return True
+    assert isinstance(system.space.basis, PlaneWaves)
+    masses, sites = system.nuclei.inverse_masses.numpy(force=True), operation.sites
+    velocities = NuclearState.of(state.nuclei).velocities.numpy(force=True)
+    apart = velocities[:, sites] - velocities @ operation.cartesian(system.space.basis).T
+    same = np.allclose(masses[:, sites], masses, rtol=1e-12, atol=0)
+    return same and np.abs(apart).max() <= _SAME_VELOCITY
 
 
 def _reduction(

@@ -19,7 +19,7 @@ from torchpt.hamiltonian.binding import Binding
 
 
 class Ingredient(Batched):
-    """What a `Term` binds to: a `BoundTerm`, a kick, or a pulse of the vector potential."""
+    """What a `Term` binds to: a `BoundTerm`, a kick, a pulse of A, or the moving nuclei."""
 
 
 class Term(ABC):
@@ -98,6 +98,11 @@ class BoundTerm(Ingredient, ABC):
     @property
     def ionic_charges(self) -> Tensor | None:
         """The charges `(atoms,)`, if it is the energy of the ions."""
+        return None
+
+    @property
+    def ionic_positions(self) -> Tensor | None:
+        """Where those are, `(B or 1, atoms, 3)`."""
         return None
 
     @abstractmethod

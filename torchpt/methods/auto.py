@@ -50,6 +50,9 @@ class Auto:
         tolerance = self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
         candidates: list[Method] = []
+        transport = PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+        if system.nuclei is not None:
+            return transport
         if obstacle(system) is None:
             order = (
                 2
@@ -63,7 +66,7 @@ class Auto:
             if candidates:
                 return candidates[0]
             if size > DENSE_SIZE or not system.space.basis.pointwise:
-                return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+                return transport
         elif size > LARGEST_EIGENBASIS or (system.static.actions and system.static.matrix is None):
             return candidates[0] if candidates else DormandPrince(**limits)
         tight = tolerance < (3e-8 if system.kinetic is None else 1e-9)  # a grid has faster modes

@@ -79,10 +79,7 @@ class Collocation(Sequential):
         equations = _Equations(self, t, point.state)
         solver, guess = self.solver, self._predict(**point.carry)
         tolerance = solver._target(point.state.phi, accuracy)
-        if self.system.compressible:
-            solution = _solve_compressed(equations, guess, tolerance)
-        else:
-            solution = solver._solve(equations.correction, guess, tolerance)
+        solution = self._solve(equations, guess, tolerance)
         increments = solution.x
         if torch.is_grad_enabled():
             relative = torch.as_tensor(tolerance, device=t.device).clamp(min=_ADJOINT_TOLERANCE)
@@ -98,6 +95,13 @@ class Collocation(Sequential):
         )
         carry = {"increments": solution.x, "size": self.h.expand(len(guess))}
         return StepState(state, carry), report
+
+    def _solve(
+        self, equations: "_Equations", guess: Tensor, tolerance: float | Tensor
+    ) -> FixedPoint:
+        if self.system.compressible:
+            return _solve_compressed(equations, guess, tolerance)
+        return self.solver._solve(equations.correction, guess, tolerance)
 
     def _predict(self, increments: Tensor, size: Tensor) -> Tensor:
         """Continue the last step's slope polynomial to this step's nodes."""
@@ -178,13 +182,14 @@ def _solve_compressed(
 
     The error left after a refresh is estimated from the ratio of the last two changes.
     """
-    solver, system = equations.stepper.solver, equations.stepper.system
+    solver, given = equations.stepper.solver, equations.systems
+    systems = given or [equations.stepper.system] * len(equations.times)
     x, last = guess, None
     active = torch.ones(len(x), dtype=torch.bool, device=x.device)
     iterations, residual = torch.zeros_like(active, dtype=torch.int64), x.real.new_zeros(len(x))
     for _ in range(solver.max_iterations):
-        frozen = zip(equations.times, equations.densities(x), strict=True)
-        equations.systems = [system.compress(t, density) for t, density in frozen]
+        frozen = zip(systems, equations.times, equations.densities(x), strict=True)
+        equations.systems = [system.compress(t, density) for system, t, density in frozen]
         inner = solver._solve(equations.correction, x, tolerance)
         change = norm(inner.x - x)
         left = change if last is None else change * (2 * change / last).nan_to_num(1.0).clamp(max=1)
@@ -194,7 +199,7 @@ def _solve_compressed(
         active &= inner.converged & (residual > tolerance)
         if not active.any():
             break
-    equations.systems = None
+    equations.systems = given
     return FixedPoint(x, residual <= tolerance, iterations, residual)
 
 

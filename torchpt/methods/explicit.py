@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpt.core.algebra import add_weighted
 from torchpt.core.state import Factors
 from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.moving_nuclei import EhrenfestExplicit
 from torchpt.methods.sequential import Sequential, Step
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.methods.tableaus import CLASSICAL, Tableau, dormand_prince
@@ -52,8 +53,11 @@ class Explicit(Sequential):
 class RK4(Method):
     """The classical Runge-Kutta scheme. Order 4, and stable while step * ||H|| < 2.8."""
 
+    _moves_nuclei = True
+
     def _stepper(self, problem: InitialProblem) -> Stepper:
-        return Explicit(problem.system, 4, 4, CLASSICAL, h=problem.time)
+        kind = Explicit if problem.system.nuclei is None else EhrenfestExplicit
+        return kind(problem.system, 4, 4, CLASSICAL, h=problem.time)
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,6 +15,7 @@ from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.methods.collocation import Collocation
 from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
 from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.moving_nuclei import EhrenfestCollocation
 from torchpt.methods.resolvent import make_resolvent
 from torchpt.methods.stepper import Stepper
 from torchpt.solvers.anderson import Anderson
@@ -24,6 +25,7 @@ from torchpt.solvers.anderson import Anderson
 class _Implicit(Method):
     _: KW_ONLY
     solver: Anderson | None = None
+    _moves_nuclei = True
 
     def _gauge(self, problem: InitialProblem) -> Gauge:
         return ParallelTransport()
@@ -38,9 +40,8 @@ class _Implicit(Method):
             resolvent = make_resolvent(
                 _reference(problem), problem.state.phi, system.space.basis.pointwise
             )
-        return Collocation(
-            problem.system, order, order // 2, gauge, solver, resolvent, h=problem.time
-        )
+        kind = Collocation if system.nuclei is None else EhrenfestCollocation
+        return kind(problem.system, order, order // 2, gauge, solver, resolvent, h=problem.time)
 
 
 @torch.no_grad()
@@ -124,4 +125,4 @@ class VonNeumann(_Implicit):
                 f"{size}. Use tp.Auto() or tp.PTIM(step)."
             )
         rho = (state.phi.mH @ combine(state.phi, state.sigma)).mT.contiguous()
-        return Factors(identity(size, rho).expand_as(rho).contiguous(), rho)
+        return Factors(identity(size, rho).expand_as(rho).contiguous(), rho, state.nuclei)

@@ -70,7 +70,7 @@ class Sequential(Stepper):
         late = np.flatnonzero(block.lags.any(0))
         late = late[np.argsort(lags[0, late], kind="stable")]  # equal lags share tables
         work = members * self.workspace(outputs[:1].flat(), 1)
-        phi, sigma = outputs.phi, outputs.sigma
+        phi, sigma, nuclei = outputs.phi, outputs.sigma, outputs.nuclei
         for columns in np.array_split(
             late, min(-(-len(late) * work // working_bytes(device)), len(late))
         ):
@@ -80,7 +80,7 @@ class Sequential(Stepper):
                 for x in (starts, lags, block.lags > 0)
             )
             stepper = tile(self, copies).sized(sizes[:1] if (sizes == sizes[0]).all() else sizes)
-            before = Outputs(phi[index], sigma if len(sigma) == 1 else sigma[index]).flat()
+            before = Outputs(phi, sigma, nuclei)[index].flat()
             after, own = stepper.step(on(device, t), stepper.resume(before), tile(accuracy, copies))
 
             def placed(whole: Tensor, new: Tensor, old: Tensor) -> Tensor:
@@ -94,9 +94,11 @@ class Sequential(Stepper):
             if after.state.sigma is not before.sigma:
                 sigma = sigma.expand(len(phi), *sigma.shape[1:]).clone()
                 sigma = placed(sigma, after.state.sigma, before.sigma)
+            if nuclei is not None:
+                nuclei = placed(nuclei, after.state.named()["nuclei"], before.named()["nuclei"])
             if own is not None:
                 report = _sum(report, _merged(own, on(device, moving.reshape(copies, -1))))
-        return Outputs(phi, sigma), report
+        return Outputs(phi, sigma, nuclei), report
 
     def resume(self, state: Factors) -> StepState:
         """The point for a `state` that is in the stepper's basis, with no steps before it."""
@@ -143,7 +145,9 @@ def _pick(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
 
     sigmas = [state.sigma for state in states.values()]
     still = all(each is sigma for each in sigmas)
+    nuclei = [state.nuclei for state in states.values() if state.nuclei is not None]
     return Outputs(
         gathered([state.phi for state in states.values()]),
         sigma[None] if still else gathered(sigmas),
+        gathered(nuclei) if nuclei else None,
     )

@@ -52,25 +52,37 @@ class Outputs:
     """States at Q times: `phi` `(Q, B, K, N, Ng)`, and `sigma` `(Q, B, K, N, N)`.
 
     The first axis of `sigma` has length 1 if it does not move, as in the Schroedinger gauge.
+    `nuclei` is `(Q, B, 6 atoms + 1)`, if they move.
     """
 
     phi: Tensor
     sigma: Tensor
+    nuclei: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.phi)
 
-    def __getitem__(self, times: slice) -> "Outputs":
-        return Outputs(self.phi[times], self.sigma if len(self.sigma) == 1 else self.sigma[times])
+    def __getitem__(self, times: slice | Tensor) -> "Outputs":
+        return Outputs(
+            **{k: x if k == "sigma" and len(x) == 1 else x[times] for k, x in self.named().items()}
+        )
+
+    def named(self) -> dict[str, Tensor]:
+        """The tensors that it has."""
+        return {name: x for name, x in vars(self).items() if x is not None}
+
+    def of_members(self, members: Tensor | slice) -> "Outputs":
+        return Outputs(**{name: x[:, members] for name, x in self.named().items()})
 
     @classmethod
     def of(cls, state: Factors) -> "Outputs":
-        return cls(state.phi[None], state.sigma[None])
+        return cls(**{name: x[None] for name, x in state.named().items()})
 
     def flat(self) -> Factors:
         """As one batch, in the order of `tile`."""
         sigma = self.sigma.expand(len(self), *self.sigma.shape[1:])
-        return Factors(self.phi.flatten(0, 1), sigma.flatten(0, 1))
+        nuclei = None if self.nuclei is None else self.nuclei.flatten(0, 1)
+        return Factors(self.phi.flatten(0, 1), sigma.flatten(0, 1), nuclei)
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ def _constants(run: Run) -> Record:
         "times": run.times,
         "probe_times": probes,
         "fingerprint": fingerprint.of_system(system, initial, probes),
-        "initial": dict(vars(system.space.unfold(initial))),
+        "initial": system.space.unfold(initial).named(),
         "stepper": run.setup.stepper.section(),
     }
 

@@ -35,9 +35,8 @@ def write_cube(
         minus: A state whose density is subtracted, such as the initial one.
         spacing: Of the points around a molecule, in bohr. Other systems have their own grid.
     """
-    frame = Cube.around(hamiltonian, spacing)
-    values = frame.filled(hamiltonian, state).values
-    values = values if minus is None else values - frame.filled(hamiltonian, minus).values
+    frame = Cube.around(hamiltonian, spacing).filled(hamiltonian, state)
+    values = frame.values - (0 if minus is None else frame.filled(hamiltonian, minus).values)
     title = "Electron density" if minus is None else "Change of the electron density"
     replace(frame, values=values).write(Path(path), title)
 
@@ -82,7 +81,7 @@ class Cube:
 
     @torch.no_grad()
     def filled(self, hamiltonian: Hamiltonian, state: State) -> "Cube":
-        """This cube with the density of `state`."""
+        """This cube with the density of `state`, and its nuclei if they have moved."""
         hamiltonian._batch_with(state)
         space, batch = hamiltonian._space, state.phi.shape[: -2 - len(hamiltonian.blocks)]
         if math.prod(batch) != 1:
@@ -96,7 +95,12 @@ class Cube:
             values = space.basis.density_at(points, space.weight * density.matrix[0].real.sum(0))
         else:
             values = density.total[0].numpy() / space.basis.point_volume
-        return replace(self, values=values.reshape(self.values.shape))
+        cube = replace(self, values=values.reshape(self.values.shape))
+        return cube if state.positions is None else cube.moved(state.positions.numpy(force=True))
+
+    def moved(self, positions: np.ndarray) -> "Cube":
+        """This cube with its atoms at `positions`."""
+        return replace(self, atoms=np.column_stack([self.atoms[:, :2], positions.reshape(-1, 3)]))
 
     def write(self, path: Path, title: str) -> None:
         counts = (len(self.atoms), *self.values.shape)

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
@@ -27,7 +28,9 @@ def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Ten
 def of_state(state: Factors) -> list[Tensor]:
     """The same for any factors of one rho."""
     vector = _pattern(state.phi.shape[-1], state.phi)
-    return [_sketch(state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None])))]
+    applied = state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None]))
+    nuclei = () if state.nuclei is None else NuclearState.of(state.nuclei)[:2]
+    return [_sketch(value) for value in (applied, *nuclei)]
 
 
 def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
@@ -40,6 +43,7 @@ def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -
     for kick in system.kicks:
         values += [kick(vector), spread.new_full((1, 1), kick.given_time)]
     values += [system.epsilon, spread.new_full((1, 1), system.space.weight)]
+    values += [] if system.nuclei is None else [system.nuclei.inverse_masses]
     return [_sketch(value) for value in values]
 
 

@@ -69,5 +69,5 @@ def handed_over(record: Record) -> Record:
         "sigma": point["sigma"],
         "clock": control["clock"],
         "error": error,
-    }
+    } | {name: x for name, x in point.items() if name == "nuclei"}
     return record | {"stepper": {}, "snapshot": snapshot}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpt.analysis.invariants import TRACES
+from torchpt.analysis.invariants import CONSTANTS
 from torchpt.output import events
 from torchpt.output.time_axis import TimeAxis
 
@@ -35,7 +35,7 @@ def curves(
         if name not in conserved:
             found[f"absorbed/{name}"] = first[name] - value
         else:
-            found[f"drift/{name}"] = np.abs(value - first[name]) if name in TRACES else value
+            found[f"drift/{name}"] = np.abs(value - first[name]) if name in CONSTANTS else value
     for name, value in series["observables"].items():
         columns = value.reshape(*value.shape[:2], math.prod(value.shape[2:]))
         count = columns.shape[-1]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from torchpt.analysis.invariants import STRUCTURE, TRACES
+from torchpt.analysis.invariants import CONSTANTS, STRUCTURE
 from torchpt.core.errors import InputWarning
 from torchpt.output import netcdf, storage
 from torchpt.postprocess import selection
@@ -104,8 +104,11 @@ def _summary(data: xarray.Dataset, display: Display) -> Iterator[tuple[str, str]
     if healthy.any():
         yield "method", f"{data.attrs['method']}, up to {data['steps'].max().item():,} steps"
         drifts = {
-            name: abs(data[name] - data[name].isel(time=0) * (name in TRACES)).where(healthy).max()
-            for name in (*STRUCTURE, *TRACES)
+            name: abs(data[name] - data[name].isel(time=0) * (name in CONSTANTS))
+            .where(healthy)
+            .max()
+            for name in (*STRUCTURE, *CONSTANTS)
+            if name in data
         }
         yield "largest change", ", ".join(f"{k} {x.item():.0e}" for k, x in drifts.items())
         if "error_estimate" in data:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from torchpt.analysis.invariants import STRUCTURE, TRACES
+from torchpt.analysis.invariants import CONSTANTS, STRUCTURE
 from torchpt.postprocess import figures, selection
 from torchpt.postprocess.densities import MAPPED, draw_density
 from torchpt.postprocess.display import Display
@@ -19,7 +19,7 @@ from torchpt.sweeps.report import open_result
 
 _MOST_PANELS = 3
 _MOST_ATOMS = 6
-_CHECKS = (*STRUCTURE, *TRACES, "error_estimate")
+_CHECKS = (*STRUCTURE, *CONSTANTS, "error_estimate")
 
 
 def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
@@ -57,8 +57,8 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
 
 
 def _drift(array: xarray.DataArray, dims: list[str]) -> Panels:
-    drift = abs(array - array.isel(time=0, drop=True) * (array.name in TRACES))
-    label = f"change of {array.name}" if array.name in TRACES else str(array.name)
+    drift = abs(array - array.isel(time=0, drop=True) * (array.name in CONSTANTS))
+    label = f"change of {array.name}" if array.name in CONSTANTS else str(array.name)
     if len(dims) == 2:
         return {f"largest {label}": drift.max("time", skipna=False)}
     return {label: drift}

@@ -12,7 +12,7 @@ from torchpt.core.batch import take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import on, search_rows
-from torchpt.methods.stepper import Outputs, Stepper, StepState
+from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.budget import ErrorBudget
 from torchpt.propagation.control import Controller, Leg, Progress, Stride
 from torchpt.propagation.estimates import Attempt, estimate_for
@@ -167,7 +167,7 @@ class AdaptiveSteps(Controller):
         if not kept.all():
             keep = on(device, np.flatnonzero(kept))
             ends, report, accuracy = take((ends, report, accuracy), keep)
-            block, outputs = block.take(kept), Outputs(outputs.phi[:, keep], outputs.sigma[:, keep])
+            block, outputs = block.take(kept), outputs.of_members(keep)
             first, passed, end = (x if len(x) == 1 else x[kept] for x in (first, passed, end))
             who, errors, estimates = who[kept], errors[:, kept], estimates[:, kept]
         members, index = self.index(who)

@@ -229,5 +229,5 @@ def _twice(values: Tensor, members: int) -> Tensor:
 
 def _half(both: Crossing, members: slice) -> Crossing:
     end, report, defect = map_tensors(lambda x: x[members], (both.end, both.report, both.defect))
-    outputs = Outputs(both.outputs.phi[:, members], both.outputs.sigma[:, members])
+    outputs = both.outputs.of_members(members)
     return Crossing(end, outputs, report, defect)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import tensors, with_tensors
+from torchpt.core.errors import GradientError
 from torchpt.core.state import State
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.replay import Replay
@@ -20,6 +21,11 @@ from torchpt.solvers.adjoint import refuse_second_order
 
 def execute_with_gradient(run: Run, callbacks: Sequence[Callback]) -> Result:
     """Run without a graph, and make the whole run one node in the caller's graph."""
+    if run.setup.stepper.system.nuclei is not None:
+        raise GradientError(
+            "A run with moving nuclei has no gradient. Leave out Nuclei, or run under "
+            "torch.no_grad() and take differences over a batch."
+        )
     results: list[Result] = []
     values = _Propagation.apply(run, callbacks, results, *tensors(run.setup))
     result = results[0]

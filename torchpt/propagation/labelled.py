@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from torch import Tensor
 
+from torchpt.analysis.invariants import unit_of
 from torchpt.analysis.observables import lookup
 from torchpt.basis.space import Space
 
@@ -81,7 +82,7 @@ def to_xarray(result: "Result", names: AxisNames) -> "xarray.Dataset":
         known = lookup(names.known[name]) if name in names.known else None
         add(name, value, known.unit if known else "au", "time", *(known.axes if known else ()))
     for name, value in result.invariants.items():
-        add(name, value, "1", "time")
+        add(name, value, unit_of(name), "time")
     if result.error_estimate is not None:
         add("error_estimate", result.error_estimate, "1", "time")
     causes = np.full(result.status.shape, "", dtype=object)

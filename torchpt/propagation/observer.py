@@ -14,7 +14,7 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.batch import Batched, take
 from torchpt.core.member_function import MemberFunction
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors
 from torchpt.core.user_function import UserFunction
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -57,7 +57,8 @@ class Observer(Batched):
 
     def __call__(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> dict[str, Tensor]:
         """Every observable as `(B, ...)`."""
-        moment = Moment(system, t, system.density(state), self.levels or self.initial)
+        density, initial = system.density(state), self.levels or self.initial
+        moment = Moment(system.placed(state), t, density, initial, state.nuclei)
         values, space, whole = {}, system.space, moment.density
         if space.reduction and not all(isinstance(x, str) for x in self.probes.values()):
             state = space.unfold(state)
@@ -68,7 +69,7 @@ class Observer(Batched):
             elif isinstance(probe, Operator):
                 values[name] = whole.mean(probe)
             else:
-                values[name] = probe(t, state.phi, state.sigma)
+                values[name] = probe(t, *state.named().values())
         return {name: x.expand(len(state.phi), *x.shape[1:]) for name, x in values.items()}
 
 
@@ -97,13 +98,12 @@ def _function(
     signature = inspect.signature(getattr(function, "forward", function))
     timed = sum(p.default is p.empty for p in signature.parameters.values()) >= 2
 
-    def call(t: Tensor, phi: Tensor, sigma: Tensor) -> Any:
-        phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (phi, sigma))
-        state = State(phi.mT, sigma, check=False)
+    def call(t: Tensor, *parts: Tensor) -> Any:
+        state = Factors(*parts).state(batch, blocks)
         return function(t.max(), state) if timed else function(state)
 
     time = torch.full((1,), binding.times[0], dtype=torch.float64, device=binding.device)
-    examples = (time, initial.phi.detach(), initial.sigma.detach())
+    examples = (time, *(x.detach() for x in initial.named().values()))
     user = UserFunction.probe(label, call, examples)
     with torch.no_grad():
         shape = tuple(user(*examples).shape)

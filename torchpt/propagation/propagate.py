@@ -16,6 +16,7 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.inputs import Device, Values
 from torchpt.core.limits import least_tolerance
 from torchpt.core.state import Factors, State
+from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -93,6 +94,7 @@ def propagate(
 
     system = kicks.aligned(bind(hamiltonian), times, state._history)
     span, binding = (times[0].item(), times[-1].item()), Binding(*layout, space=system.space)
+    system, given = ehrenfest.started(system, given, span[0])
     problem = InitialProblem(system.since(span[0]), span, len(times), given, bind)
     history, tolerances, chosen = state._history, None, isinstance(method, Auto)
     if isinstance(method, Auto):
@@ -108,6 +110,11 @@ def propagate(
         method = method._choose(problem)
     if method.tolerance is not None:
         _check_tolerance(method.tolerance, state.phi.dtype)
+    if system.nuclei is not None and not method._moves_nuclei:
+        raise ValueError(
+            f"{type(method).__name__} cannot move the nuclei. Use tp.Auto() or tp.PTGauss(step), "
+            "or leave out Nuclei."
+        )
     initial = method._embed(given)
     observer = Observer.of(observables, binding, initial, given)
     if method._reducible:

@@ -62,12 +62,17 @@ class Recorder:
             if not sound.any():
                 return
             # An observable may raise for a whole batch on one NaN.
-            good = on(phi.device, np.arange(len(states))[:, None] < sound)[..., None, None, None]
-            start = setup.observer.initial
-            states = Outputs(phi.where(good, start.phi), states.sigma.where(good, start.sigma))
+            good = on(phi.device, np.arange(len(states))[:, None] < sound)
+            start = setup.observer.initial.named()
+            states = Outputs(
+                **{
+                    name: x.where(good.view(*good.shape, *[1] * (x.ndim - 2)), start[name])
+                    for name, x in states.named().items()
+                }
+            )
         times = on(phi.device, self.saves[numbers])
         records.write(place, "observables", setup.observe(states, times, setup.observer.built_in))
-        records.write(place, "invariants", invariants)
+        records.write(place, "invariants", invariants | setup.balance(states, times))
         if errors is not None:
             # Rounding grows with the number of steps, so a shadow with other steps misses it.
             most = take(self.stats.stats["evaluations"], index) * torch.finfo(phi.dtype).eps

@@ -79,7 +79,7 @@ class Records:
 
         `shown` says whether `state_at` will be asked for them.
         """
-        values, rows = vars(states), slice(None) if place.members is None else place.members
+        values, rows = states.named(), slice(None) if place.members is None else place.members
         self.filled[rows] = place.first + place.passed
         if self.keep_states:
             self.write(place, "states", values)

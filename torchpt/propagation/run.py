@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.analysis.invariants import STRUCTURE, TRACES
+from torchpt.analysis.invariants import BALANCE, STRUCTURE, TRACES
 from torchpt.core.batch import describe_member, map_tensors, per_member, take
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, History, State
@@ -59,6 +59,7 @@ class Run:
         self.setup, self.control = prepare(None, stats, {})
         system, self._saves = self.setup.stepper.system, times.numpy()
         self.conserved = STRUCTURE + (TRACES if system.hermitian else ())
+        self.conserved += (BALANCE,) * (system.nuclei is not None)
         self.time, self.saved = float(self._saves[0]), 0
         self.records = Records(batch_shape, system.space.blocks, len(times), keep_states)
         self.tape: Tape | None = None
@@ -155,10 +156,9 @@ class Run:
         records, device, time = self.records, self.stats.status.device, self._saves[index].item()
         ok, functions = records.filled > index, self.setup.observer.functions
         space = self.setup.stepper.system.space
-        unread = {
-            k: x.new_full((), torch.nan).expand(len(x), space.whole.stored, *x.shape[2:])
-            for k, x in records.latest.items()
-        }
+        unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
+        for name in ("phi", "sigma"):
+            unread[name] = unread[name][:, :1].expand(-1, space.whole.stored, -1, -1)
         factors = records.state_at(index) if states else Factors(**unread)
         if functions:
             members, rows = self.control.index(np.flatnonzero(ok))

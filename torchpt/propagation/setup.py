@@ -1,15 +1,18 @@
 """The stepper and the observer of a run: the kicks, and the measurements at save times."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpt.analysis.invariants import of_occupations, of_orbitals
+from torchpt.analysis.invariants import BALANCE, of_occupations, of_orbitals
 from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
+from torchpt.hamiltonian import ehrenfest
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
 from torchpt.propagation.observer import Observer
 from torchpt.solvers.dense import qr
@@ -34,10 +37,14 @@ class RunSetup(Batched):
 
     def kicked(self, point: StepState, time: float) -> StepState:
         """`point` after the kicks at `time`."""
-        for kick in self.stepper.system.kicks:
+        system = self.stepper.system
+        for kick in system.kicks:
             if kick.time == time:
                 state = self.stepper.leave(point.state)
-                point = self.stepper.enter(Factors(kick(state.phi), state.sigma))
+                point = self.stepper.enter(replace(state, phi=kick(state.phi)))
+        if system.nuclei is not None and any(kick.time == time for kick in system.kicks):
+            sides = system.since(math.nextafter(time, -math.inf)), system.since(time)
+            point = self.stepper.enter(ehrenfest.kicked(*sides, time, point.state))
         return point
 
     def states(self, outputs: Outputs) -> Outputs:
@@ -50,7 +57,7 @@ class RunSetup(Batched):
             rows = stepper.leave(Factors(rows, outputs.sigma[0])).phi
             phi = rows.unflatten(2, (-1, rank)).permute(2, 0, 1, 3, 4)
         if stepper.system.hermitian or stepper.keeps_orthonormal:
-            return Outputs(phi, outputs.sigma)
+            return Outputs(phi, outputs.sigma, outputs.nuclei)
         if rank == 1:
             length = torch.linalg.vector_norm(torch.view_as_real(phi), dim=(-2, -1))[..., None]
             return Outputs(phi * length.clamp(min=1e-30).reciprocal(), outputs.sigma * length**2)
@@ -66,6 +73,15 @@ class RunSetup(Batched):
         found |= of_occupations(space.spread(states.sigma.flatten(0, 1)), space.weight)
         return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}
 
+    def balance(self, states: Outputs, times: Tensor) -> dict[str, Tensor]:
+        """The further invariant `(Q, B)` of a run with moving nuclei."""
+        if states.nuclei is None:
+            return {}
+        probes: dict[str, Any] = {"energy": "energy", "work": "work"}
+        setup = replace(self, observer=replace(self.observer, probes=probes))
+        found = setup.observe(states, times, probes)
+        return {BALANCE: found["energy"] - found["work"]}
+
     def observe(self, states: Outputs, times: Tensor, names: Collection[str]) -> dict[str, Tensor]:
         """The observables `names` at `times` `(Q, B or 1)`, each `(Q, B, ...)`."""
         if not names:
@@ -80,7 +96,7 @@ class RunSetup(Batched):
     def frame_bytes(self) -> int:
         """The temporary memory of measuring one member at one time."""
         initial, system = self.observer.initial, self.stepper.system
-        each = 6 * state_bytes(initial)
+        each = (6 if system.nuclei is None else 12) * state_bytes(initial)
         if not self.observer.built_in:
             return each
         _, blocks, _, size = initial.phi.shape

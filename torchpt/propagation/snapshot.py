@@ -56,7 +56,7 @@ def restore(
     if "handover" in snapshot:
         assert isinstance(control, AdaptiveSteps)
         stored = snapshot["handover"]
-        state = Factors(*moved((stored["phi"], stored["sigma"])))
+        state = moved(_factors(stored))
         control.points = control.started(run.setup.stepper, state)
         control.restore({"clock": stored["clock"], "inherited": stored["error"]})
     else:
@@ -64,7 +64,7 @@ def restore(
         _check("trajectories", snapshot["points"], _points(run))
         control.restore(snapshot["control"])
         for name, point in moved(snapshot["points"]).items():
-            control.points[name] = StepState(Factors(point["phi"], point["sigma"]), point["carry"])
+            control.points[name] = StepState(_factors(point), point["carry"])
     _check("records", dict.fromkeys(snapshot["records"]), dict.fromkeys(run.records.section(0)))
     run.records.restore(snapshot["records"], device)
     run.time, run.saved = snapshot["time"], snapshot["saved"]
@@ -72,9 +72,13 @@ def restore(
 
 def _points(run: Run) -> dict[str, Any]:
     return {
-        name: {"phi": point.state.phi, "sigma": point.state.sigma, "carry": point.carry}
+        name: point.state.named() | {"carry": point.carry}
         for name, point in run.control.points.items()
     }
+
+
+def _factors(section: Mapping[str, Any]) -> Factors:
+    return Factors(section["phi"], section["sigma"], section.get("nuclei"))
 
 
 def _check(name: str, stored: Any, own: Any, shapes: bool = True) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.analysis.invariants import unit_of
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
@@ -53,11 +54,11 @@ def collect(run: Run, stats: dict[str, Tensor], final: bool) -> Outputs:
     names = AxisNames.of(space, {})
     series, latest = run.records.series | {"stats": stats}, run.records.latest if final else {}
     if series["states"]:
-        series["states"] = dict(vars(space.unfold(Factors(**series["states"]))))
+        series["states"] = space.unfold(Factors(**series["states"])).named()
     failed = run.stats.status.nonzero()[:, 0].tolist()
     return {
         "series": map_tensors(lambda x: x[:, : run.saved], series),
-        "final": dict(vars(space.unfold(Factors(**latest)))) if latest else {},
+        "final": space.unfold(Factors(**latest)).named() if latest else {},
         "stats": run.stats.stats,
         "status": run.stats.status,
         "causes": {member: run.stats.cause(member) for member in failed},
@@ -93,7 +94,7 @@ def variables(record: Chunk) -> dict[str, Variable]:
         known = OBSERVABLES.get(name)
         add(name, value, known.unit if known else "au", "time", *(known.axes if known else ()))
     for name, value in series["invariants"].items():
-        add(name, value, "1", "time")
+        add(name, value, unit_of(name), "time")
     for value in series["estimate"].values():
         add("error_estimate", value, "1", "time")
     for name, value in record["facts"].items():
@@ -101,6 +102,8 @@ def variables(record: Chunk) -> dict[str, Variable]:
     for name, value in (outputs["stats"] | {"status": status}).items():
         add(name, value, "1")
     for name, value in (series["states"] or outputs["final"]).items():
+        if name == "nuclei":  # a run file records them as observables
+            continue
         when = ["time"] * bool(series["states"])
         value = value.mT if name == "phi" else value
         if not when and status.any():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchpt.analysis.invariants import TRACES
+from torchpt.analysis.invariants import CONSTANTS
 from torchpt.output import netcdf, storage
 from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
@@ -70,7 +70,7 @@ class Tally:
         self.steps = max(self.steps, int(found["stats"]["steps"].max()))
         for name in found["conserved"]:
             values = series["invariants"][name]
-            drift = (values - values[:, :1] * (name in TRACES)).abs().amax(1)[healthy]
+            drift = (values - values[:, :1] * (name in CONSTANTS)).abs().amax(1)[healthy]
             self.drifts[name] = max(self.drifts.get(name, 0), drift.max().item())
         for values in series["estimate"].values():
             self.error = np.fmax(self.error, values.amax(1)[healthy].max().item())

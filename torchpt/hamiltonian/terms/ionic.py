@@ -67,6 +67,10 @@ class _Ewald(BoundTerm):
     def ionic_charges(self) -> Tensor:
         return self.at.new_tensor(self.ions.charges)
 
+    @property
+    def ionic_positions(self) -> Tensor:
+        return self.at
+
     def operator(self, context: Context) -> Operator:
         return Operator()
 

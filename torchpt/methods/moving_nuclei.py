@@ -1,0 +1,126 @@
+"""Runge-Kutta steps with the nuclei as further unknowns, so that each scheme keeps its order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpt.core.algebra import add_weighted, norm
+from torchpt.core.batch import per_member
+from torchpt.core.nuclear import NuclearState
+from torchpt.core.state import Factors
+from torchpt.hamiltonian import ehrenfest
+from torchpt.methods.collocation import Collocation, _Equations, gauss_tableau
+from torchpt.methods.sequential import Sequential, Step
+from torchpt.methods.stepper import StepReport, StepState, constants, state_bytes
+from torchpt.methods.tableaus import Tableau
+
+_PROJECTORS = 4  # the projectors and their phases, in copies of a state
+
+
+@dataclass(frozen=True)
+class EhrenfestCollocation(Collocation):
+    """Gauss collocation of the electrons and the nuclei together.
+
+    A change in the forces moves the nuclei within a step by only h^2 / M times as much. So the
+    electrons are solved for with the nuclei held at their stages, and those are then moved, until
+    that changes nothing. Forces that are continued from the last step mostly need no second round.
+    The carry "nuclei" holds the stage increments of their vector, `(B, stages, 6 atoms + 1)`.
+    """
+
+    def workspace(self, state: Factors, steps: int) -> int:
+        return super().workspace(state, steps) + _PROJECTORS * self.stages * state_bytes(state)
+
+    def resume(self, state: Factors) -> StepState:
+        assert state.nuclei is not None
+        increments = torch.zeros_like(state.nuclei)[:, None].repeat(1, self.stages, 1)
+        return StepState(state, super().resume(state).carry | {"nuclei": increments})
+
+    def step(
+        self, t: Tensor, point: StepState, accuracy: Tensor | None
+    ) -> tuple[StepState, StepReport]:
+        assert self.system.nuclei is not None
+        table, carry, start = gauss_tableau(self.stages), point.carry, point.state
+        equations, nuclei = _Equations(self, t, start), NuclearState.of(start.nuclei)
+        tolerance = self.solver._target(start.phi, accuracy)
+        h, matrix = self.h[:, None, None, None], constants(table.matrix, self.h)
+        response = h * self.system.nuclei.inverse_masses[:, None, :, None]
+
+        def to_stages(increments: Tensor) -> Tensor:
+            return (matrix @ increments.flatten(2)).view_as(increments)
+
+        x = self._predict(carry["increments"], carry["size"])
+        pushes = NuclearState.of(self._predict(carry["nuclei"], carry["size"])).velocities
+        active = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        iterations = torch.zeros_like(active, dtype=torch.int64)
+        residual = self.h.new_full((len(x),), torch.inf)
+        for _ in range(self.solver.max_iterations):
+            velocities = nuclei.velocities[:, None] + to_stages(pushes)
+            positions = nuclei.positions[:, None] + h * to_stages(velocities)
+            equations.systems = systems = [self.system.at(at) for at in positions.unbind(1)]
+            solution = self._solve(equations, x, tolerance)
+            x = torch.where(per_member(active, x), solution.x, x)
+            stages = list(zip(systems, equations.times, equations.densities(x), strict=True))
+            forces = torch.stack([ehrenfest.forces(*stage) for stage in stages], 1)
+            # A shift of the nuclei changes the orbitals of each block about as much.
+            miss = norm(h * to_stages(to_stages(response * forces - pushes))) * x.shape[2] ** 0.5
+            left, iterations = (
+                miss.maximum(solution.residual),
+                iterations + active * solution.iterations,
+            )
+            more = solution.converged & (left > tolerance) & (left < residual)
+            residual, active = torch.where(active, left, residual), active & more
+            if not active.any():
+                break
+            pushes = torch.where(per_member(active, pushes), response * forces, pushes)
+
+        velocities = nuclei.velocities[:, None] + to_stages(response * forces)
+        rank = start.sigma.shape[-1]
+        changes = (Factors(k[..., :-rank], k[..., -rank:]) for k in x.unbind(1))
+        increments = [
+            ehrenfest.increment(*stage, self.h, change, velocities[:, i], forces[:, i])
+            for i, (stage, change) in enumerate(zip(stages, changes, strict=True))
+        ]
+        moved = add_weighted(nuclei.vector(), table.weights, increments)
+        state = replace(equations.move(table.weights, x), nuclei=moved)
+        carry = {
+            "increments": x,
+            "size": self.h.expand(len(x)),
+            "nuclei": torch.stack(increments, 1),
+        }
+        converged, residual = residual <= tolerance, residual.to(solution.residual.dtype)
+        report = StepReport(converged, iterations, residual, self.stages * iterations)
+        return StepState(state, carry), report
+
+
+@dataclass(frozen=True)
+class EhrenfestExplicit(Sequential):
+    """The explicit `scheme` on the orbitals and the nuclei, in the Schroedinger gauge."""
+
+    scheme: Tableau
+    acts_on_orbitals = False
+
+    @property
+    def samples(self) -> int:
+        return self.order // 2
+
+    def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
+        start, scheme = point.state, self.scheme
+        factor, still = (-1j * self.tau).to(start.phi.dtype), torch.zeros_like(start.sigma)
+        of_phi: list[Tensor] = []
+        of_nuclei: list[Tensor] = []
+
+        def moved(weights: Sequence[float]) -> Factors:
+            assert start.nuclei is not None
+            phi = add_weighted(start.phi, weights, of_phi)
+            return Factors(phi, start.sigma, add_weighted(start.nuclei, weights, of_nuclei))
+
+        for row, node in zip(scheme.rows, scheme.nodes, strict=True):
+            stage, time = moved(row[: len(of_phi)]), self.at(t, node)
+            positions, velocities, _ = NuclearState.of(stage.nuclei)
+            system, density = self.system.at(positions), self.system.density(stage)
+            of_phi.append(factor * system.operator(time, density)(stage.phi))
+            known = Factors(of_phi[-1], still), velocities, ehrenfest.forces(system, time, density)
+            of_nuclei.append(ehrenfest.increment(system, time, density, self.h, *known))
+        return StepState(moved(scheme.weights)), None
