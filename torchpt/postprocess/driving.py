@@ -15,7 +15,7 @@ _SAMPLES = 3000
 def pulse_panels(
     file: RunFile, members: xarray.DataArray, display: Display
 ) -> dict[str, xarray.DataArray]:
-    """The electric field of `members` along each axis that has one, or else the first envelope.
+    """The electric field of `members`, by axis if it has several terms, or the first envelope.
 
     `members` holds their numbers, along at most one axis. A panel is left out if the pulse of
     any of them is invalid.
@@ -25,10 +25,14 @@ def pulse_panels(
     t = torch.from_numpy(times)[:, None]
     sums: dict[str, torch.Tensor] = {}
     try:
-        for spec in (spec for spec in specs if isinstance(spec, terms.ElectricField)):
+        fields = [spec for spec in specs if isinstance(spec, terms.ElectricField)]
+        for spec in fields:
+            field = spec.strength(scope, t)
+            if len(fields) == 1:
+                sums["field"] = field
+                break
             given = build(spec.polarization, scope) or (t.new_ones(()),)
             direction = torch.stack(torch.broadcast_tensors(*given))
-            field = spec.strength(scope, t)
             for axis, share in zip("xyz", direction / direction.norm(dim=0), strict=False):
                 sums[f"field {axis}"] = sums.get(f"field {axis}", 0) + share * field
         for spec in [spec for spec in specs if getattr(spec, "envelope", None)][: not sums]:
