@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-NAMES = ("speed", "batching", "scaling", "cluster", "gradients", "sweep", "plane_waves")
+NAMES = ("everyday", "speed", "batching", "scaling", "cluster", "gradients", "sweep", "plane_waves")
 
 
 def main() -> None:

@@ -170,6 +170,7 @@ def _compare(
         calls[id(present["best"])]()
     best, peer = present["best"].seconds, present["peer"].seconds
     figures = {f"{side}_over_best": run.seconds / best for side, run in present.items()}
+    figures["peer_over_auto"] = peer / present["auto"].seconds
     if "pt" in present:
         figures["peer_over_pt"] = peer / present["pt"].seconds
     figures["share_of_product_rate"] = products.flops / best / rate

@@ -6,7 +6,16 @@ import pytest
 import torch
 
 import torchpt as tp
-from experiments.benchmarks import batching, cluster, gradients, peers, speed, workloads
+from experiments.benchmarks import (
+    batching,
+    cluster,
+    everyday,
+    gradients,
+    jobs,
+    peers,
+    speed,
+    workloads,
+)
 
 # mu and the last Tr(x rho), from SciPy's DOP853 at rtol 1e-11 on a separate NumPy model.
 KNOWN = {
@@ -44,6 +53,13 @@ def test_the_peers_solve_the_same_problem(name, peer, setting):
     ours = work.propagate(tp.Auto(1e-8), keep_states=True).states
     assert tp.measures.density_error(ours[..., 1], work.state).max() > 1e-5
     assert tp.measures.density_error(theirs, ours).max() < 1e-7
+
+
+@pytest.mark.parametrize("build", jobs.SIX + jobs.FURTHER, ids=lambda x: x.__name__)
+def test_auto_and_the_script_agree_on_the_start_of_each_everyday_job(build):
+    job = build()
+    job.times = job.times[: len(job.times) // 8]
+    assert everyday.error(everyday.auto(job).states, everyday.dop853(job, 1e-9)) < 3 * job.tolerance
 
 
 def test_every_winner_of_the_speed_benchmark_met_its_target(tmp_path):
