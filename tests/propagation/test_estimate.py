@@ -38,6 +38,7 @@ def test_a_crossing_with_no_save_between_its_ends(tolerance):
     assert abs(result.final.phi[:, 0].numpy() - psi).max() < tolerance  # with its phase
 
 
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
 @pytest.mark.parametrize("sine", [torch.sin, np.sin, math.sin])
 def test_a_resonant_drive_with_as_many_cycles_as_it_has_samples(sine):
     def slope(t, u):
@@ -67,7 +68,8 @@ def test_a_piecewise_constant_drive(count, form):
 
 
 def test_jumps_that_are_too_close_to_find_get_a_warning():
-    drive = X, lambda t: torch.sin(1e4 * (t * 9e4).floor())
+    table = torch.from_numpy(np.random.default_rng(0).random(90_002))
+    drive = X, lambda t: table[(t * 9e4).long()]
     with pytest.warns(tp.AccuracyWarning, match="PiecewiseConstant"):
         tp.propagate(tp.Hamiltonian.from_matrices(Z, [drive]), GROUND, [0, 1], method=tp.Auto(0.1))
 

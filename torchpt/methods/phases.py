@@ -71,12 +71,12 @@ class External(Batched):
         context = Context(system.epsilon[:1], Density.empty(system.space, phi.device, phi.dtype))
         static = total((term for term in terms if term.static), context).local
         static = phi.real.new_zeros(1, 1, 1, 1) if static is None else static[:, :, None]
-        parts = (static.real, static.imag) if static.is_complex() else (static, None)
+        static, loss = (static.real, static.imag) if static.is_complex() else (static, None)
         found = [] if others or system.nonlinear else [Ramp.of(x[:, :, 0], f) for x, f in drives]
         ramps = tuple(ramp for ramp in found if ramp is not None)
         if len(ramps) == len(drives) and len({ramp.rows for ramp in ramps}) == 1:
-            return cls(*parts, (), (), ramps)
-        return cls(*parts, tuple(drives), tuple(others), ())
+            return cls(static, loss, (), (), ramps)
+        return cls(static, loss, tuple(drives), tuple(others), ())
 
     def exponents(
         self, system: BoundHamiltonian, times: Tensor, lengths: Tensor

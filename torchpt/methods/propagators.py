@@ -32,6 +32,7 @@ class Matrices:
     def bracket(self, a: Generator, b: Generator) -> Generator:
         """-i [A, B], for Hermitian A and B."""
         assert a[0] is not None
+        assert b[0] is not None
         product = a[0] @ b[0]
         return ((product - product.mH) * -1j,)
 

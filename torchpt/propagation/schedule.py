@@ -15,6 +15,7 @@ from torchpt.methods.block import Block, rounded, rounding_of, search_rows
 
 _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
 _SHARED_BYTES = 1 << 18  # of states times windows, from which equal members get their own block
+_QUIET = 16  # windows with no drive that a shorter step is needed for
 _PADDING = 1.4  # members in one block differ by at most this factor in their numbers of windows
 
 
@@ -80,6 +81,7 @@ class Schedule:
     ) -> Iterator[Plan]:
         """Up to `count` windows of about `window` from each `clock`, and not beyond `stop`."""
         window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
+        end, count = self._quiet_after(members, clock, window, count, end)
         inputs = np.stack([clock, window, count, end], 1)
         edges = _rows(self.edges, members)
         row, distinct = _distinct(inputs if len(edges) == 1 else np.concatenate([inputs, edges], 1))
@@ -112,6 +114,26 @@ class Schedule:
         faster = np.where((starts > now) & (limits < allowed[:, None]), starts, stop)
         over = np.where(4 * acting < window[:, None], stops, stop)
         return allowed, np.minimum(np.minimum(faster, over).min(1), stop)
+
+    def _quiet_after(
+        self,
+        members: np.ndarray,
+        clock: np.ndarray,
+        window: np.ndarray,
+        count: np.ndarray,
+        end: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Stop where a long quiet begins, and try it on one window, which may then grow."""
+        if count.max() <= _QUIET or not self.limit.size:
+            return end, count
+        starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
+        horizon = np.minimum(clock + count * window, end)
+        busy = (limits < _QUIET * window[:, None]) & (starts < horizon[:, None])
+        last = np.where(busy, stops, -np.inf).max(1)
+        quiet = horizon - last > _QUIET * window
+        return np.where(quiet & (last > clock + self.slack), last, end), np.where(
+            quiet & (abs(last - clock) <= self.slack), 1, count
+        )
 
     def _marks(
         self,
