@@ -33,6 +33,7 @@ from torchpt.molecules import from_pyscf
 from torchpt.output.checkpoint import Checkpoint
 from torchpt.output.cube import write_cube
 from torchpt.output.tensorboard import TensorBoard
+from torchpt.output.xyz import write_xyz
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
@@ -90,4 +91,5 @@ __all__ = [
     "spectra",
     "thermal_state",
     "write_cube",
+    "write_xyz",
 ]

@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     plot = command("plot", "draw the observables and invariants of a run")
     spectrum = command("spectrum", "compute and draw the spectra of a run")
     doctor = command("doctor", "print the versions and devices, and compare a GPU with the CPU")
-    export = command("export", "write the density of a run, and its change, as cube files")
+    export = command("export", "write a run's density as cube files, and its nuclei as XYZ")
     for each in (check, run):
         each.add_argument("file", type=Path, metavar="FILE")
         each.add_argument("--memory", metavar="SIZE", help='budget of each process, as in "2 GB"')

@@ -9,7 +9,10 @@ from pathlib import Path
 
 import torch
 
-NAMES = ("everyday", "speed", "batching", "scaling", "cluster", "gradients", "sweep", "plane_waves")
+NAMES = (
+    *("everyday", "speed", "batching", "scaling", "cluster", "gradients", "sweep"),
+    *("plane_waves", "nuclei"),
+)
 
 
 def main() -> None:

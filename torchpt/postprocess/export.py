@@ -1,4 +1,4 @@
-"""`torchpt export`: the density of a run, and its change since the start, as cube files."""
+"""`torchpt export`: a run's density and its change as cube files, and its nuclei as XYZ."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,8 +11,10 @@ import xarray
 from torchpt.basis.molecular import MolecularBasis
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.output import xyz
 from torchpt.output.cube import Cube
 from torchpt.postprocess import selection
+from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.problem import BatchProblem
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import chunk, memory_plan
@@ -23,7 +25,7 @@ _MOST_FILES = 2000
 
 
 def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> list[Path]:
-    """Write the cubes of the members that `at` leaves, at each `time`, and return the files."""
+    """Write the trajectories of the members that `at` leaves, and their cubes at each `time`."""
     folder, written = selection.run_folder(out), []
     step = 0.25 if spacing is None else selection.quantity("--spacing", spacing, "length")
     with open_result(folder.result) as whole, folder.writing():
@@ -32,15 +34,29 @@ def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> li
         members, saves = chosen[np.isfinite(chosen)].astype(int), _saves(whole["time"].values, time)
         if not len(members):
             raise ValueError(f"No member of {out} that was asked for has reached the end.")
-        if 2 * len(members) * len(saves) > _MOST_FILES:
+        moving = any(isinstance(term, NucleiSpec) for term in file.document.terms)
+        if moving and not (time or "density" in whole or "phi" in whole):
+            saves = []
+        if (count := len(members) * (2 * len(saves) + moving)) > _MOST_FILES:
             raise ValueError(
-                f"That is {2 * len(members) * len(saves):,} files, and the limit is "
+                f"That is {count:,} files, and the limit is "
                 f"{_MOST_FILES:,}. Pick members with --at, or fewer times."
             )
         for member in members.tolist():
             place = dict(zip(numbers.dims, np.unravel_index(member, numbers.shape), strict=True))
-            start, *cubes = _cubes(folder, file, whole.isel(place), member, saves, step)
+            data = whole.isel(place)
+            if moving:
+                name = "trajectory" + f"-member{member}" * (numbers.size > 1) + ".xyz"
+                written.append(_trajectory(folder.trajectories / name, file, data, member))
+            if not saves:
+                continue
+            start, *cubes = _cubes(folder, file, data, member, saves, step)
             for save, cube in zip(saves, cubes, strict=True):
+                cube = (
+                    cube.moved(data["positions"].values[save, : len(cube.atoms)])
+                    if moving
+                    else cube
+                )
                 label = f"member{member}-" * (numbers.size > 1) + f"{save:05d}.cube"
                 about = f"{file.sweep.describe(member)} at t = {file.times[save]:g} a.u."
                 for name, values in (
@@ -52,6 +68,20 @@ def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> li
                     replace(cube, values=values).write(path, f"{MARK}: {name} of {about}")
                     written.append(path)
     return written
+
+
+def _trajectory(path: Path, file: RunFile, data: xarray.Dataset, member: int) -> Path:
+    check_replaceable(path)
+    scope = file.scope(np.array([member]))
+    scope.system = file.document.system.build(scope)
+    nuclei = next(x for x in file.document.terms if isinstance(x, NucleiSpec)).build(scope)
+    masses = xyz.masses_of(scope.system + nuclei, (1,))[0]
+    data = data.isel(atom=slice(len(masses)))  # without the padding up to the largest in the sweep
+    series = {name: data[name].values for name in xyz.SERIES if name in data}
+    path.parent.mkdir(exist_ok=True)
+    title = f"{MARK}: {file.sweep.describe(member)}"
+    xyz.write(path, scope.system, masses, data["time"].values, series, title)
+    return path
 
 
 def _saves(times: np.ndarray, wanted: list[str]) -> list[int]:

@@ -20,6 +20,7 @@ from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
 from torchpt.runfile import terms
+from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
@@ -159,7 +160,7 @@ def _is_perturbation(spec: Spec, scope: Scope) -> bool:
     A field in the velocity gauge stays: its A only moves the field-free state into that gauge.
     """
     in_length_gauge = isinstance(spec, terms.ElectricField) and spec.gauge_in(scope) == "length"
-    return isinstance(spec, terms.Kick) or (in_length_gauge and scope.revision > 1)
+    return isinstance(spec, terms.Kick | NucleiSpec) or (in_length_gauge and scope.revision > 1)
 
 
 def _state_facts(

@@ -13,10 +13,13 @@ import numpy as np
 from pydantic import ValidationError
 from torch import Tensor
 
+from torchpt.analysis import forces
+from torchpt.analysis.invariants import BALANCE
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.output.formats import RUN_FILE
 from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment, File
+from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.names import RESERVED
 from torchpt.runfile.schema import Document
 from torchpt.runfile.sweep import Sweep
@@ -81,7 +84,9 @@ class RunFile:
         )
         for name in document.parameters:
             check_name(name, ())
-        taken = [*RESERVED, *OBSERVABLES]
+        # Only a crystal has ions, so elsewhere "work" may name, say, a work function.
+        free = () if isinstance(document.system, Crystal) else (*forces.OBSERVABLES, BALANCE)
+        taken = [name for name in (*RESERVED, *OBSERVABLES, BALANCE) if name not in free]
         for name in [*self.sweep.columns, *document.output.operators]:
             check_name(name, taken)
             taken.append(name)

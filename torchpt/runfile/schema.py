@@ -13,6 +13,7 @@ from torchpt.core.state import State
 from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.methods.adams import Adams
 from torchpt.methods.auto import Auto
 from torchpt.methods.explicit import RK4
@@ -234,6 +235,8 @@ class OutputSpec(Spec):
         space = scope.system._space
         response = ["current" if scope.is_solid else "dipole"] * bool(space.basis.periodic)
         names = [*response, "energy"] if self.observables is None else self.observables
+        if any(isinstance(term, Nuclei) for term in scope.system.terms):
+            names = [*names, "positions", "velocities", "work"]
         chosen: dict[str, Any] = {name: name for name in names}
         for name, operator in self.operators.items():
             chosen[name] = build(operator, scope)

@@ -24,6 +24,7 @@ from torchpt.hamiltonian.terms.hartree import Hartree
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.runfile.arrays import Array, Curve, Matrix, Profile, array
+from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick, table_or
 from torchpt.runfile.values import (
     Angle,
@@ -267,6 +268,7 @@ TERMS: dict[str, type[Spec]] = {
     "local_field": _LocalField,
     "matrix": _Matrix,
     "mean_field": _MeanField,
+    "nuclei": NucleiSpec,
 }
 
 Terms = Annotated[

@@ -51,6 +51,7 @@ _WITHOUT_PREFIX = {
     "angstrom": ("length", 1e-10, "A ang angstrom angstroem"),
     "um": ("length", 1e-6, "micron"),
     "deg": ("angle", math.pi / 180, "degree °"),
+    "Da": ("mass", constants.atomic_mass, "amu dalton"),
     "hbar": ("action", constants.hbar, "ħ"),
     "1": ("number", 1, ""),
 }
@@ -61,11 +62,13 @@ _RATIOS = {
     ("power", "length", "^2"): ("intensity", _INTENSITY),
     ("number", "length", ""): ("wavenumber", 1 / _BOHR),
     ("number", "energy", ""): ("inverse energy", 1 / _HARTREE),
+    ("length", "time", ""): ("velocity", _BOHR / _TIME),
     ("angle", "time", ""): ("energy", 1 / _TIME),
     ("action", "energy", ""): ("time", _TIME),
     ("vector potential", "length", ""): ("vector potential", _FIELD * _TIME),
 }
 _ATOMIC = {"energy": _HARTREE, "length": _BOHR, "time": _TIME, "angle": 1, "any": 1}
+_ATOMIC["mass"] = constants.m_e
 _SPECIAL = {
     "1/cm": 100 * constants.h * constants.c,
     "kJ/mol": 1e3 / constants.N_A,
@@ -93,6 +96,8 @@ _EXAMPLES = {
     "wavenumber": "1/bohr, 1/angstrom, 1/nm",
     "inverse energy": "1/eV, 1/Ha",
     "angle": "rad, deg",
+    "mass": "Da",
+    "velocity": "angstrom/fs, km/s",
 }
 _EITHER = {"frequency": ("energy", "length"), "amplitude": ("field", "energy")}
 

@@ -54,7 +54,7 @@ class Folder:
         self.path, self.manifest = path, path / "torchpt.json"
         self.result, self.spectrum = path / "result.nc", path / "spectrum.nc"
         self.logs, self.plots = path / "tensorboard", path / "plots"
-        self.cubes = path / "cubes"
+        self.cubes, self.trajectories = path / "cubes", path / "trajectories"
         self._chunks, self._inputs = path / "checkpoints", path / "inputs"
 
     @contextlib.contextmanager
@@ -88,6 +88,7 @@ class Folder:
         )
         own = [self.result, self.spectrum, *(p for p in stored if _STORED.fullmatch(p.name))]
         made = (*self.plots.glob("*.png"), *self.plots.glob("*.html"), *self.cubes.glob("*.cube"))
+        made += tuple(self.trajectories.glob("*.xyz"))
         return [*filter(Path.exists, own), *filter(is_ours, made)]
 
     def used(self) -> int:
@@ -172,9 +173,9 @@ class Folder:
 
 
 def is_ours(path: Path) -> bool:
-    """Whether torchpt made this picture, page or cube file, and so may remove it."""
+    """Whether torchpt made this picture, page, cube or trajectory, and so may remove it."""
     with path.open("rb") as file:
-        start = file.read(200)
+        start = file.read(600)
     return f"Software\0{SIGNATURE}".encode() in start or MARK.encode() in start
 
 
