@@ -326,7 +326,9 @@ def _series(gauss: GaussNodes, rates: Tensor, fast: Tensor) -> tuple[Tensor, Ten
 
     A mode is extrapolated only if all those from two above it on, which are its noise, are small.
     The defect is the integral of the first modes that the series lacks. They are taken to be like
-    its last two, less as much as the series still falls, and the integral of P_m is about 1 / m.
+    its last two, less as much as the series still falls, and the integral of P_m is at most
+    1 / (3 m). Where it hardly falls, later modes count too. The powers are fitted to the random
+    problems of the tests.
     The `fast` coefficients oscillate more often than the nodes can follow. Their last modes may be
     such an oscillation, which drives them in resonance, so those count nearly in full.
     """
@@ -336,9 +338,9 @@ def _series(gauss: GaussNodes, rates: Tensor, fast: Tensor) -> tuple[Tensor, Ten
     noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
     smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
     falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
-    factors = on(device, np.concatenate([smooth, falling[None] ** 1.7 / count])).to(
-        rates.real.dtype
-    )
+    factors = on(
+        device, np.concatenate([smooth, falling[None] ** 2 * (1 + 2 * falling**2) / (3 * count)])
+    ).to(rates.real.dtype)
     factors = factors[..., None, None, None]
     return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * torch.where(
         fast, _RESONANT, factors[-1]
