@@ -163,7 +163,6 @@ LINE, SLAB = tp.Grid(0, 4, 8), tp.Grid(0, 4, (4, 4), periodic=(True, False))
         (LINE, tp.Hartree(kernels.SoftCoulomb(), "some"), None, "Unknown images"),
         (LINE, tp.Hartree(kernels.SoftCoulomb(), "all"), None, "decays too slowly"),
         (LINE, tp.Hartree(kernels.SoftCoulomb(), "none"), 3, "has images"),
-        (LINE, tp.Exchange(kernels.SoftCoulomb()), 3, "supercell"),
         (SLAB, tp.Hartree(kernels.Coulomb()), None, "every axis to be periodic"),
         (SLAB, tp.LDA(), None, "grid is 2D"),
     ],

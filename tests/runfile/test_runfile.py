@@ -42,9 +42,9 @@ def test_every_term_pulse_kernel_and_method_has_its_keys():
     ]:
         specs = {name.lower().replace("_", ""): spec for name, spec in kinds.items()}
         assert set(specs) == {kind.__name__.lower() for kind in classes}
-        for kind in classes - {tp.MeanField, tp.pulses.Tabulated}:
+        for kind in classes - {tp.MeanField, tp.pulses.Tabulated, tp.pulses.PiecewiseConstant}:
             keys = specs[kind.__name__.lower()].model_fields
-            assert set(keys) == set(inspect.signature(kind).parameters)
+            assert set(keys) == set(inspect.signature(kind).parameters) - {"start"}  # the run's own
 
 
 def test_an_atom_with_units_and_interactions(tmp_path):

@@ -46,39 +46,53 @@ class Auto:
 
     def _choose(self, problem: InitialProblem) -> Method:
         """The candidate that serves and is expected to cost least."""
-        system, size = problem.system, problem.system.space.size
         tolerance = self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
-        candidates: list[Method] = []
-        transport = PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
-        if system.nuclei is not None:
-            return transport
-        if obstacle(system) is None:
-            order = (
-                2
-                if system.kinetic is None and not system.varying
-                else 4
-                if tolerance >= 3e-9
-                else 6
-            )
-            candidates.append(Splitting(order=order, **limits))
-        if system.kinetic is not None:
-            if candidates:
-                return candidates[0]
-            if size > DENSE_SIZE or not system.space.basis.pointwise:
-                return transport
-        elif size > LARGEST_EIGENBASIS or (system.static.actions and system.static.matrix is None):
-            return candidates[0] if candidates else DormandPrince(**limits)
-        tight = tolerance < (3e-8 if system.kinetic is None else 1e-9)  # a grid has faster modes
-        candidates.append(Exponential(order=8 if tight else 4, **limits))
-        if system.kinetic is None and not any(
-            x.requires_grad for x in tensors((system.static, system.epsilon, problem.state))
-        ):
-            candidates.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
-        if system.kinetic is not None:
-            return candidates[0]
-        if not system.nonlinear and size <= _LARGEST_MAGNUS:
-            candidates.append(Magnus(**limits))
-            if size == 2:
-                return candidates[-1]
-        return min(candidates, key=Costs(problem, tolerance))
+        if problem.system.kinetic is not None:
+            return _with_kinetic_energy(problem, tolerance, limits)
+        candidates = _for_matrices(problem, tolerance, limits)
+        return (
+            candidates[0]
+            if len(candidates) == 1
+            else min(candidates, key=Costs(problem, tolerance))
+        )
+
+
+def _with_kinetic_energy(
+    problem: InitialProblem, tolerance: float, limits: dict[str, Any]
+) -> Method:
+    """The method for a grid or a crystal, whose structure decides."""
+    system = problem.system
+    if system.nuclei is None and obstacle(system) is None:
+        return _splitting(tolerance, limits)
+    if system.space.size <= DENSE_SIZE and system.space.basis.pointwise:
+        # A high order pays only once the fast modes are resolved.
+        return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
+    return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+
+
+def _for_matrices(
+    problem: InitialProblem, tolerance: float, limits: dict[str, Any]
+) -> list[Method]:
+    """The methods that serve a Hamiltonian made of matrices."""
+    system, size = problem.system, problem.system.space.size
+    if size == 2 and not system.nonlinear:
+        return [Magnus(**limits)]
+    fixed = not any(x.requires_grad for x in tensors((system.static, system.epsilon)))
+    candidates: list[Method] = []
+    if obstacle(system) is None:
+        exact = fixed and not system.varying
+        candidates.append(Splitting(order=2, **limits) if exact else _splitting(tolerance, limits))
+    if size > LARGEST_EIGENBASIS or (system.static.actions and system.static.matrix is None):
+        return candidates or [DormandPrince(**limits)]
+    candidates.append(Exponential(order=4 if tolerance >= 3e-8 else 8, **limits))
+    # The long steps of ETD would not follow a change in H_0 or the state, as a gradient must.
+    if fixed and not any(x.requires_grad for x in tensors(problem.state)):
+        candidates.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
+    if not system.nonlinear and size <= _LARGEST_MAGNUS:
+        candidates.append(Magnus(**limits))
+    return candidates
+
+
+def _splitting(tolerance: float, limits: dict[str, Any]) -> Splitting:
+    return Splitting(order=4 if tolerance >= 3e-9 else 6, **limits)

@@ -32,6 +32,9 @@ class Costs:
         self.unrest, self.saves = unrest(problem), problem.saves
         self.edges = int(problem.activity.edges.isfinite().sum(1).max())
         self.digits, self.nonlinear = -math.log10(tolerance), system.nonlinear
+        step = rates.magnus_step(self.duration, tolerance, self.size)
+        self.magnus_step = step.nan_to_num(math.inf, math.inf).min().item()
+        self.diagonal = all(term.local for term in system.varying)
         self.entries = self.matrices * self.rank * self.size
         self.product = self.entries * (self.size * _MULTIPLY_ADD + _PASS)
         self.mean_field = sum(
@@ -53,7 +56,11 @@ class Costs:
             stage = 4 * _OPERATION + self.product + 6 * self.matrices * self.size * _PASS
             if method.order == 2:  # nothing varies, and one drift is exact
                 return stage * self.saves
-            return self._explicit(9, 3.0, stage + 3 * self.mean_field) + _BLOCK * self.edges / 32
+            # A strong drive that does not commute with H_0 at all takes shorter steps.
+            angle = (
+                2.5 if self.diagonal else 2 / (1 + 2 * min(self.strength / (self.width or 1), 1))
+            )
+            return self._explicit(9, angle, stage + 3 * self.mean_field) + _BLOCK * self.edges / 32
         stage = 30 * _OPERATION + self.evaluation
         return self._explicit(5, 1.2, stage) + _BLOCK * (self.edges + self._steps(1.2) / 2)
 
@@ -78,13 +85,9 @@ class Costs:
         return 1.5 * stages * steps * stage + stages * max(self.saves - steps, 0) * self.product * 3
 
     def _magnus(self) -> float:
-        omega = self.width + self.strength + self.carrier
-        steps = (
-            self.duration * omega * 10 ** ((self.digits - 6) / 6) * bool(self.carrier)
-            + 2 * self.edges
-        )
+        steps = self.duration / self.magnus_step + 2 * self.edges
         product = 0.04 + self.size**3 * _MULTIPLY_ADD + 2 * self.size**2 * _PASS
-        return (1.5 * steps + self.saves / 2) * self.matrices * 14 * product
+        return (1.5 * steps + self.saves / 2) * self.matrices * 12 * product
 
     def _collocation(self, nodes: int) -> float:
         """Its steps follow the drives and the motion of the state, not the levels."""

@@ -86,11 +86,12 @@ class DenseDrift(Drift):
         turns = turns[..., None, :]
         if self.multiplied and taus.shape[1] == 1:
             return [multiplier(x) for x in basis.vectors * turns @ basis.vectors.mH]
-        return [partial(_through, basis, turn) for turn in turns]
+        forward, backward = multiplier(basis.vectors.mH), multiplier(basis.vectors)
 
+        def through(turn: Tensor, phi: Tensor) -> Tensor:
+            return backward(scale_(forward(for_real_products(phi)), turn))
 
-def _through(basis: Eigenbasis, turn: Tensor, phi: Tensor) -> Tensor:
-    return basis.backward(scale_(basis.forward(for_real_products(phi)), turn))
+        return [partial(through, turn) for turn in turns]
 
 
 @dataclass(frozen=True)
@@ -108,12 +109,12 @@ class SparseDrift(Drift):
     rate: float
 
     @staticmethod
-    def holds(hopping: Sparse, diagonal: Tensor) -> bool:
-        """Whether `diagonal` belongs in T: a wide one would make the series long."""
+    def holds(hopping: Sparse, diagonal: Tensor, kicked: bool) -> bool:
+        """Whether `diagonal` belongs in T: a wide one is better left to any kicks."""
         if diagonal.requires_grad or diagonal.shape[1] > 1:
             return False
         spread = diagonal.amax(-1) - diagonal.amin(-1)
-        return bool(spread.max() <= 2 * hopping.row_sums().max())
+        return not kicked or bool(spread.max() <= 2 * hopping.row_sums().max())
 
     @classmethod
     def of(cls, hopping: Sparse, diagonal: Tensor | None, rate: float) -> "SparseDrift":

@@ -65,17 +65,7 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        """The error of a run is about 6e-6 (h omega)^6 times the angle that the drives turn.
-
-        The constant is fitted to driven levels. Errors of many periods cancel, hence the cap.
-        """
-        rates = self.rates
-        omega = (rates.width + rates.strength + rates.carrier).clamp(min=1e-300)
-        angle = rates.strength * (10 / omega).clamp(max=span[1] - span[0])
-        # A drive that changes slowly beside the levels leaves H nearly constant in a step.
-        angle = angle * (4 * rates.carrier / omega).clamp(max=1) ** 1.5
-        typical = 1 if self.system.space.size == 2 else 0.6  # few pairs of levels span the width
-        return (tolerance / (6e-6 * angle)) ** (1 / 6) / (typical * omega)
+        return self.rates.magnus_step(span[1] - span[0], tolerance, self.system.space.size)
 
     def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
         ((steps, partial),) = self._propagators([block], point.state.phi)

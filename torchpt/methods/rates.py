@@ -43,6 +43,18 @@ class Rates(Batched):
         carrier = 1 / scale.amin(1) if scale.numel() else torch.zeros_like(system.epsilon)
         return cls(spread(problem.reference) / system.epsilon, strength / system.epsilon, carrier)
 
+    def magnus_step(self, duration: float, tolerance: Tensor | float, size: int) -> Tensor:
+        """The error of a run is about 6e-6 (h omega)^6 times the angle that the drives turn.
+
+        The constants are fitted to driven levels. Errors of many periods cancel, hence the cap.
+        """
+        omega = (self.width + self.strength + self.carrier).clamp(min=1e-300)
+        angle = self.strength * (10 / omega).clamp(max=duration)
+        # A drive that changes slowly beside the levels leaves H nearly constant in a step.
+        angle = angle * (4 * self.carrier / omega).clamp(max=1) ** 1.5
+        typical = 1 if size == 2 else 0.6  # few pairs of levels span the whole width
+        return (tolerance / (6e-6 * angle)) ** (1 / 6) / (typical * omega)
+
 
 def spread(matrix: Tensor) -> Tensor:
     """The width `(B,)` of the spectrum of `(B, K, n, n)`, estimated from its variance."""

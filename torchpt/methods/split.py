@@ -102,7 +102,7 @@ def split(problem: InitialProblem, tolerance: float | None) -> Split:
         drift = DenseDrift.of(static.dense(problem.state.phi), problem.state.phi)
     else:
         diagonal = static.local
-        if diagonal is not None and not SparseDrift.holds(hopping, diagonal):
+        if diagonal is not None and not SparseDrift.holds(hopping, diagonal, bool(system.varying)):
             external.append(Constant(Operator(local=diagonal)))
             diagonal = None
         duration = (problem.span[1] - problem.span[0]) / system.epsilon.min().item()

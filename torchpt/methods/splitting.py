@@ -47,6 +47,12 @@ class _SplitStepper(Sequential):
     def samples(self) -> int:
         return self.scheme.samples
 
+    step_bytes = 1 << 15
+
+    @property
+    def skips_saves(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.parts.drift, SparseDrift)  # whose cost grows with its length
+
     @property
     def truncation(self) -> float:
         return self.parts.drift.rate / 3 if isinstance(self.parts.drift, SparseDrift) else 0

@@ -135,6 +135,10 @@ class Stepper(Batched, ABC):
     """The orbitals stay orthonormal even under an absorber, whose losses go to sigma."""
     acts_on_orbitals = True
     """For a linear H, a step is one linear map of every orbital, whatever sigma is."""
+    step_bytes = 0
+    """The states whose arithmetic costs as much as the calls of a step that are made in turn."""
+    skips_saves = True
+    """A step may pass several save times, since reaching them afterwards costs little."""
     gives_defect = False
     """It estimates the error that each step adds."""
 

@@ -56,8 +56,9 @@ class AdaptiveSteps(Controller):
         super().__init__(self.started(stepper, state), stats, saves, most_saves)
         members, self.duration = len(state.phi), max(saves[-1] - saves[0], 1e-300)
         longest = estimate.split * (max_step or self.duration)
-        samples = stepper.samples * estimate.reach
-        self.schedule = Schedule(saves, activity, estimate.split, samples, longest, most_saves)
+        self.schedule = Schedule(
+            saves, activity, stepper, estimate.split, estimate.reach, longest, most_saves
+        )
         self.most_windows = max(stepper.block_steps(state) // estimate.split, 1)
         self.rounding = 4 * torch.finfo(state.phi.dtype).eps / estimate.gain(stepper) ** 0.5
         self.norm = np.maximum(

@@ -12,11 +12,12 @@ import numpy as np
 
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import Block, rounded, rounding_of, search_rows
+from torchpt.methods.stepper import Stepper
 
 _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
 _SHARED_BYTES = 1 << 18  # of states times windows, from which equal members get their own block
 _QUIET = 16  # windows with no drive that a shorter step is needed for
-_PADDING = 1.4  # members in one block differ by at most this factor in their numbers of windows
+_PADDING = 1.4  # members whose numbers of windows are within this factor share a block
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Schedule:
 
     Args:
         split: The steps in a window.
-        samples: The evenly spread times at which a step looks at H.
+        reach: How much longer a step may be than the stepper's own samples of a drive allow.
         longest: No window is longer.
         most_saves: The most save times in one block.
     """
@@ -53,8 +54,9 @@ class Schedule:
         self,
         saves: np.ndarray,
         activity: Activity,
+        stepper: Stepper,
         split: int,
-        samples: float,
+        reach: float,
         longest: float,
         most_saves: int,
     ) -> None:
@@ -62,7 +64,8 @@ class Schedule:
         self.slack = 50 * rounding_of(max(abs(saves[0]), abs(saves[-1])))
         self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
         self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(activity).values())
-        self.limit = self.on_ladder(split * samples * scale)
+        self.limit = self.on_ladder(split * reach * stepper.samples * scale)
+        self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
         self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
 
     def on_ladder(self, windows: np.ndarray) -> np.ndarray:
@@ -90,9 +93,7 @@ class Schedule:
         lefts, sizes, numbers, end = self._divide(marks, window, count)
         passed = self.saves.searchsorted(end + self.slack, "right") - first
         totals = numbers.sum(1)
-        groups = np.ceil(np.log(totals) / np.log(_PADDING))
-        shared = np.bincount(row) * totals * state_bytes >= _SHARED_BYTES
-        groups = np.where(shared, -1 - np.arange(len(totals)), groups)
+        groups = self._groups(np.bincount(row) * state_bytes, totals)
         for group in np.unique(groups):
             chosen = groups == group
             who, rows = np.flatnonzero(chosen[row]), np.flatnonzero(chosen)
@@ -100,6 +101,24 @@ class Schedule:
             if len(rows) > 1:
                 windows, rows = windows.take(rows.searchsorted(row[who])), row[who]
             yield Plan(members[who], windows, end[rows], first[rows], passed[rows])
+
+    def _groups(self, sizes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Which rows share a block, given the bytes of their members and their numbers of windows.
+
+        A large row goes alone. The others are padded to a longer block if that costs less than
+        the operations of one of their own.
+        """
+        alone = sizes * totals >= _SHARED_BYTES + 4 * self.step_bytes * totals
+        classes = np.ceil(np.log(totals) / np.log(_PADDING))
+        groups, longest = np.where(alone, -1 - np.arange(len(totals)), classes), None
+        for each in np.unique(classes[~alone])[::-1]:
+            rows = ~alone & (classes == each)
+            own = totals[rows].max()
+            saved = _SHARED_BYTES + self.step_bytes * own
+            if longest is None or sizes[rows].sum() * (longest[1] - own) > saved:
+                longest = each, own
+            groups[rows] = longest[0]
+        return groups
 
     def _resolving(
         self, members: np.ndarray, clock: np.ndarray, window: np.ndarray, stop: float
@@ -150,7 +169,9 @@ class Schedule:
         final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
         spacing = (saves[final] - clock) / (final - first + 1)
         # A stride that is a multiple of `split` lets every step of a window land on a save time.
-        stride = self.split * np.maximum(_STRETCH * window // (self.split * spacing), 1)
+        stride = self.split * np.maximum(
+            self.strides * _STRETCH * window // (self.split * spacing), 1
+        )
         stride = np.minimum(np.where(spacing > 4 * window, 1, stride), final - first + 1).astype(
             int
         )

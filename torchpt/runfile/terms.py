@@ -79,12 +79,27 @@ class Tabulated(Curve):
         return pulses.Tabulated(*self.curve(scope), **self.arguments(scope, *Curve.model_fields))
 
 
+class _PiecewiseConstant(Tabulated):
+    """Each row holds until the time of the next, so the last row gives only the end."""
+
+    def build(self, scope: Scope) -> pulses.Pulse:
+        times, values = self.curve(scope)
+        if values[-1] not in (0, values[-2]):
+            raise ValueError(
+                "The last row of a piecewise constant pulse gives only its end, so its value "
+                "would be lost. Add a row with the time at which it ends, and 0."
+            )
+        options = self.arguments(scope, *Curve.model_fields)
+        return pulses.PiecewiseConstant(times, values[:-1], **options)
+
+
 PULSES: dict[str, type[Spec]] = {
     "sin2": _Sin2,
     "gaussian": _Gaussian,
     "trapezoid": _Trapezoid,
     "continuous": Continuous,
     "tabulated": Tabulated,
+    "piecewise_constant": _PiecewiseConstant,
 }
 
 
