@@ -306,3 +306,19 @@ def test_a_crystal_and_its_gradient(xc):
         return run(hamiltonian + field, device, state, **options)
 
     agree(compute)
+
+
+def test_moving_nuclei():
+    hamiltonian = crystal(aluminium(), 1.5, kpoints=(2, 2, 1))
+    start, names = ground(hamiltonian, 100.0), ["positions", "velocities", "work"]
+    field = tp.Field(torch.cos, (0, 0, 1), "velocity")
+    moving = hamiltonian + field + tp.Kick((0, 0, 0.1), 0.1) + tp.Nuclei([[30], [math.inf]])
+
+    def on(device):
+        options = {"method": tp.Auto(1e-3), "observables": names, "device": device}
+        result = tp.propagate(moving, start, [0, 0.05, 0.15], **options)
+        return [x.cpu() for x in (*result.observables.values(), result.final[0].velocities)]
+
+    with gpus():
+        found = on("cuda:1")
+    torch.testing.assert_close(found, on("cpu"), rtol=0, atol=1e-9)

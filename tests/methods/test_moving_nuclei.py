@@ -136,6 +136,12 @@ def test_the_length_gauge_pushes_the_ions_and_does_work():
     close(result.invariants["energy_less_work"].diff(), 0, 1e-8)
 
 
+def test_the_acceleration_follows_the_moving_projectors():
+    options = {"method": tp.RK4(1e-3), "observables": ["current", "acceleration"]}
+    current, acceleration = tp.propagate(*tiny(), [0, 1e-3, 2e-3], **options).observables.values()
+    close(acceleration[1], (current[2] - current[0]) / 2e-3, 1e-6)
+
+
 def test_exact_exchange_and_spin_keep_the_energy():
     hamiltonian = crystal(silicon((0.27, 0.25, 0.23)), 1.0, xc="pbe0", spin="polarized")
     moving, state = hamiltonian + tp.Nuclei(MASSES, VELOCITIES), random_state(hamiltonian)

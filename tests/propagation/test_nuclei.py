@@ -57,6 +57,15 @@ def test_members_with_their_own_steps_match_their_single_runs():
     assert_same(final([1, 20])[1], final(20), 1e-9)
 
 
+def test_a_member_that_blows_up_leaves_the_others_alone():
+    fixed, options = crystal(silicon(), 1.0, kshift=0.2), {"method": tp.RK4(0.25)}
+    both, alone = (fixed + tp.Nuclei(masses) for masses in ([[1e-300], [30]], 30))
+    result = tp.propagate(both, tiny()[1], [0, 0.5], on_failure="continue", **options)
+    assert result.ok.tolist() == [False, True]
+    assert result.final.positions[0].isnan().all()
+    assert_same(result.final[1], tp.propagate(alone, tiny()[1], [0, 0.5], **options).final, 1e-12)
+
+
 class Stop(tp.Callback):
     def on_step(self, run):
         if run.time > 0.2:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.core.batch import per_member
+from torchpt.core.nuclear import NuclearState
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
 
 
@@ -31,6 +33,20 @@ def acceleration(system: BoundHamiltonian, t: Tensor, density: Density) -> Tenso
             f"of them cannot be differentiated ({error}). Record the current instead."
         ) from error
     return _sum(system, zero, shares)
+
+
+def nuclear_acceleration(
+    system: BoundHamiltonian, t: Tensor, density: Density, nuclei: Tensor
+) -> Tensor:
+    """What `acceleration` leaves out if the nuclei move: their projectors carry a current."""
+    positions, velocities, _ = NuclearState.of(nuclei)
+    with torch.enable_grad():
+        lag = positions.new_zeros(len(positions), 1, 1, requires_grad=True)
+        values = current(system.at(positions + lag * velocities), t, density)
+        if not values.requires_grad:
+            return torch.zeros_like(values)
+        rates = [torch.autograd.grad(x, lag, retain_graph=True)[0] for x in values.sum(0)]
+    return torch.cat(rates, 1)[..., 0].to(values.dtype)
 
 
 def _sum(system: BoundHamiltonian, zero: Tensor, shares: Iterable[Tensor | None]) -> Tensor:

@@ -46,7 +46,11 @@ def current(moment: Moment) -> Tensor:
 
 
 def acceleration(moment: Moment) -> Tensor:
-    return motion.acceleration(moment.system, moment.t, moment.density)
+    now = moment.system, moment.t, moment.density
+    rate = motion.acceleration(*now)
+    return (
+        rate if moment.nuclei is None else rate + motion.nuclear_acceleration(*now, moment.nuclei)
+    )
 
 
 def electron_density(moment: Moment) -> Tensor:

@@ -22,7 +22,9 @@ def ewald_energy(cell: Cell, positions: Tensor, charges: Tensor) -> Tensor:
     eta = math.sqrt(math.pi) * (count / cell.volume**2) ** (1 / 6)
 
     apart = cell.wrapped(positions[:, :, None] - positions[:, None])
-    reach = _DECAY / eta + torch.linalg.vector_norm(apart.detach(), dim=-1).max().item()
+    reach = (
+        _DECAY / eta + torch.linalg.vector_norm(apart.detach(), dim=-1).nan_to_num(0).max().item()
+    )
     energy = -eta / math.sqrt(math.pi) * charges.square().sum()
     for shifts in cell.translations(reach, device).split(max(_PAIRS // apart.numel(), 1)):
         squares = (apart[..., None, :] + shifts).square().sum(-1)

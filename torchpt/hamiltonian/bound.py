@@ -18,6 +18,8 @@ from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
 from torchpt.hamiltonian.terms.nuclei import BoundNuclei
 from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
+_FARTHEST = 1e12  # bohr; a nucleus beyond it has blown up, and has no place within its cell
+
 
 @dataclass(frozen=True)
 class BoundHamiltonian(Batched):
@@ -72,6 +74,7 @@ class BoundHamiltonian(Batched):
 
     def at(self, positions: Tensor) -> "BoundHamiltonian":
         """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""
+        positions = positions.where(positions.abs() < _FARTHEST, torch.nan)
         return self._with_terms(tuple(term.moved(positions) for term in self.terms))
 
     def placed(self, state: Factors) -> "BoundHamiltonian":
