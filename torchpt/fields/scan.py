@@ -21,6 +21,7 @@ _PROBES = 3  # slopes in each piece that are taken between the samples
 _NOISE = 1e-6  # the function may work in float32
 _ZOOM = 8
 _ZOOMS = 13  # enough to narrow a sample's spacing to rounding
+_GRADES = 12  # edges on each side of a cusp, each four times as close as the last
 _GOLDEN = (5**0.5 - 1) / 2
 
 Function = Callable[[Tensor], Tensor]
@@ -84,7 +85,8 @@ def scan(
     steepest = slopes.amax(1, keepdim=True)
     # The time it takes to cross its whole range; the root gives weak features their due.
     scale = (survey.size / steepest * (steepest / slopes) ** 0.125).nan_to_num(torch.inf, torch.inf)
-    return *_merged(bounds, scale), _edges(sample, survey.times, survey.rough)
+    edges = _edges(sample, survey.times, survey.rough)
+    return *_merged(bounds, scale), _graded(sample, survey, edges)
 
 
 def _probe(function: Function, bounds: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -177,3 +179,32 @@ def _edges(function: Function, times: Tensor, rough: Tensor) -> Tensor:
             left = left + spacing * values.diff(3, 0).abs().argmax(0)
         found.append(left + 1.5 * spacing)
     return torch.cat(found).T.masked_fill(present == 0, torch.inf)
+
+
+def _graded(function: Function, survey: _Survey, edges: Tensor) -> Tensor:
+    """`edges`, and a geometric mesh of further ones towards each cusp among them or at an end.
+
+    A step that ends on a cusp |t - t_0|^a has an error of order 1 + a, whatever the order of its
+    scheme, and the estimate would be far too low. Steps between the graded edges keep their order.
+    """
+    times, members = survey.times, len(survey.size)
+    if edges.numel() > _VALUES // 16:
+        return edges
+    places = torch.cat([times[[0, -1], None].expand(-1, members), edges.T.expand(-1, members)])
+    sides = (times[1] - times[0]) * times.new_tensor([-1 / 32, 1 / 32])[:, None, None]
+    ticks = times.new_tensor([[1, 2, 3, 4], [4, 8, 12, 16], [16, 32, 48, 64]])[
+        ..., None, None, None
+    ]
+    beside = places + sides * ticks  # (spacings, ticks, sides, places, B)
+    inside = beside.clamp(times[0], times[-1])
+    values = function(inside if edges.numel() else inside[..., :1])
+    third = values.diff(3, 1)[:, 0].abs()
+    noise = 8 * _NOISE * values[0].abs().amax(0) + 1e-12 * survey.size.T
+    # Four times the spacing multiplies a third difference by 4^a, or by 64 if it is smooth.
+    cusps = (third[0] > noise) & (third[1:] < 40 * third[:-1]).all(0) & (inside == beside)[-1, -1]
+    if not cusps.any():
+        return edges
+    grades = torch.arange(1, _GRADES + 1, dtype=times.dtype, device=times.device)
+    distances = (times[-1] - times[0]) * 0.25 ** grades[:, None, None, None]
+    mesh = (places + sides.sign() * distances).masked_fill(~cusps, torch.inf)
+    return torch.cat([edges.expand(members, -1), mesh[:, cusps.any(-1)].flatten(0, 1).T], 1)
