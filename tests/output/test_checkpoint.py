@@ -265,3 +265,12 @@ def test_a_diffuse_basis_resumes_on_a_machine_that_rounds_otherwise(tmp_path):
         dipole(0.7401, [0, 0.02, 0.04], tp.Checkpoint(tmp_path / "c"))
     resumed = dipole(0.74 + 4e-16, [0, 0.02, 0.04], tp.Checkpoint(tmp_path / "c"))
     assert (resumed - dipole(0.74, [0, 0.02, 0.04])).abs().max() < 1e-6
+
+
+def test_a_removed_checkpoint_says_that_the_one_before_it_is_used(tmp_path):
+    path = tmp_path / "run.pt"
+    whole = go(tp.Checkpoint(path), at=[0, 0.05])
+    path.unlink()
+    with pytest.warns(UserWarning, match="Remove both files"):
+        again = go(tp.Checkpoint(path), at=[0, 0.05])
+    assert torch.equal(again.final.phi, whole.final.phi)

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import time
+import warnings
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
@@ -95,6 +96,12 @@ class Checkpoint(Keeper):
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         stack.enter_context(storage.locked(Path(f"{self.path}.lock"), self.path))
+        if not self.path.exists() and (older := storage.previous(self.path)).exists():
+            warnings.warn(
+                f"{self.path} is missing, so the run continues from {older}. Remove both files "
+                "to start afresh.",
+                stacklevel=2,
+            )
         try:
             record = storage.load_latest(self.path)
         except storage.DamagedError as error:
