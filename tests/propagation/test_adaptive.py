@@ -139,3 +139,31 @@ def test_rounding_in_a_long_single_precision_run_shows_in_the_estimate():
         result = case.run([0, 5], method, dtype=torch.complex64)
     true = error(result.states.density_matrix(), case.exact([0, 5]))
     assert true / 3 < result.error_estimate.max() < 3 * true
+
+
+@pytest.mark.parametrize("times", [[0, 1e-20, 1e-13, 2], [0, 1, 1 + 1e-13, 2], [0, 1, 1 + 1e-13]])
+def test_a_save_time_within_rounding_of_the_start_or_a_kick_is_recorded(times):
+    rabi = tp.Hamiltonian.from_matrices(SIGMA_X, position=SIGMA_X) + tp.Kick(0.3, time=1)
+    result = tp.propagate(rabi, GROUND, times, observables={"upper": [[0, 0], [0, 1]]})
+    exact = [math.sin(t - 0.3 * (t >= 1)) ** 2 for t in times]
+    assert result.observables["upper"].tolist() == pytest.approx(exact, abs=1e-9)
+
+
+@pytest.mark.parametrize("cusp", [0.0, 2.2, 5.0])
+def test_the_tolerance_holds_at_the_cusp_of_a_square_root(cusp):
+    drive = (SIGMA_X, lambda t: (t - cusp).abs().sqrt())
+    hamiltonian = tp.Hamiltonian.from_matrices(np.zeros((2, 2)), [drive])
+    rho = tp.propagate(hamiltonian, GROUND, [0, 5]).final.density_matrix()
+    area = 2 / 3 * (cusp**1.5 + (5 - cusp) ** 1.5)
+    exact = np.array([math.cos(area), -1j * math.sin(area)])
+    assert np.linalg.norm(rho.numpy() - np.outer(exact, exact.conj())) < 1e-6
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_member_without_a_mean_field_is_exact_beside_others_in_single_precision():
+    hopping, strength = -np.eye(6, k=1) - np.eye(6, k=-1), double([[0.0], [1.0], [6.0]])
+    lattice = tp.Hamiltonian.from_matrices(hopping) + tp.LocalField(lambda n: strength * n)
+    start = tp.State(np.eye(6)[:, 2:3], [[1]])
+    result = tp.propagate(lattice, start, np.linspace(0, 8, 5), dtype=torch.complex64)
+    exact = torch.matrix_exp(-8j * torch.from_numpy(hopping))[:, 2]
+    assert (result.final.density_matrix()[0] - exact.outer(exact.conj())).norm() < 1e-4

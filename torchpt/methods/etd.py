@@ -281,7 +281,8 @@ class _Work:
                 )
                 before, coefficients = coefficients, at_nodes(rates)
                 change = torch.view_as_real(coefficients[-2:] - before[-2:])
-                change = torch.linalg.vector_norm(change, dim=(0, 2, 3, 4, 5)).numpy(force=True)
+                change = torch.linalg.vector_norm(change, dim=(0, 2, 3, 4, 5))
+                change = change.numpy(force=True).astype(float)
                 ratio = np.clip(change / np.maximum(last, 1e-300), 0.05, 0.5)
                 left, last = np.where(active, change * ratio / (1 - ratio), left), change
                 self.iterations += active

@@ -100,7 +100,8 @@ class AdaptiveSteps(Controller):
         horizon = min(self.saves[min(reach, len(self.saves)) - 1], leg.stop)
         due = np.flatnonzero(self.stats.healthy & (self.clock < horizon))
         clock, window, count = self.clock[due], self.window[due], self.count[due]
-        for plan in self.schedule.plans(due, clock, window, count, leg.stop, self.state_bytes):
+        span = leg.start, leg.stop
+        for plan in self.schedule.plans(due, clock, window, count, span, self.state_bytes):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
             for part in self.pieces(leg.stepper, len(plan.members), steps, outputs):
                 yield from self._attempt(leg, plan.take(part))

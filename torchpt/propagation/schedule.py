@@ -79,17 +79,20 @@ class Schedule:
         clock: np.ndarray,
         window: np.ndarray,
         count: np.ndarray,
-        stop: float,
+        span: tuple[float, float],
         state_bytes: int,
     ) -> Iterator[Plan]:
-        """Up to `count` windows of about `window` from each `clock`, and not beyond `stop`."""
+        """Up to `count` windows of about `window` from each `clock`, within a leg's `span`."""
+        start, stop = span
         window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
         end, count = self._quiet_after(members, clock, window, count, end)
         inputs = np.stack([clock, window, count, end], 1)
         edges = _rows(self.edges, members)
         row, distinct = _distinct(inputs if len(edges) == 1 else np.concatenate([inputs, edges], 1))
         clock, window, count, end = inputs[distinct].T
-        marks, first = self._marks(clock, window, count, end, _rows(edges, distinct))
+        # A block also passes the save times within rounding of its end. None ends at `start`.
+        first = self.saves.searchsorted(clock + self.slack * (clock > start), "right")
+        marks = self._marks(clock, first, window, count, end, _rows(edges, distinct))
         lefts, sizes, numbers, end = self._divide(marks, window, count)
         passed = self.saves.searchsorted(end + self.slack, "right") - first
         totals = numbers.sum(1)
@@ -157,14 +160,14 @@ class Schedule:
     def _marks(
         self,
         clock: np.ndarray,
+        first: np.ndarray,
         window: np.ndarray,
         count: np.ndarray,
         end: np.ndarray,
         edges: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted times that windows must land on, from the clock on, and the next save."""
+    ) -> np.ndarray:
+        """The sorted times that windows must land on, from the clock and save `first` on."""
         saves, last = self.saves, len(self.saves) - 1
-        first = saves.searchsorted(clock + self.slack, "right")
         beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
         final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
         spacing = (saves[final] - clock) / (final - first + 1)
@@ -186,7 +189,7 @@ class Schedule:
             edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
             marks = np.sort(np.concatenate([marks, edges], 1))
         marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
-        return np.concatenate([clock[:, None], marks], 1), first
+        return np.concatenate([clock[:, None], marks], 1)
 
     def _divide(
         self, marks: np.ndarray, window: np.ndarray, count: np.ndarray
