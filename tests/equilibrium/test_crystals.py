@@ -11,6 +11,7 @@ import torchpt as tp
 from tests.crystals import FCC, aluminium, atoms, crystal, ground, silicon, warm_aluminium
 from tests.hamiltonian.tools import close, measure
 from tests.systems import double
+from torchpt.atoms.structure import BOHR
 
 
 def check(hamiltonian, state, energy, levels):
@@ -111,3 +112,12 @@ def test_bands_carry_spin_batches_and_gradients():
     bands = tp.band_energies(lifted, state, [[0, 0, 0]], 2)
     close(bands, state.energies[:, :1, :2] + shift[:, None, None, None], 1e-7)
     close(torch.autograd.grad(bands.sum(), shift)[0], [4.0, 4.0], 1e-9)
+
+
+def test_pbe_converges_with_a_node_of_the_density_on_the_grid():
+    """At Gamma and this cut-off, silicon's density on the nuclei is 6e-6."""
+    structure, found = bulk("Si", a=10.26 * BOHR, cubic=True), []
+    for symmetry in True, False:
+        hamiltonian = crystal(structure, 12, xc="pbe", symmetry=symmetry)
+        found.append(ground(hamiltonian).energies)
+    close(*found, 2e-7)

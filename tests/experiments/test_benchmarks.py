@@ -13,6 +13,7 @@ from experiments.benchmarks import (
     gradients,
     jobs,
     peers,
+    plane_waves,
     speed,
     workloads,
 )
@@ -78,3 +79,7 @@ def test_pt_and_splitting_agree_with_rk4_on_a_small_cluster(tmp_path):
 @pytest.mark.parametrize("module", [batching, gradients])
 def test_the_other_benchmarks_give_finite_figures(module, tmp_path):
     assert all(0 < value < float("inf") for value in module.main(tmp_path, quick=True).values())
+
+
+def test_both_sides_of_the_symmetry_benchmark_find_the_same_current():
+    assert plane_waves.symmetry_gain("cpu", 4, 2)["current_differs_by"] < 1e-7

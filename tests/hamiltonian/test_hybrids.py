@@ -63,3 +63,11 @@ def test_exchange_on_a_model_wire_with_k_points_equals_its_supercell(spin, image
     for ours, theirs in zip(run(1, 3), run(3, None), strict=True):
         assert ours.abs().max() > 0.05
         close(ours, theirs, 1e-7)
+
+
+def test_a_hot_hybrid_may_fill_every_plane_wave():
+    hamiltonian = crystal(aluminium(), 1.5, kpoints=(3, 1, 1), xc="pbe0")
+    state = ground(hamiltonian, 10.0)
+    assert state.phi.shape[-1] == hamiltonian._space.basis.max_rank < hamiltonian.size
+    levels = hamiltonian.matrix(rho=state.density_matrix()) @ state.phi
+    close((levels - state.phi * state.energies[:, None]) @ state.sigma, 0.0, 1e-7)

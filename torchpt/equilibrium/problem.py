@@ -134,7 +134,8 @@ class ThermalProblem(Batched):
         """The density of `solution`, if `spare` with the empty levels above its rank."""
         filling, vectors = solution.occupations, solution.levels.vectors
         if spare:
-            filling = torch.nn.functional.pad(filling, (0, vectors.shape[2] - filling.shape[2]))
+            count = min(vectors.shape[2], self.space.basis.max_rank)  # the rest are padding
+            filling = torch.nn.functional.pad(filling, (0, count - filling.shape[2]))
         phi = vectors[:, :, : filling.shape[-1]].contiguous()
         density = Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
         density.occupations = filling
