@@ -21,6 +21,7 @@ from ase.build import bulk
 import torchpt as tp
 from experiments.benchmarks.measure import Products, alone, best_time, best_times, peak_bytes
 from torchpt.atoms.structure import BOHR
+from torchpt.core import heap
 from torchpt.core.state import Factors
 
 LATTICE, CUTOFF = 10.26, 12
@@ -122,7 +123,8 @@ def application(hamiltonian: tp.Hamiltonian, state: tp.State) -> dict[str, float
 
     with Products() as products:
         fixed()
-    seconds, bare, whole = best_times(fixed, products.replay, moving, budget=0.1)
+    with heap.retained(16 * factors.phi.numel(), True):  # as during a run
+        seconds, bare, whole = best_times(fixed, products.replay, moving, budget=0.1)
     return {"seconds": seconds, "over_products": seconds / bare, "with_density_and_fields": whole}
 
 

@@ -78,7 +78,7 @@ def _levels(problem: ThermalProblem, members: int, bands: int) -> Tensor:
     with torch.no_grad():
         fixed = map_tensors(Tensor.detach, operator)
         levels = lowest(fixed, problem.no_orbitals(members), bands, accuracy, 1000)
-    if not (levels.error <= _ACCURACY).all():
+    if not (levels.residuals[..., :bands] <= _ACCURACY).all():
         raise ConvergenceError("the bands did not converge. Check that the state is finite.")
     if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors(operator))):
         return levels.energies[..., :bands]

@@ -26,12 +26,12 @@ class Eigenstates(Batched):
     """The lowest eigenpairs: those of the rank N, and a few guard vectors above them.
 
     `vectors` is complex `(B, K, M, Ng)`. `energies` `(B, K, M or Ng)` has every level that is
-    known. `error` `(B,)` is the largest residual within the rank, or 0 for a dense solve.
+    known. `residuals` `(B, K, M)` is ||(H - e) phi||, or 0 for a dense solve.
     """
 
     energies: Tensor
     vectors: Tensor
-    error: Tensor
+    residuals: Tensor
 
     def preferring(self, kept: Tensor, bonus: Tensor) -> "Eigenstates":
         """Move to the front as many levels as `kept` has, giving those like them a `bonus`."""
@@ -40,7 +40,8 @@ class Eigenstates(Batched):
         order = (self.energies[..., :count] - bonus[:, None, None] * likeness).argsort(stable=True)
         order = torch.cat([piece.sort().values for piece in order.tensor_split([rank], -1)], -1)
         energies = torch.cat([self.energies.gather(-1, order), self.energies[..., count:]], -1)
-        return Eigenstates(energies, self.vectors.take_along_dim(order[..., None], 2), self.error)
+        vectors = self.vectors.take_along_dim(order[..., None], 2)
+        return Eigenstates(energies, vectors, self.residuals.gather(-1, order))
 
 
 def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
@@ -87,10 +88,12 @@ def lowest(
     tolerance: Tensor,
     max_iterations: int,
     spare: int = 0,
+    stragglers: float = 1.0,
 ) -> Eigenstates:
     """`rank` levels, and up to three `spare` ones, to a residual `tolerance` `(B or 1,)`.
 
-    `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from.
+    `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from. For
+    `stragglers`, see `lobpcg`.
     """
     members, blocks, _, size = previous.shape
     dense = is_dense(operator, size, rank)
@@ -103,7 +106,7 @@ def lowest(
         return Eigenstates(
             energies.expand(members, blocks, -1),
             vectors.expand(members, blocks, -1, -1),
-            energies.new_zeros(members),
+            energies.new_zeros(members, blocks, vectors.shape[2]),
         )
     count = _with_guards(rank)
     guess = previous[:, :, :count]
@@ -125,11 +128,16 @@ def lowest(
     wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])
     wanted[..., rank + 1 :] = torch.inf
     pairs = lobpcg(
-        apply, precondition, guess, tolerance=wanted, max_iterations=max_iterations, rough=rough
+        apply,
+        precondition,
+        guess,
+        tolerance=wanted,
+        max_iterations=max_iterations,
+        rough=rough,
+        stragglers=stragglers,
     )
-    error = pairs.residuals[..., :rank].amax((1, 2))
     vectors = from_real(pairs.vectors, reversal) if real else pairs.vectors
-    return Eigenstates(pairs.values, vectors.to(previous.dtype), error)
+    return Eigenstates(pairs.values, vectors.to(previous.dtype), pairs.residuals)
 
 
 def _in_single_precision(operator: Operator, like: Tensor) -> Callable[[Tensor], Tensor] | None:

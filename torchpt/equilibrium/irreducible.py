@@ -47,7 +47,7 @@ def equilibrate_reduced(
         reduction.spread(found.levels.energies),
         reduction.unfold(found.levels.vectors),
     )
-    levels = Eigenstates(energies, vectors, found.levels.error)
+    levels = Eigenstates(energies, vectors, reduction.spread(found.levels.residuals))
     solution = replace(found, levels=levels, occupations=reduction.spread(found.occupations))
     density, aim = problem.density(solution), tolerance or CRYSTAL_TOLERANCE
     state = Factors(density.phi, density.sigma)

@@ -90,6 +90,7 @@ class ThermalProblem(Batched):
         accuracy: Tensor,
         max_iterations: int = 1000,
         loyalty: Tensor | None = None,
+        stragglers: float = 1.0,
     ) -> Equilibrium:
         """Find the lowest levels of `operator`, starting from `previous`, and fill them.
 
@@ -98,14 +99,14 @@ class ThermalProblem(Batched):
         rounding = EPS * spread(operator, previous)
         accuracy = accuracy.maximum(10 * rounding)
         if loyalty is None or not loyalty.any():
-            levels = lowest(operator, previous, rank, accuracy, max_iterations)
+            levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, stragglers)
         else:
             levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
             levels = levels.preferring(previous[:, :, :rank], loyalty)
         blur = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax((1, 2))
         if not is_dense(operator, self.space.size, rank):
             blur = blur.maximum((100 / self.leeway * accuracy).clamp(max=1e-2))
-        return self.fill(levels, rank, blur, levels.error)
+        return self.fill(levels, rank, blur, levels.residuals[..., :rank].amax((1, 2)))
 
     def fill(self, levels: Eigenstates, rank: int, blur: Tensor, residual: Tensor) -> Equilibrium:
         """Put the electrons in the first `rank` of `levels`."""

@@ -33,6 +33,7 @@ GGA_FLOOR = 1e-5
 Where the density nearly vanishes at a grid point, as at some nuclei, a GGA has many shallow minima
 in the gradient there, and mixing wanders among them at residuals of about 1e-6.
 """
+_STRAGGLERS = 10.0  # the last few levels to converge would take half of the iterations
 _EMPTY = 1e-3
 _MAX_ROUNDS = 200
 _MAX_STALLS = 8
@@ -199,8 +200,9 @@ class _Round:
         field = _unpack(given, settings.weight, best.field)
         accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
         accuracy = accuracy * problem.leeway
+        stragglers = 1.0 if problem.space.basis.pointwise else _STRAGGLERS
         solution = problem.solve(
-            problem.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty
+            problem.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty, stragglers
         )
         density = problem.density(solution)
         output = _field(problem, density)
@@ -295,19 +297,20 @@ def _field(problem: ThermalProblem, density: Density) -> Operator:
 
 def _residual_bound(density: Density, solution: Equilibrium, change: Tensor) -> Tensor:
     """A bound on `true_residual` that needs no transform, if H has changed by a potential."""
-    weight = density.space.per_cell(squared_norm(solution.occupations, 1))
-    return solution.levels.error + ((density.by_spin * change**2).sum((1, 2)) / weight).sqrt()
+    space, filling = density.space, solution.occupations
+    levels = solution.levels.residuals[..., : filling.shape[-1]] * _counted(filling)
+    own, moved = space.per_cell(squared_norm(levels, 1)), (density.by_spin * change**2).sum((1, 2))
+    return (own.sqrt() + moved.sqrt()) / space.per_cell(squared_norm(filling, 1)).sqrt()
+
+
+def _counted(filling: Tensor) -> Tensor:
+    """Each level's weight in the residual. Empty ones count a little, to be levels of H too."""
+    return filling.clamp(min=_EMPTY * filling.amax((1, 2), True))
 
 
 def true_residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
-    """||(H - e) Phi sigma|| / ||sigma||, which bounds how fast rho moves.
-
-    Empty orbitals count a little, so that they too are levels of H.
-    """
+    """||(H - e) Phi sigma|| / ||sigma||, which bounds how fast rho moves."""
     density, filling = problem.density(solution), solution.occupations
     energies = solution.levels.energies[..., : filling.shape[-1], None]
     misfit = squared_norm(problem.operator(density)(density.phi) - energies * density.phi, 1)
-    return (
-        (misfit * filling.clamp(min=_EMPTY * filling.amax((1, 2), True)) ** 2).sum((1, 2))
-        / squared_norm(filling, 2)
-    ).sqrt()
+    return ((misfit * _counted(filling) ** 2).sum((1, 2)) / squared_norm(filling, 2)).sqrt()

@@ -36,6 +36,7 @@ def lobpcg(
     tolerance: Tensor,
     max_iterations: int,
     rough: Callable[[Tensor], Tensor] | None = None,
+    stragglers: float = 1.0,
 ) -> Eigenpairs:
     """Improve the independent rows of `guess` until each residual is within `tolerance`.
 
@@ -48,6 +49,8 @@ def lobpcg(
         max_iterations: After these the pairs are returned as they are, so check `residuals`.
         rough: The operator to single precision. It serves for a loose `tolerance`, and for the
             search directions of a close guess, where its error enters only small corrections.
+        stragglers: By this factor a few rows may miss `tolerance`, if each entry of the first
+            axis meets it in the root mean square.
     """
     count = guess.shape[-2]
     # X, P and W lie side by side in buffers that are made once.
@@ -69,7 +72,9 @@ def lobpcg(
         residual = torch.addcmul(image, values[..., None], x, value=-1)
         norms = _norm(residual)
         waiting = (norms > tolerance).reshape(-1, count).any(0)
-        if iteration == max_iterations or not waiting.any():
+        misses = (norms / tolerance).reshape(len(norms), -1)
+        nearly = (misses.amax(1) <= stragglers) & (misses.square().mean(1) <= 1)
+        if iteration == max_iterations or nearly.all() or not waiting.any():
             return Eigenpairs(values, x.clone(), norms, iteration)
         if iteration == 0 and rough and (norms.amax(-1, True) < _ROUGH_GAIN * tolerance).all():
             apply = rough
