@@ -7,12 +7,13 @@ import torch
 
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
-from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
+from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.methods.costs import Costs
 from torchpt.methods.etd import ETD
 from torchpt.methods.explicit import DormandPrince
 from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTGauss
+from torchpt.methods.long_steps import is_costly
 from torchpt.methods.magnus import Magnus
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.split import obstacle
@@ -65,10 +66,10 @@ def _with_kinetic_energy(
     system = problem.system
     if system.nuclei is None and obstacle(system) is None:
         return _splitting(tolerance, limits)
-    if system.space.size <= DENSE_SIZE and system.space.basis.pointwise:
+    if not is_costly(system):
         # A high order pays only once the fast modes are resolved.
         return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
-    return PTGauss(order=4 if tolerance >= 3e-8 else 6, **limits)
+    return PTGauss(order=6 if tolerance >= 3e-8 else 8, **limits)
 
 
 def _for_matrices(

@@ -18,6 +18,7 @@ from torchpt.core.algebra import add_weighted, norm
 from torchpt.core.batch import per_member
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.compressed import frozen_system
 from torchpt.methods.gauge import Gauge, Schroedinger, Slope
 from torchpt.methods.preconditioner import stage_inverses
 from torchpt.methods.resolvent import Resolvent
@@ -54,7 +55,10 @@ class Collocation(Sequential):
     gauge: Gauge
     solver: Anderson
     resolvent: Resolvent | None
+    attraction: Tensor | None = None
     acts_on_orbitals = False
+    between_refreshes = 0.0
+    """The share of its residual that an iteration with frozen exchange may leave."""
 
     @property
     def gain(self) -> float:
@@ -93,7 +97,7 @@ class Collocation(Sequential):
             solution.residual,
             self.stages * solution.iterations,
         )
-        carry = {"increments": solution.x, "size": self.h.expand(len(guess))}
+        carry = {"increments": increments, "size": self.h.expand(len(guess))}
         return StepState(state, carry), report
 
     def _solve(
@@ -101,7 +105,11 @@ class Collocation(Sequential):
     ) -> FixedPoint:
         if self.system.compressible:
             return _solve_compressed(equations, guess, tolerance)
-        return self.solver._solve(equations.correction, guess, tolerance)
+        return self.solver._solve(equations.correction, guess, tolerance, size=self._size)
+
+    def _size(self, change: Tensor) -> Tensor:
+        """The norm `(B,)` by which a change in the increments is judged."""
+        return norm(change)
 
     def _predict(self, increments: Tensor, size: Tensor) -> Tensor:
         """Continue the last step's slope polynomial to this step's nodes."""
@@ -182,16 +190,17 @@ def _solve_compressed(
 
     The error left after a refresh is estimated from the ratio of the last two changes.
     """
-    solver, given = equations.stepper.solver, equations.systems
-    systems = given or [equations.stepper.system] * len(equations.times)
+    stepper, solver, given = equations.stepper, equations.stepper.solver, equations.systems
+    options = {"size": stepper._size, "reduction": stepper.between_refreshes}
+    systems = given or [stepper.system] * len(equations.times)
     x, last = guess, None
     active = torch.ones(len(x), dtype=torch.bool, device=x.device)
     iterations, residual = torch.zeros_like(active, dtype=torch.int64), x.real.new_zeros(len(x))
     for _ in range(solver.max_iterations):
         frozen = zip(systems, equations.times, equations.densities(x), strict=True)
-        equations.systems = [system.compress(t, density) for system, t, density in frozen]
-        inner = solver._solve(equations.correction, x, tolerance)
-        change = norm(inner.x - x)
+        equations.systems = [frozen_system(*stage, stepper.attraction) for stage in frozen]
+        inner = solver._solve(equations.correction, x, tolerance, **options)
+        change = stepper._size(inner.x - x)
         left = change if last is None else change * (2 * change / last).nan_to_num(1.0).clamp(max=1)
         x, last = torch.where(per_member(active, x), inner.x, x), change
         iterations += active * inner.iterations

@@ -1,19 +1,19 @@
 """The implicit methods: a gauge and a number of Gauss-Legendre stages."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
 
-from torchpt.basis.operator import Operator
 from torchpt.core.algebra import combine, identity
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import total
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.methods import compressed
 from torchpt.methods.collocation import Collocation
 from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
+from torchpt.methods.long_steps import LongEhrenfestSteps, LongSteps, is_costly
 from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.moving_nuclei import EhrenfestCollocation
 from torchpt.methods.resolvent import make_resolvent
@@ -34,27 +34,20 @@ class _Implicit(Method):
         solver, order = self.solver or Anderson(), getattr(self, "order", 2)
         if not isinstance(solver, Anderson):
             raise ValueError(f"solver is {solver!r}. Give tp.Anderson(...).")
-        gauge = self._gauge(problem)
-        system, resolvent = problem.system, None
-        if solver.alpha is None:
-            resolvent = make_resolvent(
-                _reference(problem), problem.state.phi, system.space.basis.pointwise
-            )
-        kind = Collocation if system.nuclei is None else EhrenfestCollocation
-        return kind(problem.system, order, order // 2, gauge, solver, resolvent, h=problem.time)
-
-
-@torch.no_grad()
-def _reference(problem: InitialProblem) -> Operator:
-    """H_0 for the preconditioner. In plane waves, its exchange is compressed."""
-    system = problem.system
-    if not system.compressible or system.space.basis.pointwise:
-        return system.static + problem.background
-    density = system.density(problem.state)
-    context = system.context(problem.time, density)
-    others = replace(system, terms=tuple(x for x in system.terms if not x.compressible))
-    frozen = (x.compress(context) for x in system.terms if x.compressible)
-    return total(frozen, context, system.static + others.background(problem.time, density))
+        system, gauge, resolvent, attraction = problem.system, self._gauge(problem), None, None
+        transported, still = isinstance(gauge, ParallelTransport), system.nuclei is None
+        if solver.alpha is None and system.compressible:
+            resolvent, attraction = compressed.prepare(problem)
+        elif solver.alpha is None:
+            with torch.no_grad():
+                reference = system.static + problem.background
+            resolvent = make_resolvent(reference, problem.state.phi, system.space.basis.pointwise)
+        parts = system, order, order // 2, gauge, solver, resolvent
+        if transported and self.tolerance is not None and is_costly(system):
+            long = LongSteps if still else LongEhrenfestSteps
+            return long(*parts, attraction, h=problem.time, saves=problem.saves)
+        kind = Collocation if still else EhrenfestCollocation
+        return kind(*parts, attraction if transported else None, h=problem.time)
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,13 +57,13 @@ class PTIM(_Implicit):
 
 @dataclass(frozen=True, repr=False)
 class PTGauss(_Implicit):
-    """Gauss-Legendre collocation of `order` 4 or 6 in the parallel transport gauge."""
+    """Gauss-Legendre collocation of `order` 4, 6 or 8 in the parallel transport gauge."""
 
     order: int = 4
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_order(self, (4, 6))
+        check_order(self, (4, 6, 8))
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpt.basis.operator import Operator, Spectral
 from torchpt.core.algebra import for_real_products, transform
@@ -18,6 +19,8 @@ _LEVEL_SPACING = 1.2
 _MOST_LEVELS = 8
 _BLOCK_WAVES = 200
 _WAVES_PER_ORBITAL = 8
+_TAILS_PER_ORBITAL = 3
+_LEAST_GAP = 0.5  # hartree; across a smaller one perturbation theory fails
 
 
 class Resolvent(Batched, ABC):
@@ -99,10 +102,15 @@ class InterpolatedResolvent(Resolvent):
 
 @dataclass(frozen=True)
 class BlockResolvent(Resolvent):
-    """H in plane waves: exact among the lowest ones, and its diagonal T + mean V on the rest."""
+    """H in plane waves: exact among the lowest ones, and its diagonal T + mean V on the rest.
+
+    The lowest levels, which decide how fast a long step converges, also reach into the rest. Their
+    `tails` `(B, K, levels, rest)` are those of first-order perturbation theory.
+    """
 
     low: Eigenbasis
     diagonal: Tensor
+    tails: Tensor
 
     @classmethod
     def of(cls, operator: Operator, phi: Tensor) -> "BlockResolvent":
@@ -111,13 +119,32 @@ class BlockResolvent(Resolvent):
         diagonal = operator.kinetic.symbol[..., count:]
         if operator.local is not None:
             diagonal = diagonal + operator.local.mean((1, 2), keepdim=True)
-        return cls(Eigenbasis.of(operator.dense(phi, count)), diagonal)
+        low = Eigenbasis.of(operator.dense(phi, count))
+        levels, rest = min(_TAILS_PER_ORBITAL * phi.shape[2], count), diagonal.shape[-1]
+        vectors = low.vectors[..., :levels].mT.to(phi.dtype)
+        coupling = (operator(pad(vectors, (0, rest))) if rest else vectors)[..., count:]
+        gaps = diagonal[:, :, None] - low.values[..., :levels, None]
+        tails = -coupling / gaps.clamp(min=_LEAST_GAP)
+        lowered = low.values + pad((coupling.conj() * tails).real.sum(-1), (0, count - levels))
+        return cls(Eigenbasis(lowered, low.vectors), diagonal, tails)
 
     def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
-        low, count = self.low.shifted(a, energies), self.low.values.shape[-1]
-        gaps = self.diagonal[:, :, None] - (0 if energies is None else energies[..., None])
-        factor = (1 + 1j * a * gaps).reciprocal()
-        return lambda x: torch.cat([low(x[..., :count]), factor * x[..., count:]], -1)
+        count, levels = self.low.values.shape[-1], self.tails.shape[2]
+        shift = 0 if energies is None else energies[..., None]
+        low, high = (
+            (1 + 1j * a * (values[:, :, None] - shift)).reciprocal()
+            for values in (self.low.values, self.diagonal)
+        )
+
+        def apply(orbitals: Tensor) -> Tensor:
+            # Conjugating the orbitals spares a copy of the larger matrices.
+            head, rest = orbitals.conj_physical().tensor_split([count], -1)
+            reach = pad(rest @ self.tails.mT, (0, count - levels))
+            solved = low * (transform(self.low.vectors.mT, head) + reach).conj()
+            rest = torch.addcmul(solved[..., :levels] @ self.tails, high, orbitals[..., count:])
+            return torch.cat([self.low.backward(solved), rest], -1)
+
+        return apply
 
 
 @torch.no_grad()

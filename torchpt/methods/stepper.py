@@ -141,6 +141,8 @@ class Stepper(Batched, ABC):
     """A step may pass several save times, since reaching them afterwards costs little."""
     gives_defect = False
     """It estimates the error that each step adds."""
+    interpolates = False
+    """A time inside a step costs it no H, and is less accurate than the step's end."""
 
     @property
     def samples(self) -> int:
@@ -163,6 +165,11 @@ class Stepper(Batched, ABC):
     def block_steps(self, state: Factors) -> int:
         """The most steps in a block. Like every choice of steps, it goes by one member's size."""
         return 1
+
+    def most_saves(self, state: Factors) -> int:
+        """The most save times in a block: 1 MB of one member's states, or 8 that are not huge."""
+        size = state_bytes(state)
+        return max((1 << 20) // size, min(8, (64 << 20) // size), 2)
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
         """A step `(B or 1,)` that should meet `tolerance`, if it can be told in advance."""

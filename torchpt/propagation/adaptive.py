@@ -16,6 +16,7 @@ from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.budget import ErrorBudget
 from torchpt.propagation.control import Controller, Leg, Progress, Stride
 from torchpt.propagation.estimates import Attempt, estimate_for
+from torchpt.propagation.guided import GuidedCompanion
 from torchpt.propagation.schedule import Plan, Schedule
 from torchpt.propagation.stats import MemberStats, Status
 
@@ -52,7 +53,8 @@ class AdaptiveSteps(Controller):
         max_step: float | None,
         activity: Activity,
     ) -> None:
-        self.estimate = estimate = estimate_for(stepper, state)
+        estimate = GuidedCompanion() if stepper.interpolates else estimate_for(stepper, state)
+        self.estimate = estimate
         super().__init__(self.started(stepper, state), stats, saves, most_saves)
         members, self.duration = len(state.phi), max(saves[-1] - saves[0], 1e-300)
         longest = estimate.split * (max_step or self.duration)
@@ -132,7 +134,7 @@ class AdaptiveSteps(Controller):
         def own_error() -> np.ndarray:
             own = attempt.own
             if own is None:
-                own, again = self.estimate.own_error(stepper, windows, point, attempt.end, accuracy)
+                own, again = self.estimate.own_error(stepper, windows, point, attempt, accuracy)
                 stats.crossed(index, stepper, windows, again)
             return own.numpy(force=True) / unit
 
@@ -204,8 +206,9 @@ class AdaptiveSteps(Controller):
         moved = np.maximum(worst - before, before - squares[-1])
         factor = budget.following(spent, moved, stepper.order)
         # A mean field lets old errors grow by themselves, and no shorter step would stop that.
+        shortened = (factor < 1) & (not stepper.interpolates)  # or asking would cost too much
         doubted = (
-            stepper.system.nonlinear & np.isfinite(worst) & ((factor < 1) | (spent > budget.room))
+            stepper.system.nonlinear & np.isfinite(worst) & (shortened | (spent > budget.room))
         )
         if free or doubted.any():
             own = own_error()
@@ -213,6 +216,8 @@ class AdaptiveSteps(Controller):
             known = (free | doubted) & np.isfinite(worst)
             spent, moved = (np.where(known, np.minimum(x, most), x) for x in (spent, moved))
             factor = budget.following(spent, np.where(free, most, moved), stepper.order)
+        if stepper.interpolates:
+            factor = np.minimum(factor, budget.steady(spent, stepper.order))
         kept = spent <= budget.room
         return kept, np.where(kept, factor, budget.shorter(spent, stepper.order))
 

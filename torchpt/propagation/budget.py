@@ -62,3 +62,17 @@ class ErrorBudget:
         aim = _AIM * np.maximum(self.room - spent, 0) + 0.7 * self.rise
         longer = np.maximum((aim / moved) ** (1 / (2 * order + 4)), 1)
         return np.where(spent > 1.5 * aim, np.maximum((aim / spent) ** (1 / order), 0.6), longer)
+
+    def steady(self, spent: np.ndarray, order: int) -> np.ndarray:
+        """The factor on the step at which errors that all add up would just last for the run.
+
+        An implicit step gains little by being longer, and room that it spends early costs repeated
+        and short steps later. The first third of the tolerance does not shorten the step, because
+        modes that a kick leaves unresolved take that once and no more.
+        """
+        before = np.sqrt(self.peak)
+        added = np.sqrt(self.peak + spent) - before
+        share = self.length * np.maximum(1 - before, 0) / (1 - self.done) + self.rise / 4
+        shorter = np.clip((1.3 * share / added) ** (1 / order), 0.75, 1)
+        longer = (0.5 * share / added) ** (1 / (order + 2))
+        return np.maximum(np.where(self.peak + spent > 0.1, shorter, 1), longer * (longer > 1))

@@ -72,7 +72,7 @@ class Estimate(ABC):
         """Cross `windows`, with outputs at the times `saves` `(B or 1, Q)`."""
 
     def own_error(
-        self, stepper: Stepper, windows: Block, point: StepState, end: StepState, accuracy: Tensor
+        self, stepper: Stepper, windows: Block, point: StepState, attempt: Attempt, accuracy: Tensor
     ) -> tuple[Tensor, Crossing]:
         """The error that a block has added, which takes a further crossing from `point`."""
         raise NotImplementedError
@@ -113,10 +113,10 @@ class Companion(Estimate):
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
     def own_error(
-        self, stepper: Stepper, windows: Block, point: StepState, end: StepState, accuracy: Tensor
+        self, stepper: Stepper, windows: Block, point: StepState, attempt: Attempt, accuracy: Tensor
     ) -> tuple[Tensor, Crossing]:
         again = stepper.cross(windows, point, accuracy)
-        return separation(end.state, again.end.state) / stepper.gain, again
+        return separation(attempt.end.state, again.end.state) / stepper.gain, again
 
 
 class Probe(Estimate):

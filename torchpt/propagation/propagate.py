@@ -32,7 +32,7 @@ from torchpt.propagation.gradient import execute_with_gradient
 from torchpt.propagation.labelled import AxisNames
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.result import Result
-from torchpt.propagation.run import Run, most_saves
+from torchpt.propagation.run import Run
 from torchpt.propagation.setup import RunSetup
 from torchpt.propagation.stats import MemberStats
 
@@ -160,10 +160,12 @@ def _prepare(
     with torch.no_grad():
         if activity is None:
             assert method.step is not None
-            control = FixedSteps(stepper.enter(state), stats, saves, most_saves(state), method.step)
+            control = FixedSteps(
+                stepper.enter(state), stats, saves, stepper.most_saves(state), method.step
+            )
         else:
             each = np.array([method.tolerance]) if tolerances is None else tolerances
-            limits = most_saves(state), each, method.max_step, activity
+            limits = stepper.most_saves(state), each, method.max_step, activity
             control = AdaptiveSteps(stepper, state, stats, saves, *limits)
     return RunSetup(stepper, observer), control
 

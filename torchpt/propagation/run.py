@@ -13,7 +13,7 @@ from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, History, State
 from torchpt.methods.block import on
 from torchpt.methods.method import Method
-from torchpt.methods.stepper import Outputs, state_bytes
+from torchpt.methods.stepper import Outputs
 from torchpt.propagation import kicks
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.control import Controller, Leg
@@ -225,9 +225,3 @@ class Run:
             method=self.method,
             parameters=self.parameters,
         )
-
-
-def most_saves(state: Factors) -> int:
-    """The most save times in a block: 1 MB of one member's states, or 8 that are not huge."""
-    size = state_bytes(state)
-    return max((1 << 20) // size, min(8, (64 << 20) // size), 2)

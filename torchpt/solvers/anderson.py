@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -62,11 +63,15 @@ class Anderson:
         return min(self.depth, max(_HISTORY_BYTES // (2 * unknown_bytes), 2))
 
     def _solve(
-        self, correction: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float | Tensor
+        self,
+        correction: Callable[[Tensor], Tensor],
+        guess: Tensor,
+        tolerance: float | Tensor,
+        **options: Any,
     ) -> FixedPoint:
         depth = self._depth(guess[0].numel() * guess.element_size())
-        limits = {"max_iterations": self.max_iterations, "depth": depth}
-        return anderson(correction, guess, tolerance=tolerance, **limits)
+        options |= {"max_iterations": self.max_iterations, "depth": depth}
+        return anderson(correction, guess, tolerance=tolerance, **options)
 
 
 @torch.no_grad()
@@ -77,6 +82,8 @@ def anderson(
     tolerance: float | Tensor,
     max_iterations: int,
     depth: int,
+    reduction: float = 0,
+    size: Callable[[Tensor], Tensor] | None = None,
 ) -> FixedPoint:
     """Find, for each member on the first axis, the x at which `correction(x)` vanishes.
 
@@ -85,14 +92,20 @@ def anderson(
     `tolerance`, or is not finite, and nothing that other members do reaches it afterwards.
     The mixing weights are real, because the maps solved here are not complex-linear and real
     weights keep Hermitian matrices Hermitian. Each iteration reads the host once.
+
+    `size` takes the place of that norm. A correction that is `reduction` times the first one is
+    small enough too.
     """
     x = _real_rows(guess)
     limit = tolerance.numpy(force=True) if isinstance(tolerance, Tensor) else tolerance
     active, iterations, residual = np.ones(len(x), bool), np.zeros(len(x), int), np.zeros(len(x))
     history = _History(depth)
-    for _ in range(max_iterations):
+    for iteration in range(max_iterations):
         step = _real_rows(correction(_like(x, guess)))
-        norm = np.array(torch.linalg.vector_norm(step, dim=1).tolist())
+        sizes = size(_like(step, guess)) if size else torch.linalg.vector_norm(step, dim=1)
+        norm = np.array(sizes.tolist())
+        if reduction and not iteration:
+            limit = np.maximum(limit, reduction * np.nan_to_num(norm, posinf=0))
         mixed = history.mix(x + step, step)
         if not active.all():
             mixed = torch.where(torch.from_numpy(active).to(x.device)[:, None], mixed, x)

@@ -20,7 +20,7 @@ from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
 from torchpt.fields.envelope import Envelope
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame
-from torchpt.propagation.run import Run, most_saves
+from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.systems import MAX_POINTS
@@ -298,7 +298,7 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
 
     first = run.setup.observer.initial
     work = stepper.workspace(first, stepper.block_steps(first)) + 3 * state * min(
-        saves, most_saves(first)
+        saves, stepper.most_saves(first)
     )
     each = 8 * state + 5 * point + 4 * own + 4 * series + 8000
     # Blocks of steps are taken a few members at a time.

@@ -28,7 +28,7 @@ from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Coupling, Ter
 # about 1e-8, and ends at a kinetic energy of 840 hartree.
 _STEP = 0.0125
 _KNOTS = 3200
-_RECENT = 4  # the stages of a step, and the current
+_RECENT = 6  # the stages of a step, and the current
 
 
 @dataclass(frozen=True, eq=False)
