@@ -167,3 +167,13 @@ def test_a_member_without_a_mean_field_is_exact_beside_others_in_single_precisio
     result = tp.propagate(lattice, start, np.linspace(0, 8, 5), dtype=torch.complex64)
     exact = torch.matrix_exp(-8j * torch.from_numpy(hopping))[:, 2]
     assert (result.final.density_matrix()[0] - exact.outer(exact.conj())).norm() < 1e-4
+
+
+def test_explicit_steps_stay_stable_for_nearly_empty_orbitals():
+    terms = [tp.Kinetic(), tp.Potential(torch.cos), tp.Drive(torch.sin, torch.sin)]
+    lattice = tp.Hamiltonian(tp.Grid(0, 2 * math.pi, 16), terms)
+    warm = tp.thermal_state(lattice, electrons=2, beta=2.0)
+    result = tp.propagate(lattice, warm, [0, 2, 5], method=tp.RK4(tolerance=1e-3))
+    exact = tp.propagate(lattice, warm, [0, 5], method=tp.Splitting(0.1))
+    assert tp.measures.density_error(result.final, exact.final) < 1e-3
+    assert result.invariants["orthogonality"].max() < 0.1

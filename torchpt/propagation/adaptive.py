@@ -13,6 +13,7 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import on, search_rows
 from torchpt.methods.stepper import Stepper, StepState
+from torchpt.propagation import orthonormality
 from torchpt.propagation.budget import ErrorBudget
 from torchpt.propagation.control import Controller, Leg, Progress, Stride
 from torchpt.propagation.estimates import Attempt, estimate_for
@@ -153,6 +154,12 @@ class AdaptiveSteps(Controller):
             factor = np.where(
                 pace < 0.87, np.minimum(factor, pace), np.minimum(factor, np.maximum(pace, 1))
             )
+        # Only if Tr sigma^2 falls short of the number of orbitals can one of them be nearly empty.
+        mixed = self.norm[who].min() ** 2 < point.state.phi.shape[1:3].numel() - 0.9
+        if mixed and stepper.system.hermitian:
+            share = (plan.end - self.clock[who]) / self.duration
+            states = point.state, attempt.end.state
+            kept, factor = orthonormality.limited(kept, factor, *states, share, stepper.order)
         self._resize(plan, kept, factor)
         if not kept.all():
             stats.count("rejected", index, on(device, ~kept))
