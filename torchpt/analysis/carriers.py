@@ -37,7 +37,7 @@ def houston_states(system: BoundHamiltonian, t: Tensor, density: Density, rank: 
 
 
 def _first_order(operator: Operator, fixed: Operator, vectors: Tensor, energies: Tensor) -> Tensor:
-    """Zero, with the derivative of `vectors`. The choice within a degenerate level is held."""
+    """A zero that carries the derivative of `vectors`, with no mixing in a degenerate level."""
     applied = operator(vectors)
     change, blur = applied - applied.detach(), energies.new_full((1,), _DEGENERATE)
     complement = Complement.of(fixed, vectors, energies, torch.zeros_like(energies), blur)

@@ -1,4 +1,4 @@
-"""The contract of a named observable. See "Adding a part" in docs/architecture.md."""
+"""The contract of a named observable. See "Adding other parts" in docs/architecture.md."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

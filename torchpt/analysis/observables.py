@@ -77,7 +77,7 @@ def mo_populations(moment: Moment) -> Tensor:
 
 
 def excited_charge(moment: Moment) -> Tensor:
-    """The holes in the levels. For a ground state, the electrons that have left it."""
+    """The sum of the populations that the initial levels have lost, in electrons."""
     space, sigma = moment.system.space, moment.initial.sigma
     if space.basis.pointwise:
         filling = sigma.diagonal(dim1=-2, dim2=-1).real

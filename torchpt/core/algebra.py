@@ -49,7 +49,7 @@ def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
 
 
 def multiplier(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """`transform` by `matrix`, with less Python in each call if it is one complex matrix."""
+    """The map Phi -> A Phi, with less overhead than `transform` if A is one complex matrix."""
     if not matrix.is_complex() or matrix.shape[:-2].numel() > 1:
         return partial(transform, matrix)
     right = matrix.reshape(matrix.shape[-2:]).mT.resolve_conj()

@@ -20,7 +20,7 @@ class Batched:
     """An object whose tensor attributes, however deeply nested, all lead with the member axis."""
 
     def tiled(self, copies: int) -> Any:
-        """What `tile` makes of it. Override this if there is a way without copying."""
+        """This object with its members repeated. Override it if there is a way without copying."""
         result = copy.copy(self)
         vars(result).update(tile(vars(self), copies))
         return result
@@ -57,7 +57,7 @@ def tensors(tree: Any) -> list[Tensor]:
 
 
 def with_tensors(tree: T, values: Sequence[Tensor]) -> T:
-    """The inverse of `tensors`."""
+    """Rebuild `tree` with other tensors, given in the order of `tensors`."""
     supply = iter(values)
     return map_tensors(lambda _: next(supply), tree)
 

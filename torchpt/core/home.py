@@ -38,7 +38,7 @@ class _DeviceWatcher(TorchFunctionMode):
 
 @dataclass
 class Home:
-    """Where a function last worked."""
+    """The device on which a user's function last ran without an error."""
 
     device: torch.device
 
@@ -70,7 +70,7 @@ class Home:
 
 
 def find_home(name: str, function: Callable[..., Any], arguments: Sequence[Tensor]) -> Home:
-    """Try `function` once, and explain if it works nowhere."""
+    """Call `function` once to find its device, or raise a ValueError if it fails on each."""
     home = Home(arguments[0].device)
     try:
         with torch.no_grad():

@@ -1,4 +1,4 @@
-"""The public edge of parameters: checks them, and flattens their batch axes to the member axis."""
+"""Checks users' parameters, and flattens their batch axes to the member axis."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -74,7 +74,7 @@ class BatchLayout:
         return inputs.as_real(name, call_once(name, function, *arguments))
 
     def callers(self, name: str, own: tuple[int, ...]) -> tuple[tuple[int, ...], Tensor | None]:
-        """The batch that a function with batch shape `own` is called for, and whom to pick."""
+        """For a function of batch shape `own`: the shape to call it with, and the members used."""
         self._record(name, own)
         if not own:
             return (), None

@@ -68,7 +68,7 @@ def require(need: float, device: torch.device, what: str, remedy: str) -> None:
 def reserve(
     need: float, state: float, device: torch.device, what: str, remedy: str
 ) -> contextlib.AbstractContextManager[None]:
-    """`require` now, and return a context for the work, on states of `state` bytes each."""
+    """Check that the work fits, and return the context to do it in. A state has `state` bytes."""
     require(need, device, what, remedy)
     if device.type != "cpu":
         return contextlib.nullcontext()

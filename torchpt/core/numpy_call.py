@@ -1,4 +1,4 @@
-"""Calls that leave torch."""
+"""Calls a NumPy function on tensors, and refuses a gradient through it."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn

@@ -18,7 +18,7 @@ from torchpt.core.nuclear import NuclearState, nuclear_distance
 
 @dataclass(frozen=True)
 class History:
-    """What a run must know of a state's past in order to go on from it.
+    """The kicks that a state has had, which a run that starts from it must know.
 
     Each entry is `None`, or float64 on the CPU and broadcastable to the state's leading axes.
 
@@ -172,7 +172,7 @@ class Factors(Batched):
     nuclei: Tensor | None = None
 
     def named(self) -> dict[str, Tensor]:
-        """The tensors that it has, as records and checkpoints hold them."""
+        """Phi, sigma and any nuclei by name, as records and checkpoints hold them."""
         return {name: x for name, x in vars(self).items() if x is not None}
 
     @classmethod
@@ -193,7 +193,7 @@ class Factors(Batched):
         return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous(), nuclei)
 
     def state(self, batch: Sequence[int], blocks: Sequence[int]) -> State:
-        """The inverse of `of`."""
+        """These factors as a public `State`, with batch axes and orbitals in columns."""
         phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (self.phi, self.sigma))
         state = State(phi.mT, sigma, check=False)
         if self.nuclei is not None:

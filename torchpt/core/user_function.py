@@ -94,7 +94,7 @@ class UserFunction(Batched):
     def probe(
         cls, name: str, function: Callable[..., Any], *calls: Sequence[Any]
     ) -> "UserFunction":
-        """Learn about `function` by calling it with each list of example arguments."""
+        """Call `function` on examples, to find its device and the tensors that it closes over."""
         home = find_home(name, function, calls[0])
         found: dict[int, Tensor] = {}
         for arguments in calls if torch.is_grad_enabled() else ():

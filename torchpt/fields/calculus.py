@@ -59,7 +59,7 @@ def primitive(function: Envelope, start: float, stop: float, device: torch.devic
 
 @torch.no_grad()
 def _panels(function: Envelope, start: float, stop: float, device: torch.device) -> Tensor:
-    """Knots between which polynomials fit. Halving corners a jump or a kink in a tiny panel."""
+    """Knots between which polynomials fit. Bisection confines a jump or kink to a tiny panel."""
     count = _FIRST_PANELS if stop - start > 1e-6 * max(abs(start), 1) else 1
     knots = torch.linspace(start, stop, count + 1, dtype=torch.float64, device=device)
     left, right, peak = knots[:-1], knots[1:], knots.new_zeros(1, 1)

@@ -49,7 +49,7 @@ class Envelope(Batched, ABC):
         """Values at float64 times `(..., B or 1)`, as `(..., B or 1)`."""
 
     def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        """Where it changes between two times. This default finds out by sampling."""
+        """The time scales and edges of f(t) from `start` to `stop`, by default from samples."""
         return Activity(*scan(self, start, stop, device))
 
     def tiled(self, copies: int) -> "Envelope":
@@ -104,7 +104,7 @@ class FunctionEnvelope(Envelope):
         return values.reshape(*lead, -1)[..., self.members]
 
     def _one_by_one(self, t: Tensor) -> Tensor:
-        """For a function that takes only one time, such as one written with `math` or `if`."""
+        """Call the function once for each distinct time, as one with `math` or `if` needs."""
         distinct, where = t.unique(return_inverse=True)
         if self.floats and not torch.is_grad_enabled():
             with contextlib.suppress(*_NOT_FOR_FLOATS):
@@ -162,7 +162,7 @@ def _takes_floats(function: UserFunction, times: Tensor) -> bool:
 def _refuse_moving_jumps(
     name: str, envelope: FunctionEnvelope, start: float, stop: float, device: torch.device
 ) -> None:
-    """Autograd misses the gradient in the time of a jump. Nudging the parameters shows one."""
+    """Raise GradientError if nudging a parameter moves a jump, which autograd would miss."""
     with torch.no_grad():
         edges = scan(envelope, start, stop, device)[3]
         size = envelope(torch.linspace(start, stop, 97, dtype=edges.dtype, device=device)[:, None])

@@ -42,7 +42,7 @@ class Staircase(_Segments, Waveform):
         return _Ramps(self.knots, self.levels, self.amplitude, self.delay)
 
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
-        """One for all: the last knot stands for each, and carries the gradient of any."""
+        """The largest jump, at a time that needs a gradient if the delay or any knot does."""
         steps = self._padded().diff().abs().amax(1)
         last = self.knots[:, -1] + 0 * self.knots.sum(1) + self.delay
         return [(last, steps / self.levels.abs().amax(1))]

@@ -148,7 +148,7 @@ def _is_rough(values: Tensor) -> Tensor:
 
 
 def _merged(bounds: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each piece reaches over the next ones whose scale is within a factor of two of its own."""
+    """Starts, stops and time scales, with neighbouring pieces of a similar scale merged."""
     level = scale.log2().floor()
     new = pad(level[:, 1:] != level[:, :-1], (1, 0), value=True)
     run = new.cumsum(1) - 1
@@ -161,7 +161,7 @@ def _merged(bounds: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _edges(function: Function, times: Tensor, rough: Tensor) -> Tensor:
-    """Zoom in on each rough place. A member with fewer of them than another gets infinities.
+    """The times `(B or 1, edges)` of jumps and kinks, by zooming in. Infinities are padding.
 
     No scheme samples all of a step, so an edge inside one could escape the error estimate.
     """

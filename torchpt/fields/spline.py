@@ -44,7 +44,7 @@ class Spline(Piecewise, Waveform):
 
     @classmethod
     def through(cls, knots: Tensor, values: Tensor, amplitude: Tensor, delay: Tensor) -> "Spline":
-        """For `knots` `(1, n)` and `values` `(B or 1, n)`."""
+        """The spline through `values` `(B or 1, n)` at the `knots` `(1, n)`."""
         widths = knots.diff()
         secants = values.diff() / widths
         slopes = _slopes(widths, secants)

@@ -93,7 +93,7 @@ class _Carrier(Waveform):
         return _Sines(weights, frequencies / 2, phases, self.delay + first, last - first)
 
     def _active(self, first: Tensor, last: Tensor, rate: Tensor, *edges: Tensor) -> Activity:
-        """From s = `first` to `last`, with a shape that changes at `rate`."""
+        """The activity of a pulse from s = `first` to `last`, whose shape changes at `rate`."""
         scale = 1 / (self.omega.abs() + rate)
         corners = torch.stack(torch.broadcast_tensors(first, *edges), 1)[:, 1:]
         delay = self.delay[:, None]
@@ -122,7 +122,7 @@ class ContinuousWave(_Carrier):
 
 @dataclass(frozen=True)
 class GaussianWave(_Carrier):
-    """`deviation` is the standard deviation of the field's shape."""
+    """amplitude exp(-s^2 / (2 deviation^2)) sin(omega s + phase), where s = t - delay."""
 
     deviation: Tensor
 
@@ -204,7 +204,7 @@ class _Sines(Batched):
 
 @dataclass(frozen=True)
 class _Hinges(_Sines):
-    """Likewise for weights u sin(2 halves u + phases), where u is the time past each knot."""
+    """The integral of the sum of weights u sin(2 halves u + phases), for u past each knot."""
 
     knots: Tensor
 

@@ -1,4 +1,4 @@
-"""Tells a plain function of time that is a wave from the torch operations that it uses."""
+"""Recognises a function of time made of sines and polynomials, by tracing its operations."""
 
 from collections.abc import Callable
 from typing import Any

@@ -45,7 +45,7 @@ class Block:
         return Block(*(values[members] for values in vars(self).values()))
 
     def tiled(self, copies: int) -> "Block":
-        """The block for `tile` of its members."""
+        """This block for a batch whose members are repeated `copies` times, as by `tile`."""
         if len(self.starts) == 1:
             return self
         return Block(*(np.tile(values, (copies, 1)) for values in vars(self).values()))
@@ -90,7 +90,7 @@ def rounding_of(span: np.ndarray | float) -> np.ndarray:
 
 
 def rounded(sizes: np.ndarray) -> np.ndarray:
-    """Steps without their last bits, in which those of an even grid differ, to share tables."""
+    """Step sizes rounded to 43 bits, so that those of an even grid share their propagators."""
     fraction, exponent = np.frexp(sizes)
     return np.ldexp(np.round(fraction * 2.0**43), exponent - 43)
 

@@ -118,7 +118,7 @@ class SparseDrift(Drift):
 
     @classmethod
     def of(cls, hopping: Sparse, diagonal: Tensor | None, rate: float) -> "SparseDrift":
-        """The bounds of the spectrum are Gershgorin's."""
+        """Scale a sparse T to a norm of at most 1, by Gershgorin's bounds on its spectrum."""
         reach = hopping.row_sums()
         middle = torch.zeros_like(reach[:1]) if diagonal is None else diagonal[:, 0]
         low, high = (middle - reach).amin(1, True), (middle + reach).amax(1, True)

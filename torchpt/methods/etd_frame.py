@@ -73,7 +73,7 @@ def _by_member(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
 
 @torch.no_grad()
 def frame_for(problem: InitialProblem) -> Frame:
-    """H_0 holds the initial mean field, unless the state will soon leave that behind."""
+    """Choose H_0. It holds the initial mean field, unless the state will soon leave that."""
     system, state = problem.system, map_tensors(Tensor.detach, problem.state)
     frame = _frame(problem, map_tensors(Tensor.detach, problem.background), problem.eigenbasis)
     if not system.nonlinear:

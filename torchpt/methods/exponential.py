@@ -105,7 +105,7 @@ def _adjoint(piece: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _FirstOrder(Action):
-    """A matrix that is zero in value, so that only its own gradient needs a product."""
+    """The product by a matrix whose value is zero, which only carries a gradient to it."""
 
     matrix: Tensor
 

@@ -22,7 +22,7 @@ from torchpt.methods.stepper import Stepper
 
 @dataclass(frozen=True)
 class InitialProblem:
-    """What a method may look at before a run over `span`, which has `saves` save times.
+    """H and the initial state of a run over `span` with `saves` save times, to prepare a method.
 
     `bind` lays out a further Hamiltonian for the same batch.
     """
@@ -46,7 +46,7 @@ class InitialProblem:
 
     @cached_property
     def background(self) -> Operator:
-        """The initial mean field, and what A moves. With the static terms it makes H_0."""
+        """H_0 less its static terms: the initial mean field, and the terms that depend on A."""
         with torch.set_grad_enabled(self.differentiable):
             return collapse(self.system.background(self.time, self.system.density(self.state)))
 

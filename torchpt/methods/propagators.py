@@ -23,10 +23,10 @@ FEW = 1 << 11  # numbers, below which an operation costs the same whatever its s
 
 
 class Matrices:
-    """Elements have one component, `(..., n, n)`."""
+    """Hermitian generators A and propagators U as dense matrices `(..., n, n)`."""
 
     def generator(self, matrix: Tensor, constant: bool = False) -> Generator:
-        """For matrices that may be `constant` in time."""
+        """Dense matrices, which may be `constant` in time, as generators of this algebra."""
         return (matrix,)
 
     def bracket(self, a: Generator, b: Generator) -> Generator:
@@ -74,7 +74,7 @@ class Matrices:
 
 
 class LossyMatrices(Matrices):
-    """The same for generators that need not be Hermitian."""
+    """Dense matrices whose generators need not be Hermitian, as under an absorber."""
 
     def bracket(self, a: Generator, b: Generator) -> Generator:
         assert a[0] is not None
@@ -83,7 +83,7 @@ class LossyMatrices(Matrices):
 
 
 class Spins(Matrices):
-    """A generator is (x, y, z) / 2 in Pauli's matrices, and then its mean eigenvalue.
+    """Two levels: the generator (x, y, z, e) is A = e + (x, y, z) . Pauli's matrices / 2.
 
     A component that is zero throughout is `None`, and costs nothing. A propagator is the first
     column (a, b) of a matrix in SU(2), and then the angle of any common phase.
@@ -95,7 +95,7 @@ class Spins(Matrices):
         return tuple(x if not constant or x.requires_grad or x.any() else None for x in parts)
 
     def bracket(self, a: Generator, b: Generator) -> Generator:
-        """The cross product."""
+        """-i [A, B], which for two levels is the cross product of their vectors."""
         return *(_minor(a[i], b[j], a[j], b[i]) for i, j in ((1, 2), (2, 0), (0, 1))), None
 
     def exp(self, a: Generator, like: Tensor) -> Element:

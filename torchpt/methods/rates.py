@@ -1,4 +1,4 @@
-"""The frequencies of a problem made of dense matrices, from which steps and costs are foreseen."""
+"""The frequencies of a problem made of dense matrices, from which steps and costs are predicted."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ class Rates(Batched):
     """Angular frequencies, each float64 `(B or 1,)`.
 
     Attributes:
-        width: That of the spectrum of H_0.
+        width: The width of the spectrum of H_0.
         strength: What the drives add to it at their peaks.
         carrier: How fast the drives change.
     """
@@ -67,7 +67,7 @@ def spread(matrix: Tensor) -> Tensor:
 
 @torch.no_grad()
 def unrest(problem: InitialProblem) -> float:
-    """How fast H_0 moves the orbitals out of their span, at most. It is zero at rest."""
+    """||(I - P) H_0 Phi|| / epsilon per orbital, for the fastest member. It is zero at rest."""
     phi = collapse(problem.state.phi)
     applied = transform(problem.reference, phi)
     outside = applied - combine(phi, overlap(phi, applied))

@@ -38,7 +38,7 @@ class Sequential(Stepper):
 
     @abstractmethod
     def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
-        """Go from `t` to `t + h`."""
+        """One step from `t` to `t + h`: its end, and a report if it iterated to `accuracy`."""
 
     def steps(self, block: Block, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
         """The end of each step of `block` in turn."""
@@ -62,7 +62,7 @@ class Sequential(Stepper):
     def _between(
         self, block: Block, outputs: Outputs, accuracy: Tensor | None
     ) -> tuple[Outputs, StepReport | None]:
-        """Move the outputs on by their lags, many at once. That keeps the scheme's own order."""
+        """Reach the save times inside steps by one shorter step each, many in one batch."""
         members, device, report = outputs.phi.shape[1], self.h.device, None
         inside = np.minimum(block.nodes, block.sizes.shape[1] - 1)
         starts = np.take_along_axis(block.starts, inside, 1)
@@ -101,7 +101,7 @@ class Sequential(Stepper):
         return Outputs(phi, sigma, nuclei), report
 
     def resume(self, state: Factors) -> StepState:
-        """The point for a `state` that is in the stepper's basis, with no steps before it."""
+        """Start from a `state` that is already in the stepper's basis, with no past steps."""
         return StepState(state)
 
     def enter(self, state: Factors) -> StepState:

@@ -127,7 +127,7 @@ def _hopping(static: Operator) -> Sparse | None:
 
 
 def _turnable(system: BoundHamiltonian) -> bool:
-    """Whether all that varies is one matrix times a function of time. It has an eigenbasis."""
+    """Whether H = H_0 + f(t) W for one matrix W, which is diagonal in its own eigenbasis."""
     terms = system.varying
     if len(terms) != 1 or terms[0].local or terms[0].modulation is None or not terms[0].hermitian:
         return False

@@ -146,7 +146,7 @@ class _SplitStepper(Sequential):
         length: Tensor,
         decay: Tensor | None,
     ) -> Tensor:
-        """The factor of a kick with a mean field. It keeps the density, but for the `decay`."""
+        """exp(-i b tau V[n]) with a mean field. The density n changes only by the `decay`."""
         density = self.parts.density(self.system, phi, sigma)
         samples = [(length, density)]
         if decay is not None:

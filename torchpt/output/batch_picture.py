@@ -50,7 +50,7 @@ def draw(
 
 
 def _axes(size: int, parameters: Arrays) -> dict[str, np.ndarray]:
-    """The parameter with the most values, and the next that does not just follow it."""
+    """The plot's axes: the parameter with the most values, and one that varies independently."""
     finite = {name: x for name, x in parameters.items() if np.isfinite(x).all()}
     counts = {name: len(np.unique(x)) for name, x in finite.items()}
     names = sorted((name for name in counts if counts[name] > 1), key=lambda name: -counts[name])

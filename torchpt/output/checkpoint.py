@@ -36,11 +36,11 @@ class Keeper(Callback, ABC):
 
     @abstractmethod
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
-        """What there is to continue from. `stack` is closed when the run ends."""
+        """Lock the store until `stack` closes, and return its checkpoint, if it has one."""
 
     @abstractmethod
     def _store(self, run: Run, record: Record, finished: bool) -> None:
-        """Keep `record`, which shares memory with the run."""
+        """Write the checkpoint `record` at once, since it shares memory with the run."""
 
     def _due(self) -> bool:
         return time.monotonic() - self._stored_at >= self.every

@@ -55,7 +55,7 @@ class Cube:
 
     @classmethod
     def around(cls, hamiltonian: Hamiltonian, spacing: float) -> "Cube":
-        """The atoms and points of `hamiltonian`, with zeros for values."""
+        """An empty cube with the atoms of `hamiltonian`, on its grid or in a box around them."""
         basis, ions, grid = hamiltonian._space.basis, hamiltonian._ions, hamiltonian.grid
         spacing = inputs.positive_number("spacing", spacing)
         if isinstance(basis, MolecularBasis):

@@ -1,4 +1,4 @@
-"""A few numbers that tell one problem from another.
+"""The fingerprint of a problem: a few numbers by which a checkpoint of another one is refused.
 
 They come from what the Hamiltonian does, not from how it is stored, so they see into the
 parameters that a user's function closes over, and they allow for rounding on another machine.
@@ -26,7 +26,7 @@ def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Ten
 
 
 def of_state(state: Factors) -> list[Tensor]:
-    """The same for any factors of one rho."""
+    """The fingerprint of rho, from rho times a fixed vector, so that no gauge changes it."""
     vector = _pattern(state.phi.shape[-1], state.phi)
     applied = state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None]))
     nuclei = () if state.nuclei is None else NuclearState.of(state.nuclei)[:2]
@@ -34,7 +34,7 @@ def of_state(state: Factors) -> list[Tensor]:
 
 
 def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
-    """The prints of H at the `probe_times`, and of its envelopes and kicks."""
+    """The fingerprint of H at the `probe_times`, and of its envelopes and kicks."""
     spread, *moments = (time.to(initial.phi.device) for time in times)
     vector = _pattern(initial.phi.shape[-1], initial.phi).expand_as(initial.phi[:, :, :1])
     vector, density = vector.contiguous(), system.density(initial)
@@ -48,7 +48,7 @@ def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -
 
 
 def agree(ours: list[Tensor], theirs: list[Tensor], slack: float) -> bool:
-    """Whether two lists of prints are equal to the relative accuracy `slack`."""
+    """Whether two fingerprints are equal to the relative accuracy `slack`."""
     return len(ours) == len(theirs) and all(
         (len(a) == len(b) or 1 in (len(a), len(b))) and ((a - b).abs() <= slack * b[:, :1]).all()
         for a, b in zip(ours, theirs, strict=True)

@@ -1,4 +1,4 @@
-"""How a checkpoint of an earlier format, or of another method, becomes one that can go on."""
+"""Converts a checkpoint of an earlier format, or of another method, so that it can resume."""
 
 import re
 from typing import Any
@@ -55,7 +55,7 @@ def checkpoint_1_to_2(record: Record) -> Record:
 
 
 def handed_over(record: Record) -> Record:
-    """An adaptive run with only its states, clocks and errors, which any method can take over."""
+    """Reduce an adaptive checkpoint to Phi, sigma, times and errors, which suit any method."""
     snapshot = dict(record["snapshot"])
     if "handover" in snapshot:
         return record

@@ -92,7 +92,7 @@ def read(path: Path) -> "xarray.Dataset":
 
 @contextlib.contextmanager
 def _as_os_errors() -> Iterator[None]:
-    """HDF5 reports some failed writes, as over a quota, only in the text of a RuntimeError."""
+    """Raise OSError for a failed write, as over a quota, that HDF5 reports as a RuntimeError."""
     try:
         yield
     except RuntimeError as error:

@@ -138,7 +138,7 @@ def clear(folder: Path, *, overview: bool = False) -> None:
 
 
 def run_names(rows: Mapping[int, Mapping[str, float | str]]) -> dict[int, str]:
-    """Each member's folder, from its parameters. They differ, and none can lead elsewhere."""
+    """Each member's folder, from its parameters. Names are unique, and safe as paths."""
     texts = (
         ",".join(f"{k}={v}" if isinstance(v, str) else f"{k}={v:g}" for k, v in row.items())
         for row in rows.values()

@@ -43,7 +43,7 @@ def explaining(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
-    """A name to write to, which then replaces `path`. With `keep` the old file is set aside."""
+    """Yield a temporary file that then replaces `path`. With `keep` the old one is set aside."""
     partial = path.with_name(path.name + ".partial")
     try:
         with explaining(path):
@@ -60,7 +60,7 @@ def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked(lock: Path, name: Path) -> Iterator[None]:
-    """Be the only writer of `name`. The system frees the lock of a process that dies."""
+    """Hold the file `lock` while `name` is written. The system frees it if the process dies."""
     from filelock import FileLock, Timeout
 
     with contextlib.ExitStack() as stack:
@@ -81,7 +81,10 @@ def locked(lock: Path, name: Path) -> Iterator[None]:
 
 
 def _has_locks(lock: Path) -> bool:
-    """Lustre and NFS may be mounted without. Each release of filelock takes that differently."""
+    """Whether the file system supports flock, as Lustre and NFS may not.
+
+    Releases of filelock differ in what they do without it, so it is tried here first.
+    """
     if sys.platform == "win32":
         return True
     import fcntl

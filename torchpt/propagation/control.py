@@ -1,4 +1,4 @@
-"""Step control: what it offers to the loop, and the fixed steps."""
+"""The interface between the time loop and its step control, and fixed steps."""
 
 import bisect
 import math
@@ -67,7 +67,7 @@ class Controller(ABC):
 
     @abstractmethod
     def advance(self, leg: Leg) -> Iterator[Progress]:
-        """Give each member that is due one block of steps."""
+        """Take one block of steps for each member that is not too far ahead."""
 
     def errors(self) -> Tensor | None:
         """The estimate of each member's error now."""
@@ -75,11 +75,11 @@ class Controller(ABC):
 
     @abstractmethod
     def section(self) -> dict[str, Any]:
-        """All but `points` that `advance` depends on, as a checkpoint holds it."""
+        """The state of the step control, without the trajectories, for a checkpoint."""
 
     @abstractmethod
     def restore(self, section: Mapping[str, Any]) -> None:
-        """The inverse of `section`."""
+        """Take up the state of the step control from a checkpoint's `section`."""
 
     def pieces(self, stepper: Stepper, members: int, steps: int, outputs: int) -> Iterator[slice]:
         """Parts of `members` that are small enough to cross a block at once."""
@@ -104,7 +104,7 @@ class Controller(ABC):
         map_tensors(write, self.points[name], part)
 
     def index(self, members: np.ndarray) -> tuple[np.ndarray | None, Tensor | slice | None]:
-        """Sorted `members` for a `Stride`, and for `take`."""
+        """Sorted `members` as an array for a `Stride`, and as an index. `None` stands for all."""
         if len(members) == len(self.stats.healthy):
             return None, None
         if members[-1] - members[0] == len(members) - 1:

@@ -47,7 +47,7 @@ class AxisNames:
 
 
 def describe(result: "Result") -> str:
-    """What ran, what it holds, and whether to trust it."""
+    """The repr of a result: its method, its series, its error and its failures."""
     times, steps = result.times, result.stats["steps"]
     swept = ", ".join(result.parameters)
     shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in result.observables.items())

@@ -75,7 +75,7 @@ class Records:
             place.write(series[name], value)
 
     def write_states(self, place: Place, states: Outputs, shown: bool) -> None:
-        """Keep what is needed of `states`, and count their save times as filled.
+        """Store the `states` that are final, kept or due to a callback, and mark their times.
 
         `shown` says whether `state_at` will be asked for them.
         """

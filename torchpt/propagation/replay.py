@@ -105,7 +105,7 @@ class Replay:
     def _steps(
         self, setup: RunSetup, event: Steps, members: np.ndarray, rows: np.ndarray, point: StepState
     ) -> StepState:
-        """Repeat a stride for its `rows`, which are `members`."""
+        """Repeat a block of steps for `members`, which are its `rows`, and seed its save times."""
         stride = event.stride
         block, accuracy = stride.block.take(rows), take(stride.accuracy, on(self.device, rows))
         first, passed = (x if len(x) == 1 else x[rows] for x in (stride.first, stride.passed))
@@ -180,5 +180,5 @@ class Replay:
 
 
 def _moving(point: StepState) -> list[Tensor]:
-    """The state and any past slopes, without the counts and step sizes beside them."""
+    """The tensors of `point` that carry a gradient: Phi, sigma and any past slopes."""
     return [tensor for tensor in tensors(point) if tensor.is_complex()]

@@ -20,7 +20,7 @@ from torchpt.solvers.dense import qr
 
 @dataclass(frozen=True)
 class RunSetup(Batched):
-    """What a run holds fixed. Every tensor that its results depend on is found in here."""
+    """A run's stepper and observables. They hold every tensor that a gradient can be taken in."""
 
     stepper: Stepper
     observer: Observer
@@ -67,14 +67,14 @@ class RunSetup(Batched):
         return Outputs(signs[..., None] * basis.mT, triangle @ outputs.sigma @ triangle.mH)
 
     def invariants(self, states: Outputs) -> dict[str, Tensor]:
-        """Each `(Q, B)`."""
+        """The defects of Phi and sigma, and Tr sigma^1,2,3, each `(Q, B)`."""
         shape, space = states.phi.shape[:2], self.stepper.system.space
         found = of_orbitals(states.phi.flatten(0, 1))
         found |= of_occupations(space.spread(states.sigma.flatten(0, 1)), space.weight)
         return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}
 
     def balance(self, states: Outputs, times: Tensor) -> dict[str, Tensor]:
-        """The further invariant `(Q, B)` of a run with moving nuclei."""
+        """The energy less the work from outside, `(Q, B)`, if the nuclei move."""
         if states.nuclei is None:
             return {}
         probes: dict[str, Any] = {"energy": "energy", "work": "work"}

@@ -15,7 +15,7 @@ Members: TypeAlias = Tensor | slice | None
 
 
 class Status(enum.IntEnum):
-    """What became of a member."""
+    """Whether a member is healthy, or else why it failed."""
 
     OK = 0
     NOT_CONVERGED = 1

@@ -17,7 +17,7 @@ _LEAST_SPACING = 4
 
 @dataclass(frozen=True)
 class Steps:
-    """A stride on the leg that starts at `leg`."""
+    """A block of steps that was kept. `leg` is the time of the last kick, or the start."""
 
     leg: float
     stride: Stride
@@ -33,7 +33,7 @@ class Stop:
 
 @dataclass
 class Segment:
-    """What happened after `point`, which is `None` for the start of the run.
+    """The steps and kicks that follow the stored state `point`, which is `None` at the start.
 
     `steps` is the most that any member took in it.
     """
