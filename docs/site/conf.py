@@ -21,7 +21,7 @@ root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/site/reference.rst"]
 exclude_patterns = [".*", "build", "runs"]
 
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 
