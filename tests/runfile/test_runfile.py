@@ -248,3 +248,17 @@ def test_a_molecule_has_the_energy_that_pyscf_gives(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             check(write(tmp_path, text.replace(old, new) + END), None, None)
+
+
+def test_a_piecewise_constant_pulse_from_a_table(tmp_path):
+    pulse = '{ type = "piecewise_constant", file = "levels.dat" }'
+    write(tmp_path, "0.05 1\n0.15 -2\n0.3 0\n", "levels.dat")
+    found = run(tmp_path, ONE + RING.replace('"sin(w*t)"', pulse))
+    terms = [tp.Kinetic(), tp.Potential(lambda x: torch.cos(x) + 0.1 * torch.sin(2 * x))]
+    terms.append(tp.Drive(torch.sin, lambda t: 0 if not 0.05 <= t < 0.3 else 1 if t < 0.15 else -2))
+    hamiltonian = tp.Hamiltonian(tp.Grid(0, 2 * np.pi, 8), terms)
+    options = {"method": tp.PTIM(0.05), "observables": ["dipole"]}
+    exact = tp.propagate(
+        hamiltonian, tp.thermal_state(hamiltonian, 2, 2), found.time.values, **options
+    )
+    np.testing.assert_allclose(found.dipole.squeeze(), exact.observables["dipole"][:, 0], atol=1e-8)

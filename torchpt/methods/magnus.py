@@ -100,7 +100,7 @@ class _MagnusStepper(Stepper):
             sizes += [block.sizes, block.lags[:, late]]
         t, h = (on(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
         generator = self._generators(t, h, phi)
-        axes = torch.broadcast_shapes(
+        axes = np.broadcast_shapes(
             (*t.shape, 1), *(x.shape[:3] for x in generator if x is not None)
         )
         every = self.algebra.exp(generator, phi.real.new_empty(()).expand(axes))
@@ -172,7 +172,7 @@ def _dense(sampled: Operator, phi: Tensor) -> Tensor:
     """The matrices `(M or 1, B or 1, K or 1, n, n)` of what `BoundHamiltonian.sample` gives."""
     shapes: list[torch.Size] = []
     map_tensors(lambda x: shapes.append(x.shape[:2]) or x, sampled)  # type: ignore[func-returns-value]
-    lead = torch.broadcast_shapes(*shapes)
+    lead = np.broadcast_shapes(*shapes)
     flat = map_tensors(lambda x: x.expand(*lead, *x.shape[2:]).flatten(0, 1), sampled)
     return flat.dense(phi).to(phi.dtype).unflatten(0, lead)
 

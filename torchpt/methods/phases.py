@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -108,5 +109,5 @@ class External(Batched):
         )
         turns, rows = phase(lengths * sum(values)), self.ramps[0].rows
         outer = (turns[..., :rows, None] * turns[..., None, rows:]).flatten(-2)
-        inside = outer.shape == torch.broadcast_shapes(outer.shape, factors.shape)
+        inside = outer.shape == np.broadcast_shapes(outer.shape, factors.shape)
         return scale_(outer, factors) if inside else outer * factors
