@@ -42,7 +42,12 @@ def test_every_term_pulse_kernel_and_method_has_its_keys():
     ]:
         specs = {name.lower().replace("_", ""): spec for name, spec in kinds.items()}
         assert set(specs) == {kind.__name__.lower() for kind in classes}
-        for kind in classes - {tp.MeanField, tp.pulses.Tabulated, tp.pulses.PiecewiseConstant}:
+        for kind in classes - {
+            tp.MeanField,
+            tp.Nuclei,
+            tp.pulses.Tabulated,
+            tp.pulses.PiecewiseConstant,
+        }:
             keys = specs[kind.__name__.lower()].model_fields
             assert set(keys) == set(inspect.signature(kind).parameters) - {"start"}  # the run's own
 

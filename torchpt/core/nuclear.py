@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,7 @@ class NuclearState(NamedTuple):
     def vector(self) -> Tensor:
         """All three side by side, `(..., 6 atoms + 1)`. Their leading axes broadcast."""
         parts = self.positions.flatten(-2), self.velocities.flatten(-2), self.work[..., None]
-        leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*leading, -1) for part in parts], -1)
 
 

@@ -117,8 +117,7 @@ class _ExponentialCollocation(Stepper):
             if not own.all():
                 values = values * on(phi.device, own.T)[..., None, None, None]
             outputs = outputs.index_add(0, on(phi.device, columns), values)
-            fast = self._fast(sizes)
-            newer, tail = _series(gauss, rates.detach(), fast)
+            newer, tail, fast = self._judged(sizes, rates.detach())
             moved = on(phi.device, sizes > 0)[:, None, None, None]
             trend, size = (
                 newer if sizes.all() else newer.where(moved, trend),
@@ -158,6 +157,11 @@ class _ExponentialCollocation(Stepper):
 
         sources = frame.basis.values, frame.energies, frame.shifts, self.system.epsilon
         return self.memo.get(sizes.tobytes(), sources, make)
+
+    def _judged(self, sizes: np.ndarray, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The trend of a step's `rates`, its defect over tau, and its fast coefficients."""
+        fast = self._fast(sizes)
+        return *_series(gauss_nodes(self.stages), rates, fast), fast
 
     def _rates(self, block: Block, sigma: Tensor) -> Iterator[Map]:
         """For each step, the map from the coefficients on its nodes to R there."""
@@ -356,6 +360,7 @@ class ETD(Method):
     """
 
     nodes: int = 12
+    _kind = _ExponentialCollocation
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi, frame = problem.system, problem.state.phi.detach(), frame_for(problem)
@@ -372,4 +377,4 @@ class ETD(Method):
         if background.kinetic or background.actions:
             background = Operator(matrix=background.dense(phi))
         parts = frame, couplings, tuple(terms), map_tensors(torch.neg, background)
-        return _ExponentialCollocation(system, self.nodes, self.nodes, *parts, memo=Memo(24))
+        return self._kind(system, self.nodes, self.nodes, *parts, memo=Memo(24))

@@ -24,12 +24,17 @@ class GaussNodes:
         self.to_legendre = (
             (np.arange(count) + 0.5)[:, None] * legendre.legvander(roots, count - 1).T * weights
         )
+        self.to_primitive = legendre.legint(self.to_legendre, lbnd=-1) / 2
         # Up to an argument of `count`, this many points give the Bessel functions to rounding.
         points, weights = legendre.leggauss(2 * count + 8)
         half = len(points) // 2
         signs = np.array([1, 1, -1, -1])[np.arange(count) % 4]
         self.points = points[half:]
         self.quadrature = signs * (weights[:, None] * legendre.legvander(points, count - 1))[half:]
+
+    def integrals(self, shares: np.ndarray) -> np.ndarray:
+        """The weights `(..., count)` that integrate from 0 to `shares` of the interval."""
+        return legendre.legvander(2 * shares - 1, self.count) @ self.to_primitive
 
     def lagrange(self, shares: np.ndarray) -> np.ndarray:
         """The weights `(..., count)` that interpolate at `shares` of the interval."""
