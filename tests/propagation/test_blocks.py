@@ -13,6 +13,7 @@ from tests.systems import double, error, hermitian, random_state
 from torchpt.methods.etd import ETD
 from torchpt.methods.explicit import DormandPrince
 from torchpt.methods.magnus import Magnus
+from torchpt.methods.picard import Picard
 
 TIMES = [0, 0.3, 0.35, 0.4, 1, 1.1, 1.2, 1.3, 2, 2.5]
 LIMITS = {"tolerance": 1e-7}
@@ -38,10 +39,12 @@ def build(name, amplitude, delay, spin="none"):
     if name == "sparse drive":
         hamiltonian += tp.Matrix(1j * scipy.sparse.diags([1.0, -1.0], [-1, 1], (size, size)), pulse)
         method = DormandPrince(**LIMITS)
-    if name == "mean field":
+    if name in ("mean field", "picard"):
         hamiltonian += tp.LocalField(lambda n: 0.8 * n)
     if name in ("mean field", "collocation"):
         method = ETD(**LIMITS)
+    if name == "picard":
+        method = Picard(**LIMITS)
     if name in ("spins", "magnus"):
         method = Magnus(**LIMITS)
     state = random_state(rng, size, {"spins": 1, "sparse": 25}.get(name, 2))
@@ -50,7 +53,17 @@ def build(name, amplitude, delay, spin="none"):
     return hamiltonian, state, method
 
 
-NAMES = ["spins", "magnus", "collocation", "mean field", "turned", "sparse", "sparse drive", "ramp"]
+NAMES = [
+    "spins",
+    "magnus",
+    "collocation",
+    "mean field",
+    "picard",
+    "turned",
+    "sparse",
+    "sparse drive",
+    "ramp",
+]
 EACH = pytest.mark.parametrize("name", NAMES)
 
 

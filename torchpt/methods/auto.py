@@ -16,6 +16,7 @@ from torchpt.methods.implicit import PTGauss
 from torchpt.methods.long_steps import is_costly
 from torchpt.methods.magnus import Magnus
 from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.picard import Picard
 from torchpt.methods.split import obstacle
 from torchpt.methods.splitting import Splitting
 
@@ -89,7 +90,8 @@ def _for_matrices(
     candidates.append(Exponential(order=4 if tolerance >= 3e-8 else 8, **limits))
     # The long steps of ETD would not follow a change in H_0 or the state, as a gradient must.
     if fixed and not any(x.requires_grad for x in tensors(problem.state)):
-        candidates.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
+        nodes = 12 if tolerance >= 3e-6 else 18
+        candidates += [ETD(nodes=nodes, **limits), Picard(nodes=nodes, **limits)]
     if not system.nonlinear and size <= _LARGEST_MAGNUS:
         candidates.append(Magnus(**limits))
     return candidates

@@ -10,6 +10,7 @@ import math
 from torchpt.methods.etd import ETD
 from torchpt.methods.magnus import Magnus
 from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.picard import Picard
 from torchpt.methods.rates import Rates, unrest
 from torchpt.methods.splitting import Splitting
 
@@ -50,6 +51,9 @@ class Costs:
         if isinstance(method, Magnus):
             cost = self._magnus()
             return 0 if cost < _NEGLIGIBLE else cost
+        if isinstance(method, Picard):  # far from rest, it takes the steps of ETD for less
+            restless = self.unrest > self.width / 12
+            return 0.75 * self._collocation(method.nodes) if restless else math.inf
         if isinstance(method, ETD):
             return self._collocation(method.nodes)
         if isinstance(method, Splitting):

@@ -117,7 +117,8 @@ class _ExponentialCollocation(Stepper):
             if not own.all():
                 values = values * on(phi.device, own.T)[..., None, None, None]
             outputs = outputs.index_add(0, on(phi.device, columns), values)
-            newer, tail, fast = self._judged(sizes, rates.detach())
+            inside = (own & (block.lags[:, columns] > 0)).any(1)
+            newer, tail, fast = self._judged(sizes, rates.detach(), inside)
             moved = on(phi.device, sizes > 0)[:, None, None, None]
             trend, size = (
                 newer if sizes.all() else newer.where(moved, trend),
@@ -158,10 +159,12 @@ class _ExponentialCollocation(Stepper):
         sources = frame.basis.values, frame.energies, frame.shifts, self.system.epsilon
         return self.memo.get(sizes.tobytes(), sources, make)
 
-    def _judged(self, sizes: np.ndarray, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _judged(
+        self, sizes: np.ndarray, rates: Tensor, inside: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The trend of a step's `rates`, its defect over tau, and its fast coefficients."""
         fast = self._fast(sizes)
-        return *_series(gauss_nodes(self.stages), rates, fast), fast
+        return *_series(gauss_nodes(self.stages), rates, fast, inside), fast
 
     def _rates(self, block: Block, sigma: Tensor) -> Iterator[Map]:
         """For each step, the map from the coefficients on its nodes to R there."""
@@ -326,14 +329,16 @@ def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
     return torch.einsum("bpm,mb...->pb...", values, trend).contiguous()
 
 
-def _series(gauss: GaussNodes, rates: Tensor, fast: Tensor) -> tuple[Tensor, Tensor]:
+def _series(
+    gauss: GaussNodes, rates: Tensor, fast: Tensor, inside: np.ndarray
+) -> tuple[Tensor, Tensor]:
     """From the Legendre series of R: the modes that can be extrapolated, and its defect.
 
     A mode is extrapolated only if all those from two above it on, which are its noise, are small.
     The defect is the integral of the first modes that the series lacks. They are taken to be like
     its last two, less as much as the series still falls, and the integral of P_m is at most
     1 / (3 m). Where it hardly falls, later modes count too. The powers are fitted to the random
-    problems of the tests.
+    problems of the tests. The end of a step is more accurate than save times `inside` it.
     The `fast` coefficients oscillate more often than the nodes can follow. Their last modes may be
     such an oscillation, which drives them in resonance, so those count nearly in full.
     """
@@ -344,7 +349,10 @@ def _series(gauss: GaussNodes, rates: Tensor, fast: Tensor) -> tuple[Tensor, Ten
     smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
     falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
     factors = on(
-        device, np.concatenate([smooth, falling[None] ** 2 * (1 + 2 * falling**2) / (3 * count)])
+        device,
+        np.concatenate(
+            [smooth, falling[None] ** np.where(inside, 1.4, 2) * (1 + 2 * falling**2) / (3 * count)]
+        ),
     ).to(rates.real.dtype)
     factors = factors[..., None, None, None]
     return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * torch.where(

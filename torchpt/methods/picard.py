@@ -30,10 +30,12 @@ class _InteractionPicture(_ExponentialCollocation):
 
         return integrate
 
-    def _judged(self, sizes: np.ndarray, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _judged(
+        self, sizes: np.ndarray, rates: Tensor, inside: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
         none = torch.zeros((), dtype=torch.bool, device=rates.device)
         turned = self._back(sizes, rates.dtype) * rates
-        trend, defect = _series(gauss_nodes(self.stages), turned, none)
+        trend, defect = _series(gauss_nodes(self.stages), turned, none, inside)
         return torch.zeros_like(trend), defect, none
 
     def _back(self, sizes: np.ndarray, dtype: torch.dtype) -> Tensor:
