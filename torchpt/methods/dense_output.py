@@ -54,7 +54,7 @@ class StepPolynomial:
         """scale sum_j series_j k_j at `lags`, `(B, Q, ...)`, for Legendre series in columns."""
         weights = legendre.legvander(2 * lags / self.h[:, None] - 1, len(series) - 1) @ series
         found = {}
-        for name in self.carry.keys() - {"size"}:
+        for name in self.carry.keys() & {"increments", "nuclei"}:
             k = self.carry[name]
             rows = torch.view_as_real(k) if k.is_complex() else k
             mixed = on(k.device, scale * weights).to(rows.dtype) @ rows.flatten(2)

@@ -17,6 +17,9 @@ from torchpt.methods.stepper import StepReport, StepState, constants, state_byte
 from torchpt.methods.tableaus import Tableau
 
 _PROJECTORS = 4  # the projectors and their phases, in copies of a state
+# A round leaves about this times h^2 / M of the last one's miss: a bond's force constant, 0.1,
+# times the Butcher matrix squared. It is also the miss in bohr of a first step, from no force.
+_STIFFNESS = 0.01
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,11 @@ class EhrenfestCollocation(Collocation):
 
     A change in the forces moves the nuclei within a step by only h^2 / M times as much. So the
     electrons are solved for with the nuclei held at their stages, and those are then moved, until
-    that changes nothing. Forces that are continued from the last step mostly need no second round.
-    The carry "nuclei" holds the stage increments of their vector, `(B, stages, 6 atoms + 1)`.
+    that changes nothing. The first round has the forces continued from the last step. No round
+    solves further than its positions are likely to be right, and often one is enough.
+
+    The carry "nuclei" holds the stage increments of their vector, `(B, stages, 6 atoms + 1)`, and
+    "miss" how far off the last step's first round had them, `(B,)`.
     """
 
     def workspace(self, state: Factors, steps: int) -> int:
@@ -35,7 +41,8 @@ class EhrenfestCollocation(Collocation):
     def resume(self, state: Factors) -> StepState:
         assert state.nuclei is not None
         increments = torch.zeros_like(state.nuclei)[:, None].repeat(1, self.stages, 1)
-        return StepState(state, super().resume(state).carry | {"nuclei": increments})
+        own = {"nuclei": increments, "miss": torch.full_like(state.nuclei[:, 0], torch.inf)}
+        return StepState(state, super().resume(state).carry | own)
 
     def step(
         self, t: Tensor, point: StepState, accuracy: Tensor | None
@@ -55,20 +62,23 @@ class EhrenfestCollocation(Collocation):
         active = torch.ones(len(x), dtype=torch.bool, device=x.device)
         iterations = torch.zeros_like(active, dtype=torch.int64)
         residual = self.h.new_full((len(x),), torch.inf)
+        coupling = (_STIFFNESS * (h * response).amax((1, 2, 3))).clamp(max=0.1)
+        expected = carry["miss"].minimum(coupling)
+        misses: list[Tensor] = []
         for _ in range(self.solver.max_iterations):
             velocities = nuclei.velocities[:, None] + to_stages(pushes)
             positions = nuclei.positions[:, None] + h * to_stages(velocities)
             equations.systems = systems = [self.system.at(at) for at in positions.unbind(1)]
-            solution = self._solve(equations, x, tolerance)
+            solution = self._solve(equations, x, expected.clamp(min=tolerance))
             x = torch.where(per_member(active, x), solution.x, x)
             stages = list(zip(systems, equations.times, equations.densities(x), strict=True))
             forces = torch.stack([ehrenfest.forces(*stage) for stage in stages], 1)
             # A shift of the nuclei changes the orbitals of each block about as much.
             miss = norm(h * to_stages(to_stages(response * forces - pushes))) * x.shape[2] ** 0.5
-            left, iterations = (
-                miss.maximum(solution.residual),
-                iterations + active * solution.iterations,
-            )
+            misses.append(miss)
+            expected = coupling * miss
+            iterations += active * solution.iterations
+            left = miss.maximum(solution.residual)
             more = solution.converged & (left > tolerance) & (left < residual)
             residual, active = torch.where(active, left, residual), active & more
             if not active.any():
@@ -84,11 +94,8 @@ class EhrenfestCollocation(Collocation):
         ]
         moved = add_weighted(nuclei.vector(), table.weights, increments)
         state = replace(equations.move(table.weights, x), nuclei=moved)
-        carry = {
-            "increments": x,
-            "size": self.h.expand(len(x)),
-            "nuclei": torch.stack(increments, 1),
-        }
+        carry = {"increments": x, "size": self.h.expand(len(x))}
+        carry |= {"nuclei": torch.stack(increments, 1), "miss": misses[0]}
         converged, residual = residual <= tolerance, residual.to(solution.residual.dtype)
         report = StepReport(converged, iterations, residual, self.stages * iterations)
         return StepState(state, carry), report
