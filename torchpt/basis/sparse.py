@@ -97,7 +97,8 @@ class Sparse(Action):
             total, term = columns * each[0], torch.addmm(before, matrix, before, beta=0, alpha=0.5)
             for index, weight in enumerate(each[1:]):
                 if index:
-                    before, term = term, torch.addmm(before, matrix, term, beta=-1)
+                    spare = before if index > 1 else None  # the first is the caller's
+                    before, term = term, torch.addmm(before, matrix, term, beta=-1, out=spare)
                 if shared:
                     total.add_(term.view(kind), alpha=weight)
                 else:

@@ -52,7 +52,7 @@ class Costs:
             cost = self._magnus()
             return 0 if cost < _NEGLIGIBLE else cost
         if isinstance(method, Picard):  # far from rest, it takes the steps of ETD for less
-            restless = self.unrest > self.width / 12
+            restless = self.unrest > self.width / 25
             return 0.75 * self._collocation(method.nodes) if restless else math.inf
         if isinstance(method, ETD):
             return self._collocation(method.nodes)

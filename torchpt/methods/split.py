@@ -17,7 +17,7 @@ from torchpt.methods.method import InitialProblem
 from torchpt.methods.phases import External
 from torchpt.methods.resolvent import Eigenbasis
 
-_TRUNCATION = 1e-2  # the share of the tolerance that a sparse drift's series may leave out
+_TRUNCATION = 0.1  # the share of the tolerance that a sparse drift's series may leave out
 
 
 @dataclass(frozen=True)
