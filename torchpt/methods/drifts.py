@@ -14,6 +14,7 @@ from torchpt.basis.operator import Spectral
 from torchpt.basis.sparse import Sparse
 from torchpt.core.algebra import for_real_products, multiplier, phase, scale_, transform
 from torchpt.core.batch import Batched
+from torchpt.core.limits import DENSE_SIZE
 from torchpt.methods.resolvent import Eigenbasis
 
 Flow: TypeAlias = Callable[[Tensor], Tensor]
@@ -74,7 +75,8 @@ class DenseDrift(Drift):
         basis, (rank, size) = Eigenbasis.of(matrix), phi.shape[-2:]
         if size <= _SMALL:
             basis = Eigenbasis(basis.values, basis.vectors.to(phi.dtype))
-        return cls(basis, None, size <= max(_SMALL, _USES * rank * basis.vectors.is_complex()))
+        worth = min(_USES * rank, DENSE_SIZE // 2) * basis.vectors.is_complex()
+        return cls(basis, None, size <= max(_SMALL, worth))
 
     def flows(self, taus: Tensor) -> Sequence[Flow]:
         if self.basis is None:

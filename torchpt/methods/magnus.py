@@ -48,6 +48,7 @@ class _MagnusStepper(Stepper):
     others: tuple[BoundTerm, ...]
     rates: Rates
 
+    unitary = True
     acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
 
     @property

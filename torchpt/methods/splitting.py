@@ -48,6 +48,7 @@ class _SplitStepper(Sequential):
         return self.scheme.samples
 
     step_bytes = 1 << 15
+    unitary = True
 
     @property
     def skips_saves(self) -> bool:  # type: ignore[override]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import Batched, tensors
-from torchpt.core.limits import DENSE_SIZE
+from torchpt.core.limits import CPU_BYTES, DENSE_SIZE
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import Block
@@ -104,15 +104,19 @@ class Memo:
 
     def __init__(self, length: int = 6) -> None:
         self.length = length
-        self.entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
+        self.entries: dict[Hashable, tuple[list[Tensor], Any, int]] = {}
 
     def get(self, key: Hashable, sources: object, make: Callable[[], T]) -> T:
         """`make()`, unless it was made for `key` from the very tensors that are in `sources`."""
         held = tensors(sources)  # kept, so that their ids are not used again
         key = key, torch.is_grad_enabled(), *map(id, held)
-        entry = self.entries.pop(key, None) or (held, make())
+        if (entry := self.entries.pop(key, None)) is None:
+            made = make()
+            entry = held, made, sum(x.numel() * x.element_size() for x in tensors(made))
         self.entries[key] = entry
-        if len(self.entries) > self.length:
+        while len(self.entries) > self.length or (
+            len(self.entries) > 3 and sum(x[2] for x in self.entries.values()) > 4 * CPU_BYTES
+        ):
             del self.entries[next(iter(self.entries))]
         return entry[1]
 
@@ -133,6 +137,8 @@ class Stepper(Batched, ABC):
 
     keeps_orthonormal = False
     """The orbitals stay orthonormal even under an absorber, whose losses go to sigma."""
+    unitary = False
+    """A step of any length keeps the orbitals orthonormal, but for an absorber."""
     acts_on_orbitals = True
     """For a linear H, a step is one linear map of every orbital, whatever sigma is."""
     step_bytes = 0

@@ -87,6 +87,10 @@ class AdaptiveSteps(Controller):
     def time(self) -> float:
         return float(self.clock.min(where=self.stats.healthy, initial=self.saves[-1]))
 
+    def hold_at_most(self, size: int) -> None:
+        super().hold_at_most(size)
+        self.schedule.most_saves = self.most_saves
+
     def errors(self) -> Tensor:
         return on(self.stats.status.device, np.hypot(self.error, self.inherited))
 
@@ -156,7 +160,7 @@ class AdaptiveSteps(Controller):
             )
         # Only if Tr sigma^2 falls short of the number of orbitals can one of them be nearly empty.
         mixed = self.norm[who].min() ** 2 < point.state.phi.shape[1:3].numel() - 0.9
-        if mixed and stepper.system.hermitian:
+        if mixed and stepper.system.hermitian and not stepper.unitary:
             share = (plan.end - self.clock[who]) / self.duration
             states = point.state, attempt.end.state
             kept, factor = orthonormality.limited(kept, factor, *states, share, stepper.order)

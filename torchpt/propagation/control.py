@@ -69,6 +69,11 @@ class Controller(ABC):
     def advance(self, leg: Leg) -> Iterator[Progress]:
         """Take one block of steps for each member that is not too far ahead."""
 
+    def hold_at_most(self, size: int) -> None:
+        """Shorten the blocks of a huge batch, until the outputs of two fit in `size` bytes."""
+        fitting = size // (2 * len(self.stats.healthy) * self.state_bytes)
+        self.most_saves = min(self.most_saves, max(fitting, 2))
+
     def errors(self) -> Tensor | None:
         """The estimate of each member's error now."""
         return None

@@ -27,6 +27,8 @@ from torchpt.propagation.tape import Tape
 Prepare = Callable[[Factors | None, MemberStats, Mapping[str, Tensor]], tuple[RunSetup, Controller]]
 """Makes the set-up and the controller, for other initial factors and a stepper's stored section."""
 
+_PENDING_BYTES = 1 << 30  # of the states that wait for all members to reach their save time
+
 
 class Run:
     """A propagation in progress, as callbacks see it.
@@ -78,6 +80,8 @@ class Run:
             recorder.shown = bool(self.setup.observer.functions) or any(
                 callback._reads_states for callback in callbacks
             )
+            if recorder.shown and not self.records.keep_states:
+                self.control.hold_at_most(_PENDING_BYTES)
             if not self.records.filled.any():
                 self._arrive(recorder, self.time)
             self._show(callbacks, recorder.shown, stepped=False)
