@@ -177,3 +177,13 @@ def test_explicit_steps_stay_stable_for_nearly_empty_orbitals():
     exact = tp.propagate(lattice, warm, [0, 5], method=tp.Splitting(0.1))
     assert tp.measures.density_error(result.final, exact.final) < 1e-3
     assert result.invariants["orthogonality"].max() < 0.1
+
+
+def test_steps_without_a_defect_do_not_inflate_the_estimate():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        h0, w = (x + x.T for x in rng.normal(size=(2, 5, 5)) / 10)
+        pulse = tp.pulses.Continuous(1.0, 3.0, phase=1.0, delay=np.linspace(0.1, 0.4, 8))
+        system = tp.Hamiltonian.from_matrices(h0, [(w, pulse)]) + tp.LocalField(lambda n: 2 * n)
+        result = tp.propagate(system, tp.State(np.full((5, 1), 5**-0.5), [[1]]), [0, 0.5])
+        assert result.error_estimate.max() < 1e-6

@@ -21,6 +21,7 @@ from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState
 _CHECKS = 8  # the times in a block at which the error is estimated
 _PROBES = 4
 _GAUGE = 30
+_SHIFT = 1e-4  # of Phi: well above rounding, and small enough for rho to follow it linearly
 
 
 @dataclass(frozen=True)
@@ -196,6 +197,8 @@ class Twin(Estimate):
             assert crossing.defect is not None
             own = own.maximum(crossing.defect[1])
         direction = grown + defect
+        # Only its direction counts, and a tiny one would be lost in the rounding of Phi.
+        direction = direction * per_member((_SHIFT / norm(direction)).nan_to_num(0, 0), phi)
         bases, sigmas = torch.cat([start.phi, phi]), sigma.repeat(2, 1, 1, 1)
         pairs = bases, bases + torch.cat([grown, direction])
         old, length = separation(*(Factors(x, sigmas) for x in pairs)).view(2, -1)
