@@ -11,6 +11,7 @@ import xarray
 
 import torchpt as tp
 from tests.crystals import aluminium, crystal, ground
+from tests.propagation import test_blocks
 from tests.simulated_gpu import simulated_gpus
 from tests.systems import double, every_method, hermitian, random_state
 
@@ -89,6 +90,16 @@ def test_every_method_and_its_gradient(method):
             method=method,
             observables=["dipole"],
         )
+
+    agree(compute)
+
+
+@pytest.mark.parametrize("name", test_blocks.NAMES)
+def test_blocks_of_members_with_their_own_steps(name):
+    def compute(p, device):
+        hamiltonian, state, method = test_blocks.build(name, 3 * p, [0.0, 0.13])
+        times, loose = [0, 0.1, 0.11, 0.12, 0.4], type(method)(tolerance=1e-5)
+        return run(hamiltonian, device, state, times, method=loose, observables=["dipole"])
 
     agree(compute)
 

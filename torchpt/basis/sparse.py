@@ -109,8 +109,12 @@ class Sparse(Action):
 
     @property
     def _compressible(self) -> bool:
-        """Whether torch's fast product serves, which has no batches and no gradient in A."""
-        return len(self.values) == 1 and not torch.is_grad_enabled()
+        """Whether torch's fast product serves, which has no batches and no gradient in A.
+
+        A GPU gathers and adds instead, which needs no library of sparse kernels.
+        """
+        plain = len(self.values) == 1 and not torch.is_grad_enabled()
+        return plain and self.values.device.type == "cpu"
 
     def _compressed(self) -> Tensor:
         size, values = self.pattern.size, self.values[0].contiguous()
