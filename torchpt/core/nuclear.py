@@ -23,20 +23,20 @@ class NuclearState(NamedTuple):
 
     @classmethod
     def of(cls, vector: Tensor | None) -> "NuclearState":
-        """The inverse of `vector`."""
+        """Unpack the positions, the velocities and the work from one `vector`."""
         assert vector is not None
         positions, velocities = vector[..., :-1].unflatten(-1, (2, -1, 3)).unbind(-3)
         return cls(positions, velocities, vector[..., -1])
 
     def vector(self) -> Tensor:
-        """All three side by side, `(..., 6 atoms + 1)`. Their leading axes broadcast."""
+        """Positions, velocities and work as `(..., 6 atoms + 1)`. Their leading axes broadcast."""
         parts = self.positions.flatten(-2), self.velocities.flatten(-2), self.work[..., None]
         leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*leading, -1) for part in parts], -1)
 
 
 def nuclear_distance(one: Tensor, other: Tensor) -> Tensor:
-    """How far apart two vectors are, `(B,)`, on the scale of a relative error of rho.
+    """The distance `(B,)` of two nuclear states, weighted to add to a relative error of rho.
 
     An atom that moves by a bohr changes rho about it by order one. So this is the largest distance
     of any atom in bohr, with that of its velocities, and the work in hartree per atom.

@@ -50,7 +50,7 @@ gauss_tableau = functools.cache(GaussTableau)
 
 @dataclass(frozen=True)
 class Collocation(Sequential):
-    """Its carry is the last step's increments and size, from which the next are predicted."""
+    """Gauss-Legendre steps. The last step's increments and size predict the next one's."""
 
     gauge: Gauge
     solver: Anderson
@@ -148,7 +148,7 @@ class _Equations:
         return [system.density(self.move(row, increments)) for row in self.table.matrix]
 
     def image(self, increments: Tensor) -> Tensor:
-        """T(k)."""
+        """The fixed-point map T(k): the stage increments that the equations give at `k`."""
         return self._add_image(torch.zeros_like(increments), increments)
 
     def _add_image(self, total: Tensor, increments: Tensor) -> Tensor:

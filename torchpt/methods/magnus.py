@@ -75,7 +75,7 @@ class _MagnusStepper(Stepper):
     def cross_pair(
         self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
     ) -> tuple[Crossing, Crossing]:
-        """Few steps cost as much as many, so both trajectories go through the same operations."""
+        """Cross the trajectory's and the shadow's blocks, with their propagators in one batch."""
         (fine, partial), (coarse, none) = self._propagators(blocks, points[0].state.phi)
         if fine[0].numel() > 4 * FEW:
             totals = [running_products(self.algebra, steps) for steps in (fine, coarse)]
@@ -92,7 +92,7 @@ class _MagnusStepper(Stepper):
         )
 
     def _propagators(self, blocks: Sequence[Block], phi: Tensor) -> list[tuple[Element, Element]]:
-        """For each block, those of its steps and those that lead on to its late outputs."""
+        """Each block's exp(-iA): for its steps, and from their ends to save times within them."""
         starts, sizes = [], []
         for block in blocks:
             late = block.lags.any(0)

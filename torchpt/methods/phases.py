@@ -61,7 +61,7 @@ class External(Batched):
 
     @classmethod
     def of(cls, system: BoundHamiltonian, terms: list[BoundTerm], phi: Tensor) -> "External":
-        """Ramps pay only if no other potential changes, and they share one shape."""
+        """Sort `terms` by kind. Ramps pay only if nothing else varies, and they share a shape."""
         drives, others = [], []
         for term in (term for term in terms if not term.static):
             shape, envelope = term.modulation or (Operator(), None)

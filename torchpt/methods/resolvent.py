@@ -59,7 +59,7 @@ class Eigenbasis(Resolvent):
 
 @dataclass(frozen=True)
 class InterpolatedResolvent(Resolvent):
-    """T + V(x) without an eigenbasis.
+    """(1 + i a (T + V(x) - e))^-1, taken in Fourier space at a few values of V and interpolated.
 
     For a constant V the inverse is diagonal in the modes of T. This takes that inverse at a few
     levels of V, and at each point interpolates between the two levels next to V(x). The levels

@@ -243,7 +243,7 @@ def _warn_if_inaccurate(result: Result) -> None:
 
 
 def _warn_if_unguided(result: Result) -> None:
-    """Steps that met no error, as under a drive of zero, may be too long for the gradient."""
+    """Warn that exact steps, as under a drive of zero, may be too long for the gradient."""
     if result.error_estimate is None or result.method.max_step or len(result.times) == 1:
         return
     rounding = 100 * torch.finfo(result.final.phi.dtype).eps

@@ -1,4 +1,4 @@
-"""The one time loop."""
+"""The time loop: it has steps taken, applies kicks, and calls the callbacks at save times."""
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
@@ -91,7 +91,7 @@ class Run:
         return result
 
     def _cross_leg(self, recorder: Recorder, callbacks: Sequence[Callback]) -> None:
-        """Go on to the next kick, or to the end."""
+        """Propagate every member to the next kick, or to the end of the run."""
         control, now = self.control, self.control.time
         start = max((time for time in self._kicks if time <= now), default=self._saves[0].item())
         kick = min((time for time in self._kicks if time > now), default=None)
