@@ -43,6 +43,24 @@ class Ions:
         """The sum of the local pseudopotentials, `(B, points)`."""
         return self._superpose(basis, positions, _local_form, torch.ones_like(positions[..., 0]))
 
+    def local_forces(self, basis: PlaneWaves, positions: Tensor, charge: Tensor) -> Tensor:
+        """-d/dR of the sum of `charge` `(B, points)` times `local_potential`, `(B, atoms, 3)`."""
+        modes = torch.fft.rfftn(charge.double().unflatten(1, basis.shape), dim=(1, 2, 3)).conj()
+        indices, lines = _phase_lines(basis, positions)
+        modes = modes * (1 + (indices[2] > 0))  # each stands for -G too
+        pairs = [torch.stack([x, x * n], 2) for n, x in zip(indices, lines, strict=True)]
+        slopes = positions.new_zeros(max(len(positions), len(charge)), *positions.shape[1:])
+        for element, pseudo in self.pseudopotentials.items():
+            sites = self.structure.sites(element)
+            x, y, z = (pair[:, sites] for pair in pairs)
+            weighted = (modes * positions.new_tensor(_local_form(pseudo, basis))).flatten(1, 2)
+            planes = (z.flatten(1, 2) @ weighted.mT).view(-1, len(sites), 2, *basis.shape[:2])
+            sums = (x[:, :, None] @ planes @ y[:, :, None].mT).imag  # by the powers of z, x and y
+            slopes[:, sites] = torch.stack(
+                [sums[..., 0, 1, 0], sums[..., 0, 0, 1], sums[..., 1, 0, 0]], -1
+            )
+        return -basis.cell.reciprocal.cartesian(slopes) / basis.cell.volume
+
     def atomic_density(self, basis: PlaneWaves, positions: Tensor, weights: Tensor) -> Tensor:
         """The sum of the free atoms' valence densities times `weights` `(B, atoms)`."""
         return self._superpose(basis, positions, _density_form, weights)
@@ -79,12 +97,7 @@ class Ions:
         weights: Tensor,
     ) -> Tensor:
         """The sum of a spherical function about each atom, from its Fourier transform `form`."""
-        angles, lines = -2 * math.pi * basis.cell.fractional(positions), []
-        for axis, n in enumerate(basis.shape):
-            frequencies = torch.fft.rfftfreq if axis == 2 else torch.fft.fftfreq
-            index = frequencies(n, 1 / n, dtype=torch.float64, device=positions.device)
-            lines.append(phase(angles[..., axis, None] * index))
-        modes = positions.new_zeros(())
+        lines, modes = _phase_lines(basis, positions)[1], positions.new_zeros(())
         for element, pseudo in self.pseudopotentials.items():
             sites = self.structure.sites(element)
             x, y, z = (line[:, sites] for line in lines)
@@ -93,6 +106,15 @@ class Ions:
             modes = modes + structure * positions.new_tensor(form(pseudo, basis))
         values = torch.fft.irfftn(modes, basis.shape, norm="forward")
         return values.flatten(1) / basis.cell.volume
+
+
+def _phase_lines(basis: PlaneWaves, positions: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Along each axis, the real FFT's indices and their factors `(B, atoms, n)` of exp(-i G R)."""
+    angles, indices = -2 * math.pi * basis.cell.fractional(positions), []
+    for axis, n in enumerate(basis.shape):
+        frequencies = torch.fft.rfftfreq if axis == 2 else torch.fft.fftfreq
+        indices.append(frequencies(n, 1 / n, dtype=torch.float64, device=positions.device))
+    return indices, [phase(angles[..., axis, None] * index) for axis, index in enumerate(indices)]
 
 
 @functools.lru_cache(maxsize=8)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpt.atoms.ewald import ewald_energy
+from torchpt.atoms.ewald import ewald_energy, ewald_forces
 from torchpt.atoms.ions import Ions
 from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
@@ -40,8 +40,7 @@ class _Local(Constant):
         return replace(self, value=Operator(values[:, None], basis=self.basis), at=positions)
 
     def forces(self, context: Context) -> Tensor:
-        charge = context.density.total
-        return pull(lambda at: self.ions.local_potential(self.basis, at), self.at, charge)
+        return self.ions.local_forces(self.basis, self.at, context.density.total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +74,14 @@ class _Ewald(BoundTerm):
         return Operator()
 
     def energy(self, context: Context) -> Tensor:
-        return self._energy(self.at)[:, 0].to(context.density.phi.real.dtype)
+        energy = ewald_energy(self.ions.structure.cell, self.at, self.ionic_charges)
+        return energy.to(context.density.phi.real.dtype)
 
     def moved(self, positions: Tensor) -> BoundTerm:
         return replace(self, at=positions)
 
     def forces(self, context: Context) -> Tensor:
-        return pull(self._energy, self.at, self.at.new_ones(1, 1))
-
-    def _energy(self, positions: Tensor) -> Tensor:
-        return ewald_energy(self.ions.structure.cell, positions, self.ionic_charges)[:, None]
+        return ewald_forces(self.ions.structure.cell, self.at, self.ionic_charges)
 
 
 def pull(function: Callable[[Tensor], Tensor], positions: Tensor, weights: Tensor) -> Tensor:
