@@ -27,21 +27,22 @@ def displaced(cutoff: float, cells: int = 0, **options: Any) -> tp.Hamiltonian:
 
 
 def step_time(device: str, hamiltonian: tp.Hamiltonian, rounds: int) -> dict[str, float]:
-    """The time of the same steps under a pulse, with moving nuclei over that with fixed ones.
+    """The time of a step under a pulse, with moving nuclei over that with fixed ones.
 
     The time of a run's set-up, which is that of a run with no steps, is taken off both.
     """
     state = tp.thermal_state(hamiltonian, hamiltonian.electrons, math.inf, device=device)
-    runs = [
-        partial(tp.propagate, driven, state, times, method=tp.PTGauss(2.0))
-        for driven in (hamiltonian + LIGHT, hamiltonian + LIGHT + tp.Nuclei())
-        for times in ([0], [0, 12])
-    ]
-    start, fixed, moving_start, moving = best_times(*runs, rounds=rounds, budget=0)
-    return {
-        "fixed_seconds": (fixed - start) / 6,
-        "moving_over_fixed": (moving - moving_start) / (fixed - start),
-    }
+    sides, ratios = (hamiltonian + LIGHT, hamiltonian + LIGHT + tp.Nuclei()), {}
+    for name, method, end in (("PTGauss(2)", tp.PTGauss(2.0), 8), ("Auto", tp.Auto(1e-6), 12)):
+        steps: dict[tp.Hamiltonian, float] = {}
+
+        def run(side: tp.Hamiltonian, times: list[int], method: Any, steps: Any = steps) -> None:
+            steps[side] = tp.propagate(side, state, times, method=method).stats["steps"].item()
+
+        runs = [partial(run, side, times, method) for side in sides for times in ([0], [0, end])]
+        start, fixed, moving_start, moving = best_times(*runs, rounds=rounds, budget=0)
+        ratios[name] = (moving - moving_start) / (fixed - start) * steps[sides[0]] / steps[sides[1]]
+    return ratios
 
 
 def phonon(device: str, cutoff: float, duration: float) -> dict[str, float]:
@@ -71,7 +72,7 @@ def phonon(device: str, cutoff: float, duration: float) -> dict[str, float]:
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     cutoff, rounds = (4, 1) if quick else (CUTOFF, 3)
     systems = {
-        "2 atoms, 8 k-points": displaced(cutoff, kpoints=2, symmetry=False),
+        "2 atoms, 2 x 2 x 2": displaced(cutoff, kpoints=2),
         "8 atoms, Gamma": displaced(cutoff, 1),
     }
     figures = {name: step_time(device, system, rounds) for name, system in systems.items()}

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.batch import Batched, map_tensors, member_count, tile
+from torchpt.core.batch import Batched, map_tensors, member_count, take, tile
 from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity, Envelope
@@ -76,6 +76,23 @@ class BoundHamiltonian(Batched):
         """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""
         positions = positions.where(positions.abs() < _FARTHEST, torch.nan)
         return self._with_terms(tuple(term.moved(positions) for term in self.terms))
+
+    def at_each(self, positions: Tensor) -> tuple["BoundHamiltonian", list["BoundHamiltonian"]]:
+        """`at` for each of `positions` `(M, B, atoms, 3)`: as one tiled batch, and one by one."""
+        copies, members = positions.shape[:2]
+        tiled = tile(replace(self, static=Operator()), copies)
+        whole, each = tiled.at(positions.flatten(0, 1)), []
+        for start in range(0, copies * members, members):
+            rows, kinds = (
+                slice(start, start + members),
+                zip(self.terms, tiled.terms, whole.terms, strict=True),
+            )
+            each.append(
+                self._with_terms(
+                    tuple(own if new is old else take(new, rows) for own, old, new in kinds)
+                )
+            )
+        return whole, each
 
     def placed(self, state: Factors) -> "BoundHamiltonian":
         """This H with the nuclei where `state` has them, if it has any."""

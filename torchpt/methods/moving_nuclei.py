@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.algebra import add_weighted, norm
-from torchpt.core.batch import per_member
+from torchpt.core.batch import join, per_member, tile
 from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian import ehrenfest
@@ -16,7 +16,7 @@ from torchpt.methods.sequential import Sequential, Step
 from torchpt.methods.stepper import StepReport, StepState, constants, state_bytes
 from torchpt.methods.tableaus import Tableau
 
-_PROJECTORS = 4  # the projectors and their phases, in copies of a state
+_PROJECTORS = 8  # copies of a state for each stage: the projectors, and what their forces need
 # A round leaves about this times h^2 / M of the last one's miss: a bond's force constant, 0.1,
 # times the Butcher matrix squared. It is also the miss in bohr of a first step, from no force.
 _STIFFNESS = 0.01
@@ -59,6 +59,7 @@ class EhrenfestCollocation(Collocation):
 
         x = self._predict(carry["increments"], carry["size"])
         pushes = NuclearState.of(self._predict(carry["nuclei"], carry["size"])).velocities
+        times = torch.cat([time.expand(len(x)) for time in equations.times])
         active = torch.ones(len(x), dtype=torch.bool, device=x.device)
         iterations = torch.zeros_like(active, dtype=torch.int64)
         residual = self.h.new_full((len(x),), torch.inf)
@@ -68,17 +69,16 @@ class EhrenfestCollocation(Collocation):
         for _ in range(self.solver.max_iterations):
             velocities = nuclei.velocities[:, None] + to_stages(pushes)
             positions = nuclei.positions[:, None] + h * to_stages(velocities)
-            equations.systems = systems = [self.system.at(at) for at in positions.unbind(1)]
+            system, equations.systems = self.system.at_each(positions.transpose(0, 1))
             solution = self._solve(equations, x, expected.clamp(min=tolerance))
             x = torch.where(per_member(active, x), solution.x, x)
-            stages = list(zip(systems, equations.times, equations.densities(x), strict=True))
-            forces = torch.stack([ehrenfest.forces(*stage) for stage in stages], 1)
+            density = system.density(join([equations.move(row, x) for row in table.matrix]))
+            forces = self._by_stage(ehrenfest.forces(system, times, density))
             # A shift of the nuclei changes the orbitals of each block about as much.
             miss = norm(h * to_stages(to_stages(response * forces - pushes))) * x.shape[2] ** 0.5
             misses.append(miss)
-            expected = coupling * miss
+            expected, left = coupling * miss, miss.maximum(solution.residual)
             iterations += active * solution.iterations
-            left = miss.maximum(solution.residual)
             more = solution.converged & (left > tolerance) & (left < residual)
             residual, active = torch.where(active, left, residual), active & more
             if not active.any():
@@ -86,19 +86,21 @@ class EhrenfestCollocation(Collocation):
             pushes = torch.where(per_member(active, pushes), response * forces, pushes)
 
         velocities = nuclei.velocities[:, None] + to_stages(response * forces)
-        rank = start.sigma.shape[-1]
-        changes = (Factors(k[..., :-rank], k[..., -rank:]) for k in x.unbind(1))
-        increments = [
-            ehrenfest.increment(*stage, self.h, change, velocities[:, i], forces[:, i])
-            for i, (stage, change) in enumerate(zip(stages, changes, strict=True))
-        ]
-        moved = add_weighted(nuclei.vector(), table.weights, increments)
+        k, velocities, forces = (y.transpose(0, 1).flatten(0, 1) for y in (x, velocities, forces))
+        known = Factors(*k.tensor_split([start.phi.shape[-1]], -1)), velocities, forces
+        sizes = tile(self.h, self.stages)
+        increments = self._by_stage(ehrenfest.increment(system, times, density, sizes, *known))
+        moved = add_weighted(nuclei.vector(), table.weights, increments.unbind(1))
         state = replace(equations.move(table.weights, x), nuclei=moved)
         carry = {"increments": x, "size": self.h.expand(len(x))}
-        carry |= {"nuclei": torch.stack(increments, 1), "miss": misses[0]}
+        carry |= {"nuclei": increments, "miss": misses[0]}
         converged, residual = residual <= tolerance, residual.to(solution.residual.dtype)
         report = StepReport(converged, iterations, residual, self.stages * iterations)
         return StepState(state, carry), report
+
+    def _by_stage(self, values: Tensor) -> Tensor:
+        """`(B, stages, ...)`, from the tiled batch in which one evaluation serves all stages."""
+        return values.unflatten(0, (self.stages, -1)).transpose(0, 1).contiguous()
 
 
 @dataclass(frozen=True)
