@@ -319,6 +319,13 @@ def test_a_crystal_and_its_gradient(xc):
     agree(compute)
 
 
+def test_long_steps_on_a_hybrid_crystal():
+    hamiltonian = crystal(aluminium(), 1.5, xc="pbe0")
+    start = tp.thermal_state(hamiltonian, 2, math.inf, 1, tolerance=1e-2)
+    options = {"method": tp.Auto(1e-2), "observables": [], "times": [0, 0.1, 0.5]}
+    agree(lambda p, device: run(hamiltonian + tp.Kick((0.01, 0, 0)), device, start, **options))
+
+
 def test_moving_nuclei():
     hamiltonian = crystal(aluminium(), 1.5, kpoints=(2, 2, 1))
     start, names = ground(hamiltonian, 100.0), ["positions", "velocities", "work"]

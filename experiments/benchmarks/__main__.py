@@ -11,7 +11,7 @@ import torch
 
 NAMES = (
     *("everyday", "speed", "batching", "scaling", "cluster", "gradients", "sweep"),
-    *("plane_waves", "nuclei"),
+    *("plane_waves", "nuclei", "transport", "gauges"),
 )
 
 

@@ -15,6 +15,7 @@ from experiments.benchmarks import (
     peers,
     plane_waves,
     speed,
+    transport,
     workloads,
 )
 
@@ -83,3 +84,9 @@ def test_the_other_benchmarks_give_finite_figures(module, tmp_path):
 
 def test_both_sides_of_the_symmetry_benchmark_find_the_same_current():
     assert plane_waves.symmetry_gain("cpu", 4, 2)["current_differs_by"] < 1e-7
+
+
+def test_the_crystal_race_is_at_its_tolerance(tmp_path):
+    found = transport.main(tmp_path, quick=True)["silicon"]
+    errors = found["auto"]["final_error"], found["fixed"]["error"], found["check"]["error"]
+    assert all(0 < error < transport.TOLERANCE for error in errors)
