@@ -41,6 +41,11 @@ class Activity(Batched):
 class Envelope(Batched, ABC):
     """A real function of time, bound to a flat batch."""
 
+    @property
+    def analytic(self) -> bool:
+        """Whether it is known to be smooth to every order between its edges."""
+        return self.stepwise
+
     stepwise = False
     """It is constant between its edges, whatever its parameters are."""
 
@@ -84,6 +89,10 @@ class FunctionEnvelope(Envelope):
     """It is made of sines and polynomials alone, so it has no edges and no narrow features."""
     floats: bool = False
     """It takes one time at once, and gives the same for a Python float, which is far faster."""
+
+    @property
+    def analytic(self) -> bool:
+        return self.wave
 
     def activity(self, start: float, stop: float, device: torch.device) -> Activity:
         return Activity(*scan(self, start, stop, device, self.wave))

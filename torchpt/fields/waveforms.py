@@ -59,6 +59,10 @@ class Total(Batched):
 class Train(Total, Waveform):
     summands: tuple[Waveform, ...]
 
+    @property
+    def analytic(self) -> bool:
+        return all(pulse.analytic for pulse in self.summands)
+
     def primitive(self) -> Total:
         return Total(tuple(pulse.primitive() for pulse in self.summands))
 
@@ -78,6 +82,10 @@ class _Carrier(Waveform):
     omega: Tensor
     phase: Tensor
     delay: Tensor
+
+    @property
+    def analytic(self) -> bool:
+        return True
 
     def _carrier(self, s: Tensor) -> Tensor:
         return self.amplitude * torch.addcmul(self.phase, self.omega, s).sin()

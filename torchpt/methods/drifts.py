@@ -42,14 +42,20 @@ class SpectralDrift(Drift):
         return [spectral_flow(self.kinetic.basis, turn, self.kinetic.twist) for turn in turns]
 
 
+def on_line(basis: Basis) -> bool:
+    """Whether a drift is one plain pair of FFTs, with no graph to build."""
+    return basis.periodic == (True,) and not torch.is_grad_enabled()
+
+
 def spectral_flow(basis: Basis, turn: Tensor, twist: Tensor | None) -> Flow:
     """The flow that multiplies the modes of `basis` by `turn` `(B or 1, K or 1, Ng)`."""
     factor, transform = turn[:, :, None], basis.to_modes
-    if twist is None and basis.periodic == (True,) and not torch.is_grad_enabled():
+    if twist is None and on_line(basis):
         # The commonest small case, where each call of Python counts. It takes any leading axes.
         fft, ifft, factor = torch.fft.fft, torch.fft.ifft, factor / basis.size
         factor = factor.flatten() if factor.numel() == basis.size else factor
-        return lambda phi: ifft(fft(phi).mul_(factor), norm="forward")
+        rows = factor.reshape(-1, basis.size)
+        return lambda phi: ifft(fft(phi).mul_(rows if phi.ndim == 2 else factor), norm="forward")
     if twist is None:
         return lambda phi: transform(scale_(transform(phi), factor), inverse=True)
     twisted = Spectral(basis, turn, twist)
@@ -86,7 +92,7 @@ class DenseDrift(Drift):
         basis = self.basis
         turns = phase(-taus[..., None, None] * basis.values).to(basis.values.dtype.to_complex())
         turns = turns[..., None, :]
-        if self.multiplied and taus.shape[1] == 1:
+        if self.multiplied and taus.shape[1] <= 2:
             return [multiplier(x) for x in basis.vectors * turns @ basis.vectors.mH]
         forward, backward = multiplier(basis.vectors.mH), multiplier(basis.vectors)
 

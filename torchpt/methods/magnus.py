@@ -53,7 +53,8 @@ class _MagnusStepper(Stepper):
 
     @property
     def gain(self) -> float:
-        return 31  # half of 2^6. On steps that are too long the commutators only raise it.
+        """Half of 2^6, as commutators only raise it. A cusp or a spline's knots lower the order."""
+        return 31 if all(x.analytic for x in self.system.envelopes) else 9
 
     def block_steps(self, state: Factors) -> int:
         return min(max(_BLOCK_BYTES // self._propagator_bytes(state), 16), _MOST_STEPS)
@@ -66,7 +67,9 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        return self.rates.magnus_step(span[1] - span[0], tolerance, self.system.space.size)
+        return self.rates.magnus_step(
+            span[1] - span[0], tolerance * self.gain / 31, self.system.space.size
+        )
 
     def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
         ((steps, partial),) = self._propagators([block], point.state.phi)

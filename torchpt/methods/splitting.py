@@ -1,5 +1,6 @@
 """Split-operator steps: exact drifts under T and exact kicks under a local potential, in turn."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -11,16 +12,16 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase
-from torchpt.core.batch import map_tensors
+from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import total
 from torchpt.methods.block import Block, on
-from torchpt.methods.drifts import Flow, SparseDrift, spectral_flow
+from torchpt.methods.drifts import Flow, SparseDrift, SpectralDrift, on_line, spectral_flow
 from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.schemes import SCHEMES, Scheme
 from torchpt.methods.sequential import Sequential, Step, time_in_step
 from torchpt.methods.split import Split, obstacle, split
-from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
+from torchpt.methods.stepper import Crossing, Stepper, StepState, constants, state_bytes
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
 # planning, but no more steps than it can afford to lose when it is rejected.
@@ -88,6 +89,34 @@ class _SplitStepper(Sequential):
         for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
             yield end, None
 
+    def cross_pair(
+        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[Crossing, Crossing]:
+        """For one small state, the coarse steps share their operations with as many fine ones."""
+        (fine, coarse), state = blocks, points[0].state
+        count = coarse.sizes.shape[1]
+        if len(state.phi) > 1 or 2 * state_bytes(state) > self.step_bytes or count < 4:
+            return super().cross_pair(blocks, points, accuracy)
+        rows = (
+            np.concatenate([x[:, :count], y])
+            for x, y in ((fine.starts, coarse.starts), (fine.sizes, coarse.sizes))
+        )
+        both = [
+            end.state.phi for end, _ in tile(self, 2).steps(Block.of(*rows), join(points), None)
+        ]
+        ours, theirs = (
+            [(StepState(Factors(phi, state.sigma)), None) for phi in each.unbind()]
+            for each in torch.stack(both).split(1, 1)
+        )
+        rest = self.steps(
+            Block.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
+        )
+        shadow = StepState(Factors(points[1].state.phi, state.sigma))
+        return (
+            self.collect(fine, points[0], itertools.chain(ours, rest), None),
+            self.collect(coarse, shadow, theirs, None),
+        )
+
     def _flows(self, sizes: np.ndarray) -> tuple[Flow | None, ...]:
         drift, epsilon = self.parts.drift, self.system.epsilon
         if drift is None:
@@ -113,22 +142,23 @@ class _SplitStepper(Sequential):
         times = time_in_step(t, h, constants(scheme.kick_times, t)[:, None])
         lengths = constants(scheme.kicks, t)[:, None] * h / self.system.epsilon
         lengths = -lengths.to(phi.real.dtype)[..., None, None, None]
+        # Single orbitals on a line lose their axes of length 1, which slow down each operation.
+        line = isinstance(parts.drift, SpectralDrift) and on_line(parts.drift.kinetic.basis)
+        line &= not parts.mean_fields and phi.shape[1:3].numel() == 1 and len(phi) <= 2
+        flat = (-1, phi.shape[-1]) if len(phi) > 1 else (-1,)
         if parts.mean_fields:
             angles, decays = parts.external.exponents(self.system, times, lengths)
             losses = [None] * times.shape[:2].numel() if decays is None else _each(decays, times)
             kicks = zip(*(_each(x, times) for x in (angles, times, lengths)), losses, strict=True)
         else:
             table = parts.external.factors(self.system, times, lengths)
-            single = table[0, 0].numel() == table.shape[-1]  # fewer axes make faster operations
-            factors = iter(_each(table.flatten(2) if single else table, times))
+            factors = iter(_each(table.flatten(2, -len(flat)) if line else table, times))
         if parts.drift is None:
             flows = self._moving_flows(t, h, phi)
         shape, multiply = phi.shape, torch.mul if torch.is_grad_enabled() else Tensor.mul_
-        line = not (parts.mean_fields or torch.is_grad_enabled()) and shape[:3].numel() == 1
-        line &= self.system.space.basis.periodic == (True,)
         for *drifts, final in flows:
             phi = parts.to_frame(phi)
-            phi = phi.view(-1) if line and parts.drift else phi
+            phi = phi.view(flat) if line else phi
             for drift in drifts:
                 phi = phi.clone() if drift is None else drift(phi)
                 phi = multiply(
