@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 NAMES = (
-    *("everyday", "speed", "batching", "scaling", "cluster", "gradients", "sweep"),
+    *("everyday", "default", "speed", "batching", "scaling", "cluster", "gradients", "sweep"),
     *("plane_waves", "nuclei", "transport", "gauges"),
 )
 

@@ -53,7 +53,7 @@ def _ours(work: Workload, side: str, family: str, methods: Sequence[Any]) -> Lad
     return Ladder(side, family, [(repr(method), partial(prepare, method)) for method in methods])
 
 
-def _peer(work: Workload, family: str, solver: Any, *options: Any) -> Ladder:
+def peer_ladder(work: Workload, family: str, solver: Any, *options: Any) -> Ladder:
     # Where stability sets the step, a run costs the same at any loose tolerance.
     tolerances = [1e-5, *_TOLERANCES[7:]] if len(work.x) > 256 else _TOLERANCES
     return Ladder(
@@ -87,14 +87,14 @@ def _ladders(work: Workload, quick: bool) -> Iterator[Ladder]:
         short = [gap / count for count in (8, 12, 16, 18, 20, 24, 48)]
         rungs = [(f"step={step:.2g}", partial(peers.strang, work, step)) for step in short]
         yield Ladder("loop", "NumPy Strang", rungs)
-    yield _peer(work, "SciPy DOP853", peers.dop853)
+    yield peer_ladder(work, "SciPy DOP853", peers.dop853)
     if work.kernel is None and not quick:
         for method in ("dop853", "vern7", "tsit5"):
-            yield _peer(work, f"QuTiP {method}", peers.qutip_sesolve, method)
-        yield _peer(work, "dynamiqs Dopri8", peers.dynamiqs_sesolve, "Dopri8")
+            yield peer_ladder(work, f"QuTiP {method}", peers.qutip_sesolve, method)
+        yield peer_ladder(work, "dynamiqs Dopri8", peers.dynamiqs_sesolve, "Dopri8")
 
 
-def _error(work: Workload, value: Any, reference: tp.State) -> float:
+def error_of(work: Workload, value: Any, reference: tp.State) -> float:
     if isinstance(value, np.ndarray):
         value = tp.State(torch.tensor(value).mT, work.state.sigma.cpu(), check=False)
     else:
@@ -102,16 +102,13 @@ def _error(work: Workload, value: Any, reference: tp.State) -> float:
     return tp.measures.density_error(value, reference).max().item()
 
 
-def _reference(work: Workload) -> tuple[tp.State, float]:
-    """A run far more accurate than the targets, and how far it is from one with longer steps."""
+def reference_run(work: Workload, coarsening: float = 1) -> tp.State:
+    """The states of a run that is far more accurate than the targets."""
     gap = float(work.times[1])
     kind, order, count = (tp.Splitting, 6, 16) if work.kernel is None else (tp.Exponential, 8, 20)
-    fine, coarse = (
-        work.propagate(kind(gap / n, order=order), keep_states=True)
-        for n in (count, 3 * count // 4)
-    )
-    assert fine.states is not None
-    return fine.states.to("cpu"), _error(work, coarse, fine.states.to("cpu"))
+    states = work.propagate(kind(coarsening * gap / count, order=order), keep_states=True).states
+    assert states is not None
+    return states.to("cpu")
 
 
 def _fastest(
@@ -138,7 +135,7 @@ def _climb(
             continue
         runs.append(
             Measurement(
-                ladder.side, ladder.family, setting, _error(work, value, reference), seconds
+                ladder.side, ladder.family, setting, error_of(work, value, reference), seconds
             )
         )
         calls[id(runs[-1])] = call
@@ -189,7 +186,8 @@ def main(
     curves = {}
     for name in names or (["small"] if quick else WORKLOADS):
         work = ensemble(device, 2) if quick else WORKLOADS[name](device)
-        reference, doubt = _reference(work)
+        reference = reference_run(work)
+        doubt = tp.measures.density_error(reference_run(work, 4 / 3), reference).max().item()
         print(f"{name}: the reference is good to {doubt:.0e}", flush=True)
         runs: list[Measurement] = []
         calls: dict[int, Any] = {}
