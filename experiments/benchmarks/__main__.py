@@ -11,7 +11,7 @@ import torch
 
 NAMES = (
     *("everyday", "default", "speed", "batching", "scaling", "cluster", "gradients", "sweep"),
-    *("plane_waves", "nuclei", "transport", "gauges"),
+    *("plane_waves", "nuclei", "transport", "gauges", "molecules"),
 )
 
 

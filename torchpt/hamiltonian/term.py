@@ -78,6 +78,19 @@ class BoundTerm(Ingredient, ABC):
         return Coupling.INVARIANT if self.local else Coupling.UNABLE
 
     @property
+    def cost(self) -> float:
+        """The microseconds of one member's `operator` on a CPU, if that is more than a product."""
+        return 0.0
+
+    @property
+    def rough(self) -> "BoundTerm | None":
+        """A far cheaper term that responds to rho nearly as it does, for a method to iterate on.
+
+        The operators of both must be a `matrix` alone.
+        """
+        return None
+
+    @property
     def envelopes(self) -> tuple[Envelope, ...]:
         """The functions of time that it reads. Adaptive steps resolve them."""
         return ()

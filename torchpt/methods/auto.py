@@ -10,6 +10,7 @@ from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.methods.costs import Costs
 from torchpt.methods.etd import ETD
+from torchpt.methods.etd_sampled import SampledETD
 from torchpt.methods.explicit import DormandPrince
 from torchpt.methods.exponential import Exponential
 from torchpt.methods.implicit import PTGauss
@@ -92,6 +93,8 @@ def _for_matrices(
     if fixed and not any(x.requires_grad for x in tensors(problem.state)):
         nodes = 12 if tolerance >= 3e-6 else 18
         candidates += [ETD(nodes=nodes, **limits), Picard(nodes=nodes, **limits)]
+        if any(term.rough for term in system.terms):
+            candidates.append(SampledETD(**limits))
     if not system.nonlinear and size <= _LARGEST_MAGNUS:
         candidates.append(Magnus(**limits))
     return candidates

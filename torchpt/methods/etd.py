@@ -99,7 +99,7 @@ class _ExponentialCollocation(Stepper):
         goal = np.maximum(
             accuracy.numpy(force=True), 30 * torch.finfo(phi.dtype).eps * phi.shape[2] ** 0.5
         )
-        work, tails = _Work(len(phi)), []
+        work, tails = self._work(len(phi)), []
         outputs = start.new_zeros(block.nodes.shape[1], *start.shape)
         steps = np.maximum(block.nodes - (block.lags == 0), 0)
         for step, rate in enumerate(self._rates(block, sigma)):
@@ -145,6 +145,9 @@ class _ExponentialCollocation(Stepper):
             work.report(self.stages, phi.device),
         )
         return Crossing(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
+
+    def _work(self, members: int) -> "_Work":
+        return _Work(members)
 
     def _fast(self, sizes: np.ndarray) -> Tensor:
         """Which coefficients `(B, K, N, Ng)` turn by more than the nodes of a step resolve."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import Batched, tensors
+from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import CPU_BYTES, DENSE_SIZE
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -204,6 +204,10 @@ class Stepper(Batched, ABC):
     def restored(self, section: Mapping[str, Tensor]) -> Self:
         """This stepper with a stored `section`, which has the same names and shapes."""
         return self
+
+    def twinned(self) -> Self:
+        """This stepper for its members followed by a twin of each, which stays close to it."""
+        return tile(self, 2)
 
     def cross_pair(
         self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor

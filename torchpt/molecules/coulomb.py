@@ -159,6 +159,12 @@ class _Exchange(BoundTerm):
     name = "exchange"
     nonlinear = True
 
+    @property
+    def cost(self) -> float:
+        if isinstance(self.build, _Table):
+            return 5e-5 * self.build.even.numel() * (1 if self.build.odd is None else 2)
+        return 500 + 2e-3 * len(self.build.basis) ** 4
+
     def operator(self, context: Context) -> Operator:
         return Operator(matrix=self.build(context.density.matrix))
 

@@ -18,6 +18,7 @@ from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
 from torchpt.hamiltonian.xc.libxc import pointwise
+from torchpt.molecules.rough import CoarseGrid, RoughFunctional
 
 _CHUNK_VALUES = 2**21  # in the largest temporary tensor
 _BLOCK_POINTS = 4096
@@ -42,6 +43,7 @@ class Functional(Term):
         if self.kind == "GGA":
             one_spin = np.multiply.outer([0.1, 0], np.ones((4, 1)))
             self.diverges = not abs(self.pointwise(one_spin)[4, 0]) < _LARGEST_POTENTIAL
+        self.coarse = CoarseGrid.of(self.mol, basis, self.pointwise, self.kind)
         self.cache = list(self.blocks()) if megabytes <= mf.max_memory / 2 else None
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -63,15 +65,27 @@ class Functional(Term):
 
     def _bind(self, binding: Binding) -> BoundTerm:
         cache = self.cache and [(binding.cast(x), binding.cast(w)) for x, w in self.cache]
-        return _Functional(self, cache)
+        coarse = CoarseGrid(binding.cast(self.coarse.values), binding.cast(self.coarse.weights))
+        return _Functional(self, cache, coarse)
 
 
 @dataclass(frozen=True)
 class _Functional(BoundTerm):
     term: Functional
     cache: list[tuple[Tensor, Tensor]] | None
+    coarse: CoarseGrid
     name = "xc"
     nonlinear = True
+
+    @property
+    def cost(self) -> float:
+        size = self.term.basis.shape[1]
+        each = 0.3 + 0.01 * size + 1e-4 * size**2
+        return len(self.term.weights) * each * (1 if self.cache else 3)
+
+    @property
+    def rough(self) -> BoundTerm:
+        return RoughFunctional(self.coarse)
 
     def operator(self, context: Context) -> Operator:
         return Operator(matrix=self._integrate(context.density)[0])

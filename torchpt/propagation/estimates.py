@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
-from torchpt.core.batch import join, map_tensors, per_member, tile
+from torchpt.core.batch import join, map_tensors, per_member
 from torchpt.core.state import Factors, separation
 from torchpt.methods.block import Block
 from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState
@@ -180,7 +180,7 @@ class Twin(Estimate):
     ) -> Attempt:
         steps, members = windows.with_times(saves), len(point.state.phi)
         if stepper.system.nonlinear:
-            both = tile(stepper, 2).cross(
+            both = stepper.twinned().cross(
                 steps.tiled(2), join([point, shadow]), _twice(accuracy, members)
             )
             main, twin = (_half(both, slice(start, start + members)) for start in (0, members))

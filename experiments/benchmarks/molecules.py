@@ -1,0 +1,154 @@
+"""`Auto` against NWChem's RT-TDDFT: PBE0/6-31G under two cycles of 800 nm, on default grids.
+
+The error is the largest in the induced dipole, over that dipole's peak. `Auto` is timed with
+`from_pyscf` and its estimate. NWChem is timed for its steps alone, on one process and on all
+cores, with the least number of Fock builds, two in a step. Its error goes as the step squared, so
+one whole run on water gives the step at which it equals that of `Auto`. A few steps are scaled to
+the run. Benzene takes water's step, since its reference and its run would take an hour.
+"""
+
+import math
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchpt as tp
+from experiments.benchmarks.measure import best_time
+
+AMPLITUDE, OMEGA, DURATION = 0.02, 0.057, 220.0  # 1.4e13 W/cm^2, along z
+TOLERANCES = 1e-3, 1e-4
+TIMES = np.arange(DURATION + 1)
+MOLECULES = {
+    "water": "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692",
+    "benzene": "\n".join(
+        f"{atom} 0 {radius * math.sin(angle):.8f} {radius * math.cos(angle):.8f}"
+        for atom, radius in (("C", 1.397), ("H", 2.481))
+        for angle in np.arange(6) * math.pi / 3
+    ),
+}
+_INPUT = """start molecule
+memory 2000 mb
+geometry "system" units angstroms nocenter noautoz noautosym
+{atoms}
+end
+set geometry "system"
+basis
+ * library 6-31G
+end
+dft
+ xc pbe0
+ convergence density 1e-7
+end
+task dft energy
+rt_tddft
+ tmax {stop}
+ dt {step}
+ nchecks 1
+ nrestarts 0
+ tolerances interpol 1e-3
+ field "pulse"
+  type hann
+  polarization z
+  frequency {omega}
+  center {center}
+  width {duration}
+  max {amplitude}
+ end
+ excite "system" with "pulse"
+ print dipole cputime
+end
+task dft rt_tddft
+"""
+
+
+def ground_state(name: str, level: int = 3) -> Any:
+    from pyscf import dft, gto
+
+    mf = dft.RKS(gto.M(atom=MOLECULES[name], basis="6-31g", verbose=0), xc="pbe0")
+    mf.grids.level = level
+    return mf.run(conv_tol=1e-11)
+
+
+def driven(mf: Any) -> tuple[tp.Hamiltonian, tp.State]:
+    hamiltonian, state = tp.from_pyscf(mf)
+    return hamiltonian + tp.Field(tp.pulses.Sin2(AMPLITUDE, OMEGA, DURATION), (0, 0, 1)), state
+
+
+def auto(mf: Any, tolerance: float, device: str = "cpu") -> tp.Result:
+    method = tp.Auto(tolerance)
+    return tp.propagate(*driven(mf), TIMES, method=method, observables=["dipole"], device=device)
+
+
+def dipole(result: tp.Result) -> np.ndarray:
+    return result.observables["dipole"][:, 2].numpy(force=True)
+
+
+def error(found: np.ndarray, exact: np.ndarray) -> float:
+    found, exact = found - found[0], exact - exact[0]
+    return float(np.abs(found - exact).max() / np.abs(exact).max())
+
+
+def nwchem(name: str, step: float, steps: int, processes: int) -> tuple[np.ndarray, float]:
+    """The electrons' dipole at each step, and the CPU seconds of a step in one process."""
+    pulse = {"amplitude": AMPLITUDE, "omega": OMEGA, "duration": DURATION, "center": DURATION / 2}
+    text = _INPUT.format(atoms=MOLECULES[name], step=step, stop=step * (steps + 1.01), **pulse)
+    launcher = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-np", str(processes)]
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "molecule.nw").write_text(text)
+        output = subprocess.run(
+            [*(launcher if processes > 1 else []), "nwchem", "molecule.nw"],
+            cwd=folder,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+    dipoles, clock = (
+        np.array(re.findall(rf"(\S+) +# {label}", output), float)
+        for label in ("Dipole moment", "CPU time")
+    )
+    return -dipoles, float(np.median(np.diff(clock)))
+
+
+def equal_steps() -> dict[float, dict[str, float]]:
+    """For each tolerance, the error of `Auto` on water, and NWChem's step for the same error."""
+    mf = ground_state("water")
+    exact = dipole(auto(mf, min(TOLERANCES) / 100))
+    theirs = error(nwchem("water", 0.5, 2 * (len(TIMES) - 1), 1)[0][::2], exact)
+    ours = {tolerance: error(dipole(auto(mf, tolerance)), exact) for tolerance in TOLERANCES}
+    return {k: {"error": x, "nwchem_step": 0.5 * math.sqrt(x / theirs)} for k, x in ours.items()}
+
+
+def step_seconds(name: str) -> dict[int, float]:
+    """Those of one step of NWChem, by its number of processes."""
+    steps = 30 if name == "water" else 3
+    return {count: nwchem(name, 0.2, steps, count)[1] for count in {1, os.cpu_count() or 1}}
+
+
+def race(name: str, steps: dict[float, dict[str, float]], device: str) -> dict[str, Any]:
+    mf, each = ground_state(name), step_seconds(name)
+    found: dict[str, Any] = {"nwchem_seconds_per_step_by_processes": each}
+    for tolerance, equal in steps.items():
+        seconds, result = best_time(partial(auto, mf, tolerance, device))
+        theirs = min(each.values()) * DURATION / equal["nwchem_step"]
+        found[f"{tolerance:.0e}"] = {
+            "auto_seconds": seconds,
+            "auto_evaluations": int(result.stats["evaluations"]),
+            "nwchem_seconds": theirs,
+            "times_faster": theirs / seconds,
+        }
+    return found
+
+
+def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
+    if shutil.which("nwchem") is None:
+        return {"skipped": "NWChem is missing. On Debian or Ubuntu: apt-get install nwchem"}
+    steps, names = equal_steps(), ["water"] if quick else MOLECULES
+    return {"on_water": steps} | {name: race(name, steps, device) for name in names}
