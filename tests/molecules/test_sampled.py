@@ -24,10 +24,10 @@ DRIVES = {
 
 
 @functools.cache
-def molecule(name="water", xc="pbe0", grid=(12, 14)):
+def molecule(name="water", xc="pbe0"):
     mol = gto.M(atom=ATOMS[name], basis="sto-3g", spin=None, verbose=0)
     mf = dft.KS(mol, xc=xc)
-    mf.grids.atom_grid, mf.grids.prune = grid, None
+    mf.grids.atom_grid, mf.grids.prune = (12, 14), None
     return tp.from_pyscf(mf.run(conv_tol=1e-13, conv_tol_grad=1e-10))
 
 
@@ -59,13 +59,13 @@ def test_the_tolerance_holds_when_the_core_is_excited(drive):
     else:
         exact = by_scipy(hamiltonian + DRIVES[drive], state, 1e-10)
     for tolerance in (1e-2, 1e-4, 1e-6, 1e-8):
-        options = {"method": SampledETD(tolerance=tolerance), "keep_states": True}
+        options = {"method": tp.Auto(tolerance), "keep_states": True}
         result = tp.propagate(hamiltonian + DRIVES[drive], state, TIMES, **options)
         assert distance(result.states.density_matrix(), exact) < 3 * tolerance
 
 
 def test_a_slow_pulse_takes_under_one_evaluation_per_unit_of_time():
-    hamiltonian, state = molecule(grid=(30, 110))
+    hamiltonian, state = molecule()
     hamiltonian += tp.Field(tp.pulses.Sin2(0.02, 0.057, 220.0), (0, 0, 1))
     result = tp.propagate(hamiltonian, state, [0.0, 30.0], method=tp.Auto(1e-4))
     assert isinstance(result.method, SampledETD)
@@ -73,7 +73,7 @@ def test_a_slow_pulse_takes_under_one_evaluation_per_unit_of_time():
 
 
 def test_the_default_follows_a_weak_kick():
-    hamiltonian, state = molecule(grid=(30, 110))
+    hamiltonian, state = molecule()
 
     def response(strength, **options):
         kicked = hamiltonian + tp.Kick((0, 0, strength))
@@ -96,7 +96,7 @@ def warm_lithium(amplitude, *callbacks, method=None, **options):
     hamiltonian, state = molecule("lithium", "tpss")
     sigma = torch.tensor([[[0.9, 0.1], [0.1, 0.6]], [[0.8, 0.0], [0.0, 0.1]]]).double()
     hamiltonian += tp.Field(tp.pulses.Sin2(amplitude, 2.0, 0.8), (0, 0, 1))
-    options |= {"method": method or SampledETD(tolerance=1e-5), "callbacks": callbacks}
+    options |= {"method": method or tp.Auto(1e-5), "callbacks": callbacks}
     return tp.propagate(hamiltonian, tp.State(state.phi, sigma), TIMES, **options)
 
 
@@ -110,7 +110,7 @@ def test_batches_spins_mixed_states_resumes_and_single_precision(tmp_path):
     with contextlib.suppress(InterruptedError):
         warm_lithium(0.3, tp.Checkpoint(tmp_path / "c", 0), Stop())
     assert torch.equal(warm_lithium(0.3, tp.Checkpoint(tmp_path / "c")).final.phi, alone.final.phi)
-    single = warm_lithium(0.3, method=SampledETD(tolerance=1e-4), dtype=torch.complex64)
+    single = warm_lithium(0.3, method=tp.Auto(1e-4), dtype=torch.complex64)
     assert distance(single.final.density_matrix(), rho) < 3e-4
 
 

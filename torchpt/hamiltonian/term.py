@@ -79,7 +79,7 @@ class BoundTerm(Ingredient, ABC):
 
     @property
     def cost(self) -> float:
-        """The microseconds of one member's `operator` on a CPU, if that is more than a product."""
+        """The microseconds of a costly `operator` for one block, by which `Auto` picks a method."""
         return 0.0
 
     @property

@@ -94,7 +94,7 @@ def _for_matrices(
         nodes = 12 if tolerance >= 3e-6 else 18
         candidates += [ETD(nodes=nodes, **limits), Picard(nodes=nodes, **limits)]
         if any(term.rough for term in system.terms):
-            candidates.append(SampledETD(**limits))
+            return [SampledETD(**limits)]
     if not system.nonlinear and size <= _LARGEST_MAGNUS:
         candidates.append(Magnus(**limits))
     return candidates

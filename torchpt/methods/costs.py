@@ -8,7 +8,6 @@ factor of about two, which is enough where methods differ by ten.
 import math
 
 from torchpt.methods.etd import ETD
-from torchpt.methods.etd_sampled import SampledETD
 from torchpt.methods.magnus import Magnus
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.picard import Picard
@@ -46,9 +45,8 @@ class Costs:
             for term in system.terms
             if term.nonlinear
         )
-        self.sampled = sum(x.cost for x in system.terms if x.rough) * self.matrices
-        self.rough = sum(x.rough.cost for x in system.terms if x.rough) * self.matrices
-        self.mean_field += sum(term.cost for term in system.terms) * self.matrices
+        self.declared = self.matrices * sum(term.cost for term in system.terms)
+        self.mean_field += self.declared
         self.evaluation = self.mean_field + 3 * self.product
 
     def __call__(self, method: Method) -> float:
@@ -59,7 +57,7 @@ class Costs:
             restless = self.unrest > self.width / 25
             return 0.75 * self._collocation(method.nodes) if restless else math.inf
         if isinstance(method, ETD):
-            return self._collocation(method.nodes, isinstance(method, SampledETD))
+            return self._collocation(method.nodes)
         if isinstance(method, Splitting):
             stage = 4 * _OPERATION + self.product + 6 * self.matrices * self.size * _PASS
             if method.order == 2:  # nothing varies, and one drift is exact
@@ -89,15 +87,15 @@ class Costs:
         )
 
     def _explicit(self, stages: int, angle: float, stage: float) -> float:
-        steps = self._steps(angle)
-        return 1.5 * stages * steps * stage + stages * max(self.saves - steps, 0) * self.product * 3
+        steps, between = self._steps(angle), 3 * self.product + self.declared
+        return 1.5 * stages * steps * stage + stages * max(self.saves - steps, 0) * between
 
     def _magnus(self) -> float:
         steps = self.duration / self.magnus_step + 2 * self.edges
         product = 0.04 + self.size**3 * _MULTIPLY_ADD + 2 * self.size**2 * _PASS
         return (1.5 * steps + self.saves / 2) * self.matrices * 12 * product
 
-    def _collocation(self, nodes: int, sampled: bool = False) -> float:
+    def _collocation(self, nodes: int) -> float:
         """Its steps follow the drives and the motion of the state, not the levels."""
         omega = 2 * (2 * self.unrest + self.carrier) + self.strength
         steps = self.duration * max(
@@ -107,10 +105,6 @@ class Costs:
         )
         steps += self.edges + 2
         work = nodes * (3 * self.product + self.entries * (nodes * _PASS / 2 + 6 * _PASS))
-        mean_field = self.mean_field + sampled * (self.rough - self.sampled)
-        work += nodes * max(mean_field - 15 * _OPERATION, 0)
+        work += nodes * max(self.mean_field - 15 * _OPERATION, 0)
         iteration = 30 * _OPERATION + work * (1 + self.nonlinear) + 45 * _OPERATION * self.nonlinear
-        step = (4 + 1.4 * self.digits) * iteration
-        if sampled:  # in about three rounds
-            step = 3 * step + 1.5 * self.digits * self.sampled
-        return steps * (step + _BLOCK)
+        return steps * ((4 + 1.4 * self.digits) * iteration + _BLOCK)

@@ -78,12 +78,6 @@ class _Functional(BoundTerm):
     nonlinear = True
 
     @property
-    def cost(self) -> float:
-        size = self.term.basis.shape[1]
-        each = 0.3 + 0.01 * size + 1e-4 * size**2
-        return len(self.term.weights) * each * (1 if self.cache else 3)
-
-    @property
     def rough(self) -> BoundTerm:
         return RoughFunctional(self.coarse)
 

@@ -92,11 +92,6 @@ class RoughFunctional(BoundTerm):
     name = "xc"
     nonlinear = True
 
-    @property
-    def cost(self) -> float:
-        size, points = self.grid.values.shape
-        return points * (0.01 + 4e-5 * size**2)
-
     def operator(self, context: Context) -> Operator:
         rho, (places, copies, pair) = context.density.matrix, self.grid.packing
         packed = rho.reshape(-1, len(pair)).real.index_select(1, places) * copies
