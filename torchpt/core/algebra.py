@@ -83,7 +83,7 @@ def squared_norm(values: Tensor, dims: int) -> Tensor:
     """Sum of |values|^2 over the last `dims` axes."""
     if values.is_complex():
         values, dims = torch.view_as_real(values.resolve_conj()), dims + 1
-    return values.square().flatten(-dims).sum(-1)
+    return torch.linalg.vector_norm(values.flatten(-dims), dim=-1).square()
 
 
 def norm(values: Tensor) -> Tensor:

@@ -60,7 +60,8 @@ class _MagnusStepper(Stepper):
         return min(max(_BLOCK_BYTES // self._propagator_bytes(state), 16), _MOST_STEPS)
 
     def workspace(self, state: Factors, steps: int) -> int:
-        return 12 * steps * self._propagator_bytes(state)
+        copies = 6 if isinstance(self.algebra, Spins) else 12
+        return copies * steps * self._propagator_bytes(state)
 
     def _propagator_bytes(self, state: Factors) -> int:
         _, blocks, _, size = state.phi.shape
