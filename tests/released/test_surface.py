@@ -17,7 +17,7 @@ def test_released_calls_are_still_accepted(pinned):
     current = surface.signatures()
     for name, released in pinned["signatures"].items():
         assert name in current
-        positional = [p for p in released if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in released if p[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert current[name][: len(positional)] == positional, name
         assert all(p in current[name] for p in released), name
         added = [p for p in current[name] if p not in released]
