@@ -10,6 +10,7 @@ import math
 import shutil
 import sys
 import tempfile
+from functools import cache, partial
 from pathlib import Path
 from unittest import mock
 
@@ -17,6 +18,7 @@ import numpy as np
 import torch
 
 import torchpt as tp
+from tests.crystals import aluminium, crystal, ground, silicon
 
 SAMPLES = Path(__file__).parent / "samples"
 TIMES = [0, 0.25, 0.5, 0.75, 1]
@@ -67,6 +69,42 @@ def spin():
     return tp.Hamiltonian.from_matrices([[1, 0], [0, -1]], [drive]), tp.State([[1], [0]], [[1]])
 
 
+def levels(count, width, mean_field=None, stationary=True):
+    """A driven ladder of levels. The kick ends the block in which the checkpoint falls."""
+    index = np.arange(count)
+    h0 = np.diag(width * (index / count) ** 2)
+    drive = 0.5 / (1 + abs(index - index[:, None])), lambda t: torch.sin(3 * t)
+    phi = np.exp(2j * np.pi * np.outer(index, [0, 1]) / count) / math.sqrt(count)
+    state = tp.State(np.eye(count, 2) if stationary else phi, np.diag([0.9, 0.4]))
+    hamiltonian = tp.Hamiltonian.from_matrices(h0, [drive], mean_field, position=np.diag(index))
+    return hamiltonian + tp.Kick(0.001, time=0.8), state
+
+
+def contact(rho):
+    return 0.3 * torch.diag_embed(rho.diagonal(dim1=-2, dim2=-1))
+
+
+LIGHT = tp.pulses.Sin2(0.1, 1.0, 3.0)
+
+
+@cache
+def metal(**options):
+    """Warm aluminium under light along a cubic axis, which leaves 4 of its 8 k-points."""
+    hamiltonian = crystal(aluminium(), 1.5, kpoints=2, **options)
+    state = ground(hamiltonian, 30.0, tolerance=1e-12)
+    return hamiltonian + tp.Field(LIGHT, (0, 0, 1), "velocity"), state
+
+
+@cache
+def vibrating():
+    """Light nuclei that start out of place and in motion, with a kick before the checkpoint."""
+    hamiltonian = crystal(silicon((0.27, 0.25, 0.23)), 1.0, kshift=0.2)
+    nuclei = tp.Nuclei([30.0, 50.0], [[0.03, -0.02, 0.01], [0.0, 0.04, -0.05]])
+    light, kick = tp.Field(LIGHT, (0, 0.6, 0.8), "velocity"), tp.Kick((0.05, 0, 0), time=0.3)
+    return hamiltonian + light + kick + nuclei, ground(hamiltonian, tolerance=1e-12)
+
+
+@cache
 def molecule():
     from pyscf import gto, scf
 
@@ -78,9 +116,14 @@ def molecule():
 ADAPTIVE = {"tolerance": 1e-5}
 RUNS = {
     "adams": (exchanging, tp.Adams(0.025)),
+    "auto-crystal": (metal, tp.Auto(1e-6, max_step=0.15)),
+    "auto-etd": (partial(levels, 12, 300, contact), tp.Auto(1e-7)),
     "auto-exchange": (exchanging, tp.Auto(1e-6)),
     "auto-local": (absorbing, tp.Auto(1e-6)),
+    "auto-magnus": (partial(levels, 4, 20), tp.Auto(1e-7)),
     "auto-molecule": (molecule, tp.Auto()),
+    "auto-nuclei": (vibrating, tp.Auto(1e-6)),
+    "auto-picard": (partial(levels, 12, 300, contact, stationary=False), tp.Auto(1e-7)),
     "auto-spin": (spin, tp.Auto(1e-7)),
     "exponential": (exchanging, tp.Exponential(0.05)),
     "exponential-adaptive": (exchanging, tp.Exponential(order=8, **ADAPTIVE)),
@@ -89,10 +132,15 @@ RUNS = {
     "gaugeim-adaptive": (exchanging, tp.GaugeIM(gauge=0.5, tolerance=1e-3)),
     "ptgauss": (absorbing, tp.PTGauss(0.1, order=6)),
     "ptgauss-adaptive": (exchanging, tp.PTGauss(**ADAPTIVE)),
+    "ptgauss-crystal": (partial(metal, symmetry=False), tp.PTGauss(0.25)),
+    "ptgauss-gga": (partial(metal, xc="pbe"), tp.PTGauss(0.25)),
+    "ptgauss-nuclei": (vibrating, tp.PTGauss(0.1)),
+    "ptgauss-symmetry": (metal, tp.PTGauss(0.25)),
     "ptim": (exchanging, tp.PTIM(0.05)),
     "ptim-adaptive": (exchanging, tp.PTIM(tolerance=1e-3)),
     "rk4": (absorbing, tp.RK4(0.05)),
     "rk4-adaptive": (absorbing, tp.RK4(**ADAPTIVE)),
+    "rk4-nuclei": (vibrating, tp.RK4(0.05)),
     "sdim": (exchanging, tp.SDIM(0.05)),
     "sdim-adaptive": (exchanging, tp.SDIM(tolerance=1e-3)),
     "splitting": (absorbing, tp.Splitting(0.05)),
@@ -102,9 +150,9 @@ RUNS = {
 }
 
 
-def propagate(name, *callbacks, method=None):
-    build, own = RUNS[name]
-    options = {"method": method or own, "observables": ["energy"], "keep_states": True}
+def propagate(name, *callbacks):
+    build, method = RUNS[name]
+    options = {"method": method, "observables": ["energy"], "keep_states": True}
     return tp.propagate(*build(), TIMES, callbacks=callbacks, **options)
 
 

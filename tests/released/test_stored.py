@@ -1,5 +1,6 @@
 """What each release stored half-way goes on to the values that the release itself gave."""
 
+import functools
 import shutil
 
 import pytest
@@ -7,10 +8,11 @@ import torch
 import xarray
 
 import torchpt as tp
-from tests.released.problems import HALF_WAY, RUNS, SAMPLES, SWEEPS, propagate
+from tests.released.problems import HALF_WAY, RUNS, SAMPLES, SWEEPS, TIMES, propagate
 from tests.systems import error
 
 RELEASES = pytest.mark.parametrize("release", sorted(SAMPLES.iterdir()), ids=lambda x: x.name)
+CHECKPOINTS = sorted(path for path in SAMPLES.glob("*/*.pt") if path.stem != "expected")
 
 
 class Saves(tp.Callback):
@@ -21,18 +23,28 @@ class Saves(tp.Callback):
         self.times.append(frame.time)
 
 
-@RELEASES
-@pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_goes_on(release, name, tmp_path):
-    path, saves = shutil.copy(release / f"{name}.pt", tmp_path), Saves()
+@functools.cache
+def accurate(build):
+    """rho at the save times, a hundred times closer than any sample."""
+    method = tp.PTGauss(tolerance=1e-9, order=8)
+    return tp.propagate(*build(), TIMES, method=method, keep_states=True).states.density_matrix()
+
+
+def test_the_last_release_has_a_sample_of_every_run():
+    assert {path.stem for path in CHECKPOINTS if path.parent.name == "dcc200d"} == set(RUNS)
+
+
+@pytest.mark.parametrize("sample", CHECKPOINTS, ids=lambda x: f"{x.parent.name}-{x.stem}")
+def test_a_checkpoint_goes_on(sample, tmp_path):
+    release, name = sample.parent, sample.stem
+    path, saves = shutil.copy(sample, tmp_path), Saves()
     result = propagate(name, tp.Checkpoint(path), saves)
     assert min(saves.times) > HALF_WAY
     rho, tolerance = result.states.density_matrix(), result.method.tolerance
     if tolerance is None:
         assert error(rho, torch.load(release / "expected.pt")[name]) < 1e-9
     else:
-        exact = propagate(name, method=tp.PTGauss(0.01, order=6)).states.density_matrix()
-        assert error(rho, exact) < 2 * tolerance
+        assert error(rho, accurate(RUNS[name][0])) < 2 * tolerance
     assert result.observables["energy"].isfinite().all()
 
 
