@@ -23,12 +23,12 @@ from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.hamiltonian.terms.potential import Drive, Potential
-from torchpt.methods.adams import Adams
-from torchpt.methods.auto import Auto
-from torchpt.methods.explicit import RK4
-from torchpt.methods.exponential import Exponential
-from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
-from torchpt.methods.splitting import Splitting
+from torchpt.methods.auto.choice import Auto
+from torchpt.methods.exponential.adams import Adams
+from torchpt.methods.exponential.lawson import Exponential
+from torchpt.methods.implicit.methods import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
+from torchpt.methods.runge_kutta import RK4
+from torchpt.methods.splitting.stepper import Splitting
 from torchpt.molecules import from_pyscf
 from torchpt.output.checkpoint import Checkpoint
 from torchpt.output.cube import write_cube

@@ -13,8 +13,8 @@ from tests.hamiltonian.tools import close, distances
 from tests.systems import error, every_method, hermitian, random_state
 from torchpt.core.inputs import CPU
 from torchpt.hamiltonian.term import BoundTerm, Term
-from torchpt.methods.etd import ETD
-from torchpt.methods.magnus import Magnus
+from torchpt.methods.exponential.etd import ETD
+from torchpt.methods.magnus.stepper import Magnus
 
 GRID = tp.Grid((0, -2, 0), (3, 2, 3), (2, 3, 2), periodic=(True, False, True), stencil=2)
 X, Y, Z = (x.numpy() for x in GRID.coordinates)

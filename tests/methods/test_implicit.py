@@ -8,7 +8,7 @@ import torch
 
 import torchpt as tp
 from tests.systems import error, matrices
-from torchpt.methods import resolvent
+from torchpt.basis import resolvent
 
 # Tr(x rho) at the last time, from SciPy's DOP853 at rtol 1e-11 on a plain NumPy model.
 DIPOLES = {"lattice": 752.6722172, "trap": 299.786066}

@@ -10,7 +10,7 @@ import torch
 
 import torchpt as tp
 from torchpt.core.state import Factors
-from torchpt.methods.etd_sampled import SampledETD
+from torchpt.methods.exponential.sampled import SampledETD
 
 pytest.importorskip("pyscf")
 from pyscf import dft, gto

@@ -10,10 +10,10 @@ import torch
 
 import torchpt as tp
 from tests.systems import double, error, hermitian, random_state
-from torchpt.methods.etd import ETD
-from torchpt.methods.explicit import DormandPrince
-from torchpt.methods.magnus import Magnus
-from torchpt.methods.picard import Picard
+from torchpt.methods.exponential.etd import ETD
+from torchpt.methods.exponential.interaction_picture import Picard
+from torchpt.methods.magnus.stepper import Magnus
+from torchpt.methods.runge_kutta import DormandPrince
 
 TIMES = [0, 0.3, 0.35, 0.4, 1, 1.1, 1.2, 1.3, 2, 2.5]
 LIMITS = {"tolerance": 1e-7}

@@ -10,7 +10,7 @@ import xarray
 import torchpt as tp
 from tests.runfile.files import assert_same, load, run, write
 from tests.runfile.test_structures import CIF, POSCAR, XYZ
-from torchpt.runfile import slips
+from torchpt.runfile import lint
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.api import check
 
@@ -227,5 +227,5 @@ def test_bad_input_names_its_remedy(tmp_path, old, new, message):
 def test_slips_are_named_once(tmp_path, old, new, message):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tp.InputWarning)
-        slips.warn(RunFile(Source.read(write(tmp_path, SILICON.replace(old, new)))))
+        lint.warn(RunFile(Source.read(write(tmp_path, SILICON.replace(old, new)))))
     assert [message in str(x.message) for x in caught] == [True] * bool(message)

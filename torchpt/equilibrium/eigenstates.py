@@ -12,7 +12,7 @@ from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
 from torchpt.core import memory
 from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import Batched, map_tensors
-from torchpt.equilibrium.search import EPS, preconditioner, trial_vectors
+from torchpt.equilibrium.trial_vectors import EPS, preconditioner, trial_vectors
 from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
 

@@ -16,7 +16,7 @@ from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, collapse, tensors
 from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, spread
 from torchpt.equilibrium.occupations import Reservoir
-from torchpt.equilibrium.search import EPS
+from torchpt.equilibrium.trial_vectors import EPS
 from torchpt.hamiltonian.bound import BoundHamiltonian, total
 from torchpt.hamiltonian.term import BoundTerm, Context
 

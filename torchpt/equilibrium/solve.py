@@ -21,7 +21,7 @@ from torchpt.equilibrium.scf import (
     first_iterate,
     guessed_field,
 )
-from torchpt.equilibrium.search import EPS
+from torchpt.equilibrium.trial_vectors import EPS
 
 _TOLERANCE = 1e-10
 CRYSTAL_TOLERANCE = 1e-8  # each further digit costs an eighth more

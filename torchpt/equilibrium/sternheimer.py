@@ -16,7 +16,7 @@ from torchpt.core.algebra import combine, overlap
 from torchpt.core.errors import GradientError
 from torchpt.equilibrium.eigenstates import is_dense, spread
 from torchpt.equilibrium.rank import LOSS
-from torchpt.equilibrium.search import EPS, preconditioner, trial_vectors
+from torchpt.equilibrium.trial_vectors import EPS, preconditioner, trial_vectors
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
 from torchpt.solvers.dense import eigh_shared

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
+from torchpt.basis.resolvent import Eigenbasis
 from torchpt.core import inputs
 from torchpt.core.batch import collapse
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.methods.resolvent import Eigenbasis
 from torchpt.methods.stepper import Stepper
 
 

@@ -14,7 +14,7 @@ from torchpt.core.errors import InputWarning
 from torchpt.output import netcdf, storage
 from torchpt.postprocess import selection
 from torchpt.postprocess.display import Display
-from torchpt.runfile import slips
+from torchpt.runfile import lint
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps.folder import MARK, Folder, check_replaceable, is_ours
 
@@ -88,7 +88,7 @@ def _slips(file: RunFile | None) -> list[str]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         if file is not None:
-            slips.warn(file)
+            lint.warn(file)
     return [str(found.message) for found in caught if found.category is InputWarning]
 
 

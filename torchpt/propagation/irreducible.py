@@ -9,7 +9,7 @@ from torchpt.hamiltonian import symmetry
 from torchpt.hamiltonian.ehrenfest import ions_of
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.method import InitialProblem
-from torchpt.propagation.observer import Observer
+from torchpt.propagation.recording.observer import Observer
 
 
 def reduced(

@@ -20,21 +20,21 @@ from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.methods.auto import Auto
-from torchpt.methods.magnus import Magnus
+from torchpt.methods.auto.choice import Auto
+from torchpt.methods.magnus.stepper import Magnus
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.stepper import state_bytes
 from torchpt.propagation import footprint, irreducible, kicks, weak_kicks
-from torchpt.propagation.adaptive import AdaptiveSteps
 from torchpt.propagation.callbacks import Callback, ProgressBar
-from torchpt.propagation.control import Controller, FixedSteps
-from torchpt.propagation.gradient import execute_with_gradient
-from torchpt.propagation.labelled import AxisNames
-from torchpt.propagation.observer import Observables, Observer
+from torchpt.propagation.control.adaptive import AdaptiveSteps
+from torchpt.propagation.control.fixed import Controller, FixedSteps
+from torchpt.propagation.gradient.node import execute_with_gradient
+from torchpt.propagation.recording.labelled import AxisNames
+from torchpt.propagation.recording.observer import Observables, Observer
+from torchpt.propagation.recording.stats import MemberStats
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
 from torchpt.propagation.setup import RunSetup
-from torchpt.propagation.stats import MemberStats
 
 
 def propagate(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpt.core.state import State
 from torchpt.methods.method import Method
-from torchpt.propagation import labelled
+from torchpt.propagation.recording import labelled
 
 if TYPE_CHECKING:
     import xarray

@@ -16,13 +16,13 @@ from torchpt.methods.method import Method
 from torchpt.methods.stepper import Outputs
 from torchpt.propagation import kicks
 from torchpt.propagation.callbacks import Callback
-from torchpt.propagation.control import Controller, Leg
-from torchpt.propagation.recorder import Recorder
-from torchpt.propagation.records import Place, Records
+from torchpt.propagation.control.fixed import Controller, Leg
+from torchpt.propagation.gradient.tape import Tape
+from torchpt.propagation.recording.recorder import Recorder
+from torchpt.propagation.recording.records import Place, Records
+from torchpt.propagation.recording.stats import MemberStats
 from torchpt.propagation.result import Frame, Result
 from torchpt.propagation.setup import RunSetup
-from torchpt.propagation.stats import MemberStats
-from torchpt.propagation.tape import Tape
 
 Prepare = Callable[[Factors | None, MemberStats, Mapping[str, Tensor]], tuple[RunSetup, Controller]]
 """Makes the set-up and the controller, for other initial factors and a stepper's stored section."""

@@ -14,7 +14,7 @@ from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
 from torchpt.hamiltonian import ehrenfest
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
-from torchpt.propagation.observer import Observer
+from torchpt.propagation.recording.observer import Observer
 from torchpt.solvers.dense import qr
 
 

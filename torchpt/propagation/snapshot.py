@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.methods.stepper import StepState
-from torchpt.propagation.adaptive import AdaptiveSteps
+from torchpt.propagation.control.adaptive import AdaptiveSteps
 from torchpt.propagation.run import Run
 
 

@@ -15,7 +15,7 @@ from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.kick import Kick
-from torchpt.methods.explicit import RK4
+from torchpt.methods.runge_kutta import RK4
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result

@@ -14,12 +14,12 @@ from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.nuclei import Nuclei
-from torchpt.methods.adams import Adams
-from torchpt.methods.auto import Auto
-from torchpt.methods.explicit import RK4
-from torchpt.methods.exponential import Exponential
-from torchpt.methods.implicit import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
-from torchpt.methods.splitting import Splitting
+from torchpt.methods.auto.choice import Auto
+from torchpt.methods.exponential.adams import Adams
+from torchpt.methods.exponential.lawson import Exponential
+from torchpt.methods.implicit.methods import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann
+from torchpt.methods.runge_kutta import RK4
+from torchpt.methods.splitting.stepper import Splitting
 from torchpt.output.checkpoint import EVERY
 from torchpt.runfile import units
 from torchpt.runfile.arrays import Array, array

@@ -51,14 +51,14 @@ def run(
         ValueError: For bad input or a folder in use, before anything is written or removed.
         OSError: If a file cannot be written or a worker cannot run. The run can be resumed.
     """
-    from torchpt.runfile import slips, units
+    from torchpt.runfile import lint, units
     from torchpt.runfile.reader import RunFile, Source
     from torchpt.sweeps import memory_plan
     from torchpt.sweeps.folder import Folder
     from torchpt.sweeps.runner import Runner
 
     folder, checked = Folder(Path(out)), RunFile(Source.read(Path(file)))
-    slips.warn(checked)
+    lint.warn(checked)
     folder.check_free(overwrite)
     device = _device(device or checked.document.run.device, workers, scheduler)
     budget = None if memory is None else units.parse_bytes(memory)
@@ -128,12 +128,12 @@ def resume(
 
 def check(file: Path, device: str | None, memory: str | None) -> str:
     """The members, method and estimated memory of a run file."""
-    from torchpt.runfile import slips, units
+    from torchpt.runfile import lint, units
     from torchpt.runfile.reader import RunFile, Source
     from torchpt.sweeps import memory_plan
 
     checked = RunFile(Source.read(file))
-    slips.warn(checked)
+    lint.warn(checked)
     device = device or checked.document.run.device
     absent = device == "cuda" and not torch.cuda.is_available()  # as on a login node
     device = device if absent else _device(device, None, None)

@@ -12,7 +12,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
-from torchpt.propagation.labelled import AxisNames
+from torchpt.propagation.recording.labelled import AxisNames
 from torchpt.propagation.run import Run
 from torchpt.runfile.names import FACTS
 

@@ -1,0 +1,1 @@
+"""Steps that propagate the static part of H exactly."""

@@ -1,0 +1,391 @@
+"""Exponential collocation: long steps that leave a stationary state still.
+
+In the eigenbasis of H_0, with each orbital's own energy e_j taken out of its phase,
+
+    i dc/dt = (lambda_a - e_j) c + R(t, c),    R = (H - H_0) Phi.
+
+R is replaced by the polynomial through its values on a step's Gauss nodes, and the rest is
+integrated exactly (exponential time differencing, ETD). For a state that follows a slow drive, R
+is smooth however wide the spectrum is. All the nodes are iterated at once, as one batch.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.basis.density import Density
+from torchpt.basis.operator import Operator
+from torchpt.core.algebra import combine, multiplier, norm, transform
+from torchpt.core.batch import map_tensors, tile
+from torchpt.core.state import Factors
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.term import BoundTerm, Context
+from torchpt.methods.block import Block, on
+from torchpt.methods.exponential.frame import Frame, frame_for
+from torchpt.methods.exponential.weights import GaussNodes, gauss_nodes, weights
+from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.stepper import (
+    Crossing,
+    Memo,
+    Outputs,
+    Stepper,
+    StepReport,
+    StepState,
+    operator_bytes,
+    state_bytes,
+)
+from torchpt.solvers.adjoint import attach_adjoint
+from torchpt.solvers.anderson import Anderson
+
+Map = Callable[[Tensor], Tensor]
+
+_ADJOINT = Anderson(tolerance=1e-8, max_iterations=100)
+_MOST_ITERATIONS = 40
+_RESONANT = 0.25  # the two last modes of an aliased wave have about twice its amplitude
+_TREND = 4  # the Legendre polynomials of R that may predict the next step's
+_BLOCK_BYTES = 1 << 14  # of states. Beyond that, a lost step costs more than its planning.
+_MOST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class _ExponentialCollocation(Stepper):
+    """Steps on `stages` nodes. Its carry is the last step's size and the `trend` of its R.
+
+    Within a block, coefficients and rates are `(nodes, B, K, N, Ng)`.
+
+    Attributes:
+        couplings: Pairs (W, f) of drives f(t) W of a linear H, with W in the eigenbasis.
+        offset: With the `terms`, the rest of H - H_0.
+    """
+
+    frame: Frame
+    couplings: tuple[tuple[Tensor, Envelope], ...]
+    terms: tuple[BoundTerm, ...]
+    offset: Operator
+
+    acts_on_orbitals = False
+    gives_defect = True
+
+    def block_steps(self, state: Factors) -> int:
+        return min(max(_BLOCK_BYTES // state_bytes(state), 1), _MOST_STEPS)
+
+    def workspace(self, state: Factors, steps: int) -> int:
+        copies = 8 + 2 * self.stages * (len(self.frame.energies) > 1)
+        matrices = operator_bytes(self.system, state) * bool(self.terms)
+        return self.stages * (copies * state_bytes(state) + matrices)
+
+    def iterations(self, accuracy: np.ndarray) -> np.ndarray | None:
+        """Past this, the first iterations of a step lose more digits than they gain."""
+        return 4 - 1.4 * np.log10(accuracy)
+
+    def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
+        return 1.5 * self.system.epsilon / self.frame.rest
+
+    def enter(self, state: Factors) -> StepState:
+        trend = state.phi.new_zeros(len(state.phi), _TREND, *state.phi.shape[1:])
+        return StepState(state, {"trend": trend, "size": trend.real.new_ones(len(trend)).double()})
+
+    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+        assert accuracy is not None
+        gauss, (phi, sigma) = gauss_nodes(self.stages), (point.state.phi, point.state.sigma)
+        both = torch.cat([phi[None], point.carry["trend"].detach().transpose(0, 1)])
+        both = self.frame.enter(both)
+        start, trend, size = both[0], both[1:].detach(), point.carry["size"].numpy(force=True)
+        size = size[:1] if (size == size[0]).all() else size
+        goal = np.maximum(
+            accuracy.numpy(force=True), 30 * torch.finfo(phi.dtype).eps * phi.shape[2] ** 0.5
+        )
+        work, tails = self._work(len(phi)), []
+        outputs = start.new_zeros(block.nodes.shape[1], *start.shape)
+        steps = np.maximum(block.nodes - (block.lags == 0), 0)
+        for step, rate in enumerate(self._rates(block, sigma)):
+            sizes = block.sizes[:, step]
+            at_nodes = self._integrator(sizes, gauss.nodes[None], start)
+            rates = work.solve(
+                rate, at_nodes, _predicted(gauss, trend, sizes / size), goal, sizes > 0
+            )
+            columns = np.flatnonzero((steps == step).any(0))
+            own, lengths = steps[:, columns] == step, np.where(sizes > 0, sizes, 1)[:, None]
+            shares = block.nodes[:, columns] - step + block.lags[:, columns] / lengths
+            shares = np.concatenate([own * shares.round(12), np.ones_like(lengths)], 1)
+            reached = self._integrator(sizes, shares, start)(rates)
+            values, start = reached[:-1], reached[-1]
+            if not own.all():
+                values = values * on(phi.device, own.T)[..., None, None, None]
+            outputs = outputs.index_add(0, on(phi.device, columns), values)
+            inside = (own & (block.lags[:, columns] > 0)).any(1)
+            newer, tail, fast = self._judged(sizes, rates.detach(), inside)
+            moved = on(phi.device, sizes > 0)[:, None, None, None]
+            trend, size = (
+                newer if sizes.all() else newer.where(moved, trend),
+                np.where(sizes > 0, sizes, size),
+            )
+            tails.append(tail)
+            if not work.converged.any():
+                break
+        taus = on(phi.device, block.sizes.T[: len(tails)]) / self.system.epsilon.detach()
+        defects = torch.stack(tails) * taus.to(phi.real.dtype)[..., None, None, None]
+        weighted = combine(defects, self.frame.turned(sigma.detach())).flatten(0, 1)
+        error = 2**0.5 * norm(weighted).view(len(tails), -1).sum(0).double()
+        since = np.concatenate([np.zeros_like(block.sizes[:, :1]), block.sizes.cumsum(1)], 1)
+        lags = np.take_along_axis(since, block.nodes, 1) + block.lags
+        lags = np.concatenate([lags, since[:, -1:].repeat(_TREND + 2, 1)], 1)
+        # The twin follows only errors that the steps resolve. Fast ones are not amplified.
+        every = torch.cat([outputs, start[None], defects.sum(0, True) * ~fast, trend])
+        every = self.frame.leave(every, on(phi.device, lags.T) / self.system.epsilon)
+        outputs, (end, defect), trend = every.split([len(outputs), 2, _TREND])
+        size = on(phi.device, np.broadcast_to(size, len(phi)))
+        carry = {"trend": trend.detach().transpose(0, 1).clone(), "size": size}
+        after, report = (
+            StepState(Factors(end.clone(), sigma), carry),
+            work.report(self.stages, phi.device),
+        )
+        return Crossing(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
+
+    def _work(self, members: int) -> "_Work":
+        return _Work(members)
+
+    def _fast(self, sizes: np.ndarray) -> Tensor:
+        """Which coefficients `(B, K, N, Ng)` turn by more than the nodes of a step resolve."""
+        frame, epsilon = self.frame, self.system.epsilon.detach()
+
+        def make() -> Tensor:
+            angles = (on(epsilon.device, sizes) / epsilon)[:, None] * frame.frequencies.abs()
+            return (angles > 2 * self.stages).unflatten(
+                1, (-1, frame.turn.shape[-1], self.system.space.size)
+            )
+
+        sources = frame.basis.values, frame.energies, frame.shifts, self.system.epsilon
+        return self.memo.get(sizes.tobytes(), sources, make)
+
+    def _judged(
+        self, sizes: np.ndarray, rates: Tensor, inside: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The trend of a step's `rates`, its defect over tau, and its fast coefficients."""
+        fast = self._fast(sizes)
+        return *_series(gauss_nodes(self.stages), rates, fast, inside), fast
+
+    def _rates(self, block: Block, sigma: Tensor) -> Iterator[Map]:
+        """For each step, the map from the coefficients on its nodes to R there."""
+        count, frame, space, device = self.stages, self.frame, self.system.space, sigma.device
+        nodes = block.starts.T[:, None] + gauss_nodes(count).nodes[:, None] * block.sizes.T[:, None]
+        times = on(device, nodes)
+        scaled = [
+            (matrix, envelope(times).to(sigma.real.dtype)[..., None, None, None])
+            for matrix, envelope in self.couplings
+        ]
+        shifts = None if frame.shifts is None else frame.shifts.to(sigma.dtype)
+        system, terms, offset, vectors = tile(
+            (self.system, self.terms, self.offset, frame.basis.vectors), count
+        )
+        backward, forward = multiplier(vectors), multiplier(vectors.mH)
+        nonlinear, empty = (
+            [x for x in terms if x.nonlinear],
+            Density.empty(space, device, sigma.dtype),
+        )
+        shape, turned = (count, len(sigma)), frame.turned(sigma)
+        occupations = tile(frame.occupations, count)
+        if occupations is not None or not nonlinear:
+            turned = turned.expand(count, *turned.shape).flatten(0, 1)
+        for step, t in enumerate(times):
+            context = system.context(t.expand(shape).flatten(), empty)
+            linear = total((term for term in terms if not term.nonlinear), context, offset)
+            now = turned
+            if nonlinear and occupations is None:
+                # The phases that the orbitals lack turn the coherences of sigma instead.
+                turns = frame.turns((t - on(device, block.starts[:, 0])) / self.system.epsilon).to(
+                    sigma.dtype
+                )
+                now = (turns[..., :, None] * turned * turns[..., None, :].conj()).flatten(0, 1)
+
+            def rate(
+                coefficients: Tensor,
+                step: int = step,
+                context: Context = context,
+                linear: Operator = linear,
+                now: Tensor = now,
+            ) -> Tensor:
+                value = None
+                if terms:
+                    phi = backward(coefficients.flatten(0, 1))
+                    density = Density(space, phi, now)
+                    if occupations is not None:
+                        density.weighted = occupations * phi
+                    at = Context(context.t, density, context.vector_potential)
+                    value = forward(total(nonlinear, at, linear)(phi)).view(coefficients.shape)
+                for matrix, factors in scaled:
+                    applied = _apply(matrix, coefficients)
+                    value = (
+                        factors[step] * applied
+                        if value is None
+                        else value.addcmul(factors[step], applied)
+                    )
+                if value is None:
+                    return torch.zeros_like(coefficients)
+                return value if shifts is None else value.addcmul(shifts, coefficients, value=-1)
+
+            yield rate
+
+    def _integrator(self, sizes: np.ndarray, shares: np.ndarray, start: Tensor) -> Map:
+        """The map from R on the nodes to the coefficients at `shares` `(B or 1, C)` of the step."""
+        frame, epsilon = self.frame, self.system.epsilon
+
+        def make() -> tuple[Tensor, Tensor]:
+            tau = on(start.device, sizes) / epsilon
+            free, table = weights(
+                gauss_nodes(self.stages), shares, tau[:, None] * frame.frequencies
+            )
+            table = (-1j * tau[:, None, None, None] * table).to(start.dtype)
+            table = (
+                table[0].contiguous() if len(table) == 1 else table.permute(2, 3, 0, 1).contiguous()
+            )
+            return free.permute(2, 0, 1).to(start.dtype).contiguous(), table
+
+        key, sources = (
+            (sizes.tobytes(), shares.tobytes(), shares.shape),
+            (frame.basis.values, frame.energies, frame.shifts, epsilon),
+        )
+        free, table = self.memo.get(key, sources, make)
+        free, shape = free * start.flatten(1), (-1, *start.shape)
+
+        def integrate(rates: Tensor) -> Tensor:
+            if table.ndim == 3:  # the members are the columns of each product
+                driven = torch.bmm(table, rates.flatten(2).permute(2, 0, 1).contiguous())
+                return (free + driven.permute(1, 2, 0)).reshape(shape)
+            return (free + (table * rates.flatten(2)).sum(1)).reshape(shape)
+
+        return integrate
+
+
+class _Work:
+    """Picard's iteration for the steps of a block, with each member's tally on the host."""
+
+    def __init__(self, members: int) -> None:
+        self.converged, self.iterations = np.ones(members, bool), np.zeros(members, int)
+        self.left = np.zeros(members)
+
+    def solve(
+        self, rate: Map, at_nodes: Map, guess: Tensor, goal: np.ndarray, moving: np.ndarray
+    ) -> Tensor:
+        """R on the nodes. A member stops once the error left at the last nodes is at its goal.
+
+        That error is the last change times r / (1 - r), where r is its ratio to the one before.
+        """
+        with torch.no_grad():
+            rates, coefficients = guess, at_nodes(guess)
+            active, last, left = (
+                self.converged & moving,
+                np.zeros_like(self.left),
+                np.zeros_like(self.left),
+            )
+            for _ in range(_MOST_ITERATIONS):
+                newer = rate(coefficients)
+                rates = (
+                    newer
+                    if active.all()
+                    else newer.where(on(newer.device, active)[:, None, None, None], rates)
+                )
+                before, coefficients = coefficients, at_nodes(rates)
+                change = torch.view_as_real(coefficients[-2:] - before[-2:])
+                change = torch.linalg.vector_norm(change, dim=(0, 2, 3, 4, 5))
+                change = change.numpy(force=True).astype(float)
+                ratio = np.clip(change / np.maximum(last, 1e-300), 0.05, 0.5)
+                left, last = np.where(active, change * ratio / (1 - ratio), left), change
+                self.iterations += active
+                active &= (left > goal) & (change < 10 * guess.shape[2:4].numel() ** 0.5)
+                if not active.any():
+                    break
+        self.converged &= left <= goal
+        self.left += left
+        if not torch.is_grad_enabled():
+            return rates
+
+        def image(x: Tensor) -> Tensor:
+            return rate(at_nodes(x.transpose(0, 1))).transpose(0, 1)
+
+        tolerance = max(1e-8, 100 * torch.finfo(rates.dtype).eps)
+        solution = rates.transpose(0, 1).contiguous()
+        return attach_adjoint(image, lambda x: x * 1, solution, _ADJOINT, tolerance).transpose(0, 1)
+
+    def report(self, nodes: int, device: torch.device) -> StepReport:
+        values = self.converged, self.iterations, self.left, nodes * self.iterations
+        return StepReport(*(on(device, x) for x in values))
+
+
+def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
+    if matrix.shape[:2].numel() == 1:
+        return transform(matrix, coefficients.flatten(0, 1)).reshape(coefficients.shape)
+    rows = transform(matrix, coefficients.permute(1, 2, 0, 3, 4).flatten(2, 3))
+    return rows.unflatten(2, (len(coefficients), -1)).permute(2, 0, 1, 3, 4)
+
+
+def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
+    """R on the nodes of a step `ratios` times as long as the last, whose series is `trend`."""
+    x = 1 + 2 * np.minimum(ratios, 2)[:, None] * gauss.nodes
+    values = on(trend.device, np.polynomial.legendre.legvander(x, _TREND - 1)).to(trend.dtype)
+    if len(values) == 1:
+        return (values[0] @ trend.flatten(1)).view(-1, *trend.shape[1:])
+    return torch.einsum("bpm,mb...->pb...", values, trend).contiguous()
+
+
+def _series(
+    gauss: GaussNodes, rates: Tensor, fast: Tensor, inside: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """From the Legendre series of R: the modes that can be extrapolated, and its defect.
+
+    A mode is extrapolated only if all those from two above it on, which are its noise, are small.
+    The defect is the integral of the first modes that the series lacks. They are taken to be like
+    its last two, less as much as the series still falls, and the integral of P_m is at most
+    1 / (3 m). Where it hardly falls, later modes count too. The powers are fitted to the random
+    problems of the tests. The end of a step is more accurate than save times `inside` it.
+    The `fast` coefficients oscillate more often than the nodes can follow. Their last modes may be
+    such an oscillation, which drives them in resonance, so those count nearly in full.
+    """
+    count, device = gauss.count, rates.device
+    modes = (on(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(rates.shape)
+    sizes = torch.linalg.vector_norm(torch.view_as_real(modes), dim=(2, 3, 4, 5)).numpy(force=True)
+    noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
+    smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
+    falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
+    factors = on(
+        device,
+        np.concatenate(
+            [smooth, falling[None] ** np.where(inside, 1.4, 2) * (1 + 2 * falling**2) / (3 * count)]
+        ),
+    ).to(rates.real.dtype)
+    factors = factors[..., None, None, None]
+    return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * torch.where(
+        fast, _RESONANT, factors[-1]
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class ETD(Method):
+    """Exponential collocation on an even number of `nodes`, from 6 up, with adaptive steps.
+
+    It holds H_0 fixed, so it gives no gradient in the static terms.
+    """
+
+    nodes: int = 12
+    _kind = _ExponentialCollocation
+
+    def _stepper(self, problem: InitialProblem) -> Stepper:
+        system, phi, frame = problem.system, problem.state.phi.detach(), frame_for(problem)
+        _, driven, terms = system.partition(
+            "ETD",
+            system.is_static,
+            lambda x: x.modulation is not None and not system.nonlinear,
+            lambda x: (x.modulation is None or system.nonlinear) and not system.is_static(x),
+        )
+        vectors = frame.basis.vectors.to(phi.dtype)
+        pairs = (term.modulation for term in driven if term.modulation is not None)
+        couplings = tuple((vectors.mH @ w.dense(phi).to(phi.dtype) @ vectors, f) for w, f in pairs)
+        background = frame.background
+        if background.kinetic or background.actions:
+            background = Operator(matrix=background.dense(phi))
+        parts = frame, couplings, tuple(terms), map_tensors(torch.neg, background)
+        return self._kind(system, self.nodes, self.nodes, *parts, memo=Memo(24))

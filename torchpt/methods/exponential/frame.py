@@ -1,0 +1,149 @@
+"""The linear part that exponential collocation integrates exactly.
+
+Any choice gives the same solution. The closer it is to how H really moves the orbitals, the less
+is left to iterate, and the longer a step can be.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.operator import Operator
+from torchpt.basis.resolvent import Eigenbasis
+from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core.batch import Batched, collapse, map_tensors, per_member
+from torchpt.core.state import Factors
+from torchpt.methods.method import InitialProblem
+
+_SMALL = 64  # up to this size, products and eigenvectors cost less than the calls that make them
+_DEPHASINGS = 2
+_AT_REST = 0.02  # the spread of an orbital's energy, over that of the spectrum
+
+
+@dataclass(frozen=True)
+class Frame(Batched):
+    """H_0 = the static terms + `background`, by its eigenbasis.
+
+    Attributes:
+        turn: Takes the orbitals to the eigenvectors of Phi^H H_0 Phi at the start, `(B, K, N, N)`.
+        energies: Their eigenvalues e, float64 `(B, K, N)`.
+        rest: The size `(B,)` of what is left of H at the start.
+        shifts: What the mean field adds to the frequency of each coefficient, `(B, K, N, Ng)`.
+        occupations: The diagonal `(B, K, N, 1)` of the turned sigma, if that is all of it.
+    """
+
+    background: Operator
+    basis: Eigenbasis
+    turn: Tensor
+    energies: Tensor
+    rest: Tensor
+    shifts: Tensor | None = None
+    occupations: Tensor | None = None
+
+    @property
+    def frequencies(self) -> Tensor:
+        """lambda_a - e_j + shift, float64 `(B, K N Ng)`."""
+        gaps = self.basis.values[:, :, None].double() - self.energies[..., None]
+        return (gaps if self.shifts is None else gaps + self.shifts).flatten(1)
+
+    def turned(self, sigma: Tensor) -> Tensor:
+        return self.turn.mH @ sigma @ self.turn
+
+    def turns(self, taus: Tensor) -> Tensor:
+        """exp(-i e tau) for `taus` `(..., B or 1)`, as `(..., B, K, N)`."""
+        return phase(-taus[..., None, None] * self.energies)
+
+    def enter(self, orbitals: Tensor) -> Tensor:
+        """The coefficients of several sets of `orbitals`, `(C, B, K, N, Ng)`."""
+        return _by_member(self.basis.forward, combine(orbitals, self.turn))
+
+    def leave(self, coefficients: Tensor, taus: Tensor) -> Tensor:
+        """The inverse of `enter`, after times `taus` `(C, B or 1)` in the frame."""
+        turns = self.turns(taus).to(coefficients.dtype)[..., None]
+        return _by_member(self.basis.backward, combine(turns * coefficients, self.turn.mH))
+
+
+def _by_member(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
+    """Apply a map of orbitals `(B, K, N, Ng)` to several `sets` of them at once."""
+    rows = function(sets.permute(1, 2, 0, 3, 4).flatten(2, 3))
+    return rows.unflatten(2, (len(sets), -1)).permute(2, 0, 1, 3, 4).contiguous()
+
+
+@torch.no_grad()
+def frame_for(problem: InitialProblem) -> Frame:
+    """Choose H_0. It holds the initial mean field, unless the state will soon leave that."""
+    system, state = problem.system, map_tensors(Tensor.detach, problem.state)
+    frame = _frame(problem, map_tensors(Tensor.detach, problem.background), problem.eigenbasis)
+    if not system.nonlinear:
+        return frame
+    start = frame.basis.forward(combine(state.phi, frame.turn))
+    values, weights = frame.basis.values, start.abs().square()
+    variance = (weights * (values[:, :, None] - frame.energies[..., None]).square()).sum(-1)
+    width = values[..., -1] - values[..., 0]
+    resting = (variance.amax(-1) <= (_AT_REST * width) ** 2).all(1)
+    if state.phi.shape[-1] <= _SMALL and not resting.all():
+        first = frame.background
+        for _ in range(_DEPHASINGS):
+            mean = _dephased(problem, frame.basis, state)
+            mean = map_tensors(lambda x, y: torch.where(per_member(resting, x), x, y), first, mean)
+            matrix = (collapse(system.static) + collapse(mean)).dense(state.phi)
+            frame = _frame(problem, collapse(mean), Eigenbasis.of(matrix))
+    if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
+        shifts = _shifts(problem, frame, state)
+        shifts = shifts * per_member(resting, shifts)
+        rest = frame.rest + shifts.abs().mean((1, 2, 3))
+        frame = replace(frame, shifts=collapse(shifts), rest=rest)
+    sigma = frame.turned(state.sigma)
+    diagonal = sigma.diagonal(dim1=-2, dim2=-1)
+    plain = (sigma - diagonal.diag_embed()).abs().max() < 100 * torch.finfo(sigma.dtype).eps
+    return replace(frame, occupations=collapse(diagonal.real[..., None] + 0j) if plain else None)
+
+
+def _frame(problem: InitialProblem, background: Operator, basis: Eigenbasis) -> Frame:
+    phi = collapse(problem.state.phi.detach())
+    if phi.shape[-1] <= _SMALL:
+        basis = Eigenbasis(basis.values, basis.vectors.to(phi.dtype))
+    start = basis.forward(phi)
+    inner = Eigenbasis.of(overlap(start, start * basis.values[:, :, None]))
+    start = problem.state.phi.detach()
+    left = torch.view_as_real(problem.background(start) - background(start))
+    rest = torch.linalg.vector_norm(left, dim=(-2, -1)).amax((1, 2)).double()
+    return Frame(background, basis, inner.vectors.to(phi.dtype), inner.values.double(), rest)
+
+
+def _dephased(problem: InitialProblem, basis: Eigenbasis, state: Factors) -> Operator:
+    """The mean field of the average over time of the state, as H_0 would move it."""
+    start, system = basis.forward(state.phi), problem.system
+    levels = (combine(start, state.sigma) * start.conj()).sum(-2)
+    vectors = basis.vectors.mT.expand(*levels.shape, -1)
+    return system.background(problem.time, system.density(Factors(vectors, levels.diag_embed())))
+
+
+def _shifts(problem: InitialProblem, frame: Frame, state: Factors) -> Tensor:
+    """How exchange lowers an excitation below its gap in H_0, by the attraction to its hole.
+
+    Each orbital's shift is measured on one small step of it into the low empty levels.
+    """
+    system, basis = problem.system, frame.basis
+    phi, sigma = combine(state.phi, frame.turn), frame.turn.mH @ state.sigma @ frame.turn
+    start = basis.forward(phi)
+    empty = 1 - start.abs().square().sum(-2, keepdim=True)
+    gaps = (basis.values[:, :, None] - frame.energies[..., None]).abs().to(empty.dtype)
+    index = torch.arange(gaps.shape[-2:].numel(), device=phi.device).view(gaps.shape[-2:])
+    floor = 0.01 * gaps.amax(-1, keepdim=True) + 1e-30
+    step = torch.polar(
+        empty.clamp(min=0) / (gaps + floor),
+        (index.square() * 2.399963 % 6.283185).to(gaps.dtype).expand_as(empty * gaps),
+    )
+    size = torch.finfo(phi.dtype).eps ** (1 / 3)
+    step = size * step / per_member(norm(step).clamp(min=1e-30), step)
+
+    def response(change: Tensor) -> Tensor:
+        moved = system.density(Factors(phi + basis.backward(change), sigma))
+        return basis.forward(system.background(problem.time, moved)(phi) - frame.background(phi))
+
+    linear = (response(step) - 1j * response(1j * step)) / 2
+    mean = (step.conj() * linear).sum(-1).real / squared_norm(step, 1).clamp(min=1e-30)
+    return (mean[..., None] * empty).double()

@@ -1,0 +1,1 @@
+"""Gauss-Legendre collocation in any gauge."""

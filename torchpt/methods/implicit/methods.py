@@ -1,0 +1,121 @@
+"""The implicit methods: a gauge and a number of Gauss-Legendre stages."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+
+from torchpt.basis.resolvent import make_resolvent
+from torchpt.core.algebra import combine, identity
+from torchpt.core.limits import DENSE_SIZE
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.methods.implicit import ace
+from torchpt.methods.implicit.collocation import Collocation
+from torchpt.methods.implicit.gauge import Gauge, General, ParallelTransport, Schroedinger
+from torchpt.methods.implicit.long_steps import LongEhrenfestSteps, LongSteps, is_costly
+from torchpt.methods.implicit.moving_nuclei import EhrenfestCollocation
+from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.stepper import Stepper
+from torchpt.solvers.anderson import Anderson
+
+
+@dataclass(frozen=True, repr=False)
+class _Implicit(Method):
+    _: KW_ONLY
+    solver: Anderson | None = None
+    _moves_nuclei = True
+
+    def _gauge(self, problem: InitialProblem) -> Gauge:
+        return ParallelTransport()
+
+    def _stepper(self, problem: InitialProblem) -> Stepper:
+        solver, order = self.solver or Anderson(), getattr(self, "order", 2)
+        if not isinstance(solver, Anderson):
+            raise ValueError(f"solver is {solver!r}. Give tp.Anderson(...).")
+        system, gauge, resolvent, attraction = problem.system, self._gauge(problem), None, None
+        transported, still = isinstance(gauge, ParallelTransport), system.nuclei is None
+        if solver.alpha is None and system.compressible:
+            resolvent, attraction = ace.prepare(problem)
+        elif solver.alpha is None:
+            with torch.no_grad():
+                reference = system.static + problem.background
+            resolvent = make_resolvent(reference, problem.state.phi, system.space.basis.pointwise)
+        parts = system, order, order // 2, gauge, solver, resolvent
+        if transported and self.tolerance is not None and is_costly(system):
+            long = LongSteps if still else LongEhrenfestSteps
+            return long(*parts, attraction, h=problem.time, saves=problem.saves)
+        kind = Collocation if still else EhrenfestCollocation
+        return kind(*parts, attraction if transported else None, h=problem.time)
+
+
+@dataclass(frozen=True, repr=False)
+class PTIM(_Implicit):
+    """The implicit midpoint rule in the parallel transport gauge. Order 2."""
+
+
+@dataclass(frozen=True, repr=False)
+class PTGauss(_Implicit):
+    """Gauss-Legendre collocation of `order` 4, 6 or 8 in the parallel transport gauge."""
+
+    order: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_order(self, (4, 6, 8))
+
+
+@dataclass(frozen=True, repr=False)
+class SDIM(_Implicit):
+    """The implicit midpoint rule in the Schroedinger gauge. Order 2."""
+
+    def _gauge(self, problem: InitialProblem) -> Gauge:
+        return Schroedinger()
+
+
+@dataclass(frozen=True, repr=False)
+class GaugeIM(_Implicit):
+    """The implicit midpoint rule in the gauge G. Order 2.
+
+    `gauge` is a `Hamiltonian`, a Hermitian matrix, or a number that multiplies the identity.
+    G = 0 is PT-IM and G = H is SD-IM.
+    """
+
+    gauge: Any = 0.0
+    _reducible = False  # G may lack the symmetry
+
+    def _gauge(self, problem: InitialProblem) -> Gauge:
+        generator, space = self.gauge, problem.system.space
+        if not isinstance(generator, Hamiltonian):
+            if isinstance(generator, int | float):
+                generator = generator * identity(space.size, problem.time)
+            terms = [Matrix(generator)]
+            generator = Hamiltonian(space.basis, terms, space.spin, kpoints=space.kpoints or None)
+        if (generator.size, generator.blocks) != (space.size, space.blocks):
+            raise ValueError("The gauge G must have the size and blocks of the Hamiltonian.")
+        system = problem.bind(generator)
+        if not system.hermitian:
+            raise ValueError("The gauge G must be Hermitian. Leave the absorber out of it.")
+        return General(system)
+
+
+@dataclass(frozen=True, repr=False)
+class VonNeumann(_Implicit):
+    """The implicit midpoint rule on the dense equation for rho. Order 2.
+
+    Its states have phi = I and sigma = rho, for which the PT equations are the von Neumann
+    equation itself.
+    """
+
+    _reducible = False  # its phi = I includes the padding
+
+    def _embed(self, state: Factors) -> Factors:
+        size = state.phi.shape[-1]
+        if size > DENSE_SIZE:
+            raise ValueError(
+                f"VonNeumann works on dense matrices of size up to {DENSE_SIZE}, and this one has "
+                f"{size}. Use tp.Auto() or tp.PTIM(step)."
+            )
+        rho = (state.phi.mH @ combine(state.phi, state.sigma)).mT.contiguous()
+        return Factors(identity(size, rho).expand_as(rho).contiguous(), rho, state.nuclei)

@@ -1,0 +1,1 @@
+"""Magnus steps for small linear systems."""

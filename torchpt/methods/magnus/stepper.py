@@ -1,0 +1,208 @@
+"""Magnus steps for small linear systems, with time as a batch axis.
+
+No step depends on the state, so all the propagators of a block are made at once and multiplied in
+a tree. The scheme has order 6, on three Gauss points (Blanes, Casas and Ros, BIT 40, 2000).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.basis.operator import Operator
+from torchpt.core.batch import map_tensors
+from torchpt.core.state import Factors
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.term import BoundTerm
+from torchpt.methods.block import Block, on
+from torchpt.methods.magnus.algebra import (
+    FEW,
+    Element,
+    Generator,
+    LossyMatrices,
+    Matrices,
+    Spins,
+    combination,
+    running_products,
+)
+from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.rates import Rates
+from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState, constants
+
+_ROOT = math.sqrt(15)
+_NODES = [0.5 - _ROOT / 10, 0.5, 0.5 + _ROOT / 10]
+_BLOCK_BYTES = 1 << 19  # of one member's propagators
+_MOST_STEPS = 4096
+
+
+@dataclass(frozen=True)
+class _MagnusStepper(Stepper):
+    """H = `static` + the sum of f(t) W over the `drives` (W, f) + any `others` terms."""
+
+    algebra: Matrices
+    static: Generator
+    drives: tuple[tuple[Generator, Envelope], ...]
+    others: tuple[BoundTerm, ...]
+    rates: Rates
+
+    unitary = True
+    acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
+
+    @property
+    def gain(self) -> float:
+        """Half of 2^6, as commutators only raise it. A cusp or a spline's knots lower the order."""
+        return 31 if all(x.analytic for x in self.system.envelopes) else 9
+
+    def block_steps(self, state: Factors) -> int:
+        return min(max(_BLOCK_BYTES // self._propagator_bytes(state), 16), _MOST_STEPS)
+
+    def workspace(self, state: Factors, steps: int) -> int:
+        copies = 6 if isinstance(self.algebra, Spins) else 12
+        return copies * steps * self._propagator_bytes(state)
+
+    def _propagator_bytes(self, state: Factors) -> int:
+        _, blocks, _, size = state.phi.shape
+        return blocks * size**2 * state.phi.element_size()
+
+    def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
+        return self.rates.magnus_step(
+            span[1] - span[0], tolerance * self.gain / 31, self.system.space.size
+        )
+
+    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+        ((steps, partial),) = self._propagators([block], point.state.phi)
+        return self._crossing(block, running_products(self.algebra, steps), partial, point)
+
+    def cross_pair(
+        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[Crossing, Crossing]:
+        """Cross the trajectory's and the shadow's blocks, with their propagators in one batch."""
+        (fine, partial), (coarse, none) = self._propagators(blocks, points[0].state.phi)
+        if fine[0].numel() > 4 * FEW:
+            totals = [running_products(self.algebra, steps) for steps in (fine, coarse)]
+        else:
+            both = tuple(
+                torch.stack([x, torch.cat([y, y])], 1) for x, y in zip(fine, coarse, strict=True)
+            )
+            totals = list(
+                zip(*(x.unbind(1) for x in running_products(self.algebra, both)), strict=True)
+            )
+        return (
+            self._crossing(blocks[0], totals[0], partial, points[0]),
+            self._crossing(blocks[1], totals[1], none, points[1]),
+        )
+
+    def _propagators(self, blocks: Sequence[Block], phi: Tensor) -> list[tuple[Element, Element]]:
+        """Each block's exp(-iA): for its steps, and from their ends to save times within them."""
+        starts, sizes = [], []
+        for block in blocks:
+            late = block.lags.any(0)
+            inside = np.minimum(block.nodes[:, late], block.sizes.shape[1] - 1)
+            starts += [block.starts, np.take_along_axis(block.starts, inside, 1)]
+            sizes += [block.sizes, block.lags[:, late]]
+        t, h = (on(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
+        generator = self._generators(t, h, phi)
+        axes = np.broadcast_shapes(
+            (*t.shape, 1), *(x.shape[:3] for x in generator if x is not None)
+        )
+        every = self.algebra.exp(generator, phi.real.new_empty(()).expand(axes))
+        parts = list(zip(*(x.split([y.shape[1] for y in sizes]) for x in every), strict=True))
+        return list(zip(parts[::2], parts[1::2], strict=True))
+
+    def _crossing(
+        self, block: Block, totals: Element, partial: Element, point: StepState
+    ) -> Crossing:
+        algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
+        rows, count = block.sizes.shape
+        nodes = np.concatenate([block.nodes, np.full((rows, 1), count)], 1).T
+        if not nodes.all():
+            totals = tuple(map(torch.cat, zip(algebra.unit(totals), totals, strict=True)))
+        places = on(phi.device, nodes - nodes.all())
+        members = torch.arange(rows, device=phi.device)
+        picked = tuple(
+            x.index_select(0, places[:, 0]) if rows == 1 else x[places, members] for x in totals
+        )
+        if len(partial[0]):
+            where = on(phi.device, np.flatnonzero(block.lags.any(0)))
+            moved = algebra.product(partial, tuple(x[where] for x in picked))
+            picked = tuple(x.index_copy(0, where, y) for x, y in zip(picked, moved, strict=True))
+        states = algebra.apply(picked, phi)
+        end = StepState(Factors(states[-1].clone(), sigma))
+        return Crossing(end, Outputs(states[:-1], sigma[None]))
+
+    def _generators(self, t: Tensor, h: Tensor, phi: Tensor) -> Generator:
+        """A of exp(-iA) for the steps from `t` of sizes `h`, both `(S, B or 1)`."""
+        real, bracket = phi.dtype.to_real(), self.algebra.bracket
+        times = torch.addcmul(t, constants(_NODES, t)[:, None, None], h)
+        tau = h / self.system.epsilon
+
+        def times_scalar(scalar: Tensor, generator: Generator) -> Generator:
+            axes = max((x.ndim for x in generator if x is not None), default=1) - 1
+            scalar = scalar.to(real).reshape(*scalar.shape, *[1] * axes)
+            return tuple(None if x is None else scalar * x for x in generator)
+
+        def moments(values: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """tau times the value, h times the slope and h^2 / 2 times the curvature, mid-step."""
+            first, middle, last = values
+            curved = torch.add(first + last, middle, alpha=-2)
+            return scale * middle, (_ROOT / 3 * scale) * (last - first), (10 / 3 * scale) * curved
+
+        parts = [
+            [times_scalar(x, shape) for x in moments(envelope(times), tau)]
+            for shape, envelope in self.drives
+        ]
+        if self.others:
+            sampled = self.system.sample(self.others, times.flatten(0, 1), phi.dtype)
+            matrix = _dense(sampled, phi)
+            matrix = matrix.expand(times.shape[:2].numel(), *matrix.shape[1:]).unflatten(0, (3, -1))
+            scale = tau.to(real)[..., None, None, None]
+            parts.append([self.algebra.generator(x) for x in moments(matrix, scale)])
+        value = combination((1, times_scalar(tau, self.static)), *((1, x[0]) for x in parts))
+        if not parts:
+            return value
+        slope, curve = (combination(*((1, x[k]) for x in parts)) for k in (1, 2))
+        first = bracket(value, slope)
+        second = bracket(value, combination((1, first), (2, curve)))
+        third = bracket(
+            combination((1, first), (-20, value), (-1, curve)),
+            combination((1, slope), (-1 / 60, second)),
+        )
+        return combination((1, value), (1 / 12, curve), (1 / 240, third))
+
+
+def _dense(sampled: Operator, phi: Tensor) -> Tensor:
+    """The matrices `(M or 1, B or 1, K or 1, n, n)` of what `BoundHamiltonian.sample` gives."""
+    shapes: list[torch.Size] = []
+    map_tensors(lambda x: shapes.append(x.shape[:2]) or x, sampled)  # type: ignore[func-returns-value]
+    lead = np.broadcast_shapes(*shapes)
+    flat = map_tensors(lambda x: x.expand(*lead, *x.shape[2:]).flatten(0, 1), sampled)
+    return flat.dense(phi).to(phi.dtype).unflatten(0, lead)
+
+
+@dataclass(frozen=True, repr=False)
+class Magnus(Method):
+    """The Magnus method of order 6, for a small H that does not depend on rho."""
+
+    def _stepper(self, problem: InitialProblem) -> Stepper:
+        system, phi = problem.system, problem.state.phi
+        _, driven, others = system.partition(
+            "Magnus",
+            system.is_static,
+            lambda x: x.modulation is not None and not x.nonlinear,
+            lambda x: x.modulation is None and not x.nonlinear and not system.is_static(x),
+        )
+        static = system.static.dense(phi).to(phi.dtype)
+        pairs = [term.modulation for term in driven if term.modulation is not None]
+        shapes = [shape.dense(phi).to(phi.dtype) for shape, _ in pairs]
+        algebra = Matrices() if system.hermitian else LossyMatrices()
+        algebra = Spins() if system.hermitian and system.space.size == 2 else algebra
+        drives = tuple(
+            (algebra.generator(x, True), f) for x, (_, f) in zip(shapes, pairs, strict=True)
+        )
+        rates = Rates.of(problem)
+        return _MagnusStepper(
+            system, 6, 3, algebra, algebra.generator(static, True), drives, tuple(others), rates
+        )

@@ -1,0 +1,1 @@
+"""Split-operator steps."""

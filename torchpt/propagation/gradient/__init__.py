@@ -1,0 +1,1 @@
+"""Reverse-mode gradients of a run."""

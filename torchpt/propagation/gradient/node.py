@@ -1,0 +1,83 @@
+"""Makes a whole run one node of the caller's graph, whose backward pass is a `Replay`."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import tensors, with_tensors
+from torchpt.core.errors import GradientError
+from torchpt.core.state import State
+from torchpt.propagation.callbacks import Callback
+from torchpt.propagation.gradient.replay import Replay
+from torchpt.propagation.gradient.tape import Tape
+from torchpt.propagation.result import Result
+from torchpt.propagation.run import Run
+from torchpt.solvers.adjoint import refuse_second_order
+
+
+def execute_with_gradient(run: Run, callbacks: Sequence[Callback]) -> Result:
+    """Run without a graph, and make the whole run one node in the caller's graph."""
+    if run.setup.stepper.system.nuclei is not None:
+        raise GradientError(
+            "A run with moving nuclei has no gradient. Leave out Nuclei, or run under "
+            "torch.no_grad() and take differences over a batch."
+        )
+    results: list[Result] = []
+    values = _Propagation.apply(run, callbacks, results, *tensors(run.setup))
+    result = results[0]
+    outputs = dict(zip(_outputs(result), values, strict=True))
+
+    def group(name: str) -> dict[str, Tensor]:
+        return {key: value for (kind, key), value in outputs.items() if kind == name}
+
+    def attached(state: State, name: str) -> State:
+        state = copy.copy(state)
+        vars(state).update(group(name))
+        return state
+
+    return replace(
+        result,
+        observables=group("observables"),
+        invariants=group("invariants"),
+        final=attached(result.final, "final"),
+        states=result.states and attached(result.states, "states"),
+    )
+
+
+def _outputs(result: Result) -> dict[tuple[str, str], Tensor]:
+    groups = {"observables": result.observables, "invariants": result.invariants}
+    for kind, state in (("final", result.final), ("states", result.states)):
+        groups[kind] = {"phi": state.phi, "sigma": state.sigma} if state else {}
+    return {(kind, key): value for kind, group in groups.items() for key, value in group.items()}
+
+
+class _Propagation(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, run: Run, callbacks: Sequence[Callback], results: list[Result], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.tape = run.tape = Tape(len(run.stats.healthy))
+        results.append(run.execute(callbacks))
+        outputs = _outputs(results[0])
+        ctx.setup, ctx.keys, ctx.saves = run.setup, list(outputs), run.times.numpy()
+        ctx.filled = run.records.filled
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return tuple(value.clone() for value in outputs.values())
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        refuse_second_order()
+        needed = ctx.needs_input_grad[3:]
+        inputs = [
+            x.detach().requires_grad_(need)
+            for x, need in zip(ctx.saved_tensors, needed, strict=True)
+        ]
+        given = {key: c for key, c in zip(ctx.keys, cotangents, strict=True) if c is not None}
+        replay = Replay(with_tensors(ctx.setup, inputs), ctx.tape, given, ctx.saves, ctx.filled)
+        found = iter(replay.gradients([x for x in inputs if x.requires_grad]))
+        return (None, None, None, *(next(found) if need else None for need in needed))

@@ -1,0 +1,184 @@
+"""Reverse-mode gradients of a run, by repeating its steps one segment at a time, last first."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import map_tensors, put, take, tensors
+from torchpt.core.limits import working_bytes
+from torchpt.methods.block import on
+from torchpt.methods.stepper import Memo, Outputs, StepState, state_bytes
+from torchpt.propagation.gradient.tape import Segment, Steps, Stop, Tape
+from torchpt.propagation.setup import RunSetup
+
+_GRAPH_PIECES = 8  # a graph may be this many times the working memory, as it is read only once
+
+
+class Replay:
+    """The gradient for `cotangents` of the results, by their kind and name.
+
+    Each member has `filled` of the `saves`, and is left out after the last of those.
+    """
+
+    def __init__(
+        self,
+        setup: RunSetup,
+        tape: Tape,
+        cotangents: dict[tuple[str, str], Tensor],
+        saves: np.ndarray,
+        filled: np.ndarray,
+    ) -> None:
+        self.setup, self.tape, self.saves, self.filled = setup, tape, saves, filled
+        self.device = setup.observer.initial.phi.device
+        self.cotangents = {key: self._flat(*key, value) for key, value in cotangents.items()}
+        self.seeds: list[tuple[Tensor, Tensor]] = []
+
+    def _flat(self, kind: str, name: str, cotangent: Tensor) -> Tensor:
+        """The cotangent as `(B, time, -1)`, in the engine's layout."""
+        if kind in ("final", "states") and name == "phi":
+            cotangent = cotangent.mT
+        return cotangent.reshape(len(self.filled), 1 if kind == "final" else len(self.saves), -1)
+
+    def gradients(self, leaves: list[Tensor]) -> list[Tensor]:
+        """Members are independent, so they are replayed in parts whose graphs are small."""
+        totals, members = [torch.zeros_like(leaf) for leaf in leaves], len(self.filled)
+        stepper, state = self.setup.stepper, self.setup.observer.initial
+        steps = max(segment.steps for segment in self.tape.segments) + 1
+        each = stepper.workspace(state, steps) + 3 * steps * stepper.stages * state_bytes(state)
+        size = max(_GRAPH_PIECES * working_bytes(self.device) // each, 1)
+        for start in range(0, members, size):
+            self._add(totals, leaves, slice(start, min(start + size, members)))
+        return totals
+
+    def _add(self, totals: list[Tensor], leaves: list[Tensor], part: slice) -> None:
+        carried: Sequence[Tensor | None] = ()
+        for segment in reversed(self.tape.segments):
+            with torch.enable_grad():
+                start, end = self._segment(segment, part)
+            pairs = [*self.seeds, *zip(_moving(end), carried, strict=False)]
+            live = [(value, c) for value, c in pairs if c is not None and value.requires_grad]
+            if not live:
+                continue
+            values, cotangents = zip(*live, strict=True)
+            found = torch.autograd.grad(values, [*leaves, *start], cotangents, allow_unused=True)
+            for total, share in zip(totals, found, strict=False):
+                if share is not None:
+                    total += share
+            carried = found[len(leaves) :]
+
+    def _segment(self, segment: Segment, part: slice) -> tuple[list[Tensor], StepState]:
+        """Replay with a graph. Return the leaves that stand for its first state, and its end."""
+        self.seeds = []
+        setup = take(self.setup, part)
+        setup = replace(setup, stepper=replace(setup.stepper, memo=Memo()))  # tables hold a graph
+        point, start = setup.start() if segment.point is None else take(segment.point, part), []
+        if segment.point is not None:
+            point = map_tensors(lambda x: x.detach().requires_grad_(x.is_complex()), point)
+            start = _moving(point)
+        everyone = np.arange(part.start, part.stop)
+        for event in segment.events:
+            if isinstance(event, Steps):
+                stride = event.stride
+                members = np.arange(len(self.filled)) if stride.members is None else stride.members
+                rows = np.flatnonzero(
+                    (members >= part.start)
+                    & (members < part.stop)
+                    & (self.filled[members] > stride.first)
+                )
+                members = members[rows]
+            else:
+                members = everyone[self.saves[self.filled[part] - 1] >= event.time]
+            if not len(members):
+                continue
+            index = None if len(members) == len(everyone) else on(self.device, members - part.start)
+            own, before = take((setup, point), index)
+            if isinstance(event, Steps):
+                after = self._steps(own.since(event.leg), event, members, rows, before)
+            else:
+                after = self._stop(own.since(event.time), event, members, before)
+            point = put(point, index, after)
+        return start, point
+
+    def _steps(
+        self, setup: RunSetup, event: Steps, members: np.ndarray, rows: np.ndarray, point: StepState
+    ) -> StepState:
+        """Repeat a block of steps for `members`, which are its `rows`, and seed its save times."""
+        stride = event.stride
+        block, accuracy = stride.block.take(rows), take(stride.accuracy, on(self.device, rows))
+        first, passed = (x if len(x) == 1 else x[rows] for x in (stride.first, stride.passed))
+        left = self.filled[members] - first
+        if (left < len(self.saves) - first).any() and accuracy is None and block.sizes.shape[1] > 1:
+            block = block.until(self.saves[self.filled[members] - 1])  # it may turn NaN after that
+        if (left < passed).any():
+            passed = np.minimum(passed, left)
+        if not any(kind != "final" for kind, _ in self.cotangents) and (first + passed).max() < len(
+            self.saves
+        ):
+            block, passed = (
+                replace(block, nodes=block.nodes[:, :0], lags=block.lags[:, :0]),
+                0 * passed,
+            )
+        crossing = setup.stepper.cross(block, point, accuracy)
+        if passed.any():
+            self._seed(setup, members, first, passed, crossing.outputs)
+        return crossing.end
+
+    def _stop(
+        self, setup: RunSetup, event: Stop, members: np.ndarray, point: StepState
+    ) -> StepState:
+        point = setup.kicked(point, event.time)
+        if event.save is not None:
+            self._seed(
+                setup, members, np.array([event.save]), np.array([1]), Outputs.of(point.state)
+            )
+        return point
+
+    def _seed(
+        self,
+        setup: RunSetup,
+        members: np.ndarray,
+        first: np.ndarray,
+        passed: np.ndarray,
+        outputs: Outputs,
+    ) -> None:
+        """Pair what is measured on `outputs` with its cotangents."""
+        shape, last = outputs.phi.shape[:2], len(self.saves) - 1
+        columns = np.arange(shape[0])[:, None]
+        numbers = np.minimum(first + columns, last)
+        valid, states = np.broadcast_to(columns < passed, shape), setup.states(outputs)
+        names = [name for kind, name in self.cotangents if kind == "observables"]
+        built_in = [name for name in names if name in setup.observer.built_in]
+        whole = {"phi": states.phi, "sigma": states.sigma.expand(*shape, -1, -1, -1)}
+        groups = {"final": whole, "states": whole}
+        groups["observables"] = setup.observe(
+            states, on(self.device, self.saves[numbers]), built_in
+        )
+        if any(kind == "invariants" for kind, _ in self.cotangents):
+            groups["invariants"] = setup.invariants(states)
+        numbers = np.broadcast_to(numbers, shape)
+        for (kind, name), series in self.cotangents.items():
+            if name not in groups[kind]:
+                continue
+            column, row = np.nonzero(valid & (numbers == last) if kind == "final" else valid)
+            if len(row):
+                places = numbers[column, row] * (kind != "final")
+                value = groups[kind][name][on(self.device, column), on(self.device, row)]
+                cotangent = series[on(self.device, members[row]), on(self.device, places)]
+                self.seeds.append((value, cotangent.reshape(value.shape)))
+        functions = [name for name in names if name not in built_in]
+        for number in np.unique(numbers[valid]) if functions else ():
+            at, who = (on(self.device, x) for x in np.nonzero(valid & (numbers == number)))
+            state = Outputs(*(x[at, who][None] for x in whole.values()))
+            time = on(self.device, self.saves[number].reshape(1, 1))
+            for name, value in take(setup, who).observe(state, time, functions).items():
+                series = self.cotangents["observables", name]
+                cotangent = series[on(self.device, members)[who], number]
+                self.seeds.append((value, cotangent.reshape(value.shape)))
+
+
+def _moving(point: StepState) -> list[Tensor]:
+    """The tensors of `point` that carry a gradient: Phi, sigma and any past slopes."""
+    return [tensor for tensor in tensors(point) if tensor.is_complex()]

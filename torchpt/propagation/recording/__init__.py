@@ -1,0 +1,1 @@
+"""What is measured at the save times, and where it is held."""
