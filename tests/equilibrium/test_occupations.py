@@ -9,10 +9,10 @@ from torchpt.equilibrium.occupations import Reservoir
 
 
 def fill(energies, count, beta):
-    energies, count, beta, blur = (
+    energies, count, beta, degeneracy_tolerance = (
         torch.tensor(x, dtype=torch.float64) for x in ([[energies]], [[count]], [beta], [1e-12])
     )
-    occupations, mu = Reservoir(beta, count).fill(energies, blur)
+    occupations, mu = Reservoir(beta, count).fill(energies, degeneracy_tolerance)
     return occupations[0, 0], mu.item()
 
 

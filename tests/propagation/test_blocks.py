@@ -11,7 +11,7 @@ import torch
 import torchpt as tp
 from tests.systems import double, error, hermitian, random_state
 from torchpt.methods.exponential.etd import ETD
-from torchpt.methods.exponential.interaction_picture import Picard
+from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.magnus.stepper import Magnus
 from torchpt.methods.runge_kutta import DormandPrince
 
@@ -44,7 +44,7 @@ def build(name, amplitude, delay, spin="none"):
     if name in ("mean field", "collocation"):
         method = ETD(**LIMITS)
     if name == "picard":
-        method = Picard(**LIMITS)
+        method = InteractionPicture(**LIMITS)
     if name in ("spins", "magnus"):
         method = Magnus(**LIMITS)
     state = random_state(rng, size, {"spins": 1, "sparse": 25}.get(name, 2))

@@ -26,8 +26,9 @@ class Saves(tp.Callback):
 @functools.cache
 def accurate(build):
     """rho at the save times, a hundred times closer than any sample."""
-    method = tp.PTGauss(tolerance=1e-9, order=8)
-    return tp.propagate(*build(), TIMES, method=method, keep_states=True).states.density_matrix()
+    problem = build()
+    method = (tp.PTGauss if problem[0]._ions else tp.Exponential)(tolerance=1e-9, order=8)
+    return tp.propagate(*problem, TIMES, method=method, keep_states=True).states.density_matrix()
 
 
 def test_the_last_release_has_a_sample_of_every_run():

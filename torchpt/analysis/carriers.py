@@ -12,7 +12,7 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import combine, overlap
 from torchpt.core.batch import map_tensors, tensors
-from torchpt.equilibrium.eigenstates import lowest, spread
+from torchpt.equilibrium.eigenstates import lowest, norm_bound
 from torchpt.equilibrium.sternheimer import Complement
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
@@ -26,7 +26,7 @@ def houston_states(system: BoundHamiltonian, t: Tensor, density: Density, rank: 
     with torch.no_grad():
         fixed, phi = map_tensors(Tensor.detach, operator), density.phi.nan_to_num(0, 0, 0)
         fixed = map_tensors(lambda x: x.nan_to_num(0, 0, 0), fixed)  # a member may have failed
-        rounding = 10 * torch.finfo(phi.dtype).eps * spread(fixed, phi)
+        rounding = 10 * torch.finfo(phi.dtype).eps * norm_bound(fixed, phi)
         usable = phi.shape[2] == rank and density.phi.isfinite().all()
         start = phi if usable else phi[:, :, :0]
         levels = lowest(fixed, start, rank, rounding.clamp(min=_ACCURACY), 200)
@@ -39,8 +39,10 @@ def houston_states(system: BoundHamiltonian, t: Tensor, density: Density, rank: 
 def _first_order(operator: Operator, fixed: Operator, vectors: Tensor, energies: Tensor) -> Tensor:
     """A zero that carries the derivative of `vectors`, with no mixing in a degenerate level."""
     applied = operator(vectors)
-    change, blur = applied - applied.detach(), energies.new_full((1,), _DEGENERATE)
-    complement = Complement.of(fixed, vectors, energies, torch.zeros_like(energies), blur)
+    change, degeneracy_tolerance = applied - applied.detach(), energies.new_full((1,), _DEGENERATE)
+    complement = Complement.of(
+        fixed, vectors, energies, torch.zeros_like(energies), degeneracy_tolerance
+    )
     gaps = energies[..., None, :] - energies[..., None]
     turn = overlap(vectors, change) / torch.where(gaps.abs() > _DEGENERATE, gaps, torch.inf)
     return complement.shift(change) + combine(vectors, turn)

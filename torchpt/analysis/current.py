@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.core.batch import per_member
 from torchpt.core.nuclear import NuclearState
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 
 
 def current(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
@@ -23,7 +23,7 @@ def acceleration(system: BoundHamiltonian, t: Tensor, density: Density) -> Tenso
     phi, potential = density.phi, system.vector_potential
     zero = phi.real.new_zeros(1, system.space.axes("The acceleration"))
     context, rate = system.context(t, density), potential.rate(t) if potential else None
-    hamiltonian = total((x for x in system.varying if x.hermitian), context, system.static)
+    hamiltonian = sum_operators((x for x in system.varying if x.hermitian), context, system.static)
     slope = hamiltonian(phi) * per_member(-1j / system.epsilon, phi).to(phi.dtype)
     try:
         shares = [x.acceleration(context, slope, rate) for x in system.terms if x.hermitian]

@@ -138,7 +138,7 @@ class Reduction:
         """The irreducible blocks of `(B, all blocks, ...)`."""
         return values.index_select(1, self._tensor("kept", values.device))
 
-    def spread(self, values: Tensor) -> Tensor:
+    def to_mesh(self, values: Tensor) -> Tensor:
         """Copy `(B, K, ...)` to each star. That suits levels, and sigma under time reversal too."""
         values = values.index_select(1, self._tensor("parent", values.device))
         if not values.is_complex():

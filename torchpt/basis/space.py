@@ -72,7 +72,7 @@ class Space:
         phi, sigma = (x.flatten(0, -4) for x in (state.phi, state.sigma))
         return Factors(
             self.reduction.unfold(phi).unflatten(0, state.phi.shape[:-3]),
-            self.reduction.spread(sigma).unflatten(0, state.sigma.shape[:-3]),
+            self.reduction.to_mesh(sigma).unflatten(0, state.sigma.shape[:-3]),
             state.nuclei,
         )
 
@@ -86,13 +86,13 @@ class Space:
         """The sum over all electrons of `values` `(B, K, ...)`, which are per full orbital."""
         return self.weight * self.starred(values).sum(1)
 
-    def spread(self, values: Tensor) -> Tensor:
+    def gather(self, values: Tensor) -> Tensor:
         """Levels `(B, K, n)`, or sigma, on the whole mesh."""
-        return self.reduction.spread(values) if self.reduction else values
+        return self.reduction.to_mesh(values) if self.reduction else values
 
     def by_block(self, values: Tensor) -> Tensor:
         """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
-        return self.spread(values).reshape(len(values), *self.blocks, -1)
+        return self.gather(values).reshape(len(values), *self.blocks, -1)
 
     @property
     def weight(self) -> float:

@@ -25,12 +25,12 @@ class History:
     Attributes:
         kicked_at: The time at which the state was saved just after a `Kick`, or else NaN.
         kick_size: By how much, relatively, its weakest kick changed rho. Infinite if it had none.
-        unrest: Just after `kick`, how fast rho moved before the kick over how fast it moves now.
+        nonstationarity: After `kick`, how fast rho moved before it over how fast it moves now.
     """
 
     kicked_at: Tensor | None = None
     kick_size: Tensor | None = None
-    unrest: Tensor | None = None
+    nonstationarity: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "History":
         return History(**{k: None if x is None else function(x) for k, x in vars(self).items()})

@@ -18,7 +18,7 @@ from torchpt.core.state import Factors, State
 from torchpt.equilibrium.eigenstates import lowest
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import ThermalProblem
-from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
 _ACCURACY = 1e-6  # of the residuals; the error of a level is its square over the gap
@@ -60,7 +60,7 @@ def band_energies(
             "band_energies cannot take exact exchange off the k-point mesh. Read the levels on the "
             "mesh from thermal_state(..., rank=...).energies."
         )
-    field = total(mesh.terms, mesh.context(Density(mesh.space, factors.phi, factors.sigma)))
+    field = sum_operators(mesh.terms, mesh.context(Density(mesh.space, factors.phi, factors.sigma)))
     count, found = max(_VALUES // (len(factors.phi) * bands * basis.size), 1), []
     for piece in np.array_split(path, math.ceil(len(path) / count)):
         space = replace(mesh.space, basis=basis.at(piece), kpoints=(len(piece), 1, 1))

@@ -70,7 +70,7 @@ def reserve_levels(
     return memory.reserve(members * rows * row, rank * row, device, what, remedy)
 
 
-def spread(operator: Operator, like: Tensor) -> Tensor:
+def norm_bound(operator: Operator, like: Tensor) -> Tensor:
     """An estimate `(B or 1,)` of the norm of `operator`, which sets its rounding errors."""
     total = like.real.new_zeros(1)
     rows = None if operator.matrix is None else operator.matrix.abs().sum(-1)
@@ -88,12 +88,12 @@ def lowest(
     tolerance: Tensor,
     max_iterations: int,
     spare: int = 0,
-    stragglers: float = 1.0,
+    outlier_factor: float = 1.0,
 ) -> Eigenstates:
     """`rank` levels, and up to three `spare` ones, to a residual `tolerance` `(B or 1,)`.
 
     `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from. For
-    `stragglers`, see `lobpcg`.
+    `outlier_factor`, see `lobpcg`.
     """
     members, blocks, _, size = previous.shape
     dense = is_dense(operator, size, rank)
@@ -111,7 +111,7 @@ def lowest(
     count = _with_guards(rank)
     guess = previous[:, :, :count]
     apply: Callable[[Tensor], Tensor] = operator
-    rough = _in_single_precision(operator, previous)
+    single = _in_single_precision(operator, previous)
     assert operator.kinetic is not None
     reversal = operator.kinetic.basis.reversal(guess.device)
     real = _is_real(operator, guess, reversal)
@@ -120,7 +120,7 @@ def lowest(
         guess = torch.cat([guess, fresh], 2)
     if real:
         guess = guess.real if reversal is None else _real_span(to_real(guess, reversal))
-        apply, rough = _on_real_rows(apply, reversal), rough and _on_real_rows(rough, reversal)
+        apply, single = _on_real_rows(apply, reversal), single and _on_real_rows(single, reversal)
     precondition = preconditioner(operator)
     rank += spare
     # The first spare level tells whether the rank is enough, for which its energy will do.
@@ -133,8 +133,8 @@ def lowest(
         guess,
         tolerance=wanted,
         max_iterations=max_iterations,
-        rough=rough,
-        stragglers=stragglers,
+        single=single,
+        outlier_factor=outlier_factor,
     )
     vectors = from_real(pairs.vectors, reversal) if real else pairs.vectors
     return Eigenstates(pairs.values, vectors.to(previous.dtype), pairs.residuals)

@@ -44,11 +44,11 @@ def equilibrate_reduced(
     )
     found, converged = equilibrate(part, rank, tolerance)
     energies, vectors = (
-        reduction.spread(found.levels.energies),
+        reduction.to_mesh(found.levels.energies),
         reduction.unfold(found.levels.vectors),
     )
-    levels = Eigenstates(energies, vectors, reduction.spread(found.levels.residuals))
-    solution = replace(found, levels=levels, occupations=reduction.spread(found.occupations))
+    levels = Eigenstates(energies, vectors, reduction.to_mesh(found.levels.residuals))
+    solution = replace(found, levels=levels, occupations=reduction.to_mesh(found.occupations))
     density, aim = problem.density(solution), tolerance or CRYSTAL_TOLERANCE
     state = Factors(density.phi, density.sigma)
     defects = [symmetry.asymmetry(space, operation, state) for operation in reduction.generators]

@@ -10,7 +10,7 @@ from torchpt.core.algebra import combine, norm, overlap
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
 from torchpt.core.state import Factors, State, separation
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.vector_potential import BoundKick
 
@@ -35,12 +35,14 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
     with torch.no_grad():
         system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device).since(-math.inf)
         size = kick_size(factors, after)
-        unrest = motion(system, 0.0, factors) / motion(system, 0.0, after)
-    size, unrest = (x.cpu().reshape((*batch, *[1] * len(space.blocks))) for x in (size, unrest))
+        nonstationarity = motion(system, 0.0, factors) / motion(system, 0.0, after)
+    size, nonstationarity = (
+        x.cpu().reshape((*batch, *[1] * len(space.blocks))) for x in (size, nonstationarity)
+    )
     if state._history.kick_size is not None:
-        size, unrest = size.minimum(state._history.kick_size), unrest * 0
+        size, nonstationarity = size.minimum(state._history.kick_size), nonstationarity * 0
     kicked = after.state(batch, space.blocks)
-    kicked._history = replace(state._history, kick_size=size, unrest=unrest)
+    kicked._history = replace(state._history, kick_size=size, nonstationarity=nonstationarity)
     return kicked
 
 
@@ -53,7 +55,9 @@ def kick_size(before: Factors, after: Factors) -> Tensor:
 def motion(system: BoundHamiltonian, time: float, state: Factors) -> Tensor:
     """||[H, rho]||_F under the Hermitian terms, `(B,)`. It is zero for a stationary state."""
     context = system.context(system.epsilon.new_full((1,), time), system.density(state))
-    applied = total((x for x in system.varying if x.hermitian), context, system.static)(state.phi)
+    applied = sum_operators((x for x in system.varying if x.hermitian), context, system.static)(
+        state.phi
+    )
     inside = overlap(state.phi, applied)
     outside = combine(applied - combine(state.phi, inside), state.sigma)
     turning = inside @ state.sigma - state.sigma @ inside

@@ -32,19 +32,22 @@ class Reservoir(Batched):
 
     def saturated(self, levels: Tensor) -> Tensor:
         """Whether a group has all of `levels` `(B, K, N)` full, or all empty, `(B or 1, G)`."""
-        levels = self.reduction.spread(levels) if self.reduction else levels
+        levels = self.reduction.to_mesh(levels) if self.reduction else levels
         return (self.count >= self.grouped(levels).shape[-1]) | (self.count <= 0)
 
-    def fill(self, energies: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+    def fill(self, energies: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The occupations of `energies` `(B or 1, K, N)`, and mu `(B, G)`.
 
-        At zero temperature, levels within `blur` `(B or 1,)` of the Fermi level share equally.
+        At zero temperature, levels within `degeneracy_tolerance` `(B or 1,)` of the Fermi level
+        share equally.
         """
         if reduction := self.reduction:
-            filling, mu = replace(self, reduction=None).fill(reduction.spread(energies), blur)
+            filling, mu = replace(self, reduction=None).fill(
+                reduction.to_mesh(energies), degeneracy_tolerance
+            )
             return reduction.fold(filling), mu
         if self.banded is not None:
-            filling, mu = replace(self, banded=None).fill(energies, blur)
+            filling, mu = replace(self, banded=None).fill(energies, degeneracy_tolerance)
             bands = self.count.repeat_interleave(energies.shape[1] // self.count.shape[1], 1)
             bands = bands * self.count.shape[1] / energies.shape[1]
             below = torch.arange(energies.shape[2], device=bands.device) < bands.round()[..., None]
@@ -55,7 +58,7 @@ class Reservoir(Batched):
         fermi = levels.gather(-1, (count.ceil().long() - 1).clamp(min=0))
         levels = levels - fermi
         cold = self.beta.isinf()[:, None, None]
-        filling, mu = _cold(levels, count, blur[:, None, None])
+        filling, mu = _cold(levels, count, degeneracy_tolerance[:, None, None])
         if not cold.all():
             beta = torch.where(cold, 1, self.beta[:, None, None])
             shift = _balance(beta * levels, count)
@@ -65,11 +68,14 @@ class Reservoir(Batched):
         return filling.reshape(members, *energies.shape[1:]), (fermi + mu)[..., 0]
 
 
-def _cold(levels: Tensor, count: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+def _cold(levels: Tensor, count: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:
     """Zero temperature, for sorted levels measured from the last one that holds electrons."""
-    below, shell = (levels < -blur).to(levels.dtype), (levels.abs() <= blur).to(levels.dtype)
+    below, shell = (
+        (levels < -degeneracy_tolerance).to(levels.dtype),
+        (levels.abs() <= degeneracy_tolerance).to(levels.dtype),
+    )
     share = (count - below.sum(-1, keepdim=True)) / shell.sum(-1, keepdim=True)
-    gap = torch.where(levels > blur, levels, torch.inf).amin(-1, keepdim=True)
+    gap = torch.where(levels > degeneracy_tolerance, levels, torch.inf).amin(-1, keepdim=True)
     return below + share * shell, torch.where((share == 1) & gap.isfinite(), gap / 2, 0)
 
 

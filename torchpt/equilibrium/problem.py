@@ -14,15 +14,15 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, collapse, tensors
-from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, spread
+from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.trial_vectors import EPS
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 SPLIT = 0.2
 """In units of kT. A rank that ends between two levels this close splits a degenerate level."""
-_PLANE_WAVE_LEEWAY = 4.0  # saves a sixth of the work on Si, Al and Fe, with as many iterations
+_PLANE_WAVE_SLACK = 4.0  # saves a sixth of the work on Si, Al and Fe, with as many iterations
 CROSSING = 0.01
 """In hartree. Levels this close to a cold Fermi level may swap places as the density changes."""
 
@@ -31,14 +31,14 @@ CROSSING = 0.01
 class Equilibrium(Batched):
     """Filled levels: `occupations` is `(B, K, N)` and `mu` is `(B, G)`.
 
-    Levels within `blur` `(B,)` count as degenerate, and `residual` `(B,)` is
+    Levels within `degeneracy_tolerance` `(B,)` count as degenerate, and `residual` `(B,)` is
     ||(H[rho] - e) Phi sigma|| / ||sigma||, or a bound on it.
     """
 
     levels: Eigenstates
     occupations: Tensor
     mu: Tensor
-    blur: Tensor
+    degeneracy_tolerance: Tensor
     residual: Tensor
 
 
@@ -46,8 +46,8 @@ class Equilibrium(Batched):
 class ThermalProblem(Batched):
     """H = `linear` + the operators of `terms` at `time` `(1,)`, filled by `reservoir`.
 
-    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density. `leeway`
-    scales the error that the levels may have during mixing.
+    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density.
+    `eigensolver_slack` scales the error that the levels may have during mixing.
     """
 
     space: Space
@@ -57,7 +57,7 @@ class ThermalProblem(Batched):
     terms: tuple[BoundTerm, ...]
     reservoir: Reservoir
     guess: Tensor | None = None
-    leeway: float = 1.0
+    eigensolver_slack: float = 1.0
 
     @classmethod
     def of(
@@ -67,12 +67,14 @@ class ThermalProblem(Batched):
         system = system.since(-math.inf)
         varying = [term for term in system.varying if term.hermitian]
         context = system.context(time, Density.empty(system.space, time.device, torch.complex128))
-        driven = collapse(total((term for term in varying if not term.nonlinear), context))
+        driven = collapse(sum_operators((term for term in varying if not term.nonlinear), context))
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
         linear = system.static + driven
-        leeway = 1.0 if system.space.basis.pointwise else _PLANE_WAVE_LEEWAY
+        eigensolver_slack = 1.0 if system.space.basis.pointwise else _PLANE_WAVE_SLACK
         shift = context.vector_potential
-        return cls(system.space, time, shift, linear, terms, reservoir, leeway=leeway)
+        return cls(
+            system.space, time, shift, linear, terms, reservoir, eigensolver_slack=eigensolver_slack
+        )
 
     def context(self, density: Density) -> Context:
         return Context(self.time, density, self.vector_potential)
@@ -89,29 +91,37 @@ class ThermalProblem(Batched):
         rank: int,
         accuracy: Tensor,
         max_iterations: int = 1000,
-        loyalty: Tensor | None = None,
-        stragglers: float = 1.0,
+        level_hysteresis: Tensor | None = None,
+        outlier_factor: float = 1.0,
     ) -> Equilibrium:
         """Find the lowest levels of `operator`, starting from `previous`, and fill them.
 
-        A level that `previous` kept stays in the rank unless one is lower by `loyalty` `(B,)`.
+        A level of `previous` stays in the rank unless one is lower by `level_hysteresis` `(B,)`.
         """
-        rounding = EPS * spread(operator, previous)
+        rounding = EPS * norm_bound(operator, previous)
         accuracy = accuracy.maximum(10 * rounding)
-        if loyalty is None or not loyalty.any():
-            levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, stragglers)
+        if level_hysteresis is None or not level_hysteresis.any():
+            levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, outlier_factor)
         else:
             levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
-            levels = levels.preferring(previous[:, :, :rank], loyalty)
-        blur = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax((1, 2))
+            levels = levels.preferring(previous[:, :, :rank], level_hysteresis)
+        degeneracy_tolerance = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax(
+            (1, 2)
+        )
         if not is_dense(operator, self.space.size, rank):
-            blur = blur.maximum((100 / self.leeway * accuracy).clamp(max=1e-2))
-        return self.fill(levels, rank, blur, levels.residuals[..., :rank].amax((1, 2)))
+            degeneracy_tolerance = degeneracy_tolerance.maximum(
+                (100 / self.eigensolver_slack * accuracy).clamp(max=1e-2)
+            )
+        return self.fill(
+            levels, rank, degeneracy_tolerance, levels.residuals[..., :rank].amax((1, 2))
+        )
 
-    def fill(self, levels: Eigenstates, rank: int, blur: Tensor, residual: Tensor) -> Equilibrium:
+    def fill(
+        self, levels: Eigenstates, rank: int, degeneracy_tolerance: Tensor, residual: Tensor
+    ) -> Equilibrium:
         """Put the electrons in the first `rank` of `levels`."""
-        occupations, mu = self.reservoir.fill(levels.energies[..., :rank], blur)
-        return Equilibrium(levels, occupations, mu, blur, residual)
+        occupations, mu = self.reservoir.fill(levels.energies[..., :rank], degeneracy_tolerance)
+        return Equilibrium(levels, occupations, mu, degeneracy_tolerance, residual)
 
     def splits_level(self, solution: Equilibrium) -> Tensor:
         """Whether a rank that ends within a level can account for the residual, `(B,)`."""
@@ -144,7 +154,7 @@ class ThermalProblem(Batched):
 
     def operator(self, density: Density) -> Operator:
         """H(rho)."""
-        return self.linear + total(self.terms, self.context(density))
+        return self.linear + sum_operators(self.terms, self.context(density))
 
 
 def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:

@@ -30,7 +30,7 @@ def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     """The occupations `(B, K, many)` if there were no rank. Unknown levels are estimated."""
     energies, space = solution.levels.energies, problem.space
     if energies.shape[-1] == space.size:
-        return problem.reservoir.fill(energies, solution.blur)[0]
+        return problem.reservoir.fill(energies, solution.degeneracy_tolerance)[0]
     known, axes = solution.occupations.shape[-1] + 1, len(space.basis.periodic)
     heights = energies[..., :known] - energies[..., :1]
     # The n-th level lies at n^power, between the laws of a harmonic well and of a box.
@@ -39,4 +39,4 @@ def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
     beyond = heights[..., -1:] * (index / known) ** power.clamp(1 / axes, 2 / axes)
     energies = energies[..., :1] + torch.cat([heights, beyond], -1)
-    return problem.reservoir.fill(energies, solution.blur.clamp(min=1e-6))[0]
+    return problem.reservoir.fill(energies, solution.degeneracy_tolerance.clamp(min=1e-6))[0]

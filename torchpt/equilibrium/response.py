@@ -51,7 +51,7 @@ def differentiable(
     moved = change.diagonal(dim1=-2, dim2=-1).real
     energies = response.complement.energies
     # A change that splits a degenerate level has no derivative but that of the level's mean.
-    tied = response.gaps().abs() <= solution.blur[:, None, None, None]
+    tied = response.gaps().abs() <= solution.degeneracy_tolerance[:, None, None, None]
     energies = energies + (tied * moved[..., None, :]).sum(-1) / tied.sum(-1)
     mu = _chemical_potential(response, density, moved, automatic)
     return _Gauge.apply(density.phi, density.sigma, mu, energies, change, response)
@@ -81,16 +81,22 @@ class _Response:
         fixed = map_tensors(Tensor.detach, problem)
         density, filling = fixed.density(solution), solution.occupations
         energies = solution.levels.energies[..., : filling.shape[-1]]
-        blur = solution.blur.maximum(_DEGENERATE * energies.abs().amax((1, 2)).clamp(max=1))
-        complement = Complement.of(fixed.operator(density), density.phi, energies, filling, blur)
+        degeneracy_tolerance = solution.degeneracy_tolerance.maximum(
+            _DEGENERATE * energies.abs().amax((1, 2)).clamp(max=1)
+        )
+        complement = Complement.of(
+            fixed.operator(density), density.phi, energies, filling, degeneracy_tolerance
+        )
         # (f_i - f_j) / (e_i - e_j) = -f_low (1 - f_high) (1 - exp(-beta gap)) / gap
         gaps = (energies[..., None] - energies[..., None, :]).abs()
         beta = fixed.reservoir.beta[:, None, None, None]
         ratio = torch.where(gaps > 0, -torch.expm1(-beta * gaps) / gaps, beta)
-        ratio = torch.where(beta.isinf() & (gaps <= solution.blur[:, None, None, None]), 0, ratio)
+        ratio = torch.where(
+            beta.isinf() & (gaps <= solution.degeneracy_tolerance[:, None, None, None]), 0, ratio
+        )
         pair = filling[..., None], filling[..., None, :]
         slopes = -torch.maximum(*pair) * (1 - torch.minimum(*pair)) * ratio
-        shares = _shares(fixed.reservoir, energies, solution.mu, solution.blur)
+        shares = _shares(fixed.reservoir, energies, solution.mu, solution.degeneracy_tolerance)
         return cls(problem, solution, complement, slopes, shares)
 
     def gaps(self) -> Tensor:
@@ -138,13 +144,18 @@ def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
     return logsigmoid(heights) + logsigmoid(-heights)
 
 
-def _shares(reservoir: Reservoir, energies: Tensor, mu: Tensor, blur: Tensor) -> Tensor:
+def _shares(
+    reservoir: Reservoir, energies: Tensor, mu: Tensor, degeneracy_tolerance: Tensor
+) -> Tensor:
     """How much of an added electron goes to each level, `(B, G, levels)`. Also d mu / d e."""
     heights = reservoir.grouped(energies) - mu[..., None]
-    distance, blur = heights.abs(), blur[:, None, None]
-    nearest = distance <= distance.amin(-1, keepdim=True) + blur
+    distance, degeneracy_tolerance = heights.abs(), degeneracy_tolerance[:, None, None]
+    nearest = distance <= distance.amin(-1, keepdim=True) + degeneracy_tolerance
     # At zero temperature, or with no level partly filled, mu follows only its nearest levels.
-    sides = [nearest & (heights <= blur), nearest & (heights > blur)]
+    sides = [
+        nearest & (heights <= degeneracy_tolerance),
+        nearest & (heights > degeneracy_tolerance),
+    ]
     cold = sum(side.double() / side.sum(-1, keepdim=True).clamp(min=1) for side in sides)
     assert isinstance(cold, Tensor)
     warm = _log_slopes(reservoir, energies, mu).softmax(-1)
@@ -162,7 +173,7 @@ def _chemical_potential(
     energies = torch.cat(
         [complement.energies, torch.where(unbounded, complement.levels, 1e100)], -1
     )
-    shares = _shares(reservoir, energies, mu, response.solution.blur)
+    shares = _shares(reservoir, energies, mu, response.solution.degeneracy_tolerance)
     felt = int((shares.reshape(energies.shape)[..., rank:] > 1e-9).sum(-1).max())
     if felt:
         vectors = complement.vectors[:, :, :felt].contiguous()
@@ -221,7 +232,7 @@ class _Gauge(torch.autograd.Function):
         size = squared_norm(of_phi, 1).amax((1, 2)).sqrt() + of_sigma.abs().amax((1, 2, 3))
         size = size[:, None, None, None]
         real = torque.abs() > size * (1e-6 / gaps.abs()).clamp(max=1e-3)
-        if (real & (gaps.abs() <= complement.blur[:, None, None, None])).any():
+        if (real & (gaps.abs() <= complement.degeneracy_tolerance[:, None, None, None])).any():
             raise GradientError(
                 "The loss depends on single orbitals of a degenerate level, which have no "
                 "derivative. Write it in terms of rho, or sum over the level."

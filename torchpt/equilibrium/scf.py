@@ -20,7 +20,7 @@ from torchpt.core.batch import Batched, map_tensors, member_count, per_member, p
 from torchpt.equilibrium.eigenstates import is_dense
 from torchpt.equilibrium.problem import SPLIT, Equilibrium, ThermalProblem
 from torchpt.equilibrium.screening import screened
-from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm
 from torchpt.solvers.anderson import anderson
 
@@ -33,7 +33,7 @@ GGA_FLOOR = 1e-5
 Where the density nearly vanishes at a grid point, as at some nuclei, a GGA has many shallow minima
 in the gradient there, and mixing wanders among them at residuals of about 1e-6.
 """
-_STRAGGLERS = 10.0  # the last few levels to converge would take half of the iterations
+_OUTLIER_FACTOR = 10.0  # the last few levels to converge would take half of the iterations
 _EMPTY = 1e-3
 _MAX_ROUNDS = 200
 _MAX_STALLS = 8
@@ -82,14 +82,14 @@ def first_iterate(
 
 @dataclass
 class RankCheck:
-    """Asks once, when every residual is below `rough`, whether the rank is `too_small`."""
+    """Asks once, when every residual is below `threshold`, whether the rank is `too_small`."""
 
     too_small: Callable[[Equilibrium], bool]
-    rough: float
+    threshold: float
     answer: bool | None = None
 
     def __call__(self, solution: Equilibrium) -> bool:
-        if self.answer is None and (solution.residual <= self.rough).all():
+        if self.answer is None and (solution.residual <= self.threshold).all():
             self.answer = self.too_small(solution)
         return bool(self.answer)
 
@@ -154,7 +154,7 @@ class _Settings(Batched):
     problem: ThermalProblem
     target: Tensor
     damping: Tensor
-    loyalty: Tensor
+    level_hysteresis: Tensor
     weight: Tensor
 
 
@@ -176,8 +176,8 @@ class _Round:
         # If the rank splits a level, the half that is kept repels itself above the other half,
         # and the two would swap for ever.
         swapping = (stalls > 0) & problem.splits_level(solution)
-        loyalty = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
-        self.settings = _Settings(problem, target, _DAMPING * 0.4**stalls, loyalty, weight)
+        level_hysteresis = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
+        self.settings = _Settings(problem, target, _DAMPING * 0.4**stalls, level_hysteresis, weight)
         self.rank, self.best, self.vectors = rank, start, solution.levels.vectors
         self.idle = torch.zeros_like(target)
         self.searching: Tensor | None = None
@@ -199,10 +199,16 @@ class _Round:
         given = take(x, members)
         field = _unpack(given, settings.weight, best.field)
         accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
-        accuracy = accuracy * problem.leeway
-        stragglers = 1.0 if problem.space.basis.pointwise else _STRAGGLERS
+        accuracy = accuracy * problem.eigensolver_slack
+        outlier_factor = 1.0 if problem.space.basis.pointwise else _OUTLIER_FACTOR
         solution = problem.solve(
-            problem.linear + field, vectors, self.rank, accuracy, 30, settings.loyalty, stragglers
+            problem.linear + field,
+            vectors,
+            self.rank,
+            accuracy,
+            30,
+            settings.level_hysteresis,
+            outlier_factor,
         )
         density = problem.density(solution)
         output = _field(problem, density)
@@ -274,12 +280,12 @@ def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProb
         return problem, False
     density = problem.density(solution, spare=True)  # so that the spare levels feel them too
     mixed, held = _split(problem, density)
-    fixed = total(
+    fixed = sum_operators(
         (term.compress(problem.context(density)) for term in held), problem.context(density)
     )
     if held and not problem.space.basis.pointwise:
         # Exchange that lags is slow to forget an error, and costs far more than the levels do.
-        problem = replace(problem, leeway=0.03)
+        problem = replace(problem, eigensolver_slack=0.03)
     return replace(problem, linear=problem.linear + fixed, terms=mixed), bool(held)
 
 
@@ -287,7 +293,7 @@ def _field(problem: ThermalProblem, density: Density) -> Operator:
     """The mean field as a diagonal and a matrix, with one entry per member."""
     points = math.prod(problem.space.basis.point_shape)
     field = problem.space.potential(density.phi.real.new_zeros(1, 1, points))
-    field += total(problem.terms, problem.context(density))
+    field += sum_operators(problem.terms, problem.context(density))
     if field.actions:
         field = Operator(field.local, matrix=replace(field, local=None).dense(density.phi))
     if field.matrix is not None:

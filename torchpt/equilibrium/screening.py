@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.equilibrium.problem import ThermalProblem
-from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.solvers.conjugate import conjugate_gradient
 
 
@@ -39,7 +39,7 @@ def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
     def potential(y: Tensor) -> Tensor:
         moved = Density(space, density.phi, density.sigma)
         moved.by_spin = (root * neutral(y) / space.spins)[:, None].expand(-1, space.spins, -1)
-        local = total(terms, problem.context(moved)).local
+        local = sum_operators(terms, problem.context(moved)).local
         assert local is not None
         return local[:, 0]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import collapse, map_tensors, member_count, take
-from torchpt.equilibrium.eigenstates import is_dense, spread
+from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
@@ -27,7 +27,7 @@ _TOLERANCE = 1e-10
 CRYSTAL_TOLERANCE = 1e-8  # each further digit costs an eighth more
 _SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
 _FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density
-_ROUGH = 1e-3  # the residual at which an automatic rank is first judged
+_LOOSE = 1e-3  # the residual at which an automatic rank is first judged
 
 
 @torch.no_grad()
@@ -39,7 +39,7 @@ def equilibrate(
     first, kind = distinct(problem)
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
-    floor = (100 * EPS * spread(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    floor = (100 * EPS * norm_bound(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
     goal = Goal(floor, _SLACK * floor)
     if not problem.space.basis.pointwise:
         goal = Goal(floor.clamp(min=CRYSTAL_TOLERANCE), goal.enough.clamp(min=GGA_FLOOR))
@@ -52,12 +52,14 @@ def equilibrate(
         solution = _linear(problem, working, rank is None, goal.aim)
     if rank is None:
         kept = int(needed_rank(solution.occupations).max())
-        solution = problem.fill(solution.levels, kept, solution.blur, solution.residual)
+        solution = problem.fill(
+            solution.levels, kept, solution.degeneracy_tolerance, solution.residual
+        )
     # Within a full rank mu has no value, and an automatic rank should leave no mark on it.
     reservoir = problem.reservoir
     unbounded = reservoir.saturated(solution.occupations) | (rank is None)
     if unbounded.any():
-        _, mu = reservoir.fill(solution.levels.energies, solution.blur)
+        _, mu = reservoir.fill(solution.levels.energies, solution.degeneracy_tolerance)
         solution = replace(solution, mu=torch.where(unbounded, mu, solution.mu))
     return take((solution, solution.residual <= goal.enough), kind)
 
@@ -81,38 +83,38 @@ def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -
     neutral = replace(problem, reservoir=take(problem.reservoir, slice(1)))
     dense = is_dense(operator, problem.space.size)
     accuracy = tolerance.amin(0, keepdim=True)
-    rough = accuracy.clamp(min=_ROUGH / 100)
-    for stage in [rough] * (grow and not dense and bool(accuracy < rough)) + [accuracy]:
+    loose = accuracy.clamp(min=_LOOSE / 100)
+    for stage in [loose] * (grow and not dense and bool(accuracy < loose)) + [accuracy]:
         larger: int | None = rank
         while larger:
             rank = larger
             found = neutral.solve(operator, vectors, rank, stage)
             vectors, found = found.levels.vectors, take(found, kind)
-            solution = problem.fill(found.levels, rank, found.blur, found.residual)
+            solution = problem.fill(found.levels, rank, found.degeneracy_tolerance, found.residual)
             larger = _larger_rank(problem, solution) if grow else None
     return solution
 
 
 def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal) -> Equilibrium:
     """The self-consistent solution, at `rank` or, with `grow`, at the larger one that it needs."""
-    rough = map_tensors(lambda x: x.clamp(min=_ROUGH), goal)
+    loose = map_tensors(lambda x: x.clamp(min=_LOOSE), goal)
     field = None if problem.guess is None else guessed_field(problem, problem.guess)
     if field is None:
-        solution = _magnetised(problem, _linear(problem, rank, grow, rough.aim))
+        solution = _magnetised(problem, _linear(problem, rank, grow, loose.aim))
     else:
         screened = replace(problem, linear=problem.linear + field)
         first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3
-        solution = _linear(screened, rank, grow, torch.full_like(rough.aim, first))
+        solution = _linear(screened, rank, grow, torch.full_like(loose.aim, first))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
     # The rank from a guessed density is mostly right, so the mixing does not pause to judge it.
-    for stage in [rough] * (grow and field is None) + [goal]:
+    for stage in [loose] * (grow and field is None) + [goal]:
         larger: int | None = rank
         while larger:
             rank, check = larger, None
             if grow and field is not None:
-                check = RankCheck(lambda found: bool(_larger_rank(problem, found)), 10 * _ROUGH)
+                check = RankCheck(lambda found: bool(_larger_rank(problem, found)), 10 * _LOOSE)
             current = converge(problem, current, rank, stage, check)
             larger = _larger_rank(problem, current.solution) if grow else None
     return current.solution
@@ -127,5 +129,5 @@ def _magnetised(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:
     excess = reservoir.count.minimum(room).clamp(max=problem.space.cells)
     count = torch.cat([reservoir.count + excess, reservoir.count - excess], 1) / 2
     energies = solution.levels.energies[..., : solution.occupations.shape[-1]]
-    occupations, _ = Reservoir(reservoir.beta, count).fill(energies, solution.blur)
+    occupations, _ = Reservoir(reservoir.beta, count).fill(energies, solution.degeneracy_tolerance)
     return replace(solution, occupations=occupations)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import combine, overlap
 from torchpt.core.errors import GradientError
-from torchpt.equilibrium.eigenstates import is_dense, spread
+from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.rank import LOSS
 from torchpt.equilibrium.trial_vectors import EPS, preconditioner, trial_vectors
 from torchpt.solvers.adjoint import refuse_second_order
@@ -32,26 +32,33 @@ class Complement:
     """The space orthogonal to the levels `phi`, and the lowest levels of `operator` in it.
 
     `energies` and `occupations` `(B, K, N)` belong to `phi`, and `levels` `(B, K, M)` to
-    `vectors`. Levels within `blur` `(B,)` of each other count as degenerate.
+    `vectors`. Levels within `degeneracy_tolerance` `(B,)` of each other count as degenerate.
     """
 
     operator: Operator
     phi: Tensor
     energies: Tensor
     occupations: Tensor
-    blur: Tensor
+    degeneracy_tolerance: Tensor
     levels: Tensor
     vectors: Tensor
 
     @classmethod
     @torch.no_grad()
     def of(
-        cls, operator: Operator, phi: Tensor, energies: Tensor, occupations: Tensor, blur: Tensor
+        cls,
+        operator: Operator,
+        phi: Tensor,
+        energies: Tensor,
+        occupations: Tensor,
+        degeneracy_tolerance: Tensor,
     ) -> "Complement":
         """Find the levels outside `phi`: all of them where a dense solve is affordable."""
         rank, size = phi.shape[-2:]
         solve = _all_levels if is_dense(operator, size, rank + _NEAREST) else _nearest_levels
-        return cls(operator, phi, energies, occupations, blur, *solve(operator, phi))
+        return cls(
+            operator, phi, energies, occupations, degeneracy_tolerance, *solve(operator, phi)
+        )
 
     def shift(self, change: Tensor) -> Tensor:
         """Q (e - H)^-1 Q dH Phi, to carry the gradient of a `change` dH Phi whose value is zero."""
@@ -60,7 +67,7 @@ class Complement:
     def resolve(self, rows: Tensor) -> Tensor:
         """Apply Q (e_i - H)^-1 Q to row i."""
         gaps = self.energies[..., None, :] - self.levels[..., None]
-        tied = gaps.abs() <= self.blur[:, None, None, None]
+        tied = gaps.abs() <= self.degeneracy_tolerance[:, None, None, None]
         weights = overlap(self.vectors, rows)
         # Where the rank splits a degenerate level, the choice within it is held fixed. That
         # errs by as much as the rank itself does.
@@ -113,7 +120,7 @@ def _all_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _nearest_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
-    scale = spread(operator, phi)[:, None, None]
+    scale = norm_bound(operator, phi)[:, None, None]
     smooth = preconditioner(operator)
 
     def lifted(rows: Tensor) -> Tensor:

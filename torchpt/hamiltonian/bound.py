@@ -70,7 +70,9 @@ class BoundHamiltonian(Batched):
 
     def _with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
         context = Context(self.epsilon, Density.empty(self.space, self.epsilon.device, self.dtype))
-        return replace(self, terms=terms, static=total(filter(self.is_static, terms), context))
+        return replace(
+            self, terms=terms, static=sum_operators(filter(self.is_static, terms), context)
+        )
 
     def at(self, positions: Tensor) -> "BoundHamiltonian":
         """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""
@@ -149,7 +151,7 @@ class BoundHamiltonian(Batched):
 
     def operator(self, t: Tensor, density: Density) -> Operator:
         """H(t, rho)."""
-        return total(self.varying, self.context(t, density), self.static)
+        return sum_operators(self.varying, self.context(t, density), self.static)
 
     def sample(self, terms: Iterable[BoundTerm], times: Tensor, dtype: torch.dtype) -> Operator:
         """Linear `terms`, summed at `times` `(M, B or 1)`, as tensors `(M or 1, B or 1, ...)`."""
@@ -159,13 +161,13 @@ class BoundHamiltonian(Batched):
         context = few.context(times.flatten(), Density.empty(self.space, times.device, dtype))
         return map_tensors(
             lambda x: x[None] if len(x) == 1 else x.unflatten(0, times.shape),
-            total(few.terms, context),
+            sum_operators(few.terms, context),
         )
 
     def background(self, t: Tensor, density: Density) -> Operator:
         """The mean field and what A moves, at `t`: with `static`, H but for drives and losses."""
         kept = (x for x in self.varying if x.nonlinear or (x.static and x.hermitian))
-        return total(kept, self.context(t, density))
+        return sum_operators(kept, self.context(t, density))
 
     def energies(self, t: Tensor, density: Density) -> dict[str, Tensor]:
         """The energy `(B,)` of each kind of Hermitian term."""
@@ -218,7 +220,9 @@ class _Frozen(BoundTerm):
         return self.term.operator(context)
 
 
-def total(terms: Iterable[BoundTerm], context: Context, start: Operator | None = None) -> Operator:
+def sum_operators(
+    terms: Iterable[BoundTerm], context: Context, start: Operator | None = None
+) -> Operator:
     """The sum of `start` and the operators of `terms`."""
     operator = start or Operator()
     for term in terms:

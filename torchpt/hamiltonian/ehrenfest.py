@@ -21,7 +21,7 @@ from torchpt.core.algebra import combine
 from torchpt.core.batch import collapse
 from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 _SAME_PLACE = 1e-8  # bohr
@@ -67,7 +67,7 @@ def increment(
     work = h * power
     if drives := _drives(system):
         moved = 2 * combine(change.phi, density.sigma) + combine(density.phi, change.sigma)
-        applied = total(drives, context)(density.phi)
+        applied = sum_operators(drives, context)(density.phi)
         work = work - density.space.per_cell((moved.conj() * applied).real.sum((2, 3)))
     h = h[:, None, None]
     return NuclearState(h * velocities, h * inverse * force, work).vector()

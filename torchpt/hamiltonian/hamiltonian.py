@@ -21,7 +21,7 @@ from torchpt.core.inputs import Values
 from torchpt.core.state import Factors, State
 from torchpt.hamiltonian import crystal, matrices
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Coupling, Term
 from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.matrix import Matrix
@@ -225,7 +225,7 @@ class Hamiltonian:
         density.matrix = factors.sigma
         terms = (p for p in system.varying if rho is not None or not p.nonlinear)
         context = system.context(flatten(time.to(given.device), batch, 0), density)
-        operator = total(terms, context, system.static)
+        operator = sum_operators(terms, context, system.static)
         dense = operator.dense(factors.phi).expand(factors.phi.shape)
         return dense.reshape(*batch, *self.blocks, self.size, self.size)
 

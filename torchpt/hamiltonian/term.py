@@ -83,7 +83,7 @@ class BoundTerm(Ingredient, ABC):
         return 0.0
 
     @property
-    def rough(self) -> "BoundTerm | None":
+    def surrogate(self) -> "BoundTerm | None":
         """A far cheaper term that responds to rho nearly as it does, for a method to iterate on.
 
         The operators of both must be a `matrix` alone.

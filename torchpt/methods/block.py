@@ -14,7 +14,7 @@ from torchpt.core.inputs import CPU
 
 
 @dataclass(frozen=True)
-class Block:
+class Steps:
     """S steps in a row, and Q outputs. The arrays are on the host, with a row per member or one.
 
     Attributes:
@@ -30,7 +30,7 @@ class Block:
     lags: np.ndarray
 
     @classmethod
-    def of(cls, starts: np.ndarray, sizes: np.ndarray) -> "Block":
+    def of(cls, starts: np.ndarray, sizes: np.ndarray) -> "Steps":
         """Steps with no outputs."""
         return cls(starts, sizes, np.empty((len(starts), 0), int), starts[:, :0])
 
@@ -39,30 +39,30 @@ class Block:
         """Each member's number of steps, `(B or 1,)`."""
         return np.count_nonzero(self.sizes, 1)
 
-    def take(self, members: np.ndarray | slice) -> "Block":
+    def take(self, members: np.ndarray | slice) -> "Steps":
         if len(self.starts) == 1:
             return self
-        return Block(*(values[members] for values in vars(self).values()))
+        return Steps(*(values[members] for values in vars(self).values()))
 
-    def tiled(self, copies: int) -> "Block":
+    def tiled(self, copies: int) -> "Steps":
         """This block for a batch whose members are repeated `copies` times, as by `tile`."""
         if len(self.starts) == 1:
             return self
-        return Block(*(np.tile(values, (copies, 1)) for values in vars(self).values()))
+        return Steps(*(np.tile(values, (copies, 1)) for values in vars(self).values()))
 
-    def halved(self) -> "Block":
+    def halved(self) -> "Steps":
         """Each step as two, and no outputs."""
         sizes = (self.sizes / 2).repeat(2, 1)
         starts = self.starts.repeat(2, 1)
         starts[:, 1::2] += sizes[:, 1::2]
-        return Block.of(starts, sizes)
+        return Steps.of(starts, sizes)
 
-    def with_nodes(self, nodes: np.ndarray) -> "Block":
+    def with_nodes(self, nodes: np.ndarray) -> "Steps":
         """With further outputs at the ends of steps, after those that it has."""
         lags = np.concatenate([self.lags, np.zeros(nodes.shape)], 1)
         return replace(self, nodes=np.concatenate([self.nodes, nodes], 1), lags=lags)
 
-    def with_times(self, times: np.ndarray) -> "Block":
+    def with_times(self, times: np.ndarray) -> "Steps":
         """With outputs at `times` `(B or 1, Q)`. One that misses a node by rounding is on it."""
         slack = 100 * rounding_of(np.abs(self.starts[:, :1]) + self.sizes.sum(1, keepdims=True))
         ends = np.where(self.sizes > 0, self.starts + self.sizes - slack, np.inf)
@@ -76,12 +76,12 @@ class Block:
             lags = distinct[distinct.searchsorted(lags, "right") - 1]
         return replace(self, nodes=nodes, lags=lags)
 
-    def until(self, limits: np.ndarray) -> "Block":
+    def until(self, limits: np.ndarray) -> "Steps":
         """Without the steps that start at or after each member's limit `(B,)`."""
         whole, limits = self.starts + self.sizes / 2 < limits[:, None], limits[:, None]
         shape = len(limits), self.nodes.shape[1]
         outputs = (np.broadcast_to(x, shape) for x in (self.nodes, self.lags))
-        return Block(np.where(whole, self.starts, self.starts[:, :1]), self.sizes * whole, *outputs)
+        return Steps(np.where(whole, self.starts, self.starts[:, :1]), self.sizes * whole, *outputs)
 
 
 def rounding_of(span: np.ndarray | float) -> np.ndarray:
@@ -99,9 +99,9 @@ def search_rows(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How many entries of each sorted row are at most each of that row's `values`."""
     if len(rows) == 1:
         return rows[0].searchsorted(values, "right")
-    return torch.searchsorted(on(CPU, rows), on(CPU, values), right=True).numpy()
+    return torch.searchsorted(to_device(CPU, rows), to_device(CPU, values), right=True).numpy()
 
 
-def on(device: torch.device, values: np.ndarray) -> Tensor:
+def to_device(device: torch.device, values: np.ndarray) -> Tensor:
     """A copy of a host array on `device`."""
     return torch.from_numpy(np.array(values, order="C")).to(device)

@@ -39,9 +39,11 @@ class Rates(Batched):
             if term.modulation is not None:
                 shape, envelope = term.modulation
                 peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
-                strength = strength + peak * spread(shape.dense(problem.state.phi))
+                strength = strength + peak * spectral_width(shape.dense(problem.state.phi))
         carrier = 1 / scale.amin(1) if scale.numel() else torch.zeros_like(system.epsilon)
-        return cls(spread(problem.reference) / system.epsilon, strength / system.epsilon, carrier)
+        return cls(
+            spectral_width(problem.reference) / system.epsilon, strength / system.epsilon, carrier
+        )
 
     def magnus_step(self, duration: float, tolerance: Tensor | float, size: int) -> Tensor:
         """The error of a run is about 6e-6 (h omega)^6 times the angle that the drives turn.
@@ -56,7 +58,7 @@ class Rates(Batched):
         return (tolerance / (6e-6 * angle)) ** (1 / 6) / (typical * omega)
 
 
-def spread(matrix: Tensor) -> Tensor:
+def spectral_width(matrix: Tensor) -> Tensor:
     """The width `(B,)` of the spectrum of `(B, K, n, n)`, estimated from its variance."""
     size = matrix.shape[-1]
     variance = (
@@ -66,7 +68,7 @@ def spread(matrix: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def unrest(problem: InitialProblem) -> float:
+def residual_rate(problem: InitialProblem) -> float:
     """||(I - P) H_0 Phi|| / epsilon per orbital, for the fastest member. It is zero at rest."""
     phi = collapse(problem.state.phi)
     applied = transform(problem.reference, phi)

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchpt.core.batch import per_member, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
-from torchpt.methods.block import Block, on
-from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepReport, StepState
+from torchpt.methods.block import Steps, to_device
+from torchpt.methods.stepper import Outputs, Stepper, StepReport, StepResult, StepState
 
 Step = tuple[StepState, StepReport | None]
 
@@ -34,24 +34,24 @@ class Sequential(Stepper):
 
     def sized(self, sizes: np.ndarray) -> Self:
         """This stepper for steps of `sizes` `(B or 1,)`, with any tables that depend on them."""
-        return replace(self, h=on(self.h.device, sizes))
+        return replace(self, h=to_device(self.h.device, sizes))
 
     @abstractmethod
     def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
         """One step from `t` to `t + h`: its end, and a report if it iterated to `accuracy`."""
 
-    def steps(self, block: Block, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
+    def steps(self, block: Steps, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
         """The end of each step of `block` in turn."""
-        for t, sizes in zip(on(self.h.device, block.starts.T), block.sizes.T, strict=True):
+        for t, sizes in zip(to_device(self.h.device, block.starts.T), block.sizes.T, strict=True):
             point, report = self.sized(sizes).step(t, point, accuracy)
             yield point, report
 
-    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+    def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         return self.collect(block, point, self.steps(block, point, accuracy), accuracy)
 
     def collect(
-        self, block: Block, point: StepState, steps: Iterable[Step], accuracy: Tensor | None
-    ) -> Crossing:
+        self, block: Steps, point: StepState, steps: Iterable[Step], accuracy: Tensor | None
+    ) -> StepResult:
         """The crossing of `block` from `point`, given its `steps`."""
         wanted, report = set(block.nodes.ravel().tolist()), None
         states = {0: point.state}
@@ -63,10 +63,10 @@ class Sequential(Stepper):
         if block.lags.any():
             outputs, own = self._between(block, outputs, accuracy)
             report = _sum(report, own)
-        return Crossing(end, outputs, report)
+        return StepResult(end, outputs, report)
 
     def _between(
-        self, block: Block, outputs: Outputs, accuracy: Tensor | None
+        self, block: Steps, outputs: Outputs, accuracy: Tensor | None
     ) -> tuple[Outputs, StepReport | None]:
         """Reach the save times inside steps by one shorter step each, many in one batch."""
         members, device, report = outputs.phi.shape[1], self.h.device, None
@@ -80,18 +80,20 @@ class Sequential(Stepper):
         for columns in np.array_split(
             late, min(-(-len(late) * work // working_bytes(device)), len(late))
         ):
-            copies, index = len(columns), on(device, columns)
+            copies, index = len(columns), to_device(device, columns)
             t, sizes, moving = (
                 np.broadcast_to(x[:, columns].T, (copies, members)).ravel()
                 for x in (starts, lags, block.lags > 0)
             )
             stepper = tile(self, copies).sized(sizes[:1] if (sizes == sizes[0]).all() else sizes)
             before = Outputs(phi, sigma, nuclei)[index].flat()
-            after, own = stepper.step(on(device, t), stepper.resume(before), tile(accuracy, copies))
+            after, own = stepper.step(
+                to_device(device, t), stepper.resume(before), tile(accuracy, copies)
+            )
 
             def placed(whole: Tensor, new: Tensor, old: Tensor) -> Tensor:
                 if not moving.all():  # noqa: B023
-                    new = torch.where(per_member(on(device, moving), new), new, old)  # noqa: B023
+                    new = torch.where(per_member(to_device(device, moving), new), new, old)  # noqa: B023
                 new = new.unflatten(0, (-1, members))
                 copy = whole.index_copy if torch.is_grad_enabled() else whole.index_copy_
                 return copy(0, index, new)  # noqa: B023
@@ -103,7 +105,7 @@ class Sequential(Stepper):
             if nuclei is not None:
                 nuclei = placed(nuclei, after.state.named()["nuclei"], before.named()["nuclei"])
             if own is not None:
-                report = _sum(report, _merged(own, on(device, moving.reshape(copies, -1))))
+                report = _sum(report, _merged(own, to_device(device, moving.reshape(copies, -1))))
         return Outputs(phi, sigma, nuclei), report
 
     def resume(self, state: Factors) -> StepState:
@@ -147,7 +149,7 @@ def _pick(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
         if len(nodes) == 1:
             return torch.stack([values[place] for place in places[0].tolist()])
         members = torch.arange(len(nodes), device=sigma.device)
-        return torch.stack(values)[on(sigma.device, places.T), members]
+        return torch.stack(values)[to_device(sigma.device, places.T), members]
 
     sigmas = [state.sigma for state in states.values()]
     still = all(each is sigma for each in sigmas)

@@ -13,7 +13,7 @@ from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import CPU_BYTES, DENSE_SIZE
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.methods.block import Block
+from torchpt.methods.block import Steps
 
 T = TypeVar("T")
 
@@ -86,7 +86,7 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class Crossing:
+class StepResult:
     """A block's `end` and its `outputs`, in the stepper's basis.
 
     `defect` is the error that the block has added, if the stepper knows it: its direction in the
@@ -123,7 +123,7 @@ class Memo:
 
 @dataclass(frozen=True)
 class Stepper(Batched, ABC):
-    """A method prepared for one system. `cross` is a pure function of its arguments.
+    """A method prepared for one system. `advance` is a pure function of its arguments.
 
     Attributes:
         order: The power of the step that the error of a run is proportional to.
@@ -168,7 +168,7 @@ class Stepper(Batched, ABC):
         """The relative error per unit of t / epsilon that no shorter step would remove."""
         return 0.0
 
-    def block_steps(self, state: Factors) -> int:
+    def most_steps(self, state: Factors) -> int:
         """The most steps in a block. Like every choice of steps, it goes by one member's size."""
         return 1
 
@@ -210,15 +210,15 @@ class Stepper(Batched, ABC):
         return tile(self, 2)
 
     def cross_pair(
-        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[Crossing, Crossing]:
-        """`cross` for two trajectories, the second with half as many steps."""
-        return self.cross(blocks[0], points[0], accuracy), self.cross(
+        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[StepResult, StepResult]:
+        """`advance` for two trajectories, the second with half as many steps."""
+        return self.advance(blocks[0], points[0], accuracy), self.advance(
             blocks[1], points[1], accuracy
         )
 
     @abstractmethod
-    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+    def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         """Take the steps of `block`. An iteration need only reach `accuracy`, if given."""
 
 

@@ -18,7 +18,7 @@ from torchpt.core.numpy_call import through_numpy
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
 from torchpt.hamiltonian.xc.libxc import pointwise
-from torchpt.molecules.rough import CoarseGrid, RoughFunctional
+from torchpt.molecules.surrogate import CoarseGrid, SurrogateFunctional
 
 _CHUNK_VALUES = 2**21  # in the largest temporary tensor
 _BLOCK_POINTS = 4096
@@ -78,8 +78,8 @@ class _Functional(BoundTerm):
     nonlinear = True
 
     @property
-    def rough(self) -> BoundTerm:
-        return RoughFunctional(self.coarse)
+    def surrogate(self) -> BoundTerm:
+        return SurrogateFunctional(self.coarse)
 
     def operator(self, context: Context) -> Operator:
         return Operator(matrix=self._integrate(context.density)[0])

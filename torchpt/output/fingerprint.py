@@ -35,14 +35,14 @@ def of_state(state: Factors) -> list[Tensor]:
 
 def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
     """The fingerprint of H at the `probe_times`, and of its envelopes and kicks."""
-    spread, *moments = (time.to(initial.phi.device) for time in times)
+    samples, *moments = (time.to(initial.phi.device) for time in times)
     vector = _pattern(initial.phi.shape[-1], initial.phi).expand_as(initial.phi[:, :, :1])
     vector, density = vector.contiguous(), system.density(initial)
     values = [system.since(math.inf).operator(t, density)(vector) for t in moments]
-    values += [envelope(spread).T for envelope in system.envelopes]
+    values += [envelope(samples).T for envelope in system.envelopes]
     for kick in system.kicks:
-        values += [kick(vector), spread.new_full((1, 1), kick.given_time)]
-    values += [system.epsilon, spread.new_full((1, 1), system.space.weight)]
+        values += [kick(vector), samples.new_full((1, 1), kick.given_time)]
+    values += [system.epsilon, samples.new_full((1, 1), system.space.weight)]
     values += [] if system.nuclei is None else [system.nuclei.inverse_masses]
     return [_sketch(value) for value in values]
 

@@ -11,12 +11,12 @@ from torchpt.analysis.invariants import BALANCE, STRUCTURE, TRACES
 from torchpt.core.batch import describe_member, map_tensors, per_member, take
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, History, State
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 from torchpt.methods.method import Method
 from torchpt.methods.stepper import Outputs
 from torchpt.propagation import kicks
 from torchpt.propagation.callbacks import Callback
-from torchpt.propagation.control.fixed import Controller, Leg
+from torchpt.propagation.control.fixed import Controller, KickInterval
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.recording.recorder import Recorder
 from torchpt.propagation.recording.records import Place, Records
@@ -86,26 +86,26 @@ class Run:
                 self._arrive(recorder, self.time)
             self._show(callbacks, recorder.shown, stepped=False)
             while self.stats.healthy.any() and self.control.time < self._saves[-1]:
-                self._cross_leg(recorder, callbacks)
+                self._run_interval(recorder, callbacks)
             result = outcome[0] = self._result()
         return result
 
-    def _cross_leg(self, recorder: Recorder, callbacks: Sequence[Callback]) -> None:
+    def _run_interval(self, recorder: Recorder, callbacks: Sequence[Callback]) -> None:
         """Propagate every member to the next kick, or to the end of the run."""
         control, now = self.control, self.control.time
         start = max((time for time in self._kicks if time <= now), default=self._saves[0].item())
         kick = min((time for time in self._kicks if time > now), default=None)
         setup, stop = self.setup.since(start), self._saves[-1].item() if kick is None else kick
         saves = len(self._saves) if kick is None else int(self._saves.searchsorted(kick))
-        leg = Leg(start, stop, setup.stepper, saves)
+        interval = KickInterval(start, stop, setup.stepper, saves)
         while self.stats.healthy.any() and control.time < stop:
-            for stride, outputs, errors in control.advance(leg):
-                if stride.passed.any():
+            for accepted, outputs, errors in control.advance(interval):
+                if accepted.passed.any():
                     recorder.record(
-                        setup, stride.members, stride.first, stride.passed, outputs, errors
+                        setup, accepted.members, accepted.first, accepted.passed, outputs, errors
                     )
                 if self.tape is not None:
-                    self.tape.stepped(start, stride)
+                    self.tape.stepped(start, accepted)
             if self.tape is not None:
                 self.tape.mark(control.points["point"])
             if kick is not None and control.time >= kick and self.stats.healthy.any():
@@ -167,7 +167,9 @@ class Run:
         if functions:
             members, rows = self.control.index(np.flatnonzero(ok))
             setup, own = take((self.setup, factors), rows)
-            values = setup.observe(Outputs.of(own), on(device, np.array([[time]])), functions)
+            values = setup.observe(
+                Outputs.of(own), to_device(device, np.array([[time]])), functions
+            )
             records.write(
                 Place(members, np.array([index]), np.array([1]), device), "observables", values
             )
@@ -181,7 +183,7 @@ class Run:
             now["invariants"],
             now["estimate"].get("error"),
             map_tensors(lambda x: records.unflatten(x.clone()), stats),
-            records.unflatten(on(device, ok)),
+            records.unflatten(to_device(device, ok)),
         )
 
     def _series(self) -> dict[str, dict[str, Tensor]]:

@@ -70,7 +70,7 @@ class RunSetup(Batched):
         """The defects of Phi and sigma, and Tr sigma^1,2,3, each `(Q, B)`."""
         shape, space = states.phi.shape[:2], self.stepper.system.space
         found = of_orbitals(states.phi.flatten(0, 1))
-        found |= of_occupations(space.spread(states.sigma.flatten(0, 1)), space.weight)
+        found |= of_occupations(space.gather(states.sigma.flatten(0, 1)), space.weight)
         return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}
 
     def balance(self, states: Outputs, times: Tensor) -> dict[str, Tensor]:

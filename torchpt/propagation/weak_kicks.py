@@ -34,7 +34,7 @@ def with_kicks(
     if not kicks:
         return history
     before, shape = math.nextafter(span[0], -math.inf), (*batch, *[1] * len(system.space.blocks))
-    size, unrest = history.kick_size, history.unrest
+    size, nonstationarity = history.kick_size, history.nonstationarity
     for kick in kicks:
         after = Factors(kick(state.phi), state.sigma)
         own = kick_size(state, after)
@@ -44,9 +44,11 @@ def with_kicks(
         own = own.cpu().reshape(shape)
         if size is None and own.min() < _WEAK:
             still = motion(system.since(before), span[0], state)
-            unrest = (still / motion(system.since(kick.time), span[0], after)).cpu().reshape(shape)
+            nonstationarity = (
+                (still / motion(system.since(kick.time), span[0], after)).cpu().reshape(shape)
+            )
         size = own if size is None else size.minimum(own)
-    return replace(history, kick_size=size, unrest=unrest)
+    return replace(history, kick_size=size, nonstationarity=nonstationarity)
 
 
 def tolerances(
@@ -65,15 +67,17 @@ def tolerances(
         return values.expand((*batch, *blocks)).reshape(math.prod(batch), -1)[:, 0].numpy()
 
     size, least = flat(history.kick_size), least_tolerance(dtype)
-    unrest = np.zeros_like(size) if history.unrest is None else flat(history.unrest)
-    restless = (size < _WEAK) & (unrest > _RESPONSE_ERROR)
+    nonstationarity = (
+        np.zeros_like(size) if history.nonstationarity is None else flat(history.nonstationarity)
+    )
+    restless = (size < _WEAK) & (nonstationarity > _RESPONSE_ERROR)
     for member in np.flatnonzero(restless | (size * _RESPONSE_ERROR < least / 10))[:1].tolist():
         cause = f"the kick changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."
         remedy = "Use complex128, or a stronger kick."
         if restless[member]:
             cause = (
-                f"the state moves {100 * min(unrest[member], 1):.0f}% as fast without its weak "
-                "kick as with it, so it is not stationary enough to show the response to 1%."
+                f"the state moves {100 * min(nonstationarity[member], 1):.0f}% as fast without its "
+                "weak kick as with it, so it is not stationary enough to show the response to 1%."
             )
             remedy = (
                 "Converge it further (for PySCF, set mf.conv_tol_grad), use a stronger kick, or "

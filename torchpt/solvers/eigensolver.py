@@ -13,8 +13,8 @@ from torch import Tensor
 from torchpt.core.algebra import combine, overlap
 from torchpt.solvers.dense import eigh, qr
 
-_ROUGH_RESIDUAL = 1e-5  # well above the rounding errors of single precision
-_ROUGH_GAIN = 3e4  # the most by which residuals can fall before single precision shows
+_SINGLE_RESIDUAL = 1e-5  # well above the rounding errors of single precision
+_SINGLE_GAIN = 3e4  # the most by which residuals can fall before single precision shows
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ def lobpcg(
     *,
     tolerance: Tensor,
     max_iterations: int,
-    rough: Callable[[Tensor], Tensor] | None = None,
-    stragglers: float = 1.0,
+    single: Callable[[Tensor], Tensor] | None = None,
+    outlier_factor: float = 1.0,
 ) -> Eigenpairs:
     """Improve the independent rows of `guess` until each residual is within `tolerance`.
 
@@ -47,9 +47,9 @@ def lobpcg(
         tolerance: Broadcasts to `(..., M)`. Infinity marks a guard row, which is there to speed
             up the rows below it.
         max_iterations: After these the pairs are returned as they are, so check `residuals`.
-        rough: The operator to single precision. It serves for a loose `tolerance`, and for the
+        single: The operator to single precision. It serves for a loose `tolerance`, and for the
             search directions of a close guess, where its error enters only small corrections.
-        stragglers: By this factor a few rows may miss `tolerance`, if each entry of the first
+        outlier_factor: By this factor a few rows may miss `tolerance`, if each entry of the first
             axis meets it in the root mean square.
     """
     count = guess.shape[-2]
@@ -58,7 +58,7 @@ def lobpcg(
     images = torch.empty_like(basis)
     x, image = basis[..., :count, :], images[..., :count, :]
     x.copy_(_orthonormal(_orthonormal(_unit(guess))[0])[0])
-    image.copy_((rough if rough and tolerance.min() > _ROUGH_RESIDUAL else apply)(x))
+    image.copy_((single if single and tolerance.min() > _SINGLE_RESIDUAL else apply)(x))
     projected = overlap(x, image)
     used, iteration = count, 0
     active = torch.arange(0, device=guess.device)
@@ -73,11 +73,11 @@ def lobpcg(
         norms = _norm(residual)
         waiting = (norms > tolerance).reshape(-1, count).any(0)
         misses = (norms / tolerance).reshape(len(norms), -1)
-        nearly = (misses.amax(1) <= stragglers) & (misses.square().mean(1) <= 1)
+        nearly = (misses.amax(1) <= outlier_factor) & (misses.square().mean(1) <= 1)
         if iteration == max_iterations or nearly.all() or not waiting.any():
             return Eigenpairs(values, x.clone(), norms, iteration)
-        if iteration == 0 and rough and (norms.amax(-1, True) < _ROUGH_GAIN * tolerance).all():
-            apply = rough
+        if iteration == 0 and single and (norms.amax(-1, True) < _SINGLE_GAIN * tolerance).all():
+            apply = single
         iteration += 1
         guards = tolerance.isinf().expand_as(norms).reshape(-1, count).all(0)
         active = (waiting | guards).nonzero()[:, 0]

@@ -10,7 +10,7 @@ from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.methods.auto.costs import Costs
 from torchpt.methods.exponential.etd import ETD
-from torchpt.methods.exponential.interaction_picture import Picard
+from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.exponential.lawson import Exponential
 from torchpt.methods.exponential.sampled import SampledETD
 from torchpt.methods.implicit.long_steps import is_costly
@@ -92,8 +92,8 @@ def _for_matrices(
     # The long steps of ETD would not follow a change in H_0 or the state, as a gradient must.
     if fixed and not any(x.requires_grad for x in tensors(problem.state)):
         nodes = 12 if tolerance >= 3e-6 else 18
-        candidates += [ETD(nodes=nodes, **limits), Picard(nodes=nodes, **limits)]
-        if any(term.rough for term in system.terms):
+        candidates += [ETD(nodes=nodes, **limits), InteractionPicture(nodes=nodes, **limits)]
+        if any(term.surrogate for term in system.terms):
             return [SampledETD(**limits)]
     if not system.nonlinear and size <= _LARGEST_MAGNUS:
         candidates.append(Magnus(**limits))

@@ -8,10 +8,10 @@ factor of about two, which is enough where methods differ by ten.
 import math
 
 from torchpt.methods.exponential.etd import ETD
-from torchpt.methods.exponential.interaction_picture import Picard
+from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.magnus.stepper import Magnus
 from torchpt.methods.method import InitialProblem, Method
-from torchpt.methods.rates import Rates, unrest
+from torchpt.methods.rates import Rates, residual_rate
 from torchpt.methods.splitting.stepper import Splitting
 
 # In microseconds:
@@ -30,7 +30,7 @@ class Costs:
         members, blocks, self.rank, self.size = problem.state.phi.shape
         self.matrices, self.duration = members * blocks, problem.span[1] - problem.span[0]
         self.width, self.strength, self.carrier = (x.max().item() for x in vars(rates).values())
-        self.unrest, self.saves = unrest(problem), problem.saves
+        self.residual_rate, self.saves = residual_rate(problem), problem.saves
         self.edges = int(problem.activity.edges.isfinite().sum(1).max())
         self.digits, self.nonlinear = -math.log10(tolerance), system.nonlinear
         step = rates.magnus_step(self.duration, tolerance, self.size)
@@ -53,8 +53,10 @@ class Costs:
         if isinstance(method, Magnus):
             cost = self._magnus()
             return 0 if cost < _NEGLIGIBLE else cost
-        if isinstance(method, Picard):  # far from rest, it takes the steps of ETD for less
-            restless = self.unrest > self.width / 25
+        if isinstance(
+            method, InteractionPicture
+        ):  # far from rest, it takes the steps of ETD for less
+            restless = self.residual_rate > self.width / 25
             return 0.75 * self._collocation(method.nodes) if restless else math.inf
         if isinstance(method, ETD):
             return self._collocation(method.nodes)
@@ -75,7 +77,7 @@ class Costs:
 
         The highest levels of a wide spectrum are hardly reached.
         """
-        moving = 4 * self.unrest + self.strength + self.carrier
+        moving = 4 * self.residual_rate + self.strength + self.carrier
         omega = (
             min(self.width, math.sqrt(self.width * max(moving, self.width / 100)) * 2)
             + self.carrier
@@ -97,7 +99,7 @@ class Costs:
 
     def _collocation(self, nodes: int) -> float:
         """Its steps follow the drives and the motion of the state, not the levels."""
-        omega = 2 * (2 * self.unrest + self.carrier) + self.strength
+        omega = 2 * (2 * self.residual_rate + self.carrier) + self.strength
         steps = self.duration * max(
             omega / (nodes - self.digits),
             self.strength / 4,

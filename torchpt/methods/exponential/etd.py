@@ -22,18 +22,18 @@ from torchpt.core.algebra import combine, multiplier, norm, transform
 from torchpt.core.batch import map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
-from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
-from torchpt.methods.block import Block, on
-from torchpt.methods.exponential.frame import Frame, frame_for
+from torchpt.methods.block import Steps, to_device
+from torchpt.methods.exponential.frame import LinearPart, linear_part
 from torchpt.methods.exponential.weights import GaussNodes, gauss_nodes, weights
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.stepper import (
-    Crossing,
     Memo,
     Outputs,
     Stepper,
     StepReport,
+    StepResult,
     StepState,
     operator_bytes,
     state_bytes,
@@ -62,7 +62,7 @@ class _ExponentialCollocation(Stepper):
         offset: With the `terms`, the rest of H - H_0.
     """
 
-    frame: Frame
+    frame: LinearPart
     couplings: tuple[tuple[Tensor, Envelope], ...]
     terms: tuple[BoundTerm, ...]
     offset: Operator
@@ -70,7 +70,7 @@ class _ExponentialCollocation(Stepper):
     acts_on_orbitals = False
     gives_defect = True
 
-    def block_steps(self, state: Factors) -> int:
+    def most_steps(self, state: Factors) -> int:
         return min(max(_BLOCK_BYTES // state_bytes(state), 1), _MOST_STEPS)
 
     def workspace(self, state: Factors, steps: int) -> int:
@@ -89,7 +89,7 @@ class _ExponentialCollocation(Stepper):
         trend = state.phi.new_zeros(len(state.phi), _TREND, *state.phi.shape[1:])
         return StepState(state, {"trend": trend, "size": trend.real.new_ones(len(trend)).double()})
 
-    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+    def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         assert accuracy is not None
         gauss, (phi, sigma) = gauss_nodes(self.stages), (point.state.phi, point.state.sigma)
         both = torch.cat([phi[None], point.carry["trend"].detach().transpose(0, 1)])
@@ -115,11 +115,11 @@ class _ExponentialCollocation(Stepper):
             reached = self._integrator(sizes, shares, start)(rates)
             values, start = reached[:-1], reached[-1]
             if not own.all():
-                values = values * on(phi.device, own.T)[..., None, None, None]
-            outputs = outputs.index_add(0, on(phi.device, columns), values)
+                values = values * to_device(phi.device, own.T)[..., None, None, None]
+            outputs = outputs.index_add(0, to_device(phi.device, columns), values)
             inside = (own & (block.lags[:, columns] > 0)).any(1)
             newer, tail, fast = self._judged(sizes, rates.detach(), inside)
-            moved = on(phi.device, sizes > 0)[:, None, None, None]
+            moved = to_device(phi.device, sizes > 0)[:, None, None, None]
             trend, size = (
                 newer if sizes.all() else newer.where(moved, trend),
                 np.where(sizes > 0, sizes, size),
@@ -127,7 +127,7 @@ class _ExponentialCollocation(Stepper):
             tails.append(tail)
             if not work.converged.any():
                 break
-        taus = on(phi.device, block.sizes.T[: len(tails)]) / self.system.epsilon.detach()
+        taus = to_device(phi.device, block.sizes.T[: len(tails)]) / self.system.epsilon.detach()
         defects = torch.stack(tails) * taus.to(phi.real.dtype)[..., None, None, None]
         weighted = combine(defects, self.frame.turned(sigma.detach())).flatten(0, 1)
         error = 2**0.5 * norm(weighted).view(len(tails), -1).sum(0).double()
@@ -136,15 +136,15 @@ class _ExponentialCollocation(Stepper):
         lags = np.concatenate([lags, since[:, -1:].repeat(_TREND + 2, 1)], 1)
         # The twin follows only errors that the steps resolve. Fast ones are not amplified.
         every = torch.cat([outputs, start[None], defects.sum(0, True) * ~fast, trend])
-        every = self.frame.leave(every, on(phi.device, lags.T) / self.system.epsilon)
+        every = self.frame.leave(every, to_device(phi.device, lags.T) / self.system.epsilon)
         outputs, (end, defect), trend = every.split([len(outputs), 2, _TREND])
-        size = on(phi.device, np.broadcast_to(size, len(phi)))
+        size = to_device(phi.device, np.broadcast_to(size, len(phi)))
         carry = {"trend": trend.detach().transpose(0, 1).clone(), "size": size}
         after, report = (
             StepState(Factors(end.clone(), sigma), carry),
             work.report(self.stages, phi.device),
         )
-        return Crossing(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
+        return StepResult(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
 
     def _work(self, members: int) -> "_Work":
         return _Work(members)
@@ -154,7 +154,7 @@ class _ExponentialCollocation(Stepper):
         frame, epsilon = self.frame, self.system.epsilon.detach()
 
         def make() -> Tensor:
-            angles = (on(epsilon.device, sizes) / epsilon)[:, None] * frame.frequencies.abs()
+            angles = (to_device(epsilon.device, sizes) / epsilon)[:, None] * frame.frequencies.abs()
             return (angles > 2 * self.stages).unflatten(
                 1, (-1, frame.turn.shape[-1], self.system.space.size)
             )
@@ -169,11 +169,11 @@ class _ExponentialCollocation(Stepper):
         fast = self._fast(sizes)
         return *_series(gauss_nodes(self.stages), rates, fast, inside), fast
 
-    def _rates(self, block: Block, sigma: Tensor) -> Iterator[Map]:
+    def _rates(self, block: Steps, sigma: Tensor) -> Iterator[Map]:
         """For each step, the map from the coefficients on its nodes to R there."""
         count, frame, space, device = self.stages, self.frame, self.system.space, sigma.device
         nodes = block.starts.T[:, None] + gauss_nodes(count).nodes[:, None] * block.sizes.T[:, None]
-        times = on(device, nodes)
+        times = to_device(device, nodes)
         scaled = [
             (matrix, envelope(times).to(sigma.real.dtype)[..., None, None, None])
             for matrix, envelope in self.couplings
@@ -193,13 +193,13 @@ class _ExponentialCollocation(Stepper):
             turned = turned.expand(count, *turned.shape).flatten(0, 1)
         for step, t in enumerate(times):
             context = system.context(t.expand(shape).flatten(), empty)
-            linear = total((term for term in terms if not term.nonlinear), context, offset)
+            linear = sum_operators((term for term in terms if not term.nonlinear), context, offset)
             now = turned
             if nonlinear and occupations is None:
                 # The phases that the orbitals lack turn the coherences of sigma instead.
-                turns = frame.turns((t - on(device, block.starts[:, 0])) / self.system.epsilon).to(
-                    sigma.dtype
-                )
+                turns = frame.turns(
+                    (t - to_device(device, block.starts[:, 0])) / self.system.epsilon
+                ).to(sigma.dtype)
                 now = (turns[..., :, None] * turned * turns[..., None, :].conj()).flatten(0, 1)
 
             def rate(
@@ -216,7 +216,9 @@ class _ExponentialCollocation(Stepper):
                     if occupations is not None:
                         density.weighted = occupations * phi
                     at = Context(context.t, density, context.vector_potential)
-                    value = forward(total(nonlinear, at, linear)(phi)).view(coefficients.shape)
+                    value = forward(sum_operators(nonlinear, at, linear)(phi)).view(
+                        coefficients.shape
+                    )
                 for matrix, factors in scaled:
                     applied = _apply(matrix, coefficients)
                     value = (
@@ -235,7 +237,7 @@ class _ExponentialCollocation(Stepper):
         frame, epsilon = self.frame, self.system.epsilon
 
         def make() -> tuple[Tensor, Tensor]:
-            tau = on(start.device, sizes) / epsilon
+            tau = to_device(start.device, sizes) / epsilon
             free, table = weights(
                 gauss_nodes(self.stages), shares, tau[:, None] * frame.frequencies
             )
@@ -287,7 +289,7 @@ class _Work:
                 rates = (
                     newer
                     if active.all()
-                    else newer.where(on(newer.device, active)[:, None, None, None], rates)
+                    else newer.where(to_device(newer.device, active)[:, None, None, None], rates)
                 )
                 before, coefficients = coefficients, at_nodes(rates)
                 change = torch.view_as_real(coefficients[-2:] - before[-2:])
@@ -313,7 +315,7 @@ class _Work:
 
     def report(self, nodes: int, device: torch.device) -> StepReport:
         values = self.converged, self.iterations, self.left, nodes * self.iterations
-        return StepReport(*(on(device, x) for x in values))
+        return StepReport(*(to_device(device, x) for x in values))
 
 
 def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
@@ -326,7 +328,9 @@ def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
 def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
     """R on the nodes of a step `ratios` times as long as the last, whose series is `trend`."""
     x = 1 + 2 * np.minimum(ratios, 2)[:, None] * gauss.nodes
-    values = on(trend.device, np.polynomial.legendre.legvander(x, _TREND - 1)).to(trend.dtype)
+    values = to_device(trend.device, np.polynomial.legendre.legvander(x, _TREND - 1)).to(
+        trend.dtype
+    )
     if len(values) == 1:
         return (values[0] @ trend.flatten(1)).view(-1, *trend.shape[1:])
     return torch.einsum("bpm,mb...->pb...", values, trend).contiguous()
@@ -346,12 +350,14 @@ def _series(
     such an oscillation, which drives them in resonance, so those count nearly in full.
     """
     count, device = gauss.count, rates.device
-    modes = (on(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(rates.shape)
+    modes = (to_device(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(
+        rates.shape
+    )
     sizes = torch.linalg.vector_norm(torch.view_as_real(modes), dim=(2, 3, 4, 5)).numpy(force=True)
     noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
     smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
     falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
-    factors = on(
+    factors = to_device(
         device,
         np.concatenate(
             [smooth, falling[None] ** np.where(inside, 1.4, 2) * (1 + 2 * falling**2) / (3 * count)]
@@ -374,7 +380,7 @@ class ETD(Method):
     _kind = _ExponentialCollocation
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
-        system, phi, frame = problem.system, problem.state.phi.detach(), frame_for(problem)
+        system, phi, frame = problem.system, problem.state.phi.detach(), linear_part(problem)
         _, driven, terms = system.partition(
             "ETD",
             system.is_static,

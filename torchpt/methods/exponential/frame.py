@@ -23,7 +23,7 @@ _AT_REST = 0.02  # the spread of an orbital's energy, over that of the spectrum
 
 
 @dataclass(frozen=True)
-class Frame(Batched):
+class LinearPart(Batched):
     """H_0 = the static terms + `background`, by its eigenbasis.
 
     Attributes:
@@ -72,10 +72,12 @@ def _by_member(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def frame_for(problem: InitialProblem) -> Frame:
+def linear_part(problem: InitialProblem) -> LinearPart:
     """Choose H_0. It holds the initial mean field, unless the state will soon leave that."""
     system, state = problem.system, map_tensors(Tensor.detach, problem.state)
-    frame = _frame(problem, map_tensors(Tensor.detach, problem.background), problem.eigenbasis)
+    frame = _linear_part(
+        problem, map_tensors(Tensor.detach, problem.background), problem.eigenbasis
+    )
     if not system.nonlinear:
         return frame
     start = frame.basis.forward(combine(state.phi, frame.turn))
@@ -89,7 +91,7 @@ def frame_for(problem: InitialProblem) -> Frame:
             mean = _dephased(problem, frame.basis, state)
             mean = map_tensors(lambda x, y: torch.where(per_member(resting, x), x, y), first, mean)
             matrix = (collapse(system.static) + collapse(mean)).dense(state.phi)
-            frame = _frame(problem, collapse(mean), Eigenbasis.of(matrix))
+            frame = _linear_part(problem, collapse(mean), Eigenbasis.of(matrix))
     if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
         shifts = _shifts(problem, frame, state)
         shifts = shifts * per_member(resting, shifts)
@@ -101,7 +103,7 @@ def frame_for(problem: InitialProblem) -> Frame:
     return replace(frame, occupations=collapse(diagonal.real[..., None] + 0j) if plain else None)
 
 
-def _frame(problem: InitialProblem, background: Operator, basis: Eigenbasis) -> Frame:
+def _linear_part(problem: InitialProblem, background: Operator, basis: Eigenbasis) -> LinearPart:
     phi = collapse(problem.state.phi.detach())
     if phi.shape[-1] <= _SMALL:
         basis = Eigenbasis(basis.values, basis.vectors.to(phi.dtype))
@@ -110,7 +112,7 @@ def _frame(problem: InitialProblem, background: Operator, basis: Eigenbasis) -> 
     start = problem.state.phi.detach()
     left = torch.view_as_real(problem.background(start) - background(start))
     rest = torch.linalg.vector_norm(left, dim=(-2, -1)).amax((1, 2)).double()
-    return Frame(background, basis, inner.vectors.to(phi.dtype), inner.values.double(), rest)
+    return LinearPart(background, basis, inner.vectors.to(phi.dtype), inner.values.double(), rest)
 
 
 def _dephased(problem: InitialProblem, basis: Eigenbasis, state: Factors) -> Operator:
@@ -121,7 +123,7 @@ def _dephased(problem: InitialProblem, basis: Eigenbasis, state: Factors) -> Ope
     return system.background(problem.time, system.density(Factors(vectors, levels.diag_embed())))
 
 
-def _shifts(problem: InitialProblem, frame: Frame, state: Factors) -> Tensor:
+def _shifts(problem: InitialProblem, frame: LinearPart, state: Factors) -> Tensor:
     """How exchange lowers an excitation below its gap in H_0, by the attraction to its hole.
 
     Each orbital's shift is measured on one small step of it into the low empty levels.

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchpt.core.algebra import phase
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _series
 from torchpt.methods.exponential.weights import gauss_nodes
 
 
-class _InteractionPicture(_ExponentialCollocation):
+class _InteractionPictureStepper(_ExponentialCollocation):
     def _integrator(self, sizes: np.ndarray, shares: np.ndarray, start: Tensor) -> Map:
         onward, table = self._tables(sizes, shares, start.dtype)
         back, shape = self._back(sizes, start.dtype), (-1, *start.shape)
@@ -48,9 +48,11 @@ class _InteractionPicture(_ExponentialCollocation):
         frame, epsilon = self.frame, self.system.epsilon
 
         def make() -> tuple[Tensor, Tensor]:
-            tau = on(epsilon.device, sizes) / epsilon
-            turns = phase(-sign * (on(tau.device, shares).T * tau)[..., None] * frame.frequencies)
-            table = on(tau.device, gauss_nodes(self.stages).integrals(shares))
+            tau = to_device(epsilon.device, sizes) / epsilon
+            turns = phase(
+                -sign * (to_device(tau.device, shares).T * tau)[..., None] * frame.frequencies
+            )
+            table = to_device(tau.device, gauss_nodes(self.stages).integrals(shares))
             turns = turns.unflatten(2, (-1, frame.turn.shape[-1], self.system.space.size))
             return turns.to(dtype), (-1j * tau[:, None, None] * table).to(dtype)
 
@@ -59,7 +61,7 @@ class _InteractionPicture(_ExponentialCollocation):
 
 
 @dataclass(frozen=True, repr=False)
-class Picard(ETD):
+class InteractionPicture(ETD):
     """Picard's iteration on the Gauss `nodes` of a step, in the interaction picture of H_0."""
 
-    _kind = _InteractionPicture
+    _kind = _InteractionPictureStepper

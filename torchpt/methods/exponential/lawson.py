@@ -14,7 +14,7 @@ from torchpt.core.algebra import for_real_products, phase
 from torchpt.core.batch import map_tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.runge_kutta import Explicit, runge_kutta
 from torchpt.methods.sequential import Step
@@ -83,7 +83,7 @@ class Lawson(Explicit):
         if self.occupations is not None:
             density.weighted = self.occupations * phi
         context = self.system.context(t, density)
-        return self.basis.forward(total(self.system.varying, context, self.offset)(phi))
+        return self.basis.forward(sum_operators(self.system.varying, context, self.offset)(phi))
 
     def runge_kutta(self, t: Tensor, state: Factors, first: Tensor) -> Tensor:
         """The coefficients after one step, given the `first` slope."""

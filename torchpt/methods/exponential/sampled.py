@@ -1,6 +1,6 @@
 """Exponential collocation for an H with costly terms, which it evaluates on few nodes.
 
-Each step is iterated with the terms' cheap `rough` versions, plus a correction D_k = V - V_rough
+Each step is iterated with the terms' cheap `surrogate` versions, plus a correction D_k = V - V_s
 that is held on each node k. Between iterations the true terms are sampled on the node whose
 correction is most out of date, and what was missed there is passed on to the nodes that have
 moved in the same direction. At worst every node is sampled, so the solution is that of `ETD`.
@@ -19,13 +19,13 @@ from torchpt.basis.operator import Operator
 from torchpt.core.algebra import norm, transform
 from torchpt.core.batch import take, tile
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import total
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
-from torchpt.methods.block import Block, on
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _Work
 from torchpt.methods.exponential.frame import _by_member
 from torchpt.methods.method import InitialProblem
-from torchpt.methods.stepper import Crossing, Stepper, StepReport, StepState, operator_bytes
+from torchpt.methods.stepper import Stepper, StepReport, StepResult, StepState, operator_bytes
 
 _MOST_ROUNDS = 12
 # A round of samples leaves about this share of the error before it, and no less is ever assumed.
@@ -39,12 +39,12 @@ class _SampledCollocation(_ExponentialCollocation):
     """Its `terms` lack the `costly` ones. All matrices are `(B or 1, K, Ng, Ng)`.
 
     Attributes:
-        initial, correction: V_rough and D at the start of the run.
+        initial, correction: V_s and D at the start of the run.
         copies: 2 if the second half of the batch is the twins, which borrow the first half's D.
     """
 
     costly: tuple[BoundTerm, ...]
-    rough: tuple[BoundTerm, ...]
+    surrogate: tuple[BoundTerm, ...]
     initial: Tensor
     correction: Tensor
     copies: int = 1
@@ -52,7 +52,7 @@ class _SampledCollocation(_ExponentialCollocation):
     def twinned(self) -> Self:
         return replace(tile(self, 2), copies=2)
 
-    def block_steps(self, state: Factors) -> int:
+    def most_steps(self, state: Factors) -> int:
         return 1
 
     def workspace(self, state: Factors, steps: int) -> int:
@@ -63,27 +63,27 @@ class _SampledCollocation(_ExponentialCollocation):
         """Every round iterates anew, and a longer step saves samples."""
         return 22 - 3 * np.log10(np.minimum(accuracy, _LOOSEST_ITERATION))
 
-    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+    def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         """A gradient must see the true terms, so it takes the plain iteration."""
-        added = self.costly if torch.is_grad_enabled() else (_StandIn(self.rough, _Held()),)
+        added = self.costly if torch.is_grad_enabled() else (_StandIn(self.surrogate, _Held()),)
         own = replace(self, terms=self.terms + added)
-        return _ExponentialCollocation.cross(own, block, point, accuracy)
+        return _ExponentialCollocation.advance(own, block, point, accuracy)
 
     def _work(self, members: int) -> _Work:
         return _Work(members) if torch.is_grad_enabled() else _Rounds(members, self)
 
 
 class _Held:
-    """D on the nodes, and the last context and V_rough there. All are tiled by node."""
+    """D on the nodes, and the last context and V_s there. All are tiled by node."""
 
     correction: Tensor
     context: Context
-    rough: Tensor
+    surrogate: Tensor
 
 
 @dataclass(frozen=True)
 class _StandIn(BoundTerm):
-    """V_rough + D."""
+    """V_s + D."""
 
     terms: tuple[BoundTerm, ...]
     held: _Held
@@ -91,8 +91,8 @@ class _StandIn(BoundTerm):
 
     def operator(self, context: Context) -> Operator:
         held = self.held
-        held.context, held.rough = context, _matrix(self.terms, context)
-        return Operator(matrix=held.rough + held.correction)
+        held.context, held.surrogate = context, _matrix(self.terms, context)
+        return Operator(matrix=held.surrogate + held.correction)
 
 
 class _Rounds(_Work):
@@ -100,7 +100,7 @@ class _Rounds(_Work):
 
     Attributes:
         corrections: D `(nodes, members, K, Ng, Ng)` of the members that are not twins.
-        anchors: The V_rough that each D belongs to. Its distance from the present one tells how
+        anchors: The V_s that each D belongs to. Its distance from the present one tells how
             far D is out of date.
     """
 
@@ -140,7 +140,7 @@ class _Rounds(_Work):
             active = active & self.converged & self._all(self.converged[:own])
             if not active.any():
                 break
-            before, chosen = at_nodes(rates), on(guess.device, active)[:, None, None, None]
+            before, chosen = at_nodes(rates), to_device(guess.device, active)[:, None, None, None]
             newer, distance = rate(before), self._distance()
             added, first, unsampled = self._sample(at_nodes, distance, goal[:own], active[:own])
             target = np.maximum(goal / 3, self._all(first) * _CONTRACTION**1.5)
@@ -162,19 +162,19 @@ class _Rounds(_Work):
         goal: np.ndarray,
         active: np.ndarray,
     ) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """Update D by Gram-Schmidt with pivoting on how V_rough has moved, while that matters.
+        """Update D by Gram-Schmidt with pivoting on how V_s has moved, while that matters.
 
         It gives the change in R, and how far the largest sample and the last one moved rho.
         """
         stepper, own, context = self.stepper, self.own, self.held.context
         density, count, device = context.density, stepper.stages, self.anchors.device
-        rough, phi = (x.unflatten(0, (count, -1)) for x in (self.held.rough, density.phi))
-        rough, members = rough[:, :own], torch.arange(own, device=device)
-        stale, added = rough - self.anchors, torch.zeros_like(phi)
+        surrogate, phi = (x.unflatten(0, (count, -1)) for x in (self.held.surrogate, density.phi))
+        surrogate, members = surrogate[:, :own], torch.arange(own, device=device)
+        stale, added = surrogate - self.anchors, torch.zeros_like(phi)
         free, (largest, effect) = at_nodes(added), np.zeros((2, own))
         for _ in range(count):
             lengths = norm(stale.flatten(0, 1)).view(count, own)
-            node, who = lengths.argmax(0), on(device, np.flatnonzero(active))
+            node, who = lengths.argmax(0), to_device(device, np.flatnonzero(active))
             rows = (node * phi.shape[1] + members)[who]
             there = Context(
                 context.t[rows],
@@ -182,11 +182,11 @@ class _Rounds(_Work):
                 take(context.vector_potential, rows),
             )
             true = _matrix(take(stepper.costly, who), there)
-            miss = true - (rough + self.corrections)[node[who], who]
-            miss = torch.zeros_like(rough[0]).index_copy(0, who, miss)
+            miss = true - (surrogate + self.corrections)[node[who], who]
+            miss = torch.zeros_like(surrogate[0]).index_copy(0, who, miss)
             pivot = stale[node, members]
             shares = (stale * pivot.conj()).real.sum((2, 3, 4)) / lengths.amax(0).square()
-            shares = shares.nan_to_num(1, 1, 1) * on(device, active)
+            shares = shares.nan_to_num(1, 1, 1) * to_device(device, active)
             shares = shares[..., None, None, None]
             stale, update = stale - shares * pivot, shares * miss
             self._hold(self.corrections + update)
@@ -201,7 +201,7 @@ class _Rounds(_Work):
                 break
         else:
             effect = effect * ~active
-        self.anchors = rough - stale
+        self.anchors = surrogate - stale
         return added, largest, effect
 
     def _distance(self) -> Callable[[Tensor], np.ndarray]:
@@ -225,30 +225,30 @@ class _Rounds(_Work):
         return np.tile(values, self.stepper.copies)
 
     def report(self, nodes: int, device: torch.device) -> StepReport:
-        return replace(super().report(nodes, device), evaluations=on(device, self.samples))
+        return replace(super().report(nodes, device), evaluations=to_device(device, self.samples))
 
 
 def _matrix(terms: tuple[BoundTerm, ...], context: Context) -> Tensor:
-    matrix = total(terms, context).matrix
+    matrix = sum_operators(terms, context).matrix
     assert matrix is not None
     return matrix
 
 
 @dataclass(frozen=True, repr=False)
 class SampledETD(ETD):
-    """`ETD` that samples the terms that have a `rough` version. It counts only those samples."""
+    """`ETD` that samples the terms that have a `surrogate`. It counts only those samples."""
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         plain, system = super()._stepper(problem), problem.system
         assert isinstance(plain, _ExponentialCollocation)
-        costly = tuple(x for x in plain.terms if x.rough is not None)
-        rough = tuple(x.rough for x in costly if x.rough is not None)
+        costly = tuple(x for x in plain.terms if x.surrogate is not None)
+        surrogate = tuple(x.surrogate for x in costly if x.surrogate is not None)
         with torch.no_grad():
             context = system.context(problem.time, system.density(problem.state))
-            initial = _matrix(rough, context)
+            initial = _matrix(surrogate, context)
             correction = _matrix(costly, context) - initial
         parts = {x.name: getattr(plain, x.name) for x in fields(plain)}
-        parts["terms"] = tuple(x for x in plain.terms if x.rough is None)
+        parts["terms"] = tuple(x for x in plain.terms if x.surrogate is None)
         return _SampledCollocation(
-            **parts, costly=costly, rough=rough, initial=initial, correction=correction
+            **parts, costly=costly, surrogate=surrogate, initial=initial, correction=correction
         )

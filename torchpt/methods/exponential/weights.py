@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from torchpt.core.algebra import phase
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 
 
 class GaussNodes:
@@ -53,8 +53,8 @@ def weights(gauss: GaussNodes, ends: np.ndarray, z: Tensor) -> tuple[Tensor, Ten
     """
     expansion = gauss.to_legendre @ gauss.lagrange(ends[..., None] * gauss.nodes)
     expansion = expansion * ends[..., None, None] * 1j ** (np.arange(gauss.count)[:, None] % 4)
-    x = on(z.device, ends)[..., None] / 2 * z[:, None]
-    pairs = torch.view_as_real(on(z.device, expansion)).flatten(-2)
+    x = to_device(z.device, ends)[..., None] / 2 * z[:, None]
+    pairs = torch.view_as_real(to_device(z.device, expansion)).flatten(-2)
     integrals = torch.view_as_complex((_bessel(gauss, x) @ pairs).unflatten(-1, (-1, 2)))
     turn = phase(-x)
     return turn.square().mT, (turn[..., None] * integrals).transpose(1, 2)
@@ -77,7 +77,10 @@ def _bessel(gauss: GaussNodes, x: Tensor) -> Tensor:
 
 
 def _by_quadrature(gauss: GaussNodes, x: Tensor) -> Tensor:
-    angles, table = x[..., None] * on(x.device, gauss.points), on(x.device, gauss.quadrature)
+    angles, table = (
+        x[..., None] * to_device(x.device, gauss.points),
+        to_device(x.device, gauss.quadrature),
+    )
     return torch.stack([angles.cos() @ table[:, ::2], angles.sin() @ table[:, 1::2]], -1).flatten(
         -2
     )

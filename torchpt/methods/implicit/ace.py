@@ -17,7 +17,7 @@ from torchpt.basis.operator import Action, Operator
 from torchpt.basis.resolvent import Resolvent, make_resolvent
 from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
 from torchpt.core.batch import per_member
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.methods.method import InitialProblem
 
 _NUDGE = 1e-2  # of an orbital, for a finite difference
@@ -60,7 +60,7 @@ def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
     costly = [term for term in system.terms if term.compressible]
     others = replace(system, terms=tuple(x for x in system.terms if not x.compressible))
     context = system.context(time, density)
-    frozen = total((term.compress(context) for term in costly), context)
+    frozen = sum_operators((term.compress(context) for term in costly), context)
     reference = system.static + others.background(time, density) + frozen
     resolvent = make_resolvent(
         system.static + problem.background if pointwise else reference, phi, pointwise
@@ -80,6 +80,6 @@ def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
     nudge = outside(low_pass(outside(noise)))
     nudge = nudge * per_member(_NUDGE * phi.shape[1:3].numel() ** 0.5 / norm(nudge), phi)
     moved, change = phi + nudge, combine(nudge, sigma)
-    exact = total(costly, system.context(time, Density(system.space, moved, sigma)))
+    exact = sum_operators(costly, system.context(time, Density(system.space, moved, sigma)))
     attraction = -along(change, exact(moved) - frozen(moved)) / along(change, change)
     return resolvent, attraction.clamp(-most, most).nan_to_num(0, 0, 0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpt.core.algebra import combine, identity, overlap
 from torchpt.core.state import Factors
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Outputs
 
 
@@ -57,7 +57,7 @@ class StepPolynomial:
         for name in self.carry.keys() & {"increments", "nuclei"}:
             k = self.carry[name]
             rows = torch.view_as_real(k) if k.is_complex() else k
-            mixed = on(k.device, scale * weights).to(rows.dtype) @ rows.flatten(2)
+            mixed = to_device(k.device, scale * weights).to(rows.dtype) @ rows.flatten(2)
             mixed = mixed.unflatten(2, rows.shape[2:])
             found[name] = torch.view_as_complex(mixed) if k.is_complex() else mixed
         return found

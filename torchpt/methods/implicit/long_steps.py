@@ -14,12 +14,12 @@ from torchpt.core.algebra import norm
 from torchpt.core.limits import DENSE_SIZE, working_bytes
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.methods.block import Block, on
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.implicit.collocation import Collocation, gauss_tableau
 from torchpt.methods.implicit.dense_output import StepPolynomial, orthonormal
 from torchpt.methods.implicit.moving_nuclei import EhrenfestCollocation
 from torchpt.methods.sequential import _pick, _sum
-from torchpt.methods.stepper import Crossing, Outputs, StepState, constants, state_bytes
+from torchpt.methods.stepper import Outputs, StepResult, StepState, constants, state_bytes
 
 # The last correction of an iteration is still applied, and leaves about this much less error.
 _CONTRACTION = 8
@@ -34,7 +34,7 @@ def is_costly(system: BoundHamiltonian) -> bool:
 
 
 @dataclass(frozen=True)
-class Path(Crossing):
+class Path(StepResult):
     """A crossing with the polynomial of each of its steps."""
 
     polynomials: tuple[StepPolynomial, ...] = ()
@@ -61,9 +61,9 @@ class LongSteps(Collocation):
         copies = 3 * (self.stages + 1) + min(self.saves, self.most_saves(state))
         return super().workspace(state, steps) + copies * state_bytes(state)
 
-    def cross(
+    def advance(
         self,
-        block: Block,
+        block: Steps,
         point: StepState,
         accuracy: Tensor | None,
         guide: StepPolynomial | None = None,
@@ -77,7 +77,7 @@ class LongSteps(Collocation):
             with torch.no_grad():
                 source = guide or StepPolynomial(point.state, point.carry, t - size, size)
                 start = StepState(point.state, point.carry | source.guess(t, h))
-            end, own = self.sized(h).step(on(self.h.device, t), start, accuracy)
+            end, own = self.sized(h).step(to_device(self.h.device, t), start, accuracy)
             polynomials.append(StepPolynomial(point.state, end.carry, t, h))
             state = replace(end.state, phi=orthonormal(end.state.phi))
             point = StepState(state, {name: x.detach() for name, x in end.carry.items()})
@@ -88,7 +88,7 @@ class LongSteps(Collocation):
         return Path(point, outputs, report, None, tuple(polynomials))
 
     def _predict(self, increments: Tensor, size: Tensor) -> Tensor:
-        """`cross` has put the guess into the carry."""
+        """`advance` has put the guess into the carry."""
         return increments if self.solver.predictor else torch.zeros_like(increments)
 
     def _size(self, change: Tensor) -> Tensor:
@@ -112,11 +112,13 @@ def _filled(outputs: Outputs, polynomial: StepPolynomial, lags: np.ndarray) -> O
     width = max(working_bytes(device) // (4 * len(start.phi) * state_bytes(start)), 1)
     for first in range(0, len(columns), width):
         part = columns[first : first + width]
-        index, inside = on(device, part), lags[:, part].T > 0
+        index, inside = to_device(device, part), lags[:, part].T > 0
         for name, new in polynomial.at(lags[:, part]).named().items():
             old = whole[name]
             if not inside.all():
-                new = new.where(on(device, inside)[(..., *[None] * (new.ndim - 2))], old[index])
+                new = new.where(
+                    to_device(device, inside)[(..., *[None] * (new.ndim - 2))], old[index]
+                )
             copy = old.index_copy if torch.is_grad_enabled() else old.index_copy_
             whole[name] = copy(0, index, new)
     return Outputs(**whole)

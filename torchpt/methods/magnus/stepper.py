@@ -17,7 +17,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.term import BoundTerm
-from torchpt.methods.block import Block, on
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.magnus.algebra import (
     FEW,
     Element,
@@ -30,7 +30,7 @@ from torchpt.methods.magnus.algebra import (
 )
 from torchpt.methods.method import InitialProblem, Method
 from torchpt.methods.rates import Rates
-from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState, constants
+from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState, constants
 
 _ROOT = math.sqrt(15)
 _NODES = [0.5 - _ROOT / 10, 0.5, 0.5 + _ROOT / 10]
@@ -56,7 +56,7 @@ class _MagnusStepper(Stepper):
         """Half of 2^6, as commutators only raise it. A cusp or a spline's knots lower the order."""
         return 31 if all(x.analytic for x in self.system.envelopes) else 9
 
-    def block_steps(self, state: Factors) -> int:
+    def most_steps(self, state: Factors) -> int:
         return min(max(_BLOCK_BYTES // self._propagator_bytes(state), 16), _MOST_STEPS)
 
     def workspace(self, state: Factors, steps: int) -> int:
@@ -72,13 +72,13 @@ class _MagnusStepper(Stepper):
             span[1] - span[0], tolerance * self.gain / 31, self.system.space.size
         )
 
-    def cross(self, block: Block, point: StepState, accuracy: Tensor | None) -> Crossing:
+    def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         ((steps, partial),) = self._propagators([block], point.state.phi)
-        return self._crossing(block, running_products(self.algebra, steps), partial, point)
+        return self._result(block, running_products(self.algebra, steps), partial, point)
 
     def cross_pair(
-        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[Crossing, Crossing]:
+        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[StepResult, StepResult]:
         """Cross the trajectory's and the shadow's blocks, with their propagators in one batch."""
         (fine, partial), (coarse, none) = self._propagators(blocks, points[0].state.phi)
         if fine[0].numel() > 4 * FEW:
@@ -91,11 +91,11 @@ class _MagnusStepper(Stepper):
                 zip(*(x.unbind(1) for x in running_products(self.algebra, both)), strict=True)
             )
         return (
-            self._crossing(blocks[0], totals[0], partial, points[0]),
-            self._crossing(blocks[1], totals[1], none, points[1]),
+            self._result(blocks[0], totals[0], partial, points[0]),
+            self._result(blocks[1], totals[1], none, points[1]),
         )
 
-    def _propagators(self, blocks: Sequence[Block], phi: Tensor) -> list[tuple[Element, Element]]:
+    def _propagators(self, blocks: Sequence[Steps], phi: Tensor) -> list[tuple[Element, Element]]:
         """Each block's exp(-iA): for its steps, and from their ends to save times within them."""
         starts, sizes = [], []
         for block in blocks:
@@ -103,7 +103,7 @@ class _MagnusStepper(Stepper):
             inside = np.minimum(block.nodes[:, late], block.sizes.shape[1] - 1)
             starts += [block.starts, np.take_along_axis(block.starts, inside, 1)]
             sizes += [block.sizes, block.lags[:, late]]
-        t, h = (on(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
+        t, h = (to_device(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
         generator = self._generators(t, h, phi)
         axes = np.broadcast_shapes(
             (*t.shape, 1), *(x.shape[:3] for x in generator if x is not None)
@@ -112,26 +112,26 @@ class _MagnusStepper(Stepper):
         parts = list(zip(*(x.split([y.shape[1] for y in sizes]) for x in every), strict=True))
         return list(zip(parts[::2], parts[1::2], strict=True))
 
-    def _crossing(
-        self, block: Block, totals: Element, partial: Element, point: StepState
-    ) -> Crossing:
+    def _result(
+        self, block: Steps, totals: Element, partial: Element, point: StepState
+    ) -> StepResult:
         algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
         rows, count = block.sizes.shape
         nodes = np.concatenate([block.nodes, np.full((rows, 1), count)], 1).T
         if not nodes.all():
             totals = tuple(map(torch.cat, zip(algebra.unit(totals), totals, strict=True)))
-        places = on(phi.device, nodes - nodes.all())
+        places = to_device(phi.device, nodes - nodes.all())
         members = torch.arange(rows, device=phi.device)
         picked = tuple(
             x.index_select(0, places[:, 0]) if rows == 1 else x[places, members] for x in totals
         )
         if len(partial[0]):
-            where = on(phi.device, np.flatnonzero(block.lags.any(0)))
+            where = to_device(phi.device, np.flatnonzero(block.lags.any(0)))
             moved = algebra.product(partial, tuple(x[where] for x in picked))
             picked = tuple(x.index_copy(0, where, y) for x, y in zip(picked, moved, strict=True))
         states = algebra.apply(picked, phi)
         end = StepState(Factors(states[-1].clone(), sigma))
-        return Crossing(end, Outputs(states[:-1], sigma[None]))
+        return StepResult(end, Outputs(states[:-1], sigma[None]))
 
     def _generators(self, t: Tensor, h: Tensor, phi: Tensor) -> Generator:
         """A of exp(-iA) for the steps from `t` of sizes `h`, both `(S, B or 1)`."""

@@ -121,8 +121,8 @@ class SparseDrift(Drift):
         """Whether `diagonal` belongs in T: a wide one is better left to any kicks."""
         if diagonal.requires_grad or diagonal.shape[1] > 1:
             return False
-        spread = diagonal.amax(-1) - diagonal.amin(-1)
-        return not kicked or bool(spread.max() <= 2 * hopping.row_sums().max())
+        width = diagonal.amax(-1) - diagonal.amin(-1)
+        return not kicked or bool(width.max() <= 2 * hopping.row_sums().max())
 
     @classmethod
     def of(cls, hopping: Sparse, diagonal: Tensor | None, rate: float) -> "SparseDrift":

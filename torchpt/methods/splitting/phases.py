@@ -11,7 +11,7 @@ from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase, scale_
 from torchpt.core.batch import Batched
 from torchpt.fields.envelope import Envelope
-from torchpt.hamiltonian.bound import BoundHamiltonian, total
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 _LEAST_POINTS = 128  # below which the sines cost less than the operations that save them
@@ -70,7 +70,7 @@ class External(Batched):
             else:
                 drives.append((shape.local[:, :, None], envelope))
         context = Context(system.epsilon[:1], Density.empty(system.space, phi.device, phi.dtype))
-        static = total((term for term in terms if term.static), context).local
+        static = sum_operators((term for term in terms if term.static), context).local
         static = phi.real.new_zeros(1, 1, 1, 1) if static is None else static[:, :, None]
         static, loss = (static.real, static.imag) if static.is_complex() else (static, None)
         found = [] if others or system.nonlinear else [Ramp.of(x[:, :, 0], f) for x, f in drives]

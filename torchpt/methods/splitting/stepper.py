@@ -14,8 +14,8 @@ from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase
 from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import total
-from torchpt.methods.block import Block, on
+from torchpt.hamiltonian.bound import sum_operators
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.method import InitialProblem, Method, check_order
 from torchpt.methods.sequential import Sequential, Step, time_in_step
 from torchpt.methods.splitting.drifts import (
@@ -27,7 +27,7 @@ from torchpt.methods.splitting.drifts import (
 )
 from torchpt.methods.splitting.partition import Split, obstacle, split
 from torchpt.methods.splitting.schemes import SCHEMES, Scheme
-from torchpt.methods.stepper import Crossing, Stepper, StepState, constants, state_bytes
+from torchpt.methods.stepper import Stepper, StepResult, StepState, constants, state_bytes
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
 # planning, but no more steps than it can afford to lose when it is rejected.
@@ -65,7 +65,7 @@ class _SplitStepper(Sequential):
     def truncation(self) -> float:
         return self.parts.drift.rate / 3 if isinstance(self.parts.drift, SparseDrift) else 0
 
-    def block_steps(self, state: Factors) -> int:
+    def most_steps(self, state: Factors) -> int:
         return min(max(_BLOCK_BYTES // state_bytes(state), 1), _MOST_STEPS)
 
     def workspace(self, state: Factors, steps: int) -> int:
@@ -83,7 +83,7 @@ class _SplitStepper(Sequential):
     def step(self, t: Tensor, point: StepState, accuracy: Tensor | None) -> Step:
         return next(self._march(t[None], self.h[None], [self.flows], point.state)), None
 
-    def steps(self, block: Block, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
+    def steps(self, block: Steps, point: StepState, accuracy: Tensor | None) -> Iterator[Step]:
         def flows() -> Iterator[tuple[Flow | None, ...]]:
             for sizes, new in zip(block.sizes.T, changed, strict=True):
                 if new:
@@ -91,13 +91,13 @@ class _SplitStepper(Sequential):
                 yield current
 
         changed = list(np.count_nonzero(np.diff(block.sizes, prepend=-1), 0))
-        t, h = (on(self.h.device, x.T) for x in (block.starts, block.sizes))
+        t, h = (to_device(self.h.device, x.T) for x in (block.starts, block.sizes))
         for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
             yield end, None
 
     def cross_pair(
-        self, blocks: tuple[Block, Block], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[Crossing, Crossing]:
+        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
+    ) -> tuple[StepResult, StepResult]:
         """For one small state, the coarse steps share their operations with as many fine ones."""
         (fine, coarse), state = blocks, points[0].state
         count = coarse.sizes.shape[1]
@@ -108,14 +108,14 @@ class _SplitStepper(Sequential):
             for x, y in ((fine.starts, coarse.starts), (fine.sizes, coarse.sizes))
         )
         both = [
-            end.state.phi for end, _ in tile(self, 2).steps(Block.of(*rows), join(points), None)
+            end.state.phi for end, _ in tile(self, 2).steps(Steps.of(*rows), join(points), None)
         ]
         ours, theirs = (
             [(StepState(Factors(phi, state.sigma)), None) for phi in each.unbind()]
             for each in torch.stack(both).split(1, 1)
         )
         rest = self.steps(
-            Block.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
+            Steps.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
         )
         shadow = StepState(Factors(points[1].state.phi, state.sigma))
         return (
@@ -130,7 +130,7 @@ class _SplitStepper(Sequential):
 
         def make() -> tuple[Flow | None, ...]:
             tau, lengths = (
-                on(epsilon.device, sizes) / epsilon,
+                to_device(epsilon.device, sizes) / epsilon,
                 sorted(set(self.scheme.drifts) - {0}),
             )
             taus = constants(lengths, tau)[:, None] * tau
@@ -193,7 +193,7 @@ class _SplitStepper(Sequential):
                 faded.by_spin = density.by_spin * torch.exp((node + 1) * decay[:, :1, 0])
                 samples.append((weight / 2 * length, faded))
         for share, sample in samples:
-            local = total(self.parts.mean_fields, self.system.context(t, sample)).local
+            local = sum_operators(self.parts.mean_fields, self.system.context(t, sample)).local
             assert local is not None
             angle = torch.addcmul(angle, share, local[:, :, None])
         return phase(angle, None if decay is None else decay.exp())

@@ -11,14 +11,14 @@ from torchpt.core.algebra import squared_norm
 from torchpt.core.batch import take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
-from torchpt.methods.block import on, search_rows
+from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control import orthonormality
 from torchpt.propagation.control.controller import ErrorBudget
 from torchpt.propagation.control.estimates import Attempt, estimate_for
-from torchpt.propagation.control.fixed import Controller, Leg, Progress, Stride
+from torchpt.propagation.control.fixed import AcceptedSteps, Controller, KickInterval, Progress
 from torchpt.propagation.control.guided import GuidedCompanion
-from torchpt.propagation.control.schedule import Plan, Schedule
+from torchpt.propagation.control.schedule import Proposal, Schedule
 from torchpt.propagation.recording.stats import MemberStats, Status
 
 # The distance of two states is at most about 1, so a large one says nothing of its cause. A shadow
@@ -62,7 +62,7 @@ class AdaptiveSteps(Controller):
         self.schedule = Schedule(
             saves, activity, stepper, estimate.split, estimate.reach, longest, most_saves
         )
-        self.most_windows = max(stepper.block_steps(state) // estimate.split, 1)
+        self.most_windows = max(stepper.most_steps(state) // estimate.split, 1)
         self.rounding = 4 * torch.finfo(state.phi.dtype).eps / estimate.gain(stepper) ** 0.5
         self.norm = np.maximum(
             squared_norm(state.sigma, 3).sqrt().double().numpy(force=True), 1e-300
@@ -73,7 +73,9 @@ class AdaptiveSteps(Controller):
         self.error, self.peak, self.inherited, self.good, self.wait = np.zeros((5, members))
         self.patience = np.ones(members)
         self.window, self.count = np.full(members, self.duration / 4), np.ones(members, int)
-        step = stepper.first_step((saves[0], saves[-1]), on(state.phi.device, self.tolerance))
+        step = stepper.first_step(
+            (saves[0], saves[-1]), to_device(state.phi.device, self.tolerance)
+        )
         if step is not None and len(saves) > 1:
             window = np.fmin(estimate.split * step.numpy(force=True), self.duration)
             self.window[:] = self.schedule.on_ladder(window)
@@ -92,7 +94,7 @@ class AdaptiveSteps(Controller):
         self.schedule.most_saves = self.most_saves
 
     def errors(self) -> Tensor:
-        return on(self.stats.status.device, np.hypot(self.error, self.inherited))
+        return to_device(self.stats.status.device, np.hypot(self.error, self.inherited))
 
     def section(self) -> dict[str, Any]:
         return {name: torch.from_numpy(getattr(self, name)) for name in _SECTION}
@@ -101,19 +103,19 @@ class AdaptiveSteps(Controller):
         for name, value in section.items():
             setattr(self, name, value.numpy(force=True).copy())
 
-    def advance(self, leg: Leg) -> Iterator[Progress]:
+    def advance(self, interval: KickInterval) -> Iterator[Progress]:
         """Members that are a block of save times ahead wait, so that few frames are pending."""
         reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
-        horizon = min(self.saves[min(reach, len(self.saves)) - 1], leg.stop)
+        horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
         due = np.flatnonzero(self.stats.healthy & (self.clock < horizon))
         clock, window, count = self.clock[due], self.window[due], self.count[due]
-        span = leg.start, leg.stop
+        span = interval.start, interval.stop
         for plan in self.schedule.plans(due, clock, window, count, span, self.state_bytes):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
-            for part in self.pieces(leg.stepper, len(plan.members), steps, outputs):
-                yield from self._attempt(leg, plan.take(part))
+            for part in self.pieces(interval.stepper, len(plan.members), steps, outputs):
+                yield from self._attempt(interval, plan.take(part))
 
-    def _attempt(self, leg: Leg, plan: Plan) -> Iterator[Progress]:
+    def _attempt(self, interval: KickInterval, plan: Proposal) -> Iterator[Progress]:
         """Cross one block, judge it, and move on the members that keep it."""
         who, windows, stats, device = (
             plan.members,
@@ -123,16 +125,16 @@ class AdaptiveSteps(Controller):
         )
         _, index = self.index(who)
         stepper, point, shadow = take(
-            (leg.stepper, self.points["point"], self.points["shadow"]), index
+            (interval.stepper, self.points["point"], self.points["shadow"]), index
         )
-        passed = np.minimum(plan.passed, leg.saves - plan.first)
+        passed = np.minimum(plan.passed, interval.saves - plan.first)
         columns = np.minimum(np.arange(passed.max()), passed[:, None] - 1)
         saves = np.where(
             columns < 0, windows.starts[:, :1], self.saves[plan.first[:, None] + columns]
         )
         used, unit = windows.sizes.max(1), self.tolerance[who] * self.norm[who]
         # Iterations may leave this share of the tolerance over the whole run.
-        accuracy = on(device, 0.3 * unit * used / self.duration)
+        accuracy = to_device(device, 0.3 * unit * used / self.duration)
         attempt = self.estimate.attempt(stepper, windows, saves, point, shadow, accuracy)
         errors = _errors(attempt) / self.norm[who]
 
@@ -140,13 +142,13 @@ class AdaptiveSteps(Controller):
             own = attempt.own
             if own is None:
                 own, again = self.estimate.own_error(stepper, windows, point, attempt, accuracy)
-                stats.crossed(index, stepper, windows, again)
+                stats.advanced(index, stepper, windows, again)
             return own.numpy(force=True) / unit
 
         with np.errstate(all="ignore"):
             kept, factor = self._judge(plan, stepper, errors, attempt.own is not None, own_error)
-        for block, crossing in attempt.work:
-            stats.crossed(index, stepper, block, crossing)
+        for block, result in attempt.work:
+            stats.advanced(index, stepper, block, result)
         report = attempt.work[0][1].report
         if (
             report is not None
@@ -166,7 +168,7 @@ class AdaptiveSteps(Controller):
             kept, factor = orthonormality.limited(kept, factor, *states, share, stepper.order)
         self._resize(plan, kept, factor)
         if not kept.all():
-            stats.count("rejected", index, on(device, ~kept))
+            stats.count("rejected", index, to_device(device, ~kept))
             self._give_up(plan, index, kept, errors)
         if not kept.any():
             return
@@ -180,7 +182,7 @@ class AdaptiveSteps(Controller):
         block, outputs, first, end = attempt.steps, attempt.outputs, plan.first, plan.end
         ends = attempt.end, attempt.shadow
         if not kept.all():
-            keep = on(device, np.flatnonzero(kept))
+            keep = to_device(device, np.flatnonzero(kept))
             ends, report, accuracy = take((ends, report, accuracy), keep)
             block, outputs = block.take(kept), outputs.of_members(keep)
             first, passed, end = (x if len(x) == 1 else x[kept] for x in (first, passed, end))
@@ -190,14 +192,18 @@ class AdaptiveSteps(Controller):
         self.store("shadow", index, ends[1])
         self.clock[who], self.error[who] = end, errors[-1]
         self.peak[who] = np.maximum(self.peak[who], errors.max(0))
-        stats.count("steps", index, on(device, block.counts))
+        stats.count("steps", index, to_device(device, block.counts))
         if report is not None:
             stats.residual(index, report.residual)
-        yield Stride(members, block, first, passed, accuracy), outputs, on(device, estimates)
+        yield (
+            AcceptedSteps(members, block, first, passed, accuracy),
+            outputs,
+            to_device(device, estimates),
+        )
 
     def _judge(
         self,
-        plan: Plan,
+        plan: Proposal,
         stepper: Stepper,
         errors: np.ndarray,
         free: bool,
@@ -232,7 +238,7 @@ class AdaptiveSteps(Controller):
         kept = spent <= budget.room
         return kept, np.where(kept, factor, budget.shorter(spent, stepper.order))
 
-    def _resize(self, plan: Plan, kept: np.ndarray, factor: np.ndarray) -> None:
+    def _resize(self, plan: Proposal, kept: np.ndarray, factor: np.ndarray) -> None:
         """Choose each member's next windows. Blocks grow while they are kept.
 
         An error that has stopped growing hides how much a longer step would add. If one is tried
@@ -258,15 +264,15 @@ class AdaptiveSteps(Controller):
         self.count[who] = np.clip(count, 1, self.most_windows)
 
     def _give_up(
-        self, plan: Plan, index: Tensor | slice | None, kept: np.ndarray, errors: np.ndarray
+        self, plan: Proposal, index: Tensor | slice | None, kept: np.ndarray, errors: np.ndarray
     ) -> None:
         """Fail the members whose window has shrunk to the rounding of their clock."""
         stuck = ~kept & (self.window[plan.members] < 4 * self.schedule.slack)
         if stuck.any():
             device = self.stats.status.device
-            time, broken = on(device, self.clock[plan.members]), np.isnan(errors).any(0)
-            self.stats.fail(index, on(device, stuck & broken), Status.NOT_FINITE, time=time)
-            self.stats.fail(index, on(device, stuck), Status.STEP_TOO_SMALL, time=time)
+            time, broken = to_device(device, self.clock[plan.members]), np.isnan(errors).any(0)
+            self.stats.fail(index, to_device(device, stuck & broken), Status.NOT_FINITE, time=time)
+            self.stats.fail(index, to_device(device, stuck), Status.STEP_TOO_SMALL, time=time)
             self.stats.settle()
 
     def _at_saves(self, who: np.ndarray, attempt: Attempt, errors: np.ndarray) -> np.ndarray:
@@ -283,7 +289,7 @@ class AdaptiveSteps(Controller):
 def _errors(attempt: Attempt) -> np.ndarray:
     """The errors `(C, B)` on the host. A step whose solver has failed makes them infinite."""
     errors = attempt.errors
-    for _, crossing in attempt.work:
-        if (report := crossing.report) is not None:
+    for _, result in attempt.work:
+        if (report := result.report) is not None:
             errors = errors.masked_fill(~report.converged & report.residual.isfinite(), torch.inf)
     return errors.numpy(force=True)

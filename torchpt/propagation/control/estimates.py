@@ -15,8 +15,8 @@ from torch import Tensor
 from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
 from torchpt.core.batch import join, map_tensors, per_member
 from torchpt.core.state import Factors, separation
-from torchpt.methods.block import Block
-from torchpt.methods.stepper import Crossing, Outputs, Stepper, StepState
+from torchpt.methods.block import Steps
+from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState
 
 _CHECKS = 8  # the times in a block at which the error is estimated
 _PROBES = 4
@@ -35,13 +35,13 @@ class Attempt:
         own: The part of the last error that this block has added, `(B,)`, if that is known.
     """
 
-    steps: Block
+    steps: Steps
     end: StepState
     outputs: Outputs
     shadow: StepState
     checks: np.ndarray
     errors: Tensor
-    work: list[tuple[Block, Crossing]]
+    work: list[tuple[Steps, StepResult]]
     own: Tensor | None = None
 
 
@@ -64,7 +64,7 @@ class Estimate(ABC):
     def attempt(
         self,
         stepper: Stepper,
-        windows: Block,
+        windows: Steps,
         saves: np.ndarray,
         point: StepState,
         shadow: StepState,
@@ -73,8 +73,8 @@ class Estimate(ABC):
         """Cross `windows`, with outputs at the times `saves` `(B or 1, Q)`."""
 
     def own_error(
-        self, stepper: Stepper, windows: Block, point: StepState, attempt: Attempt, accuracy: Tensor
-    ) -> tuple[Tensor, Crossing]:
+        self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
+    ) -> tuple[Tensor, StepResult]:
         """The error that a block has added, which takes a further crossing from `point`."""
         raise NotImplementedError
 
@@ -82,12 +82,12 @@ class Estimate(ABC):
 def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
     """The cheapest estimate that serves."""
     if stepper.gives_defect:
-        return Twin()
+        return DefectTransport()
     linear = stepper.acts_on_orbitals and stepper.system.hermitian and not stepper.system.nonlinear
-    return Probe() if linear and state.phi.shape[2] >= 6 * _PROBES else Companion()
+    return RandomProbe() if linear and state.phi.shape[2] >= 6 * _PROBES else StepDoubling()
 
 
-class Companion(Estimate):
+class StepDoubling(Estimate):
     """The shadow takes steps twice as long, and the distance is scaled by the order."""
 
     split = 2
@@ -98,7 +98,7 @@ class Companion(Estimate):
     def attempt(
         self,
         stepper: Stepper,
-        windows: Block,
+        windows: Steps,
         saves: np.ndarray,
         point: StepState,
         shadow: StepState,
@@ -114,13 +114,13 @@ class Companion(Estimate):
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
     def own_error(
-        self, stepper: Stepper, windows: Block, point: StepState, attempt: Attempt, accuracy: Tensor
-    ) -> tuple[Tensor, Crossing]:
-        again = stepper.cross(windows, point, accuracy)
+        self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
+    ) -> tuple[Tensor, StepResult]:
+        again = stepper.advance(windows, point, accuracy)
         return separation(attempt.end.state, again.end.state) / stepper.gain, again
 
 
-class Probe(Estimate):
+class RandomProbe(Estimate):
     """For many orbitals under a linear H, the shadow is a few mixtures of them at half the step.
 
     With R random columns G of unit entries, it follows Phi G and Phi sigma G. Their errors give
@@ -140,7 +140,7 @@ class Probe(Estimate):
     def attempt(
         self,
         stepper: Stepper,
-        windows: Block,
+        windows: Steps,
         saves: np.ndarray,
         point: StepState,
         shadow: StepState,
@@ -149,7 +149,7 @@ class Probe(Estimate):
         steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
         blocks = steps.with_nodes(checks), windows.halved().with_nodes(2 * checks)
         main, probe = (
-            stepper.cross(*x, accuracy) for x in zip(blocks, (point, shadow), strict=True)
+            stepper.advance(*x, accuracy) for x in zip(blocks, (point, shadow), strict=True)
         )
         phi, sigma = main.outputs[count:].phi, point.state.sigma
         apart = combine(phi, _mixtures(sigma)) - probe.outputs.phi
@@ -161,7 +161,7 @@ class Probe(Estimate):
         return Attempt(steps, main.end, main.outputs[:count], probe.end, checks, errors, work)
 
 
-class Twin(Estimate):
+class DefectTransport(Estimate):
     """For a stepper that knows its own defect, the shadow is the trajectory plus its error.
 
     A mean field moves both by the same steps, as one batch, which shows how it changes that error.
@@ -172,7 +172,7 @@ class Twin(Estimate):
     def attempt(
         self,
         stepper: Stepper,
-        windows: Block,
+        windows: Steps,
         saves: np.ndarray,
         point: StepState,
         shadow: StepState,
@@ -180,22 +180,22 @@ class Twin(Estimate):
     ) -> Attempt:
         steps, members = windows.with_times(saves), len(point.state.phi)
         if stepper.system.nonlinear:
-            both = stepper.twinned().cross(
+            both = stepper.twinned().advance(
                 steps.tiled(2), join([point, shadow]), _twice(accuracy, members)
             )
             main, twin = (_half(both, slice(start, start + members)) for start in (0, members))
             work, other, start = [(steps, main), (steps, twin)], twin.end, main.end.state
         else:
-            main = stepper.cross(steps, point, accuracy)
+            main = stepper.advance(steps, point, accuracy)
             work, other, start = [(steps, main)], shadow, point.state
         assert main.defect is not None
         assert main.report is not None
         phi, sigma = main.end.state.phi, start.sigma
         grown = other.state.phi - start.phi
         defect, own = main.defect
-        for _, crossing in work[1:]:  # a step that misses how the error moves may amplify it
-            assert crossing.defect is not None
-            own = own.maximum(crossing.defect[1])
+        for _, result in work[1:]:  # a step that misses how the error moves may amplify it
+            assert result.defect is not None
+            own = own.maximum(result.defect[1])
         direction = grown + defect
         # Only its direction counts, and a tiny one would be lost in the rounding of Phi.
         direction = direction * per_member((_SHIFT / norm(direction)).nan_to_num(0, 0), phi)
@@ -212,7 +212,7 @@ class Twin(Estimate):
         return Attempt(steps, main.end, main.outputs, shadow, checks, error[None], work, own)
 
 
-def _checks(windows: Block) -> np.ndarray:
+def _checks(windows: Steps) -> np.ndarray:
     """Evenly spread numbers of windows, the last of which is all of a member's."""
     count = min(windows.sizes.shape[1], _CHECKS)
     return -(-windows.counts[:, None] * np.arange(1, count + 1) // count)
@@ -230,7 +230,7 @@ def _twice(values: Tensor, members: int) -> Tensor:
     return values.expand(members).repeat(2)
 
 
-def _half(both: Crossing, members: slice) -> Crossing:
+def _half(both: StepResult, members: slice) -> StepResult:
     end, report, defect = map_tensors(lambda x: x[members], (both.end, both.report, both.defect))
     outputs = both.outputs.of_members(members)
-    return Crossing(end, outputs, report, defect)
+    return StepResult(end, outputs, report, defect)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpt.core.batch import map_tensors, take
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
-from torchpt.methods.block import Block, on
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
 from torchpt.propagation.recording.stats import MemberStats, Status
 
@@ -22,7 +22,7 @@ _STEPS_PER_CHECK = 8
 
 
 @dataclass(frozen=True)
-class Leg:
+class KickInterval:
     """The part of a run from one kick to the next. The save time at `stop` follows its kick."""
 
     start: float
@@ -33,20 +33,20 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class Stride:
+class AcceptedSteps:
     """A `block` of steps that `members` took and kept. `None` stands for the whole batch.
 
     Its first `passed` outputs are the save times from number `first` on, both `(B or 1,)`.
     """
 
     members: np.ndarray | None
-    block: Block
+    block: Steps
     first: np.ndarray
     passed: np.ndarray
     accuracy: Tensor | None = None
 
 
-Progress = tuple[Stride, Outputs, Tensor | None]
+Progress = tuple[AcceptedSteps, Outputs, Tensor | None]
 """A stride, its outputs, and the estimates `(Q, B)` of their errors."""
 
 
@@ -66,7 +66,7 @@ class Controller(ABC):
         """The time that every healthy member has reached."""
 
     @abstractmethod
-    def advance(self, leg: Leg) -> Iterator[Progress]:
+    def advance(self, interval: KickInterval) -> Iterator[Progress]:
         """Take one block of steps for each member that is not too far ahead."""
 
     def hold_at_most(self, size: int) -> None:
@@ -109,12 +109,12 @@ class Controller(ABC):
         map_tensors(write, self.points[name], part)
 
     def index(self, members: np.ndarray) -> tuple[np.ndarray | None, Tensor | slice | None]:
-        """Sorted `members` as an array for a `Stride`, and as an index. `None` stands for all."""
+        """Sorted `members` as a host array, and as an index. `None` stands for all."""
         if len(members) == len(self.stats.healthy):
             return None, None
         if members[-1] - members[0] == len(members) - 1:
             return members, slice(members[0], members[-1] + 1)
-        return members, on(self.stats.status.device, members)
+        return members, to_device(self.stats.status.device, members)
 
 
 class FixedSteps(Controller):
@@ -140,48 +140,48 @@ class FixedSteps(Controller):
     def restore(self, section: Mapping[str, Any]) -> None:
         self.clock, self.taken = section["clock"], section["taken"]
 
-    def advance(self, leg: Leg) -> Iterator[Progress]:
+    def advance(self, interval: KickInterval) -> Iterator[Progress]:
         stats, first = self.stats, bisect.bisect_right(self.listed, self.clock)
-        block = self._block(leg, first)
+        block = self._block(interval, first)
         steps, passed, alive = (
             block.sizes.shape[1],
             block.nodes.shape[1],
             np.flatnonzero(stats.healthy),
         )
         checked = not passed and (steps > 1 or self.taken % _STEPS_PER_CHECK == 0)
-        for part in self.pieces(leg.stepper, len(alive), steps, passed):
+        for part in self.pieces(interval.stepper, len(alive), steps, passed):
             members, index = self.index(alive[part])
-            stepper, point = take((leg.stepper, self.points["point"]), index)
-            crossing = stepper.cross(block, point, None)
-            self.store("point", index, crossing.end)
+            stepper, point = take((interval.stepper, self.points["point"]), index)
+            result = stepper.advance(block, point, None)
+            self.store("point", index, result.end)
             stats.count("steps", index, steps)
-            stats.work(index, stepper.stages * steps, crossing.report)
-            if (report := crossing.report) is not None:
+            stats.work(index, stepper.stages * steps, result.report)
+            if (report := result.report) is not None:
                 stats.residual(index, report.residual)
                 stats.fail(index, ~report.residual.isfinite(), Status.NOT_FINITE, time=self.clock)
                 details = {"iterations": report.iterations, "residual": report.residual}
                 start = block.starts[0, 0].item()
                 stats.fail(index, ~report.converged, Status.NOT_CONVERGED, time=start, **details)
             if checked:
-                stats.fail(index, _broken(crossing.end.state), Status.NOT_FINITE, time=self.clock)
+                stats.fail(index, _broken(result.end.state), Status.NOT_FINITE, time=self.clock)
             if checked or (report is not None and (passed or not self.taken)):
                 stats.settle()
             yield (
-                Stride(members, block, np.array([first]), np.array([passed])),
-                crossing.outputs,
+                AcceptedSteps(members, block, np.array([first]), np.array([passed])),
+                result.outputs,
                 None,
             )
 
-    def _block(self, leg: Leg, following: int) -> Block:
+    def _block(self, interval: KickInterval, following: int) -> Steps:
         """The next steps, up to save time number `following` and beyond. It moves the clock on."""
-        room = leg.stepper.block_steps(self.points["point"].state)
+        room = interval.stepper.most_steps(self.points["point"].state)
         starts: list[float] = []
         sizes: list[float] = []
         nodes: list[int] = []
-        while len(starts) < room and self.clock < leg.stop and len(nodes) < self.most_saves:
+        while len(starts) < room and self.clock < interval.stop and len(nodes) < self.most_saves:
             start, stop = (
-                max(self.listed[following - 1], leg.start),
-                min(self.listed[following], leg.stop),
+                max(self.listed[following - 1], interval.start),
+                min(self.listed[following], interval.stop),
             )
             # Times that once were float32 are off by terms in 1e7, which must not cost a step.
             slack = min(0.01, 2.5e-7 * max(abs(start), abs(stop)) / self.step)
@@ -193,10 +193,10 @@ class FixedSteps(Controller):
             sizes += [size] * (reached - self.taken)
             self.taken = reached % count
             self.clock = start + (stop - start) * reached / count if self.taken else stop
-            if not self.taken and following < leg.saves and stop == self.listed[following]:
+            if not self.taken and following < interval.saves and stop == self.listed[following]:
                 nodes.append(len(starts))
                 following += 1
-        return Block.of(np.array([starts]), np.array([sizes])).with_nodes(np.array([nodes], int))
+        return Steps.of(np.array([starts]), np.array([sizes])).with_nodes(np.array([nodes], int))
 
 
 def _broken(state: Factors) -> Tensor:

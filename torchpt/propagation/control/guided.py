@@ -9,18 +9,18 @@ from torch import Tensor
 from torchpt.basis.space import Space
 from torchpt.core.algebra import squared_norm
 from torchpt.core.state import Factors, separation
-from torchpt.methods.block import Block
+from torchpt.methods.block import Steps
 from torchpt.methods.implicit.dense_output import gauss_nodes
 from torchpt.methods.implicit.long_steps import LongSteps, Path
 from torchpt.methods.stepper import Stepper, StepState
-from torchpt.propagation.control.estimates import Attempt, Companion
+from torchpt.propagation.control.estimates import Attempt, StepDoubling
 
 # The iteration's error in the shadow counts against the budget, though it is not in the result. The
 # trajectory's own is seen through the gain of 3 like any other, so that iteration may stop sooner.
 _GUIDED = 2.5
 
 
-class GuidedCompanion(Companion):
+class GuidedCompanion(StepDoubling):
     """The shadow crosses one window first, and its polynomial starts all other iterations there.
 
     The two polynomials are also compared inside the window, where the shadow's is worst. With s
@@ -30,7 +30,7 @@ class GuidedCompanion(Companion):
     def attempt(
         self,
         stepper: Stepper,
-        windows: Block,
+        windows: Steps,
         saves: np.ndarray,
         point: StepState,
         shadow: StepState,
@@ -38,23 +38,23 @@ class GuidedCompanion(Companion):
     ) -> Attempt:
         assert isinstance(stepper, LongSteps)
         steps, checks = windows.halved().with_times(saves), windows.counts[:, None]
-        coarse = stepper.cross(windows, shadow, accuracy)
+        coarse = stepper.advance(windows, shadow, accuracy)
         assert coarse.report is not None
         if not coarse.report.converged.any():
             errors, work = torch.full_like(accuracy, torch.nan)[None], [(windows, coarse)]
             return Attempt(steps, point, coarse.outputs, shadow, checks, errors, [*work])
-        fine = stepper.cross(steps, point, _GUIDED * accuracy, coarse.polynomials[0])
+        fine = stepper.advance(steps, point, _GUIDED * accuracy, coarse.polynomials[0])
         errors, work = _error(stepper, fine, coarse)[None], [(steps, fine), (windows, coarse)]
         return Attempt(steps, fine.end, fine.outputs, coarse.end, checks, errors, [*work])
 
     def own_error(
-        self, stepper: Stepper, windows: Block, point: StepState, attempt: Attempt, accuracy: Tensor
+        self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
     ) -> tuple[Tensor, Path]:
         (_, fine), (_, coarse) = attempt.work
         assert isinstance(stepper, LongSteps)
         assert isinstance(fine, Path)
         assert isinstance(coarse, Path)
-        again = stepper.cross(windows, point, accuracy, coarse.polynomials[0])
+        again = stepper.advance(windows, point, accuracy, coarse.polynomials[0])
         return _error(stepper, fine, again), again
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpt.fields.envelope import Activity
-from torchpt.methods.block import Block, rounded, rounding_of, search_rows
+from torchpt.methods.block import Steps, rounded, rounding_of, search_rows
 from torchpt.methods.stepper import Stepper
 
 _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
@@ -21,7 +21,7 @@ _PADDING = 1.4  # members whose numbers of windows are within this factor share 
 
 
 @dataclass(frozen=True)
-class Plan:
+class Proposal:
     """The next `windows` of `members`. All other arrays have one row for each, or one for all.
 
     Attributes:
@@ -30,14 +30,14 @@ class Plan:
     """
 
     members: np.ndarray
-    windows: Block
+    windows: Steps
     end: np.ndarray
     first: np.ndarray
     passed: np.ndarray
 
-    def take(self, part: slice) -> "Plan":
+    def take(self, part: slice) -> "Proposal":
         rows = (x if len(x) == 1 else x[part] for x in (self.end, self.first, self.passed))
-        return Plan(self.members[part], self.windows.take(part), *rows)
+        return Proposal(self.members[part], self.windows.take(part), *rows)
 
 
 class Schedule:
@@ -81,7 +81,7 @@ class Schedule:
         count: np.ndarray,
         span: tuple[float, float],
         state_bytes: int,
-    ) -> Iterator[Plan]:
+    ) -> Iterator[Proposal]:
         """Up to `count` windows of about `window` from each `clock`, within a leg's `span`."""
         start, stop = span
         window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
@@ -103,7 +103,7 @@ class Schedule:
             windows = _windows(lefts[rows], sizes[rows], numbers[rows])
             if len(rows) > 1:
                 windows, rows = windows.take(rows.searchsorted(row[who])), row[who]
-            yield Plan(members[who], windows, end[rows], first[rows], passed[rows])
+            yield Proposal(members[who], windows, end[rows], first[rows], passed[rows])
 
     def _groups(self, sizes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """Which rows share a block, given the bytes of their members and their numbers of windows.
@@ -211,16 +211,16 @@ class Schedule:
         return lefts, sizes, np.where(cut, count, numbers * whole).astype(int), end
 
 
-def _windows(lefts: np.ndarray, sizes: np.ndarray, numbers: np.ndarray) -> Block:
+def _windows(lefts: np.ndarray, sizes: np.ndarray, numbers: np.ndarray) -> Steps:
     """Each row's windows in turn, padded with empty ones."""
     totals, flat = numbers.sum(1), numbers.ravel()
     gap = np.arange(flat.size).repeat(flat)
     size = sizes.ravel()[gap]
     starts = lefts.ravel()[gap] + size * (np.arange(len(gap)) - (flat.cumsum() - flat)[gap])
     if len(totals) == 1:
-        return Block.of(starts[None], rounded(size)[None])
+        return Steps.of(starts[None], rounded(size)[None])
     used = np.arange(totals.max()) < totals[:, None]
-    block = Block.of(lefts[:, :1].repeat(used.shape[1], 1), np.zeros(used.shape))
+    block = Steps.of(lefts[:, :1].repeat(used.shape[1], 1), np.zeros(used.shape))
     block.starts[used], block.sizes[used] = starts, rounded(size)
     return block
 

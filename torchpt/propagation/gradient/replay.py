@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchpt.core.batch import map_tensors, put, take, tensors
 from torchpt.core.limits import working_bytes
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Memo, Outputs, StepState, state_bytes
-from torchpt.propagation.gradient.tape import Segment, Steps, Stop, Tape
+from torchpt.propagation.gradient.tape import Segment, Stop, Taken, Tape
 from torchpt.propagation.setup import RunSetup
 
 _GRAPH_PIECES = 8  # a graph may be this many times the working memory, as it is read only once
@@ -80,35 +80,44 @@ class Replay:
             start = _moving(point)
         everyone = np.arange(part.start, part.stop)
         for event in segment.events:
-            if isinstance(event, Steps):
-                stride = event.stride
-                members = np.arange(len(self.filled)) if stride.members is None else stride.members
+            if isinstance(event, Taken):
+                accepted = event.accepted
+                members = (
+                    np.arange(len(self.filled)) if accepted.members is None else accepted.members
+                )
                 rows = np.flatnonzero(
                     (members >= part.start)
                     & (members < part.stop)
-                    & (self.filled[members] > stride.first)
+                    & (self.filled[members] > accepted.first)
                 )
                 members = members[rows]
             else:
                 members = everyone[self.saves[self.filled[part] - 1] >= event.time]
             if not len(members):
                 continue
-            index = None if len(members) == len(everyone) else on(self.device, members - part.start)
+            index = (
+                None
+                if len(members) == len(everyone)
+                else to_device(self.device, members - part.start)
+            )
             own, before = take((setup, point), index)
-            if isinstance(event, Steps):
-                after = self._steps(own.since(event.leg), event, members, rows, before)
+            if isinstance(event, Taken):
+                after = self._steps(own.since(event.interval), event, members, rows, before)
             else:
                 after = self._stop(own.since(event.time), event, members, before)
             point = put(point, index, after)
         return start, point
 
     def _steps(
-        self, setup: RunSetup, event: Steps, members: np.ndarray, rows: np.ndarray, point: StepState
+        self, setup: RunSetup, event: Taken, members: np.ndarray, rows: np.ndarray, point: StepState
     ) -> StepState:
         """Repeat a block of steps for `members`, which are its `rows`, and seed its save times."""
-        stride = event.stride
-        block, accuracy = stride.block.take(rows), take(stride.accuracy, on(self.device, rows))
-        first, passed = (x if len(x) == 1 else x[rows] for x in (stride.first, stride.passed))
+        accepted = event.accepted
+        block, accuracy = (
+            accepted.block.take(rows),
+            take(accepted.accuracy, to_device(self.device, rows)),
+        )
+        first, passed = (x if len(x) == 1 else x[rows] for x in (accepted.first, accepted.passed))
         left = self.filled[members] - first
         if (left < len(self.saves) - first).any() and accuracy is None and block.sizes.shape[1] > 1:
             block = block.until(self.saves[self.filled[members] - 1])  # it may turn NaN after that
@@ -121,10 +130,10 @@ class Replay:
                 replace(block, nodes=block.nodes[:, :0], lags=block.lags[:, :0]),
                 0 * passed,
             )
-        crossing = setup.stepper.cross(block, point, accuracy)
+        result = setup.stepper.advance(block, point, accuracy)
         if passed.any():
-            self._seed(setup, members, first, passed, crossing.outputs)
-        return crossing.end
+            self._seed(setup, members, first, passed, result.outputs)
+        return result.end
 
     def _stop(
         self, setup: RunSetup, event: Stop, members: np.ndarray, point: StepState
@@ -154,7 +163,7 @@ class Replay:
         whole = {"phi": states.phi, "sigma": states.sigma.expand(*shape, -1, -1, -1)}
         groups = {"final": whole, "states": whole}
         groups["observables"] = setup.observe(
-            states, on(self.device, self.saves[numbers]), built_in
+            states, to_device(self.device, self.saves[numbers]), built_in
         )
         if any(kind == "invariants" for kind, _ in self.cotangents):
             groups["invariants"] = setup.invariants(states)
@@ -165,17 +174,21 @@ class Replay:
             column, row = np.nonzero(valid & (numbers == last) if kind == "final" else valid)
             if len(row):
                 places = numbers[column, row] * (kind != "final")
-                value = groups[kind][name][on(self.device, column), on(self.device, row)]
-                cotangent = series[on(self.device, members[row]), on(self.device, places)]
+                value = groups[kind][name][
+                    to_device(self.device, column), to_device(self.device, row)
+                ]
+                cotangent = series[
+                    to_device(self.device, members[row]), to_device(self.device, places)
+                ]
                 self.seeds.append((value, cotangent.reshape(value.shape)))
         functions = [name for name in names if name not in built_in]
         for number in np.unique(numbers[valid]) if functions else ():
-            at, who = (on(self.device, x) for x in np.nonzero(valid & (numbers == number)))
+            at, who = (to_device(self.device, x) for x in np.nonzero(valid & (numbers == number)))
             state = Outputs(*(x[at, who][None] for x in whole.values()))
-            time = on(self.device, self.saves[number].reshape(1, 1))
+            time = to_device(self.device, self.saves[number].reshape(1, 1))
             for name, value in take(setup, who).observe(state, time, functions).items():
                 series = self.cotangents["observables", name]
-                cotangent = series[on(self.device, members)[who], number]
+                cotangent = series[to_device(self.device, members)[who], number]
                 self.seeds.append((value, cotangent.reshape(value.shape)))
 
 

@@ -7,7 +7,7 @@ import torch
 
 from torchpt.core.batch import map_tensors
 from torchpt.methods.stepper import StepState
-from torchpt.propagation.control.fixed import Stride
+from torchpt.propagation.control.fixed import AcceptedSteps
 
 # A replayed step holds tens of states in its graph, and a checkpoint holds one. So memory is
 # least with this many times more checkpoints than there are steps between two of them.
@@ -16,11 +16,11 @@ _LEAST_SPACING = 4
 
 
 @dataclass(frozen=True)
-class Steps:
-    """A block of steps that was kept. `leg` is the time of the last kick, or the start."""
+class Taken:
+    """A block of steps that was kept. `interval` is the time of the last kick, or the start."""
 
-    leg: float
-    stride: Stride
+    interval: float
+    accepted: AcceptedSteps
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Segment:
     """
 
     point: StepState | None
-    events: list[Steps | Stop] = field(default_factory=list)
+    events: list[Taken | Stop] = field(default_factory=list)
     steps: int = 0
 
 
@@ -51,10 +51,10 @@ class Tape:
         self.spacing = _LEAST_SPACING
         self._taken = np.zeros(members, int)
 
-    def stepped(self, leg: float, stride: Stride) -> None:
-        self.segments[-1].events.append(Steps(leg, stride))
-        self._taken[slice(None) if stride.members is None else stride.members] += (
-            stride.block.counts
+    def stepped(self, interval: float, accepted: AcceptedSteps) -> None:
+        self.segments[-1].events.append(Taken(interval, accepted))
+        self._taken[slice(None) if accepted.members is None else accepted.members] += (
+            accepted.block.counts
         )
 
     def arrived(self, time: float, save: int | None) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchpt.core.batch import take
 from torchpt.core.limits import working_bytes
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Outputs
 from torchpt.propagation.recording.records import Place, Records
 from torchpt.propagation.recording.stats import MemberStats, Status
@@ -35,7 +35,7 @@ class Recorder:
     ) -> None:
         """Record the first `passed` of `outputs`, as the save times from number `first` on."""
         device, count = outputs.phi.device, outputs.phi.shape[1]
-        index = None if members is None else on(device, members)
+        index = None if members is None else to_device(device, members)
         setup = take(setup, index)
         width = max(working_bytes(device) // (count * self.frame_bytes), 1)
         for start in range(0, passed.max(), width):
@@ -62,7 +62,7 @@ class Recorder:
             if not sound.any():
                 return
             # An observable may raise for a whole batch on one NaN.
-            good = on(phi.device, np.arange(len(states))[:, None] < sound)
+            good = to_device(phi.device, np.arange(len(states))[:, None] < sound)
             start = setup.observer.initial.named()
             states = Outputs(
                 **{
@@ -70,7 +70,7 @@ class Recorder:
                     for name, x in states.named().items()
                 }
             )
-        times = on(phi.device, self.saves[numbers])
+        times = to_device(phi.device, self.saves[numbers])
         records.write(place, "observables", setup.observe(states, times, setup.observer.built_in))
         records.write(place, "invariants", invariants | setup.balance(states, times))
         if errors is not None:
@@ -100,7 +100,7 @@ class Recorder:
         when = np.take_along_axis(np.broadcast_to(times, bad.shape), column, 0)[0]
         nan = np.take_along_axis(broken.numpy(force=True), column, 0)[0]
         for who, status in ((failed & nan, Status.NOT_FINITE), (failed, Status.UNSTABLE)):
-            stats.fail(index, on(bad.device, who), status, time=on(bad.device, when))
+            stats.fail(index, to_device(bad.device, who), status, time=to_device(bad.device, when))
         stats.settle()
         return np.minimum(sound, place.passed) * healthy
 

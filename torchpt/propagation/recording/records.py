@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpt.core import memory
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
-from torchpt.methods.block import on
+from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Outputs
 
 
@@ -31,14 +31,14 @@ class Place:
         self.members, self.first, self.passed = members, first, passed
         self.target: tuple[Any, Any]
         if len(first) == len(passed) == 1:
-            rows = slice(None) if members is None else on(device, members)
+            rows = slice(None) if members is None else to_device(device, members)
             self.target, self.source = (rows, slice(first[0], first[0] + passed[0])), None
         else:
             first, passed = np.broadcast_arrays(first, passed)
             member, column = np.nonzero(np.arange(passed.max()) < passed[:, None])
             owners = member if members is None else members[member]
-            self.target = on(device, owners), on(device, first[member] + column)
-            self.source = on(device, column), on(device, member)
+            self.target = to_device(device, owners), to_device(device, first[member] + column)
+            self.source = to_device(device, column), to_device(device, member)
 
     def write(self, series: Tensor, values: Tensor) -> None:
         """`values` may have one entry for all times."""
@@ -156,10 +156,10 @@ def _copy_save(
     for name, whole in state.items():
         value = values[name]
         if len(present) == 1:
-            rows = slice(None) if members is None else on(whole.device, members)
+            rows = slice(None) if members is None else to_device(whole.device, members)
             whole[rows] = value[min(columns[0], len(value) - 1)]
         else:
             own = np.flatnonzero(present)
             places = np.minimum(np.broadcast_to(columns, present.shape)[own], len(value) - 1)
-            rows = on(whole.device, own if members is None else members[own])
-            whole[rows] = value[on(whole.device, places), on(whole.device, own)]
+            rows = to_device(whole.device, own if members is None else members[own])
+            whole[rows] = value[to_device(whole.device, places), to_device(whole.device, own)]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.methods.block import Block, on
-from torchpt.methods.stepper import Crossing, Stepper, StepReport
+from torchpt.methods.block import Steps, to_device
+from torchpt.methods.stepper import Stepper, StepReport, StepResult
 
 Members: TypeAlias = Tensor | slice | None
 
@@ -66,10 +66,12 @@ class MemberStats:
             self.count("iterations", members, report.iterations)
         self.count("evaluations", members, fixed if report is None else report.evaluations)
 
-    def crossed(self, members: Members, stepper: Stepper, block: Block, crossing: Crossing) -> None:
+    def advanced(
+        self, members: Members, stepper: Stepper, block: Steps, result: StepResult
+    ) -> None:
         """Count the cost of a block, with the shorter steps to its outputs."""
         steps = stepper.stages * (block.counts + np.count_nonzero(block.lags, 1))
-        self.work(members, on(self.status.device, steps), crossing.report)
+        self.work(members, to_device(self.status.device, steps), result.report)
 
     def residual(self, members: Members, residual: Tensor) -> None:
         """Note the residual of a step that is kept."""

@@ -85,7 +85,7 @@ class CoarseGrid:
 
 
 @dataclass(frozen=True)
-class RoughFunctional(BoundTerm):
+class SurrogateFunctional(BoundTerm):
     """Each spin feels the exchange of its own density."""
 
     grid: CoarseGrid
