@@ -23,7 +23,7 @@ from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.hamiltonian.terms.potential import Drive, Potential
-from torchpt.methods.auto.choice import Auto
+from torchpt.methods.auto import Auto
 from torchpt.methods.exponential.adams import Adams
 from torchpt.methods.exponential.lawson import Exponential
 from torchpt.methods.implicit.methods import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core import probes
+
 T = TypeVar("T")
 
 
@@ -119,6 +121,24 @@ def collapse(tree: T) -> T:
         return tensor[:1] if torch.equal(tensor, tensor[:1].expand_as(tensor)) else tensor
 
     return map_tensors(shrink, tree)
+
+
+def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
+    """The index of one of each set of equal members, and each member's set. None if all differ."""
+    varied = [tensor.detach() for tensor in tensors(tree) if len(tensor) > 1]
+    if not varied:
+        return None, None
+    marks = []
+    for tensor in varied:
+        rows = (tensor.real + tensor.imag / 3 if tensor.is_complex() else tensor).double()
+        rows = rows.reshape(len(rows), -1).nan_to_num(0.0, -1.0, -2.0)
+        marks.append((rows * probes.pattern(rows.shape[1], rows.device).real).sum(1))
+    found, kind = torch.stack(marks, 1).unique(dim=0, return_inverse=True)
+    members = torch.arange(len(kind), device=kind.device)
+    first = kind.new_zeros(len(found)).scatter_reduce(0, kind, members, "amin", include_self=False)
+    if len(first) == len(kind) or not all(torch.equal(x[first[kind]], x) for x in varied):
+        return None, None
+    return first, kind
 
 
 def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
-from torchpt.core import memory
+from torchpt.core import memory, probes
 from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import Batched, map_tensors
 from torchpt.equilibrium.trial_vectors import EPS, preconditioner, trial_vectors
@@ -166,8 +166,8 @@ def _is_real(operator: Operator, vectors: Tensor, reversal: Tensor | None) -> bo
     """Whether the levels can be sought among real functions, which halves the work."""
     if reversal is None and (operator.basis is not None or vectors.imag.any()):
         return False
-    index = torch.arange(vectors.shape[-1], dtype=torch.float64, device=vectors.device)
-    probe = index.square().sin().to(vectors.dtype).expand(*vectors.shape[:2], 1, -1)
+    probe = probes.pattern(vectors.shape[-1], vectors.device).real.to(vectors.dtype)
+    probe = probe.expand(*vectors.shape[:2], 1, -1)
     image = to_real(operator(from_real(probe, reversal)), reversal)
     return bool(image.imag.abs().max() <= 100 * EPS * image.real.abs().max())
 

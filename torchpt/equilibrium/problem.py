@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.batch import Batched, collapse, tensors
+from torchpt.core.batch import Batched, collapse
 from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.trial_vectors import EPS
@@ -155,22 +155,3 @@ class ThermalProblem(Batched):
     def operator(self, density: Density) -> Operator:
         """H(rho)."""
         return self.linear + sum_operators(self.terms, self.context(density))
-
-
-def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
-    """The index of one of each set of equal members, and each member's set. None if all differ."""
-    varied = [tensor.detach() for tensor in tensors(tree) if len(tensor) > 1]
-    if not varied:
-        return None, None
-    marks = []
-    for tensor in varied:
-        rows = (tensor.real + tensor.imag / 3 if tensor.is_complex() else tensor).double()
-        rows = rows.reshape(len(rows), -1).nan_to_num(0.0, -1.0, -2.0)
-        index = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device)
-        marks.append((rows * index.square().cos()).sum(1))
-    found, kind = torch.stack(marks, 1).unique(dim=0, return_inverse=True)
-    members = torch.arange(len(kind), device=kind.device)
-    first = kind.new_zeros(len(found)).scatter_reduce(0, kind, members, "amin", include_self=False)
-    if len(first) == len(kind) or not all(torch.equal(x[first[kind]], x) for x in varied):
-        return None, None
-    return first, kind

@@ -8,10 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import collapse, map_tensors, member_count, take
+from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
-from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
+from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.scf import (
     GGA_FLOOR,

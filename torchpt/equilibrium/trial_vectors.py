@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.real_orbitals import in_pairs, pair
+from torchpt.core import probes
 from torchpt.solvers.dense import eigh_shared
 
 EPS = torch.finfo(torch.float64).eps
@@ -24,10 +25,8 @@ def trial_vectors(operator: Operator, like: Tensor, count: int) -> Tensor:
     among the lowest waves, with some noise so that no symmetry is missing from them.
     """
     assert operator.kinetic is not None
-    generator = torch.Generator().manual_seed(count)
     shape = (1, 1, count, like.shape[-1])
-    noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
-    vectors = noise.to(like.device).to(like.dtype)
+    vectors = probes.noise(shape, count, like)
 
     if not operator.kinetic.basis.pointwise:
         mask = operator.kinetic.basis.mask(like.device)

@@ -4,7 +4,6 @@ An operation must keep the atoms, the mesh and the density's grid, every term an
 member, and the state that a run starts from.
 """
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -17,7 +16,7 @@ from torchpt.atoms.symmetry import common_operations
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.reduction import Operation, Reduction, WaveMap
 from torchpt.basis.space import Space
-from torchpt.core import inputs
+from torchpt.core import inputs, probes
 from torchpt.core.algebra import combine, norm, overlap
 from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
@@ -166,8 +165,7 @@ def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     def rho(rows: Tensor) -> Tensor:
         return combine(state.phi, state.sigma @ overlap(state.phi, rows))
 
-    angles = np.random.default_rng(0).uniform(0, 2 * math.pi, (1, blocks, _PROBES, size))
-    probes = torch.as_tensor(np.exp(1j * angles), device=state.phi.device).to(state.phi.dtype)
-    probes = probes * basis.mask(probes.device)[:, None]
-    applied = rho(probes)
-    return norm(rho(moved(probes)) - moved(applied)) / norm(applied)
+    vectors = probes.phases((1, blocks, _PROBES, size), state.phi)
+    vectors = vectors * basis.mask(vectors.device)[:, None]
+    applied = rho(vectors)
+    return norm(rho(moved(vectors)) - moved(applied)) / norm(applied)

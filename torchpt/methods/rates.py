@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt.core import probes
 from torchpt.core.algebra import combine, norm, overlap, trace, transform
 from torchpt.core.batch import Batched, collapse
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 
 _SAMPLES = 24
 
@@ -29,11 +30,8 @@ class Rates(Batched):
     @classmethod
     @torch.no_grad()
     def of(cls, problem: InitialProblem) -> "Rates":
-        system, times, scale = (
-            problem.system,
-            problem.sample_times(_SAMPLES),
-            problem.activity.scale,
-        )
+        system, scale = problem.system, problem.activity.scale
+        times = probes.irregular_times(*problem.span, _SAMPLES, problem.time.device)
         strength = torch.zeros_like(system.epsilon)
         for term in system.varying:
             if term.modulation is not None:

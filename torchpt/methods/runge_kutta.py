@@ -8,7 +8,8 @@ from torch import Tensor
 from torchpt.core.algebra import add_weighted
 from torchpt.core.state import Factors
 from torchpt.methods.implicit.moving_nuclei import EhrenfestExplicit
-from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Sequential, Step
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.methods.tableaus import CLASSICAL, Tableau, dormand_prince

@@ -9,25 +9,24 @@ import math
 import torch
 from torch import Tensor
 
+from torchpt.core import probes
 from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
 _SAMPLES = 256
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Tensor]:
     """Times all over the run `(samples, 1)`, then its end and each drive's peak `(B or 1,)`."""
-    index = torch.arange(_SAMPLES, dtype=torch.float64, device=system.epsilon.device)
-    times = (start + (stop - start) * (index + index * _GOLDEN % 1) / _SAMPLES)[:, None]
+    times = probes.irregular_times(start, stop, _SAMPLES, system.epsilon.device)
     peaks = [times[e(times).abs().nan_to_num(0).argmax(0), 0] for e in system.envelopes]
     return [times, times[-1], *peaks]
 
 
 def of_state(state: Factors) -> list[Tensor]:
     """The fingerprint of rho, from rho times a fixed vector, so that no gauge changes it."""
-    vector = _pattern(state.phi.shape[-1], state.phi)
+    vector = probes.pattern(state.phi.shape[-1], state.phi.device).to(state.phi.dtype)
     applied = state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None]))
     nuclei = () if state.nuclei is None else NuclearState.of(state.nuclei)[:2]
     return [_sketch(value) for value in (applied, *nuclei)]
@@ -36,8 +35,8 @@ def of_state(state: Factors) -> list[Tensor]:
 def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
     """The fingerprint of H at the `probe_times`, and of its envelopes and kicks."""
     samples, *moments = (time.to(initial.phi.device) for time in times)
-    vector = _pattern(initial.phi.shape[-1], initial.phi).expand_as(initial.phi[:, :, :1])
-    vector, density = vector.contiguous(), system.density(initial)
+    vector = probes.pattern(initial.phi.shape[-1], initial.phi.device).to(initial.phi.dtype)
+    vector, density = vector.expand_as(initial.phi[:, :, :1]).contiguous(), system.density(initial)
     values = [system.since(math.inf).operator(t, density)(vector) for t in moments]
     values += [envelope(samples).T for envelope in system.envelopes]
     for kick in system.kicks:
@@ -55,17 +54,10 @@ def agree(ours: list[Tensor], theirs: list[Tensor], slack: float) -> bool:
     )
 
 
-def _pattern(size: int, like: Tensor) -> Tensor:
-    """A fixed vector with no symmetry, and weight on every point and wavenumber."""
-    index = torch.arange(1, size + 1, dtype=torch.float64, device=like.device)
-    angle = 2 * math.pi * (index * _GOLDEN % 1 * index % 1)
-    return torch.polar(1 + index * math.sqrt(2) % 1, angle).to(like.dtype)
-
-
 def _sketch(values: Tensor) -> Tensor:
     """Each member's norm and one complex projection, `(B, 3)` on the CPU."""
     flat = values.reshape(len(values), -1).nan_to_num(0.0, 0.0, 0.0)
-    weights = _pattern(flat.shape[1] + 1, flat.new_zeros(0, dtype=torch.complex128))[1:].flip(0)
+    weights = probes.pattern(flat.shape[1] + 1, flat.device)[1:].flip(0)
     projection = flat.to(torch.complex128) @ weights
     norm = torch.linalg.vector_norm(flat, dim=1).double()
     return torch.stack([norm, projection.real, projection.imag], 1).cpu()

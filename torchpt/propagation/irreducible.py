@@ -8,7 +8,7 @@ from torchpt.core.batch import tensors
 from torchpt.hamiltonian import symmetry
 from torchpt.hamiltonian.ehrenfest import ions_of
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 from torchpt.propagation.recording.observer import Observer
 
 

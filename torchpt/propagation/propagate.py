@@ -20,9 +20,10 @@ from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.methods.auto.choice import Auto
+from torchpt.methods.auto import Auto
 from torchpt.methods.magnus.stepper import Magnus
-from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import state_bytes
 from torchpt.propagation import footprint, irreducible, kicks, weak_kicks
 from torchpt.propagation.callbacks import Callback, ProgressBar

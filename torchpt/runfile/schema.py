@@ -14,7 +14,7 @@ from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.nuclei import Nuclei
-from torchpt.methods.auto.choice import Auto
+from torchpt.methods.auto import Auto
 from torchpt.methods.exponential.adams import Adams
 from torchpt.methods.exponential.lawson import Exponential
 from torchpt.methods.implicit.methods import PTIM, SDIM, GaugeIM, PTGauss, VonNeumann

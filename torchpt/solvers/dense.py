@@ -14,6 +14,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchpt.core.batch import collapse, distinct, take
+
 _MOST_MATRICES = 1 << 14  # in one call to cuSOLVER
 _MOST_ENTRIES = 1 << 24  # likewise, since its workspace grows with the batch
 _HOST_EIGH_SIZES = range(33, 65) if torch.__version__ < "2.12" else range(0)
@@ -69,15 +71,6 @@ def eigh_shared(matrix: Tensor) -> tuple[Tensor, Tensor]:
         real, imag = matrix.real, matrix.imag
         if imag.abs().max() <= 16 * torch.finfo(real.dtype).eps * real.abs().max():
             matrix = real
-    if len(matrix) > 1:
-        rows = (
-            torch.view_as_real(matrix.resolve_conj()) if matrix.is_complex() else matrix
-        ).flatten(1)
-        index = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device)
-        distinct, group = (rows * index.sin()).sum(1).unique(return_inverse=True)
-        members = torch.arange(len(matrix), device=rows.device)
-        first = group.new_zeros(len(distinct)).scatter(0, group, members)
-        if len(first) < len(matrix) and torch.equal(rows[first[group]], rows):
-            values, vectors = eigh(matrix[first])
-            return (values, vectors) if len(first) == 1 else (values[group], vectors[group])
-    return eigh(matrix)
+    matrix = collapse(matrix.detach())
+    first, kind = distinct(matrix)
+    return take(eigh(take(matrix, first)), kind)

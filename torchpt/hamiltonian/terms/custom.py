@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from torchpt.core import inputs
 from torchpt.core.member_function import MemberFunction, bind_function
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Term
+from torchpt.solvers.quadrature import gauss_legendre
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +69,9 @@ class _Custom(BoundTerm):
         That is the energy of every V that has one. Gauss points in c^(1/3) make it exact for
         powers of rho in thirds, up to the seventh.
         """
-        nodes, weights = np.polynomial.legendre.leggauss(12)
         density = context.density
         total = density.phi.real.new_zeros(())
-        for node, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
+        for node, weight in gauss_legendre(12).pairs():
             scaled = Density(density.space, density.phi, node**3 * density.sigma)
             operator = self.operator(replace(context, density=scaled))
             total = total + 3 * node**2 * weight * density.mean(operator)

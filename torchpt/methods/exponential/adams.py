@@ -11,7 +11,8 @@ from torch import Tensor
 from torchpt.core.algebra import add_weighted
 from torchpt.core.state import Factors
 from torchpt.methods.exponential.lawson import Lawson, lawson
-from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.method import Method, check_order
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Step
 from torchpt.methods.stepper import Stepper, StepReport, StepState
 from torchpt.methods.tableaus import CLASSICAL, dormand_prince

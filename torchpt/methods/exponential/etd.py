@@ -25,9 +25,11 @@ from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
+from torchpt.methods.costs import Costs
 from torchpt.methods.exponential.frame import LinearPart, linear_part
-from torchpt.methods.exponential.weights import GaussNodes, gauss_nodes, weights
-from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.exponential.weights import weights
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import (
     Memo,
     Outputs,
@@ -40,6 +42,7 @@ from torchpt.methods.stepper import (
 )
 from torchpt.solvers.adjoint import attach_adjoint
 from torchpt.solvers.anderson import Anderson
+from torchpt.solvers.quadrature import GaussLegendre, gauss_legendre
 
 Map = Callable[[Tensor], Tensor]
 
@@ -91,7 +94,7 @@ class _ExponentialCollocation(Stepper):
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         assert accuracy is not None
-        gauss, (phi, sigma) = gauss_nodes(self.stages), (point.state.phi, point.state.sigma)
+        gauss, (phi, sigma) = gauss_legendre(self.stages), (point.state.phi, point.state.sigma)
         both = torch.cat([phi[None], point.carry["trend"].detach().transpose(0, 1)])
         both = self.frame.enter(both)
         start, trend, size = both[0], both[1:].detach(), point.carry["size"].numpy(force=True)
@@ -167,12 +170,14 @@ class _ExponentialCollocation(Stepper):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The trend of a step's `rates`, its defect over tau, and its fast coefficients."""
         fast = self._fast(sizes)
-        return *_series(gauss_nodes(self.stages), rates, fast, inside), fast
+        return *_series(gauss_legendre(self.stages), rates, fast, inside), fast
 
     def _rates(self, block: Steps, sigma: Tensor) -> Iterator[Map]:
         """For each step, the map from the coefficients on its nodes to R there."""
         count, frame, space, device = self.stages, self.frame, self.system.space, sigma.device
-        nodes = block.starts.T[:, None] + gauss_nodes(count).nodes[:, None] * block.sizes.T[:, None]
+        nodes = (
+            block.starts.T[:, None] + gauss_legendre(count).nodes[:, None] * block.sizes.T[:, None]
+        )
         times = to_device(device, nodes)
         scaled = [
             (matrix, envelope(times).to(sigma.real.dtype)[..., None, None, None])
@@ -239,7 +244,7 @@ class _ExponentialCollocation(Stepper):
         def make() -> tuple[Tensor, Tensor]:
             tau = to_device(start.device, sizes) / epsilon
             free, table = weights(
-                gauss_nodes(self.stages), shares, tau[:, None] * frame.frequencies
+                gauss_legendre(self.stages), shares, tau[:, None] * frame.frequencies
             )
             table = (-1j * tau[:, None, None, None] * table).to(start.dtype)
             table = (
@@ -325,7 +330,7 @@ def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
     return rows.unflatten(2, (len(coefficients), -1)).permute(2, 0, 1, 3, 4)
 
 
-def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
+def _predicted(gauss: GaussLegendre, trend: Tensor, ratios: np.ndarray) -> Tensor:
     """R on the nodes of a step `ratios` times as long as the last, whose series is `trend`."""
     x = 1 + 2 * np.minimum(ratios, 2)[:, None] * gauss.nodes
     values = to_device(trend.device, np.polynomial.legendre.legvander(x, _TREND - 1)).to(
@@ -337,7 +342,7 @@ def _predicted(gauss: GaussNodes, trend: Tensor, ratios: np.ndarray) -> Tensor:
 
 
 def _series(
-    gauss: GaussNodes, rates: Tensor, fast: Tensor, inside: np.ndarray
+    gauss: GaussLegendre, rates: Tensor, fast: Tensor, inside: np.ndarray
 ) -> tuple[Tensor, Tensor]:
     """From the Legendre series of R: the modes that can be extrapolated, and its defect.
 
@@ -378,6 +383,9 @@ class ETD(Method):
 
     nodes: int = 12
     _kind = _ExponentialCollocation
+
+    def _cost(self, costs: Costs) -> float:
+        return costs.collocation(self.nodes)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi, frame = problem.system, problem.state.phi.detach(), linear_part(problem)

@@ -15,7 +15,7 @@ from torchpt.basis.resolvent import Eigenbasis
 from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
 from torchpt.core.batch import Batched, collapse, map_tensors, per_member
 from torchpt.core.state import Factors
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 
 _SMALL = 64  # up to this size, products and eigenvectors cost less than the calls that make them
 _DEPHASINGS = 2

@@ -5,6 +5,7 @@ gives up the long steps of a stationary state, but its weights are one small mat
 coefficients, so they cost nothing to make and little to apply.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,9 @@ from torch import Tensor
 
 from torchpt.core.algebra import phase
 from torchpt.methods.block import to_device
+from torchpt.methods.costs import Costs
 from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _series
-from torchpt.methods.exponential.weights import gauss_nodes
+from torchpt.solvers.quadrature import gauss_legendre
 
 
 class _InteractionPictureStepper(_ExponentialCollocation):
@@ -35,11 +37,11 @@ class _InteractionPictureStepper(_ExponentialCollocation):
     ) -> tuple[Tensor, Tensor, Tensor]:
         none = torch.zeros((), dtype=torch.bool, device=rates.device)
         turned = self._back(sizes, rates.dtype) * rates
-        trend, defect = _series(gauss_nodes(self.stages), turned, none, inside)
+        trend, defect = _series(gauss_legendre(self.stages), turned, none, inside)
         return torch.zeros_like(trend), defect, none
 
     def _back(self, sizes: np.ndarray, dtype: torch.dtype) -> Tensor:
-        return self._tables(sizes, gauss_nodes(self.stages).nodes[None], dtype, -1)[0]
+        return self._tables(sizes, gauss_legendre(self.stages).nodes[None], dtype, -1)[0]
 
     def _tables(
         self, sizes: np.ndarray, shares: np.ndarray, dtype: torch.dtype, sign: int = 1
@@ -52,7 +54,7 @@ class _InteractionPictureStepper(_ExponentialCollocation):
             turns = phase(
                 -sign * (to_device(tau.device, shares).T * tau)[..., None] * frame.frequencies
             )
-            table = to_device(tau.device, gauss_nodes(self.stages).integrals(shares))
+            table = to_device(tau.device, gauss_legendre(self.stages).integrals(shares))
             turns = turns.unflatten(2, (-1, frame.turn.shape[-1], self.system.space.size))
             return turns.to(dtype), (-1j * tau[:, None, None] * table).to(dtype)
 
@@ -65,3 +67,7 @@ class InteractionPicture(ETD):
     """Picard's iteration on the Gauss `nodes` of a step, in the interaction picture of H_0."""
 
     _kind = _InteractionPictureStepper
+
+    def _cost(self, costs: Costs) -> float:
+        """Far from rest, it takes the steps of ETD for less."""
+        return 0.75 * super()._cost(costs) if costs.residual_rate > costs.width / 25 else math.inf

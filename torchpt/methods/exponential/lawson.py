@@ -15,7 +15,9 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
-from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.costs import BLOCK, OPERATION, Costs
+from torchpt.methods.method import Method, check_order
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.runge_kutta import Explicit, runge_kutta
 from torchpt.methods.sequential import Step
 from torchpt.methods.stepper import Stepper, StepState
@@ -139,6 +141,10 @@ class Exponential(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_order(self, (4, 8))
+
+    def _cost(self, costs: Costs) -> float:
+        stage = 30 * OPERATION + costs.evaluation
+        return costs.explicit(5, 1.2, stage) + BLOCK * (costs.edges + costs.steps(1.2) / 2)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         scheme = RADAU if self.order == 4 else dormand_prince(self.order)

@@ -24,7 +24,7 @@ from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _Work
 from torchpt.methods.exponential.frame import _by_member
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper, StepReport, StepResult, StepState, operator_bytes
 
 _MOST_ROUNDS = 12

@@ -10,41 +10,10 @@ from torch import Tensor
 
 from torchpt.core.algebra import phase
 from torchpt.methods.block import to_device
+from torchpt.solvers.quadrature import GaussLegendre, gauss_legendre
 
 
-class GaussNodes:
-    """The `count` Gauss-Legendre `nodes` on [0, 1].
-
-    `to_legendre` takes values on them to the coefficients of Legendre polynomials.
-    """
-
-    def __init__(self, count: int) -> None:
-        roots, weights = legendre.leggauss(count)
-        self.count, self.nodes = count, (roots + 1) / 2
-        self.to_legendre = (
-            (np.arange(count) + 0.5)[:, None] * legendre.legvander(roots, count - 1).T * weights
-        )
-        self.to_primitive = legendre.legint(self.to_legendre, lbnd=-1) / 2
-        # Up to an argument of `count`, this many points give the Bessel functions to rounding.
-        points, weights = legendre.leggauss(2 * count + 8)
-        half = len(points) // 2
-        signs = np.array([1, 1, -1, -1])[np.arange(count) % 4]
-        self.points = points[half:]
-        self.quadrature = signs * (weights[:, None] * legendre.legvander(points, count - 1))[half:]
-
-    def integrals(self, shares: np.ndarray) -> np.ndarray:
-        """The weights `(..., count)` that integrate from 0 to `shares` of the interval."""
-        return legendre.legvander(2 * shares - 1, self.count) @ self.to_primitive
-
-    def lagrange(self, shares: np.ndarray) -> np.ndarray:
-        """The weights `(..., count)` that interpolate at `shares` of the interval."""
-        return legendre.legvander(2 * shares - 1, self.count - 1) @ self.to_legendre
-
-
-gauss_nodes = functools.cache(GaussNodes)
-
-
-def weights(gauss: GaussNodes, ends: np.ndarray, z: Tensor) -> tuple[Tensor, Tensor]:
+def weights(gauss: GaussLegendre, ends: np.ndarray, z: Tensor) -> tuple[Tensor, Tensor]:
     """exp(-i z c), and the integral over s from 0 to c of exp(-i z (c - s)) l_k(s).
 
     l_k is the Lagrange polynomial of node k. For `ends` c `(B or 1, C)` and float64 `z`
@@ -60,7 +29,7 @@ def weights(gauss: GaussNodes, ends: np.ndarray, z: Tensor) -> tuple[Tensor, Ten
     return turn.square().mT, (turn[..., None] * integrals).transpose(1, 2)
 
 
-def _bessel(gauss: GaussNodes, x: Tensor) -> Tensor:
+def _bessel(gauss: GaussLegendre, x: Tensor) -> Tensor:
     """The spherical Bessel functions j_m(x) for m below `gauss.count`, on a last axis.
 
     The upward recurrence is stable for |x| above m. Smaller x take Gauss quadrature.
@@ -76,11 +45,16 @@ def _bessel(gauss: GaussNodes, x: Tensor) -> Tensor:
     return torch.stack(orders, -1).index_put((~far,), _by_quadrature(gauss, x[~far]))
 
 
-def _by_quadrature(gauss: GaussNodes, x: Tensor) -> Tensor:
-    angles, table = (
-        x[..., None] * to_device(x.device, gauss.points),
-        to_device(x.device, gauss.quadrature),
-    )
-    return torch.stack([angles.cos() @ table[:, ::2], angles.sin() @ table[:, 1::2]], -1).flatten(
-        -2
-    )
+def _by_quadrature(gauss: GaussLegendre, x: Tensor) -> Tensor:
+    points, table = (to_device(x.device, values) for values in _bessel_rule(gauss.count))
+    angles = x[..., None] * points
+    pairs = [angles.cos() @ table[:, ::2], angles.sin() @ table[:, 1::2]]
+    return torch.stack(pairs, -1).flatten(-2)
+
+
+@functools.cache
+def _bessel_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positive half of a rule on [-1, 1] that gives j_m(x) to rounding for x up to `count`."""
+    rule, signs = gauss_legendre(2 * count + 8), np.array([1, 1, -1, -1])[np.arange(count) % 4]
+    points, weights = 2 * rule.nodes[count + 4 :] - 1, 2 * rule.weights[count + 4 :]
+    return points, signs * weights[:, None] * legendre.legvander(points, count - 1)

@@ -8,17 +8,17 @@ only halves the error. So the attraction is modelled: a change in rho changes th
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Action, Operator
 from torchpt.basis.resolvent import Resolvent, make_resolvent
-from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core import probes
+from torchpt.core.algebra import combine, norm, overlap, squared_norm
 from torchpt.core.batch import per_member
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 
 _NUDGE = 1e-2  # of an orbital, for a finite difference
 
@@ -73,8 +73,7 @@ def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
         return (left.conj() * right).real.sum((1, 2, 3))
 
     most = along(density.weighted, frozen(phi)).abs() / squared_norm(sigma, 3)
-    angles = torch.from_numpy(np.random.default_rng(0).uniform(0, 2 * np.pi, phi.shape[1:]))
-    noise = phase(angles).to(phi) * phi.abs().square().sum(2, keepdim=True).sqrt()
+    noise = probes.phases(phi.shape[1:], phi) * phi.abs().square().sum(2, keepdim=True).sqrt()
     levels = (phi.conj() * reference(phi)).real.sum(3)
     low_pass = resolvent.shifted(per_member(1 / most.clamp(min=1e-3), phi).to(phi.dtype), levels)
     nudge = outside(low_pass(outside(noise)))

@@ -26,20 +26,23 @@ from torchpt.methods.sequential import Sequential
 from torchpt.methods.stepper import StepReport, StepState, constants, operator_bytes, state_bytes
 from torchpt.solvers.adjoint import attach_adjoint
 from torchpt.solvers.anderson import Anderson, FixedPoint
+from torchpt.solvers.quadrature import gauss_legendre
 
 _ADJOINT_TOLERANCE = 1e-8
 
 
 class GaussTableau:
-    """The coefficients of Gauss-Legendre collocation, and the eigenvectors of its matrix."""
+    """The Butcher tableau of Gauss-Legendre collocation, and the eigenvectors of its matrix.
+
+    Column j of `lagrange` holds the coefficients of the powers in the polynomial of node j.
+    """
 
     def __init__(self, stages: int) -> None:
-        roots, weights = np.polynomial.legendre.leggauss(stages)
-        nodes, powers = (roots + 1) / 2, np.arange(stages)
-        lagrange = np.linalg.inv(nodes[:, None] ** powers)
-        matrix = nodes[:, None] ** (powers + 1) / (powers + 1) @ lagrange
+        rule = gauss_legendre(stages)
+        matrix = rule.integrals(rule.nodes)
+        lagrange = np.linalg.inv(np.vander(rule.nodes, increasing=True))
         values, vectors = np.linalg.eig(matrix)
-        self.nodes, self.weights = nodes.tolist(), (weights / 2).tolist()
+        self.nodes, self.weights = rule.nodes.tolist(), rule.weights.tolist()
         self.lagrange, self.matrix = lagrange.tolist(), matrix.tolist()
         self.values, self.vectors = values.astype(complex).tolist(), vectors.tolist()
         self.inverse_vectors = np.linalg.inv(vectors).tolist()

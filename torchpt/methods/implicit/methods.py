@@ -16,7 +16,8 @@ from torchpt.methods.implicit.collocation import Collocation
 from torchpt.methods.implicit.gauge import Gauge, General, ParallelTransport, Schroedinger
 from torchpt.methods.implicit.long_steps import LongEhrenfestSteps, LongSteps, is_costly
 from torchpt.methods.implicit.moving_nuclei import EhrenfestCollocation
-from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.method import Method, check_order
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
 from torchpt.solvers.anderson import Anderson
 

@@ -18,6 +18,7 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.term import BoundTerm
 from torchpt.methods.block import Steps, to_device
+from torchpt.methods.costs import MULTIPLY_ADD, PASS, Costs
 from torchpt.methods.magnus.algebra import (
     FEW,
     Element,
@@ -28,14 +29,17 @@ from torchpt.methods.magnus.algebra import (
     combination,
     running_products,
 )
-from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.rates import Rates
 from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState, constants
+from torchpt.solvers.quadrature import gauss_legendre
 
 _ROOT = math.sqrt(15)
-_NODES = [0.5 - _ROOT / 10, 0.5, 0.5 + _ROOT / 10]
+_NODES = gauss_legendre(3).nodes.tolist()
 _BLOCK_BYTES = 1 << 19  # of one member's propagators
 _MOST_STEPS = 4096
+_NEGLIGIBLE = 3e4  # microseconds; a run this short takes the same method in any batch
 
 
 @dataclass(frozen=True)
@@ -185,6 +189,12 @@ def _dense(sampled: Operator, phi: Tensor) -> Tensor:
 @dataclass(frozen=True, repr=False)
 class Magnus(Method):
     """The Magnus method of order 6, for a small H that does not depend on rho."""
+
+    def _cost(self, costs: Costs) -> float:
+        steps = costs.duration / costs.magnus_step + 2 * costs.edges
+        product = 0.04 + costs.size**3 * MULTIPLY_ADD + 2 * costs.size**2 * PASS
+        cost = (1.5 * steps + costs.saves / 2) * costs.matrices * 12 * product
+        return 0 if cost < _NEGLIGIBLE else cost
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi = problem.system, problem.state.phi

@@ -13,7 +13,7 @@ from torchpt.core.batch import Batched, collapse, tensors
 from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Constant, Driven
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.splitting.drifts import DenseDrift, Drift, SparseDrift, SpectralDrift
 from torchpt.methods.splitting.phases import External
 

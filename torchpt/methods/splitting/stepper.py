@@ -16,7 +16,9 @@ from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.costs import BLOCK, OPERATION, PASS, Costs
+from torchpt.methods.method import Method, check_order
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Sequential, Step, time_in_step
 from torchpt.methods.splitting.drifts import (
     Flow,
@@ -28,14 +30,12 @@ from torchpt.methods.splitting.drifts import (
 from torchpt.methods.splitting.partition import Split, obstacle, split
 from torchpt.methods.splitting.schemes import SCHEMES, Scheme
 from torchpt.methods.stepper import Stepper, StepResult, StepState, constants, state_bytes
+from torchpt.solvers.quadrature import gauss_legendre
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
 # planning, but no more steps than it can afford to lose when it is rejected.
 _BLOCK_BYTES = 1 << 21
 _MOST_STEPS = 64
-_GAUSS = {
-    order: np.transpose(np.polynomial.legendre.leggauss(order // 2)).tolist() for order in SCHEMES
-}
 
 
 @dataclass(frozen=True)
@@ -188,10 +188,10 @@ class _SplitStepper(Sequential):
         samples = [(length, density)]
         if decay is not None:
             samples = []
-            for node, weight in _GAUSS[self.order]:
+            for node, weight in gauss_legendre(self.order // 2).pairs():
                 faded = Density(density.space, phi, sigma)
-                faded.by_spin = density.by_spin * torch.exp((node + 1) * decay[:, :1, 0])
-                samples.append((weight / 2 * length, faded))
+                faded.by_spin = density.by_spin * torch.exp(2 * node * decay[:, :1, 0])
+                samples.append((weight * length, faded))
         for share, sample in samples:
             local = sum_operators(self.parts.mean_fields, self.system.context(t, sample)).local
             assert local is not None
@@ -246,6 +246,14 @@ class Splitting(Method):
                 f"Splitting of order {self.order} has no scheme with {self.stages!r} stages. "
                 f"Choose from {tuple(SCHEMES[self.order])}."
             )
+
+    def _cost(self, costs: Costs) -> float:
+        stage = 4 * OPERATION + costs.product + 6 * costs.matrices * costs.size * PASS
+        if self.order == 2:  # nothing varies, and one drift is exact
+            return stage * costs.saves
+        # A strong drive that does not commute with H_0 at all takes shorter steps.
+        angle = 2.5 if costs.diagonal else 2 / (1 + 2 * min(costs.strength / (costs.width or 1), 1))
+        return costs.explicit(9, angle, stage + 3 * costs.mean_field) + BLOCK * costs.edges / 32
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         if reason := obstacle(problem.system):

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core import probes
+from torchpt.core.algebra import combine, norm, overlap, squared_norm
 from torchpt.core.batch import join, map_tensors, per_member
 from torchpt.core.state import Factors, separation
 from torchpt.methods.block import Steps
@@ -220,9 +221,7 @@ def _checks(windows: Steps) -> np.ndarray:
 
 def _mixtures(sigma: Tensor) -> Tensor:
     """G beside sigma G, `(B, K, N, 2 R)`, where G has fixed random phases."""
-    rank = sigma.shape[-1]
-    angles = torch.from_numpy(np.random.default_rng(0).uniform(0, 2 * np.pi, (rank, _PROBES)))
-    mixtures = phase(angles).to(sigma).expand(*sigma.shape[:-1], -1)
+    mixtures = probes.phases((sigma.shape[-1], _PROBES), sigma).expand(*sigma.shape[:-1], -1)
     return torch.cat([mixtures, sigma @ mixtures], -1)
 
 

@@ -10,10 +10,10 @@ from torchpt.basis.space import Space
 from torchpt.core.algebra import squared_norm
 from torchpt.core.state import Factors, separation
 from torchpt.methods.block import Steps
-from torchpt.methods.implicit.dense_output import gauss_nodes
 from torchpt.methods.implicit.long_steps import LongSteps, Path
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.estimates import Attempt, StepDoubling
+from torchpt.solvers.quadrature import gauss_legendre
 
 # The iteration's error in the shadow counts against the budget, though it is not in the result. The
 # trajectory's own is seen through the gain of 3 like any other, so that iteration may stop sooner.
@@ -61,7 +61,7 @@ class GuidedCompanion(StepDoubling):
 def _error(stepper: Stepper, fine: Path, coarse: Path) -> Tensor:
     """The larger of the errors of `fine` at its end and inside, `(B,)`."""
     space, stages = stepper.system.space, stepper.stages
-    lag = coarse.polynomials[0].h[:, None] * gauss_nodes(stages)[(stages - 1) // 2]
+    lag = coarse.polynomials[0].h[:, None] * gauss_legendre(stages).nodes[(stages - 1) // 2]
     inside = _distance(space, *(x.polynomials[0].at(lag).flat() for x in (fine, coarse)))
     at_end = _distance(space, fine.end.state, coarse.end.state)
     return (at_end / stepper.gain).maximum(inside / max(2**stages, stepper.gain))

@@ -8,7 +8,7 @@ import torch
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
-from torchpt.methods.auto.costs import Costs
+from torchpt.methods.costs import Costs
 from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.exponential.lawson import Exponential
@@ -16,7 +16,8 @@ from torchpt.methods.exponential.sampled import SampledETD
 from torchpt.methods.implicit.long_steps import is_costly
 from torchpt.methods.implicit.methods import PTGauss
 from torchpt.methods.magnus.stepper import Magnus
-from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.runge_kutta import DormandPrince
 from torchpt.methods.splitting.partition import obstacle
 from torchpt.methods.splitting.stepper import Splitting
@@ -54,11 +55,10 @@ class Auto:
         if problem.system.kinetic is not None:
             return _with_kinetic_energy(problem, tolerance, limits)
         candidates = _for_matrices(problem, tolerance, limits)
-        return (
-            candidates[0]
-            if len(candidates) == 1
-            else min(candidates, key=Costs(problem, tolerance))
-        )
+        if len(candidates) == 1:
+            return candidates[0]
+        costs = Costs(problem, tolerance)
+        return min(candidates, key=lambda method: method._cost(costs))
 
 
 def _with_kinetic_energy(

@@ -1,0 +1,65 @@
+"""The start of a run, and what several methods derive from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.operator import Operator
+from torchpt.basis.resolvent import Eigenbasis
+from torchpt.core.batch import collapse
+from torchpt.core.state import Factors
+from torchpt.fields.envelope import Activity
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+
+
+@dataclass(frozen=True)
+class InitialProblem:
+    """H and the initial state of a run over `span` with `saves` save times, to prepare a method.
+
+    `bind` lays out a further Hamiltonian for the same batch.
+    """
+
+    system: BoundHamiltonian
+    span: tuple[float, float]
+    saves: int
+    state: Factors
+    bind: Callable[[Hamiltonian], BoundHamiltonian]
+    differentiable: bool = field(default_factory=torch.is_grad_enabled)
+    """What is cached keeps its graph, even if it is first asked for under `no_grad`."""
+
+    @cached_property
+    def time(self) -> Tensor:
+        """The start, float64 `(1,)`."""
+        return self.system.epsilon.new_full((1,), self.span[0]).detach()
+
+    @cached_property
+    def activity(self) -> Activity:
+        return self.system.activity(*self.span)
+
+    @cached_property
+    def background(self) -> Operator:
+        """H_0 less its static terms: the initial mean field, and the terms that depend on A."""
+        with torch.set_grad_enabled(self.differentiable):
+            return collapse(self.system.background(self.time, self.system.density(self.state)))
+
+    @cached_property
+    def reference(self) -> Tensor:
+        """H_0 as matrices `(B or 1, K or 1, Ng, Ng)`."""
+        with torch.set_grad_enabled(self.differentiable):
+            return (collapse(self.system.static) + self.background).dense(self.state.phi)
+
+    @cached_property
+    def eigenbasis(self) -> Eigenbasis:
+        return Eigenbasis.of(self.reference)
+
+    @cached_property
+    def occupations(self) -> Tensor | None:
+        """The diagonal of sigma as `(B, K, N, 1)`, if it has no other entries and no gradient."""
+        sigma = self.state.sigma
+        diagonal = sigma.diagonal(dim1=-2, dim2=-1)
+        plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
+        return diagonal[..., None].clone() if plain else None
