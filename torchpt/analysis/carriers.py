@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
 from torchpt.core.algebra import combine, overlap
 from torchpt.core.batch import map_tensors, tensors
 from torchpt.equilibrium.eigenstates import lowest, norm_bound
@@ -26,22 +27,24 @@ def houston_states(system: BoundHamiltonian, t: Tensor, density: Density, rank: 
     with torch.no_grad():
         fixed, phi = map_tensors(Tensor.detach, operator), density.phi.nan_to_num(0, 0, 0)
         fixed = map_tensors(lambda x: x.nan_to_num(0, 0, 0), fixed)  # a member may have failed
-        rounding = 10 * torch.finfo(phi.dtype).eps * norm_bound(fixed, phi)
+        rounding = 10 * torch.finfo(phi.dtype).eps * norm_bound(system.space, fixed, phi)
         usable = phi.shape[2] == rank and density.phi.isfinite().all()
         start = phi if usable else phi[:, :, :0]
         levels = lowest(fixed, start, rank, rounding.clamp(min=_ACCURACY), 200)
     vectors, energies = levels.vectors[:, :, :rank], levels.energies[..., :rank]
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors(operator)):
-        return vectors + _first_order(operator, fixed, vectors, energies)
+        return vectors + _first_order(system.space, operator, fixed, vectors, energies)
     return vectors
 
 
-def _first_order(operator: Operator, fixed: Operator, vectors: Tensor, energies: Tensor) -> Tensor:
+def _first_order(
+    space: Space, operator: Operator, fixed: Operator, vectors: Tensor, energies: Tensor
+) -> Tensor:
     """A zero that carries the derivative of `vectors`, with no mixing in a degenerate level."""
     applied = operator(vectors)
     change, degeneracy_tolerance = applied - applied.detach(), energies.new_full((1,), _DEGENERATE)
     complement = Complement.of(
-        fixed, vectors, energies, torch.zeros_like(energies), degeneracy_tolerance
+        space, fixed, vectors, energies, torch.zeros_like(energies), degeneracy_tolerance
     )
     gaps = energies[..., None, :] - energies[..., None]
     turn = overlap(vectors, change) / torch.where(gaps.abs() > _DEGENERATE, gaps, torch.inf)

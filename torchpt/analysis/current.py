@@ -36,10 +36,10 @@ def acceleration(system: BoundHamiltonian, t: Tensor, density: Density) -> Tenso
 
 
 def nuclear_acceleration(
-    system: BoundHamiltonian, t: Tensor, density: Density, nuclei: Tensor
+    system: BoundHamiltonian, t: Tensor, density: Density, nuclei: NuclearState
 ) -> Tensor:
     """What `acceleration` leaves out if the nuclei move: their projectors carry a current."""
-    positions, velocities, _ = NuclearState.of(nuclei)
+    positions, velocities, _ = nuclei
     with torch.enable_grad():
         lag = positions.new_zeros(len(positions), 1, 1, requires_grad=True)
         values = current(system.at(positions + lag * velocities), t, density)

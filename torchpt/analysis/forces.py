@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.observable import Moment, Observable
-from torchpt.core.nuclear import NuclearState
+from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.hamiltonian import ehrenfest
-from torchpt.hamiltonian.terms.nuclei import BoundNuclei
 
 
 def forces(now: Moment) -> Tensor:
@@ -18,27 +17,27 @@ def positions(now: Moment) -> Tensor:
 
 
 def velocities(now: Moment) -> Tensor:
-    if now.nuclei is None:
+    if NUCLEI not in now.state.classical:
         return torch.zeros_like(positions(now))
-    return NuclearState.of(now.nuclei).velocities
+    return NuclearState.of(now.state.classical).velocities
 
 
 def kinetic_energy(now: Moment) -> Tensor:
-    return _moving(now, "energy_nuclear_kinetic").kinetic_energy(now.nuclei)
+    return _moving(now, "energy_nuclear_kinetic").kinetic_energy(now.state)
 
 
 def work(now: Moment) -> Tensor:
     _moving(now, "work")
-    return ehrenfest.work_done(now.system, now.t, now.density, now.nuclei)
+    return ehrenfest.work_done(now.system, now.t, now.state)
 
 
-def _moving(now: Moment, name: str) -> BoundNuclei:
-    if now.system.nuclei is None:
+def _moving(now: Moment, name: str) -> ehrenfest.MovingNuclei:
+    if (nuclei := ehrenfest.moving_nuclei(now.system)) is None:
         raise ValueError(
             f"{name!r} is recorded only with moving nuclei. Add Nuclei() to a Hamiltonian made by "
             "from_atoms. With infinite masses they stand still."
         )
-    return now.system.nuclei
+    return nuclei
 
 
 OBSERVABLES = {

@@ -2,8 +2,10 @@
 
 from torch import Tensor
 
-from torchpt.core.algebra import norm, product, trace
-from torchpt.core.state import Factors
+from torchpt.basis.space import Space
+from torchpt.core.algebra import product, trace
+from torchpt.core.nuclear import NUCLEI
+from torchpt.hamiltonian.bound import BoundHamiltonian
 
 STRUCTURE = ("orthogonality", "hermiticity")
 TRACES = ("trace", "trace2", "trace3")
@@ -17,20 +19,21 @@ def unit_of(name: str) -> str:
     return "hartree" if name == BALANCE else "1"
 
 
-def invariants(state: Factors, weight: float) -> dict[str, Tensor]:
-    """||Phi^H Phi - I||_F, ||sigma - sigma^H||_F and Tr sigma^1,2,3, each float64 `(B,)`."""
-    return of_orbitals(state.phi) | of_occupations(state.sigma, weight)
+def conserved(system: BoundHamiltonian) -> tuple[str, ...]:
+    """The invariants that should hold in a run. An absorber takes the traces off the list."""
+    return STRUCTURE + TRACES * system.hermitian + (BALANCE,) * (NUCLEI in system.classical)
 
 
-def of_orbitals(phi: Tensor) -> dict[str, Tensor]:
+def orthogonality(space: Space, phi: Tensor) -> Tensor:
+    """||Phi^H Phi - I||_F, float64 `(B,)`."""
     defect = product(phi, phi.mH)
     defect.diagonal(dim1=-2, dim2=-1).sub_(1)
-    return {"orthogonality": norm(defect).double()}
+    return space.norm(defect).double()
 
 
-def of_occupations(sigma: Tensor, weight: float) -> dict[str, Tensor]:
-    """Traces are summed over the blocks with `weight`, so that the first counts electrons."""
+def of_occupations(space: Space, sigma: Tensor) -> dict[str, Tensor]:
+    """||sigma - sigma^H||_F, and Tr sigma^1,2,3 per cell, so that the first counts electrons."""
     square = sigma @ sigma
     traces = trace(sigma), trace(square), (square * sigma.mT).sum((-2, -1))
-    found = {name: weight * x.real.double().sum(1) for name, x in zip(TRACES, traces, strict=True)}
-    return {"hermiticity": norm(sigma - sigma.mH).double()} | found
+    found = {name: space.per_cell(x.real.double()) for name, x in zip(TRACES, traces, strict=True)}
+    return {"hermiticity": space.norm(sigma - sigma.mH).double()} | found

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchpt.basis.atomic_orbitals import AtomicOrbitals
 from torchpt.basis.density import Density
-from torchpt.basis.molecular import MolecularBasis
 
 
 def atomic_charges(density: Density, power: float) -> Tensor:
@@ -14,7 +14,7 @@ def atomic_charges(density: Density, power: float) -> Tensor:
     Mulliken's charges and 1/2 for Löwdin's.
     """
     basis = _basis(density, "Atomic charges")
-    rho = density.space.weight * density.matrix.real.sum(1)
+    rho = density.space.per_cell(density.matrix.real)
     left, right = (rho.new_tensor(basis.duals[p]) for p in (power, 1 - power))
     electrons = (left @ rho * right).sum(-1) @ rho.new_tensor(basis.owners)
     return rho.new_tensor(basis.mol.atom_charges()) - electrons
@@ -27,9 +27,9 @@ def level_populations(density: Density) -> Tensor:
     return torch.sum(amplitudes @ density.sigma * amplitudes.conj(), -1).real
 
 
-def _basis(density: Density, name: str) -> MolecularBasis:
-    if not isinstance(density.space.basis, MolecularBasis):
+def _basis(density: Density, name: str) -> AtomicOrbitals:
+    if density.space.basis.atomic_orbitals is None:
         raise ValueError(
             f"{name} need a molecule in a Gaussian basis. Record 'density' or 'populations'."
         )
-    return density.space.basis
+    return density.space.basis.atomic_orbitals

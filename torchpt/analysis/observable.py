@@ -18,8 +18,8 @@ class Moment:
     t: Tensor
     density: Density
     initial: Factors
-    nuclei: Tensor | None = None
-    """The vector of the nuclei, if they move. `system` is then at their positions."""
+    state: Factors
+    """Its classical variables have acted on `system`."""
 
 
 @dataclass(frozen=True)

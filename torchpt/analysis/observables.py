@@ -12,6 +12,7 @@ from torchpt.analysis.carriers import houston_states
 from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.analysis.observable import Moment, Observable
 from torchpt.core.algebra import overlap, trace
+from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.hamiltonian.ehrenfest import total_energy
 from torchpt.solvers.dense import eigvalsh
 
@@ -22,13 +23,13 @@ def dipole(moment: Moment) -> Tensor:
     positions = space.basis.positions(density.phi.device)
     if positions.ndim == 2:
         return density.total @ positions.T.to(density.total.dtype)
-    return (
-        space.weight * torch.einsum("aij,bkji->ba", positions.to(density.phi), density.matrix).real
+    return space.per_cell(
+        torch.einsum("aij,bkji->bka", positions.to(density.phi), density.matrix).real
     )
 
 
 def energy(moment: Moment) -> Tensor:
-    return total_energy(moment.system, moment.t, moment.density, moment.nuclei)
+    return total_energy(moment.system, moment.t, moment.state, moment.density)
 
 
 def term_energy(name: str, moment: Moment) -> Tensor:
@@ -46,11 +47,13 @@ def current(moment: Moment) -> Tensor:
 
 
 def acceleration(moment: Moment) -> Tensor:
+    for name in moment.system.classical.keys() - {NUCLEI}:
+        raise ValueError(f"The acceleration does not follow the {name}. Record the current.")
     now = moment.system, moment.t, moment.density
     rate = motion.acceleration(*now)
-    return (
-        rate if moment.nuclei is None else rate + motion.nuclear_acceleration(*now, moment.nuclei)
-    )
+    if NUCLEI in moment.state.classical:
+        return rate + motion.nuclear_acceleration(*now, NuclearState.of(moment.state.classical))
+    return rate
 
 
 def electron_density(moment: Moment) -> Tensor:
@@ -79,10 +82,10 @@ def mo_populations(moment: Moment) -> Tensor:
 def excited_charge(moment: Moment) -> Tensor:
     """The sum of the populations that the initial levels have lost, in electrons."""
     space, sigma = moment.system.space, moment.initial.sigma
-    if space.basis.pointwise:
-        filling = sigma.diagonal(dim1=-2, dim2=-1).real
-    else:
+    if space.basis.has_bands:
         filling = eigvalsh(sigma).flip(-1)
+    else:
+        filling = sigma.diagonal(dim1=-2, dim2=-1).real
     return space.per_cell((filling - _populations(moment)).clamp(min=0).sum(2))
 
 
@@ -93,14 +96,14 @@ def ionised_charge(moment: Moment) -> Tensor:
             "Add Absorber(width, strength) to H, or record 'excited_charge'."
         )
     start = moment.initial
-    electrons = trace(start.sigma @ overlap(start.phi, start.phi)).real.sum(1)
-    return moment.system.space.weight * electrons - moment.density.total.sum(1)
+    electrons = trace(start.sigma @ overlap(start.phi, start.phi)).real
+    return moment.system.space.per_cell(electrons) - moment.density.total.sum(1)
 
 
 def _populations(moment: Moment) -> Tensor:
     """<phi_j| rho |phi_j> `(B, K, N)` for the initial orbitals, or a crystal's moving bands."""
     levels = moment.initial.phi
-    if not moment.system.space.basis.pointwise:
+    if moment.system.space.basis.has_bands:
         levels = houston_states(moment.system, moment.t, moment.density, levels.shape[2])
     amplitudes = overlap(levels, moment.density.phi)
     return (amplitudes @ moment.density.sigma * amplitudes.conj()).sum(-1).real

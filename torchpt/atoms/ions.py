@@ -14,7 +14,7 @@ from torchpt.atoms.pseudopotential import STEP, Pseudopotential, spherical_trans
 from torchpt.atoms.spline import RadialSplines, spline_coefficients
 from torchpt.atoms.structure import Structure
 from torchpt.basis.cell import Cell
-from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.basis.density_grid import CellGrid
 from torchpt.core import inputs
 from torchpt.core.algebra import phase
 from torchpt.core.layout import BatchLayout
@@ -39,11 +39,11 @@ class Ions:
         """Cartesian bohr, float64 `(B or 1, atoms, 3)`."""
         return layout.flat("positions", inputs.as_real("positions", self.given), 2)
 
-    def local_potential(self, basis: PlaneWaves, positions: Tensor) -> Tensor:
+    def local_potential(self, basis: CellGrid, positions: Tensor) -> Tensor:
         """The sum of the local pseudopotentials, `(B, points)`."""
         return self._superpose(basis, positions, _local_form, torch.ones_like(positions[..., 0]))
 
-    def local_forces(self, basis: PlaneWaves, positions: Tensor, charge: Tensor) -> Tensor:
+    def local_forces(self, basis: CellGrid, positions: Tensor, charge: Tensor) -> Tensor:
         """-d/dR of the sum of `charge` `(B, points)` times `local_potential`, `(B, atoms, 3)`."""
         modes = torch.fft.rfftn(charge.double().unflatten(1, basis.shape), dim=(1, 2, 3)).conj()
         indices, lines = _phase_lines(basis, positions)
@@ -61,11 +61,11 @@ class Ions:
             )
         return -basis.cell.reciprocal.cartesian(slopes) / basis.cell.volume
 
-    def atomic_density(self, basis: PlaneWaves, positions: Tensor, weights: Tensor) -> Tensor:
+    def atomic_density(self, basis: CellGrid, positions: Tensor, weights: Tensor) -> Tensor:
         """The sum of the free atoms' valence densities times `weights` `(B, atoms)`."""
         return self._superpose(basis, positions, _density_form, weights)
 
-    def core_density(self, basis: PlaneWaves, positions: Tensor) -> Tensor | None:
+    def core_density(self, basis: CellGrid, positions: Tensor) -> Tensor | None:
         """The density `(B, points)` of the core corrections, if there are any.
 
         It is summed in real space, as in ABINIT, so that it is never negative.
@@ -91,9 +91,9 @@ class Ions:
 
     def _superpose(
         self,
-        basis: PlaneWaves,
+        basis: CellGrid,
         positions: Tensor,
-        form: Callable[[Pseudopotential, PlaneWaves], np.ndarray],
+        form: Callable[[Pseudopotential, CellGrid], np.ndarray],
         weights: Tensor,
     ) -> Tensor:
         """The sum of a spherical function about each atom, from its Fourier transform `form`."""
@@ -108,7 +108,7 @@ class Ions:
         return values.flatten(1) / basis.cell.volume
 
 
-def _phase_lines(basis: PlaneWaves, positions: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+def _phase_lines(basis: CellGrid, positions: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     """Along each axis, the real FFT's indices and their factors `(B, atoms, n)` of exp(-i G R)."""
     angles, indices = -2 * math.pi * basis.cell.fractional(positions), []
     for axis, n in enumerate(basis.shape):
@@ -118,15 +118,15 @@ def _phase_lines(basis: PlaneWaves, positions: Tensor) -> tuple[list[Tensor], li
 
 
 @functools.lru_cache(maxsize=8)
-def _local_form(pseudo: Pseudopotential, basis: PlaneWaves) -> np.ndarray:
+def _local_form(pseudo: Pseudopotential, basis: CellGrid) -> np.ndarray:
     return _on_modes(pseudo.local_form_factor, basis)
 
 
-def _density_form(pseudo: Pseudopotential, basis: PlaneWaves) -> np.ndarray:
+def _density_form(pseudo: Pseudopotential, basis: CellGrid) -> np.ndarray:
     return _on_modes(functools.partial(spherical_transform, free_atom(pseudo).density), basis)
 
 
-def _on_modes(transform: Callable[[np.ndarray], np.ndarray], basis: PlaneWaves) -> np.ndarray:
+def _on_modes(transform: Callable[[np.ndarray], np.ndarray], basis: CellGrid) -> np.ndarray:
     """A form factor on the modes that couple two plane waves of the basis, and zero beyond."""
     vectors, inside = basis.modes
     squares = np.square(vectors).sum(0)

@@ -1,38 +1,49 @@
 """What the engine asks of a basis of orbitals, and the plainest one: a finite list of functions."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.atomic_orbitals import AtomicOrbitals
+from torchpt.basis.density_grid import DensityGrid
+from torchpt.basis.numerics import Numerics
 from torchpt.core.algebra import combine
 
 
-class Basis(ABC):
+class Basis:
     """An orthonormal basis of `size` functions, in which orbitals are rows `(B, K, N, size)`.
 
-    Densities and local potentials live on its *points*. For a grid or a finite basis those are
-    the basis functions themselves. A basis with points of its own, as plane waves have, sets
-    `pointwise` to `False` and overrides `to_points` and `from_points`. Its functions must then be
-    the modes of the kinetic energy, lowest first. It may speed up `multiply`, `charge` and
-    `potential_matrix`.
+    Densities and local potentials live on the points of its `density_grid`. If those are not the
+    basis functions themselves, it sets `pointwise` to `False` and overrides `to_points` and
+    `from_points`, and may speed up `multiply`, `charge` and `potential_matrix`.
     """
 
     size: int
-    pointwise = True
-    description = "made of matrices"
-    """Completes "this Hamiltonian is ..." in messages."""
-    commutes_with_potentials = True
-    """Whether position is diagonal on the points, so that a potential carries no current."""
+    density_grid: DensityGrid
     periodic: tuple[bool, ...]
     """For each axis of space that the basis knows of, whether it wraps around."""
+    numerics = Numerics()
+    pointwise = True
+    """An orbital's coefficients are its values on the points, so `to_points` does nothing."""
+    in_modes = True
+    """Its functions are the modes of the kinetic energy, so `to_modes` does nothing."""
+    discrete = False
+    """It has no kinetic energy. H is then given by matrices, which may be sparse."""
+    has_bands = False
+    """Populations refer to the levels of H(t), which follow A, and not to the initial orbitals."""
+    commutes_with_potentials = True
+    """Position is diagonal on the points, so that a potential carries no current."""
+    atomic_orbitals: AtomicOrbitals | None = None
+    """Those that its functions are made of, for atomic charges and densities off any grid."""
+    description = "made of matrices"
+    """Completes "this Hamiltonian is ..." in messages."""
 
     @property
     def rounding(self) -> float:
         """By how much, relatively, its matrices may differ on a machine that rounds otherwise."""
-        return 0.0
+        return self.atomic_orbitals.rounding if self.atomic_orbitals else 0.0
 
     @property
     def max_rank(self) -> int:
@@ -42,20 +53,15 @@ class Basis(ABC):
     @property
     def coordinates(self) -> tuple[Tensor, ...]:
         """Each Cartesian coordinate of every point, as one `(points,)` tensor per axis."""
-        raise ValueError(
-            "A function of the coordinates needs a grid, and this Hamiltonian is made of "
-            "matrices. Build it with Hamiltonian(grid, terms), or give values instead."
-        )
+        return self.density_grid.coordinates
 
     @property
     def point_shape(self) -> tuple[int, ...]:
-        """The shape that a flat vector of values on the points unfolds to."""
-        return (self.size,)
+        return self.density_grid.shape
 
     @property
     def point_volume(self) -> float:
-        """The volume that one point stands for."""
-        return 1.0
+        return self.density_grid.point_volume
 
     def mask(self, device: torch.device) -> Tensor | None:
         """Which entries `(K, size)` are basis functions, if some are only padding."""
@@ -98,9 +104,9 @@ class Basis(ABC):
         """To the eigenvectors of the kinetic energy, up to a constant factor, or back."""
         return orbitals
 
-    @abstractmethod
     def positions(self, device: torch.device) -> Tensor:
         """The position operators: values `(axes, points)`, or matrices `(axes, size, size)`."""
+        return self.density_grid.positions(device)
 
     def crystal_momenta(self, counts: tuple[int, ...], device: torch.device) -> Tensor:
         """The Cartesian k-points `(k-points, axes)` of a mesh of `counts`, or of Gamma if empty."""
@@ -134,6 +140,12 @@ class FiniteBasis(Basis):
 
     size: int
     position: Tensor | None = None
+    atomic_orbitals: AtomicOrbitals | None = None
+    discrete = True
+
+    @property
+    def density_grid(self) -> DensityGrid:  # type: ignore[override]
+        return DensityGrid((self.size,))
 
     @property
     def commutes_with_potentials(self) -> bool:  # type: ignore[override]

@@ -42,15 +42,10 @@ class Density:
     @cached_property
     def by_spin(self) -> Tensor:
         """Electrons on each point, `(B, spins, points)`. A restricted channel counts both spins."""
-        space = self.space
-        if not space.basis.pointwise:
-            sigma = self.sigma if self.occupations is None else self.occupations
-            charge = space.weight * space.basis.charge(self.phi, space.starred(sigma), space.spins)
-            return space.reduction.symmetric_density(charge) if space.reduction else charge
-        diagonal = torch.linalg.vecdot(self.phi, self.weighted, dim=-2).real
-        if space.kpoints:
-            diagonal = diagonal.unflatten(1, (space.spins, -1)).sum(2)
-        return space.weight * diagonal
+        if self.space.basis.pointwise:
+            return self.space.by_spin(torch.linalg.vecdot(self.phi, self.weighted, dim=-2).real)
+        sigma = self.sigma if self.occupations is None else self.occupations
+        return self.space.charge(self.phi, sigma)
 
     @property
     def total(self) -> Tensor:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
+from torchpt.basis.density_grid import DensityGrid
+from torchpt.basis.grid_numerics import ON_GRID
 from torchpt.core.algebra import transform
 from torchpt.core.inputs import CPU
 
@@ -35,6 +37,9 @@ class Grid(Basis):
 
     Points are numbered in C order, so a vector of length `size` reshapes to `shape`.
     """
+
+    in_modes = False
+    numerics = ON_GRID
 
     def __init__(
         self,
@@ -79,20 +84,8 @@ class Grid(Basis):
         )
 
     @property
-    def coordinates(self) -> tuple[Tensor, ...]:
-        """Each coordinate of every point, as one `(Ng,)` tensor per axis."""
-        return tuple(x.reshape(-1) for x in torch.meshgrid(*self.axes, indexing="ij"))
-
-    @property
-    def point_shape(self) -> tuple[int, ...]:
-        return self.shape
-
-    @property
-    def point_volume(self) -> float:
-        return self.volume_element
-
-    def positions(self, device: torch.device) -> Tensor:
-        return torch.stack(self.coordinates).to(device)
+    def density_grid(self) -> DensityGrid:  # type: ignore[override]
+        return DensityGrid(self.shape, self.volume_element, self.axes)
 
     def to_modes(self, orbitals: Tensor, *, inverse: bool = False) -> Tensor:
         """To plane waves along periodic axes and sine waves along open ones, or back."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
+from torchpt.basis.numerics import Numerics
 from torchpt.core.algebra import identity, transform
 from torchpt.core.batch import Batched
 
@@ -62,7 +63,7 @@ class Spectral(Action):
         return self.backward(self.forward(orbitals) * self.symbol[:, :, None])
 
     def truncated(self, count: int, size: int) -> Action:
-        if self.basis.pointwise:
+        if not self.basis.in_modes:
             return super().truncated(count, size)
         return replace(self, symbol=self.symbol[..., :count])
 
@@ -86,6 +87,11 @@ class Operator(Batched):
     def is_local(self) -> bool:
         """Whether it has no piece but `local`."""
         return self.kinetic is None and self.matrix is None and not self.actions
+
+    @property
+    def numerics(self) -> Numerics:
+        """The solvers that suit it. Those of a basis build on the kinetic energy."""
+        return self.kinetic.basis.numerics if self.kinetic else Basis.numerics
 
     def __add__(self, other: "Operator") -> "Operator":
         actions = self.actions + other.actions

@@ -1,8 +1,6 @@
-"""Plane waves: a sphere of them for each k-point, and a grid in the cell for the density."""
+"""Plane waves: a sphere of them for each k-point."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,8 +8,10 @@ from torch import Tensor
 
 from torchpt.basis.basis import Basis
 from torchpt.basis.cell import Cell, integer_box
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.real_orbitals import pair, reverse
 from torchpt.basis.sphere_transform import Constants, SphereTransform
+from torchpt.basis.wave_numerics import IN_WAVES
 
 
 def least_grid(cell: Cell, cutoff: float) -> tuple[int, ...]:
@@ -27,27 +27,22 @@ class PlaneWaves(Basis):
     that it stays out of the lowest levels.
 
     Args:
+        grid: The density's grid, which has the cell and the cut-off.
         kpoints: `(k-points, 3)`, as fractions of the reciprocal lattice vectors.
-        shape: The density's grid, whose first point is the origin.
         spins: The number of spin channels, each of which has all the k-points.
-        centre: The middle of a molecule in a box. Only then is there a position operator.
     """
 
+    density_grid: CellGrid
     pointwise = False
+    has_bands = True
     periodic = (True, True, True)
+    numerics = IN_WAVES
     description = "in plane waves"
 
-    def __init__(
-        self,
-        cell: Cell,
-        cutoff: float,
-        kpoints: np.ndarray,
-        shape: Sequence[int],
-        spins: int = 1,
-        centre: np.ndarray | None = None,
-    ) -> None:
-        self.cell, self.cutoff, self.kpoints = cell, cutoff, kpoints
-        self.shape, self.spins, self.centre = tuple(shape), spins, centre
+    def __init__(self, grid: CellGrid, kpoints: np.ndarray, spins: int = 1) -> None:
+        self.density_grid, self.kpoints, self.spins = grid, kpoints, spins
+        cell, cutoff = self.cell, self.cutoff = grid.cell, grid.cutoff
+        self.shape = grid.shape
         spheres = [_sphere(cell, cutoff, k) for k in kpoints] * spins
         counts = np.array([len(sphere) for sphere in spheres])
         self.size, self._fewest = int(counts.max()), int(counts.min())
@@ -73,7 +68,7 @@ class PlaneWaves(Basis):
 
     def at(self, kpoints: np.ndarray) -> "PlaneWaves":
         """The basis for other k-points, with the same grid."""
-        return PlaneWaves(self.cell, self.cutoff, kpoints, self.shape, self.spins, self.centre)
+        return PlaneWaves(self.density_grid, kpoints, self.spins)
 
     @property
     def max_rank(self) -> int:
@@ -83,25 +78,6 @@ class PlaneWaves(Basis):
     def rounding(self) -> float:
         """Its thermal states are converged no further, so another machine's differ by as much."""
         return 1e-8
-
-    @property
-    def point_shape(self) -> tuple[int, ...]:
-        return self.shape
-
-    @property
-    def point_volume(self) -> float:
-        return self.cell.volume / math.prod(self.shape)
-
-    @property
-    def axes(self) -> tuple[Tensor, ...]:
-        """The distances of the grid's planes along each lattice vector."""
-        steps = zip(np.linalg.norm(self.cell.vectors, axis=1), self.shape, strict=True)
-        return tuple(torch.from_numpy(np.arange(n) * length / n) for length, n in steps)
-
-    @property
-    def coordinates(self) -> tuple[Tensor, ...]:
-        points = integer_box((0, 0, 0), self.shape) / self.shape @ self.cell.vectors
-        return torch.from_numpy(points.T.copy()).unbind()
 
     def mask(self, device: torch.device) -> Tensor:
         """Which entries `(K, size)` are waves, and not padding."""
@@ -113,29 +89,6 @@ class PlaneWaves(Basis):
     def momenta(self, device: torch.device) -> Tensor:
         """k + G, float64 `(K, 3, size)`."""
         return self._tensor("momenta", device)
-
-    @cached_property
-    def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The G `(3, *half)` of the real FFT on the grid, and which are off the Nyquist planes.
-
-        On those planes G and -G coincide, and no product of two orbitals reaches them.
-        """
-        lines = [np.fft.fftfreq(n, 1 / n) for n in self.shape]
-        lines[-1] = np.abs(lines[-1][: self.shape[-1] // 2 + 1])
-        index = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
-        inside = (2 * np.abs(index) < np.array(self.shape) - 0.5).all(-1)
-        return np.moveaxis(index @ self.cell.reciprocal.vectors, -1, 0).copy(), inside
-
-    def positions(self, device: torch.device) -> Tensor:
-        if self.centre is None:
-            raise ValueError(
-                "A crystal has no position operator, so no dipole and no length gauge. Use "
-                "Field(pulse, gauge='velocity') and record 'current'. A molecule has one if its "
-                "atoms have pbc=False and vacuum all around, and there are no k-points."
-            )
-        points = torch.stack(self.coordinates, 1).to(device)
-        centre = points.new_tensor(self.centre)
-        return (centre + self.cell.wrapped(points - centre)).T
 
     def crystal_momenta(self, counts: tuple[int, ...], device: torch.device) -> Tensor:
         return torch.as_tensor(self.kpoints @ self.cell.reciprocal.vectors, device=device)

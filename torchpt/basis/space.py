@@ -1,16 +1,24 @@
-"""The one-electron Hilbert space: a basis, once for each spin channel and k-point."""
+"""The one-electron Hilbert space: a basis, once for each spin channel and k-point.
+
+Whatever combines the blocks goes through the `Space`: sums, maxima, norms and inner products. They
+are those of the whole mesh, however few of its blocks are stored.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
+from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.reduction import Reduction
-from torchpt.core.state import Factors
+from torchpt.core.algebra import combine, norm, overlap, squared_norm
+from torchpt.core.state import Factors, State
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,15 @@ class Space:
     spin: str = "none"
     kpoints: tuple[int, ...] = ()
     reduction: Reduction | None = None
+
+    @classmethod
+    def of(cls, basis: Basis, spin: str, kpoints: int | Sequence[int] | None) -> "Space":
+        """The space for a user's arguments, which it checks."""
+        if not isinstance(basis, Basis):
+            raise ValueError(f"grid is {basis!r}. Give a Grid, or use Hamiltonian.from_matrices.")
+        if spin not in ("none", "restricted", "polarized"):
+            raise ValueError(f"Unknown spin {spin!r}. Use 'none', 'restricted' or 'polarized'.")
+        return cls(basis, spin, _mesh(basis, kpoints))
 
     @property
     def size(self) -> int:
@@ -57,56 +74,141 @@ class Space:
     def reduced(self, reduction: Reduction) -> "Space":
         return replace(self, basis=reduction.basis, reduction=reduction)
 
-    def fold(self, state: Factors) -> Factors:
-        """The stored blocks of a state on the whole mesh."""
-        if self.reduction is None:
-            return state
-        return Factors(
-            self.reduction.fold(state.phi), self.reduction.fold(state.sigma), state.nuclei
-        )
-
-    def unfold(self, state: Factors) -> Factors:
-        """The state on the whole mesh. Its tensors may have more axes before the blocks."""
-        if self.reduction is None:
-            return state
-        phi, sigma = (x.flatten(0, -4) for x in (state.phi, state.sigma))
-        return Factors(
-            self.reduction.unfold(phi).unflatten(0, state.phi.shape[:-3]),
-            self.reduction.to_mesh(sigma).unflatten(0, state.sigma.shape[:-3]),
-            state.nuclei,
-        )
-
-    def starred(self, values: Tensor) -> Tensor:
-        """`values` `(B, K, ...)`, each times the number of k-points that its block stands for."""
-        if self.reduction is None:
-            return values
-        return values * self.reduction.stars(values.device).view(-1, *[1] * (values.ndim - 2))
-
-    def per_cell(self, values: Tensor) -> Tensor:
-        """The sum over all electrons of `values` `(B, K, ...)`, which are per full orbital."""
-        return self.weight * self.starred(values).sum(1)
-
-    def gather(self, values: Tensor) -> Tensor:
-        """Levels `(B, K, n)`, or sigma, on the whole mesh."""
-        return self.reduction.to_mesh(values) if self.reduction else values
-
-    def by_block(self, values: Tensor) -> Tensor:
-        """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
-        return self.gather(values).reshape(len(values), *self.blocks, -1)
+    def orbitals(self, rank: int) -> int:
+        """Their number on the whole mesh."""
+        return self.spins * self.cells * rank
 
     @property
     def weight(self) -> float:
         """The electrons per cell in one full orbital of one block."""
         return (2 if self.spin == "restricted" else 1) / self.cells
 
+    def _starred(self, values: Tensor) -> Tensor:
+        """`values` `(B, K, ...)`, each times the number of k-points that its block stands for."""
+        if self.reduction is None:
+            return values
+        return values * self.reduction.stars(values.device).view(-1, *[1] * (values.ndim - 2))
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Each member's sum `(B,)` of `values` `(B, K, ...)`."""
+        return self._starred(values).sum(tuple(range(1, values.ndim)))
+
+    def per_cell(self, values: Tensor) -> Tensor:
+        """The sum `(B, ...)` over all electrons of `values` `(B, K, ...)`, per full orbital."""
+        return self.weight * self._starred(values).sum(1)
+
+    def by_spin(self, values: Tensor) -> Tensor:
+        """`per_cell` within each spin channel, `(B, spins, ...)`."""
+        if self.kpoints:
+            values = self._starred(values).unflatten(1, (self.spins, -1)).sum(2)
+        return self.weight * values
+
+    def charge(self, phi: Tensor, sigma: Tensor) -> Tensor:
+        """The electrons on each point, `(B, spins, points)`. See `Basis.charge`."""
+        charge = self.weight * self.basis.charge(phi, self._starred(sigma), self.spins)
+        return self.reduction.symmetric_density(charge) if self.reduction else charge
+
+    def max(self, values: Tensor) -> Tensor:
+        """Each member's largest `(B,)` of `values` `(B, K or 1, ...)`."""
+        return values.amax(tuple(range(1, values.ndim)))
+
+    def norm(self, values: Tensor, axis: int = 1) -> Tensor:
+        """Each member's Frobenius norm `(B,)` of `values`, whose blocks lie along `axis`."""
+        if self.reduction is None:
+            return norm(values)
+        return self.sum(squared_norm(values, values.ndim - axis - 1).movedim(axis, 1)).sqrt()
+
+    def dot(self, row: Tensor, others: Tensor, copies: int = 1) -> Tensor:
+        """The inner products `(B, M)` of a real `row` `(B, n)` with `others` `(B, M, n)`.
+
+        A row is `(copies, K, ...)`, flattened.
+        """
+        if self.reduction is not None:
+            row = self._starred(row.reshape(len(row) * copies, self.stored, -1)).view_as(row)
+        return (row[:, None] @ others.mT)[:, 0]
+
+    def distance(self, one: Factors, other: Factors) -> Tensor:
+        """||rho_1 - rho_2||_F, `(B,)`, for nearby factors, and an upper bound if they have decayed.
+
+        The difference is X Phi^H + Phi X^H about the mean Phi, with X small, so no digits cancel.
+        """
+        phi = torch.lerp(one.phi, other.phi, 0.5)
+        x = combine(one.phi - other.phi, one.sigma)
+        if one.sigma is not other.sigma and not torch.equal(one.sigma, other.sigma):
+            x = x + combine(phi, (one.sigma - other.sigma) / 2)
+        inside = overlap(phi, x)
+        square = self.norm(x).square() + self.sum(inside * inside.mT).real
+        return (2 * square).abs().sqrt().double()
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Levels `(B, K, n)`, or sigma, on the whole mesh."""
+        return self.reduction.to_mesh(values) if self.reduction else values
+
+    def gather_orbitals(self, orbitals: Tensor) -> Tensor:
+        """Orbitals `(B, K, M, Ng)` on the whole mesh."""
+        return self.reduction.unfold(orbitals) if self.reduction else orbitals
+
+    def keep(self, values: Tensor) -> Tensor:
+        """The stored blocks of `values` on the whole mesh."""
+        return self.reduction.fold(values) if self.reduction else values
+
+    def by_block(self, values: Tensor) -> Tensor:
+        """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
+        return self.gather(values).reshape(len(values), *self.blocks, -1)
+
+    def fold(self, state: Factors) -> Factors:
+        """The stored blocks of a state on the whole mesh."""
+        return state.replace(phi=self.keep(state.phi), sigma=self.keep(state.sigma))
+
+    def unfold(self, state: Factors) -> Factors:
+        """The state on the whole mesh. Its tensors may have more axes before the blocks."""
+        if self.reduction is None:
+            return state
+        phi, sigma = (x.flatten(0, -4) for x in (state.phi, state.sigma))
+        return state.replace(
+            phi=self.gather_orbitals(phi).unflatten(0, state.phi.shape[:-3]),
+            sigma=self.gather(sigma).unflatten(0, state.sigma.shape[:-3]),
+        )
+
+    def check_padding(self, state: State) -> None:
+        """Refuse a state that has electrons in entries that are not basis functions."""
+        mask, first = self.basis.mask(state.phi.device), self.basis.max_rank
+        if mask is None or first == self.size:
+            return
+        phi = state.phi.detach()[..., first:, :]
+        weights = (phi @ state.sigma.detach() * phi.conj()).sum(-1).abs()
+        weights = weights.reshape(-1, len(mask) if phi.ndim > 2 else 1, phi.shape[-2])
+        if (weights * ~mask[:, first:]).max() > 1e-9:
+            raise ValueError(
+                "The state has electrons in the padding of k-points that have fewer plane waves. "
+                "Build it for this cell, cutoff and mesh, with thermal_state."
+            )
+
+    @property
+    def uniform_grid(self) -> Grid | None:
+        """The grid that the orbitals are on, if they are on one."""
+        return self.basis if isinstance(self.basis, Grid) else None
+
+    @property
+    def cell_grid(self) -> CellGrid | None:
+        """The density's grid, if it fills the cell of a crystal."""
+        grid = self.basis.density_grid
+        return grid if isinstance(grid, CellGrid) else None
+
     def grid(self, needed_by: str) -> Grid:
-        """The grid, for a feature that cannot work without one."""
-        if not isinstance(self.basis, Grid):
+        """The `uniform_grid`, for a feature that cannot work without one."""
+        if self.uniform_grid is None:
             remedy = "give a matrix instead" if self.basis.pointwise else "leave it out"
             raise ValueError(
                 f"{needed_by} needs a grid, and this Hamiltonian is {self.basis.description}. "
                 f"Build it with Hamiltonian(grid, terms), or {remedy}."
             )
+        return self.uniform_grid
+
+    def plane_waves(self, needed_by: str) -> PlaneWaves:
+        """The basis, for a feature that works on each wave."""
+        if not isinstance(self.basis, PlaneWaves):
+            raise ValueError(f"{needed_by} needs a Hamiltonian made by from_atoms.")
         return self.basis
 
     def axes(self, needed_by: str) -> int:
@@ -141,3 +243,20 @@ class Space:
         value = torch.tensordot(direction.to(positions.dtype), positions, 1)[:, None]
         value = value.to(dtype.to_complex() if value.is_complex() else dtype.to_real())
         return self.potential(value) if positions.ndim == 2 else Operator(matrix=value)
+
+
+def _mesh(basis: Basis, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:
+    if kpoints is None:
+        return ()
+    if not any(basis.periodic):
+        raise ValueError("k-points need a grid with a periodic axis. Leave out kpoints.")
+    if not isinstance(kpoints, Sequence):
+        kpoints = [kpoints if wraps else 1 for wraps in basis.periodic]
+    if len(kpoints) != len(basis.periodic) or any(
+        count != int(count) or count < 1 or (count > 1 and not wraps)
+        for count, wraps in zip(kpoints, basis.periodic, strict=True)
+    ):
+        raise ValueError(
+            f"kpoints is {kpoints}. Give a positive whole number per axis, and 1 for an open axis."
+        )
+    return tuple(map(int, kpoints))

@@ -2,6 +2,8 @@
 
 import torch
 
+EPS = torch.finfo(torch.float64).eps
+
 DENSE_SIZE = 1024
 """The largest basis for which Ng x Ng matrices beat matrix-free work.
 

@@ -1,14 +1,14 @@
 """The nuclei as part of a state: one float64 vector, which steps, records and checkpoints carry."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# An error in a velocity grows into one in the position for about 1 / omega of a vibration. That is
-# 50 units of time in H2 and 400 in silicon.
-_VIBRATION_TIME = 100.0
+NUCLEI = "nuclei"
+"""The name of their classical variable. Checkpoints and results store it."""
 
 
 class NuclearState(NamedTuple):
@@ -22,9 +22,9 @@ class NuclearState(NamedTuple):
     work: Tensor
 
     @classmethod
-    def of(cls, vector: Tensor | None) -> "NuclearState":
-        """Unpack the positions, the velocities and the work from one `vector`."""
-        assert vector is not None
+    def of(cls, classical: Mapping[str, Tensor]) -> "NuclearState":
+        """Unpack the positions, the velocities and the work from the `classical` variables."""
+        vector = classical[NUCLEI]
         positions, velocities = vector[..., :-1].unflatten(-1, (2, -1, 3)).unbind(-3)
         return cls(positions, velocities, vector[..., -1])
 
@@ -33,14 +33,3 @@ class NuclearState(NamedTuple):
         parts = self.positions.flatten(-2), self.velocities.flatten(-2), self.work[..., None]
         leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*leading, -1) for part in parts], -1)
-
-
-def nuclear_distance(one: Tensor, other: Tensor) -> Tensor:
-    """The distance `(B,)` of two nuclear states, weighted to add to a relative error of rho.
-
-    An atom that moves by a bohr changes rho about it by order one. So this is the largest distance
-    of any atom in bohr, with that of its velocities, and the work in hartree per atom.
-    """
-    positions, velocities, work = NuclearState.of(one - other)
-    each = (positions.square() + (_VIBRATION_TIME * velocities).square()).sum(-1)
-    return (each.amax(-1) + (work / each.shape[-1]).square()).sqrt()

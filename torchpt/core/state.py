@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs, memory
-from torchpt.core.algebra import combine, identity, overlap, squared_norm, trace
+from torchpt.core.algebra import identity, trace
 from torchpt.core.batch import Batched
 from torchpt.core.inputs import Device, Values
-from torchpt.core.nuclear import NuclearState, nuclear_distance
+from torchpt.core.nuclear import NUCLEI, NuclearState
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,6 @@ class State:
     The state is complex128 unless `phi` is complex64.
     """
 
-    _nuclei: Tensor | None = None  # a `NuclearState` vector for each member, without block axes
-
     def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
         single = str(getattr(phi, "dtype", "")).endswith("complex64")
         dtype = torch.complex64 if single else torch.complex128
@@ -68,16 +66,17 @@ class State:
         self.phi: Tensor = phi.expand(*leading, -1, -1)
         self.sigma: Tensor = sigma.to(phi.device).expand(*leading, -1, -1)
         self._history = History()
+        self._classical: dict[str, Tensor] = {}  # each `(*batch, n)`, without block axes
 
     @property
     def positions(self) -> Tensor | None:
         """Those of the nuclei, `(*batch, atoms, 3)`, if it comes from a run in which they moved."""
-        return None if self._nuclei is None else NuclearState.of(self._nuclei).positions
+        return NuclearState.of(self._classical).positions if NUCLEI in self._classical else None
 
     @property
     def velocities(self) -> Tensor | None:
         """Those of the nuclei, like `positions`."""
-        return None if self._nuclei is None else NuclearState.of(self._nuclei).velocities
+        return NuclearState.of(self._classical).velocities if NUCLEI in self._classical else None
 
     def density_matrix(self) -> Tensor:
         """rho as `(*batch, *blocks, Ng, Ng)`."""
@@ -96,6 +95,7 @@ class State:
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(moved, name, value.to(target, dtype if value.is_complex() else None))
+        moved._classical = {name: x.to(target) for name, x in self._classical.items()}
         return moved
 
     def __getitem__(self, index: Any) -> "State":
@@ -105,9 +105,9 @@ class State:
         state._history = self._history.map(
             lambda x: x[..., None, None].expand(*leading, 1, 1)[index][..., 0, 0]
         )
-        if self._nuclei is not None:
-            owners = _owners(self._nuclei.shape[:-1], leading, index, self.phi.device)
-            state._nuclei = self._nuclei.reshape(-1, self._nuclei.shape[-1])[owners]
+        for name, x in self._classical.items():
+            owners = _owners(x.shape[:-1], leading, index, self.phi.device)
+            state._classical[name] = x.reshape(-1, x.shape[-1])[owners]
         return state
 
     def __repr__(self) -> str:
@@ -159,21 +159,29 @@ def _check(phi: Tensor, sigma: Tensor) -> None:
         )
 
 
-@dataclass(frozen=True)
-class Factors(Batched):
-    """A state inside the engine: `phi` is `(B, K, N, Ng)` in rows, `sigma` is `(B, K, N, N)`.
+class Parts:
+    """Phi, sigma and any classical variables, which are float64 vectors and go by their names."""
 
-    K counts the blocks, spin first and then k-points, and is 1 when there are none. `nuclei` is
-    the vector `(B, 6 atoms + 1)` of a `NuclearState`, if they move.
-    """
-
-    phi: Tensor
-    sigma: Tensor
-    nuclei: Tensor | None = None
+    def __init__(self, phi: Tensor, sigma: Tensor, **classical: Tensor) -> None:
+        self.phi, self.sigma, self.classical = phi, sigma, classical
 
     def named(self) -> dict[str, Tensor]:
-        """Phi, sigma and any nuclei by name, as records and checkpoints hold them."""
-        return {name: x for name, x in vars(self).items() if x is not None}
+        """Every part by name, as records and checkpoints hold them."""
+        return {"phi": self.phi, "sigma": self.sigma, **self.classical}
+
+    def replace(self, **parts: Tensor) -> Self:
+        return type(self)(**self.named() | parts)
+
+    def without(self, *names: str) -> Self:
+        return type(self)(**{name: x for name, x in self.named().items() if name not in names})
+
+
+class Factors(Parts, Batched):
+    """A state inside the engine: `phi` is `(B, K, N, Ng)` in rows, `sigma` is `(B, K, N, N)`.
+
+    K counts the blocks, spin first and then k-points, and is 1 when there are none. Each classical
+    variable is `(B, n)`.
+    """
 
     @classmethod
     def of(cls, state: State, batch: Sequence[int], blocks: Sequence[int]) -> "Factors":
@@ -186,34 +194,15 @@ class Factors(Batched):
                 memory.require(need, full.device, f"A state of shape {(*full.shape,)}", remedy)
             return full.reshape(math.prod(batch), math.prod(blocks), *tensor.shape[-2:])
 
-        nuclei = state._nuclei
-        if nuclei is not None:
-            nuclei = nuclei[(..., *[None] * (state.phi.ndim - nuclei.ndim), slice(None))]
-            nuclei = flat(nuclei)[:, 0, 0].contiguous()
-        return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous(), nuclei)
+        classical = {
+            name: flat(x[(..., *[None] * (state.phi.ndim - x.ndim), slice(None))])[:, 0, 0].clone()
+            for name, x in state._classical.items()
+        }
+        return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous(), **classical)
 
     def state(self, batch: Sequence[int], blocks: Sequence[int]) -> State:
         """These factors as a public `State`, with batch axes and orbitals in columns."""
         phi, sigma = (x.reshape(*batch, *blocks, *x.shape[-2:]) for x in (self.phi, self.sigma))
         state = State(phi.mT, sigma, check=False)
-        if self.nuclei is not None:
-            state._nuclei = self.nuclei.reshape(*batch, self.nuclei.shape[-1])
+        state._classical = {k: x.reshape(*batch, x.shape[-1]) for k, x in self.classical.items()}
         return state
-
-
-def separation(one: Factors, other: Factors) -> Tensor:
-    """||rho_1 - rho_2||_F, `(B,)`, for nearby factors, and an upper bound if they have decayed.
-
-    The difference is X Phi^H + Phi X^H about the mean Phi, with X small, so no digits cancel.
-    Moving nuclei add their distance in squares, as a relative error.
-    """
-    phi = torch.lerp(one.phi, other.phi, 0.5)
-    x = combine(one.phi - other.phi, one.sigma)
-    if one.sigma is not other.sigma and not torch.equal(one.sigma, other.sigma):
-        x = x + combine(phi, (one.sigma - other.sigma) / 2)
-    inside = overlap(phi, x)
-    square = squared_norm(x, 3) + (inside * inside.mT).sum((1, 2, 3)).real
-    if one.nuclei is not None and other.nuclei is not None:
-        apart = nuclear_distance(one.nuclei, other.nuclei)
-        square = square.abs() + squared_norm(one.sigma, 3) * apart.square() / 2
-    return (2 * square).abs().sqrt().double()

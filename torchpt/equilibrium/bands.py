@@ -18,6 +18,7 @@ from torchpt.core.state import Factors, State
 from torchpt.equilibrium.eigenstates import lowest
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import ThermalProblem
+from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
@@ -39,10 +40,9 @@ def band_energies(
 
     They are differentiable. Each level of a degenerate set has the derivative of the set's mean.
     """
-    if not isinstance(hamiltonian, Hamiltonian) or not isinstance(
-        basis := hamiltonian._space.basis, PlaneWaves
-    ):
+    if not isinstance(hamiltonian, Hamiltonian):
         raise ValueError("band_energies needs a Hamiltonian made by from_atoms.")
+    basis = hamiltonian._space.plane_waves("band_energies")
     batch, path = hamiltonian._batch_with(state), _fractions(kpoints, basis)
     bands = state.phi.shape[-1] + _EMPTY_BANDS if bands is None else bands
     if isinstance(bands, bool) or not isinstance(bands, numbers.Integral) or bands < 1:
@@ -51,7 +51,8 @@ def band_energies(
     time = factors.phi.real.new_zeros(1)
 
     def problem(of: Hamiltonian) -> ThermalProblem:
-        system = of._bind(batch, torch.complex128, time.device).placed(factors)
+        system = of._bind(batch, torch.complex128, time.device)
+        system = ehrenfest.at_state(system, factors).placed(factors)
         return ThermalProblem.of(system, time, Reservoir(time, time[None]), True)
 
     mesh = problem(hamiltonian)

@@ -9,16 +9,13 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
+from torchpt.basis.space import Space
 from torchpt.core import memory, probes
 from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import Batched, map_tensors
-from torchpt.equilibrium.trial_vectors import EPS, preconditioner, trial_vectors
+from torchpt.core.limits import EPS
 from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
-
-DENSE_POINTS = 600
-DENSE_POINTS_PER_LEVEL = 16
-_DENSE_WAVES_PER_LEVEL = 8  # plane waves are so well preconditioned that iterating pays sooner
 
 
 @dataclass(frozen=True)
@@ -46,10 +43,8 @@ class Eigenstates(Batched):
 
 def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
     """Whether to diagonalise in full, for `rank` levels or for any number."""
-    if operator.kinetic is not None and not operator.kinetic.basis.pointwise:
-        return size <= _DENSE_WAVES_PER_LEVEL * _with_guards(rank)
-    limit = max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * _with_guards(rank))
-    return operator.kinetic is None or size <= limit
+    numerics = operator.numerics
+    return size <= max(numerics.dense_size, numerics.dense_per_level * _with_guards(rank))
 
 
 def _with_guards(rank: int) -> int:
@@ -70,14 +65,14 @@ def reserve_levels(
     return memory.reserve(members * rows * row, rank * row, device, what, remedy)
 
 
-def norm_bound(operator: Operator, like: Tensor) -> Tensor:
+def norm_bound(space: Space, operator: Operator, like: Tensor) -> Tensor:
     """An estimate `(B or 1,)` of the norm of `operator`, which sets its rounding errors."""
     total = like.real.new_zeros(1)
     rows = None if operator.matrix is None else operator.matrix.abs().sum(-1)
     symbol = None if operator.kinetic is None else operator.kinetic.symbol
     for piece in (operator.local, symbol, rows):
         if piece is not None:
-            total = total + piece.abs().flatten(1).amax(1)
+            total = total + space.max(piece.abs())
     return total
 
 
@@ -116,12 +111,12 @@ def lowest(
     reversal = operator.kinetic.basis.reversal(guess.device)
     real = _is_real(operator, guess, reversal)
     if guess.shape[2] < count:
-        fresh = trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
+        fresh = operator.numerics.trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
         guess = torch.cat([guess, fresh], 2)
     if real:
         guess = guess.real if reversal is None else _real_span(to_real(guess, reversal))
         apply, single = _on_real_rows(apply, reversal), single and _on_real_rows(single, reversal)
-    precondition = preconditioner(operator)
+    precondition = operator.numerics.preconditioner(operator)
     rank += spare
     # The first spare level tells whether the rank is enough, for which its energy will do.
     wanted = tolerance[:, None, None].repeat(1, 1, count)

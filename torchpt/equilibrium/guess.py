@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchpt.atoms.ions import Ions
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.space import Space
 from torchpt.core.layout import BatchLayout
 from torchpt.equilibrium.occupations import Reservoir
@@ -20,7 +19,7 @@ def atomic_guess(ions: Ions, space: Space, layout: BatchLayout, reservoir: Reser
     Spins follow the atoms' initial magnetic moments. Without any they start parallel. If the
     magnetization is fixed, the atoms share what their moments lack of it.
     """
-    assert isinstance(space.basis, PlaneWaves)
+    assert space.cell_grid is not None
     positions = ions.positions(layout)
     charges = positions.new_tensor([ions.charges])
     shares = [torch.ones_like(charges)]
@@ -33,7 +32,7 @@ def atomic_guess(ions: Ions, space: Space, layout: BatchLayout, reservoir: Reser
             parallel = (_POLARIZATION * charges).clamp(max=_MOMENT)
             moments = torch.where(moments.any(1, keepdim=True), moments, parallel)
         shares = [(1 + sign * (moments / charges).clamp(-0.99, 0.99)) / 2 for sign in (1, -1)]
-    channels = [ions.atomic_density(space.basis, positions, share) for share in shares]
+    channels = [ions.atomic_density(space.cell_grid, positions, share) for share in shares]
     charge = torch.stack(channels, 1).clamp(min=0)
     electrons = space.weight * reservoir.count.sum(1)
     return charge * (electrons / charge.sum((1, 2)))[:, None, None]

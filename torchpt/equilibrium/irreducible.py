@@ -36,7 +36,7 @@ def equilibrate_reduced(
     reduction = symmetry.for_equilibrium(ions, space, system.terms, problem.vector_potential)
     if reduction is None:
         return None
-    time, reservoir = problem.time, replace(problem.reservoir, reduction=reduction)
+    time, reservoir = problem.time, problem.reservoir
     reduced = hamiltonian._on(space.reduced(reduction))
     system = reduced._bind(batch, torch.complex128, time.device, (time.item(),))
     part = replace(

@@ -6,10 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import combine, norm, overlap
+from torchpt.basis.space import Space
+from torchpt.core.algebra import combine, overlap
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
-from torchpt.core.state import Factors, State, separation
+from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.vector_potential import BoundKick
@@ -31,10 +32,10 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
     vector = BatchLayout(batch, device=state.phi.device).vector("strength", strength, axes)
     impulse = BoundKick(0.0, space.position(vector, state.phi.dtype), None)
     factors = Factors.of(state, batch, space.blocks)
-    after = Factors(impulse(factors.phi), factors.sigma)
+    after = factors.replace(phi=impulse(factors.phi))
     with torch.no_grad():
         system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device).since(-math.inf)
-        size = kick_size(factors, after)
+        size = kick_size(space, factors, after)
         nonstationarity = motion(system, 0.0, factors) / motion(system, 0.0, after)
     size, nonstationarity = (
         x.cpu().reshape((*batch, *[1] * len(space.blocks))) for x in (size, nonstationarity)
@@ -46,14 +47,15 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
     return kicked
 
 
-def kick_size(before: Factors, after: Factors) -> Tensor:
+def kick_size(space: Space, before: Factors, after: Factors) -> Tensor:
     """||delta rho|| / ||rho||, `(B,)`, or infinity if the kick did nothing."""
-    size = separation(before, after) / norm(before.sigma)
+    size = space.distance(before, after) / space.norm(before.sigma)
     return size.where(size > 8 * torch.finfo(before.phi.dtype).eps ** 1.5, torch.inf)
 
 
 def motion(system: BoundHamiltonian, time: float, state: Factors) -> Tensor:
     """||[H, rho]||_F under the Hermitian terms, `(B,)`. It is zero for a stationary state."""
+    system = system.placed(state)
     context = system.context(system.epsilon.new_full((1,), time), system.density(state))
     applied = sum_operators((x for x in system.varying if x.hermitian), context, system.static)(
         state.phi
@@ -61,4 +63,4 @@ def motion(system: BoundHamiltonian, time: float, state: Factors) -> Tensor:
     inside = overlap(state.phi, applied)
     outside = combine(applied - combine(state.phi, inside), state.sigma)
     turning = inside @ state.sigma - state.sigma @ inside
-    return torch.hypot(2**0.5 * norm(outside), norm(turning)).double()
+    return torch.hypot(2**0.5 * system.space.norm(outside), system.space.norm(turning)).double()

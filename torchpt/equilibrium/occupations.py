@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchpt.basis.reduction import Reduction
+from torchpt.basis.space import Space
 from torchpt.core.batch import Batched
 
 _FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
@@ -16,23 +16,28 @@ _FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
 class Reservoir(Batched):
     """The inverse temperature `beta` `(B or 1,)`, and Tr sigma as `count` `(B or 1, G)`.
 
-    The blocks form G groups that each have a chemical potential: one group, or one per spin. With
-    a `reduction` they are the irreducible ones, and `count` is that of the whole mesh. Members
-    that are `banded` `(B,)` are cold, and fill the same number of levels in each block of a group.
+    The blocks form G groups that each have a chemical potential: one group, or one per spin. Each
+    spans the whole mesh of `space`. Members that are `banded` `(B,)` are cold, and fill
+    the same number of levels in each block of a group.
     """
 
     beta: Tensor
     count: Tensor
-    reduction: Reduction | None = None
+    space: Space | None = None
     banded: Tensor | None = None
 
     def grouped(self, levels: Tensor) -> Tensor:
-        """`(B, K, N)` as `(B, G, K N / G)`."""
+        """`(B, K, N)` as `(B, G, all levels of a group)`."""
+        levels = self.space.gather(levels) if self.space else levels
         return levels.reshape(len(levels), self.count.shape[1], -1)
+
+    def ungrouped(self, levels: Tensor, rank: int) -> Tensor:
+        """The inverse of `grouped`."""
+        levels = levels.reshape(len(levels), -1, rank)
+        return self.space.keep(levels) if self.space else levels
 
     def saturated(self, levels: Tensor) -> Tensor:
         """Whether a group has all of `levels` `(B, K, N)` full, or all empty, `(B or 1, G)`."""
-        levels = self.reduction.to_mesh(levels) if self.reduction else levels
         return (self.count >= self.grouped(levels).shape[-1]) | (self.count <= 0)
 
     def fill(self, energies: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,15 +46,10 @@ class Reservoir(Batched):
         At zero temperature, levels within `degeneracy_tolerance` `(B or 1,)` of the Fermi level
         share equally.
         """
-        if reduction := self.reduction:
-            filling, mu = replace(self, reduction=None).fill(
-                reduction.to_mesh(energies), degeneracy_tolerance
-            )
-            return reduction.fold(filling), mu
         if self.banded is not None:
             filling, mu = replace(self, banded=None).fill(energies, degeneracy_tolerance)
             bands = self.count.repeat_interleave(energies.shape[1] // self.count.shape[1], 1)
-            bands = bands * self.count.shape[1] / energies.shape[1]
+            bands = bands * energies.shape[2] / self.grouped(energies).shape[2]
             below = torch.arange(energies.shape[2], device=bands.device) < bands.round()[..., None]
             return torch.where(self.banded[:, None, None], below.to(filling.dtype), filling), mu
         members = max(len(energies), len(self.beta), len(self.count))
@@ -65,7 +65,7 @@ class Reservoir(Batched):
             filling = torch.where(cold, filling, torch.sigmoid(shift - beta * levels))
             mu = torch.where(cold, mu, shift / beta)
         filling = torch.empty_like(filling).scatter(-1, order, filling)
-        return filling.reshape(members, *energies.shape[1:]), (fermi + mu)[..., 0]
+        return self.ungrouped(filling, energies.shape[2]), (fermi + mu)[..., 0]
 
 
 def _cold(levels: Tensor, count: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ rho = Phi sigma Phi^H, where Phi holds the N lowest levels of H and sigma their 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,15 +14,14 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, collapse
+from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
-from torchpt.equilibrium.trial_vectors import EPS
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 SPLIT = 0.2
 """In units of kT. A rank that ends between two levels this close splits a degenerate level."""
-_PLANE_WAVE_SLACK = 4.0  # saves a sixth of the work on Si, Al and Fe, with as many iterations
 CROSSING = 0.01
 """In hartree. Levels this close to a cold Fermi level may swap places as the density changes."""
 
@@ -70,11 +69,9 @@ class ThermalProblem(Batched):
         driven = collapse(sum_operators((term for term in varying if not term.nonlinear), context))
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
         linear = system.static + driven
-        eigensolver_slack = 1.0 if system.space.basis.pointwise else _PLANE_WAVE_SLACK
-        shift = context.vector_potential
-        return cls(
-            system.space, time, shift, linear, terms, reservoir, eigensolver_slack=eigensolver_slack
-        )
+        space, shift = system.space, context.vector_potential
+        reservoir, slack = replace(reservoir, space=space), space.basis.numerics.eigensolver_slack
+        return cls(space, time, shift, linear, terms, reservoir, eigensolver_slack=slack)
 
     def context(self, density: Density) -> Context:
         return Context(self.time, density, self.vector_potential)
@@ -98,23 +95,17 @@ class ThermalProblem(Batched):
 
         A level of `previous` stays in the rank unless one is lower by `level_hysteresis` `(B,)`.
         """
-        rounding = EPS * norm_bound(operator, previous)
+        rounding = EPS * norm_bound(self.space, operator, previous)
         accuracy = accuracy.maximum(10 * rounding)
         if level_hysteresis is None or not level_hysteresis.any():
             levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, outlier_factor)
         else:
             levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
             levels = levels.preferring(previous[:, :, :rank], level_hysteresis)
-        degeneracy_tolerance = 1e3 * rounding + 1e-9 * levels.energies[..., :rank].abs().amax(
-            (1, 2)
-        )
+        width = 1e3 * rounding + 1e-9 * self.space.max(levels.energies[..., :rank].abs())
         if not is_dense(operator, self.space.size, rank):
-            degeneracy_tolerance = degeneracy_tolerance.maximum(
-                (100 / self.eigensolver_slack * accuracy).clamp(max=1e-2)
-            )
-        return self.fill(
-            levels, rank, degeneracy_tolerance, levels.residuals[..., :rank].amax((1, 2))
-        )
+            width = width.maximum((100 / self.eigensolver_slack * accuracy).clamp(max=1e-2))
+        return self.fill(levels, rank, width, self.space.max(levels.residuals[..., :rank]))
 
     def fill(
         self, levels: Eigenstates, rank: int, degeneracy_tolerance: Tensor, residual: Tensor
@@ -129,7 +120,7 @@ class ThermalProblem(Batched):
         edge = solution.levels.energies[..., rank - 1 : rank + 1]
         close = (edge.diff() * self.reservoir.beta[:, None, None] < SPLIT).any(-1)
         warm = self.reservoir.beta.isfinite()
-        return warm & (solution.residual < (close * solution.occupations[..., -1]).amax(1))
+        return warm & (solution.residual < self.space.max(close * solution.occupations[..., -1]))
 
     def levels_cross(self, solution: Equilibrium) -> Tensor:
         """Whether it is cold, with a filled and an empty level that are close, `(B,)`."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpt.basis.space import Space
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 
@@ -19,11 +20,11 @@ def least_rank(reservoir: Reservoir, blocks: int) -> int:
     return math.ceil(reservoir.count.max().item() * reservoir.count.shape[1] / blocks)
 
 
-def needed_rank(occupations: Tensor) -> Tensor:
+def needed_rank(space: Space, occupations: Tensor) -> Tensor:
     """The rank `(B,)` that keeps all of `occupations` `(B, K, N)` above the cut-off."""
-    largest = occupations.amax((1, 2), keepdim=True)
+    largest = space.max(occupations)[:, None, None]
     index = torch.arange(1, occupations.shape[-1] + 1, device=occupations.device)
-    return (index * (occupations > CUTOFF * largest)).amax((1, 2))
+    return space.max(index * (occupations > CUTOFF * largest))
 
 
 def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:

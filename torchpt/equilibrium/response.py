@@ -43,7 +43,7 @@ def differentiable(
     if problem.terms:
         depth = min(max(_HISTORY_BYTES // (32 * phi.numel()), 5), 40)
         solver = Anderson(max_iterations=400, depth=depth)
-        applied = attach_adjoint(image, torch.clone, applied, solver, 1e-9)
+        applied = attach_adjoint(image, torch.clone, applied, solver, 1e-9, problem.space.dot)
     else:
         applied = problem.linear(phi)
     density = response.density(applied)
@@ -82,10 +82,15 @@ class _Response:
         density, filling = fixed.density(solution), solution.occupations
         energies = solution.levels.energies[..., : filling.shape[-1]]
         degeneracy_tolerance = solution.degeneracy_tolerance.maximum(
-            _DEGENERATE * energies.abs().amax((1, 2)).clamp(max=1)
+            _DEGENERATE * problem.space.max(energies.abs()).clamp(max=1)
         )
         complement = Complement.of(
-            fixed.operator(density), density.phi, energies, filling, degeneracy_tolerance
+            problem.space,
+            fixed.operator(density),
+            density.phi,
+            energies,
+            filling,
+            degeneracy_tolerance,
         )
         # (f_i - f_j) / (e_i - e_j) = -f_low (1 - f_high) (1 - exp(-beta gap)) / gap
         gaps = (energies[..., None] - energies[..., None, :]).abs()
@@ -132,7 +137,7 @@ class _Response:
         warmed = slopes * heights * self.cooled()[..., None]
         gained = (reservoir.grouped(inside.diagonal(dim1=-2, dim2=-1).real) + warmed).sum(-1)
         diagonal = warmed + self.shares * (self.added() - gained)[..., None]
-        diagonal = complement.occupations + diagonal.reshape(complement.occupations.shape)
+        diagonal = complement.occupations + reservoir.ungrouped(diagonal, change.shape[-1])
         phi = complement.phi + complement.shift(_variation(applied))
         return Density(self.problem.space, phi, inside + torch.diag_embed(diagonal))
 
@@ -174,7 +179,7 @@ def _chemical_potential(
         [complement.energies, torch.where(unbounded, complement.levels, 1e100)], -1
     )
     shares = _shares(reservoir, energies, mu, response.solution.degeneracy_tolerance)
-    felt = int((shares.reshape(energies.shape)[..., rank:] > 1e-9).sum(-1).max())
+    felt = int((reservoir.ungrouped(shares, energies.shape[-1])[..., rank:] > 1e-9).sum(-1).max())
     if felt:
         vectors = complement.vectors[:, :, :felt].contiguous()
         levels = torch.linalg.vecdot(vectors, problem.operator(density)(vectors)).real
@@ -229,7 +234,9 @@ class _Gauge(torch.autograd.Function):
         torque = torque + (filling[..., None] - filling[..., None, :]) * of_sigma
         torque = (torque - torque.mH) / 2
         torque.diagonal(dim1=-2, dim2=-1).zero_()
-        size = squared_norm(of_phi, 1).amax((1, 2)).sqrt() + of_sigma.abs().amax((1, 2, 3))
+        size = complement.space.max(squared_norm(of_phi, 1)).sqrt() + complement.space.max(
+            of_sigma.abs()
+        )
         size = size[:, None, None, None]
         real = torque.abs() > size * (1e-6 / gaps.abs()).clamp(max=1e-3)
         if (real & (gaps.abs() <= complement.degeneracy_tolerance[:, None, None, None])).any():
@@ -247,7 +254,9 @@ def _check_fermi_level(response: _Response, of_sigma: Tensor, size: Tensor) -> N
     shared = reservoir.beta.isinf()[:, None, None] & (filling > 0) & (filling < 1)
     diagonal = reservoir.grouped(of_sigma.diagonal(dim1=-2, dim2=-1).real)
     mean = (response.shares * diagonal).sum(-1, keepdim=True).expand_as(diagonal)
-    uneven = (of_sigma + of_sigma.mH) / 2 - torch.diag_embed(mean.reshape(filling.shape))
+    uneven = (of_sigma + of_sigma.mH) / 2 - torch.diag_embed(
+        reservoir.ungrouped(mean, filling.shape[-1])
+    )
     if (shared[..., None] & shared[..., None, :] & (uneven.abs() > 1e-5 * size)).any():
         raise GradientError(
             "At zero temperature a partly filled degenerate level has no derivative: any change "

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
+from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
@@ -21,7 +22,6 @@ from torchpt.equilibrium.scf import (
     first_iterate,
     guessed_field,
 )
-from torchpt.equilibrium.trial_vectors import EPS
 
 _TOLERANCE = 1e-10
 CRYSTAL_TOLERANCE = 1e-8  # each further digit costs an eighth more
@@ -39,7 +39,11 @@ def equilibrate(
     first, kind = distinct(problem)
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
-    floor = (100 * EPS * norm_bound(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
+    floor = (
+        (100 * EPS * norm_bound(problem.space, problem.linear, empty))
+        .clamp(min=_TOLERANCE)
+        .expand(len(empty))
+    )
     goal = Goal(floor, _SLACK * floor)
     if not problem.space.basis.pointwise:
         goal = Goal(floor.clamp(min=CRYSTAL_TOLERANCE), goal.enough.clamp(min=GGA_FLOOR))
@@ -51,7 +55,7 @@ def equilibrate(
     else:
         solution = _linear(problem, working, rank is None, goal.aim)
     if rank is None:
-        kept = int(needed_rank(solution.occupations).max())
+        kept = int(needed_rank(problem.space, solution.occupations).max())
         solution = problem.fill(
             solution.levels, kept, solution.degeneracy_tolerance, solution.residual
         )
@@ -67,7 +71,7 @@ def equilibrate(
 def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
     """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
     rank, size = solution.occupations.shape[-1], problem.space.basis.max_rank
-    needed = min(int(needed_rank(unrestricted(problem, solution)).max()), size)
+    needed = min(int(needed_rank(problem.space, unrestricted(problem, solution)).max()), size)
     if needed <= rank:
         return None
     if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate

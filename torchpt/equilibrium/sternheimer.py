@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import combine, overlap
+from torchpt.basis.space import Space
+from torchpt.core.algebra import combine, overlap, squared_norm
+from torchpt.core.batch import per_member
 from torchpt.core.errors import GradientError
+from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.rank import LOSS
-from torchpt.equilibrium.trial_vectors import EPS, preconditioner, trial_vectors
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
 from torchpt.solvers.dense import eigh_shared
@@ -35,6 +37,7 @@ class Complement:
     `vectors`. Levels within `degeneracy_tolerance` `(B,)` of each other count as degenerate.
     """
 
+    space: Space
     operator: Operator
     phi: Tensor
     energies: Tensor
@@ -47,6 +50,7 @@ class Complement:
     @torch.no_grad()
     def of(
         cls,
+        space: Space,
         operator: Operator,
         phi: Tensor,
         energies: Tensor,
@@ -57,7 +61,13 @@ class Complement:
         rank, size = phi.shape[-2:]
         solve = _all_levels if is_dense(operator, size, rank + _NEAREST) else _nearest_levels
         return cls(
-            operator, phi, energies, occupations, degeneracy_tolerance, *solve(operator, phi)
+            space,
+            operator,
+            phi,
+            energies,
+            occupations,
+            degeneracy_tolerance,
+            *solve(space, operator, phi),
         )
 
     def shift(self, change: Tensor) -> Tensor:
@@ -71,7 +81,7 @@ class Complement:
         weights = overlap(self.vectors, rows)
         # Where the rank splits a degenerate level, the choice within it is held fixed. That
         # errs by as much as the rank itself does.
-        felt = weights.abs() > 1e-6 * rows.abs().amax((1, 2, 3), keepdim=True)
+        felt = weights.abs() > 1e-6 * per_member(self.space.max(rows.abs()), rows)
         if (tied & felt & (self.occupations[..., None, :] > LOSS)).any():
             raise GradientError(
                 "The rank splits a degenerate level that holds electrons, so the state has no "
@@ -81,12 +91,12 @@ class Complement:
         known = torch.cat([self.phi, self.vectors], 2)
         if known.shape[2] == known.shape[3]:
             return result
-        smooth = preconditioner(self.operator)
+        smooth = self.operator.numerics.preconditioner(self.operator)
         solution, converged = conjugate_gradient(
             lambda x: outside(known, self.operator(x) - self.energies[..., None] * x),
             lambda r: outside(known, smooth(r, self.phi, self.energies)),
             outside(known, outside(known, rows)),
-            tolerance=_TOLERANCE * rows.abs().square().sum(-1).amax((1, 2), keepdim=True).sqrt(),
+            tolerance=_TOLERANCE * self.space.max(squared_norm(rows, 1)).sqrt()[:, None, None],
             max_iterations=1000,
         )
         if not converged:
@@ -110,18 +120,18 @@ class _Shift(torch.autograd.Function):
         return ctx.complement.resolve(cotangents[0]), None
 
 
-def _all_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+def _all_levels(space: Space, operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
     rank, size = phi.shape[-2:]
     matrix = operator.dense(phi)
-    lift = 3 * matrix.abs().sum(-1).amax((1, 2))[:, None, None, None] + EPS
+    lift = 3 * space.max(matrix.abs().sum(-1))[:, None, None, None] + EPS
     levels, columns = eigh_shared(matrix + lift * (phi.mT @ phi.conj()))
     vectors = outside(phi, columns[..., : size - rank].mT.to(phi.dtype))
     return levels[..., : size - rank].expand(vectors.shape[:-1]), vectors
 
 
-def _nearest_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
-    scale = norm_bound(operator, phi)[:, None, None]
-    smooth = preconditioner(operator)
+def _nearest_levels(space: Space, operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+    scale = norm_bound(space, operator, phi)[:, None, None]
+    smooth = operator.numerics.preconditioner(operator)
 
     def lifted(rows: Tensor) -> Tensor:
         free = outside(phi, rows)
@@ -129,7 +139,8 @@ def _nearest_levels(operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
 
     tolerance = (100 * EPS * scale).clamp(min=1e-9).repeat(1, 1, _NEAREST + _GUARDS)
     tolerance[..., _NEAREST:] = math.inf
-    guess = trial_vectors(operator, phi, phi.shape[2] + _NEAREST + _GUARDS)[:, :, phi.shape[2] :]
+    rank = phi.shape[2]
+    guess = operator.numerics.trial_vectors(operator, phi, rank + _NEAREST + _GUARDS)[:, :, rank:]
     pairs = lobpcg(
         lifted,
         lambda *arguments: outside(phi, smooth(*arguments)),

@@ -255,15 +255,15 @@ def _warn_if_cut(
     space, rank = problem.space, solution.occupations.shape[-1]
     with torch.no_grad():
         occupations = unrestricted(problem, solution)
-    lost = space.weight * occupations[..., rank:].sum((1, 2))
-    worst, member = (lost / (space.weight * occupations.sum((1, 2))).clamp(max=1)).max(0)
+    lost = space.per_cell(occupations[..., rank:].sum(2))
+    worst, member = (lost / space.per_cell(occupations.sum(2)).clamp(max=1)).max(0)
     if worst > LOSS:
         hedge = "" if solution.levels.energies.shape[-1] == space.size else "about "
         warnings.warn(
             AccuracyWarning(
                 f"rank={rank} cuts off levels that would hold {hedge}"
                 f"{lost[member]:.2g} electrons. The rank needed is {hedge}"
-                f"{int(needed_rank(occupations).max())}, or pass rank=None.",
+                f"{int(needed_rank(space, occupations).max())}, or pass rank=None.",
                 int(member),
                 name(int(member)),
             ),

@@ -7,9 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchpt.atoms.ions import Ions
-from torchpt.basis.basis import FiniteBasis
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.operator import Operator
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.space import Space
 from torchpt.basis.sparse import Pattern, Sparse
 from torchpt.core import inputs
@@ -26,11 +25,11 @@ class Binding(BatchLayout):
     ions: Ions | None = None
 
     @property
-    def plane_waves(self) -> PlaneWaves:
-        """The basis, for the terms of a crystal."""
-        if not isinstance(self.space.basis, PlaneWaves):
-            raise ValueError("The terms of a crystal need its plane waves. Use H + term.")
-        return self.space.basis
+    def cell_grid(self) -> CellGrid:
+        """The density's grid, for the terms of a crystal."""
+        if self.space.cell_grid is None:
+            raise ValueError("The terms of a crystal need its cell. Use H + term.")
+        return self.space.cell_grid
 
     def on_points(self, name: str, value: Any) -> Tensor:
         """A function of the coordinates, or its values, as real `(B or 1, points)`."""
@@ -53,7 +52,7 @@ class Binding(BatchLayout):
 
     def matrix(self, name: str, value: Any) -> Operator:
         """Hermitian matrices as an operator, real, diagonal or sparse where they allow it."""
-        size, finite = self.space.size, isinstance(self.space.basis, FiniteBasis)
+        size, finite = self.space.size, self.space.basis.discrete
         if matrices.is_sparse(value):
             sparse = matrices.read_sparse(name, value, size)
             if finite and (

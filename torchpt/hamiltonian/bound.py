@@ -1,21 +1,24 @@
-"""A Hamiltonian bound to a flat batch: all that methods and observables see of it."""
+"""A Hamiltonian bound to a flat batch: all that methods and observables see of it.
+
+With it comes the contract of a classical variable, which both reads H and changes it.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.reduction import Operation
 from torchpt.basis.space import Space
-from torchpt.core.batch import Batched, map_tensors, member_count, take, tile
-from torchpt.core.nuclear import NuclearState
+from torchpt.core.batch import Batched, map_tensors, member_count, tensors, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity, Envelope
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
-from torchpt.hamiltonian.terms.nuclei import BoundNuclei
 from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
 _FARTHEST = 1e12  # bohr; a nucleus beyond it has blown up, and has no place within its cell
@@ -31,7 +34,7 @@ class BoundHamiltonian(Batched):
         epsilon: float64 `(B or 1,)`.
         vector_potential: A(t), if there is a velocity-gauge field or a kick along a periodic axis.
         dtype: The precision of the orbitals.
-        nuclei: Their masses, if they move. The terms then hold only where they start: see `at`.
+        classical: The classical variables by name. They act on the terms only in `placed`.
     """
 
     space: Space
@@ -41,7 +44,7 @@ class BoundHamiltonian(Batched):
     epsilon: Tensor
     vector_potential: VectorPotential | None
     dtype: torch.dtype = torch.complex128
-    nuclei: BoundNuclei | None = None
+    classical: dict[str, "Classical"] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -51,13 +54,13 @@ class BoundHamiltonian(Batched):
         terms = tuple(x for x in ingredients if isinstance(x, BoundTerm))
         kicks = tuple(x for x in ingredients if isinstance(x, BoundKick))
         pulses = [x for x in ingredients if isinstance(x, VectorPulse)]
-        nuclei = [x for x in ingredients if isinstance(x, BoundNuclei)]
-        if len(terms) + len(kicks) + len(pulses) + len(nuclei) != len(ingredients):
-            raise TypeError(
-                "A term must bind to a BoundTerm, BoundKick, VectorPulse or BoundNuclei."
-            )
-        if len(nuclei) > 1:
-            raise ValueError("There is more than one Nuclei term. Keep one, for all the atoms.")
+        variables = [x for x in ingredients if isinstance(x, Classical)]
+        if len(terms) + len(kicks) + len(pulses) + len(variables) != len(ingredients):
+            raise TypeError("A term must bind to a BoundTerm, BoundKick, VectorPulse or Classical.")
+        classical: dict[str, Classical] = {}
+        for variable in variables:
+            if classical.setdefault(variable.name, variable) is not variable:
+                raise ValueError(f"There is more than one {variable.name.title()} term. Keep one.")
         if sum(term.kinetic for term in terms) > 1:
             raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
         potential = None
@@ -65,10 +68,11 @@ class BoundHamiltonian(Batched):
             _check_coupling(terms)
             scaled = (replace(x, direction=x.direction / epsilon[:, None]) for x in pulses)
             potential = VectorPotential(tuple(scaled), epsilon.new_zeros(1, space.axes("A field")))
-        system = cls(space, terms, kicks, Operator(), epsilon, potential, dtype, *nuclei)
-        return system._with_terms(terms)
+        system = cls(space, terms, kicks, Operator(), epsilon, potential, dtype, classical)
+        return system.with_terms(terms)
 
-    def _with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
+    def with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
+        """This H with other terms."""
         context = Context(self.epsilon, Density.empty(self.space, self.epsilon.device, self.dtype))
         return replace(
             self, terms=terms, static=sum_operators(filter(self.is_static, terms), context)
@@ -77,32 +81,44 @@ class BoundHamiltonian(Batched):
     def at(self, positions: Tensor) -> "BoundHamiltonian":
         """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""
         positions = positions.where(positions.abs() < _FARTHEST, torch.nan)
-        return self._with_terms(tuple(term.moved(positions) for term in self.terms))
-
-    def at_each(self, positions: Tensor) -> tuple["BoundHamiltonian", list["BoundHamiltonian"]]:
-        """`at` for each of `positions` `(M, B, atoms, 3)`: as one tiled batch, and one by one."""
-        copies, members = positions.shape[:2]
-        tiled = tile(replace(self, static=Operator()), copies)
-        whole, each = tiled.at(positions.flatten(0, 1)), []
-        for start in range(0, copies * members, members):
-            rows, kinds = (
-                slice(start, start + members),
-                zip(self.terms, tiled.terms, whole.terms, strict=True),
-            )
-            each.append(
-                self._with_terms(
-                    tuple(own if new is old else take(new, rows) for own, old, new in kinds)
-                )
-            )
-        return whole, each
+        return self.with_terms(tuple(term.moved(positions) for term in self.terms))
 
     def placed(self, state: Factors) -> "BoundHamiltonian":
-        """This H with the nuclei where `state` has them, if it has any."""
-        return self if state.nuclei is None else self.at(NuclearState.of(state.nuclei).positions)
+        """This H as the classical variables of `state` make it. Do not place it twice."""
+        system = self
+        for name, variable in self.classical.items():
+            if name in state.classical:
+                system = variable.apply(system, state.classical[name])
+        return system
+
+    def started(self, time: float, state: Factors) -> Factors:
+        """`state` with a value for each classical variable, as a run from `time` begins."""
+        for name in state.classical.keys() - self.classical.keys():
+            raise ValueError(
+                f"The state has the classical variable {name!r}, and this Hamiltonian does not. "
+                "Add its term to go on, or drop it with State(state.phi, state.sigma)."
+            )
+        given, t = state.classical, self.epsilon.new_full((1,), time)
+        state = Factors(state.phi, state.sigma)
+        for name, variable in self.classical.items():
+            vector = given.get(name, variable.initial).expand(len(state.phi), -1).clone()
+            if vector.shape[1] != variable.initial.shape[1]:
+                raise ValueError(f"The state's {name!r} has another size. Build one for this H.")
+            state = state.replace(**{name: vector})
+        return state.replace(**{k: x.started(self, t, state) for k, x in self.classical.items()})
+
+    def distance(self, one: Factors, other: Factors) -> Tensor:
+        """||rho_1 - rho_2||_F `(B,)`. Classical variables add in squares, as relative errors."""
+        distance = self.space.distance(one, other)
+        for name in one.classical:
+            apart = self.classical[name].size(one.classical[name] - other.classical[name])
+            distance = distance.hypot(self.space.norm(one.sigma) * apart)
+        return distance
 
     @property
     def nonlinear(self) -> bool:
-        return any(term.nonlinear for term in self.terms)
+        """Whether H depends on rho, be it through a classical variable."""
+        return bool(self.classical) or any(term.nonlinear for term in self.terms)
 
     @property
     def hermitian(self) -> bool:
@@ -208,6 +224,56 @@ class BoundHamiltonian(Batched):
         nothing = self.epsilon.new_zeros(1, 0)
         each = (envelope.activity(start, stop, nothing.device) for envelope in self.envelopes)
         return sum(each, Activity(nothing, nothing, nothing, nothing))
+
+
+class Classical(Ingredient, ABC):
+    """A real vector y that moves with rho, by dy/dt = `slope`, and acts on H by `apply`.
+
+    It is float64 `(B, n)`, and states hold it as `classical[name]`. A subclass writes the first
+    three methods, and any other whose default does not suit it.
+    """
+
+    name: str
+    initial: Tensor
+    """y `(B or 1, n)`, for a state that has none."""
+
+    @abstractmethod
+    def apply(self, system: BoundHamiltonian, y: Tensor) -> BoundHamiltonian:
+        """`system` under the effect of y."""
+
+    @abstractmethod
+    def slope(self, system: BoundHamiltonian, t: Tensor, state: Factors, rate: Factors) -> Tensor:
+        """dy/dt, where `system` is placed at `state`, and `rate` has dPhi/dt and dsigma/dt."""
+
+    @abstractmethod
+    def norm(self, error: Tensor) -> Tensor:
+        """The relative error of rho `(B,)` that an `error` in y counts as."""
+
+    def kicked(
+        self, before: BoundHamiltonian, after: BoundHamiltonian, t: Tensor, state: Factors
+    ) -> Tensor:
+        """y once the kicks at `t`, which the orbitals have had, have turned `before` to `after`."""
+        return state.classical[self.name]
+
+    def started(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
+        """y as a run begins."""
+        return state.classical[self.name]
+
+    def energy(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
+        """Its energy `(B,)`, beside what the terms of the placed `system` have."""
+        return t.new_zeros(1)
+
+    def keeps(self, operation: Operation, space: Space, state: Factors) -> bool:
+        """Whether it keeps a symmetry of the crystal. If none, the k-points are not reduced."""
+        return False
+
+    def fingerprint(self) -> list[Tensor]:
+        """The parameters by which a checkpoint of another problem is told."""
+        return [x for x in tensors(self) if x.is_floating_point() or x.is_complex()]
+
+    def size(self, errors: Tensor) -> Tensor:
+        """`norm` for a batch that may be tiled."""
+        return tile(self, len(errors) // member_count(self)).norm(errors)
 
 
 @dataclass(frozen=True)

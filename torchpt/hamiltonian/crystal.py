@@ -9,6 +9,7 @@ import numpy as np
 from torchpt.atoms.free_atom import free_atom
 from torchpt.atoms.ions import Ions
 from torchpt.atoms.symmetry import symmetric_grid
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.kernels import Coulomb
 from torchpt.basis.plane_waves import PlaneWaves, least_grid
 from torchpt.core import inputs
@@ -65,7 +66,7 @@ def plane_waves(
     shape = symmetric_grid(structure, least) if fft is None else shape
     kpoints = structure.cell.mesh(mesh or (1, 1, 1), shift)
     centre = None if kpoints.any() else structure.molecule_centre()
-    return PlaneWaves(structure.cell, cutoff, kpoints, shape, spins, centre)
+    return PlaneWaves(CellGrid(structure.cell, tuple(shape), cutoff, centre), kpoints, spins)
 
 
 def three_counts(name: str, value: Any) -> tuple[int, ...]:

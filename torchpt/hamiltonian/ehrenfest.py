@@ -11,20 +11,121 @@ where the last sum is over the infinite masses. A state's `work` is the integral
 observable adds U. So no envelope is differentiated, and one may jump.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
+from torchpt.basis.reduction import Operation
+from torchpt.basis.space import Space
 from torchpt.core.algebra import combine
 from torchpt.core.batch import collapse
-from torchpt.core.nuclear import NuclearState
+from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
+from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 _SAME_PLACE = 1e-8  # bohr
+_SAME_VELOCITY = 1e-12  # which parts two nuclei by 1e-8 bohr in 240 fs
+# An error in a velocity grows into one in the position for about 1 / omega of a vibration. That is
+# 50 units of time in H2 and 400 in silicon.
+_VIBRATION_TIME = 100.0
+
+
+@dataclass(frozen=True)
+class MovingNuclei(Classical):
+    """The vector of a `NuclearState`, for `inverse_masses` `(B or 1, atoms)`."""
+
+    inverse_masses: Tensor
+    initial: Tensor
+    name = NUCLEI
+
+    def apply(self, system: BoundHamiltonian, y: Tensor) -> BoundHamiltonian:
+        return system.at(NuclearState.of({NUCLEI: y}).positions)
+
+    def slope(self, system: BoundHamiltonian, t: Tensor, state: Factors, rate: Factors) -> Tensor:
+        density, velocities = system.density(state), NuclearState.of(state.classical).velocities
+        force = forces(system, t, density)
+        return self.increment(system, t, density, t.new_ones(1), rate, velocities, force)
+
+    def increment(
+        self,
+        system: BoundHamiltonian,
+        t: Tensor,
+        density: Density,
+        h: Tensor,
+        change: Factors,
+        velocities: Tensor,
+        force: Tensor,
+    ) -> Tensor:
+        """`h` times the slope, for a known `force`. `change` is the same for the factors."""
+        context, inverse = system.context(t, density), self.inverse_masses[..., None]
+        power = ((_from_fields(system, context) - force * (inverse == 0)) * velocities).sum((1, 2))
+        if system.vector_potential and system.vector_potential.pulses:
+            current = sum(x for term in system.terms if (x := term.velocity(context)) is not None)
+            power = power + (current * system.vector_potential.rate(t)).sum(1)
+        work = h * power
+        if drives := _drives(system):
+            moved = 2 * combine(change.phi, density.sigma) + combine(density.phi, change.sigma)
+            applied = sum_operators(drives, context)(density.phi)
+            work = work - density.space.per_cell((moved.conj() * applied).real.sum((2, 3)))
+        h = h[:, None, None]
+        return NuclearState(h * velocities, h * inverse * force, work).vector()
+
+    def norm(self, error: Tensor) -> Tensor:
+        """The largest shift of any atom in bohr, with its velocity's, and the work per atom.
+
+        An atom that moves by a bohr changes rho about it by order one.
+        """
+        positions, velocities, work = NuclearState.of({NUCLEI: error})
+        each = (positions.square() + (_VIBRATION_TIME * velocities).square()).sum(-1)
+        return (each.amax(-1) + (work / each.shape[-1]).square()).sqrt()
+
+    def kicked(
+        self, before: BoundHamiltonian, after: BoundHamiltonian, t: Tensor, state: Factors
+    ) -> Tensor:
+        """A step in A gives each ion the momentum -Z times that step, and does work."""
+        assert before.vector_potential is not None
+        assert after.vector_potential is not None
+        step = after.vector_potential.offset - before.vector_potential.offset
+        ratios = ions_of(after, "a kick")[0] * self.inverse_masses
+        old = NuclearState.of(state.classical)
+        new = old._replace(velocities=old.velocities - ratios[..., None] * step[:, None])
+        moving = state.replace(nuclei=new.vector())
+        work = total_energy(after.placed(moving), t, moving)
+        work = work - total_energy(before.placed(state), t, state)
+        return new._replace(work=old.work + work).vector()
+
+    def started(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
+        """The work done counts from zero."""
+        own = NuclearState.of(state.classical)
+        return own._replace(work=own.work - work_done(system, t, state)).vector()
+
+    def energy(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
+        return self.kinetic_energy(state) + _in_fields(system, t, state)
+
+    def kinetic_energy(self, state: Factors) -> Tensor:
+        """The sum of M v^2 / 2 over the finite masses, `(B,)`."""
+        squares = NuclearState.of(state.classical).velocities.square().sum(-1)
+        return torch.where(self.inverse_masses > 0, squares / self.inverse_masses, 0).sum(-1) / 2
+
+    def keeps(self, operation: Operation, space: Space, state: Factors) -> bool:
+        """Whether it takes each nucleus to one of the same mass, and turns their velocities."""
+        masses, sites = self.inverse_masses.numpy(force=True), operation.sites
+        velocities = NuclearState.of(state.classical).velocities.numpy(force=True)
+        turned = velocities @ operation.cartesian(space.plane_waves("Symmetry")).T
+        same = np.allclose(masses[:, sites], masses, rtol=1e-12, atol=0)
+        return same and np.abs(velocities[:, sites] - turned).max() <= _SAME_VELOCITY
+
+    def fingerprint(self) -> list[Tensor]:
+        return [self.inverse_masses]
+
+
+def moving_nuclei(system: BoundHamiltonian) -> MovingNuclei | None:
+    return cast(MovingNuclei | None, system.classical.get(NUCLEI))
 
 
 def ions_of(system: BoundHamiltonian, needed_for: str) -> tuple[Tensor, Tensor]:
@@ -48,106 +149,57 @@ def forces(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
     return reduction.symmetric_forces(force) if reduction else force
 
 
-def increment(
-    system: BoundHamiltonian,
-    t: Tensor,
-    density: Density,
-    h: Tensor,
-    change: Factors,
-    velocities: Tensor,
-    force: Tensor,
-) -> Tensor:
-    """`h` times the slope of the nuclei's vector. `change` is the same for the factors."""
-    assert system.nuclei is not None
-    context, inverse = system.context(t, density), system.nuclei.inverse_masses[..., None]
-    power = ((_from_fields(system, context) - force * (inverse == 0)) * velocities).sum((1, 2))
-    if system.vector_potential and system.vector_potential.pulses:
-        current = sum(x for term in system.terms if (x := term.velocity(context)) is not None)
-        power = power + (current * system.vector_potential.rate(t)).sum(1)
-    work = h * power
-    if drives := _drives(system):
-        moved = 2 * combine(change.phi, density.sigma) + combine(density.phi, change.sigma)
-        applied = sum_operators(drives, context)(density.phi)
-        work = work - density.space.per_cell((moved.conj() * applied).real.sum((2, 3)))
-    h = h[:, None, None]
-    return NuclearState(h * velocities, h * inverse * force, work).vector()
-
-
 def total_energy(
-    system: BoundHamiltonian, t: Tensor, density: Density, nuclei: Tensor | None
+    system: BoundHamiltonian, t: Tensor, state: Factors, density: Density | None = None
 ) -> Tensor:
-    """That of every term, and that of moving nuclei: kinetic, and in the fields, `(B,)`."""
-    zero = density.phi.real.new_zeros(len(density.phi))
-    energy = sum(system.energies(t, density).values(), zero)
-    if system.nuclei is None:
-        return energy
-    ionic = _in_fields(system, system.context(t, density), nuclei)
-    return energy + (system.nuclei.kinetic_energy(nuclei) + ionic).to(energy.dtype)
+    """That of every term and classical variable, `(B,)`. `system` is placed at `state`."""
+    zero = state.phi.real.new_zeros(len(state.phi))
+    energy = sum(system.energies(t, density or system.density(state)).values(), zero)
+    return sum((x.energy(system, t, state).to(zero) for x in system.classical.values()), energy)
 
 
-def work_done(
-    system: BoundHamiltonian, t: Tensor, density: Density, nuclei: Tensor | None
-) -> Tensor:
+def work_done(system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
     """The work from outside since the start of the run, float64 `(B,)`."""
-    context = system.context(t, density)
-    work = NuclearState.of(nuclei).work + _in_fields(system, context, nuclei)
+    context = system.context(t, system.density(state))
+    work = NuclearState.of(state.classical).work + _in_fields(system, t, state)
     return sum((term.energy(context) for term in _drives(system)), work)
 
 
-def kicked(
-    before: BoundHamiltonian, after: BoundHamiltonian, time: float, state: Factors
-) -> Factors:
-    """`state` once the step in A from `before` to `after` has given each ion -Z times that step."""
-    assert after.nuclei is not None
-    assert before.vector_potential is not None
-    assert after.vector_potential is not None
-    step = after.vector_potential.offset - before.vector_potential.offset
-    ratios = ions_of(after, "a kick")[0] * after.nuclei.inverse_masses
-    old, density = NuclearState.of(state.nuclei), after.density(state)
-    new = old._replace(velocities=old.velocities - ratios[..., None] * step[:, None])
-    t = step.new_full((1,), time)
-    work = total_energy(after.at(new.positions), t, density, new.vector())
-    work = work - total_energy(before.at(old.positions), t, density, state.nuclei)
-    return replace(state, nuclei=new._replace(work=old.work + work).vector())
-
-
-def started(
-    system: BoundHamiltonian, state: Factors, time: float
-) -> tuple[BoundHamiltonian, Factors]:
-    """`system` and `state` as a run from `time` begins: both with moving nuclei, or neither."""
-    if system.nuclei is None and state.nuclei is None:
-        return system, state
-    positions = ions_of(system, "a state whose nuclei have moved")[1]
-    own = None if state.nuclei is None else NuclearState.of(state.nuclei)
-    if own and own.positions.shape[1] != positions.shape[1]:
+def at_state(system: BoundHamiltonian, state: Factors) -> BoundHamiltonian:
+    """`system` with its ions where `state` has them, if it comes from a run in which they moved."""
+    if NUCLEI not in state.classical:
+        return system
+    given = ions_of(system, "a state whose nuclei have moved")[1]
+    positions = NuclearState.of(state.classical).positions
+    if positions.shape[1] != given.shape[1]:
         raise ValueError(
-            f"The state has {own.positions.shape[1]} nuclei, and this Hamiltonian has "
-            f"{positions.shape[1]}. Build the state for this Hamiltonian."
+            f"The state has {positions.shape[1]} nuclei, and this Hamiltonian has "
+            f"{given.shape[1]}. Build the state for this Hamiltonian."
         )
-    if system.nuclei is None:
-        if own and (own.positions - positions).abs().max() > _SAME_PLACE:
-            raise ValueError(
-                "The state's nuclei have moved away from those of this Hamiltonian. Add "
-                "Nuclei() to go on, or hold them with from_atoms(..., positions=state.positions)."
-            )
-        return system, replace(state, nuclei=None)
-    zero = positions.new_zeros(len(state.phi))
-    if own:
-        system = system.at(collapse(own.positions))
-    assert system.nuclei is not None
-    own = NuclearState(*(own[:2] if own else (positions, system.nuclei.velocities)), zero)
-    work = work_done(system, zero.new_full((1,), time), system.density(state), own.vector())
-    return system, replace(state, nuclei=own._replace(work=-work).vector())
+    return system.at(collapse(positions))
+
+
+def reconciled(system: BoundHamiltonian, state: Factors) -> tuple[BoundHamiltonian, Factors]:
+    """`system` at the nuclei of `state`, or `state` without them if they are to stand still."""
+    moved = at_state(system, state)
+    if moved is system or NUCLEI in system.classical:
+        return moved, state
+    if (ions_of(moved, NUCLEI)[1] - ions_of(system, NUCLEI)[1]).abs().max() > _SAME_PLACE:
+        raise ValueError(
+            "The state's nuclei have moved away from those of this Hamiltonian. Add "
+            "Nuclei() to go on, or hold them with from_atoms(..., positions=state.positions)."
+        )
+    return system, state.without(NUCLEI)
 
 
 def _drives(system: BoundHamiltonian) -> list[BoundTerm]:
     return [term for term in system.terms if not (term.static or term.nonlinear)]
 
 
-def _in_fields(system: BoundHamiltonian, context: Context, nuclei: Tensor | None) -> Tensor:
+def _in_fields(system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
     """The energy `(B,)` of the ions in the fields that have the length gauge."""
-    force = _from_fields(replace(system, vector_potential=None), context)
-    return -(force * NuclearState.of(nuclei).positions).sum((1, 2))
+    force = _from_fields(replace(system, vector_potential=None), Context(t, system.density(state)))
+    return -(force * NuclearState.of(state.classical).positions).sum((1, 2))
 
 
 def _from_fields(system: BoundHamiltonian, context: Context) -> Tensor:

@@ -12,7 +12,6 @@ from torchpt.atoms.ions import Ions
 from torchpt.atoms.library import Choices, choose_pseudopotentials
 from torchpt.atoms.structure import Structure
 from torchpt.basis.basis import Basis, FiniteBasis
-from torchpt.basis.grid import Grid
 from torchpt.basis.space import Space
 from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity
@@ -56,15 +55,11 @@ class Hamiltonian:
         kpoints: int | Sequence[int] | None = None,
         epsilon: Values = 1.0,
     ) -> None:
-        if not isinstance(grid, Basis):
-            raise ValueError(f"grid is {grid!r}. Give a Grid, or use Hamiltonian.from_matrices.")
-        if spin not in ("none", "restricted", "polarized"):
-            raise ValueError(f"Unknown spin {spin!r}. Use 'none', 'restricted' or 'polarized'.")
-        self.grid = grid if isinstance(grid, Grid) else None
+        self._space = Space.of(grid, spin, kpoints)
+        self.grid = self._space.uniform_grid
         self.terms = tuple(terms)
         self.spin = spin
         self.epsilon = epsilon
-        self._space = Space(grid, spin, _mesh(grid, kpoints))
         self._labels: dict[str, Tensor] | None = None
         self._survey()
 
@@ -264,7 +259,7 @@ class Hamiltonian:
                 f"The state's phi has shape {tuple(state.phi.shape)}, and this Hamiltonian needs "
                 f"({wanted}). Build the state for this Hamiltonian."
             )
-        _check_padding(self._space.basis, state)
+        self._space.check_padding(state)
         return inputs.broadcast({"H": self.batch_shape, "the state": leading[:split], **others})
 
     def _bind(
@@ -288,36 +283,3 @@ class Hamiltonian:
                     "each k-point. Use Potential, Drive or LocalField, which act on its grid."
                 )
         return BoundHamiltonian.of(self._space, ingredients, epsilon, binding.dtype)
-
-
-def _check_padding(basis: Basis, state: State) -> None:
-    mask = basis.mask(state.phi.device)
-    if mask is None or basis.max_rank == basis.size:
-        return
-    phi = state.phi.detach()[..., basis.max_rank :, :]
-    weights = (phi @ state.sigma.detach() * phi.conj()).sum(-1).abs()
-    outside = ~mask[:, basis.max_rank :]
-    if (
-        weights.reshape(-1, len(mask) if phi.ndim > 2 else 1, phi.shape[-2]) * outside
-    ).max() > 1e-9:
-        raise ValueError(
-            "The state has electrons in the padding of k-points that have fewer plane waves. "
-            "Build it for this cell, cutoff and mesh, with thermal_state."
-        )
-
-
-def _mesh(basis: Basis, kpoints: int | Sequence[int] | None) -> tuple[int, ...]:
-    if kpoints is None:
-        return ()
-    if not any(basis.periodic):
-        raise ValueError("k-points need a grid with a periodic axis. Leave out kpoints.")
-    if not isinstance(kpoints, Sequence):
-        kpoints = [kpoints if wraps else 1 for wraps in basis.periodic]
-    if len(kpoints) != len(basis.periodic) or any(
-        count != int(count) or count < 1 or (count > 1 and not wraps)
-        for count, wraps in zip(kpoints, basis.periodic, strict=True)
-    ):
-        raise ValueError(
-            f"kpoints is {kpoints}. Give a positive whole number per axis, and 1 for an open axis."
-        )
-    return tuple(map(int, kpoints))

@@ -13,18 +13,16 @@ from torch import Tensor
 
 from torchpt.atoms.ions import Ions
 from torchpt.atoms.symmetry import common_operations
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.reduction import Operation, Reduction, WaveMap
 from torchpt.basis.space import Space
 from torchpt.core import inputs, probes
 from torchpt.core.algebra import combine, norm, overlap
-from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.ehrenfest import ions_of
 from torchpt.hamiltonian.term import BoundTerm
 
 _PROBES = 4  # vectors on which rho is compared with its image
-_SAME_VELOCITY = 1e-12  # which parts two nuclei by 1e-8 bohr in 240 fs
 
 
 def for_equilibrium(
@@ -46,31 +44,18 @@ def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) 
         [x.direction for x in system.vector_potential.pulses] if system.vector_potential else []
     )
 
-    if state.nuclei is not None:
-        ions = replace(ions, given=NuclearState.of(state.nuclei).positions)
+    if system.classical:
+        ions = replace(ions, given=ions_of(system, "symmetry")[1])
 
     def keeps_state(operation: Operation) -> bool:
-        return _keeps_motion(system, operation, state) and bool(
-            (asymmetry(system.space, operation, state) <= slack).all()
-        )
+        kept = all(x.keeps(operation, system.space, state) for x in system.classical.values())
+        return kept and bool((asymmetry(system.space, operation, state) <= slack).all())
 
     if system.space.cells == 1:
         return None
     with torch.no_grad():
         found = _reduction(ions, system.space, system.terms, vectors, (1,), keeps_state)
     return found if found and len(found.basis.kpoints) < system.space.cells else None
-
-
-def _keeps_motion(system: BoundHamiltonian, operation: Operation, state: Factors) -> bool:
-    """Whether it takes each moving nucleus to one of the same mass, and turns their velocities."""
-    if system.nuclei is None:
-        return True
-    assert isinstance(system.space.basis, PlaneWaves)
-    masses, sites = system.nuclei.inverse_masses.numpy(force=True), operation.sites
-    velocities = NuclearState.of(state.nuclei).velocities.numpy(force=True)
-    apart = velocities[:, sites] - velocities @ operation.cartesian(system.space.basis).T
-    same = np.allclose(masses[:, sites], masses, rtol=1e-12, atol=0)
-    return same and np.abs(apart).max() <= _SAME_VELOCITY
 
 
 def _reduction(
@@ -81,10 +66,9 @@ def _reduction(
     signs: Sequence[int],
     keeps_state: Callable[[Operation], bool],
 ) -> Reduction | None:
-    basis, counts = space.basis, space.kpoints or (1, 1, 1)
+    basis, counts = space.plane_waves("Symmetry"), space.kpoints or (1, 1, 1)
     if any(term.profiles is None for term in terms):
         return None
-    assert isinstance(basis, PlaneWaves)
     profiles = [profile for term in terms for profile in term.profiles or ()]
     directions = np.concatenate([np.zeros((0, 3)), *(x.detach().cpu().numpy() for x in vectors)])
     lengths = np.linalg.norm(directions, axis=1, keepdims=True)
@@ -151,8 +135,7 @@ def _generated(
 
 def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     """An estimate `(B,)` of ||U rho U^H - rho|| / ||rho||, from random vectors."""
-    basis, (_, blocks, _, size) = space.basis, state.phi.shape
-    assert isinstance(basis, PlaneWaves)
+    basis, (_, blocks, _, size) = space.plane_waves("Symmetry"), state.phi.shape
     targets, images = np.arange(space.cells), operation.on_mesh(basis, space.kpoints or (1, 1, 1))
     assert images is not None
     sources = images.argsort()
@@ -168,4 +151,4 @@ def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     vectors = probes.phases((1, blocks, _PROBES, size), state.phi)
     vectors = vectors * basis.mask(vectors.device)[:, None]
     applied = rho(vectors)
-    return norm(rho(moved(vectors)) - moved(applied)) / norm(applied)
+    return space.norm(rho(moved(vectors)) - moved(applied)) / space.norm(applied)

@@ -52,6 +52,8 @@ class Auto:
         """The candidate that serves and is expected to cost least."""
         tolerance = self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
+        if problem.system.classical:
+            return _gauss(tolerance, limits)
         if problem.system.kinetic is not None:
             return _with_kinetic_energy(problem, tolerance, limits)
         candidates = _for_matrices(problem, tolerance, limits)
@@ -66,11 +68,15 @@ def _with_kinetic_energy(
 ) -> Method:
     """The method for a grid or a crystal, whose structure decides."""
     system = problem.system
-    if system.nuclei is None and obstacle(system) is None:
+    if obstacle(system) is None:
         return _splitting(tolerance, limits)
     if not is_costly(system):
         # A high order pays only once the fast modes are resolved.
         return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
+    return _gauss(tolerance, limits)
+
+
+def _gauss(tolerance: float, limits: dict[str, Any]) -> PTGauss:
     return PTGauss(order=6 if tolerance >= 3e-8 else 8, **limits)
 
 

@@ -22,8 +22,8 @@ class Method(ABC):
     max_step: float | None = None
     _reducible = True
     """Whether it can work on the irreducible k-points of a crystal."""
-    _moves_nuclei = False
-    """Whether its stepper carries the `nuclei` of a state along."""
+    _general = False
+    """Whether it steps all that `Gauge.slope` gives. Others refuse classical variables."""
 
     def __post_init__(self) -> None:
         name = type(self).__name__

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt.basis.space import Space
 from torchpt.core import probes
-from torchpt.core.algebra import combine, norm, overlap, trace, transform
+from torchpt.core.algebra import combine, overlap, trace, transform
 from torchpt.core.batch import Batched, collapse
 from torchpt.methods.problem import InitialProblem
 
@@ -30,17 +31,19 @@ class Rates(Batched):
     @classmethod
     @torch.no_grad()
     def of(cls, problem: InitialProblem) -> "Rates":
-        system, scale = problem.system, problem.activity.scale
+        system, space, scale = problem.system, problem.system.space, problem.activity.scale
         times = probes.irregular_times(*problem.span, _SAMPLES, problem.time.device)
         strength = torch.zeros_like(system.epsilon)
         for term in system.varying:
             if term.modulation is not None:
                 shape, envelope = term.modulation
                 peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
-                strength = strength + peak * spectral_width(shape.dense(problem.state.phi))
+                strength = strength + peak * spectral_width(space, shape.dense(problem.state.phi))
         carrier = 1 / scale.amin(1) if scale.numel() else torch.zeros_like(system.epsilon)
         return cls(
-            spectral_width(problem.reference) / system.epsilon, strength / system.epsilon, carrier
+            spectral_width(space, problem.reference) / system.epsilon,
+            strength / system.epsilon,
+            carrier,
         )
 
     def magnus_step(self, duration: float, tolerance: Tensor | float, size: int) -> Tensor:
@@ -56,19 +59,21 @@ class Rates(Batched):
         return (tolerance / (6e-6 * angle)) ** (1 / 6) / (typical * omega)
 
 
-def spectral_width(matrix: Tensor) -> Tensor:
+def spectral_width(space: Space, matrix: Tensor) -> Tensor:
     """The width `(B,)` of the spectrum of `(B, K, n, n)`, estimated from its variance."""
     size = matrix.shape[-1]
     variance = (
         torch.linalg.matrix_norm(matrix).square() / size - (trace(matrix).real / size).square()
     )
-    return variance.amax(1).clamp(min=0).sqrt().double() * (2 if size == 2 else 3.5)
+    return space.max(variance).clamp(min=0).sqrt().double() * (2 if size == 2 else 3.5)
 
 
 @torch.no_grad()
 def residual_rate(problem: InitialProblem) -> float:
     """||(I - P) H_0 Phi|| / epsilon per orbital, for the fastest member. It is zero at rest."""
-    phi = collapse(problem.state.phi)
+    phi, space = collapse(problem.state.phi), problem.system.space
     applied = transform(problem.reference, phi)
     outside = applied - combine(phi, overlap(phi, applied))
-    return (norm(outside) / problem.system.epsilon).max().item() / phi.shape[1:3].numel() ** 0.5
+    return (space.norm(outside) / problem.system.epsilon).max().item() / space.orbitals(
+        phi.shape[2]
+    ) ** 0.5

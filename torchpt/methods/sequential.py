@@ -1,7 +1,7 @@
 """Steppers that take one step after another, and reach a time inside a step by a shorter one."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import per_member, tile
+from torchpt.core.batch import tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.methods.block import Steps, to_device
@@ -47,22 +47,16 @@ class Sequential(Stepper):
             yield point, report
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
-        return self.collect(block, point, self.steps(block, point, accuracy), accuracy)
-
-    def collect(
-        self, block: Steps, point: StepState, steps: Iterable[Step], accuracy: Tensor | None
-    ) -> StepResult:
-        """The crossing of `block` from `point`, given its `steps`."""
         wanted, report = set(block.nodes.ravel().tolist()), None
         states = {0: point.state}
-        for node, (end, own) in enumerate(steps, 1):
+        for node, (end, own) in enumerate(self.steps(block, point, accuracy), 1):
             if node in wanted:
                 states[node] = end.state
-            report = _sum(report, own)
-        outputs = _pick(states, block.nodes)
+            report = summed(report, own)
+        outputs = states_at(states, block.nodes)
         if block.lags.any():
             outputs, own = self._between(block, outputs, accuracy)
-            report = _sum(report, own)
+            report = summed(report, own)
         return StepResult(end, outputs, report)
 
     def _between(
@@ -76,7 +70,6 @@ class Sequential(Stepper):
         late = np.flatnonzero(block.lags.any(0))
         late = late[np.argsort(lags[0, late], kind="stable")]  # equal lags share tables
         work = members * self.workspace(outputs[:1].flat(), 1)
-        phi, sigma, nuclei = outputs.phi, outputs.sigma, outputs.nuclei
         for columns in np.array_split(
             late, min(-(-len(late) * work // working_bytes(device)), len(late))
         ):
@@ -86,27 +79,20 @@ class Sequential(Stepper):
                 for x in (starts, lags, block.lags > 0)
             )
             stepper = tile(self, copies).sized(sizes[:1] if (sizes == sizes[0]).all() else sizes)
-            before = Outputs(phi, sigma, nuclei)[index].flat()
+            before = outputs[index].flat()
             after, own = stepper.step(
                 to_device(device, t), stepper.resume(before), tile(accuracy, copies)
             )
-
-            def placed(whole: Tensor, new: Tensor, old: Tensor) -> Tensor:
-                if not moving.all():  # noqa: B023
-                    new = torch.where(per_member(to_device(device, moving), new), new, old)  # noqa: B023
-                new = new.unflatten(0, (-1, members))
-                copy = whole.index_copy if torch.is_grad_enabled() else whole.index_copy_
-                return copy(0, index, new)  # noqa: B023
-
-            phi = placed(phi, after.state.phi, before.phi)
-            if after.state.sigma is not before.sigma:
-                sigma = sigma.expand(len(phi), *sigma.shape[1:]).clone()
-                sigma = placed(sigma, after.state.sigma, before.sigma)
-            if nuclei is not None:
-                nuclei = placed(nuclei, after.state.named()["nuclei"], before.named()["nuclei"])
+            where = moving.reshape(copies, members)
+            new = {
+                name: x.unflatten(0, where.shape)
+                for name, x in after.state.named().items()
+                if x is not before.sigma
+            }
+            outputs = overwritten(outputs, new, index, where)
             if own is not None:
-                report = _sum(report, _merged(own, to_device(device, moving.reshape(copies, -1))))
-        return Outputs(phi, sigma, nuclei), report
+                report = summed(report, _merged(own, to_device(device, where)))
+        return outputs, report
 
     def resume(self, state: Factors) -> StepState:
         """Start from a `state` that is already in the stepper's basis, with no past steps."""
@@ -121,7 +107,7 @@ def time_in_step(t: Tensor, h: Tensor, node: float | Tensor) -> Tensor:
     return t + node * h + (1 - 2 * node) * (1e-13 * (t.abs() + h))
 
 
-def _sum(total: StepReport | None, more: StepReport | None) -> StepReport | None:
+def summed(total: StepReport | None, more: StepReport | None) -> StepReport | None:
     return total + more if total and more else total or more
 
 
@@ -138,7 +124,7 @@ def _merged(report: StepReport, counted: Tensor) -> StepReport:
     )
 
 
-def _pick(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
+def states_at(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
     """Each member's states at its `nodes`, in new memory."""
     sigma = states[0].sigma
 
@@ -151,11 +137,28 @@ def _pick(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
         members = torch.arange(len(nodes), device=sigma.device)
         return torch.stack(values)[to_device(sigma.device, places.T), members]
 
-    sigmas = [state.sigma for state in states.values()]
-    still = all(each is sigma for each in sigmas)
-    nuclei = [state.nuclei for state in states.values() if state.nuclei is not None]
+    still = all(state.sigma is sigma for state in states.values())
+    parts = [state.named() for state in states.values()]
     return Outputs(
-        gathered([state.phi for state in states.values()]),
-        sigma[None] if still else gathered(sigmas),
-        gathered(nuclei) if nuclei else None,
+        **{
+            name: sigma[None] if still and name == "sigma" else gathered([x[name] for x in parts])
+            for name in parts[0]
+        }
     )
+
+
+def overwritten(
+    outputs: Outputs, new: Mapping[str, Tensor], columns: Tensor, where: np.ndarray
+) -> Outputs:
+    """`outputs` with `new` parts at the times `columns`, for the members `where` `(Q, B or 1)`."""
+    parts = outputs.named()
+    for name, values in new.items():
+        old = parts[name]
+        if len(old) < len(outputs):
+            old = old.expand(len(outputs), *old.shape[1:]).clone()
+        if not where.all():
+            mask = to_device(old.device, where)[(..., *[None] * (old.ndim - 2))]
+            values = values.where(mask, old[columns])
+        copy = old.index_copy if torch.is_grad_enabled() else old.index_copy_
+        parts[name] = copy(0, columns, values)
+    return Outputs(**parts)

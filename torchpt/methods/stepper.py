@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import CPU_BYTES, DENSE_SIZE
-from torchpt.core.state import Factors
+from torchpt.core.state import Factors, Parts
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import Steps
 
@@ -22,11 +22,13 @@ T = TypeVar("T")
 class StepState(Batched):
     """A state in the stepper's own basis, and by name whatever else its next step needs.
 
-    The names in `carry` are part of the checkpoint format.
+    The names in `carry` are part of the checkpoint format. A `guide` is another solution for the
+    coming steps, from which their iteration may start.
     """
 
     state: Factors
     carry: dict[str, Any] = field(default_factory=dict)
+    guide: "Interpolant | None" = None
 
 
 @dataclass(frozen=True)
@@ -47,29 +49,18 @@ class StepReport(Batched):
         )
 
 
-@dataclass(frozen=True)
-class Outputs:
-    """States at Q times: `phi` `(Q, B, K, N, Ng)`, and `sigma` `(Q, B, K, N, N)`.
+class Outputs(Parts):
+    """States at Q times: each part of `Factors`, with a first axis of length Q.
 
-    The first axis of `sigma` has length 1 if it does not move, as in the Schroedinger gauge.
-    `nuclei` is `(Q, B, 6 atoms + 1)`, if they move.
+    That of `sigma` has length 1 if it does not move, as in the Schroedinger gauge.
     """
-
-    phi: Tensor
-    sigma: Tensor
-    nuclei: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.phi)
 
     def __getitem__(self, times: slice | Tensor) -> "Outputs":
-        return Outputs(
-            **{k: x if k == "sigma" and len(x) == 1 else x[times] for k, x in self.named().items()}
-        )
-
-    def named(self) -> dict[str, Tensor]:
-        """The tensors that it has."""
-        return {name: x for name, x in vars(self).items() if x is not None}
+        parts = self.named().items()
+        return Outputs(**{k: x if k == "sigma" and len(x) == 1 else x[times] for k, x in parts})
 
     def of_members(self, members: Tensor | slice) -> "Outputs":
         return Outputs(**{name: x[:, members] for name, x in self.named().items()})
@@ -80,23 +71,35 @@ class Outputs:
 
     def flat(self) -> Factors:
         """As one batch, in the order of `tile`."""
-        sigma = self.sigma.expand(len(self), *self.sigma.shape[1:])
-        nuclei = None if self.nuclei is None else self.nuclei.flatten(0, 1)
-        return Factors(self.phi.flatten(0, 1), sigma.flatten(0, 1), nuclei)
+        parts = self.named() | {"sigma": self.sigma.expand(len(self), *self.sigma.shape[1:])}
+        return Factors(**{name: x.flatten(0, 1) for name, x in parts.items()})
+
+
+class Interpolant(Protocol):
+    """The solution within one step, at no further evaluation of H."""
+
+    def at(self, lags: np.ndarray) -> Outputs:
+        """The states `lags` `(B or 1, Q)` after the start of the step."""
+
+    def guess(self, t: np.ndarray, h: np.ndarray) -> dict[str, Tensor]:
+        """The carry with which another step, of size `h` from `t`, starts from this solution."""
 
 
 @dataclass(frozen=True)
 class StepResult:
     """A block's `end` and its `outputs`, in the stepper's basis.
 
-    `defect` is the error that the block has added, if the stepper knows it: its direction in the
-    orbitals, and a bound `(B,)` on its norm in rho.
+    Attributes:
+        defect: The error that the block has added, if the stepper knows it: its direction in the
+            orbitals, and a bound `(B,)` on its norm in rho.
+        interpolant: That of the block's first step, if the stepper `interpolates`.
     """
 
     end: StepState
     outputs: Outputs
     report: StepReport | None = None
     defect: tuple[Tensor, Tensor] | None = None
+    interpolant: Interpolant | None = None
 
 
 class Memo:
@@ -142,7 +145,12 @@ class Stepper(Batched, ABC):
     acts_on_orbitals = True
     """For a linear H, a step is one linear map of every orbital, whatever sigma is."""
     step_bytes = 0
-    """The states whose arithmetic costs as much as the calls of a step that are made in turn."""
+    """The size of the states at which a step's arithmetic takes as long as its Python overhead.
+
+    Members with smaller states share blocks, even if some must then take steps of size zero.
+    """
+    exact_if_stepwise = False
+    """Steps are exact under any drive that is constant within them, and so is their gradient."""
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
     gives_defect = False
@@ -169,7 +177,7 @@ class Stepper(Batched, ABC):
         return 0.0
 
     def most_steps(self, state: Factors) -> int:
-        """The most steps in a block. Like every choice of steps, it goes by one member's size."""
+        """The most steps in a block. It goes by one member's size, so that no batch changes it."""
         return 1
 
     def most_saves(self, state: Factors) -> int:
@@ -208,14 +216,6 @@ class Stepper(Batched, ABC):
     def twinned(self) -> Self:
         """This stepper for its members followed by a twin of each, which stays close to it."""
         return tile(self, 2)
-
-    def cross_pair(
-        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[StepResult, StepResult]:
-        """`advance` for two trajectories, the second with half as many steps."""
-        return self.advance(blocks[0], points[0], accuracy), self.advance(
-            blocks[1], points[1], accuracy
-        )
 
     @abstractmethod
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:

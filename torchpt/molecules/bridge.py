@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.atomic_orbitals import AtomicOrbitals
 from torchpt.basis.basis import FiniteBasis
-from torchpt.basis.molecular import MolecularBasis
 from torchpt.basis.operator import Operator
 from torchpt.core.errors import InputWarning
 from torchpt.core.inputs import CPU
@@ -59,7 +59,7 @@ def from_pyscf(mf: Any) -> tuple[Hamiltonian, State]:
     if mf.mol.nao == len(basis):  # a model Hamiltonian has no atomic orbitals
         with mf.mol.with_common_origin((0, 0, 0)):
             position = torch.from_numpy(basis.T @ mf.mol.intor_symmetric("int1e_r") @ basis)
-        space = MolecularBasis(space.size, position, mol=mf.mol, coefficients=basis, levels=levels)
+        space = FiniteBasis(space.size, position, AtomicOrbitals(mf.mol, basis, levels))
     spin = "polarized" if len(orbitals) == 2 else "restricted"
     hamiltonian = Hamiltonian(space, terms, spin)
     state = _occupied(levels, np.reshape(mf.mo_occ, (len(orbitals), -1)))

@@ -177,6 +177,6 @@ class _Hartree(_Exchange):
 
     def operator(self, context: Context) -> Operator:
         density = context.density
-        rho = density.matrix if density.space.spins == 1 else density.matrix.sum(1, True)
+        rho = density.space.per_cell(density.matrix)[:, None]
         coulomb = self.build(rho if isinstance(self.build, _Table) else rho.real)
-        return Operator(matrix=density.space.weight * coulomb)
+        return Operator(matrix=coulomb)

@@ -165,9 +165,7 @@ def _restore(run: Run, record: Record, name: str) -> None:
     initial = setup.stepper.system.space.fold(initial)
     slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
     slack = max(slack, setup.stepper.system.space.basis.rounding)
-    if not fingerprint.agree(
-        fingerprint.of_state(fresh), fingerprint.of_state(initial), 100 * slack
-    ):
+    if not fingerprint.same_state(setup.stepper.system, fresh, initial, 100 * slack):
         raise refuse("its initial state differs")
     prints = fingerprint.of_system(setup.stepper.system, initial, record["probe_times"])
     if not fingerprint.agree(prints, record["fingerprint"], slack):

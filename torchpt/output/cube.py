@@ -10,7 +10,6 @@ import torch
 
 from torchpt.atoms.extra import require
 from torchpt.basis.density import Density
-from torchpt.basis.molecular import MolecularBasis
 from torchpt.core import inputs
 from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -58,8 +57,8 @@ class Cube:
         """An empty cube with the atoms of `hamiltonian`, on its grid or in a box around them."""
         basis, ions, grid = hamiltonian._space.basis, hamiltonian._ions, hamiltonian.grid
         spacing = inputs.positive_number("spacing", spacing)
-        if isinstance(basis, MolecularBasis):
-            atoms = basis.atoms()
+        if basis.atomic_orbitals:
+            atoms = basis.atomic_orbitals.atoms()
             low, high = atoms[:, 2:].min(0) - _MARGIN, atoms[:, 2:].max(0) + _MARGIN
             counts = np.ceil((high - low) / spacing) + 1
             if counts.prod() > _MOST_POINTS:
@@ -90,9 +89,9 @@ class Cube:
             )
         factors = Factors.of(state.to("cpu", torch.complex128), tuple(batch), space.blocks)
         density = Density(space, factors.phi, factors.sigma)
-        if isinstance(space.basis, MolecularBasis):
+        if orbitals := space.basis.atomic_orbitals:
             points = self.origin + np.indices(self.values.shape).reshape(3, -1).T @ self.steps
-            values = space.basis.density_at(points, space.weight * density.matrix[0].real.sum(0))
+            values = orbitals.density_at(points, space.per_cell(density.matrix.real)[0])
         else:
             values = density.total[0].numpy() / space.basis.point_volume
         cube = replace(self, values=values.reshape(self.values.shape))

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchpt.core import probes
-from torchpt.core.nuclear import NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
@@ -24,12 +23,19 @@ def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Ten
     return [times, times[-1], *peaks]
 
 
-def of_state(state: Factors) -> list[Tensor]:
-    """The fingerprint of rho, from rho times a fixed vector, so that no gauge changes it."""
-    vector = probes.pattern(state.phi.shape[-1], state.phi.device).to(state.phi.dtype)
-    applied = state.phi.mT @ (state.sigma @ (state.phi.conj() @ vector[:, None]))
-    nuclei = () if state.nuclei is None else NuclearState.of(state.nuclei)[:2]
-    return [_sketch(value) for value in (applied, *nuclei)]
+def same_state(system: BoundHamiltonian, one: Factors, other: Factors, slack: float) -> bool:
+    """Whether they agree to a relative `slack`. rho is tried on a vector, so no gauge matters."""
+    vector = probes.pattern(one.phi.shape[-1], one.phi.device).to(one.phi.dtype)[:, None]
+    ours, theirs = ([_sketch(x.phi.mT @ (x.sigma @ (x.phi.conj() @ vector)))] for x in (one, other))
+    shapes = [{name: y.shape for name, y in x.classical.items()} for x in (one, other)]
+    return (
+        shapes[0] == shapes[1]
+        and agree(ours, theirs, slack)
+        and all(
+            (variable.size(one.classical[name] - other.classical[name]) <= slack).all()
+            for name, variable in system.classical.items()
+        )
+    )
 
 
 def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
@@ -42,7 +48,7 @@ def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -
     for kick in system.kicks:
         values += [kick(vector), samples.new_full((1, 1), kick.given_time)]
     values += [system.epsilon, samples.new_full((1, 1), system.space.weight)]
-    values += [] if system.nuclei is None else [system.nuclei.inverse_masses]
+    values += [x for variable in system.classical.values() for x in variable.fingerprint()]
     return [_sketch(value) for value in values]
 
 

@@ -12,6 +12,7 @@ from scipy import constants
 from torchpt.atoms.extra import require
 from torchpt.atoms.structure import ASE_VELOCITY, BOHR, DALTON
 from torchpt.core import inputs
+from torchpt.hamiltonian.ehrenfest import moving_nuclei
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.output import storage
 from torchpt.propagation.result import Result
@@ -56,7 +57,9 @@ def masses_of(hamiltonian: Hamiltonian, batch: tuple[int, ...]) -> np.ndarray:
     if hamiltonian._ions is None:
         raise ValueError("A trajectory needs the atoms of a Hamiltonian made by from_atoms.")
     own = hamiltonian._ions.structure.masses.expand(*batch, -1)
-    if (nuclei := hamiltonian._bind(batch, torch.complex128, inputs.CPU).nuclei) is not None:
+    if (
+        nuclei := moving_nuclei(hamiltonian._bind(batch, torch.complex128, inputs.CPU))
+    ) is not None:
         inverse = nuclei.inverse_masses.expand(math.prod(batch), -1).reshape(own.shape)
         own = inverse.reciprocal().where(inverse > 0, own)
     return own.numpy() / DALTON

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 import xarray
 
-from torchpt.basis.molecular import MolecularBasis
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.output import xyz
@@ -104,7 +103,7 @@ def _cubes(
     scope = file.scope(np.array([member]))
     hamiltonian = file.document.system.build(scope)
     frame = Cube.around(hamiltonian, step)
-    molecule = isinstance(hamiltonian._space.basis, MolecularBasis)
+    molecule = hamiltonian._space.basis.atomic_orbitals is not None
     for save in (0, *saves):
         if "density" in data and not molecule:
             values = data["density"][save].values[tuple(map(slice, frame.values.shape))]

@@ -1,13 +1,9 @@
 """The hooks through which all output leaves a run, and the progress bar."""
 
-from typing import TYPE_CHECKING
-
 from tqdm.auto import tqdm
 
 from torchpt.propagation.result import Frame, Result
-
-if TYPE_CHECKING:
-    from torchpt.propagation.run import Run
+from torchpt.propagation.run import Run
 
 
 class Callback:
@@ -18,30 +14,30 @@ class Callback:
         """Whether frames need their states, which are then kept until all members get there."""
         return type(self).on_save is not Callback.on_save
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         """Before the first step."""
 
-    def on_step(self, run: "Run") -> None:
+    def on_step(self, run: Run) -> None:
         """After each step or block of steps, and after each `on_save` but the first."""
 
-    def on_save(self, run: "Run", frame: Frame) -> None:
+    def on_save(self, run: Run, frame: Frame) -> None:
         """At each save time."""
 
-    def on_end(self, run: "Run", result: Result | None) -> None:
+    def on_end(self, run: Run, result: Result | None) -> None:
         """Last of all. `result` is `None` if an exception is ending the run."""
 
 
 class ProgressBar(Callback):
     """Shows the simulated time."""
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         self._first = run.times[0].item()
         self._span = run.times[-1].item() - self._first
         layout = "{percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}]"
         self._bar = tqdm(total=self._span, bar_format=layout, disable=not self._span)
 
-    def on_step(self, run: "Run") -> None:
+    def on_step(self, run: Run) -> None:
         self._bar.update(min(run.time - self._first, self._span) - self._bar.n)
 
-    def on_end(self, run: "Run", result: Result | None) -> None:
+    def on_end(self, run: Run, result: Result | None) -> None:
         self._bar.close()

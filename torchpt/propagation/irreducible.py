@@ -6,10 +6,10 @@ import torch
 
 from torchpt.core.batch import tensors
 from torchpt.hamiltonian import symmetry
-from torchpt.hamiltonian.ehrenfest import ions_of
+from torchpt.hamiltonian.ehrenfest import at_state
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.problem import InitialProblem
-from torchpt.propagation.recording.observer import Observer
+from torchpt.propagation.observer import Observer
 
 
 def reduced(
@@ -30,6 +30,5 @@ def reduced(
         return problem, observer
     space = system.space.reduced(reduction)
     part = replace(problem.bind(hamiltonian._on(space)), kicks=system.kicks).since(problem.span[0])
-    part = part if system.nuclei is None else part.at(ions_of(system, "symmetry")[1])
-    state = space.fold(state)
+    part, state = at_state(part, state), space.fold(state)
     return replace(problem, system=part, state=state), replace(observer, initial=state)

@@ -1,12 +1,9 @@
-"""The public entry: checks the inputs, lays out the batch, and starts the loop."""
+"""The public entry: it checks the inputs, prepares the job, and runs it."""
 
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,28 +11,19 @@ from torchpt.core import inputs
 from torchpt.core.batch import describe_member, tensors
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.inputs import Device, Values
-from torchpt.core.limits import least_tolerance
-from torchpt.core.state import Factors, State
-from torchpt.hamiltonian import ehrenfest
-from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
-from torchpt.methods.magnus.stepper import Magnus
 from torchpt.methods.method import Method
-from torchpt.methods.problem import InitialProblem
-from torchpt.methods.stepper import state_bytes
-from torchpt.propagation import footprint, irreducible, kicks, weak_kicks
+from torchpt.methods.stepper import Stepper, state_bytes
+from torchpt.propagation import footprint
 from torchpt.propagation.callbacks import Callback, ProgressBar
-from torchpt.propagation.control.adaptive import AdaptiveSteps
-from torchpt.propagation.control.fixed import Controller, FixedSteps
-from torchpt.propagation.gradient.node import execute_with_gradient
-from torchpt.propagation.recording.labelled import AxisNames
-from torchpt.propagation.recording.observer import Observables, Observer
-from torchpt.propagation.recording.stats import MemberStats
+from torchpt.propagation.gradient.node import with_gradient
+from torchpt.propagation.job import Job
+from torchpt.propagation.loop import TimeLoop
+from torchpt.propagation.observer import Observables
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
-from torchpt.propagation.setup import RunSetup
 
 
 def propagate(
@@ -76,108 +64,24 @@ def propagate(
     """
     method, callbacks = Auto() if method is None else method, list(callbacks)
     _check_options(hamiltonian, method, callbacks, on_failure)
-    times = _check_times(times)
-    batch = hamiltonian._batch_with(state)
+    times, batch = _check_times(times), hamiltonian._batch_with(state)
     sizes = math.prod(batch), hamiltonian.blocks, len(times), keep_states
     footprint.reserve(state, *sizes, device, dtype)  # for the leanest method, before any work
+
     state = state.to(device, dtype)
-    inputs.as_finite("The state", state.phi.sum() + state.sigma.sum())
-    labels = _labels(
-        hamiltonian._swept() | state._swept() if parameters is None else parameters, batch
-    )
-    given = Factors.of(state, batch, hamiltonian.blocks)
-    layout = batch, state.phi.dtype, state.phi.device, _few(times)
+    job = Job.of(hamiltonian, state, times, batch, method, observables, parameters)
+    run = Run(job, keep_states)
+    stepper, initial = run.setup.stepper, run.setup.observer.initial
+    working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)
 
-    def bind(other: Hamiltonian) -> BoundHamiltonian:
-        if inputs.broadcast({"the run": batch, "the gauge": other.batch_shape}) != batch:
-            raise ValueError(f"The gauge has batch axes that the run's batch {batch} does not.")
-        return other._bind(*layout)
-
-    system = kicks.aligned(bind(hamiltonian), times, state._history)
-    span, binding = (times[0].item(), times[-1].item()), Binding(*layout, space=system.space)
-    system, given = ehrenfest.started(system, given, span[0])
-    problem = InitialProblem(system.since(span[0]), span, len(times), given, bind)
-    history, tolerances, chosen = state._history, None, isinstance(method, Auto)
-    if isinstance(method, Auto):
-        if method.tolerance is None:
-            history, precision = (
-                weak_kicks.with_kicks(history, system, span, given, batch),
-                state.phi.dtype,
-            )
-            default = method._tolerance(precision)
-            tolerances = weak_kicks.tolerances(
-                history, default, precision, batch, hamiltonian.blocks, labels
-            )
-        method = method._choose(problem)
-    if method.tolerance is not None:
-        _check_tolerance(method.tolerance, state.phi.dtype)
-    if system.nuclei is not None and not method._moves_nuclei:
-        raise ValueError(
-            f"{type(method).__name__} cannot move the nuclei. Use tp.Auto() or tp.PTGauss(step), "
-            "or leave out Nuclei."
-        )
-    initial = method._embed(given)
-    observer = Observer.of(observables, binding, initial, given)
-    if method._reducible:
-        least = method.tolerance if tolerances is None else float(tolerances.min())
-        problem, observer = irreducible.reduced(hamiltonian, problem, observer, least)
-    prepare = partial(_prepare, method, problem, observer, times.numpy(), tolerances)
-    stats = MemberStats(len(given.phi), given.phi.device)
-    strict = on_failure == "raise"
-    run = Run(prepare, method, chosen, times, batch, labels, stats, keep_states, strict, history)
-    working = run.setup.stepper.workspace(observer.initial, 1) / state_bytes(given)
-    reserved = footprint.reserve(state, *sizes, None, None, working)
-    callbacks += [ProgressBar()] if progress else []
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(run.setup)):
-        with reserved:
-            result = execute_with_gradient(run, callbacks)
-        stepwise = isinstance(method, Magnus) and all(x.stepwise for x in system.envelopes)
-        if system.varying and not stepwise:  # such steps are exact for any nearby drive too
-            _warn_if_unguided(result)
-    else:
-        with reserved, torch.no_grad():
-            result = run.execute(callbacks)
+    loop = TimeLoop(run, callbacks + [ProgressBar()] * bool(progress), on_failure == "raise")
+    graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors(run.setup))
+    with footprint.reserve(state, *sizes, None, None, working):
+        result = with_gradient(run.setup, loop.execute) if graph else loop.execute()
+    if graph:
+        _warn_if_unguided(result, stepper)
     _warn_if_inaccurate(result)
-    return replace(result, _names=AxisNames.of(system.space, observer.probes))
-
-
-def _prepare(
-    method: Method,
-    problem: InitialProblem,
-    observer: Observer,
-    saves: np.ndarray,
-    tolerances: np.ndarray | None,
-    initial: Factors | None,
-    stats: MemberStats,
-    section: Mapping[str, Tensor],
-) -> tuple[RunSetup, Controller]:
-    """The set-up and the controller. A checkpoint gives its own `initial` factors and `section`."""
-    activity = None if method.tolerance is None else problem.activity
-    observer = observer if initial is None else replace(observer, initial=initial)
-    state = observer.initial
-    stepper = method._stepper(problem if state is problem.state else replace(problem, state=state))
-    stepper = stepper.restored(section) if section else stepper
-    control: Controller
-    with torch.no_grad():
-        if activity is None:
-            assert method.step is not None
-            control = FixedSteps(
-                stepper.enter(state), stats, saves, stepper.most_saves(state), method.step
-            )
-        else:
-            each = np.array([method.tolerance]) if tolerances is None else tolerances
-            limits = stepper.most_saves(state), each, method.max_step, activity
-            control = AdaptiveSteps(stepper, state, stats, saves, *limits)
-    return RunSetup(stepper, observer), control
-
-
-def _check_tolerance(tolerance: float, dtype: torch.dtype) -> None:
-    least = least_tolerance(dtype)
-    if not least <= tolerance < 1:
-        raise ValueError(
-            f"tolerance is {tolerance:g}, and {dtype} allows {least:g} up to 1. "
-            "Choose one in that range."
-        )
+    return result
 
 
 def _check_options(
@@ -212,19 +116,6 @@ def _check_times(values: Values) -> Tensor:
     return times
 
 
-def _few(times: Tensor) -> list[float]:
-    """Up to nine of `times`, with the first and the last, at which to try the user's functions."""
-    return sorted({*times[:: math.ceil(len(times) / 8)].tolist(), times[-1].item()})
-
-
-def _labels(parameters: Mapping[str, Values], batch: tuple[int, ...]) -> dict[str, Tensor]:
-    labels = {name: inputs.as_tensor(name, x).detach().cpu() for name, x in parameters.items()}
-    for name, value in labels.items():
-        if inputs.broadcast({"the run": batch, name: value.shape}) != batch:
-            raise ValueError(f"The parameter {name} has batch axes that the run {batch} does not.")
-    return labels
-
-
 def _warn_if_inaccurate(result: Result) -> None:
     if result.error_estimate is None or result.method.tolerance is None:
         return
@@ -243,9 +134,12 @@ def _warn_if_inaccurate(result: Result) -> None:
         )
 
 
-def _warn_if_unguided(result: Result) -> None:
+def _warn_if_unguided(result: Result, stepper: Stepper) -> None:
     """Warn that exact steps, as under a drive of zero, may be too long for the gradient."""
     if result.error_estimate is None or result.method.max_step or len(result.times) == 1:
+        return
+    stepwise = stepper.exact_if_stepwise and all(x.stepwise for x in stepper.system.envelopes)
+    if stepwise or not stepper.system.varying:  # such steps are exact for any nearby H too
         return
     rounding = 100 * torch.finfo(result.final.phi.dtype).eps
     unguided = (result.error_estimate.amax(-1) < min(rounding, 1e-7)).reshape(-1).nonzero()

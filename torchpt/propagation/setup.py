@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.analysis.invariants import BALANCE, of_occupations, of_orbitals
+from torchpt.analysis.invariants import BALANCE, conserved, of_occupations, orthogonality
 from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
-from torchpt.hamiltonian import ehrenfest
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
-from torchpt.propagation.recording.observer import Observer
+from torchpt.propagation.observer import Observer
 from torchpt.solvers.dense import qr
 
 
@@ -38,14 +37,16 @@ class RunSetup(Batched):
     def kicked(self, point: StepState, time: float) -> StepState:
         """`point` after the kicks at `time`."""
         system = self.stepper.system
-        for kick in system.kicks:
-            if kick.time == time:
-                state = self.stepper.leave(point.state)
-                point = self.stepper.enter(replace(state, phi=kick(state.phi)))
-        if system.nuclei is not None and any(kick.time == time for kick in system.kicks):
-            sides = system.since(math.nextafter(time, -math.inf)), system.since(time)
-            point = self.stepper.enter(ehrenfest.kicked(*sides, time, point.state))
-        return point
+        if not (kicks := [kick for kick in system.kicks if kick.time == time]):
+            return point
+        state = self.stepper.leave(point.state)
+        for kick in kicks:
+            state = state.replace(phi=kick(state.phi))
+        sides = system.since(math.nextafter(time, -math.inf)), system.since(time)
+        for name, variable in system.classical.items():
+            t = system.epsilon.new_full((1,), time)
+            state = state.replace(**{name: variable.kicked(*sides, t, state)})
+        return self.stepper.enter(state)
 
     def states(self, outputs: Outputs) -> Outputs:
         """`outputs` as users see them. What an absorber took from the orbitals goes into sigma."""
@@ -57,25 +58,27 @@ class RunSetup(Batched):
             rows = stepper.leave(Factors(rows, outputs.sigma[0])).phi
             phi = rows.unflatten(2, (-1, rank)).permute(2, 0, 1, 3, 4)
         if stepper.system.hermitian or stepper.keeps_orthonormal:
-            return Outputs(phi, outputs.sigma, outputs.nuclei)
+            return outputs.replace(phi=phi)
         if rank == 1:
             length = torch.linalg.vector_norm(torch.view_as_real(phi), dim=(-2, -1))[..., None]
-            return Outputs(phi * length.clamp(min=1e-30).reciprocal(), outputs.sigma * length**2)
+            phi = phi * length.clamp(min=1e-30).reciprocal()
+            return outputs.replace(phi=phi, sigma=outputs.sigma * length**2)
         basis, triangle = qr(phi.mT)
         signs = torch.where(triangle.diagonal(dim1=-2, dim2=-1).real < 0, -1, 1)
         triangle = signs[..., None] * triangle
-        return Outputs(signs[..., None] * basis.mT, triangle @ outputs.sigma @ triangle.mH)
+        sigma = triangle @ outputs.sigma @ triangle.mH
+        return outputs.replace(phi=signs[..., None] * basis.mT, sigma=sigma)
 
     def invariants(self, states: Outputs) -> dict[str, Tensor]:
         """The defects of Phi and sigma, and Tr sigma^1,2,3, each `(Q, B)`."""
         shape, space = states.phi.shape[:2], self.stepper.system.space
-        found = of_orbitals(states.phi.flatten(0, 1))
-        found |= of_occupations(space.gather(states.sigma.flatten(0, 1)), space.weight)
+        found = {"orthogonality": orthogonality(space, states.phi.flatten(0, 1))}
+        found |= of_occupations(space, states.sigma.flatten(0, 1))
         return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}
 
     def balance(self, states: Outputs, times: Tensor) -> dict[str, Tensor]:
-        """The energy less the work from outside, `(Q, B)`, if the nuclei move."""
-        if states.nuclei is None:
+        """The energy less the work from outside, `(Q, B)`, if that is conserved."""
+        if BALANCE not in conserved(self.stepper.system):
             return {}
         probes: dict[str, Any] = {"energy": "energy", "work": "work"}
         setup = replace(self, observer=replace(self.observer, probes=probes))
@@ -96,7 +99,7 @@ class RunSetup(Batched):
     def frame_bytes(self) -> int:
         """The temporary memory of measuring one member at one time."""
         initial, system = self.observer.initial, self.stepper.system
-        each = (6 if system.nuclei is None else 12) * state_bytes(initial)
+        each = (12 if system.classical else 6) * state_bytes(initial)
         if not self.observer.built_in:
             return each
         _, blocks, _, size = initial.phi.shape

@@ -51,7 +51,7 @@ def restore(
     if "handover" not in snapshot:
         _check("stepper", stepper, run.setup.stepper.section(), shapes=False)
     with torch.no_grad():
-        run.setup, run.control = run.prepare(initial, run.stats, moved(dict(stepper)))
+        run.setup, run.control = run.job.start(run.stats, initial, moved(dict(stepper)))
     control = run.control
     if "handover" in snapshot:
         assert isinstance(control, AdaptiveSteps)
@@ -78,7 +78,7 @@ def _points(run: Run) -> dict[str, Any]:
 
 
 def _factors(section: Mapping[str, Any]) -> Factors:
-    return Factors(section["phi"], section["sigma"], section.get("nuclei"))
+    return Factors(**{k: x for k, x in section.items() if k not in ("carry", "clock", "error")})
 
 
 def _check(name: str, stored: Any, own: Any, shapes: bool = True) -> None:

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchpt.core.batch import describe_member
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import least_tolerance
-from torchpt.core.state import Factors, History
+from torchpt.core.state import History
 from torchpt.equilibrium.kick import kick_size, motion
-from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.problem import InitialProblem
 
 _RESPONSE_ERROR = 1e-2  # what is promised
 _MARGIN = 10  # as an observable sees only a part of the change in rho
@@ -22,22 +22,17 @@ _WEAK = 3e-3  # a kick that changes rho by more is not taken for a probe of line
 
 
 @torch.no_grad()
-def with_kicks(
-    history: History,
-    system: BoundHamiltonian,
-    span: tuple[float, float],
-    state: Factors,
-    batch: tuple[int, ...],
-) -> History:
-    """`history` with the kicks of this run, each measured on its initial `state`."""
+def with_kicks(history: History, problem: InitialProblem, batch: tuple[int, ...]) -> History:
+    """`history` with the kicks of this run, each measured on its initial state."""
+    system, span, state = problem.system, problem.span, problem.state
     kicks = [kick for kick in system.kicks if span[0] <= kick.time <= span[1]]
     if not kicks:
         return history
     before, shape = math.nextafter(span[0], -math.inf), (*batch, *[1] * len(system.space.blocks))
     size, nonstationarity = history.kick_size, history.nonstationarity
     for kick in kicks:
-        after = Factors(kick(state.phi), state.sigma)
-        own = kick_size(state, after)
+        after = state.replace(phi=kick(state.phi))
+        own = kick_size(system.space, state, after)
         if kick.boost is not None:  # it moves rho about as a phase that changes over a bohr would
             boost = torch.linalg.vector_norm(kick.boost, dim=1)
             own = own.minimum(boost.where(boost > 0, torch.inf))
@@ -84,5 +79,5 @@ def tolerances(
                 "subtract a run without the kick and give a tolerance."
             )
         name = describe_member(member, batch, labels)
-        warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=3)
+        warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=4)
     return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, default)

@@ -9,7 +9,6 @@ import torch
 from pydantic import PlainValidator
 from torch import Tensor
 
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
 from torchpt.fields.envelope import Envelope, TimeFunction
@@ -113,9 +112,9 @@ class Scope:
 
     @property
     def is_solid(self) -> bool:
-        """Whether the system is in plane waves and, not being a molecule, has no dipole."""
-        basis = self.system._space.basis
-        return isinstance(basis, PlaneWaves) and basis.centre is None
+        """Whether the system has a cell and, not being a molecule, has no dipole."""
+        grid = self.system._space.cell_grid
+        return grid is not None and grid.centre is None
 
     def tensor(self, value: Value) -> Tensor:
         """The value in atomic units, `(members,)` or `()`."""

@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import norm
 from torchpt.core.batch import per_member
 from torchpt.core.errors import GradientError
-from torchpt.solvers.anderson import Anderson
+from torchpt.solvers.anderson import Anderson, Dot, length
 
 
 def attach_adjoint(
@@ -18,6 +17,7 @@ def attach_adjoint(
     solution: Tensor,
     solver: Anderson,
     tolerance: float | Tensor,
+    dot: Dot,
 ) -> Tensor:
     """Return `solution` of x = image(x), differentiable in whatever `image` closes over.
 
@@ -32,7 +32,7 @@ def attach_adjoint(
         with torch.enable_grad():
             probe = torch.zeros_like(solution, requires_grad=True)
             preconditioned = precondition(probe)
-        size = norm(cotangent)
+        size = length(dot, cotangent)
         size = per_member(torch.where(size > 0, size, 1), cotangent)
         unit = cotangent / size
 
@@ -43,7 +43,7 @@ def attach_adjoint(
             (pulled,) = torch.autograd.grad(value, x, w, retain_graph=True, materialize_grads=True)
             return transposed(unit + pulled - w)
 
-        adjoint = solver._solve(correction, transposed(unit), tolerance)
+        adjoint = solver._solve(correction, transposed(unit), tolerance, dot=dot)
         if (~adjoint.converged & size.isfinite().flatten()).any():
             raise GradientError(
                 f"An adjoint solve did not converge in {solver.max_iterations} iterations "

@@ -13,6 +13,19 @@ from torchpt.core.algebra import identity
 
 _HISTORY_BYTES = 1 << 30  # for one member
 
+Dot = Callable[[Tensor, Tensor], Tensor]
+"""The inner products `(B, M)` of a real row `(B, n)` with others `(B, M, n)`, as `Space.dot`."""
+
+
+def _plain_dot(row: Tensor, others: Tensor) -> Tensor:
+    return (row[:, None] @ others.mT)[:, 0]
+
+
+def length(dot: Dot, x: Tensor) -> Tensor:
+    """The norm `(B,)` that `dot` gives the members of `x`."""
+    row = _real_rows(x)
+    return dot(row, row[:, None])[:, 0].sqrt()
+
 
 @dataclass(frozen=True)
 class FixedPoint:
@@ -52,11 +65,11 @@ class Anderson:
             if not isinstance(getattr(self, name), int) or getattr(self, name) < least:
                 raise ValueError(f"{name} must be a whole number of at least {least}.")
 
-    def _target(self, orbitals: Tensor, accuracy: Tensor | None) -> float | Tensor:
-        """The tolerance for unit vectors `(B, ..., n)`, of which `accuracy` is good enough."""
+    def _target(self, count: int, dtype: torch.dtype, accuracy: Tensor | None) -> float | Tensor:
+        """The tolerance for `count` unit vectors, of which `accuracy` is good enough."""
         if self.tolerance is not None:
             return self.tolerance
-        rounding = 30 * torch.finfo(orbitals.dtype).eps * orbitals.shape[1:-1].numel() ** 0.5
+        rounding = 30 * torch.finfo(dtype).eps * count**0.5
         return max(1e-10, rounding) if accuracy is None else accuracy.clamp(min=10 * rounding)
 
     def _depth(self, unknown_bytes: int) -> int:
@@ -83,6 +96,7 @@ def anderson(
     max_iterations: int,
     depth: int,
     reduction: float = 0,
+    dot: Dot = _plain_dot,
     size: Callable[[Tensor], Tensor] | None = None,
 ) -> FixedPoint:
     """Find, for each member on the first axis, the x at which `correction(x)` vanishes.
@@ -93,16 +107,16 @@ def anderson(
     The mixing weights are real, because the maps solved here are not complex-linear and real
     weights keep Hermitian matrices Hermitian. Each iteration reads the host once.
 
-    `size` takes the place of that norm. A correction that is `reduction` times the first one is
-    small enough too.
+    That norm and the weights come from `dot`, but `size` may take the place of the norm. A
+    correction that is `reduction` times the first one is small enough too.
     """
     x = _real_rows(guess)
     limit = tolerance.numpy(force=True) if isinstance(tolerance, Tensor) else tolerance
     active, iterations, residual = np.ones(len(x), bool), np.zeros(len(x), int), np.zeros(len(x))
-    history = _History(depth)
+    history = _History(depth, dot)
     for iteration in range(max_iterations):
         step = _real_rows(correction(_like(x, guess)))
-        sizes = size(_like(step, guess)) if size else torch.linalg.vector_norm(step, dim=1)
+        sizes = size(_like(step, guess)) if size else length(dot, step)
         norm = np.array(sizes.tolist())
         if reduction and not iteration:
             limit = np.maximum(limit, reduction * np.nan_to_num(norm, posinf=0))
@@ -121,9 +135,8 @@ def anderson(
 class _History:
     """The last `depth` differences of the images T(x) and of the residuals, as a ring."""
 
-    def __init__(self, depth: int) -> None:
-        self.depth = depth
-        self.count = 0
+    def __init__(self, depth: int, dot: Dot) -> None:
+        self.depth, self.dot, self.count = depth, dot, 0
         self.last: tuple[Tensor, Tensor] | None = None
 
     def mix(self, image: Tensor, residual: Tensor) -> Tensor:
@@ -141,11 +154,11 @@ class _History:
         used = min(self.count, self.depth)
         torch.sub(image, last[0], out=self.images[slot])
         newest = torch.sub(residual, last[1], out=self.residuals[slot])
-        row = (newest[:, None] @ self.residuals[:used].permute(1, 2, 0))[:, 0]
+        row = self.dot(newest, self.residuals[:used].transpose(0, 1))
         self.gram[:, slot, :used] = row
         self.gram[:, :used, slot] = row
         self.projection[:, :used] += row  # the residual has moved by `newest`
-        self.projection[:, slot] = (newest[:, None] @ residual[:, :, None])[:, 0, 0]
+        self.projection[:, slot] = self.dot(newest, residual[:, None])[:, 0]
         weights = _least_squares(self.gram[:, :used, :used], self.projection[:, :used])
         past = self.images[:used].transpose(0, 1)
         return torch.baddbmm(image[:, None], weights[:, None], past, alpha=-1)[:, 0]

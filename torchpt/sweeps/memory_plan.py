@@ -16,7 +16,7 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import working_bytes
 from torchpt.core.memory import amount
 from torchpt.core.state import State
-from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
+from torchpt.equilibrium.eigenstates import is_dense
 from torchpt.fields.envelope import Envelope
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame
@@ -305,7 +305,7 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     shared += max(2 * work, min(work * file.sweep.size, working_bytes(torch.device(device))))
     setup = 0
     if file.document.state.is_thermal(file.document.system):
-        dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
+        dense = is_dense(system.static, points, rank)
         setup = 5 * matrix if dense else 20 * state
         if not system.space.basis.pointwise:
             setup += (

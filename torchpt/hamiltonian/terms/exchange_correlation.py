@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchpt.atoms.ions import Ions
 from torchpt.basis.density import Density
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.operator import Operator
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
 from torchpt.hamiltonian.terms.ionic import pull
@@ -27,7 +27,7 @@ class ExchangeCorrelation(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis, nabla = binding.plane_waves, None
+        basis, nabla = binding.cell_grid, None
         positions = self.ions.positions(binding)
         core = self.ions.core_density(basis, positions)
         if self.functional.gradient_corrected:
@@ -44,7 +44,7 @@ class _ExchangeCorrelation(BoundTerm):
 
     functional: Functional
     ions: Ions
-    basis: PlaneWaves
+    basis: CellGrid
     at: Tensor
     core: Tensor | None
     nabla: Tensor | None

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.basis.basis import FiniteBasis
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
 from torchpt.fields.calculus import Derivative, SwitchedOn, primitive
@@ -56,7 +55,7 @@ class Field(Term):
             shape = space.position(direction, binding.dtype)
             envelope = bind_envelope(binding, _NAME, self.pulse)
             return _LengthGauge(shape, envelope, "field", direction=direction)
-        if isinstance(space.basis, FiniteBasis):
+        if space.basis.discrete:
             space.grid("The velocity gauge")
         if self.given == "A":
             envelope = bind_envelope(binding, _NAME, self.pulse)

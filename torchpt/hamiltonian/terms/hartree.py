@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.convolution import Convolution
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.interaction import AnyKernel, Interaction
 from torchpt.basis.kernels import Coulomb
 from torchpt.basis.operator import Operator
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
 
@@ -30,23 +30,22 @@ class Hartree(Term):
     images: str | None = None
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis = binding.space.basis
-        if isinstance(basis, PlaneWaves):
+        if grid := binding.space.cell_grid:
             if not isinstance(self.kernel, Coulomb) or self.images not in (None, "all"):
                 raise ValueError("In a crystal, Hartree takes kernels.Coulomb() with all images.")
             strength = binding.scalar("strength", self.kernel.strength)
-            return _Hartree(_periodic_coulomb(basis, strength, binding.dtype))
+            return _Hartree(_periodic_coulomb(grid, strength, binding.dtype))
         interaction = Interaction.of(binding, binding.space, "Hartree", self.kernel, self.images)
         return _Hartree(Convolution.of(interaction, binding.dtype.to_real()))
 
 
-def _periodic_coulomb(basis: PlaneWaves, strength: Tensor, dtype: torch.dtype) -> Convolution:
+def _periodic_coulomb(grid: CellGrid, strength: Tensor, dtype: torch.dtype) -> Convolution:
     """strength 4 pi / G^2, without G = 0."""
-    vectors, inside = basis.modes
+    vectors, inside = grid.modes
     squares = np.square(vectors).sum(0)
     kernel = np.divide(4 * np.pi * inside, squares, out=np.zeros_like(squares), where=squares > 0)
-    symbol = strength[:, None, None, None] * strength.new_tensor(kernel / basis.cell.volume)
-    return Convolution(symbol.to(dtype), basis.shape, basis.shape, [[-3, -2, -1]])
+    symbol = strength[:, None, None, None] * strength.new_tensor(kernel / grid.cell.volume)
+    return Convolution(symbol.to(dtype), grid.shape, grid.shape, [[-3, -2, -1]])
 
 
 @dataclass(frozen=True)

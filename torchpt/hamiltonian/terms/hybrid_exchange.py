@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpt.basis.convolution import Convolution
-from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.basis.density_grid import CellGrid
 from torchpt.core.batch import per_member
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Term
@@ -25,27 +25,27 @@ class HybridExchange(Term):
     exact: ExactExchange
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis, cells = binding.plane_waves, binding.space.kpoints or (1, 1, 1)
+        grid, cells = binding.cell_grid, binding.space.kpoints or (1, 1, 1)
         fraction = binding.scalar("exchange_fraction", self.exact.fraction)
-        spectrum = fraction.new_tensor(_spectrum(self.exact, basis, cells))[None]
+        spectrum = fraction.new_tensor(_spectrum(self.exact, grid, cells))[None]
         symbol = (-per_member(fraction, spectrum) * spectrum).to(binding.dtype)
-        return _Hybrid(Convolution(symbol, basis.shape, basis.shape, [[-3, -2, -1]]), True)
+        return _Hybrid(Convolution(symbol, grid.shape, grid.shape, [[-3, -2, -1]]), True)
 
 
 class _Hybrid(PairExchange):
     profiles = ()
 
 
-def _spectrum(exact: ExactExchange, basis: PlaneWaves, cells: tuple[int, ...]) -> np.ndarray:
+def _spectrum(exact: ExactExchange, grid: CellGrid, cells: tuple[int, ...]) -> np.ndarray:
     """The interaction's Fourier coefficients on the supercell."""
-    sizes = [n * count for n, count in zip(basis.shape, cells, strict=True)]
+    sizes = [n * count for n, count in zip(grid.shape, cells, strict=True)]
     lines = np.ix_(
-        *(np.fft.fftfreq(size, 1 / n) for size, n in zip(sizes, basis.shape, strict=True))
+        *(np.fft.fftfreq(size, 1 / n) for size, n in zip(sizes, grid.shape, strict=True))
     )
     squares = sum(
-        sum(map(np.multiply, lines, column)) ** 2 for column in basis.cell.reciprocal.vectors.T
+        sum(map(np.multiply, lines, column)) ** 2 for column in grid.cell.reciprocal.vectors.T
     )
-    volume = basis.cell.volume * math.prod(cells)
+    volume = grid.cell.volume * math.prod(cells)
     radius = (3 * volume / (4 * math.pi)) ** (1 / 3)
     values = (
         exact.full * 2 * math.pi * (radius * np.sinc(np.sqrt(squares) * radius / math.tau)) ** 2

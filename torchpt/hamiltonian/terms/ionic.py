@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchpt.atoms.ewald import ewald_energy, ewald_forces
 from torchpt.atoms.ions import Ions
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.operator import Operator
-from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.basis.space import Space
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Term
 
@@ -21,9 +22,15 @@ class LocalPseudopotential(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        positions, basis = self.ions.positions(binding), binding.plane_waves
+        positions, grid, space = self.ions.positions(binding), binding.cell_grid, binding.space
         empty = _Local(
-            Operator(), "local", ions=self.ions, basis=basis, at=positions, dtype=binding.dtype
+            Operator(),
+            "local",
+            ions=self.ions,
+            grid=grid,
+            space=space,
+            at=positions,
+            dtype=binding.dtype,
         )
         return empty.moved(positions)
 
@@ -31,16 +38,17 @@ class LocalPseudopotential(Term):
 @dataclass(frozen=True, kw_only=True)
 class _Local(Constant):
     ions: Ions
-    basis: PlaneWaves
+    grid: CellGrid
+    space: Space
     at: Tensor
     dtype: torch.dtype
 
     def moved(self, positions: Tensor) -> BoundTerm:
-        values = self.ions.local_potential(self.basis, positions).to(self.dtype.to_real())
-        return replace(self, value=Operator(values[:, None], basis=self.basis), at=positions)
+        values = self.ions.local_potential(self.grid, positions).to(self.dtype.to_real())
+        return replace(self, value=self.space.potential(values[:, None]), at=positions)
 
     def forces(self, context: Context) -> Tensor:
-        return self.ions.local_forces(self.basis, self.at, context.density.total)
+        return self.ions.local_forces(self.grid, self.at, context.density.total)
 
 
 @dataclass(frozen=True, eq=False)

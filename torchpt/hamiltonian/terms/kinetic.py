@@ -80,7 +80,7 @@ class _Kinetic(BoundTerm):
     def _velocity(self, context: Context, orbitals: Tensor) -> Tensor:
         """Re Tr(sigma Phi^H dT/dA orbitals), `(B, axes)`."""
         density, values = context.density, []
-        if not self.basis.pointwise and all(self.basis.periodic):  # orbitals are in the modes
+        if self.basis.in_modes and all(self.basis.periodic):
             weights = (density.weighted.conj() * orbitals).real.sum(2)
             speeds = [
                 (weights * self._symbol(context, axis)).sum(2)

@@ -34,10 +34,10 @@ class Matrix(Term):
         else:
             shape = binding.matrix("The drive's matrix", self.matrix)
             term = Driven(shape, bind_envelope(binding, "The drive's envelope", self.envelope))
-        basis = binding.space.basis
-        if term.local or not isinstance(basis, Grid) or binding.space.cells > 1:
+        grid = binding.space.uniform_grid
+        if term.local or grid is None or binding.space.cells > 1:
             return term
-        return _Peierls(term, basis, term.name, term.static)
+        return _Peierls(term, grid, term.name, term.static)
 
 
 @dataclass(frozen=True)

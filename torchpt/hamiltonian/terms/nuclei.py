@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchpt.atoms.structure import DALTON, Structure
@@ -12,7 +11,8 @@ from torchpt.core.errors import InputWarning
 from torchpt.core.inputs import Values
 from torchpt.core.nuclear import NuclearState
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.term import Ingredient, Term
+from torchpt.hamiltonian.ehrenfest import MovingNuclei
+from torchpt.hamiltonian.term import Term
 
 _LIGHT = 137.036  # its speed
 
@@ -33,7 +33,7 @@ class Nuclei(Term):
     masses: Values | None = None
     velocities: Values | None = None
 
-    def _bind(self, binding: Binding) -> "BoundNuclei":
+    def _bind(self, binding: Binding) -> MovingNuclei:
         if binding.ions is None:
             raise ValueError(
                 "Nuclei needs atoms in plane waves. A model has no atoms, and the basis of a PySCF "
@@ -47,7 +47,8 @@ class Nuclei(Term):
         else:
             masses = binding.flat("masses", masses, 1)
         velocities = binding.flat("velocities", velocities, 2)
-        return BoundNuclei(masses.reciprocal().expand(-1, positions.shape[1]), velocities)
+        initial = NuclearState(positions, velocities, positions.new_zeros(1)).vector()
+        return MovingNuclei(masses.reciprocal().expand(-1, positions.shape[1]), initial)
 
     def _masses(self, structure: Structure, binding: Binding) -> Tensor:
         given = structure.masses if self.masses is None else self.masses
@@ -86,16 +87,3 @@ class Nuclei(Term):
                 "2.188e6 m/s each."
             )
         return velocities
-
-
-@dataclass(frozen=True)
-class BoundNuclei(Ingredient):
-    """1 / M as `(B or 1, atoms)`, and the `velocities` `(B or 1, atoms, 3)` of a fresh start."""
-
-    inverse_masses: Tensor
-    velocities: Tensor
-
-    def kinetic_energy(self, nuclei: Tensor | None) -> Tensor:
-        """The sum of M v^2 / 2 over the finite masses, `(B,)`."""
-        squares = NuclearState.of(nuclei).velocities.square().sum(-1)
-        return torch.where(self.inverse_masses > 0, squares / self.inverse_masses, 0).sum(-1) / 2

@@ -38,7 +38,10 @@ class NonlocalPseudopotential(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis, positions = binding.plane_waves, self.ions.positions(binding)
+        basis, positions = (
+            binding.space.plane_waves("A pseudopotential"),
+            self.ions.positions(binding),
+        )
         species, strengths = [], []
         for element, pseudo in self.ions.pseudopotentials.items():
             if not pseudo.channels:

@@ -11,6 +11,7 @@ is smooth however wide the spectrum is. All the nodes are iterated at once, as o
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import combine, multiplier, norm, transform
+from torchpt.basis.space import Space
+from torchpt.core.algebra import combine, multiplier, transform
 from torchpt.core.batch import map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
@@ -133,7 +135,7 @@ class _ExponentialCollocation(Stepper):
         taus = to_device(phi.device, block.sizes.T[: len(tails)]) / self.system.epsilon.detach()
         defects = torch.stack(tails) * taus.to(phi.real.dtype)[..., None, None, None]
         weighted = combine(defects, self.frame.turned(sigma.detach())).flatten(0, 1)
-        error = 2**0.5 * norm(weighted).view(len(tails), -1).sum(0).double()
+        error = 2**0.5 * self.system.space.norm(weighted).view(len(tails), -1).sum(0).double()
         since = np.concatenate([np.zeros_like(block.sizes[:, :1]), block.sizes.cumsum(1)], 1)
         lags = np.take_along_axis(since, block.nodes, 1) + block.lags
         lags = np.concatenate([lags, since[:, -1:].repeat(_TREND + 2, 1)], 1)
@@ -150,7 +152,7 @@ class _ExponentialCollocation(Stepper):
         return StepResult(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
 
     def _work(self, members: int) -> "_Work":
-        return _Work(members)
+        return _Work(self.system.space, members)
 
     def _fast(self, sizes: np.ndarray) -> Tensor:
         """Which coefficients `(B, K, N, Ng)` turn by more than the nodes of a step resolve."""
@@ -271,7 +273,8 @@ class _ExponentialCollocation(Stepper):
 class _Work:
     """Picard's iteration for the steps of a block, with each member's tally on the host."""
 
-    def __init__(self, members: int) -> None:
+    def __init__(self, space: Space, members: int) -> None:
+        self.space = space
         self.converged, self.iterations = np.ones(members, bool), np.zeros(members, int)
         self.left = np.zeros(members)
 
@@ -297,13 +300,12 @@ class _Work:
                     else newer.where(to_device(newer.device, active)[:, None, None, None], rates)
                 )
                 before, coefficients = coefficients, at_nodes(rates)
-                change = torch.view_as_real(coefficients[-2:] - before[-2:])
-                change = torch.linalg.vector_norm(change, dim=(0, 2, 3, 4, 5))
-                change = change.numpy(force=True).astype(float)
+                moved = (coefficients[-2:] - before[-2:]).transpose(0, 1)
+                change = self.space.norm(moved, axis=2).numpy(force=True).astype(float)
                 ratio = np.clip(change / np.maximum(last, 1e-300), 0.05, 0.5)
                 left, last = np.where(active, change * ratio / (1 - ratio), left), change
                 self.iterations += active
-                active &= (left > goal) & (change < 10 * guess.shape[2:4].numel() ** 0.5)
+                active &= (left > goal) & (change < 10 * self.space.orbitals(guess.shape[3]) ** 0.5)
                 if not active.any():
                     break
         self.converged &= left <= goal
@@ -316,7 +318,10 @@ class _Work:
 
         tolerance = max(1e-8, 100 * torch.finfo(rates.dtype).eps)
         solution = rates.transpose(0, 1).contiguous()
-        return attach_adjoint(image, lambda x: x * 1, solution, _ADJOINT, tolerance).transpose(0, 1)
+        dot = partial(self.space.dot, copies=len(rates))
+        return attach_adjoint(image, torch.clone, solution, _ADJOINT, tolerance, dot).transpose(
+            0, 1
+        )
 
     def report(self, nodes: int, device: torch.device) -> StepReport:
         values = self.converged, self.iterations, self.left, nodes * self.iterations

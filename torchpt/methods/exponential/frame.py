@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
-from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core.algebra import combine, overlap, phase, squared_norm
 from torchpt.core.batch import Batched, collapse, map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.methods.problem import InitialProblem
@@ -84,7 +84,7 @@ def linear_part(problem: InitialProblem) -> LinearPart:
     values, weights = frame.basis.values, start.abs().square()
     variance = (weights * (values[:, :, None] - frame.energies[..., None]).square()).sum(-1)
     width = values[..., -1] - values[..., 0]
-    resting = (variance.amax(-1) <= (_AT_REST * width) ** 2).all(1)
+    resting = system.space.max(variance.amax(-1) - (_AT_REST * width) ** 2) <= 0
     if state.phi.shape[-1] <= _SMALL and not resting.all():
         first = frame.background
         for _ in range(_DEPHASINGS):
@@ -95,7 +95,9 @@ def linear_part(problem: InitialProblem) -> LinearPart:
     if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
         shifts = _shifts(problem, frame, state)
         shifts = shifts * per_member(resting, shifts)
-        rest = frame.rest + shifts.abs().mean((1, 2, 3))
+        rest = frame.rest + system.space.sum(shifts.abs().mean(3)) / system.space.orbitals(
+            shifts.shape[2]
+        )
         frame = replace(frame, shifts=collapse(shifts), rest=rest)
     sigma = frame.turned(state.sigma)
     diagonal = sigma.diagonal(dim1=-2, dim2=-1)
@@ -111,7 +113,7 @@ def _linear_part(problem: InitialProblem, background: Operator, basis: Eigenbasi
     inner = Eigenbasis.of(overlap(start, start * basis.values[:, :, None]))
     start = problem.state.phi.detach()
     left = torch.view_as_real(problem.background(start) - background(start))
-    rest = torch.linalg.vector_norm(left, dim=(-2, -1)).amax((1, 2)).double()
+    rest = problem.system.space.max(torch.linalg.vector_norm(left, dim=(-2, -1))).double()
     return LinearPart(background, basis, inner.vectors.to(phi.dtype), inner.values.double(), rest)
 
 
@@ -140,7 +142,7 @@ def _shifts(problem: InitialProblem, frame: LinearPart, state: Factors) -> Tenso
         (index.square() * 2.399963 % 6.283185).to(gaps.dtype).expand_as(empty * gaps),
     )
     size = torch.finfo(phi.dtype).eps ** (1 / 3)
-    step = size * step / per_member(norm(step).clamp(min=1e-30), step)
+    step = size * step / per_member(system.space.norm(step).clamp(min=1e-30), step)
 
     def response(change: Tensor) -> Tensor:
         moved = system.density(Factors(phi + basis.backward(change), sigma))

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import norm, transform
+from torchpt.core.algebra import transform
 from torchpt.core.batch import take, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
@@ -70,7 +70,7 @@ class _SampledCollocation(_ExponentialCollocation):
         return _ExponentialCollocation.advance(own, block, point, accuracy)
 
     def _work(self, members: int) -> _Work:
-        return _Work(members) if torch.is_grad_enabled() else _Rounds(members, self)
+        return super()._work(members) if torch.is_grad_enabled() else _Rounds(members, self)
 
 
 class _Held:
@@ -105,7 +105,7 @@ class _Rounds(_Work):
     """
 
     def __init__(self, members: int, stepper: _SampledCollocation) -> None:
-        super().__init__(members)
+        super().__init__(stepper.system.space, members)
         stand_in = stepper.terms[-1]
         assert isinstance(stand_in, _StandIn)
         self.stepper, self.held, self.own = stepper, stand_in.held, members // stepper.copies
@@ -128,7 +128,7 @@ class _Rounds(_Work):
         )
 
         def iterated(rates: Tensor, target: np.ndarray) -> tuple[Tensor, np.ndarray]:
-            work = _Work(members)
+            work = _Work(self.space, members)
             rates = work.solve(rate, at_nodes, rates, np.minimum(target, loosest), active)
             self.iterations += work.iterations
             self.converged &= work.converged
@@ -173,7 +173,7 @@ class _Rounds(_Work):
         stale, added = surrogate - self.anchors, torch.zeros_like(phi)
         free, (largest, effect) = at_nodes(added), np.zeros((2, own))
         for _ in range(count):
-            lengths = norm(stale.flatten(0, 1)).view(count, own)
+            lengths = density.space.norm(stale.flatten(0, 1)).view(count, own)
             node, who = lengths.argmax(0), to_device(device, np.flatnonzero(active))
             rows = (node * phi.shape[1] + members)[who]
             there = Context(
@@ -185,7 +185,8 @@ class _Rounds(_Work):
             miss = true - (surrogate + self.corrections)[node[who], who]
             miss = torch.zeros_like(surrogate[0]).index_copy(0, who, miss)
             pivot = stale[node, members]
-            shares = (stale * pivot.conj()).real.sum((2, 3, 4)) / lengths.amax(0).square()
+            shares = density.space.sum((stale * pivot.conj()).real.flatten(0, 1)).view(count, own)
+            shares = shares / lengths.amax(0).square()
             shares = shares.nan_to_num(1, 1, 1) * to_device(device, active)
             shares = shares[..., None, None, None]
             stale, update = stale - shares * pivot, shares * miss
@@ -211,7 +212,12 @@ class _Rounds(_Work):
 
         def distance(change: Tensor) -> np.ndarray:
             half = _by_member(stepper.frame.basis.backward, change)[:, :own].mT @ weighted.conj()
-            return norm((half + half.mH).flatten(0, 1)).view(-1, own).amax(0).numpy(force=True)
+            return (
+                stepper.system.space.norm((half + half.mH).flatten(0, 1))
+                .view(-1, own)
+                .amax(0)
+                .numpy(force=True)
+            )
 
         return distance
 

@@ -15,7 +15,7 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Action, Operator
 from torchpt.basis.resolvent import Resolvent, make_resolvent
 from torchpt.core import probes
-from torchpt.core.algebra import combine, norm, overlap, squared_norm
+from torchpt.core.algebra import combine, overlap
 from torchpt.core.batch import per_member
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.methods.problem import InitialProblem
@@ -56,29 +56,31 @@ class _InSpan(Action):
 def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
     """The resolvent of H_0, and the attraction c `(B,)` as measured on random low excitations."""
     system, time, phi, sigma = problem.system, problem.time, problem.state.phi, problem.state.sigma
-    density, pointwise = system.density(problem.state), system.space.basis.pointwise
+    density, space = system.density(problem.state), system.space
     costly = [term for term in system.terms if term.compressible]
     others = replace(system, terms=tuple(x for x in system.terms if not x.compressible))
     context = system.context(time, density)
     frozen = sum_operators((term.compress(context) for term in costly), context)
     reference = system.static + others.background(time, density) + frozen
     resolvent = make_resolvent(
-        system.static + problem.background if pointwise else reference, phi, pointwise
+        reference if space.basis.numerics.costly else system.static + problem.background, phi
     )
 
     def outside(orbitals: Tensor) -> Tensor:
         return orbitals - combine(phi, overlap(phi, orbitals))
 
     def along(left: Tensor, right: Tensor) -> Tensor:
-        return (left.conj() * right).real.sum((1, 2, 3))
+        return space.sum((left.conj() * right).real)
 
-    most = along(density.weighted, frozen(phi)).abs() / squared_norm(sigma, 3)
+    most = along(density.weighted, frozen(phi)).abs() / space.norm(sigma).square()
     noise = probes.phases(phi.shape[1:], phi) * phi.abs().square().sum(2, keepdim=True).sqrt()
     levels = (phi.conj() * reference(phi)).real.sum(3)
     low_pass = resolvent.shifted(per_member(1 / most.clamp(min=1e-3), phi).to(phi.dtype), levels)
     nudge = outside(low_pass(outside(noise)))
-    nudge = nudge * per_member(_NUDGE * phi.shape[1:3].numel() ** 0.5 / norm(nudge), phi)
+    nudge = nudge * per_member(
+        _NUDGE * space.orbitals(phi.shape[2]) ** 0.5 / space.norm(nudge), phi
+    )
     moved, change = phi + nudge, combine(nudge, sigma)
-    exact = sum_operators(costly, system.context(time, Density(system.space, moved, sigma)))
+    exact = sum_operators(costly, system.context(time, Density(space, moved, sigma)))
     attraction = -along(change, exact(moved) - frozen(moved)) / along(change, change)
     return resolvent, attraction.clamp(-most, most).nan_to_num(0, 0, 0)

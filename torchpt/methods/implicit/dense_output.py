@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpt.core.algebra import combine, identity, overlap
 from torchpt.core.state import Factors
 from torchpt.methods.block import to_device
+from torchpt.methods.implicit.equations import unpacked
 from torchpt.methods.stepper import Outputs
 from torchpt.solvers.quadrature import GaussLegendre, gauss_legendre
 
@@ -20,8 +21,8 @@ class StepPolynomial:
     With s stages its error is of order h^(s + 1) inside the step, and h^(2 s + 1) at its end.
 
     Attributes:
-        carry: That of `Collocation` after the step. The k_j are its "increments", with Phi and
-            sigma side by side as `(B, s, K, N, Ng + N)`, and its "nuclei" if those move.
+        carry: That of `Collocation` after the step. The k_j are its "increments", and the entry of
+            any classical variable that has its own.
         t, h: The step's start and size, on the host and `(B or 1,)`.
     """
 
@@ -34,9 +35,9 @@ class StepPolynomial:
         """The states at t + `lags` `(B or 1, Q)`, with orthonormal orbitals."""
         start, weights = self.start, self._rule.integrals(lags / self.h[:, None])
         changes = {k: x.transpose(0, 1) for k, x in self._combined(weights).items()}
-        phi, sigma = changes["increments"].tensor_split([start.phi.shape[-1]], -1)
-        nuclei = None if start.nuclei is None else start.nuclei + changes["nuclei"]
-        return Outputs(orthonormal(start.phi + phi), start.sigma + sigma, nuclei)
+        changes |= unpacked(start.without(*changes), changes["increments"])
+        states = Outputs(**{name: x + changes[name] for name, x in start.named().items()})
+        return states.replace(phi=orthonormal(states.phi))
 
     def guess(self, t: np.ndarray, h: np.ndarray) -> dict[str, Tensor]:
         """Its slope, as the increments of the step of size `h` from `t`."""
@@ -51,7 +52,7 @@ class StepPolynomial:
     def _combined(self, weights: np.ndarray) -> dict[str, Tensor]:
         """The sums `(B, Q, ...)` of the k_j with `weights` `(B or 1, Q, s)`."""
         found = {}
-        for name in self.carry.keys() & {"increments", "nuclei"}:
+        for name in self.carry.keys() & {"increments", *self.start.classical}:
             k = self.carry[name]
             rows = torch.view_as_real(k) if k.is_complex() else k
             mixed = to_device(k.device, weights).to(rows.dtype) @ rows.flatten(2)

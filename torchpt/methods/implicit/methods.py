@@ -3,19 +3,16 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import torch
-
-from torchpt.basis.resolvent import make_resolvent
+from torchpt.basis.resolvent import Resolvent, make_resolvent
 from torchpt.core.algebra import combine, identity
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.methods.gauge import Gauge, General, ParallelTransport, Schroedinger
 from torchpt.methods.implicit import ace
 from torchpt.methods.implicit.collocation import Collocation
-from torchpt.methods.implicit.gauge import Gauge, General, ParallelTransport, Schroedinger
-from torchpt.methods.implicit.long_steps import LongEhrenfestSteps, LongSteps, is_costly
-from torchpt.methods.implicit.moving_nuclei import EhrenfestCollocation
+from torchpt.methods.implicit.long_steps import LongSteps, is_costly
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
@@ -26,7 +23,7 @@ from torchpt.solvers.anderson import Anderson
 class _Implicit(Method):
     _: KW_ONLY
     solver: Anderson | None = None
-    _moves_nuclei = True
+    _general = True
 
     def _gauge(self, problem: InitialProblem) -> Gauge:
         return ParallelTransport()
@@ -35,20 +32,20 @@ class _Implicit(Method):
         solver, order = self.solver or Anderson(), getattr(self, "order", 2)
         if not isinstance(solver, Anderson):
             raise ValueError(f"solver is {solver!r}. Give tp.Anderson(...).")
-        system, gauge, resolvent, attraction = problem.system, self._gauge(problem), None, None
-        transported, still = isinstance(gauge, ParallelTransport), system.nuclei is None
-        if solver.alpha is None and system.compressible:
+        system, gauge, attraction = problem.system, self._gauge(problem), None
+        resolvent: Resolvent | float
+        if solver.alpha is not None:
+            resolvent = solver.alpha
+        elif system.compressible:
             resolvent, attraction = ace.prepare(problem)
-        elif solver.alpha is None:
-            with torch.no_grad():
-                reference = system.static + problem.background
-            resolvent = make_resolvent(reference, problem.state.phi, system.space.basis.pointwise)
+        else:
+            resolvent = make_resolvent(system.static + problem.background, problem.state.phi)
         parts = system, order, order // 2, gauge, solver, resolvent
-        if transported and self.tolerance is not None and is_costly(system):
-            long = LongSteps if still else LongEhrenfestSteps
-            return long(*parts, attraction, h=problem.time, saves=problem.saves)
-        kind = Collocation if still else EhrenfestCollocation
-        return kind(*parts, attraction if transported else None, h=problem.time)
+        if not isinstance(gauge, ParallelTransport):
+            return Collocation(*parts, h=problem.time)
+        if self.tolerance is not None and is_costly(system):
+            return LongSteps(*parts, attraction, h=problem.time, saves=problem.saves)
+        return Collocation(*parts, attraction, h=problem.time)
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,4 +116,4 @@ class VonNeumann(_Implicit):
                 f"{size}. Use tp.Auto() or tp.PTIM(step)."
             )
         rho = (state.phi.mH @ combine(state.phi, state.sigma)).mT.contiguous()
-        return Factors(identity(size, rho).expand_as(rho).contiguous(), rho, state.nuclei)
+        return state.replace(phi=identity(size, rho).expand_as(rho).contiguous(), sigma=rho)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpt.basis.resolvent import Resolvent
 from torchpt.core.algebra import combine, identity, overlap
-from torchpt.methods.implicit.gauge import Slope
+from torchpt.methods.gauge import Slope
 from torchpt.solvers.dense import eigh
 
 
@@ -16,11 +16,12 @@ def stage_inverses(
 ) -> list[Callable[[Tensor], Tensor]]:
     """For each `a` in `steps`, an approximate inverse of 1 + i a J.
 
-    J is the Jacobian of `slope` at the orbitals `phi`. The maps act on Phi and sigma side by
-    side, `(B, K, N, Ng + N)`. In the eigenvectors of the slope's rotation, with eigenvalues e,
-    J is H - e_j on the part of orbital j outside the span, and e_i - e_j on sigma.
+    J is the Jacobian of `slope` at the orbitals `phi`. The maps act on one stage of the
+    unknowns. In the eigenvectors of the slope's rotation, with eigenvalues e,
+    J is H - e_j on the part of orbital j outside the span, and e_i - e_j on sigma. It is
+    taken as zero on classical variables.
     """
-    size = phi.shape[-1]
+    rank, size = phi.shape[-2:]
     if slope.rotation is None:
         return [_orbitals_only(resolvent.shifted(a, None), size) for a in steps]
     rotation = (slope.rotation + slope.rotation.mH) / 2
@@ -40,13 +41,14 @@ def stage_inverses(
             within, _ = torch.linalg.inv_ex(unit + 1j * a * generator)
 
         def apply(residual: Tensor) -> Tensor:
-            orbitals = combine(residual[..., :size], turn)
+            orbitals, sigma, rest = residual.tensor_split([size, size + rank], -1)
+            orbitals = combine(orbitals, turn)
             weights = overlap(dual, orbitals)
             inside = combine(turned, weights)
             kept = inside if within is None else combine(turned, within @ weights)
             orbitals = combine(kept + outside(orbitals - inside), turn.mH)
-            sigma = turn @ (coupling * (turn.mH @ residual[..., size:] @ turn)) @ turn.mH
-            return torch.cat([orbitals, sigma], -1)
+            sigma = turn @ (coupling * (turn.mH @ sigma @ turn)) @ turn.mH
+            return torch.cat([orbitals, sigma, rest], -1)
 
         return apply
 

@@ -5,7 +5,6 @@ a tree. The scheme has order 6, on three Gauss points (Blanes, Casas and Ros, BI
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,6 @@ from torchpt.hamiltonian.term import BoundTerm
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.costs import MULTIPLY_ADD, PASS, Costs
 from torchpt.methods.magnus.algebra import (
-    FEW,
     Element,
     Generator,
     LossyMatrices,
@@ -53,6 +51,7 @@ class _MagnusStepper(Stepper):
     rates: Rates
 
     unitary = True
+    exact_if_stepwise = True
     acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
 
     @property
@@ -77,48 +76,8 @@ class _MagnusStepper(Stepper):
         )
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
-        ((steps, partial),) = self._propagators([block], point.state.phi)
-        return self._result(block, running_products(self.algebra, steps), partial, point)
-
-    def cross_pair(
-        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[StepResult, StepResult]:
-        """Cross the trajectory's and the shadow's blocks, with their propagators in one batch."""
-        (fine, partial), (coarse, none) = self._propagators(blocks, points[0].state.phi)
-        if fine[0].numel() > 4 * FEW:
-            totals = [running_products(self.algebra, steps) for steps in (fine, coarse)]
-        else:
-            both = tuple(
-                torch.stack([x, torch.cat([y, y])], 1) for x, y in zip(fine, coarse, strict=True)
-            )
-            totals = list(
-                zip(*(x.unbind(1) for x in running_products(self.algebra, both)), strict=True)
-            )
-        return (
-            self._result(blocks[0], totals[0], partial, points[0]),
-            self._result(blocks[1], totals[1], none, points[1]),
-        )
-
-    def _propagators(self, blocks: Sequence[Steps], phi: Tensor) -> list[tuple[Element, Element]]:
-        """Each block's exp(-iA): for its steps, and from their ends to save times within them."""
-        starts, sizes = [], []
-        for block in blocks:
-            late = block.lags.any(0)
-            inside = np.minimum(block.nodes[:, late], block.sizes.shape[1] - 1)
-            starts += [block.starts, np.take_along_axis(block.starts, inside, 1)]
-            sizes += [block.sizes, block.lags[:, late]]
-        t, h = (to_device(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
-        generator = self._generators(t, h, phi)
-        axes = np.broadcast_shapes(
-            (*t.shape, 1), *(x.shape[:3] for x in generator if x is not None)
-        )
-        every = self.algebra.exp(generator, phi.real.new_empty(()).expand(axes))
-        parts = list(zip(*(x.split([y.shape[1] for y in sizes]) for x in every), strict=True))
-        return list(zip(parts[::2], parts[1::2], strict=True))
-
-    def _result(
-        self, block: Steps, totals: Element, partial: Element, point: StepState
-    ) -> StepResult:
+        steps, partial = self._propagators(block, point.state.phi)
+        totals = running_products(self.algebra, steps)
         algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
         rows, count = block.sizes.shape
         nodes = np.concatenate([block.nodes, np.full((rows, 1), count)], 1).T
@@ -136,6 +95,18 @@ class _MagnusStepper(Stepper):
         states = algebra.apply(picked, phi)
         end = StepState(Factors(states[-1].clone(), sigma))
         return StepResult(end, Outputs(states[:-1], sigma[None]))
+
+    def _propagators(self, block: Steps, phi: Tensor) -> tuple[Element, Element]:
+        """exp(-iA) for the steps, and from their starts to the save times within them."""
+        late, count = block.lags.any(0), block.sizes.shape[1]
+        starts = np.take_along_axis(block.starts, np.minimum(block.nodes[:, late], count - 1), 1)
+        pairs = (block.starts, starts), (block.sizes, block.lags[:, late])
+        t, h = (to_device(phi.device, np.concatenate(x, 1).T) for x in pairs)
+        generator = self._generators(t, h, phi)
+        shapes = (x.shape[:3] for x in generator if x is not None)
+        like = phi.real.new_empty(()).expand(np.broadcast_shapes((*t.shape, 1), *shapes))
+        every = self.algebra.exp(generator, like)
+        return tuple(x[:count] for x in every), tuple(x[count:] for x in every)
 
     def _generators(self, t: Tensor, h: Tensor, phi: Tensor) -> Generator:
         """A of exp(-iA) for the steps from `t` of sizes `h`, both `(S, B or 1)`."""

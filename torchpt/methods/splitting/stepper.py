@@ -1,6 +1,5 @@
 """Split-operator steps: exact drifts under T and exact kicks under a local potential, in turn."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -12,7 +11,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase
-from torchpt.core.batch import join, map_tensors, tile
+from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, to_device
@@ -29,7 +28,7 @@ from torchpt.methods.splitting.drifts import (
 )
 from torchpt.methods.splitting.partition import Split, obstacle, split
 from torchpt.methods.splitting.schemes import SCHEMES, Scheme
-from torchpt.methods.stepper import Stepper, StepResult, StepState, constants, state_bytes
+from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
 from torchpt.solvers.quadrature import gauss_legendre
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
@@ -94,34 +93,6 @@ class _SplitStepper(Sequential):
         t, h = (to_device(self.h.device, x.T) for x in (block.starts, block.sizes))
         for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
             yield end, None
-
-    def cross_pair(
-        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[StepResult, StepResult]:
-        """For one small state, the coarse steps share their operations with as many fine ones."""
-        (fine, coarse), state = blocks, points[0].state
-        count = coarse.sizes.shape[1]
-        if len(state.phi) > 1 or 2 * state_bytes(state) > self.step_bytes or count < 4:
-            return super().cross_pair(blocks, points, accuracy)
-        rows = (
-            np.concatenate([x[:, :count], y])
-            for x, y in ((fine.starts, coarse.starts), (fine.sizes, coarse.sizes))
-        )
-        both = [
-            end.state.phi for end, _ in tile(self, 2).steps(Steps.of(*rows), join(points), None)
-        ]
-        ours, theirs = (
-            [(StepState(Factors(phi, state.sigma)), None) for phi in each.unbind()]
-            for each in torch.stack(both).split(1, 1)
-        )
-        rest = self.steps(
-            Steps.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
-        )
-        shadow = StepState(Factors(points[1].state.phi, state.sigma))
-        return (
-            self.collect(fine, points[0], itertools.chain(ours, rest), None),
-            self.collect(coarse, shadow, theirs, None),
-        )
 
     def _flows(self, sizes: np.ndarray) -> tuple[Flow | None, ...]:
         drift, epsilon = self.parts.drift, self.system.epsilon

@@ -1,28 +1,34 @@
 """Three ways to estimate the error that a trajectory has gathered since the start of the run.
 
-Each follows a second trajectory, the *shadow*, which is never reset to the first. So it sees errors
-cancel, a mean field amplify them, and an order that stalls on fast modes. The errors here are
-||delta rho||_F, with no division by the norm of rho.
+Each follows a second trajectory, the *reference run*, which is never reset to the first. So it sees
+errors cancel, a mean field amplify them, and an order that stalls on fast modes. The errors here
+are ||delta rho||_F, with no division by the norm of rho.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.core import probes
-from torchpt.core.algebra import combine, norm, overlap, squared_norm
+from torchpt.core.algebra import combine, overlap
 from torchpt.core.batch import join, map_tensors, per_member
-from torchpt.core.state import Factors, separation
+from torchpt.core.state import Factors
 from torchpt.methods.block import Steps
 from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState
+from torchpt.solvers.quadrature import gauss_legendre
 
-_CHECKS = 8  # the times in a block at which the error is estimated
-_PROBES = 4
-_GAUGE = 30
+_CHECKS = 8  # the times in a block at which the error is estimated, so that no peak is missed
+_PROBES = 4  # see `RandomProbe`, which pays from six orbitals for each of them on
 _SHIFT = 1e-4  # of Phi: well above rounding, and small enough for rho to follow it linearly
+# A change in Phi may be mostly a phase, which rho does not see. It is held to this many times its
+# effect on rho, and to a size at which that effect is still linear.
+_GAUGE, _LINEAR = 30, 0.03
+# The iteration's error in the reference counts against the budget, though it is not in the result.
+# The trajectory's own is seen through the gain of 3 like any other, so it may stop sooner.
+_GUIDED = 2.5
 
 
 @dataclass(frozen=True)
@@ -32,14 +38,14 @@ class Attempt:
     Attributes:
         steps: The trajectory's own steps, with its outputs at the save times.
         checks, errors: The numbers of windows `(B or 1, C)` after which the errors `(C, B)` hold.
-        work: Every block that was crossed, and what came of it.
+        work: Every block that was taken, with its result. The trajectory's comes first.
         own: The part of the last error that this block has added, `(B,)`, if that is known.
     """
 
     steps: Steps
     end: StepState
     outputs: Outputs
-    shadow: StepState
+    reference: StepState
     checks: np.ndarray
     errors: Tensor
     work: list[tuple[Steps, StepResult]]
@@ -54,11 +60,11 @@ class Estimate(ABC):
     """How much longer than its own samples of a drive allow a step may be."""
 
     def gain(self, stepper: Stepper) -> float:
-        """The distance from the shadow over the error."""
+        """The distance from the reference over the error."""
         return 1.0
 
-    def shadow(self, state: Factors) -> Factors:
-        """The state from which the shadow starts."""
+    def reference(self, state: Factors) -> Factors:
+        """The state from which the reference starts."""
         return state
 
     @abstractmethod
@@ -68,15 +74,15 @@ class Estimate(ABC):
         windows: Steps,
         saves: np.ndarray,
         point: StepState,
-        shadow: StepState,
+        reference: StepState,
         accuracy: Tensor,
     ) -> Attempt:
-        """Cross `windows`, with outputs at the times `saves` `(B or 1, Q)`."""
+        """Take `windows`, with outputs at the times `saves` `(B or 1, Q)`."""
 
     def own_error(
         self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
     ) -> tuple[Tensor, StepResult]:
-        """The error that a block has added, which takes a further crossing from `point`."""
+        """The error that a block has added, for which it is taken once more from `point`."""
         raise NotImplementedError
 
 
@@ -89,7 +95,10 @@ def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
 
 
 class StepDoubling(Estimate):
-    """The shadow takes steps twice as long, and the distance is scaled by the order."""
+    """The reference takes steps twice as long, and the distance is scaled by the order.
+
+    It goes first. If it has an interpolant, that starts the other iterations in its window.
+    """
 
     split = 2
 
@@ -102,27 +111,53 @@ class StepDoubling(Estimate):
         windows: Steps,
         saves: np.ndarray,
         point: StepState,
-        shadow: StepState,
+        reference: StepState,
         accuracy: Tensor,
     ) -> Attempt:
-        steps, checks = windows.halved().with_times(saves), _checks(windows)
-        blocks = steps.with_nodes(2 * checks), windows.with_nodes(checks)
-        fine, coarse = stepper.cross_pair(blocks, (point, shadow), accuracy)
-        count = saves.shape[1]
-        errors = separation(fine.outputs[count:].flat(), coarse.outputs.flat()) / stepper.gain
-        work = list(zip(blocks, (fine, coarse), strict=True))
-        errors = errors.view(checks.shape[1], -1)
+        steps, checks, count = windows.halved().with_times(saves), _checks(windows), saves.shape[1]
+        # A single check is at the ends, which need no outputs of their own.
+        nodes = checks if checks.shape[1] > 1 else checks[:, :0]
+        coarse = stepper.advance(windows.with_nodes(nodes), reference, accuracy)
+        work = [(windows, coarse)]
+        if coarse.interpolant and coarse.report:
+            if not coarse.report.converged.any():
+                errors = torch.full_like(accuracy, torch.nan)[None]
+                return Attempt(steps, point, coarse.outputs, reference, checks, errors, work)
+            point, accuracy = replace(point, guide=coarse.interpolant), _GUIDED * accuracy
+        fine = stepper.advance(steps.with_nodes(2 * nodes), point, accuracy)
+        if nodes.size:
+            apart = stepper.system.distance(fine.outputs[count:].flat(), coarse.outputs.flat())
+            errors = apart.view(checks.shape[1], -1) / stepper.gain
+        else:
+            errors = _error(stepper, windows, fine, coarse)[None]
+        work = [(steps, fine), *work]
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
     def own_error(
         self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
     ) -> tuple[Tensor, StepResult]:
-        again = stepper.advance(windows, point, accuracy)
-        return separation(attempt.end.state, again.end.state) / stepper.gain, again
+        (_, fine), (_, coarse) = attempt.work
+        again = stepper.advance(windows, replace(point, guide=coarse.interpolant), accuracy)
+        return _error(stepper, windows, fine, again), again
+
+
+def _error(stepper: Stepper, windows: Steps, fine: StepResult, coarse: StepResult) -> Tensor:
+    """That `(B,)` of `fine` at its end or, if it is larger, of its interpolant.
+
+    Interpolants are compared at the middle stage, where the coarse one is worst. With s stages,
+    half the step cuts that error by 2^(s + 1), and half of that factor is trusted.
+    """
+    distance, stages = stepper.system.distance, stepper.stages
+    error = distance(fine.end.state, coarse.end.state) / stepper.gain
+    if fine.interpolant and coarse.interpolant:
+        lag = windows.sizes[:, :1] * gauss_legendre(stages).nodes[(stages - 1) // 2]
+        inside = distance(fine.interpolant.at(lag).flat(), coarse.interpolant.at(lag).flat())
+        error = error.maximum(inside / max(2**stages, stepper.gain))
+    return error
 
 
 class RandomProbe(Estimate):
-    """For many orbitals under a linear H, the shadow is a few mixtures of them at half the step.
+    """For many orbitals under a linear H, the reference is a few mixtures of them at half the step.
 
     With R random columns G of unit entries, it follows Phi G and Phi sigma G. Their errors give
     delta rho Phi G, whose norm estimates that of delta rho. For R = 4, the estimate is below a
@@ -134,7 +169,7 @@ class RandomProbe(Estimate):
     def gain(self, stepper: Stepper) -> float:
         return 0.75  # half the step leaves a quarter of the error at order 2, and less above it
 
-    def shadow(self, state: Factors) -> Factors:
+    def reference(self, state: Factors) -> Factors:
         phi = combine(state.phi, _mixtures(state.sigma))
         return Factors(phi, phi.new_zeros(*phi.shape[:3], 2 * _PROBES))
 
@@ -144,30 +179,31 @@ class RandomProbe(Estimate):
         windows: Steps,
         saves: np.ndarray,
         point: StepState,
-        shadow: StepState,
+        reference: StepState,
         accuracy: Tensor,
     ) -> Attempt:
         steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
         blocks = steps.with_nodes(checks), windows.halved().with_nodes(2 * checks)
         main, probe = (
-            stepper.advance(*x, accuracy) for x in zip(blocks, (point, shadow), strict=True)
+            stepper.advance(*x, accuracy) for x in zip(blocks, (point, reference), strict=True)
         )
         phi, sigma = main.outputs[count:].phi, point.state.sigma
         apart = combine(phi, _mixtures(sigma)) - probe.outputs.phi
         plain, weighted = overlap(phi, apart).chunk(2, -1)
-        outside = squared_norm(apart[..., _PROBES:, :], 3) - squared_norm(weighted, 3)
-        inside = squared_norm(weighted - sigma @ plain, 3)
-        errors = ((2 * outside + inside).abs() / _PROBES).sqrt().double() / self.gain(stepper)
+        parts = apart[..., _PROBES:, :], weighted, weighted - sigma @ plain
+        whole, along, inside = (stepper.system.space.norm(x.flatten(0, 1)).square() for x in parts)
+        errors = ((2 * (whole - along) + inside).abs() / _PROBES).sqrt().double()
+        errors = errors.view(len(phi), -1) / self.gain(stepper)
         work = list(zip(blocks, (main, probe), strict=True))[:1]  # the probes cost next to nothing
         return Attempt(steps, main.end, main.outputs[:count], probe.end, checks, errors, work)
 
 
 class DefectTransport(Estimate):
-    """For a stepper that knows its own defect, the shadow is the trajectory plus its error.
+    """For a stepper that knows its own defect, the reference is the trajectory plus its error.
 
     A mean field moves both by the same steps, as one batch, which shows how it changes that error.
-    A linear H keeps the error's norm, so there the shadow is not moved at all. Each step's defect
-    then adds to the norm in full.
+    A linear H keeps the error's norm, so there the reference is not moved at all. Each step's
+    defect then adds to the norm in full.
     """
 
     def attempt(
@@ -176,22 +212,22 @@ class DefectTransport(Estimate):
         windows: Steps,
         saves: np.ndarray,
         point: StepState,
-        shadow: StepState,
+        reference: StepState,
         accuracy: Tensor,
     ) -> Attempt:
         steps, members = windows.with_times(saves), len(point.state.phi)
         if stepper.system.nonlinear:
             both = stepper.twinned().advance(
-                steps.tiled(2), join([point, shadow]), _twice(accuracy, members)
+                steps.tiled(2), join([point, reference]), _twice(accuracy, members)
             )
-            main, twin = (_half(both, slice(start, start + members)) for start in (0, members))
-            work, other, start = [(steps, main), (steps, twin)], twin.end, main.end.state
+            main, second = (_half(both, slice(start, start + members)) for start in (0, members))
+            work, other, start = [(steps, main), (steps, second)], second.end, main.end.state
         else:
             main = stepper.advance(steps, point, accuracy)
-            work, other, start = [(steps, main)], shadow, point.state
+            work, other, start = [(steps, main)], reference, point.state
         assert main.defect is not None
         assert main.report is not None
-        phi, sigma = main.end.state.phi, start.sigma
+        phi, sigma, space = main.end.state.phi, start.sigma, stepper.system.space
         grown = other.state.phi - start.phi
         defect, own = main.defect
         for _, result in work[1:]:  # a step that misses how the error moves may amplify it
@@ -199,18 +235,18 @@ class DefectTransport(Estimate):
             own = own.maximum(result.defect[1])
         direction = grown + defect
         # Only its direction counts, and a tiny one would be lost in the rounding of Phi.
-        direction = direction * per_member((_SHIFT / norm(direction)).nan_to_num(0, 0), phi)
+        direction = direction * per_member((_SHIFT / space.norm(direction)).nan_to_num(0, 0), phi)
         bases, sigmas = torch.cat([start.phi, phi]), sigma.repeat(2, 1, 1, 1)
         pairs = bases, bases + torch.cat([grown, direction])
-        old, length = separation(*(Factors(x, sigmas) for x in pairs)).view(2, -1)
+        old, length = space.distance(*(Factors(x, sigmas) for x in pairs)).view(2, -1)
         error = old + own + main.report.residual
         # A direction that hardly changes rho, as a phase does not, must not be blown up.
-        longest = (_GAUGE * error).clamp(max=0.03) / norm(direction)
+        longest = (_GAUGE * error).clamp(max=_LINEAR) / space.norm(direction)
         scale = (error / length).minimum(longest).nan_to_num(0, 0).to(phi.real.dtype)
         moved = Factors(torch.addcmul(phi, per_member(scale, phi), direction), sigma)
         checks = windows.counts[:, None]
-        shadow = StepState(moved, other.carry)
-        return Attempt(steps, main.end, main.outputs, shadow, checks, error[None], work, own)
+        reference = StepState(moved, other.carry)
+        return Attempt(steps, main.end, main.outputs, reference, checks, error[None], work, own)
 
 
 def _checks(windows: Steps) -> np.ndarray:

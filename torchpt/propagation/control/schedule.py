@@ -1,7 +1,7 @@
 """Lays out the next adaptive steps of each member, on the host.
 
-The unit is a *window*: one step, or two if a companion crosses it in one. Windows land on the
-edges of pulses, never skip a feature of a drive, and land on save times where that is free.
+The unit is a *window*: one step, or two if the reference run takes them in one. Windows land on
+the edges of pulses, never skip a feature of a drive, and land on save times where that is free.
 Members whose windows agree share one row of a block, and so its tables and phases.
 """
 
@@ -15,8 +15,10 @@ from torchpt.methods.block import Steps, rounded, rounding_of, search_rows
 from torchpt.methods.stepper import Stepper
 
 _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
-_SHARED_BYTES = 1 << 18  # of states times windows, from which equal members get their own block
-_QUIET = 16  # windows with no drive that a shorter step is needed for
+# States times windows whose arithmetic takes as long as planning and judging a block. From there
+# on, members with equal windows gain by a block of their own, in which they share their tables.
+_SHARED_BYTES = 1 << 18
+_QUIET = 16  # a stretch of this many windows with no fast drive is worth a block of its own
 _PADDING = 1.4  # members whose numbers of windows are within this factor share a block
 
 
@@ -82,7 +84,7 @@ class Schedule:
         span: tuple[float, float],
         state_bytes: int,
     ) -> Iterator[Proposal]:
-        """Up to `count` windows of about `window` from each `clock`, within a leg's `span`."""
+        """Up to `count` windows of about `window` from each `clock`, up to the next kick."""
         start, stop = span
         window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
         end, count = self._quiet_after(members, clock, window, count, end)
@@ -126,7 +128,10 @@ class Schedule:
     def _resolving(
         self, members: np.ndarray, clock: np.ndarray, window: np.ndarray, stop: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Windows short enough for the drives that are on, and the time until which they hold."""
+        """Windows short enough for the drives that are on, and the time until which they hold.
+
+        That is until a faster drive begins, or until one ends that cuts them by more than 4.
+        """
         starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
         now = clock[:, None] + self.slack
         if not (limits < window[:, None]).any():
@@ -145,7 +150,10 @@ class Schedule:
         count: np.ndarray,
         end: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Stop where a long quiet begins, and try it on one window, which may then grow."""
+        """The `end` and the `count`, cut so that a block stops where the drives switch off.
+
+        The field-free interval then starts with one trial window, which may grow at once.
+        """
         if count.max() <= _QUIET or not self.limit.size:
             return end, count
         starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
@@ -166,7 +174,11 @@ class Schedule:
         end: np.ndarray,
         edges: np.ndarray,
     ) -> np.ndarray:
-        """The sorted times that windows must land on, from the clock and save `first` on."""
+        """The sorted times that windows must land on, from the clock and save `first` on.
+
+        They are the `edges` of the drives, and save times. If a window spans several of those,
+        only every so many is a mark, and the others are reached from inside the steps.
+        """
         saves, last = self.saves, len(self.saves) - 1
         beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
         final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
@@ -200,7 +212,7 @@ class Schedule:
         gaps = np.where((abs(gaps - even) < self.slack / 50) & (even > 0), even, gaps)
         numbers = np.maximum(gaps / (_STRETCH * window[:, None]), gaps / self.longest - 1e-6)
         numbers = np.maximum(np.ceil(numbers), 1) * (gaps > self.slack / 2)
-        numbers[:, 0] += ~numbers.any(1)  # a leg may be as short as rounding
+        numbers[:, 0] += ~numbers.any(1)  # the time between kicks may be as short as rounding
         sizes, reached = gaps / np.maximum(numbers, 1), numbers.cumsum(1)
         whole = reached <= count
         end = np.where(whole, marks[:, 1:], marks[:, :1]).max(1)

@@ -1,7 +1,7 @@
 """Makes a whole run one node of the caller's graph, whose backward pass is a `Replay`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,23 +11,22 @@ from torch import Tensor
 from torchpt.core.batch import tensors, with_tensors
 from torchpt.core.errors import GradientError
 from torchpt.core.state import State
-from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.gradient.replay import Replay
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.result import Result
-from torchpt.propagation.run import Run
+from torchpt.propagation.setup import RunSetup
 from torchpt.solvers.adjoint import refuse_second_order
 
 
-def execute_with_gradient(run: Run, callbacks: Sequence[Callback]) -> Result:
+def with_gradient(setup: RunSetup, execute: Callable[[Tape], Result]) -> Result:
     """Run without a graph, and make the whole run one node in the caller's graph."""
-    if run.setup.stepper.system.nuclei is not None:
+    for name in setup.stepper.system.classical:
         raise GradientError(
-            "A run with moving nuclei has no gradient. Leave out Nuclei, or run under "
+            f"A run with moving {name} has no gradient. Leave out {name.title()}, or run under "
             "torch.no_grad() and take differences over a batch."
         )
     results: list[Result] = []
-    values = _Propagation.apply(run, callbacks, results, *tensors(run.setup))
+    values = _Propagation.apply(setup, execute, results, *tensors(setup))
     result = results[0]
     outputs = dict(zip(_outputs(result), values, strict=True))
 
@@ -58,13 +57,12 @@ def _outputs(result: Result) -> dict[tuple[str, str], Tensor]:
 class _Propagation(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, run: Run, callbacks: Sequence[Callback], results: list[Result], *inputs: Tensor
+        ctx: Any, setup: RunSetup, execute: Any, results: list[Result], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.tape = run.tape = Tape(len(run.stats.healthy))
-        results.append(run.execute(callbacks))
+        ctx.tape = Tape(len(setup.observer.initial.phi))
+        results.append(execute(ctx.tape))
         outputs = _outputs(results[0])
-        ctx.setup, ctx.keys, ctx.saves = run.setup, list(outputs), run.times.numpy()
-        ctx.filled = run.records.filled
+        ctx.setup, ctx.keys, ctx.saves = setup, list(outputs), results[0].times.numpy()
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         return tuple(value.clone() for value in outputs.values())
@@ -78,6 +76,6 @@ class _Propagation(torch.autograd.Function):
             for x, need in zip(ctx.saved_tensors, needed, strict=True)
         ]
         given = {key: c for key, c in zip(ctx.keys, cotangents, strict=True) if c is not None}
-        replay = Replay(with_tensors(ctx.setup, inputs), ctx.tape, given, ctx.saves, ctx.filled)
+        replay = Replay(with_tensors(ctx.setup, inputs), ctx.tape, given, ctx.saves)
         found = iter(replay.gradients([x for x in inputs if x.requires_grad]))
         return (None, None, None, *(next(found) if need else None for need in needed))

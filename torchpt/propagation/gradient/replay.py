@@ -29,9 +29,8 @@ class Replay:
         tape: Tape,
         cotangents: dict[tuple[str, str], Tensor],
         saves: np.ndarray,
-        filled: np.ndarray,
     ) -> None:
-        self.setup, self.tape, self.saves, self.filled = setup, tape, saves, filled
+        self.setup, self.tape, self.saves, self.filled = setup, tape, saves, tape.filled
         self.device = setup.observer.initial.phi.device
         self.cotangents = {key: self._flat(*key, value) for key, value in cotangents.items()}
         self.seeds: list[tuple[Tensor, Tensor]] = []

@@ -7,7 +7,7 @@ import torch
 
 from torchpt.core.batch import map_tensors
 from torchpt.methods.stepper import StepState
-from torchpt.propagation.control.fixed import AcceptedSteps
+from torchpt.propagation.control.driver import AcceptedSteps
 
 # A replayed step holds tens of states in its graph, and a checkpoint holds one. So memory is
 # least with this many times more checkpoints than there are steps between two of them.
@@ -49,6 +49,7 @@ class Tape:
     def __init__(self, members: int) -> None:
         self.segments = [Segment(None)]
         self.spacing = _LEAST_SPACING
+        self.filled = np.zeros(members, int)  # the save times that each had reached at the end
         self._taken = np.zeros(members, int)
 
     def stepped(self, interval: float, accepted: AcceptedSteps) -> None:

@@ -36,8 +36,8 @@ class AxisNames:
     @classmethod
     def of(cls, space: Space, probes: Mapping[str, Any]) -> Self:
         blocks = dict(zip(["spin"] * (space.spins - 1) + ["kpoint"], space.blocks, strict=False))
-        grid = dict(zip("xyz", getattr(space.basis, "axes", ()), strict=False))
-        points = tuple(grid) or (("point",) if space.basis.pointwise else tuple("xyz"))
+        grid = dict(zip("xyz", space.basis.density_grid.axes, strict=False))
+        points = tuple(grid) or ("point",)
         return cls(blocks, points, grid, {k: x for k, x in probes.items() if isinstance(x, str)})
 
     def spread(self, *names: str) -> list[str]:

@@ -12,7 +12,7 @@ from torchpt.propagation.recording.records import Place, Records
 from torchpt.propagation.recording.stats import MemberStats, Status
 from torchpt.propagation.setup import RunSetup
 
-_LOST_ORTHONORMALITY = 0.1
+_LOST_ORTHONORMALITY = 0.1  # no error of a usable step comes near it, and an instability soon does
 
 
 class Recorder:
@@ -74,9 +74,10 @@ class Recorder:
         records.write(place, "observables", setup.observe(states, times, setup.observer.built_in))
         records.write(place, "invariants", invariants | setup.balance(states, times))
         if errors is not None:
-            # Rounding grows with the number of steps, so a shadow with other steps misses it.
+            # Rounding grows with the number of steps, so a reference with other steps misses it.
             most = take(self.stats.stats["evaluations"], index) * torch.finfo(phi.dtype).eps
-            rounding = (invariants["orthogonality"] / phi.shape[2:4].numel() ** 0.5).minimum(most)
+            count = setup.stepper.system.space.orbitals(phi.shape[3])
+            rounding = (invariants["orthogonality"] / count**0.5).minimum(most)
             records.write(place, "estimate", {"error": errors.maximum(rounding)})
         records.write_states(place, states, self.shown)
 

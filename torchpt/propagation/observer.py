@@ -58,7 +58,7 @@ class Observer(Batched):
     def __call__(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> dict[str, Tensor]:
         """Every observable as `(B, ...)`."""
         density, initial = system.density(state), self.levels or self.initial
-        moment = Moment(system.placed(state), t, density, initial, state.nuclei)
+        moment = Moment(system.placed(state), t, density, initial, state)
         values, space, whole = {}, system.space, moment.density
         if space.reduction and not all(isinstance(x, str) for x in self.probes.values()):
             state = space.unfold(state)
@@ -94,12 +94,12 @@ def _function(
     label: str, function: Callable[..., Any], binding: Binding, initial: Factors
 ) -> MemberFunction:
     """Wrap `function(state)` or `function(t, state)`, which always sees the whole batch."""
-    batch, blocks = binding.batch or (), binding.space.blocks
+    batch, blocks, names = binding.batch or (), binding.space.blocks, list(initial.named())
     signature = inspect.signature(getattr(function, "forward", function))
     timed = sum(p.default is p.empty for p in signature.parameters.values()) >= 2
 
     def call(t: Tensor, *parts: Tensor) -> Any:
-        state = Factors(*parts).state(batch, blocks)
+        state = Factors(**dict(zip(names, parts, strict=True))).state(batch, blocks)
         return function(t.max(), state) if timed else function(state)
 
     time = torch.full((1,), binding.times[0], dtype=torch.float64, device=binding.device)

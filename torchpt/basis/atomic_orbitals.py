@@ -1,4 +1,4 @@
-"""The orthonormal basis of a molecule, with the atomic orbitals that it is made of."""
+"""The atomic orbitals that the orthonormal basis of a molecule is made of."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchpt.basis.basis import FiniteBasis
-
 _VALUES_AT_ONCE = 1 << 22
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class MolecularBasis(FiniteBasis):
-    """Combinations of the atomic orbitals of `mol`, a molecule of PySCF.
+@dataclass(frozen=True, eq=False)
+class AtomicOrbitals:
+    """Those of `mol`, a molecule of PySCF.
 
     Attributes:
         coefficients: `(atomic orbitals, size)`, with a column for each basis function.

@@ -1,0 +1,148 @@
+"""A run as it is prepared from the user's arguments: the batch, the method and what it observes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core import inputs
+from torchpt.core.inputs import Values
+from torchpt.core.limits import least_tolerance
+from torchpt.core.state import Factors, History, State
+from torchpt.hamiltonian import ehrenfest
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.methods.auto import Auto
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
+from torchpt.propagation import irreducible, kicks, weak_kicks
+from torchpt.propagation.control.adaptive import AdaptiveSteps
+from torchpt.propagation.control.driver import Driver
+from torchpt.propagation.control.fixed import FixedSteps
+from torchpt.propagation.observer import Observables, Observer
+from torchpt.propagation.recording.stats import MemberStats
+from torchpt.propagation.setup import RunSetup
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that stays fixed during a run.
+
+    Attributes:
+        labels: The parameters by which members are named.
+        chosen: Whether `Auto` picked the `method`.
+        tolerances: Each member's, `(B or 1,)`, if the steps are adaptive.
+        history: The kicks that the state has had, with those of this run.
+    """
+
+    times: Tensor
+    batch: tuple[int, ...]
+    labels: dict[str, Tensor]
+    problem: InitialProblem
+    observer: Observer
+    method: Method
+    chosen: bool
+    tolerances: np.ndarray | None
+    history: History
+
+    @classmethod
+    def of(
+        cls,
+        hamiltonian: Hamiltonian,
+        state: State,
+        times: Tensor,
+        batch: tuple[int, ...],
+        asked: Method | Auto,
+        observables: Observables,
+        parameters: Mapping[str, Values] | None,
+    ) -> "Job":
+        """Bind H, choose the method, and move to the irreducible k-points where that is right."""
+        inputs.as_finite("The state", state.phi.sum() + state.sigma.sum())
+        swept = hamiltonian._swept() | state._swept() if parameters is None else parameters
+        labels, history, dtype = _labels(swept, batch), state._history, state.phi.dtype
+        binding = Binding(batch, dtype, state.phi.device, _few(times), space=hamiltonian._space)
+        problem = _problem(hamiltonian, state, times, binding)
+        method = asked._choose(problem) if isinstance(asked, Auto) else asked
+        _check_method(method, problem.system, dtype)
+        tolerances = None if method.tolerance is None else np.array([method.tolerance])
+        if isinstance(asked, Auto) and asked.tolerance is None:
+            history = weak_kicks.with_kicks(history, problem, batch)
+            limits = asked._tolerance(dtype), dtype, batch, hamiltonian.blocks, labels
+            tolerances = weak_kicks.tolerances(history, *limits)
+        observer = Observer.of(observables, binding, method._embed(problem.state), problem.state)
+        if method._reducible:
+            least = None if tolerances is None else float(tolerances.min())
+            problem, observer = irreducible.reduced(hamiltonian, problem, observer, least)
+        chosen = method is not asked
+        return cls(times, batch, labels, problem, observer, method, chosen, tolerances, history)
+
+    def start(
+        self,
+        stats: MemberStats,
+        initial: Factors | None = None,
+        section: Mapping[str, Tensor] | None = None,
+    ) -> tuple[RunSetup, Driver]:
+        """The set-up and the driver. A checkpoint gives its own `initial` factors and `section`."""
+        method, problem, saves = self.method, self.problem, self.times.numpy()
+        observer = self.observer if initial is None else replace(self.observer, initial=initial)
+        state = observer.initial
+        stepper = method._stepper(
+            problem if state is problem.state else replace(problem, state=state)
+        )
+        stepper = stepper.restored(section) if section else stepper
+        setup = RunSetup(stepper, observer)
+        with torch.no_grad():
+            if self.tolerances is None:
+                assert method.step is not None
+                return setup, FixedSteps(stepper, state, stats, saves, method.step)
+            limits = self.tolerances, method.max_step, problem.activity
+            return setup, AdaptiveSteps(stepper, state, stats, saves, *limits)
+
+
+def _problem(
+    hamiltonian: Hamiltonian, state: State, times: Tensor, binding: Binding
+) -> InitialProblem:
+    """H and the state on the flat batch, with the same classical variables."""
+    batch, span = binding.batch or (), (times[0].item(), times[-1].item())
+
+    def bind(other: Hamiltonian) -> BoundHamiltonian:
+        if inputs.broadcast({"the run": batch, "the gauge": other.batch_shape}) != batch:
+            raise ValueError(f"The gauge has batch axes that the run's batch {batch} does not.")
+        return other._bind(batch, binding.dtype, binding.device, binding.times)
+
+    system = kicks.aligned(bind(hamiltonian), times, state._history)
+    system, given = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
+    return InitialProblem(
+        system.since(span[0]), span, len(times), system.started(span[0], given), bind
+    )
+
+
+def _check_method(method: Method, system: BoundHamiltonian, dtype: torch.dtype) -> None:
+    least = least_tolerance(dtype)
+    if method.tolerance is not None and not least <= method.tolerance < 1:
+        raise ValueError(
+            f"tolerance is {method.tolerance:g}, and {dtype} allows {least:g} up to 1. "
+            "Choose one in that range."
+        )
+    for name in () if method._general else system.classical:
+        raise ValueError(
+            f"{type(method).__name__} cannot move the {name}. Use tp.Auto() or tp.PTGauss(step), "
+            f"or leave out {name.title()}."
+        )
+
+
+def _few(times: Tensor) -> list[float]:
+    """Up to nine of `times`, with the first and the last, at which to try the user's functions."""
+    return sorted({*times[:: math.ceil(len(times) / 8)].tolist(), times[-1].item()})
+
+
+def _labels(parameters: Mapping[str, Values], batch: tuple[int, ...]) -> dict[str, Tensor]:
+    labels = {name: inputs.as_tensor(name, x).detach().cpu() for name, x in parameters.items()}
+    for name, value in labels.items():
+        if inputs.broadcast({"the run": batch, name: value.shape}) != batch:
+            raise ValueError(f"The parameter {name} has batch axes that the run {batch} does not.")
+    return labels
