@@ -8,6 +8,7 @@ import torch
 from tests.hamiltonian.tools import close
 from torchpt.basis import sphere_transform
 from torchpt.basis.cell import Cell
+from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.plane_waves import PlaneWaves
 
 CELL, CPU = Cell(np.array([[4.0, 0, 0], [1, 5, 0], [-1, 2, 7]])), torch.device("cpu")
@@ -17,7 +18,8 @@ KPOINTS = np.array([[0, 0, 0], [0.5, 0.25, -0.1], [0.2, 0, 0.4]])
 @pytest.mark.parametrize("tile", [1, 4000, 1 << 20])
 def test_densities_and_potentials_are_those_of_the_plain_sums(tile, monkeypatch):
     monkeypatch.setattr(sphere_transform, "_CPU_TILE", tile)
-    basis, generator = PlaneWaves(CELL, 3, KPOINTS, (8, 9, 12), 2), torch.Generator().manual_seed(0)
+    basis = PlaneWaves(CellGrid(CELL, (8, 9, 12), 3), KPOINTS, 2)
+    generator = torch.Generator().manual_seed(0)
     mask, points = basis.mask(CPU)[:, None], torch.stack(basis.coordinates)
     waves = torch.exp(1j * (basis.momenta(CPU).mT @ points)) * mask.mT / points.shape[1] ** 0.5
 

@@ -2,12 +2,14 @@
 
 import math
 import re
+from dataclasses import replace
 
 import pytest
 import torch
 
 import torchpt as tp
-from torchpt.equilibrium import eigenstates, scf
+from torchpt.basis.grid_numerics import ON_GRID
+from torchpt.equilibrium import scf
 from torchpt.hamiltonian.terms import exchange
 
 INF = math.inf
@@ -19,8 +21,7 @@ def matrix_free(monkeypatch):
     """Call it to send small grids down the path of large ones."""
 
     def switch():
-        monkeypatch.setattr(eigenstates, "DENSE_POINTS", 0)
-        monkeypatch.setattr(eigenstates, "DENSE_POINTS_PER_LEVEL", 3)
+        monkeypatch.setattr(tp.Grid, "numerics", replace(ON_GRID, dense_size=0, dense_per_level=3))
         monkeypatch.setattr(exchange, "DENSE_SIZE", 0)
 
     return switch

@@ -1,12 +1,13 @@
 """Gradients of thermal states against central differences."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
 import torchpt as tp
-from torchpt.equilibrium import eigenstates
+from torchpt.basis.grid_numerics import ON_GRID
 
 RING = tp.Grid(0, 4 * math.pi, 32, stencil=2)
 INF = math.inf
@@ -159,8 +160,7 @@ def test_matrix_free_gradients_equal_dense_ones(monkeypatch, rank, beta):
         return torch.stack(torch.autograd.grad(loss(state), leaves))
 
     dense = gradient()
-    monkeypatch.setattr(eigenstates, "DENSE_POINTS", 0)
-    monkeypatch.setattr(eigenstates, "DENSE_POINTS_PER_LEVEL", 4)
+    monkeypatch.setattr(tp.Grid, "numerics", replace(ON_GRID, dense_size=0, dense_per_level=4))
     torch.testing.assert_close(gradient(), dense, rtol=1e-6, atol=1e-7)
 
 

@@ -8,7 +8,7 @@ import torch
 
 import torchpt as tp
 from tests.systems import error, matrices
-from torchpt.basis import resolvent
+from torchpt.basis import grid_numerics
 
 # Tr(x rho) at the last time, from SciPy's DOP853 at rtol 1e-11 on a plain NumPy model.
 DIPOLES = {"lattice": 752.6722172, "trap": 299.786066}
@@ -88,7 +88,7 @@ def test_the_matrix_free_preconditioner_copes_with_deep_potentials(kind, potenti
     hamiltonian = tp.Hamiltonian(tp.Grid(-4 * np.pi, 4 * np.pi, 256), terms)
     state = tp.thermal_state(hamiltonian, 3, np.inf)
     dense = tp.propagate(hamiltonian, state, [0, 0.3], method=kind(0.1))
-    monkeypatch.setattr(resolvent, "DENSE_SIZE", 0)
+    monkeypatch.setattr(grid_numerics, "DENSE_SIZE", 0)
     free = tp.propagate(hamiltonian, state, [0, 0.3], method=kind(0.1))
     assert error(free.final.density_matrix(), dense.final.density_matrix()) < 1e-9
     if kind is not tp.SDIM:  # with no span projected out, a deep well is resonant and takes longer

@@ -94,3 +94,26 @@ def test_a_rank_that_splits_a_level_is_solved_on_the_whole_mesh():
     state = ground(hamiltonian, 20.0, rank=3)
     levels = hamiltonian.matrix(rho=state.density_matrix()) @ state.phi
     close((levels - state.phi * state.energies[:, None]) @ state.sigma, 0.0, 1e-7)
+
+
+@pytest.mark.parametrize("method", [tp.Auto(1e-5), tp.PTIM(0.5), tp.RK4(tolerance=1e-4)], ids=repr)
+def test_errors_and_residuals_are_those_of_the_whole_mesh(method):
+    """Every sum weights a k-point by its star, so the same steps and iterations follow."""
+    state = ground(crystal(silicon(), 1.5, kpoints=2))
+    whole, part = (
+        tp.propagate(
+            crystal(silicon(), 1.5, kpoints=2, symmetry=x) + LIGHT, state, [0, 1], method=method
+        )
+        for x in (False, True)
+    )
+    assert part.stats["steps"] == whole.stats["steps"]
+    if isinstance(method, tp.RK4):
+        close(
+            part.invariants["orthogonality"] / whole.invariants["orthogonality"][-1],
+            double([0, 1]),
+            1e-2,
+        )
+    else:
+        close(part.stats["residual"] / whole.stats["residual"], double(1), 0.05)
+    if method.tolerance:
+        close(part.error_estimate[-1] / whole.error_estimate[-1], double(1), 0.02)

@@ -154,7 +154,7 @@ def overwritten(
     parts = outputs.named()
     for name, values in new.items():
         old = parts[name]
-        if len(old) < len(outputs):
+        if len(old) == 1:  # as a sigma that has stood still, it may be the state's own
             old = old.expand(len(outputs), *old.shape[1:]).clone()
         if not where.all():
             mask = to_device(old.device, where)[(..., *[None] * (old.ndim - 2))]

@@ -9,6 +9,7 @@ import torchpt as tp
 from tests.crystals import PULSE, record
 from tests.hamiltonian.tools import close
 from torchpt.basis.basis import Basis
+from torchpt.basis.wave_numerics import IN_WAVES
 
 RING = tp.Grid(0, 2 * math.pi, 128)
 
@@ -17,18 +18,15 @@ class Fourier(Basis):
     """The lowest waves on a ring."""
 
     size, pointwise, periodic = 49, False, (True,)
-    point_shape, point_volume, coordinates = RING.shape, RING.volume_element, RING.coordinates
+    density_grid = RING.density_grid
     waves = torch.tensor(sorted(range(-24, 25), key=abs), dtype=torch.float64)
-    values = torch.exp(1j * waves[:, None] * coordinates[0]) / RING.size**0.5
+    values = torch.exp(1j * waves[:, None] * RING.coordinates[0]) / RING.size**0.5
 
     def to_points(self, orbitals):
         return orbitals @ self.values.to(orbitals.dtype)
 
     def from_points(self, amplitudes):
         return amplitudes @ self.values.mH.to(amplitudes.dtype)
-
-    def positions(self, device):
-        return self.coordinates[0][None]
 
     def crystal_momenta(self, counts, device):
         return self.waves.new_zeros(1, 1)
@@ -38,8 +36,10 @@ class Fourier(Basis):
         return (q * q / 2, q, torch.ones_like(q))[len(along)]
 
 
-@pytest.mark.parametrize("method", [tp.PTGauss(0.05), tp.Exponential(0.05)], ids=repr)
-def test_it_moves_as_a_grid_does(method):
+@pytest.mark.parametrize("numerics", [Basis.numerics, IN_WAVES], ids=["dense", "iterative"])
+@pytest.mark.parametrize("method", [tp.PTGauss(0.1), tp.Auto(1e-7)], ids=repr)
+def test_it_moves_as_a_grid_does(method, numerics, monkeypatch):
+    monkeypatch.setattr(Fourier, "numerics", numerics)
     terms = [tp.Kinetic(), tp.Potential(torch.cos), tp.LocalField(lambda n: n)]
     found = []
     for basis in RING, Fourier():
