@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.measures import operator_norm
-from torchpt.core import inputs
-from torchpt.core.algebra import identity, phase
+from torchpt.core import inputs, probes
+from torchpt.core.algebra import identity
 from torchpt.core.batch import join, per_member, take
 from torchpt.core.errors import GradientError
 from torchpt.core.inputs import Values
@@ -78,6 +78,8 @@ def derivatives(hamiltonian: Hamiltonian, state: State, t: Values = 0.0) -> Boun
         system = hamiltonian._bind(batch, torch.complex128, device, [min(moments), max(moments)])
         if not system.hermitian:
             raise ValueError("The bounds hold for a Hermitian H only. Leave out the absorber.")
+        for name in system.classical:
+            raise ValueError(f"The bounds do not follow the {name}. Leave out {name.title()}.")
         for time, given in zip(moments, states, strict=True):
             both = system.since(time), Factors.of(given, batch, hamiltonian.blocks)
             rows.append(join([_evaluate(*take(both, members), time) for members in chunks]))
@@ -225,8 +227,7 @@ def _differentiate(
     matrix we want. Unlike forward mode, this works through any user's function.
     """
     shifts = {name: rho.real.new_zeros(1).requires_grad_() for name in "tr"}
-    angles = torch.arange(rho.numel(), dtype=torch.float64, device=rho.device).square()
-    weights = phase(angles).reshape(rho.shape).requires_grad_()
+    weights = probes.phases(rho.shape, rho).requires_grad_()
 
     def gradient(number: Tensor, variable: Tensor) -> Tensor:
         if not number.requires_grad:

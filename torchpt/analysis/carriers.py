@@ -42,10 +42,8 @@ def _first_order(
 ) -> Tensor:
     """A zero that carries the derivative of `vectors`, with no mixing in a degenerate level."""
     applied = operator(vectors)
-    change, degeneracy_tolerance = applied - applied.detach(), energies.new_full((1,), _DEGENERATE)
-    complement = Complement.of(
-        space, fixed, vectors, energies, torch.zeros_like(energies), degeneracy_tolerance
-    )
+    change, width = applied - applied.detach(), energies.new_full((1,), _DEGENERATE)
+    complement = Complement.of(space, fixed, vectors, energies, torch.zeros_like(energies), width)
     gaps = energies[..., None, :] - energies[..., None]
     turn = overlap(vectors, change) / torch.where(gaps.abs() > _DEGENERATE, gaps, torch.inf)
     return complement.shift(change) + combine(vectors, turn)

@@ -1,13 +1,13 @@
 """The named observables."""
 
 import difflib
-import importlib
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchpt.analysis import current as motion
+from torchpt.analysis import forces
 from torchpt.analysis.carriers import houston_states
 from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.analysis.observable import Moment, Observable
@@ -114,9 +114,6 @@ def _per_volume(moment: Moment, charge: Tensor) -> Tensor:
     return charge.unflatten(1, basis.point_shape) / basis.point_volume
 
 
-_MODULES = ("forces",)
-"""The files beside this one that have `OBSERVABLES` of their own."""
-
 _TERMS = (
     *("kinetic", "potential", "drive", "field", "hartree", "exchange", "xc"),
     *("matrix", "local_field", "mean_field", "core", "nuclear", "local", "nonlocal"),
@@ -137,9 +134,8 @@ OBSERVABLES = {
     "lowdin_charges": Observable(lambda x: atomic_charges(x.density, 0.5), "e", ("atom",)),
     "excited_charge": Observable(excited_charge, "electrons"),
     "ionised_charge": Observable(ionised_charge, "electrons"),
+    **forces.OBSERVABLES,
 }
-for _module in _MODULES:
-    OBSERVABLES |= importlib.import_module(f"torchpt.analysis.{_module}").OBSERVABLES
 
 
 def lookup(name: str) -> Observable:

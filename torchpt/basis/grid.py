@@ -101,13 +101,10 @@ class Grid(Basis):
         return cube if self.ndim == 1 else cube.flatten(-self.ndim)
 
     def crystal_momenta(self, counts: tuple[int, ...], device: torch.device) -> Tensor:
-        lines = [
-            2 * math.pi * torch.fft.fftfreq(count, n * dx, dtype=torch.float64, device=device)
-            for count, n, dx in zip(
-                counts or (1,) * self.ndim, self.shape, self.spacing, strict=True
-            )
-        ]
-        return torch.stack(torch.meshgrid(*lines, indexing="ij"), -1).reshape(-1, self.ndim)
+        axes = zip(counts or (1,) * self.ndim, self.shape, self.spacing, strict=True)
+        lines = [math.tau * np.fft.fftfreq(count, n * dx) for count, n, dx in axes]
+        mesh = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, self.ndim)
+        return torch.as_tensor(mesh, device=device)
 
     def mesh_offsets(self, counts: tuple[int, ...]) -> np.ndarray:
         lines = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in counts), indexing="ij")

@@ -136,12 +136,8 @@ def corner(values: Tensor, shape: Sequence[int]) -> Tensor:
 
 def _isolated(profile: Profile, grid: Grid, reach: Sequence[int], device: torch.device) -> Tensor:
     """The kernel of one source, up to `reach` spacings away."""
-    r = _lengths(
-        [
-            dx * torch.arange(n, dtype=torch.float64, device=device)
-            for n, dx in zip(reach, grid.spacing, strict=True)
-        ]
-    )
+    lines = (torch.arange(n, dtype=torch.float64, device=device) for n in reach)
+    r = _lengths([dx * line for line, dx in zip(lines, grid.spacing, strict=True)])
     if not isinstance(profile, Screened):
         return profile(r).unflatten(1, reach)
     coarsest = max(grid.spacing)

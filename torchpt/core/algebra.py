@@ -56,6 +56,12 @@ def multiplier(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda orbitals: orbitals @ right
 
 
+def for_each_set(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
+    """Apply a map of orbitals `(B, K, N, Ng)` to several `sets` of them, as further orbitals."""
+    rows = function(sets.permute(1, 2, 0, 3, 4).flatten(2, 3))
+    return rows.unflatten(2, (len(sets), -1)).permute(2, 0, 1, 3, 4)
+
+
 def for_real_products(orbitals: Tensor) -> Tensor:
     """The same orbitals, stored by columns if they are long, so that `transform` need not copy.
 

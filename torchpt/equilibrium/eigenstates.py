@@ -143,10 +143,8 @@ def _in_single_precision(operator: Operator, like: Tensor) -> Callable[[Tensor],
         return None
     delicate = tuple(action for action in operator.actions if not action.well_conditioned)
     sturdy = tuple(action for action in operator.actions if action.well_conditioned)
-    exact, rest = (
-        Operator(None, kinetic, actions=delicate),
-        replace(operator, kinetic=None, actions=sturdy),
-    )
+    exact = Operator(None, kinetic, actions=delicate)
+    rest = replace(operator, kinetic=None, actions=sturdy)
     rest = map_tensors(lambda x: x.to(torch.complex64 if x.is_complex() else torch.float32), rest)
     return lambda rows: exact(rows).add_(rest(rows.to(torch.complex64)))
 

@@ -57,9 +57,8 @@ def motion(system: BoundHamiltonian, time: float, state: Factors) -> Tensor:
     """||[H, rho]||_F under the Hermitian terms, `(B,)`. It is zero for a stationary state."""
     system = system.placed(state)
     context = system.context(system.epsilon.new_full((1,), time), system.density(state))
-    applied = sum_operators((x for x in system.varying if x.hermitian), context, system.static)(
-        state.phi
-    )
+    terms = (term for term in system.varying if term.hermitian)
+    applied = sum_operators(terms, context, system.static)(state.phi)
     inside = overlap(state.phi, applied)
     outside = combine(applied - combine(state.phi, inside), state.sigma)
     turning = inside @ state.sigma - state.sigma @ inside

@@ -68,14 +68,15 @@ class Reservoir(Batched):
         return self.ungrouped(filling, energies.shape[2]), (fermi + mu)[..., 0]
 
 
-def _cold(levels: Tensor, count: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:
-    """Zero temperature, for sorted levels measured from the last one that holds electrons."""
-    below, shell = (
-        (levels < -degeneracy_tolerance).to(levels.dtype),
-        (levels.abs() <= degeneracy_tolerance).to(levels.dtype),
-    )
+def _cold(levels: Tensor, count: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """Zero temperature, for sorted levels measured from the last one that holds electrons.
+
+    Levels within `width` of that one share equally.
+    """
+    below = (levels < -width).to(levels.dtype)
+    shell = (levels.abs() <= width).to(levels.dtype)
     share = (count - below.sum(-1, keepdim=True)) / shell.sum(-1, keepdim=True)
-    gap = torch.where(levels > degeneracy_tolerance, levels, torch.inf).amin(-1, keepdim=True)
+    gap = torch.where(levels > width, levels, torch.inf).amin(-1, keepdim=True)
     return below + share * shell, torch.where((share == 1) & gap.isfinite(), gap / 2, 0)
 
 

@@ -81,27 +81,18 @@ class _Response:
         fixed = map_tensors(Tensor.detach, problem)
         density, filling = fixed.density(solution), solution.occupations
         energies = solution.levels.energies[..., : filling.shape[-1]]
-        degeneracy_tolerance = solution.degeneracy_tolerance.maximum(
-            _DEGENERATE * problem.space.max(energies.abs()).clamp(max=1)
-        )
-        complement = Complement.of(
-            problem.space,
-            fixed.operator(density),
-            density.phi,
-            energies,
-            filling,
-            degeneracy_tolerance,
-        )
+        space, width = problem.space, solution.degeneracy_tolerance
+        wider = width.maximum(_DEGENERATE * space.max(energies.abs()).clamp(max=1))
+        operator = fixed.operator(density)
+        complement = Complement.of(space, operator, density.phi, energies, filling, wider)
         # (f_i - f_j) / (e_i - e_j) = -f_low (1 - f_high) (1 - exp(-beta gap)) / gap
         gaps = (energies[..., None] - energies[..., None, :]).abs()
         beta = fixed.reservoir.beta[:, None, None, None]
         ratio = torch.where(gaps > 0, -torch.expm1(-beta * gaps) / gaps, beta)
-        ratio = torch.where(
-            beta.isinf() & (gaps <= solution.degeneracy_tolerance[:, None, None, None]), 0, ratio
-        )
+        ratio = torch.where(beta.isinf() & (gaps <= width[:, None, None, None]), 0, ratio)
         pair = filling[..., None], filling[..., None, :]
         slopes = -torch.maximum(*pair) * (1 - torch.minimum(*pair)) * ratio
-        shares = _shares(fixed.reservoir, energies, solution.mu, solution.degeneracy_tolerance)
+        shares = _shares(fixed.reservoir, energies, solution.mu, width)
         return cls(problem, solution, complement, slopes, shares)
 
     def gaps(self) -> Tensor:
@@ -149,18 +140,13 @@ def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
     return logsigmoid(heights) + logsigmoid(-heights)
 
 
-def _shares(
-    reservoir: Reservoir, energies: Tensor, mu: Tensor, degeneracy_tolerance: Tensor
-) -> Tensor:
+def _shares(reservoir: Reservoir, energies: Tensor, mu: Tensor, width: Tensor) -> Tensor:
     """How much of an added electron goes to each level, `(B, G, levels)`. Also d mu / d e."""
     heights = reservoir.grouped(energies) - mu[..., None]
-    distance, degeneracy_tolerance = heights.abs(), degeneracy_tolerance[:, None, None]
-    nearest = distance <= distance.amin(-1, keepdim=True) + degeneracy_tolerance
+    distance, width = heights.abs(), width[:, None, None]
+    nearest = distance <= distance.amin(-1, keepdim=True) + width
     # At zero temperature, or with no level partly filled, mu follows only its nearest levels.
-    sides = [
-        nearest & (heights <= degeneracy_tolerance),
-        nearest & (heights > degeneracy_tolerance),
-    ]
+    sides = [nearest & (heights <= width), nearest & (heights > width)]
     cold = sum(side.double() / side.sum(-1, keepdim=True).clamp(min=1) for side in sides)
     assert isinstance(cold, Tensor)
     warm = _log_slopes(reservoir, energies, mu).softmax(-1)

@@ -55,20 +55,12 @@ class Complement:
         phi: Tensor,
         energies: Tensor,
         occupations: Tensor,
-        degeneracy_tolerance: Tensor,
+        width: Tensor,
     ) -> "Complement":
         """Find the levels outside `phi`: all of them where a dense solve is affordable."""
         rank, size = phi.shape[-2:]
         solve = _all_levels if is_dense(operator, size, rank + _NEAREST) else _nearest_levels
-        return cls(
-            space,
-            operator,
-            phi,
-            energies,
-            occupations,
-            degeneracy_tolerance,
-            *solve(space, operator, phi),
-        )
+        return cls(space, operator, phi, energies, occupations, width, *solve(space, operator, phi))
 
     def shift(self, change: Tensor) -> Tensor:
         """Q (e - H)^-1 Q dH Phi, to carry the gradient of a `change` dH Phi whose value is zero."""

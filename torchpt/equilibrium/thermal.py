@@ -238,15 +238,9 @@ def _check_convergence(
             f"the {what} did not converge (residual {residual:.0e}). {remedy}", failed, name(failed)
         )
     worst, member = torch.where(converged, 0, residuals).max(0)
-    warnings.warn(
-        AccuracyWarning(
-            f"rank={solution.occupations.shape[-1]} splits a degenerate level, so "
-            f"the state is self-consistent only to {worst:.0e}. Use rank=None, or end it at a gap.",
-            int(member),
-            name(int(member)),
-        ),
-        stacklevel=3,
-    )
+    cause = f"rank={solution.occupations.shape[-1]} splits a degenerate level, so the state is "
+    cause += f"self-consistent only to {worst:.0e}. Use rank=None, or end it at a gap."
+    warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=3)
 
 
 def _warn_if_cut(
@@ -259,13 +253,9 @@ def _warn_if_cut(
     worst, member = (lost / space.per_cell(occupations.sum(2)).clamp(max=1)).max(0)
     if worst > LOSS:
         hedge = "" if solution.levels.energies.shape[-1] == space.size else "about "
-        warnings.warn(
-            AccuracyWarning(
-                f"rank={rank} cuts off levels that would hold {hedge}"
-                f"{lost[member]:.2g} electrons. The rank needed is {hedge}"
-                f"{int(needed_rank(space, occupations).max())}, or pass rank=None.",
-                int(member),
-                name(int(member)),
-            ),
-            stacklevel=3,
+        needed = int(needed_rank(space, occupations).max())
+        cause = (
+            f"rank={rank} cuts off levels that would hold {hedge}{lost[member]:.2g} electrons. "
+            f"The rank needed is {hedge}{needed}, or pass rank=None."
         )
+        warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=3)

@@ -59,6 +59,5 @@ class _Ramps(_Segments):
         s, index = self._locate(t)
         areas = torch.nn.functional.pad((self.levels * self.knots.diff()).cumsum(1), (2, 0))
         since = s - self.knots[0, (index - 1).clamp(min=0)]
-        return self.amplitude * (
-            self._entry(areas, index) + self._entry(self._padded(), index) * since
-        )
+        area = self._entry(areas, index) + self._entry(self._padded(), index) * since
+        return self.amplitude * area

@@ -38,11 +38,9 @@ class Pulse(TimeFunction):
         return waveform(times.expand(shape).reshape(-1, math.prod(batch))).reshape(shape)
 
     def __add__(self, other: "Pulse") -> "Pulse":
-        return (
-            _Sum(self._summands() + other._summands())
-            if isinstance(other, Pulse)
-            else NotImplemented
-        )
+        if not isinstance(other, Pulse):
+            return NotImplemented
+        return _Sum(self._summands() + other._summands())
 
     def __radd__(self, zero: int) -> "Pulse":
         """For the built-in `sum`."""
@@ -158,13 +156,7 @@ class Tabulated(Pulse):
     delay: Values = 0.0
 
     def _waveform(self, layout: BatchLayout) -> Waveform:
-        times, values = _table(self, 0)
-        return Spline.through(
-            times[None].to(layout.device),
-            layout.flat("The pulse's values", values, 1),
-            layout.scalar("amplitude", self.amplitude),
-            layout.scalar("delay", self.delay),
-        )
+        return Spline.through(*_table(self, 0, layout))
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,13 +172,7 @@ class PiecewiseConstant(Pulse):
     delay: Values = 0.0
 
     def _waveform(self, layout: BatchLayout) -> Waveform:
-        times, values = _table(self, 1)
-        return Staircase(
-            times[None].to(layout.device),
-            layout.flat("The pulse's values", values, 1),
-            layout.scalar("amplitude", self.amplitude),
-            layout.scalar("delay", self.delay),
-        )
+        return Staircase(*_table(self, 1, layout))
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,8 +194,8 @@ def _carrier(pulse: Pulse, layout: BatchLayout) -> dict[str, Tensor]:
     return {name: layout.scalar(name, getattr(pulse, name)) for name in names}
 
 
-def _table(pulse: Tabulated | PiecewiseConstant, extra: int) -> tuple[Tensor, Tensor]:
-    """The pulse's times, of which there are `extra` more than it has values, and the values."""
+def _table(pulse: Tabulated | PiecewiseConstant, extra: int, layout: BatchLayout) -> list[Tensor]:
+    """The times, of which there are `extra` more than values, the values, amplitude and delay."""
     times = inputs.as_real("The pulse's times", pulse.times)
     values = inputs.as_real("The pulse's values", pulse.values)
     if times.ndim != 1 or len(times) < 2 or values.shape[-1:] != (len(times) - extra,):
@@ -221,4 +207,5 @@ def _table(pulse: Tabulated | PiecewiseConstant, extra: int) -> tuple[Tensor, Te
         )
     if (times.diff() <= 0).any():
         raise ValueError("The pulse's times must increase. Sort them and remove repeats.")
-    return times, values
+    table = [times[None].to(layout.device), layout.flat("The pulse's values", values, 1)]
+    return table + [layout.scalar(name, getattr(pulse, name)) for name in ("amplitude", "delay")]

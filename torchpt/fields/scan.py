@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchpt.core.errors import AccuracyWarning
+from torchpt.core.probes import GOLDEN
 
 _PIECES = 32
 _SAMPLES = 4096
@@ -22,7 +23,6 @@ _NOISE = 1e-6  # the function may work in float32
 _ZOOM = 8
 _ZOOMS = 13  # enough to narrow a sample's spacing to rounding
 _GRADES = 12  # edges on each side of a cusp, each four times as close as the last
-_GOLDEN = (5**0.5 - 1) / 2
 
 Function = Callable[[Tensor], Tensor]
 
@@ -66,9 +66,8 @@ def scan(
     while True:
         survey = _survey(sample, start, stop, count, size)
         # Probes measure a fast but smooth function. Edges that are close need finer samples.
-        crowded = survey.unresolved & (
-            survey.slopes.amax(1) > 0.1 * survey.size[:, 0] / (stop - start)
-        )
+        steep = survey.slopes.amax(1) > 0.1 * survey.size[:, 0] / (stop - start)
+        crowded = survey.unresolved & steep
         crowded &= slopes.median(1).values * (stop - start) < count * survey.size[:, 0]
         if not crowded.any() or count * 4 > min(_MOST_SAMPLES, _MOST_VALUES // len(size)):
             break
@@ -96,10 +95,8 @@ def _probe(function: Function, bounds: Tensor, count: int) -> tuple[Tensor, Tens
     """
     index = torch.arange(count * (len(bounds) - 1), dtype=bounds.dtype, device=bounds.device)
     span = bounds[-1] - bounds[0]
-    times, lag = (
-        bounds[0] + span * (index + (index + 1) * _GOLDEN % 1) / len(index),
-        span / (1 << 20),
-    )
+    times = bounds[0] + span * (index + (index + 1) * GOLDEN % 1) / len(index)
+    lag = span / (1 << 20)
     values = function(torch.stack([times, times + lag])[..., None])
     slopes = (values[1] - values[0]).abs() / lag
     return values[0].abs().amax(0)[:, None], slopes.T.unflatten(1, (-1, count))
@@ -120,9 +117,8 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
         fourths = changes.diff(3).abs(), values[:, ::2].diff(4).abs()
         if found.any():  # what the edges explain is left out
             near = max_pool1d(pad(found.to(values.dtype), (0, 3)), 17, 1, 8) > 0
-            changes = changes.masked_fill(
-                near[:, :-1] & max_pool1d(pad(found.to(values.dtype), (2, 2)), 3, 1).bool(), 0
-            )
+            edge = max_pool1d(pad(found.to(values.dtype), (2, 2)), 3, 1).bool()
+            changes = changes.masked_fill(near[:, :-1] & edge, 0)
             fourths = (
                 fourths[0].masked_fill(near[:, 2:-2], 0),
                 fourths[1].masked_fill(near[:, ::2][:, 2:-2], 0),
@@ -192,10 +188,8 @@ def _graded(function: Function, survey: _Survey, edges: Tensor) -> Tensor:
         return edges
     places = torch.cat([times[[0, -1], None].expand(-1, members), edges.T.expand(-1, members)])
     sides = (times[1] - times[0]) * times.new_tensor([-1 / 32, 1 / 32])[:, None, None]
-    ticks = times.new_tensor([[1, 2, 3, 4], [4, 8, 12, 16], [16, 32, 48, 64]])[
-        ..., None, None, None
-    ]
-    beside = places + sides * ticks  # (spacings, ticks, sides, places, B)
+    ticks = times.new_tensor([[1, 2, 3, 4], [4, 8, 12, 16], [16, 32, 48, 64]])
+    beside = places + sides * ticks.view(3, 4, 1, 1, 1)  # (spacings, ticks, sides, places, B)
     inside = beside.clamp(times[0], times[-1])
     values = function(inside if edges.numel() else inside[..., :1])
     third = values.diff(3, 1)[:, 0].abs()

@@ -88,9 +88,8 @@ class Spline(Piecewise, Waveform):
 
     def _peak(self) -> Tensor:
         """The largest tabulated value, `(B or 1,)`."""
-        powers = (self.knots[0, -1] - self.knots[0, -2]) ** torch.arange(
-            4, device=self.knots.device
-        )
+        width = self.knots[0, -1] - self.knots[0, -2]
+        powers = width ** torch.arange(4, device=width.device)
         last = self.coefficients[:, -1] @ powers
         return self.coefficients[..., 0].abs().amax(1).maximum(last.abs())
 

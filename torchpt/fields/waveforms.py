@@ -205,9 +205,8 @@ class _Sines(Batched):
     def __call__(self, t: Tensor) -> Tensor:
         s = (t - self.start).clamp(min=0).minimum(self.length)
         angle = self.halves * s[..., None]
-        return s * (self.weights * torch.sinc(angle / math.pi) * (angle + self.phases).sin()).sum(
-            -1
-        )
+        terms = self.weights * torch.sinc(angle / math.pi) * (angle + self.phases).sin()
+        return s * terms.sum(-1)
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_LINEAR = {
-    "add",
-    "sub",
-    "rsub",
-    "mul",
-    "radd",
-    "rmul",
-    "neg",
-    "to",
-    "double",
-    "sum",
-    "getitem",
-    "unsqueeze",
-}
+_LINEAR = {"add", "sub", "rsub", "mul", "radd", "rmul", "neg", "sum"}
+_LINEAR |= {"to", "double", "getitem", "unsqueeze"}
 _SINES = {"sin", "cos"}
 _HIGHEST_POWER = 4
 

@@ -175,10 +175,8 @@ class BoundHamiltonian(Batched):
         times = times.expand(-1, max(member_count(few), times.shape[1]))
         few = tile(few, len(times))
         context = few.context(times.flatten(), Density.empty(self.space, times.device, dtype))
-        return map_tensors(
-            lambda x: x[None] if len(x) == 1 else x.unflatten(0, times.shape),
-            sum_operators(few.terms, context),
-        )
+        total = sum_operators(few.terms, context)
+        return map_tensors(lambda x: x[None] if len(x) == 1 else x.unflatten(0, times.shape), total)
 
     def background(self, t: Tensor, density: Density) -> Operator:
         """The mean field and what A moves, at `t`: with `static`, H but for drives and losses."""

@@ -131,8 +131,8 @@ def moving_nuclei(system: BoundHamiltonian) -> MovingNuclei | None:
 def ions_of(system: BoundHamiltonian, needed_for: str) -> tuple[Tensor, Tensor]:
     """The charges `(atoms,)` and the positions `(B or 1, atoms, 3)`."""
     for term in system.terms:
-        if term.ionic_charges is not None and term.ionic_positions is not None:
-            return term.ionic_charges, term.ionic_positions
+        if (charges := term.charges) is not None:
+            return charges
     raise ValueError(f"Only a Hamiltonian made by from_atoms has ions, for {needed_for}.")
 
 

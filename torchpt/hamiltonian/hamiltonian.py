@@ -193,9 +193,8 @@ class Hamiltonian:
         facts = [names or "0", repr(self.grid) if self.grid else space.basis.description]
         facts += [f"size {self.size}", *[f"spin {self.spin}"] * (self.spin != "none")]
         facts += [f"k-points {space.kpoints}"] * bool(space.kpoints)
-        facts += [f"batch {self.batch_shape}" + f" over {swept}" * bool(swept)] * bool(
-            self.batch_shape
-        )
+        if self.batch_shape:
+            facts += [f"batch {self.batch_shape}" + f" over {swept}" * bool(swept)]
         return f"Hamiltonian({'; '.join(facts)})"
 
     def matrix(self, t: Values = 0.0, rho: Tensor | None = None) -> Tensor:

@@ -40,9 +40,8 @@ def for_equilibrium(
 def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) -> Reduction | None:
     """The reduction for a run from `state`, which must be symmetric to a relative `slack`."""
     vectors = [kick.boost for kick in system.kicks if kick.boost is not None]
-    vectors += (
-        [x.direction for x in system.vector_potential.pulses] if system.vector_potential else []
-    )
+    pulses = system.vector_potential.pulses if system.vector_potential else ()
+    vectors += [pulse.direction for pulse in pulses]
 
     if system.classical:
         ions = replace(ions, given=ions_of(system, "symmetry")[1])

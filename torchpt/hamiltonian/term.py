@@ -109,13 +109,8 @@ class BoundTerm(Ingredient, ABC):
         return None
 
     @property
-    def ionic_charges(self) -> Tensor | None:
-        """The charges `(atoms,)`, if it is the energy of the ions."""
-        return None
-
-    @property
-    def ionic_positions(self) -> Tensor | None:
-        """Where those are, `(B or 1, atoms, 3)`."""
+    def charges(self) -> tuple[Tensor, Tensor] | None:
+        """The charges `(atoms,)` and their positions `(B or 1, atoms, 3)`, if it is the ions'."""
         return None
 
     @abstractmethod

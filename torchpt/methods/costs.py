@@ -50,15 +50,10 @@ class Costs:
         The highest levels of a wide spectrum are hardly reached.
         """
         moving = 4 * self.residual_rate + self.strength + self.carrier
-        omega = (
-            min(self.width, math.sqrt(self.width * max(moving, self.width / 100)) * 2)
-            + self.carrier
-        )
-        omega += min(self.strength, self.width)
-        return (
-            self.duration * omega / angle * 10 ** ((self.digits - 5) / 5) * (1 + self.nonlinear)
-            + 2 * self.edges
-        )
+        omega = min(self.width, math.sqrt(self.width * max(moving, self.width / 100)) * 2)
+        omega += self.carrier + min(self.strength, self.width)
+        steps = self.duration * omega / angle * 10 ** ((self.digits - 5) / 5)
+        return steps * (1 + self.nonlinear) + 2 * self.edges
 
     def explicit(self, stages: int, angle: float, stage: float) -> float:
         steps, between = self.steps(angle), 3 * self.product + self.declared
@@ -67,11 +62,8 @@ class Costs:
     def collocation(self, nodes: int) -> float:
         """Its steps follow the drives and the motion of the state, not the levels."""
         omega = 2 * (2 * self.residual_rate + self.carrier) + self.strength
-        steps = self.duration * max(
-            omega / (nodes - self.digits),
-            self.strength / 4,
-            0.1 * self.nonlinear * min(self.width, 1),
-        )
+        least = max(self.strength / 4, 0.1 * self.nonlinear * min(self.width, 1))
+        steps = self.duration * max(omega / (nodes - self.digits), least)
         steps += self.edges + 2
         work = nodes * (3 * self.product + self.entries * (nodes * PASS / 2 + 6 * PASS))
         work += nodes * max(self.mean_field - 15 * OPERATION, 0)

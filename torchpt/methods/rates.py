@@ -40,11 +40,8 @@ class Rates(Batched):
                 peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
                 strength = strength + peak * spectral_width(space, shape.dense(problem.state.phi))
         carrier = 1 / scale.amin(1) if scale.numel() else torch.zeros_like(system.epsilon)
-        return cls(
-            spectral_width(space, problem.reference) / system.epsilon,
-            strength / system.epsilon,
-            carrier,
-        )
+        width = spectral_width(space, problem.reference)
+        return cls(width / system.epsilon, strength / system.epsilon, carrier)
 
     def magnus_step(self, duration: float, tolerance: Tensor | float, size: int) -> Tensor:
         """The error of a run is about 6e-6 (h omega)^6 times the angle that the drives turn.
@@ -62,9 +59,8 @@ class Rates(Batched):
 def spectral_width(space: Space, matrix: Tensor) -> Tensor:
     """The width `(B,)` of the spectrum of `(B, K, n, n)`, estimated from its variance."""
     size = matrix.shape[-1]
-    variance = (
-        torch.linalg.matrix_norm(matrix).square() / size - (trace(matrix).real / size).square()
-    )
+    mean = trace(matrix).real / size
+    variance = torch.linalg.matrix_norm(matrix).square() / size - mean.square()
     return space.max(variance).clamp(min=0).sqrt().double() * (2 if size == 2 else 3.5)
 
 

@@ -70,9 +70,8 @@ class Sequential(Stepper):
         late = np.flatnonzero(block.lags.any(0))
         late = late[np.argsort(lags[0, late], kind="stable")]  # equal lags share tables
         work = members * self.workspace(outputs[:1].flat(), 1)
-        for columns in np.array_split(
-            late, min(-(-len(late) * work // working_bytes(device)), len(late))
-        ):
+        pieces = min(-(-len(late) * work // working_bytes(device)), len(late))
+        for columns in np.array_split(late, pieces):
             copies, index = len(columns), to_device(device, columns)
             t, sizes, moving = (
                 np.broadcast_to(x[:, columns].T, (copies, members)).ravel()
@@ -80,15 +79,11 @@ class Sequential(Stepper):
             )
             stepper = tile(self, copies).sized(sizes[:1] if (sizes == sizes[0]).all() else sizes)
             before = outputs[index].flat()
-            after, own = stepper.step(
-                to_device(device, t), stepper.resume(before), tile(accuracy, copies)
-            )
+            start = stepper.resume(before)
+            after, own = stepper.step(to_device(device, t), start, tile(accuracy, copies))
             where = moving.reshape(copies, members)
-            new = {
-                name: x.unflatten(0, where.shape)
-                for name, x in after.state.named().items()
-                if x is not before.sigma
-            }
+            moved = (item for item in after.state.named().items() if item[1] is not before.sigma)
+            new = {name: x.unflatten(0, where.shape) for name, x in moved}
             outputs = overwritten(outputs, new, index, where)
             if own is not None:
                 report = summed(report, _merged(own, to_device(device, where)))
@@ -139,12 +134,8 @@ def states_at(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:
 
     still = all(state.sigma is sigma for state in states.values())
     parts = [state.named() for state in states.values()]
-    return Outputs(
-        **{
-            name: sigma[None] if still and name == "sigma" else gathered([x[name] for x in parts])
-            for name in parts[0]
-        }
-    )
+    moving = {k: gathered([x[k] for x in parts]) for k in parts[0] if not (still and k == "sigma")}
+    return Outputs(**{"sigma": sigma[None]} | moving)
 
 
 def overwritten(

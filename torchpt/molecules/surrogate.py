@@ -38,15 +38,11 @@ class CoarseGrid:
         from pyscf.dft.gen_grid import Grids
 
         grid = Grids(mol)
-        grid.prune, grid.atom_grid = (
-            None,
-            {
-                mol.atom_symbol(atom): _HYDROGEN_GRID
-                if mol.atom_pure_symbol(atom) == "H"
-                else _GRID
-                for atom in range(mol.natm)
-            },
-        )
+        grid.prune = None
+        grid.atom_grid = {
+            mol.atom_symbol(atom): _HYDROGEN_GRID if mol.atom_pure_symbol(atom) == "H" else _GRID
+            for atom in range(mol.natm)
+        }
         grid.build(sort_grids=False)
         values = basis.T @ mol.eval_gto("GTOval", grid.coords).T
         used = np.abs(grid.weights) * np.square(values).sum(0) > _NEGLIGIBLE

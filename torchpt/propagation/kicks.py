@@ -26,11 +26,8 @@ def aligned(system: BoundHamiltonian, times: Tensor, history: History) -> BoundH
     for kick in system.kicks:
         nearest = times[(times - kick.time).abs().argmin()].item()
         near = abs(nearest - kick.time) <= min(slack, _ROUNDING * abs(nearest) + 1e-6 * slack)
-        kicks.append(
-            replace(kick, time=nearest, moved_from=kick.time)
-            if near and nearest != kick.time
-            else kick
-        )
+        moved = near and nearest != kick.time
+        kicks.append(replace(kick, time=nearest, moved_from=kick.time) if moved else kick)
     system, start = replace(system, kicks=tuple(kicks)), times[0].item()
     if history.kicked_at is None or all(kick.time != start for kick in kicks):
         return system

@@ -29,12 +29,8 @@ class TimeLoop:
     """Takes `run` to its end. If `strict`, the first member that fails raises an error."""
 
     def __init__(self, run: Run, callbacks: Sequence[Callback], strict: bool) -> None:
-        self.run, self.callbacks, self._strict, self._saves = (
-            run,
-            callbacks,
-            strict,
-            run.times.numpy(),
-        )
+        self.run, self.callbacks, self._strict = run, callbacks, strict
+        self._saves = run.times.numpy()
         times = {kick.time for kick in run.setup.stepper.system.kicks}
         self._kicks = sorted(time for time in times if self._saves[0] < time <= self._saves[-1])
 
@@ -76,9 +72,8 @@ class TimeLoop:
         while run.stats.healthy.any() and control.time < stop:
             for accepted, outputs, errors in control.advance(interval):
                 if accepted.passed.any():
-                    recorder.record(
-                        setup, accepted.members, accepted.first, accepted.passed, outputs, errors
-                    )
+                    where = accepted.members, accepted.first, accepted.passed
+                    recorder.record(setup, *where, outputs, errors)
                 if run.tape is not None:
                     run.tape.stepped(start, accepted)
             if run.tape is not None:
@@ -110,9 +105,8 @@ class TimeLoop:
         run, callbacks = self.run, self.callbacks
         healthy, filled = run.stats.healthy, run.records.filled
         failing = self._strict and not healthy.all()
-        ready = (
-            filled.min() if failing else filled[healthy].min() if healthy.any() else filled.max()
-        )
+        waited_for = filled if failing else filled[healthy]
+        ready = waited_for.min() if len(waited_for) else filled.max()
         if not (callbacks or states):
             run.saved = int(ready)
         while run.saved < ready:
@@ -145,12 +139,9 @@ class TimeLoop:
         if functions:
             members, rows = run.control.index(np.flatnonzero(ok))
             setup, own = take((run.setup, factors), rows)
-            values = setup.observe(
-                Outputs.of(own), to_device(device, np.array([[time]])), functions
-            )
-            records.write(
-                Place(members, np.array([index]), np.array([1]), device), "observables", values
-            )
+            t = to_device(device, np.array([[time]]))
+            place = Place(members, np.array([index]), np.array([1]), device)
+            records.write(place, "observables", setup.observe(Outputs.of(own), t, functions))
         now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
         stats = run.stats.stats | {"residual": run.stats.recent_residual}
         return Frame(
@@ -189,12 +180,10 @@ class TimeLoop:
     def _result(self) -> Result:
         run = self.run
         stats, batch, records = run.stats, run.batch_shape, run.records
-        failures = {
-            tuple(map(int, np.unravel_index(member, batch))): (
-                f"{describe_member(member, batch, run.parameters)}: {stats.cause(member)}"
-            )
-            for member in np.flatnonzero(~stats.healthy).tolist()
-        }
+        failures = {}
+        for member in np.flatnonzero(~stats.healthy).tolist():
+            cause = f"{describe_member(member, batch, run.parameters)}: {stats.cause(member)}"
+            failures[tuple(map(int, np.unravel_index(member, batch)))] = cause
         whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
         failed, unfold = stats.status != 0, run.setup.stepper.system.space.unfold
         final = {

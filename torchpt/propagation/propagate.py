@@ -117,21 +117,16 @@ def _check_times(values: Values) -> Tensor:
 
 
 def _warn_if_inaccurate(result: Result) -> None:
-    if result.error_estimate is None or result.method.tolerance is None:
+    if result.error_estimate is None or (tolerance := result.method.tolerance) is None:
         return
     worst, member = result.error_estimate.nan_to_num(0).amax(-1).reshape(-1).max(0)
-    if worst > 3 * result.method.tolerance:
-        name = describe_member(int(member), result.status.shape, result.parameters)
-        warnings.warn(
-            AccuracyWarning(
-                f"the error is estimated at {worst:.0e}, above the tolerance "
-                f"{result.method.tolerance:.0e}. Chaotic dynamics amplify early errors: tighten "
-                "the tolerance by that factor. Rounding grows with the steps: use complex128.",
-                int(member),
-                name,
-            ),
-            stacklevel=3,
+    if worst > 3 * tolerance:
+        cause = (
+            f"the error is estimated at {worst:.0e}, above the tolerance {tolerance:.0e}. Chaotic "
+            "dynamics amplify early errors: tighten the tolerance by that factor. Rounding grows "
+            "with the steps: use complex128."
         )
+        _warn(result, int(member), cause)
 
 
 def _warn_if_unguided(result: Result, stepper: Stepper) -> None:
@@ -139,18 +134,14 @@ def _warn_if_unguided(result: Result, stepper: Stepper) -> None:
     if result.error_estimate is None or result.method.max_step or len(result.times) == 1:
         return
     stepwise = stepper.exact_if_stepwise and all(x.stepwise for x in stepper.system.envelopes)
-    if stepwise or not stepper.system.varying:  # such steps are exact for any nearby H too
-        return
-    rounding = 100 * torch.finfo(result.final.phi.dtype).eps
-    unguided = (result.error_estimate.amax(-1) < min(rounding, 1e-7)).reshape(-1).nonzero()
-    if len(unguided):
-        name = describe_member(int(unguided[0]), result.status.shape, result.parameters)
-        warnings.warn(
-            AccuracyWarning(
-                "the run was exact at any step, as under a drive of zero, so its steps may "
-                "be too long for an accurate gradient. Give the method a max_step.",
-                int(unguided[0]),
-                name,
-            ),
-            stacklevel=3,
-        )
+    rounding = min(100 * torch.finfo(result.final.phi.dtype).eps, 1e-7)
+    unguided = (result.error_estimate.amax(-1) < rounding).reshape(-1).nonzero()
+    if len(unguided) and stepper.system.varying and not stepwise:
+        cause = "the run was exact at any step, as under a drive of zero, so its steps may be too "
+        cause += "long for an accurate gradient. Give the method a max_step."
+        _warn(result, int(unguided[0]), cause)
+
+
+def _warn(result: Result, member: int, cause: str) -> None:
+    name = describe_member(member, result.status.shape, result.parameters)
+    warnings.warn(AccuracyWarning(cause, member, name), stacklevel=4)

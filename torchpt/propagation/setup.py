@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import BALANCE, conserved, of_occupations, orthogonality
+from torchpt.core.algebra import for_each_set
 from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
@@ -51,12 +52,9 @@ class RunSetup(Batched):
     def states(self, outputs: Outputs) -> Outputs:
         """`outputs` as users see them. What an absorber took from the orbitals goes into sigma."""
         stepper = self.stepper
-        _, members, blocks, rank, size = outputs.phi.shape
-        phi = outputs.phi
-        if type(stepper).leave is not Stepper.leave:  # all times are further orbitals to it
-            rows = phi.permute(1, 2, 0, 3, 4).reshape(members, blocks, -1, size)
-            rows = stepper.leave(Factors(rows, outputs.sigma[0])).phi
-            phi = rows.unflatten(2, (-1, rank)).permute(2, 0, 1, 3, 4)
+        phi, rank = outputs.phi, outputs.phi.shape[3]
+        if type(stepper).leave is not Stepper.leave:
+            phi = for_each_set(lambda rows: stepper.leave(Factors(rows, outputs.sigma[0])).phi, phi)
         if stepper.system.hermitian or stepper.keeps_orthonormal:
             return outputs.replace(phi=phi)
         if rank == 1:

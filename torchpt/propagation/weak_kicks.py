@@ -39,9 +39,8 @@ def with_kicks(history: History, problem: InitialProblem, batch: tuple[int, ...]
         own = own.cpu().reshape(shape)
         if size is None and own.min() < _WEAK:
             still = motion(system.since(before), span[0], state)
-            nonstationarity = (
-                (still / motion(system.since(kick.time), span[0], after)).cpu().reshape(shape)
-            )
+            moving = motion(system.since(kick.time), span[0], after)
+            nonstationarity = (still / moving).cpu().reshape(shape)
         size = own if size is None else size.minimum(own)
     return replace(history, kick_size=size, nonstationarity=nonstationarity)
 
@@ -62,9 +61,8 @@ def tolerances(
         return values.expand((*batch, *blocks)).reshape(math.prod(batch), -1)[:, 0].numpy()
 
     size, least = flat(history.kick_size), least_tolerance(dtype)
-    nonstationarity = (
-        np.zeros_like(size) if history.nonstationarity is None else flat(history.nonstationarity)
-    )
+    known = history.nonstationarity
+    nonstationarity = np.zeros_like(size) if known is None else flat(known)
     restless = (size < _WEAK) & (nonstationarity > _RESPONSE_ERROR)
     for member in np.flatnonzero(restless | (size * _RESPONSE_ERROR < least / 10))[:1].tolist():
         cause = f"the kick changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."

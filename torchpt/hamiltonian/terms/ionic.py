@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchpt.atoms.ewald import ewald_energy, ewald_forces
 from torchpt.atoms.ions import Ions
-from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.operator import Operator
-from torchpt.basis.space import Space
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Term
 
@@ -22,33 +20,23 @@ class LocalPseudopotential(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        positions, grid, space = self.ions.positions(binding), binding.cell_grid, binding.space
-        empty = _Local(
-            Operator(),
-            "local",
-            ions=self.ions,
-            grid=grid,
-            space=space,
-            at=positions,
-            dtype=binding.dtype,
-        )
+        positions = self.ions.positions(binding)
+        empty = _Local(Operator(), "local", ions=self.ions, binding=binding, at=positions)
         return empty.moved(positions)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Local(Constant):
     ions: Ions
-    grid: CellGrid
-    space: Space
+    binding: Binding
     at: Tensor
-    dtype: torch.dtype
 
     def moved(self, positions: Tensor) -> BoundTerm:
-        values = self.ions.local_potential(self.grid, positions).to(self.dtype.to_real())
-        return replace(self, value=self.space.potential(values[:, None]), at=positions)
+        values = self.binding.cast(self.ions.local_potential(self.binding.cell_grid, positions))
+        return replace(self, value=self.binding.space.potential(values[:, None]), at=positions)
 
     def forces(self, context: Context) -> Tensor:
-        return self.ions.local_forces(self.grid, self.at, context.density.total)
+        return self.ions.local_forces(self.binding.cell_grid, self.at, context.density.total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,25 +59,21 @@ class _Ewald(BoundTerm):
     profiles = ()
 
     @property
-    def ionic_charges(self) -> Tensor:
-        return self.at.new_tensor(self.ions.charges)
-
-    @property
-    def ionic_positions(self) -> Tensor:
-        return self.at
+    def charges(self) -> tuple[Tensor, Tensor]:
+        return self.at.new_tensor(self.ions.charges), self.at
 
     def operator(self, context: Context) -> Operator:
         return Operator()
 
     def energy(self, context: Context) -> Tensor:
-        energy = ewald_energy(self.ions.structure.cell, self.at, self.ionic_charges)
+        energy = ewald_energy(self.ions.structure.cell, self.at, self.charges[0])
         return energy.to(context.density.phi.real.dtype)
 
     def moved(self, positions: Tensor) -> BoundTerm:
         return replace(self, at=positions)
 
     def forces(self, context: Context) -> Tensor:
-        return ewald_forces(self.ions.structure.cell, self.at, self.ionic_charges)
+        return ewald_forces(self.ions.structure.cell, self.at, self.charges[0])
 
 
 def pull(function: Callable[[Tensor], Tensor], positions: Tensor, weights: Tensor) -> Tensor:

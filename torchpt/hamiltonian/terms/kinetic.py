@@ -82,10 +82,8 @@ class _Kinetic(BoundTerm):
         density, values = context.density, []
         if self.basis.in_modes and all(self.basis.periodic):
             weights = (density.weighted.conj() * orbitals).real.sum(2)
-            speeds = [
-                (weights * self._symbol(context, axis)).sum(2)
-                for axis in range(len(self.basis.periodic))
-            ]
+            axes = range(len(self.basis.periodic))
+            speeds = [(weights * self._symbol(context, axis)).sum(2) for axis in axes]
             return density.space.per_cell(torch.stack(speeds, 2))
         for axis, wraps in enumerate(self.basis.periodic):
             if wraps:

@@ -38,10 +38,8 @@ class NonlocalPseudopotential(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis, positions = (
-            binding.space.plane_waves("A pseudopotential"),
-            self.ions.positions(binding),
-        )
+        basis = binding.space.plane_waves("A pseudopotential")
+        positions = self.ions.positions(binding)
         species, strengths = [], []
         for element, pseudo in self.ions.pseudopotentials.items():
             if not pseudo.channels:

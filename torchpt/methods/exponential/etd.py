@@ -15,20 +15,21 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.polynomial.legendre import legvander
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.algebra import combine, multiplier, transform
-from torchpt.core.batch import map_tensors, tile
+from torchpt.core.algebra import combine, for_each_set, multiplier, transform
+from torchpt.core.batch import tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.costs import Costs
-from torchpt.methods.exponential.frame import LinearPart, linear_part
+from torchpt.methods.exponential.frame import LinearPart, linear_part, negated
 from torchpt.methods.exponential.weights import weights
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
@@ -101,18 +102,16 @@ class _ExponentialCollocation(Stepper):
         both = self.frame.enter(both)
         start, trend, size = both[0], both[1:].detach(), point.carry["size"].numpy(force=True)
         size = size[:1] if (size == size[0]).all() else size
-        goal = np.maximum(
-            accuracy.numpy(force=True), 30 * torch.finfo(phi.dtype).eps * phi.shape[2] ** 0.5
-        )
+        rounding = 30 * torch.finfo(phi.dtype).eps * phi.shape[2] ** 0.5
+        goal = np.maximum(accuracy.numpy(force=True), rounding)
         work, tails = self._work(len(phi)), []
         outputs = start.new_zeros(block.nodes.shape[1], *start.shape)
         steps = np.maximum(block.nodes - (block.lags == 0), 0)
         for step, rate in enumerate(self._rates(block, sigma)):
             sizes = block.sizes[:, step]
             at_nodes = self._integrator(sizes, gauss.nodes[None], start)
-            rates = work.solve(
-                rate, at_nodes, _predicted(gauss, trend, sizes / size), goal, sizes > 0
-            )
+            guess = _predicted(gauss, trend, sizes / size)
+            rates = work.solve(rate, at_nodes, guess, goal, sizes > 0)
             columns = np.flatnonzero((steps == step).any(0))
             own, lengths = steps[:, columns] == step, np.where(sizes > 0, sizes, 1)[:, None]
             shares = block.nodes[:, columns] - step + block.lags[:, columns] / lengths
@@ -125,10 +124,8 @@ class _ExponentialCollocation(Stepper):
             inside = (own & (block.lags[:, columns] > 0)).any(1)
             newer, tail, fast = self._judged(sizes, rates.detach(), inside)
             moved = to_device(phi.device, sizes > 0)[:, None, None, None]
-            trend, size = (
-                newer if sizes.all() else newer.where(moved, trend),
-                np.where(sizes > 0, sizes, size),
-            )
+            trend = newer if sizes.all() else newer.where(moved, trend)
+            size = np.where(sizes > 0, sizes, size)
             tails.append(tail)
             if not work.converged.any():
                 break
@@ -139,16 +136,14 @@ class _ExponentialCollocation(Stepper):
         since = np.concatenate([np.zeros_like(block.sizes[:, :1]), block.sizes.cumsum(1)], 1)
         lags = np.take_along_axis(since, block.nodes, 1) + block.lags
         lags = np.concatenate([lags, since[:, -1:].repeat(_TREND + 2, 1)], 1)
-        # The twin follows only errors that the steps resolve. Fast ones are not amplified.
+        # The reference run follows only errors that the steps resolve. Fast ones are not amplified.
         every = torch.cat([outputs, start[None], defects.sum(0, True) * ~fast, trend])
         every = self.frame.leave(every, to_device(phi.device, lags.T) / self.system.epsilon)
         outputs, (end, defect), trend = every.split([len(outputs), 2, _TREND])
         size = to_device(phi.device, np.broadcast_to(size, len(phi)))
         carry = {"trend": trend.detach().transpose(0, 1).clone(), "size": size}
-        after, report = (
-            StepState(Factors(end.clone(), sigma), carry),
-            work.report(self.stages, phi.device),
-        )
+        after = StepState(Factors(end.clone(), sigma), carry)
+        report = work.report(self.stages, phi.device)
         return StepResult(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
 
     def _work(self, members: int) -> "_Work":
@@ -160,9 +155,8 @@ class _ExponentialCollocation(Stepper):
 
         def make() -> Tensor:
             angles = (to_device(epsilon.device, sizes) / epsilon)[:, None] * frame.frequencies.abs()
-            return (angles > 2 * self.stages).unflatten(
-                1, (-1, frame.turn.shape[-1], self.system.space.size)
-            )
+            shape = -1, frame.turn.shape[-1], self.system.space.size
+            return (angles > 2 * self.stages).unflatten(1, shape)
 
         sources = frame.basis.values, frame.energies, frame.shifts, self.system.epsilon
         return self.memo.get(sizes.tobytes(), sources, make)
@@ -172,72 +166,53 @@ class _ExponentialCollocation(Stepper):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The trend of a step's `rates`, its defect over tau, and its fast coefficients."""
         fast = self._fast(sizes)
-        return *_series(gauss_legendre(self.stages), rates, fast, inside), fast
+        return *_series(self.system.space, rates, fast, inside), fast
 
     def _rates(self, block: Steps, sigma: Tensor) -> Iterator[Map]:
         """For each step, the map from the coefficients on its nodes to R there."""
         count, frame, space, device = self.stages, self.frame, self.system.space, sigma.device
-        nodes = (
-            block.starts.T[:, None] + gauss_legendre(count).nodes[:, None] * block.sizes.T[:, None]
-        )
-        times = to_device(device, nodes)
+        nodes = gauss_legendre(count).nodes[:, None]
+        times = to_device(device, block.starts.T[:, None] + nodes * block.sizes.T[:, None])
         scaled = [
             (matrix, envelope(times).to(sigma.real.dtype)[..., None, None, None])
             for matrix, envelope in self.couplings
         ]
         shifts = None if frame.shifts is None else frame.shifts.to(sigma.dtype)
-        system, terms, offset, vectors = tile(
-            (self.system, self.terms, self.offset, frame.basis.vectors), count
-        )
+        parts = self.system, self.terms, self.offset, frame.basis.vectors
+        system, terms, offset, vectors = tile(parts, count)
         backward, forward = multiplier(vectors), multiplier(vectors.mH)
-        nonlinear, empty = (
-            [x for x in terms if x.nonlinear],
-            Density.empty(space, device, sigma.dtype),
-        )
+        nonlinear = [x for x in terms if x.nonlinear]
+        empty = Density.empty(space, device, sigma.dtype)
         shape, turned = (count, len(sigma)), frame.turned(sigma)
         occupations = tile(frame.occupations, count)
         if occupations is not None or not nonlinear:
             turned = turned.expand(count, *turned.shape).flatten(0, 1)
+
+        def rate(step: int, context: Context, linear: Operator, now: Tensor, c: Tensor) -> Tensor:
+            value = None
+            if terms:
+                density = Density(space, phi := backward(c.flatten(0, 1)), now)
+                if occupations is not None:
+                    density.weighted = occupations * phi
+                at = Context(context.t, density, context.vector_potential)
+                value = forward(sum_operators(nonlinear, at, linear)(phi)).view(c.shape)
+            for matrix, factors in scaled:
+                pair = factors[step], _apply(matrix, c)
+                value = torch.mul(*pair) if value is None else value.addcmul(*pair)
+            if value is None:
+                return torch.zeros_like(c)
+            return value if shifts is None else value.addcmul(shifts, c, value=-1)
+
         for step, t in enumerate(times):
             context = system.context(t.expand(shape).flatten(), empty)
             linear = sum_operators((term for term in terms if not term.nonlinear), context, offset)
             now = turned
             if nonlinear and occupations is None:
                 # The phases that the orbitals lack turn the coherences of sigma instead.
-                turns = frame.turns(
-                    (t - to_device(device, block.starts[:, 0])) / self.system.epsilon
-                ).to(sigma.dtype)
+                since = t - to_device(device, block.starts[:, 0])
+                turns = frame.turns(since / self.system.epsilon).to(sigma.dtype)
                 now = (turns[..., :, None] * turned * turns[..., None, :].conj()).flatten(0, 1)
-
-            def rate(
-                coefficients: Tensor,
-                step: int = step,
-                context: Context = context,
-                linear: Operator = linear,
-                now: Tensor = now,
-            ) -> Tensor:
-                value = None
-                if terms:
-                    phi = backward(coefficients.flatten(0, 1))
-                    density = Density(space, phi, now)
-                    if occupations is not None:
-                        density.weighted = occupations * phi
-                    at = Context(context.t, density, context.vector_potential)
-                    value = forward(sum_operators(nonlinear, at, linear)(phi)).view(
-                        coefficients.shape
-                    )
-                for matrix, factors in scaled:
-                    applied = _apply(matrix, coefficients)
-                    value = (
-                        factors[step] * applied
-                        if value is None
-                        else value.addcmul(factors[step], applied)
-                    )
-                if value is None:
-                    return torch.zeros_like(coefficients)
-                return value if shifts is None else value.addcmul(shifts, coefficients, value=-1)
-
-            yield rate
+            yield partial(rate, step, context, linear, now)
 
     def _integrator(self, sizes: np.ndarray, shares: np.ndarray, start: Tensor) -> Map:
         """The map from R on the nodes to the coefficients at `shares` `(B or 1, C)` of the step."""
@@ -245,19 +220,14 @@ class _ExponentialCollocation(Stepper):
 
         def make() -> tuple[Tensor, Tensor]:
             tau = to_device(start.device, sizes) / epsilon
-            free, table = weights(
-                gauss_legendre(self.stages), shares, tau[:, None] * frame.frequencies
-            )
+            angles = tau[:, None] * frame.frequencies
+            free, table = weights(gauss_legendre(self.stages), shares, angles)
             table = (-1j * tau[:, None, None, None] * table).to(start.dtype)
-            table = (
-                table[0].contiguous() if len(table) == 1 else table.permute(2, 3, 0, 1).contiguous()
-            )
+            table = (table[0] if len(table) == 1 else table.permute(2, 3, 0, 1)).contiguous()
             return free.permute(2, 0, 1).to(start.dtype).contiguous(), table
 
-        key, sources = (
-            (sizes.tobytes(), shares.tobytes(), shares.shape),
-            (frame.basis.values, frame.energies, frame.shifts, epsilon),
-        )
+        key = sizes.tobytes(), shares.tobytes(), shares.shape
+        sources = frame.basis.values, frame.energies, frame.shifts, epsilon
         free, table = self.memo.get(key, sources, make)
         free, shape = free * start.flatten(1), (-1, *start.shape)
 
@@ -287,19 +257,12 @@ class _Work:
         """
         with torch.no_grad():
             rates, coefficients = guess, at_nodes(guess)
-            active, last, left = (
-                self.converged & moving,
-                np.zeros_like(self.left),
-                np.zeros_like(self.left),
-            )
+            active, (last, left) = self.converged & moving, np.zeros((2, len(self.left)))
             for _ in range(_MOST_ITERATIONS):
                 newer = rate(coefficients)
-                rates = (
-                    newer
-                    if active.all()
-                    else newer.where(to_device(newer.device, active)[:, None, None, None], rates)
-                )
-                before, coefficients = coefficients, at_nodes(rates)
+                if not active.all():
+                    newer = newer.where(to_device(newer.device, active)[:, None, None, None], rates)
+                rates, before, coefficients = newer, coefficients, at_nodes(newer)
                 moved = (coefficients[-2:] - before[-2:]).transpose(0, 1)
                 change = self.space.norm(moved, axis=2).numpy(force=True).astype(float)
                 ratio = np.clip(change / np.maximum(last, 1e-300), 0.05, 0.5)
@@ -319,9 +282,8 @@ class _Work:
         tolerance = max(1e-8, 100 * torch.finfo(rates.dtype).eps)
         solution = rates.transpose(0, 1).contiguous()
         dot = partial(self.space.dot, copies=len(rates))
-        return attach_adjoint(image, torch.clone, solution, _ADJOINT, tolerance, dot).transpose(
-            0, 1
-        )
+        solution = attach_adjoint(image, torch.clone, solution, _ADJOINT, tolerance, dot)
+        return solution.transpose(0, 1)
 
     def report(self, nodes: int, device: torch.device) -> StepReport:
         values = self.converged, self.iterations, self.left, nodes * self.iterations
@@ -331,24 +293,19 @@ class _Work:
 def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
     if matrix.shape[:2].numel() == 1:
         return transform(matrix, coefficients.flatten(0, 1)).reshape(coefficients.shape)
-    rows = transform(matrix, coefficients.permute(1, 2, 0, 3, 4).flatten(2, 3))
-    return rows.unflatten(2, (len(coefficients), -1)).permute(2, 0, 1, 3, 4)
+    return for_each_set(partial(transform, matrix), coefficients)
 
 
 def _predicted(gauss: GaussLegendre, trend: Tensor, ratios: np.ndarray) -> Tensor:
     """R on the nodes of a step `ratios` times as long as the last, whose series is `trend`."""
     x = 1 + 2 * np.minimum(ratios, 2)[:, None] * gauss.nodes
-    values = to_device(trend.device, np.polynomial.legendre.legvander(x, _TREND - 1)).to(
-        trend.dtype
-    )
+    values = to_device(trend.device, legvander(x, _TREND - 1)).to(trend.dtype)
     if len(values) == 1:
         return (values[0] @ trend.flatten(1)).view(-1, *trend.shape[1:])
     return torch.einsum("bpm,mb...->pb...", values, trend).contiguous()
 
 
-def _series(
-    gauss: GaussLegendre, rates: Tensor, fast: Tensor, inside: np.ndarray
-) -> tuple[Tensor, Tensor]:
+def _series(space: Space, rates: Tensor, fast: Tensor, inside: np.ndarray) -> tuple[Tensor, Tensor]:
     """From the Legendre series of R: the modes that can be extrapolated, and its defect.
 
     A mode is extrapolated only if all those from two above it on, which are its noise, are small.
@@ -359,24 +316,18 @@ def _series(
     The `fast` coefficients oscillate more often than the nodes can follow. Their last modes may be
     such an oscillation, which drives them in resonance, so those count nearly in full.
     """
-    count, device = gauss.count, rates.device
-    modes = (to_device(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)).view(
-        rates.shape
-    )
-    sizes = torch.linalg.vector_norm(torch.view_as_real(modes), dim=(2, 3, 4, 5)).numpy(force=True)
+    gauss, count, device = gauss_legendre(len(rates)), len(rates), rates.device
+    modes = to_device(device, gauss.to_legendre).to(rates.dtype) @ rates.flatten(1)
+    modes = modes.view(rates.shape)
+    sizes = space.norm(modes.flatten(0, 1)).view(count, -1).numpy(force=True)
     noise = np.maximum.accumulate(sizes[::-1])[::-1][2 : _TREND + 2]
     smooth = np.maximum.accumulate((sizes[:_TREND] > 8 * noise)[::-1])[::-1]
     falling = np.minimum(sizes[-2:].sum(0) / np.maximum(sizes[-4:-2].sum(0), 1e-30), 1)
-    factors = to_device(
-        device,
-        np.concatenate(
-            [smooth, falling[None] ** np.where(inside, 1.4, 2) * (1 + 2 * falling**2) / (3 * count)]
-        ),
-    ).to(rates.real.dtype)
+    tail = falling[None] ** np.where(inside, 1.4, 2) * (1 + 2 * falling**2) / (3 * count)
+    factors = to_device(device, np.concatenate([smooth, tail])).to(rates.real.dtype)
     factors = factors[..., None, None, None]
-    return modes[:_TREND] * factors[:-1], (modes[-1] + modes[-2]) * torch.where(
-        fast, _RESONANT, factors[-1]
-    )
+    defect = (modes[-1] + modes[-2]) * torch.where(fast, _RESONANT, factors[-1])
+    return modes[:_TREND] * factors[:-1], defect
 
 
 @dataclass(frozen=True, repr=False)
@@ -403,8 +354,5 @@ class ETD(Method):
         vectors = frame.basis.vectors.to(phi.dtype)
         pairs = (term.modulation for term in driven if term.modulation is not None)
         couplings = tuple((vectors.mH @ w.dense(phi).to(phi.dtype) @ vectors, f) for w, f in pairs)
-        background = frame.background
-        if background.kinetic or background.actions:
-            background = Operator(matrix=background.dense(phi))
-        parts = frame, couplings, tuple(terms), map_tensors(torch.neg, background)
+        parts = frame, couplings, tuple(terms), negated(frame.background, phi)
         return self._kind(system, self.nodes, self.nodes, *parts, memo=Memo(24))

@@ -4,7 +4,6 @@ Any choice gives the same solution. The closer it is to how H really moves the o
 is left to iterate, and the longer a step can be.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
-from torchpt.core.algebra import combine, overlap, phase, squared_norm
+from torchpt.core.algebra import combine, for_each_set, overlap, phase, squared_norm
 from torchpt.core.batch import Batched, collapse, map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.methods.problem import InitialProblem
@@ -57,18 +56,20 @@ class LinearPart(Batched):
 
     def enter(self, orbitals: Tensor) -> Tensor:
         """The coefficients of several sets of `orbitals`, `(C, B, K, N, Ng)`."""
-        return _by_member(self.basis.forward, combine(orbitals, self.turn))
+        return for_each_set(self.basis.forward, combine(orbitals, self.turn)).contiguous()
 
     def leave(self, coefficients: Tensor, taus: Tensor) -> Tensor:
         """The inverse of `enter`, after times `taus` `(C, B or 1)` in the frame."""
         turns = self.turns(taus).to(coefficients.dtype)[..., None]
-        return _by_member(self.basis.backward, combine(turns * coefficients, self.turn.mH))
+        turned = combine(turns * coefficients, self.turn.mH)
+        return for_each_set(self.basis.backward, turned).contiguous()
 
 
-def _by_member(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
-    """Apply a map of orbitals `(B, K, N, Ng)` to several `sets` of them at once."""
-    rows = function(sets.permute(1, 2, 0, 3, 4).flatten(2, 3))
-    return rows.unflatten(2, (len(sets), -1)).permute(2, 0, 1, 3, 4).contiguous()
+def negated(background: Operator, phi: Tensor) -> Operator:
+    """Minus `background`, as a potential and a matrix. With the varying terms it is H - H_0."""
+    if background.kinetic or background.actions:
+        background = Operator(matrix=background.dense(phi))
+    return map_tensors(torch.neg, background)
 
 
 @torch.no_grad()

@@ -37,7 +37,7 @@ class _InteractionPictureStepper(_ExponentialCollocation):
     ) -> tuple[Tensor, Tensor, Tensor]:
         none = torch.zeros((), dtype=torch.bool, device=rates.device)
         turned = self._back(sizes, rates.dtype) * rates
-        trend, defect = _series(gauss_legendre(self.stages), turned, none, inside)
+        trend, defect = _series(self.system.space, turned, none, inside)
         return torch.zeros_like(trend), defect, none
 
     def _back(self, sizes: np.ndarray, dtype: torch.dtype) -> Tensor:
@@ -51,9 +51,8 @@ class _InteractionPictureStepper(_ExponentialCollocation):
 
         def make() -> tuple[Tensor, Tensor]:
             tau = to_device(epsilon.device, sizes) / epsilon
-            turns = phase(
-                -sign * (to_device(tau.device, shares).T * tau)[..., None] * frame.frequencies
-            )
+            lags = to_device(tau.device, shares).T * tau
+            turns = phase(-sign * lags[..., None] * frame.frequencies)
             table = to_device(tau.device, gauss_legendre(self.stages).integrals(shares))
             turns = turns.unflatten(2, (-1, frame.turn.shape[-1], self.system.space.size))
             return turns.to(dtype), (-1j * tau[:, None, None] * table).to(dtype)

@@ -16,6 +16,7 @@ from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.costs import BLOCK, OPERATION, Costs
+from torchpt.methods.exponential.frame import negated
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.runge_kutta import Explicit, runge_kutta
@@ -166,8 +167,6 @@ def lawson(
     if matrix.requires_grad:
         vectors = basis.vectors.to(phi.dtype)
         nudge = vectors.mH @ (matrix - matrix.detach()) @ vectors
-    if background.kinetic or background.actions:
-        background = Operator(matrix=background.dense(phi))
-    offset = map_tensors(torch.neg, background)
+    offset = negated(background, phi)
     occupations = problem.occupations if system.nonlinear else None
     return kind(system, order, stages, scheme, basis, offset, nudge, occupations, h=problem.time)

@@ -16,14 +16,13 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import transform
+from torchpt.core.algebra import for_each_set, transform
 from torchpt.core.batch import take, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _Work
-from torchpt.methods.exponential.frame import _by_member
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper, StepReport, StepResult, StepState, operator_bytes
 
@@ -40,7 +39,7 @@ class _SampledCollocation(_ExponentialCollocation):
 
     Attributes:
         initial, correction: V_s and D at the start of the run.
-        copies: 2 if the second half of the batch is the twins, which borrow the first half's D.
+        copies: 2 if the batch's second half is reference runs, which borrow the first half's D.
     """
 
     costly: tuple[BoundTerm, ...]
@@ -99,7 +98,7 @@ class _Rounds(_Work):
     """Picard's iteration and samples in turn.
 
     Attributes:
-        corrections: D `(nodes, members, K, Ng, Ng)` of the members that are not twins.
+        corrections: D `(nodes, members, K, Ng, Ng)` of the members that are not reference runs.
         anchors: The V_s that each D belongs to. Its distance from the present one tells how
             far D is out of date.
     """
@@ -123,9 +122,8 @@ class _Rounds(_Work):
         self._hold(corrections)
         active, goal = self.converged & moving, np.broadcast_to(goal, members)
         left, last = np.zeros((2, members))
-        loosest = max(
-            _LOOSEST_ITERATION, 100 * torch.finfo(guess.dtype).eps * guess.shape[3] ** 0.5
-        )
+        rounding = 100 * torch.finfo(guess.dtype).eps * guess.shape[3] ** 0.5
+        loosest = max(_LOOSEST_ITERATION, rounding)
 
         def iterated(rates: Tensor, target: np.ndarray) -> tuple[Tensor, np.ndarray]:
             work = _Work(self.space, members)
@@ -173,26 +171,23 @@ class _Rounds(_Work):
         stale, added = surrogate - self.anchors, torch.zeros_like(phi)
         free, (largest, effect) = at_nodes(added), np.zeros((2, own))
         for _ in range(count):
-            lengths = density.space.norm(stale.flatten(0, 1)).view(count, own)
+            lengths = self.space.norm(stale.flatten(0, 1)).view(count, own)
             node, who = lengths.argmax(0), to_device(device, np.flatnonzero(active))
             rows = (node * phi.shape[1] + members)[who]
-            there = Context(
-                context.t[rows],
-                Density(density.space, density.phi[rows], density.sigma[rows]),
-                take(context.vector_potential, rows),
-            )
+            sampled = Density(self.space, density.phi[rows], density.sigma[rows])
+            there = Context(context.t[rows], sampled, take(context.vector_potential, rows))
             true = _matrix(take(stepper.costly, who), there)
             miss = true - (surrogate + self.corrections)[node[who], who]
             miss = torch.zeros_like(surrogate[0]).index_copy(0, who, miss)
             pivot = stale[node, members]
-            shares = density.space.sum((stale * pivot.conj()).real.flatten(0, 1)).view(count, own)
+            shares = self.space.sum((stale * pivot.conj()).real.flatten(0, 1)).view(count, own)
             shares = shares / lengths.amax(0).square()
             shares = shares.nan_to_num(1, 1, 1) * to_device(device, active)
             shares = shares[..., None, None, None]
             stale, update = stale - shares * pivot, shares * miss
             self._hold(self.corrections + update)
             applied = transform(self._tiled(update), density.phi).view(phi.shape)
-            applied = _by_member(stepper.frame.basis.forward, applied)
+            applied = for_each_set(stepper.frame.basis.forward, applied).contiguous()
             added = added + applied
             self.samples[:own] += active
             effect = np.where(active, distance(at_nodes(applied) - free), effect)
@@ -211,13 +206,9 @@ class _Rounds(_Work):
         weighted = self.held.context.density.weighted.unflatten(0, (stepper.stages, -1))[:, :own]
 
         def distance(change: Tensor) -> np.ndarray:
-            half = _by_member(stepper.frame.basis.backward, change)[:, :own].mT @ weighted.conj()
-            return (
-                stepper.system.space.norm((half + half.mH).flatten(0, 1))
-                .view(-1, own)
-                .amax(0)
-                .numpy(force=True)
-            )
+            half = for_each_set(stepper.frame.basis.backward, change)[:, :own].mT @ weighted.conj()
+            lengths = self.space.norm((half + half.mH).flatten(0, 1))
+            return lengths.view(-1, own).amax(0).numpy(force=True)
 
         return distance
 

@@ -49,10 +49,8 @@ class Collocation(Sequential):
 
     def resume(self, state: Factors) -> StepState:
         """A classical variable with an entry of its own in the carry is not among the unknowns."""
-        own, (members, blocks, rank, _) = (
-            ehrenfest_rounds.carry(state, self.stages),
-            state.phi.shape,
-        )
+        own = ehrenfest_rounds.carry(state, self.stages)
+        members, blocks, rank, _ = state.phi.shape
         columns = sum(x.shape[-1] for x in state.without(*own).named().values())
         increments = state.phi.new_zeros(members, self.stages, blocks, rank, columns)
         return StepState(state, {"increments": increments, "size": self.h.new_ones(members)} | own)
@@ -62,18 +60,14 @@ class Collocation(Sequential):
     ) -> tuple[StepState, StepReport]:
         start, carry, solver = point.state, point.carry, self.solver
         times = [t + node * self.h for node in gauss_tableau(self.stages).nodes]
-        equations = Equations(
-            *(self.gauge, [self.system] * self.stages, times, self.h, self.tau.to(start.phi.dtype)),
-            *(start.without(*carry), self.resolvent),
-        )
+        systems, tau = [self.system] * self.stages, self.tau.to(start.phi.dtype)
+        unknown = start.without(*carry)
+        equations = Equations(self.gauge, systems, times, self.h, tau, unknown, self.resolvent)
         count = self.system.space.orbitals(start.phi.shape[2])
         tolerance = solver._target(count, start.phi.dtype, accuracy)
-        predicted = {
-            x: self._predict(carry[x], carry["size"])
-            for x in ("increments", *start.classical)
-            if x in carry
-        }
-        if len(predicted) > 1:
+        held = carry.keys() & start.classical.keys()
+        predicted = {x: self._predict(carry[x], carry["size"]) for x in ("increments", *held)}
+        if held:
             solution, state, own = ehrenfest_rounds.solve(
                 equations, start, carry | predicted, tolerance, self._solve, solver.max_iterations
             )

@@ -50,11 +50,8 @@ class Matrices:
         powers = identity(x.shape[-1], x), x, square, square @ x
         fourth, total = square @ square, None
         for first in (12, 8, 4, 0):  # Paterson and Stockmeyer
-            total = (
-                _FACTORS[first] * powers[0]
-                if total is None
-                else (fourth @ total).add(powers[0], alpha=_FACTORS[first])
-            )
+            unit = _FACTORS[first] * powers[0]
+            total = unit if total is None else fourth @ total + unit
             for power in (1, 2, 3):
                 total = total.add(powers[power], alpha=_FACTORS[first + power])
         assert total is not None

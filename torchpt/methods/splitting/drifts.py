@@ -145,7 +145,4 @@ class SparseDrift(Drift):
         needed = (weights.abs() > least).flip(-1).cumsum(-1).flip(-1) > 0
         weights = (weights * needed * phase(-taus * self.centre)[..., None]).to(real.to_complex())
         lengths = needed.sum(-1).amax(1).clamp(min=2).tolist()
-        return [
-            self.doubled.chebyshev(each[:, :length])
-            for each, length in zip(weights, lengths, strict=True)
-        ]
+        return [self.doubled.chebyshev(x[:, :n]) for x, n in zip(weights, lengths, strict=True)]

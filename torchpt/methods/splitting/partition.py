@@ -68,53 +68,43 @@ def obstacle(system: BoundHamiltonian) -> str | None:
 def split(problem: InitialProblem, tolerance: float | None) -> Split:
     """The parts of a Hamiltonian that has no `obstacle`."""
     system = problem.system
-    occupations = problem.occupations if system.nonlinear else None
-    if system.kinetic is not None:
-        _, external, mean_fields = system.partition(
-            "Splitting",
-            lambda term: term.kinetic,
-            lambda term: term.local and not term.nonlinear,
-            lambda term: term.local and term.nonlinear,
-        )
-        kinetic = system.static.kinetic
-        return Split(
-            SpectralDrift(kinetic) if kinetic else None,
-            External.of(system, external, problem.state.phi),
-            tuple(mean_fields),
-            None,
-            occupations,
-        )
-    if _turnable(system):
+    if system.kinetic is None and _turnable(system):
         return _turned(problem)
+    drifts = system.is_static if system.kinetic is None else lambda term: term.kinetic
     _, external, mean_fields = system.partition(
         "Splitting",
-        system.is_static,
-        lambda term: term.local and not term.nonlinear and not system.is_static(term),
+        drifts,
+        lambda term: term.local and not term.nonlinear and not drifts(term),
         lambda term: term.local and term.nonlinear,
     )
+    drift: Drift | None
+    if system.kinetic is None:
+        drift = _static_drift(problem, tolerance, external)
+    else:
+        drift = SpectralDrift(system.static.kinetic) if system.static.kinetic else None
+    occupations = problem.occupations if system.nonlinear else None
+    potentials = External.of(system, external, problem.state.phi)
+    return Split(drift, potentials, tuple(mean_fields), None, occupations)
+
+
+def _static_drift(
+    problem: InitialProblem, tolerance: float | None, external: list[BoundTerm]
+) -> Drift:
+    """That of the static terms. What it leaves to the kicks is added to `external`."""
+    system = problem.system
     # With the initial mean field in the drift, a stationary state gets no kicks and stays still.
     static, background = collapse(system.static), problem.background.local
     if background is not None:
         static = static + Operator(local=background.detach())
         external.append(Constant(Operator(local=-background.detach())))
-    drift: Drift
     if (hopping := _hopping(static)) is None:
-        drift = DenseDrift.of(static.dense(problem.state.phi), problem.state.phi)
-    else:
-        diagonal = static.local
-        if diagonal is not None and not SparseDrift.holds(hopping, diagonal, bool(system.varying)):
-            external.append(Constant(Operator(local=diagonal)))
-            diagonal = None
-        duration = (problem.span[1] - problem.span[0]) / system.epsilon.min().item()
-        rate = _TRUNCATION * (tolerance or 0) / (duration or 1)
-        drift = SparseDrift.of(hopping, diagonal, rate)
-    return Split(
-        drift,
-        External.of(system, external, problem.state.phi),
-        tuple(mean_fields),
-        None,
-        occupations,
-    )
+        return DenseDrift.of(static.dense(problem.state.phi), problem.state.phi)
+    diagonal = static.local
+    if diagonal is not None and not SparseDrift.holds(hopping, diagonal, bool(system.varying)):
+        external.append(Constant(Operator(local=diagonal)))
+        diagonal = None
+    duration = (problem.span[1] - problem.span[0]) / system.epsilon.min().item()
+    return SparseDrift.of(hopping, diagonal, _TRUNCATION * (tolerance or 0) / (duration or 1))
 
 
 def _hopping(static: Operator) -> Sparse | None:

@@ -100,10 +100,8 @@ class _SplitStepper(Sequential):
             return ()
 
         def make() -> tuple[Flow | None, ...]:
-            tau, lengths = (
-                to_device(epsilon.device, sizes) / epsilon,
-                sorted(set(self.scheme.drifts) - {0}),
-            )
+            tau = to_device(epsilon.device, sizes) / epsilon
+            lengths = sorted(set(self.scheme.drifts) - {0})
             taus = constants(lengths, tau)[:, None] * tau
             flows = dict(zip(lengths, drift.flows(taus), strict=True))
             return tuple(flows.get(length) for length in self.scheme.drifts)
@@ -138,10 +136,8 @@ class _SplitStepper(Sequential):
             phi = phi.view(flat) if line else phi
             for drift in drifts:
                 phi = phi.clone() if drift is None else drift(phi)
-                phi = multiply(
-                    phi,
-                    self._kick(phi, sigma, *next(kicks)) if parts.mean_fields else next(factors),
-                )
+                kick = self._kick(phi, sigma, *next(kicks)) if parts.mean_fields else next(factors)
+                phi = multiply(phi, kick)
             phi = parts.from_frame((phi if final is None else final(phi)).reshape(shape))
             yield StepState(Factors(phi, sigma))
 

@@ -15,9 +15,9 @@ from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.controller import ControlState, StepController, Trial
 from torchpt.propagation.control.driver import AcceptedSteps, Driver, KickInterval, Progress
-from torchpt.propagation.control.estimates import Attempt, estimate_for
+from torchpt.propagation.control.estimates import Attempt, Task, estimate_for
 from torchpt.propagation.control.schedule import Proposal, Schedule
-from torchpt.propagation.recording.stats import MemberStats, Status
+from torchpt.propagation.recording.stats import Members, MemberStats, Status
 
 # The distance of two states is at most about 1, so a large one says nothing of its cause. The
 # reference run is kept this close, whatever the tolerance.
@@ -58,10 +58,8 @@ class AdaptiveSteps(Driver):
             on_ladder=self.schedule.on_ladder,
         )
         norm = stepper.system.space.norm(state.sigma).double().numpy(force=True)
-        self.norm, self.table = (
-            np.maximum(norm, 1e-300),
-            np.zeros((len(ControlState._fields), len(norm))),
-        )
+        self.norm = np.maximum(norm, 1e-300)
+        self.table = np.zeros((len(ControlState._fields), len(norm)))
         own = self.state = ControlState(*self.table)
         own.tolerance[:], own.clock[:] = np.minimum(tolerance, _FARTHEST_REFERENCE / gain), saves[0]
         own.window[:], own.count[:], own.patience[:] = self.duration / 4, 1, 1
@@ -151,7 +149,7 @@ class AdaptiveSteps(Driver):
         plan: Proposal,
         saves: np.ndarray,
         state: ControlState,
-        index: Tensor | slice | None,
+        index: Members,
     ) -> tuple[Attempt, Trial, Tensor]:
         """The steps of `plan`, what the controller needs of them, and their accuracy."""
         point, reference = take((self.points["point"], self.points[_REFERENCE]), index)
@@ -159,7 +157,8 @@ class AdaptiveSteps(Driver):
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
         accuracy = to_device(self.stats.status.device, _ITERATION_SHARE * allowed)
-        attempt = self.estimate.attempt(stepper, windows, saves, point, reference, accuracy)
+        task = Task(stepper, windows, saves, point, reference, accuracy)
+        attempt = self.estimate.attempt(task)
         errors, pace, defects = attempt.errors, None, None
         for block, result in attempt.work:
             self.stats.advanced(index, stepper, block, result)
@@ -178,16 +177,14 @@ class AdaptiveSteps(Driver):
         def own_error() -> np.ndarray:
             own = attempt.own
             if own is None:
-                own, again = self.estimate.own_error(stepper, windows, point, attempt, accuracy)
+                own, again = self.estimate.own_error(task, attempt)
                 self.stats.advanced(index, stepper, windows, again)
             return own.numpy(force=True) / unit
 
         found = errors.numpy(force=True) / norm, own_error, attempt.own is not None, pace, defects
         return attempt, Trial(plan.end, used, counts, *found), accuracy
 
-    def _give_up(
-        self, index: Tensor | slice | None, state: ControlState, kept: np.ndarray, trial: Trial
-    ) -> None:
+    def _give_up(self, index: Members, state: ControlState, kept: np.ndarray, trial: Trial) -> None:
         """Fail the members whose window has shrunk to the rounding of their clock."""
         stuck = ~kept & (state.window < 4 * self.schedule.slack)
         if stuck.any():

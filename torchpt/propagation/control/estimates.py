@@ -7,6 +7,7 @@ are ||delta rho||_F, with no division by the norm of rho.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +30,17 @@ _GAUGE, _LINEAR = 30, 0.03
 # The iteration's error in the reference counts against the budget, though it is not in the result.
 # The trajectory's own is seen through the gain of 3 like any other, so it may stop sooner.
 _GUIDED = 2.5
+
+
+class Task(NamedTuple):
+    """`windows` to take from `point` and `reference`, with outputs at `saves` `(B or 1, Q)`."""
+
+    stepper: Stepper
+    windows: Steps
+    saves: np.ndarray
+    point: StepState
+    reference: StepState
+    accuracy: Tensor
 
 
 @dataclass(frozen=True)
@@ -68,21 +80,11 @@ class Estimate(ABC):
         return state
 
     @abstractmethod
-    def attempt(
-        self,
-        stepper: Stepper,
-        windows: Steps,
-        saves: np.ndarray,
-        point: StepState,
-        reference: StepState,
-        accuracy: Tensor,
-    ) -> Attempt:
-        """Take `windows`, with outputs at the times `saves` `(B or 1, Q)`."""
+    def attempt(self, task: Task) -> Attempt:
+        """Take the windows with the trajectory and its reference."""
 
-    def own_error(
-        self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
-    ) -> tuple[Tensor, StepResult]:
-        """The error that a block has added, for which it is taken once more from `point`."""
+    def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, StepResult]:
+        """The error that a block has added, for which it is taken once more."""
         raise NotImplementedError
 
 
@@ -105,15 +107,8 @@ class StepDoubling(Estimate):
     def gain(self, stepper: Stepper) -> float:
         return stepper.gain
 
-    def attempt(
-        self,
-        stepper: Stepper,
-        windows: Steps,
-        saves: np.ndarray,
-        point: StepState,
-        reference: StepState,
-        accuracy: Tensor,
-    ) -> Attempt:
+    def attempt(self, task: Task) -> Attempt:
+        stepper, windows, saves, point, reference, accuracy = task
         steps, checks, count = windows.halved().with_times(saves), _checks(windows), saves.shape[1]
         # A single check is at the ends, which need no outputs of their own.
         nodes = checks if checks.shape[1] > 1 else checks[:, :0]
@@ -133,12 +128,11 @@ class StepDoubling(Estimate):
         work = [(steps, fine), *work]
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
-    def own_error(
-        self, stepper: Stepper, windows: Steps, point: StepState, attempt: Attempt, accuracy: Tensor
-    ) -> tuple[Tensor, StepResult]:
+    def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, StepResult]:
         (_, fine), (_, coarse) = attempt.work
-        again = stepper.advance(windows, replace(point, guide=coarse.interpolant), accuracy)
-        return _error(stepper, windows, fine, again), again
+        start = replace(task.point, guide=coarse.interpolant)
+        again = task.stepper.advance(task.windows, start, task.accuracy)
+        return _error(task.stepper, task.windows, fine, again), again
 
 
 def _error(stepper: Stepper, windows: Steps, fine: StepResult, coarse: StepResult) -> Tensor:
@@ -173,20 +167,11 @@ class RandomProbe(Estimate):
         phi = combine(state.phi, _mixtures(state.sigma))
         return Factors(phi, phi.new_zeros(*phi.shape[:3], 2 * _PROBES))
 
-    def attempt(
-        self,
-        stepper: Stepper,
-        windows: Steps,
-        saves: np.ndarray,
-        point: StepState,
-        reference: StepState,
-        accuracy: Tensor,
-    ) -> Attempt:
+    def attempt(self, task: Task) -> Attempt:
+        stepper, windows, saves, point, reference, accuracy = task
         steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
-        blocks = steps.with_nodes(checks), windows.halved().with_nodes(2 * checks)
-        main, probe = (
-            stepper.advance(*x, accuracy) for x in zip(blocks, (point, reference), strict=True)
-        )
+        main = stepper.advance(steps.with_nodes(checks), point, accuracy)
+        probe = stepper.advance(windows.halved().with_nodes(2 * checks), reference, accuracy)
         phi, sigma = main.outputs[count:].phi, point.state.sigma
         apart = combine(phi, _mixtures(sigma)) - probe.outputs.phi
         plain, weighted = overlap(phi, apart).chunk(2, -1)
@@ -194,7 +179,7 @@ class RandomProbe(Estimate):
         whole, along, inside = (stepper.system.space.norm(x.flatten(0, 1)).square() for x in parts)
         errors = ((2 * (whole - along) + inside).abs() / _PROBES).sqrt().double()
         errors = errors.view(len(phi), -1) / self.gain(stepper)
-        work = list(zip(blocks, (main, probe), strict=True))[:1]  # the probes cost next to nothing
+        work = [(steps, main)]  # the probes cost next to nothing
         return Attempt(steps, main.end, main.outputs[:count], probe.end, checks, errors, work)
 
 
@@ -206,20 +191,12 @@ class DefectTransport(Estimate):
     defect then adds to the norm in full.
     """
 
-    def attempt(
-        self,
-        stepper: Stepper,
-        windows: Steps,
-        saves: np.ndarray,
-        point: StepState,
-        reference: StepState,
-        accuracy: Tensor,
-    ) -> Attempt:
+    def attempt(self, task: Task) -> Attempt:
+        stepper, windows, saves, point, reference, accuracy = task
         steps, members = windows.with_times(saves), len(point.state.phi)
         if stepper.system.nonlinear:
-            both = stepper.twinned().advance(
-                steps.tiled(2), join([point, reference]), _twice(accuracy, members)
-            )
+            pair = steps.tiled(2), join([point, reference]), accuracy.expand(members).repeat(2)
+            both = stepper.twinned().advance(*pair)
             main, second = (_half(both, slice(start, start + members)) for start in (0, members))
             work, other, start = [(steps, main), (steps, second)], second.end, main.end.state
         else:
@@ -261,11 +238,6 @@ def _mixtures(sigma: Tensor) -> Tensor:
     return torch.cat([mixtures, sigma @ mixtures], -1)
 
 
-def _twice(values: Tensor, members: int) -> Tensor:
-    return values.expand(members).repeat(2)
-
-
 def _half(both: StepResult, members: slice) -> StepResult:
     end, report, defect = map_tensors(lambda x: x[members], (both.end, both.report, both.defect))
-    outputs = both.outputs.of_members(members)
-    return StepResult(end, outputs, report, defect)
+    return StepResult(end, both.outputs.of_members(members), report, defect)

@@ -43,11 +43,8 @@ class FixedSteps(Driver):
     def advance(self, interval: KickInterval) -> Iterator[Progress]:
         stats, first = self.stats, bisect.bisect_right(self.listed, self.clock)
         block = self._block(interval, first)
-        steps, passed, alive = (
-            block.sizes.shape[1],
-            block.nodes.shape[1],
-            np.flatnonzero(stats.healthy),
-        )
+        steps, passed = block.sizes.shape[1], block.nodes.shape[1]
+        alive = np.flatnonzero(stats.healthy)
         checked = not passed and (steps > 1 or self.taken % _STEPS_PER_CHECK == 0)
         for part in self.pieces(interval.stepper, len(alive), steps, passed):
             members, index = self.index(alive[part])
@@ -63,19 +60,12 @@ class FixedSteps(Driver):
                 start = block.starts[0, 0].item()
                 stats.fail(index, ~report.converged, Status.NOT_CONVERGED, time=start, **details)
             if checked:
-                stats.fail(
-                    index,
-                    ~stepper.system.space.sum(result.end.state.phi).isfinite(),
-                    Status.NOT_FINITE,
-                    time=self.clock,
-                )
+                broken = ~stepper.system.space.sum(result.end.state.phi).isfinite()
+                stats.fail(index, broken, Status.NOT_FINITE, time=self.clock)
             if checked or (report is not None and (passed or not self.taken)):
                 stats.settle()
-            yield (
-                AcceptedSteps(members, block, np.array([first]), np.array([passed])),
-                result.outputs,
-                None,
-            )
+            accepted = AcceptedSteps(members, block, np.array([first]), np.array([passed]))
+            yield accepted, result.outputs, None
 
     def _block(self, interval: KickInterval, following: int) -> Steps:
         """The next steps, up to save time number `following` and beyond. It moves the clock on."""
@@ -84,10 +74,8 @@ class FixedSteps(Driver):
         sizes: list[float] = []
         nodes: list[int] = []
         while len(starts) < room and self.clock < interval.stop and len(nodes) < self.most_saves:
-            start, stop = (
-                max(self.listed[following - 1], interval.start),
-                min(self.listed[following], interval.stop),
-            )
+            start = max(self.listed[following - 1], interval.start)
+            stop = min(self.listed[following], interval.stop)
             # Times that once were float32 are off by terms in 1e7, which must not cost a step.
             slack = min(0.01, 2.5e-7 * max(abs(start), abs(stop)) / self.step)
             count = max(1, math.ceil((stop - start) / self.step - slack))

@@ -161,9 +161,8 @@ class Schedule:
         busy = (limits < _QUIET * window[:, None]) & (starts < horizon[:, None])
         last = np.where(busy, stops, -np.inf).max(1)
         quiet = horizon - last > _QUIET * window
-        return np.where(quiet & (last > clock + self.slack), last, end), np.where(
-            quiet & (abs(last - clock) <= self.slack), 1, count
-        )
+        end = np.where(quiet & (last > clock + self.slack), last, end)
+        return end, np.where(quiet & (abs(last - clock) <= self.slack), 1, count)
 
     def _marks(
         self,
@@ -184,12 +183,9 @@ class Schedule:
         final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
         spacing = (saves[final] - clock) / (final - first + 1)
         # A stride that is a multiple of `split` lets every step of a window land on a save time.
-        stride = self.split * np.maximum(
-            self.strides * _STRETCH * window // (self.split * spacing), 1
-        )
-        stride = np.minimum(np.where(spacing > 4 * window, 1, stride), final - first + 1).astype(
-            int
-        )
+        spanned = self.strides * _STRETCH * window // (self.split * spacing)
+        stride = np.where(spacing > 4 * window, 1, self.split * np.maximum(spanned, 1))
+        stride = np.minimum(stride, final - first + 1).astype(int)
         strides = -((first - final - 1) // stride)
         final = np.where(final == last, last, final - (final - first + 1) % stride)
         picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchpt.core.batch import map_tensors, put, take, tensors
 from torchpt.core.limits import working_bytes
-from torchpt.methods.block import to_device
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Memo, Outputs, StepState, state_bytes
 from torchpt.propagation.gradient.tape import Segment, Stop, Taken, Tape
 from torchpt.propagation.setup import RunSetup
@@ -32,6 +33,7 @@ class Replay:
     ) -> None:
         self.setup, self.tape, self.saves, self.filled = setup, tape, saves, tape.filled
         self.device = setup.observer.initial.phi.device
+        self.moved = partial(to_device, self.device)
         self.cotangents = {key: self._flat(*key, value) for key, value in cotangents.items()}
         self.seeds: list[tuple[Tensor, Tensor]] = []
 
@@ -80,25 +82,16 @@ class Replay:
         everyone = np.arange(part.start, part.stop)
         for event in segment.events:
             if isinstance(event, Taken):
-                accepted = event.accepted
-                members = (
-                    np.arange(len(self.filled)) if accepted.members is None else accepted.members
-                )
-                rows = np.flatnonzero(
-                    (members >= part.start)
-                    & (members < part.stop)
-                    & (self.filled[members] > accepted.first)
-                )
+                members = event.accepted.members
+                members = np.arange(len(self.filled)) if members is None else members
+                inside = (members >= part.start) & (members < part.stop)
+                rows = np.flatnonzero(inside & (self.filled[members] > event.accepted.first))
                 members = members[rows]
             else:
                 members = everyone[self.saves[self.filled[part] - 1] >= event.time]
             if not len(members):
                 continue
-            index = (
-                None
-                if len(members) == len(everyone)
-                else to_device(self.device, members - part.start)
-            )
+            index = None if len(members) == len(everyone) else self.moved(members - part.start)
             own, before = take((setup, point), index)
             if isinstance(event, Taken):
                 after = self._steps(own.since(event.interval), event, members, rows, before)
@@ -112,23 +105,17 @@ class Replay:
     ) -> StepState:
         """Repeat a block of steps for `members`, which are its `rows`, and seed its save times."""
         accepted = event.accepted
-        block, accuracy = (
-            accepted.block.take(rows),
-            take(accepted.accuracy, to_device(self.device, rows)),
-        )
+        block = accepted.block.take(rows)
+        accuracy = take(accepted.accuracy, self.moved(rows))
         first, passed = (x if len(x) == 1 else x[rows] for x in (accepted.first, accepted.passed))
         left = self.filled[members] - first
         if (left < len(self.saves) - first).any() and accuracy is None and block.sizes.shape[1] > 1:
             block = block.until(self.saves[self.filled[members] - 1])  # it may turn NaN after that
         if (left < passed).any():
             passed = np.minimum(passed, left)
-        if not any(kind != "final" for kind, _ in self.cotangents) and (first + passed).max() < len(
-            self.saves
-        ):
-            block, passed = (
-                replace(block, nodes=block.nodes[:, :0], lags=block.lags[:, :0]),
-                0 * passed,
-            )
+        final_only = all(kind == "final" for kind, _ in self.cotangents)
+        if final_only and (first + passed).max() < len(self.saves):
+            block, passed = Steps.of(block.starts, block.sizes), 0 * passed
         result = setup.stepper.advance(block, point, accuracy)
         if passed.any():
             self._seed(setup, members, first, passed, result.outputs)
@@ -139,9 +126,8 @@ class Replay:
     ) -> StepState:
         point = setup.kicked(point, event.time)
         if event.save is not None:
-            self._seed(
-                setup, members, np.array([event.save]), np.array([1]), Outputs.of(point.state)
-            )
+            outputs = Outputs.of(point.state)
+            self._seed(setup, members, np.array([event.save]), np.array([1]), outputs)
         return point
 
     def _seed(
@@ -161,9 +147,7 @@ class Replay:
         built_in = [name for name in names if name in setup.observer.built_in]
         whole = {"phi": states.phi, "sigma": states.sigma.expand(*shape, -1, -1, -1)}
         groups = {"final": whole, "states": whole}
-        groups["observables"] = setup.observe(
-            states, to_device(self.device, self.saves[numbers]), built_in
-        )
+        groups["observables"] = setup.observe(states, self.moved(self.saves[numbers]), built_in)
         if any(kind == "invariants" for kind, _ in self.cotangents):
             groups["invariants"] = setup.invariants(states)
         numbers = np.broadcast_to(numbers, shape)
@@ -173,21 +157,17 @@ class Replay:
             column, row = np.nonzero(valid & (numbers == last) if kind == "final" else valid)
             if len(row):
                 places = numbers[column, row] * (kind != "final")
-                value = groups[kind][name][
-                    to_device(self.device, column), to_device(self.device, row)
-                ]
-                cotangent = series[
-                    to_device(self.device, members[row]), to_device(self.device, places)
-                ]
+                value = groups[kind][name][self.moved(column), self.moved(row)]
+                cotangent = series[self.moved(members[row]), self.moved(places)]
                 self.seeds.append((value, cotangent.reshape(value.shape)))
         functions = [name for name in names if name not in built_in]
         for number in np.unique(numbers[valid]) if functions else ():
-            at, who = (to_device(self.device, x) for x in np.nonzero(valid & (numbers == number)))
+            at, who = (self.moved(x) for x in np.nonzero(valid & (numbers == number)))
             state = Outputs(*(x[at, who][None] for x in whole.values()))
-            time = to_device(self.device, self.saves[number].reshape(1, 1))
+            time = self.moved(self.saves[number].reshape(1, 1))
             for name, value in take(setup, who).observe(state, time, functions).items():
                 series = self.cotangents["observables", name]
-                cotangent = series[to_device(self.device, members)[who], number]
+                cotangent = series[self.moved(members)[who], number]
                 self.seeds.append((value, cotangent.reshape(value.shape)))
 
 

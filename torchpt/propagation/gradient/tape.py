@@ -54,9 +54,8 @@ class Tape:
 
     def stepped(self, interval: float, accepted: AcceptedSteps) -> None:
         self.segments[-1].events.append(Taken(interval, accepted))
-        self._taken[slice(None) if accepted.members is None else accepted.members] += (
-            accepted.block.counts
-        )
+        members = slice(None) if accepted.members is None else accepted.members
+        self._taken[members] += accepted.block.counts
 
     def arrived(self, time: float, save: int | None) -> None:
         self.segments[-1].events.append(Stop(time, save))

@@ -64,12 +64,9 @@ class Recorder:
             # An observable may raise for a whole batch on one NaN.
             good = to_device(phi.device, np.arange(len(states))[:, None] < sound)
             start = setup.observer.initial.named()
-            states = Outputs(
-                **{
-                    name: x.where(good.view(*good.shape, *[1] * (x.ndim - 2)), start[name])
-                    for name, x in states.named().items()
-                }
-            )
+            for name, x in states.named().items():
+                mask = good.view(*good.shape, *[1] * (x.ndim - 2))
+                states = states.replace(**{name: x.where(mask, start[name])})
         times = to_device(phi.device, self.saves[numbers])
         records.write(place, "observables", setup.observe(states, times, setup.observer.built_in))
         records.write(place, "invariants", invariants | setup.balance(states, times))
