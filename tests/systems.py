@@ -9,6 +9,10 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchpt as tp
+from torchpt.methods.exponential.etd import ETD
+from torchpt.methods.exponential.interaction_picture import InteractionPicture
+from torchpt.methods.magnus.stepper import Magnus
+from torchpt.methods.runge_kutta import DormandPrince
 
 
 def double(values):
@@ -97,8 +101,11 @@ def ring(seed=0, points=8, rank=3, coupling=2.0, length=2 * math.pi, omega=3.0, 
     return Case(tp.Hamiltonian(grid, terms), random_state(rng, points, rank), dense)
 
 
-def every_method(step=0.05, tolerance=1e-6):
-    """One of each kind. All of them can serve `ring`."""
+def every_method(step=0.05, tolerance=1e-6, linear=False):
+    """One of each kind, with those that only `Auto` picks. All serve `ring`, unless `linear`.
+
+    `SampledETD` needs a molecule's functional, so it is tested with the molecules.
+    """
     fixed = [
         tp.PTIM,
         tp.SDIM,
@@ -108,6 +115,10 @@ def every_method(step=0.05, tolerance=1e-6):
         tp.Exponential,
         tp.Adams,
         tp.RK4,
+        DormandPrince,
     ]
     adaptive = [tp.Auto(tolerance), tp.PTGauss(tolerance=tolerance)]
+    adaptive += [
+        kind(tolerance=tolerance) for kind in (ETD, InteractionPicture, *[Magnus] * linear)
+    ]
     return [kind(step) for kind in fixed] + [tp.GaugeIM(step, gauge=0.7), *adaptive]

@@ -13,7 +13,6 @@ from tests.hamiltonian.tools import close, distances
 from tests.systems import error, every_method, hermitian, random_state
 from torchpt.core.inputs import CPU
 from torchpt.hamiltonian.term import BoundTerm, Term
-from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.magnus.stepper import Magnus
 
 GRID = tp.Grid((0, -2, 0), (3, 2, 3), (2, 3, 2), periodic=(True, False, True), stencil=2)
@@ -97,8 +96,7 @@ def test_every_method_takes_the_term_once_or_refuses_it_by_name(name):
 
     run = solve_ivp(slope, [0, END], start.numpy().ravel(), "DOP853", rtol=1e-10, atol=1e-12)
     exact = run.y[:, -1].reshape(start.shape)
-    own = [kind(tolerance=1e-6) for kind in (ETD, Magnus)]
-    for method in every_method(0.02, 1e-6) + own:
+    for method in every_method(0.02, 1e-6, linear=True):
         if isinstance(method, Magnus) and hamiltonian._bind((), torch.complex128, CPU).nonlinear:
             with pytest.raises(ValueError, match=r"Magnus cannot serve.* its \w+ term"):
                 tp.propagate(hamiltonian, STATE, [0, END], method=method)

@@ -10,6 +10,8 @@ import torchpt as tp
 from tests.crystals import PULSE, aluminium, crystal, random_state, silicon
 from tests.extending.test_classical_variable import Cavity, exact
 from tests.systems import double, error, every_method, ring
+from torchpt.methods.exponential.etd import ETD
+from torchpt.methods.magnus.stepper import Magnus
 
 PROFILE, TIMES = 2 * np.cos(np.arange(8)), [0, 0.07, 0.2]
 
@@ -18,11 +20,11 @@ def mode(state):
     return state._classical["cavity"]
 
 
-@pytest.mark.parametrize("method", every_method(0.01, 1e-5), ids=repr)
+@pytest.mark.parametrize("method", every_method(0.01, 1e-5, linear=True), ids=repr)
 def test_every_method_moves_it_or_refuses_it(method):
     case = ring()
     options = {"method": method, "keep_states": True, "observables": {"mode": mode}}
-    if isinstance(method, tp.Splitting | tp.Exponential | tp.Adams):
+    if isinstance(method, tp.Splitting | tp.Exponential | tp.Adams | ETD | Magnus):
         with pytest.raises(ValueError, match=f"{type(method).__name__} cannot move the cavity"):
             tp.propagate(case.hamiltonian + Cavity(PROFILE), case.state, TIMES, **options)
         return
@@ -74,6 +76,8 @@ def test_what_cannot_follow_it_says_so():
         hamiltonian + Cavity(PROFILE)
     with pytest.raises(ValueError, match="acceleration does not follow the cavity"):
         tp.propagate(hamiltonian, case.state, TIMES, observables=["acceleration"])
+    with pytest.raises(ValueError, match="bounds do not follow the cavity"):
+        tp.bounds.derivatives(hamiltonian, case.state)
     with pytest.raises(RuntimeError, match="moving cavity has no gradient"):
         tp.propagate(case.hamiltonian + Cavity(double(PROFILE).requires_grad_()), case.state, TIMES)
 

@@ -6,6 +6,7 @@ import torch
 
 import torchpt as tp
 from tests.systems import double, every_method, hermitian, random_state, ring
+from torchpt.methods.exponential.etd import ETD
 
 GRID = tp.Grid(0, 2 * math.pi, 6, stencil=2)
 STATE = random_state(np.random.default_rng(1), 6, 2)
@@ -53,6 +54,10 @@ def test_gradcheck_on_a_nonlinear_mixed_system(method):
 
     inputs = leaf([3, 1.5, 1.1, 0.9]), leaf(np.cos(np.arange(6)))
     inputs += STATE.phi.clone().requires_grad_(), STATE.sigma.clone().requires_grad_()
+    if isinstance(method, ETD):
+        with pytest.raises(RuntimeError, match=f"{type(method).__name__} holds H_0 fixed"):
+            run(*inputs)
+        return
     torch.manual_seed(0)
     assert torch.autograd.gradcheck(run, inputs, atol=1e-7, rtol=1e-5, fast_mode=True)
 

@@ -54,7 +54,7 @@ def breaking(when):
     return tp.Hamiltonian(GRID, [tp.Kinetic(), tp.Drive(torch.sin, envelope)])
 
 
-@ALL
+@pytest.mark.parametrize("method", every_method(linear=True), ids=repr)
 def test_a_member_that_turns_nan_is_marked_and_the_rest_go_on(method):
     options = {"method": method, "observables": ["dipole", "occupations"], "keep_states": True}
     state, times = ring().state, [0, 0.2, 0.4, 0.6]

@@ -87,16 +87,15 @@ def _for_matrices(
     system, size = problem.system, problem.system.space.size
     if size == 2 and not system.nonlinear:
         return [Magnus(**limits)]
-    fixed = not any(x.requires_grad for x in tensors((system.static, system.epsilon)))
     candidates: list[Method] = []
     if obstacle(system) is None:
-        exact = fixed and not system.varying
+        exact = problem.fixed and not system.varying
         candidates.append(Splitting(order=2, **limits) if exact else _splitting(tolerance, limits))
     if size > LARGEST_EIGENBASIS or (system.static.actions and system.static.matrix is None):
         return candidates or [DormandPrince(**limits)]
     candidates.append(Exponential(order=4 if tolerance >= 3e-8 else 8, **limits))
     # The long steps of ETD would not follow a change in H_0 or the state, as a gradient must.
-    if fixed and not any(x.requires_grad for x in tensors(problem.state)):
+    if problem.fixed and not any(x.requires_grad for x in tensors(problem.state)):
         nodes = 12 if tolerance >= 3e-6 else 18
         candidates += [ETD(nodes=nodes, **limits), InteractionPicture(nodes=nodes, **limits)]
         if any(term.surrogate for term in system.terms):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
-from torchpt.core.batch import collapse
+from torchpt.core.batch import collapse, tensors
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -35,6 +35,11 @@ class InitialProblem:
     def time(self) -> Tensor:
         """The start, float64 `(1,)`."""
         return self.system.epsilon.new_full((1,), self.span[0]).detach()
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the static terms and epsilon need no gradient."""
+        return not any(x.requires_grad for x in tensors((self.system.static, self.system.epsilon)))
 
     @cached_property
     def activity(self) -> Activity:

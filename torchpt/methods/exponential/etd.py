@@ -22,7 +22,8 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.algebra import combine, for_each_set, multiplier, transform
-from torchpt.core.batch import tile
+from torchpt.core.batch import tensors, tile
+from torchpt.core.errors import GradientError
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import sum_operators
@@ -332,10 +333,7 @@ def _series(space: Space, rates: Tensor, fast: Tensor, inside: np.ndarray) -> tu
 
 @dataclass(frozen=True, repr=False)
 class ETD(Method):
-    """Exponential collocation on an even number of `nodes`, from 6 up, with adaptive steps.
-
-    It holds H_0 fixed, so it gives no gradient in the static terms.
-    """
+    """Exponential collocation on an even number of `nodes`, from 6 up, with adaptive steps."""
 
     nodes: int = 12
     _kind = _ExponentialCollocation
@@ -344,6 +342,9 @@ class ETD(Method):
         return costs.collocation(self.nodes)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
+        if not problem.fixed or any(x.requires_grad for x in tensors(problem.state)):
+            name = type(self).__name__
+            raise GradientError(f"{name} holds H_0 fixed, so it has no gradient in it. Use Auto.")
         system, phi, frame = problem.system, problem.state.phi.detach(), linear_part(problem)
         _, driven, terms = system.partition(
             "ETD",
