@@ -24,7 +24,7 @@ from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
 _ACCURACY = 1e-6  # of the residuals; the error of a level is its square over the gap
 _VALUES = 1 << 20  # in the orbitals of the k-points that are solved at once
-_EMPTY_BANDS = 4
+_EMPTY_BANDS = 4  # by default, which shows the conduction bands of a small cell
 
 
 def band_energies(

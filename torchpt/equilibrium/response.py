@@ -24,7 +24,7 @@ from torchpt.solvers.adjoint import attach_adjoint, refuse_second_order
 from torchpt.solvers.anderson import Anderson
 
 _DEGENERATE = 1e-6  # relative to the energies; closer levels are too ill-defined to tell apart
-_HISTORY_BYTES = 2**30
+_HISTORY_BYTES = 2**30  # of the adjoint's mixing, which has no preconditioner and wants depth
 
 
 def differentiable(

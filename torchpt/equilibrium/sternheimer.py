@@ -25,8 +25,8 @@ from torchpt.solvers.dense import eigh_shared
 from torchpt.solvers.eigensolver import lobpcg, outside
 
 _NEAREST = 6  # levels outside the span that a matrix-free solve treats one by one
-_GUARDS = 4
-_TOLERANCE = 1e-11
+_GUARDS = 4  # further vectors, so that a small gap above those does not slow LOBPCG
+_TOLERANCE = 1e-11  # relative; two digits below that of the adjoint solve that calls it
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torchpt.fields.spline import Piecewise
 
 _DEGREE = 8  # of the polynomial on each panel
 _FIRST_PANELS = 512  # which makes 4096 samples, as many as adaptive steps look at
-_MOST_PANELS = 1 << 16
+_MOST_PANELS = 1 << 16  # noise would be bisected without end
 _ACCURACY = 1e-12  # of each panel's area, relative to the peak times the whole span
 _LAG = 1e-3  # the error of the derivative is (omega lag)^4 / 30, and 1e-13 from rounding
 

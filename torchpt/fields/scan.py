@@ -11,16 +11,16 @@ from torch.nn.functional import max_pool1d, pad
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.probes import GOLDEN
 
-_PIECES = 32
-_SAMPLES = 4096
-_WAVE_SAMPLES = 32
-_MOST_SAMPLES = 1 << 18
+_PIECES = 32  # of the run, each with its own time scale
+_SAMPLES = 4096  # at first; a narrower feature needs max_step, as `Auto` documents
+_WAVE_SAMPLES = 32  # enough to come near the largest value and slope of a few sines
+_MOST_SAMPLES = 1 << 18  # after which crowded edges draw a warning
 _MOST_VALUES = 1 << 26  # of all members together
 _VALUES = 1 << 20  # held at once
 _CONTEXT = 8  # samples beyond a piece that the search for edges looks at
 _PROBES = 3  # slopes in each piece that are taken between the samples
 _NOISE = 1e-6  # the function may work in float32
-_ZOOM = 8
+_ZOOM = 8  # by which each pass narrows the place of an edge
 _ZOOMS = 13  # enough to narrow a sample's spacing to rounding
 _GRADES = 12  # edges on each side of a cusp, each four times as close as the last
 

@@ -11,7 +11,7 @@ from torchpt.fields.envelope import Activity
 from torchpt.fields.waveforms import Waveform
 
 _SWEEPS = 54  # each at least halves the error of the slopes
-_PIECES = 64
+_PIECES = 64  # with a time scale each; more would slow the planning of steps
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 _LINEAR = {"add", "sub", "rsub", "mul", "radd", "rmul", "neg", "sum"}
 _LINEAR |= {"to", "double", "getitem", "unsqueeze"}
 _SINES = {"sin", "cos"}
-_HIGHEST_POWER = 4
+_HIGHEST_POWER = 4  # a higher power of a sine is a train of narrow peaks
 
 
 class _Tracer(TorchFunctionMode):

@@ -22,7 +22,7 @@ from torchpt.methods.runge_kutta import DormandPrince
 from torchpt.methods.splitting.partition import obstacle
 from torchpt.methods.splitting.stepper import Splitting
 
-_LARGEST_MAGNUS = 48
+_LARGEST_MAGNUS = 48  # its products cost size^3, against size^2 rank for the others
 
 
 @dataclass(frozen=True)

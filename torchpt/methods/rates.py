@@ -11,7 +11,7 @@ from torchpt.core.algebra import combine, overlap, trace, transform
 from torchpt.core.batch import Batched, collapse
 from torchpt.methods.problem import InitialProblem
 
-_SAMPLES = 24
+_SAMPLES = 24  # times at which the drives are tried, to find their peaks roughly
 
 
 @dataclass(frozen=True)

@@ -213,8 +213,8 @@ class Stepper(Batched, ABC):
         """This stepper with a stored `section`, which has the same names and shapes."""
         return self
 
-    def twinned(self) -> Self:
-        """This stepper for its members followed by a twin of each, which stays close to it."""
+    def with_references(self) -> Self:
+        """This stepper for its members followed by their reference runs, which stay close."""
         return tile(self, 2)
 
     @abstractmethod

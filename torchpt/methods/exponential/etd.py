@@ -51,11 +51,11 @@ from torchpt.solvers.quadrature import GaussLegendre, gauss_legendre
 Map = Callable[[Tensor], Tensor]
 
 _ADJOINT = Anderson(tolerance=1e-8, max_iterations=100)
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 40  # twice what `iterations` allows at the tightest tolerance
 _RESONANT = 0.25  # the two last modes of an aliased wave have about twice its amplitude
 _TREND = 4  # the Legendre polynomials of R that may predict the next step's
 _BLOCK_BYTES = 1 << 14  # of states. Beyond that, a lost step costs more than its planning.
-_MOST_STEPS = 4
+_MOST_STEPS = 4  # its steps are long, so a few of them outweigh a block's planning
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
+from torchpt.core import probes
 from torchpt.core.algebra import combine, for_each_set, overlap, phase, squared_norm
 from torchpt.core.batch import Batched, collapse, map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.methods.problem import InitialProblem
 
 _SMALL = 64  # up to this size, products and eigenvectors cost less than the calls that make them
-_DEPHASINGS = 2
-_AT_REST = 0.02  # the spread of an orbital's energy, over that of the spectrum
+_DEPHASINGS = 2  # rounds of averaging the mean field; it need not converge, only come near
+_AT_REST = 0.02  # the standard deviation of an orbital's energy, over the spectrum's width
 
 
 @dataclass(frozen=True)
@@ -136,12 +137,8 @@ def _shifts(problem: InitialProblem, frame: LinearPart, state: Factors) -> Tenso
     start = basis.forward(phi)
     empty = 1 - start.abs().square().sum(-2, keepdim=True)
     gaps = (basis.values[:, :, None] - frame.energies[..., None]).abs().to(empty.dtype)
-    index = torch.arange(gaps.shape[-2:].numel(), device=phi.device).view(gaps.shape[-2:])
     floor = 0.01 * gaps.amax(-1, keepdim=True) + 1e-30
-    step = torch.polar(
-        empty.clamp(min=0) / (gaps + floor),
-        (index.square() * 2.399963 % 6.283185).to(gaps.dtype).expand_as(empty * gaps),
-    )
+    step = empty.clamp(min=0) / (gaps + floor) * probes.phases(gaps.shape[-2:], phi)
     size = torch.finfo(phi.dtype).eps ** (1 / 3)
     step = size * step / per_member(system.space.norm(step).clamp(min=1e-30), step)
 

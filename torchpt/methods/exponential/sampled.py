@@ -26,7 +26,7 @@ from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper, StepReport, StepResult, StepState, operator_bytes
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 12  # as many as there are nodes, by when each could have been sampled
 # A round of samples leaves about this share of the error before it, and no less is ever assumed.
 _CONTRACTION = 0.03
 _FIRST_CONTRACTION = 0.1  # assumed until two rounds can be compared
@@ -48,7 +48,7 @@ class _SampledCollocation(_ExponentialCollocation):
     correction: Tensor
     copies: int = 1
 
-    def twinned(self) -> Self:
+    def with_references(self) -> Self:
         return replace(tile(self, 2), copies=2)
 
     def most_steps(self, state: Factors) -> int:

@@ -36,7 +36,7 @@ from torchpt.solvers.quadrature import gauss_legendre
 _ROOT = math.sqrt(15)
 _NODES = gauss_legendre(3).nodes.tolist()
 _BLOCK_BYTES = 1 << 19  # of one member's propagators
-_MOST_STEPS = 4096
+_MOST_STEPS = 4096  # in a block, all of which a rejection loses
 _NEGLIGIBLE = 3e4  # microseconds; a run this short takes the same method in any batch
 
 

@@ -196,7 +196,7 @@ class DefectTransport(Estimate):
         steps, members = windows.with_times(saves), len(point.state.phi)
         if stepper.system.nonlinear:
             pair = steps.tiled(2), join([point, reference]), accuracy.expand(members).repeat(2)
-            both = stepper.twinned().advance(*pair)
+            both = stepper.with_references().advance(*pair)
             main, second = (_half(both, slice(start, start + members)) for start in (0, members))
             work, other, start = [(steps, main), (steps, second)], second.end, main.end.state
         else:
