@@ -152,15 +152,9 @@ def _evaluate(system: BoundHamiltonian, state: Factors, t: float) -> tuple[dict[
             (1, f"[H,[H_rho[H,rho],{name}]]", _bracket(h, fed)),
             (1, f"[H,[H,[H,{name}]]]", _bracket(h, second)),
         ]
-        return [
-            [(1, f"[H,{name}]", first)],
-            [
-                (1, f"[H_t,{name}]", driven),
-                (1, *bracket("H_rho[H,rho]", feedback)),
-                (1, f"[H,[H,{name}]]", second),
-            ],
-            third,
-        ]
+        induction = 1, *bracket("H_rho[H,rho]", feedback)
+        twice = [(1, f"[H_t,{name}]", driven), induction, (1, f"[H,[H,{name}]]", second)]
+        return [[(1, f"[H,{name}]", first)], twice, third]
 
     once = h @ phi
     twice = h @ once

@@ -38,9 +38,8 @@ def density_error(
     # basis can be held fixed, which avoids the singular derivative of a rank-deficient QR.
     basis = qr(both.detach().nan_to_num(0.0, 0.0, 0.0))[0]
     ours, theirs = (basis.mH @ both).tensor_split([state.phi.shape[-1]], -1)
-    return _relative(
-        ours @ state.sigma @ ours.mH, theirs @ reference.sigma @ theirs.mH, norm, block_dims
-    )
+    rho, exact = ours @ state.sigma @ ours.mH, theirs @ reference.sigma @ theirs.mH
+    return _relative(rho, exact, norm, block_dims)
 
 
 def phi_error(state: State, reference: State, *, norm: Norm = "fro", block_dims: int = 0) -> Tensor:

@@ -23,9 +23,8 @@ def dipole(moment: Moment) -> Tensor:
     positions = space.basis.positions(density.phi.device)
     if positions.ndim == 2:
         return density.total @ positions.T.to(density.total.dtype)
-    return space.per_cell(
-        torch.einsum("aij,bkji->bka", positions.to(density.phi), density.matrix).real
-    )
+    each = torch.einsum("aij,bkji->bka", positions.to(density.phi), density.matrix)
+    return space.per_cell(each.real)
 
 
 def energy(moment: Moment) -> Tensor:

@@ -26,9 +26,8 @@ def ewald_energy(cell: Cell, positions: Tensor, charges: Tensor) -> Tensor:
     eta = _screening(cell, count)
 
     apart = cell.wrapped(positions[:, :, None] - positions[:, None])
-    reach = (
-        _DECAY / eta + torch.linalg.vector_norm(apart.detach(), dim=-1).nan_to_num(0).max().item()
-    )
+    farthest = torch.linalg.vector_norm(apart.detach(), dim=-1).nan_to_num(0).max().item()
+    reach = _DECAY / eta + farthest
     energy = -eta / math.sqrt(math.pi) * charges.square().sum()
     for shifts in cell.translations(reach, device).split(max(_PAIRS // apart.numel(), 1)):
         squares = (apart[..., None, :] + shifts).square().sum(-1)
@@ -57,9 +56,8 @@ def ewald_forces(cell: Cell, positions: Tensor, charges: Tensor) -> Tensor:
         squares = vectors.square().sum(-1)
         squares = torch.where(squares > 0, squares, 1)  # an atom's vector to itself is zero anyway
         r = squares.sqrt()
-        slopes = torch.erfc(eta * r) / r + 2 * eta / math.sqrt(math.pi) * torch.exp(
-            -(eta**2) * squares
-        )
+        gaussian = 2 * eta / math.sqrt(math.pi) * torch.exp(-(eta**2) * squares)
+        slopes = torch.erfc(eta * r) / r + gaussian
         fields = fields + ((slopes / squares * charges[:, None])[..., None] * vectors).sum((2, 3))
     return charges[:, None] * fields
 

@@ -58,9 +58,6 @@ def load_gth(element: str, name: str) -> Pseudopotential:
 def _projectors(r: np.ndarray, order: int, width: float, count: int) -> np.ndarray:
     """r p_i(r) for the normalised Gaussians p_i = r^(l + 2 i) exp(-r^2 / 2 width^2)."""
     x = r / width
-    return np.stack(
-        [
-            x ** (power + 1) * np.exp(-x * x / 2) * math.sqrt(2 / (width * math.gamma(power + 1.5)))
-            for power in range(order, order + 2 * count, 2)
-        ]
-    )
+    powers = range(order, order + 2 * count, 2)
+    scales = {n: math.sqrt(2 / (width * math.gamma(n + 1.5))) for n in powers}
+    return np.stack([x ** (n + 1) * np.exp(-x * x / 2) * scale for n, scale in scales.items()])

@@ -95,9 +95,8 @@ class Basis:
 
     def potential_matrix(self, potential: Tensor, count: int) -> Tensor:
         """The matrices `(B, K, count, count)` of a potential among the first basis functions."""
-        unit = torch.eye(
-            count, self.size, dtype=potential.dtype.to_complex(), device=potential.device
-        )
+        dtype = potential.dtype.to_complex()
+        unit = torch.eye(count, self.size, dtype=dtype, device=potential.device)
         return self.multiply(potential, unit.expand(1, potential.shape[1], -1, -1))[..., :count].mT
 
     def to_modes(self, orbitals: Tensor, *, inverse: bool = False) -> Tensor:

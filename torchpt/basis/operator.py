@@ -97,13 +97,9 @@ class Operator(Batched):
         actions = self.actions + other.actions
         if self.kinetic and other.kinetic:
             actions += (other.kinetic,)
-        return Operator(
-            _add(self.local, other.local),
-            self.kinetic or other.kinetic,
-            _add(self.matrix, other.matrix),
-            actions,
-            self.basis or other.basis,
-        )
+        local, matrix = _add(self.local, other.local), _add(self.matrix, other.matrix)
+        kinetic = self.kinetic or other.kinetic
+        return Operator(local, kinetic, matrix, actions, self.basis or other.basis)
 
     def __call__(self, orbitals: Tensor) -> Tensor:
         """Apply to complex orbitals `(B, K, M, Ng)`."""

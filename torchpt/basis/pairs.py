@@ -55,9 +55,8 @@ class Pairs(Action):
     def _apply(self, orbitals: Tensor, mirror: bool) -> Tensor:
         """Work in square tiles of pairs. With `mirror`, pair (j, i) is the conjugate of (i, j)."""
         space, whole = self.space, self.space.whole
-        phi, weighted = (
-            whole.basis.to_points(space.gather_orbitals(x)) for x in (self.phi, self.weighted)
-        )
+        gathered = map(space.gather_orbitals, (self.phi, self.weighted))
+        phi, weighted = map(whole.basis.to_points, gathered)
         orbitals = orbitals.expand(-1, self.phi.shape[1], -1, -1)
         targets = phi if mirror else space.basis.to_points(orbitals)
         budget = _CPU_TILE if phi.device.type == "cpu" else _GPU_TILE

@@ -143,9 +143,8 @@ class Reduction:
         values = values.index_select(1, self._tensor("parent", values.device))
         if not values.is_complex():
             return values
-        return torch.where(
-            self._tensor("reversed", values.device)[:, None, None], values.conj(), values
-        )
+        flags = self._tensor("reversed", values.device)[:, None, None]
+        return torch.where(flags, values.conj(), values)
 
     def unfold(self, orbitals: Tensor) -> Tensor:
         """The orbitals `(B, K, M, size)` on the whole mesh."""

@@ -164,11 +164,9 @@ class Space:
         """The state on the whole mesh. Its tensors may have more axes before the blocks."""
         if self.reduction is None:
             return state
-        phi, sigma = (x.flatten(0, -4) for x in (state.phi, state.sigma))
-        return state.replace(
-            phi=self.gather_orbitals(phi).unflatten(0, state.phi.shape[:-3]),
-            sigma=self.gather(sigma).unflatten(0, state.sigma.shape[:-3]),
-        )
+        phi = self.gather_orbitals(state.phi.flatten(0, -4)).unflatten(0, state.phi.shape[:-3])
+        sigma = self.gather(state.sigma.flatten(0, -4)).unflatten(0, state.sigma.shape[:-3])
+        return state.replace(phi=phi, sigma=sigma)
 
     def check_padding(self, state: State) -> None:
         """Refuse a state that has electrons in entries that are not basis functions."""

@@ -45,12 +45,10 @@ class Sparse(Action):
         if len(matrices) == 1:
             return matrices[0]
         members = max(len(x.values) for x in matrices)
-        return cls.of(
-            torch.cat([x.pattern.rows for x in matrices]),
-            torch.cat([x.pattern.columns for x in matrices]),
-            torch.cat([x.values.expand(members, -1) for x in matrices], 1),
-            matrices[0].pattern.size,
-        )
+        rows = torch.cat([x.pattern.rows for x in matrices])
+        columns = torch.cat([x.pattern.columns for x in matrices])
+        values = torch.cat([x.values.expand(members, -1) for x in matrices], 1)
+        return cls.of(rows, columns, values, matrices[0].pattern.size)
 
     def plus_diagonal(self, diagonal: Tensor) -> "Sparse":
         """With `diagonal` `(B or 1, size)` added."""

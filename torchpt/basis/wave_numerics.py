@@ -81,10 +81,8 @@ class BlockResolvent(Resolvent):
     def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
         count, levels = self.low.values.shape[-1], self.tails.shape[2]
         shift = 0 if energies is None else energies[..., None]
-        low, high = (
-            (1 + 1j * a * (values[:, :, None] - shift)).reciprocal()
-            for values in (self.low.values, self.diagonal)
-        )
+        parts = self.low.values, self.diagonal
+        low, high = ((1 + 1j * a * (x[:, :, None] - shift)).reciprocal() for x in parts)
 
         def apply(orbitals: Tensor) -> Tensor:
             # Conjugating the orbitals spares a copy of the larger matrices.

@@ -98,11 +98,8 @@ def lowest(
         vectors = columns[..., : _with_guards(rank)].mT.to(previous.dtype).contiguous()
         if operator.kinetic and (mask := operator.kinetic.basis.mask(vectors.device)) is not None:
             vectors = vectors * mask[:, None]
-        return Eigenstates(
-            energies.expand(members, blocks, -1),
-            vectors.expand(members, blocks, -1, -1),
-            energies.new_zeros(members, blocks, vectors.shape[2]),
-        )
+        energies, vectors = (x.expand(members, blocks, *x.shape[2:]) for x in (energies, vectors))
+        return Eigenstates(energies, vectors, energies.new_zeros(vectors.shape[:3]))
     count = _with_guards(rank)
     guess = previous[:, :, :count]
     apply: Callable[[Tensor], Tensor] = operator

@@ -161,9 +161,8 @@ def _chemical_potential(
     problem, complement, mu = response.problem, response.complement, response.solution.mu
     reservoir, rank = map_tensors(Tensor.detach, problem.reservoir), moved.shape[-1]
     unbounded = problem.space.per_block(reservoir.saturated(moved) | automatic)[..., None]
-    energies = torch.cat(
-        [complement.energies, torch.where(unbounded, complement.levels, 1e100)], -1
-    )
+    above = torch.where(unbounded, complement.levels, 1e100)
+    energies = torch.cat([complement.energies, above], -1)
     shares = _shares(reservoir, energies, mu, response.solution.degeneracy_tolerance)
     felt = int((reservoir.ungrouped(shares, energies.shape[-1])[..., rank:] > 1e-9).sum(-1).max())
     if felt:
@@ -213,16 +212,14 @@ class _Gauge(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_order()
         response: _Response = ctx.response
-        complement, gaps = response.complement, response.gaps()
+        complement, gaps, space = response.complement, response.gaps(), response.problem.space
         of_phi, of_sigma = cotangents[:2]
         filling = complement.occupations
         torque = overlap(complement.phi, of_phi)
         torque = torque + (filling[..., None] - filling[..., None, :]) * of_sigma
         torque = (torque - torque.mH) / 2
         torque.diagonal(dim1=-2, dim2=-1).zero_()
-        size = complement.space.max(squared_norm(of_phi, 1)).sqrt() + complement.space.max(
-            of_sigma.abs()
-        )
+        size = space.max(squared_norm(of_phi, 1)).sqrt() + space.max(of_sigma.abs())
         size = size[:, None, None, None]
         real = torque.abs() > size * (1e-6 / gaps.abs()).clamp(max=1e-3)
         if (real & (gaps.abs() <= complement.degeneracy_tolerance[:, None, None, None])).any():
@@ -240,9 +237,8 @@ def _check_fermi_level(response: _Response, of_sigma: Tensor, size: Tensor) -> N
     shared = reservoir.beta.isinf()[:, None, None] & (filling > 0) & (filling < 1)
     diagonal = reservoir.grouped(of_sigma.diagonal(dim1=-2, dim2=-1).real)
     mean = (response.shares * diagonal).sum(-1, keepdim=True).expand_as(diagonal)
-    uneven = (of_sigma + of_sigma.mH) / 2 - torch.diag_embed(
-        reservoir.ungrouped(mean, filling.shape[-1])
-    )
+    mean = reservoir.ungrouped(mean, filling.shape[-1])
+    uneven = (of_sigma + of_sigma.mH) / 2 - torch.diag_embed(mean)
     if (shared[..., None] & shared[..., None, :] & (uneven.abs() > 1e-5 * size)).any():
         raise GradientError(
             "At zero temperature a partly filled degenerate level has no derivative: any change "

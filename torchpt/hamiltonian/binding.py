@@ -83,6 +83,5 @@ class Binding(BatchLayout):
             return Operator(local=local)
         rows, columns = (x.to(self.device) for x in (rest.pattern.rows, rest.pattern.columns))
         rest = Sparse(Pattern(rows, columns, self.space.size), self.cast(rest.values))
-        return Operator(
-            local=local if local.requires_grad or local.any() else None, actions=(rest,)
-        )
+        needed = local.requires_grad or local.any()
+        return Operator(local=local if needed else None, actions=(rest,))

@@ -74,9 +74,8 @@ class BoundHamiltonian(Batched):
     def with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
         """This H with other terms."""
         context = Context(self.epsilon, Density.empty(self.space, self.epsilon.device, self.dtype))
-        return replace(
-            self, terms=terms, static=sum_operators(filter(self.is_static, terms), context)
-        )
+        static = sum_operators(filter(self.is_static, terms), context)
+        return replace(self, terms=terms, static=static)
 
     def at(self, positions: Tensor) -> "BoundHamiltonian":
         """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""

@@ -31,15 +31,10 @@ _MOST_WAVES = 1 << 28  # over all k-points
 
 
 def kohn_sham_terms(ions: Ions, functional: Functional) -> list[Term]:
-    return [
-        Kinetic(),
-        LocalPseudopotential(ions),
-        NonlocalPseudopotential(ions),
-        Hartree(Coulomb()),
-        ExchangeCorrelation(functional, ions),
-        *([HybridExchange(functional.exact)] if functional.exact else []),
-        Ewald(ions),
-    ]
+    ionic = [LocalPseudopotential(ions), NonlocalPseudopotential(ions)]
+    exact = [HybridExchange(functional.exact)] if functional.exact else []
+    electronic = [Hartree(Coulomb()), ExchangeCorrelation(functional, ions), *exact]
+    return [Kinetic(), *ionic, *electronic, Ewald(ions)]
 
 
 def plane_waves(

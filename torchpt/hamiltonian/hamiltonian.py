@@ -142,9 +142,8 @@ class Hamiltonian:
         )
         ions = Ions(structure, chosen, positions)
         basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, 1 + (spin == "polarized"))
-        hamiltonian = cls(
-            basis, crystal.kohn_sham_terms(ions, functional), spin, kpoints=mesh or None
-        )
+        terms = crystal.kohn_sham_terms(ions, functional)
+        hamiltonian = cls(basis, terms, spin, kpoints=mesh or None)
         hamiltonian._ions, hamiltonian._reducible = ions, bool(symmetry)
         return hamiltonian
 

@@ -66,9 +66,8 @@ def apart(matrix: Sparse) -> tuple[Tensor, Sparse]:
     off = ~on & ((values != 0).any(0) | values.requires_grad)
     diagonal = values.real.new_zeros(len(values), pattern.size)
     diagonal = diagonal.index_add(1, pattern.rows[on], values.real[:, on])
-    return diagonal, Sparse.of(
-        pattern.rows[off], pattern.columns[off], values[:, off], pattern.size
-    )
+    rest = Sparse.of(pattern.rows[off], pattern.columns[off], values[:, off], pattern.size)
+    return diagonal, rest
 
 
 def densely(matrix: Sparse) -> Tensor:
@@ -83,12 +82,10 @@ def read_positions(position: Any, size: int) -> Tensor:
     """The position operators `(axes, size, size)`, or their diagonals if they have no more."""
     listed = list(position) if isinstance(position, list | tuple) else [position]
     if any(map(is_sparse, listed)):
-        parts = [
-            read_sparse(
-                "position", x if is_sparse(x) else inputs.as_tensor("position", x).to_sparse(), size
-            )
-            for x in listed
-        ]
+        sparse = (
+            x if is_sparse(x) else inputs.as_tensor("position", x).to_sparse() for x in listed
+        )
+        parts = [read_sparse("position", x, size) for x in sparse]
         if not any(apart(part)[1].values.numel() for part in parts):
             matrices = torch.cat([apart(part)[0] for part in parts])
         elif size > 4 * DENSE_SIZE:

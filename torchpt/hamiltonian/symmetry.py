@@ -85,10 +85,8 @@ def _reduction(
 
     spatial = common_operations(ions.structure, inputs.as_real("positions", ions.given))
     candidates = [replace(x, sign=sign) for sign in signs for x in spatial]
-    group, generators = _generated(
-        list(filter(keeps_setting, candidates)),
-        lambda operation: keeps_profiles(operation) and keeps_state(operation),
-    )
+    possible = list(filter(keeps_setting, candidates))
+    group, generators = _generated(possible, lambda x: keeps_profiles(x) and keeps_state(x))
     if not generators:
         return None
     found = Reduction(basis, counts, group, generators)

@@ -70,6 +70,5 @@ def residual_rate(problem: InitialProblem) -> float:
     phi, space = collapse(problem.state.phi), problem.system.space
     applied = transform(problem.reference, phi)
     outside = applied - combine(phi, overlap(phi, applied))
-    return (space.norm(outside) / problem.system.epsilon).max().item() / space.orbitals(
-        phi.shape[2]
-    ) ** 0.5
+    fastest = (space.norm(outside) / problem.system.epsilon).max().item()
+    return fastest / space.orbitals(phi.shape[2]) ** 0.5

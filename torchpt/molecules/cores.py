@@ -63,9 +63,8 @@ def lacking(mol: Any) -> list[str]:
         if not by_name and shells[element]:
             atom = gto.M(atom=[(element, (0, 0, 0))], basis=shells, spin=None, verbose=0)
             core = atom.intor("int1e_kin") + atom.intor("int1e_nuc")
-            lowest = np.linalg.eigvals(
-                pinvh(atom.intor("int1e_ovlp"), rtol=1e-10) @ core
-            ).real.min()
+            inverse = pinvh(atom.intor("int1e_ovlp"), rtol=1e-10)
+            lowest = np.linalg.eigvals(inverse @ core).real.min()
             if lowest < -_LEAST_CORE * charge**2 / 2:
                 continue
         found.append(element)

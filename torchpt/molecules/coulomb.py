@@ -69,9 +69,8 @@ def _tables(mf: Any, basis: np.ndarray, fractions: dict[float, float]) -> tuple[
     i, j = np.tril_indices(size)
     pair = np.empty((size, size), dtype=np.int32)
     pair[i, j] = pair[j, i] = np.arange(len(i))
-    signs = torch.from_numpy(
-        np.sign(np.subtract.outer(np.arange(size), np.arange(size)), dtype=float)
-    )
+    index = np.arange(size, dtype=float)
+    signs = torch.from_numpy(np.sign(index[:, None] - index))
     copies = np.where(i == j, 1.0, 2.0)[:, None]
 
     def table(even: np.ndarray, odd: np.ndarray | None) -> _Table:

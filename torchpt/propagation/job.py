@@ -90,9 +90,8 @@ class Job:
         method, problem, saves = self.method, self.problem, self.times.numpy()
         observer = self.observer if initial is None else replace(self.observer, initial=initial)
         state = observer.initial
-        stepper = method._stepper(
-            problem if state is problem.state else replace(problem, state=state)
-        )
+        own = problem if state is problem.state else replace(problem, state=state)
+        stepper = method._stepper(own)
         stepper = stepper.restored(section) if section else stepper
         setup = RunSetup(stepper, observer)
         with torch.no_grad():
@@ -116,9 +115,8 @@ def _problem(
 
     system = kicks.aligned(bind(hamiltonian), times, state._history)
     system, given = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
-    return InitialProblem(
-        system.since(span[0]), span, len(times), system.started(span[0], given), bind
-    )
+    given = system.started(span[0], given)
+    return InitialProblem(system.since(span[0]), span, len(times), given, bind)
 
 
 def _check_method(method: Method, system: BoundHamiltonian, dtype: torch.dtype) -> None:

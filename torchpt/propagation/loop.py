@@ -45,9 +45,8 @@ class TimeLoop:
                 callback.on_start(run)
                 stack.callback(lambda c=callback: c.on_end(run, outcome[0]))  # type: ignore[misc]
             recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes())
-            recorder.shown = bool(run.setup.observer.functions) or any(
-                callback._reads_states for callback in callbacks
-            )
+            read = any(callback._reads_states for callback in callbacks)
+            recorder.shown = read or bool(run.setup.observer.functions)
             if recorder.shown and not run.records.keep_states:
                 run.control.hold_at_most(_PENDING_BYTES)
             if not run.records.filled.any():
@@ -144,16 +143,10 @@ class TimeLoop:
             records.write(place, "observables", setup.observe(Outputs.of(own), t, functions))
         now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
         stats = run.stats.stats | {"residual": run.stats.recent_residual}
-        return Frame(
-            index,
-            time,
-            self._public(space.unfold(factors) if states else factors, run.times[index]),
-            now["observables"],
-            now["invariants"],
-            now["estimate"].get("error"),
-            map_tensors(lambda x: records.unflatten(x.clone()), stats),
-            records.unflatten(to_device(device, ok)),
-        )
+        state = self._public(space.unfold(factors) if states else factors, run.times[index])
+        measured = now["observables"], now["invariants"], now["estimate"].get("error")
+        stats = map_tensors(lambda x: records.unflatten(x.clone()), stats)
+        return Frame(index, time, state, *measured, stats, records.unflatten(to_device(device, ok)))
 
     def _series(self) -> dict[str, dict[str, Tensor]]:
         """The series but for the states, with the observables in the order that they were given."""

@@ -29,7 +29,6 @@ class Run:
         self.setup, self.control = job.start(self.stats)
         self.conserved = conserved(job.problem.system)
         self.time, self.saved = job.times[0].item(), 0
-        self.records = Records(
-            job.batch, job.problem.system.space.blocks, len(job.times), keep_states
-        )
+        blocks = job.problem.system.space.blocks
+        self.records = Records(job.batch, blocks, len(job.times), keep_states)
         self.tape: Tape | None = None

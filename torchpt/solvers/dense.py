@@ -52,12 +52,9 @@ def _hermitian(solve: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor) -> S
         flat = flat.cpu()
     count = max(1, min(_MOST_MATRICES, _MOST_ENTRIES // size**2))
     pieces = [solve(x.to(torch.promote_types(dtype, torch.float64))) for x in flat.split(count)]
-    return [
-        x.to(matrix.device, dtype if x.is_complex() else dtype.to_real()).reshape(
-            *matrix.shape[:-2], *x.shape[1:]
-        )
-        for x in map(torch.cat, zip(*pieces, strict=True))
-    ]
+    found = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+    moved = (x.to(matrix.device, dtype if x.is_complex() else dtype.to_real()) for x in found)
+    return [x.reshape(*matrix.shape[:-2], *x.shape[1:]) for x in moved]
 
 
 @torch.no_grad()

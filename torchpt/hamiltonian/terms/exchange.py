@@ -75,9 +75,8 @@ class _Dense(BoundExchange):
     def added_to(self, other: Operator, context: Context) -> Operator:
         if other.matrix is None:
             return super().added_to(other, context)
-        return replace(
-            other, matrix=torch.addcmul(other.matrix, self.kernel, context.density.matrix)
-        )
+        matrix = torch.addcmul(other.matrix, self.kernel, context.density.matrix)
+        return replace(other, matrix=matrix)
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,8 @@ def _spectrum(exact: ExactExchange, grid: CellGrid, cells: tuple[int, ...]) -> n
     )
     volume = grid.cell.volume * math.prod(cells)
     radius = (3 * volume / (4 * math.pi)) ** (1 / 3)
-    values = (
-        exact.full * 2 * math.pi * (radius * np.sinc(np.sqrt(squares) * radius / math.tau)) ** 2
-    )
+    truncated = (radius * np.sinc(np.sqrt(squares) * radius / math.tau)) ** 2
+    values = exact.full * 2 * math.pi * truncated
     if exact.short:
         x = np.maximum(squares / (4 * exact.omega**2), 1e-30)
         values = values - exact.short * math.pi / exact.omega**2 * np.expm1(-x) / x

@@ -181,9 +181,7 @@ class _Nonlocal(BoundTerm):
         return total
 
     def moved(self, positions: Tensor) -> BoundTerm:
-        phases = (
-            _phases(self.basis, positions[:, x.sites]).to(x.phases.dtype) for x in self.species
-        )
+        phases = (_phases(self.basis, positions[:, x.sites]).to(x.phases) for x in self.species)
         pairs = zip(self.species, phases, strict=True)
         return replace(self, species=tuple(replace(x, phases=new) for x, new in pairs))
 

@@ -77,9 +77,8 @@ def negated(background: Operator, phi: Tensor) -> Operator:
 def linear_part(problem: InitialProblem) -> LinearPart:
     """Choose H_0. It holds the initial mean field, unless the state will soon leave that."""
     system, state = problem.system, map_tensors(Tensor.detach, problem.state)
-    frame = _linear_part(
-        problem, map_tensors(Tensor.detach, problem.background), problem.eigenbasis
-    )
+    background = map_tensors(Tensor.detach, problem.background)
+    frame = _linear_part(problem, background, problem.eigenbasis)
     if not system.nonlinear:
         return frame
     start = frame.basis.forward(combine(state.phi, frame.turn))
@@ -97,9 +96,8 @@ def linear_part(problem: InitialProblem) -> LinearPart:
     if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
         shifts = _shifts(problem, frame, state)
         shifts = shifts * per_member(resting, shifts)
-        rest = frame.rest + system.space.sum(shifts.abs().mean(3)) / system.space.orbitals(
-            shifts.shape[2]
-        )
+        count = system.space.orbitals(shifts.shape[2])
+        rest = frame.rest + system.space.sum(shifts.abs().mean(3)) / count
         frame = replace(frame, shifts=collapse(shifts), rest=rest)
     sigma = frame.turned(state.sigma)
     diagonal = sigma.diagonal(dim1=-2, dim2=-1)

@@ -36,9 +36,8 @@ def frozen_system(
         return frozen
     inverse, _ = torch.linalg.inv_ex(overlap(density.phi, density.phi))
     weights = per_member(attraction, inverse) * inverse @ density.sigma @ inverse
-    return replace(
-        frozen, static=frozen.static + Operator(actions=(_InSpan(density.phi, weights),))
-    )
+    attracting = Operator(actions=(_InSpan(density.phi, weights),))
+    return replace(frozen, static=frozen.static + attracting)
 
 
 @dataclass(frozen=True)
@@ -62,9 +61,8 @@ def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
     context = system.context(time, density)
     frozen = sum_operators((term.compress(context) for term in costly), context)
     reference = system.static + others.background(time, density) + frozen
-    resolvent = make_resolvent(
-        reference if space.basis.numerics.costly else system.static + problem.background, phi
-    )
+    cheap = not space.basis.numerics.costly  # then the exact exchange is affordable
+    resolvent = make_resolvent(system.static + problem.background if cheap else reference, phi)
 
     def outside(orbitals: Tensor) -> Tensor:
         return orbitals - combine(phi, overlap(phi, orbitals))
@@ -77,9 +75,8 @@ def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
     levels = (phi.conj() * reference(phi)).real.sum(3)
     low_pass = resolvent.shifted(per_member(1 / most.clamp(min=1e-3), phi).to(phi.dtype), levels)
     nudge = outside(low_pass(outside(noise)))
-    nudge = nudge * per_member(
-        _NUDGE * space.orbitals(phi.shape[2]) ** 0.5 / space.norm(nudge), phi
-    )
+    length = _NUDGE * space.orbitals(phi.shape[2]) ** 0.5
+    nudge = nudge * per_member(length / space.norm(nudge), phi)
     moved, change = phi + nudge, combine(nudge, sigma)
     exact = sum_operators(costly, system.context(time, Density(space, moved, sigma)))
     attraction = -along(change, exact(moved) - frozen(moved)) / along(change, change)

@@ -81,9 +81,8 @@ class Equations:
     def move(self, weights: Sequence[float], increments: Tensor) -> Factors:
         """The start plus a combination of the increments."""
         start, changes = self.start.named(), unpacked(self.start, increments)
-        return Factors(
-            **{k: add_weighted(start[k], weights, x.unbind(1)) for k, x in changes.items()}
-        )
+        moved = {k: add_weighted(start[k], weights, x.unbind(1)) for k, x in changes.items()}
+        return Factors(**moved)
 
     def stages(self, increments: Tensor) -> list[Factors]:
         return [self.move(row, increments) for row in self.table.matrix]

@@ -71,9 +71,8 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        return self.rates.magnus_step(
-            span[1] - span[0], tolerance * self.gain / 31, self.system.space.size
-        )
+        size = self.system.space.size
+        return self.rates.magnus_step(span[1] - span[0], tolerance * self.gain / 31, size)
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         steps, partial = self._propagators(block, point.state.phi)
@@ -175,15 +174,13 @@ class Magnus(Method):
             lambda x: x.modulation is not None and not x.nonlinear,
             lambda x: x.modulation is None and not x.nonlinear and not system.is_static(x),
         )
-        static = system.static.dense(phi).to(phi.dtype)
-        pairs = [term.modulation for term in driven if term.modulation is not None]
-        shapes = [shape.dense(phi).to(phi.dtype) for shape, _ in pairs]
         algebra = Matrices() if system.hermitian else LossyMatrices()
         algebra = Spins() if system.hermitian and system.space.size == 2 else algebra
-        drives = tuple(
-            (algebra.generator(x, True), f) for x, (_, f) in zip(shapes, pairs, strict=True)
-        )
-        rates = Rates.of(problem)
-        return _MagnusStepper(
-            system, 6, 3, algebra, algebra.generator(static, True), drives, tuple(others), rates
-        )
+
+        def generator(operator: Operator) -> Generator:
+            return algebra.generator(operator.dense(phi).to(phi.dtype), True)
+
+        pairs = [term.modulation for term in driven if term.modulation is not None]
+        drives = tuple((generator(shape), envelope) for shape, envelope in pairs)
+        parts = algebra, generator(system.static), drives, tuple(others), Rates.of(problem)
+        return _MagnusStepper(system, 6, 3, *parts)

@@ -88,9 +88,8 @@ class External(Batched):
             strengths = lengths * envelope(times)[..., None, None, None].to(lengths.dtype)
             angles = torch.addcmul(angles, strengths, shape)
         if self.others:
-            local = system.sample(
-                self.others, times.flatten(0, 1), lengths.dtype.to_complex()
-            ).local
+            dtype = lengths.dtype.to_complex()
+            local = system.sample(self.others, times.flatten(0, 1), dtype).local
             assert local is not None
             local = local.unflatten(0, times.shape[:2] if len(local) > 1 else (1, 1))[..., None, :]
             angles = torch.addcmul(angles, lengths, local.real)

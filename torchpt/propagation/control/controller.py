@@ -119,9 +119,8 @@ class StepController:
             kept, factor = self._by_error(state, trial, length)
             if trial.pace is not None:
                 pace = trial.pace**self.pace_exponent
-                factor = np.minimum(
-                    factor, np.where(pace < self.pace_band, pace, np.maximum(pace, 1))
-                )
+                limit = np.where(pace < self.pace_band, pace, np.maximum(pace, 1))
+                factor = np.minimum(factor, limit)
             if trial.defects is not None:
                 used = self._defect_used(*trial.defects, length)
                 limit = np.maximum((0.3 / used) ** (1 / self.order), self.not_finite)
@@ -143,9 +142,8 @@ class StepController:
         since no shorter step would remove it.
         """
         tolerance, done = state.tolerance, (state.clock - self.span[0]) / self.span[1]
-        before, peak, squares = (
-            (x / tolerance) ** 2 for x in (state.error, state.peak, trial.errors)
-        )
+        before, peak = (state.error / tolerance) ** 2, (state.peak / tolerance) ** 2
+        squares = (trial.errors / tolerance) ** 2
         noise, worst = self.rounding * trial.count**0.5 / tolerance, squares.max(0)
         rise = (1 - self.first_ceiling) * length + noise * (noise + 2 * peak**0.5)
         room = np.maximum(self.first_ceiling + (1 - self.first_ceiling) * done - peak, 0) + rise
@@ -222,9 +220,8 @@ class StepController:
         patience = state.patience * (1 + too_bold)
         most = np.where(state.wait > 0, 1, self.growth)
         factor = np.minimum(factor, np.where(factor > self.exact, self.exact_growth, most))
-        window = np.where(
-            too_bold, np.minimum(state.good, 0.85 * used), self.on_ladder(factor * used)
-        )
+        retreat = np.minimum(state.good, 0.85 * used)
+        window = np.where(too_bold, retreat, self.on_ladder(factor * used))
         grown = state.count * np.where(factor < 1.2, 4, 2)
         count = np.where(kept, grown, np.where(too_bold, state.count, half))
         count = np.where((factor > self.growth) & (used > state.window / 2), half, count)

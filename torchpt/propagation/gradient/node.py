@@ -38,13 +38,10 @@ def with_gradient(setup: RunSetup, execute: Callable[[Tape], Result]) -> Result:
         vars(state).update(group(name))
         return state
 
-    return replace(
-        result,
-        observables=group("observables"),
-        invariants=group("invariants"),
-        final=attached(result.final, "final"),
-        states=result.states and attached(result.states, "states"),
-    )
+    final = attached(result.final, "final")
+    states = result.states and attached(result.states, "states")
+    series: dict[str, Any] = {name: group(name) for name in ("observables", "invariants")}
+    return replace(result, final=final, states=states, **series)
 
 
 def _outputs(result: Result) -> dict[tuple[str, str], Tensor]:

@@ -94,9 +94,8 @@ class MemberStats:
 
     def cause(self, member: int) -> str:
         """Why `member` failed, and what to do about it."""
-        time, iterations, residual = (
-            self.failure[name][member].item() for name in ("time", "iterations", "residual")
-        )
+        names = "time", "iterations", "residual"
+        time, iterations, residual = (self.failure[name][member].item() for name in names)
         return {
             Status.NOT_CONVERGED: (
                 f"the step at t={time:g} did not converge in {iterations} iterations "
