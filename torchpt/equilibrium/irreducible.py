@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpt.core.state import Factors
 from torchpt.equilibrium.eigenstates import Eigenstates
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
-from torchpt.equilibrium.scf import GGA_FLOOR, true_residual
+from torchpt.equilibrium.scf import true_residual
 from torchpt.equilibrium.solve import CRYSTAL_TOLERANCE, equilibrate
 from torchpt.hamiltonian import symmetry
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -53,8 +53,6 @@ def equilibrate_reduced(
     state = Factors(density.phi, density.sigma)
     defects = [symmetry.asymmetry(space, operation, state) for operation in reduction.generators]
     doubtful = converged & (torch.stack(defects).amax(0) > _SLACK * aim)
-    if doubtful.any():
-        residual = true_residual(problem, solution)
-        if (doubtful & (residual > (tolerance or GGA_FLOOR))).any():
-            return None
+    if doubtful.any() and (doubtful & (true_residual(problem, solution) > aim)).any():
+        return None
     return solution, converged

@@ -27,12 +27,7 @@ from torchpt.solvers.anderson import anderson
 _DAMPING = 0.7
 _DEPTH = 10  # older iterates come from too far away to help
 _ACCURACY = 2e-2  # of the levels, as a share of the residual
-GGA_FLOOR = 1e-5
-"""The residual that is accepted in a crystal once progress stops.
-
-Where the density nearly vanishes at a grid point, as at some nuclei, a GGA has many shallow minima
-in the gradient there, and mixing wanders among them at residuals of about 1e-6.
-"""
+_TIGHTENING = 1e-2  # of that after a stall, since a GGA amplifies the levels' error in a vacuum
 _OUTLIER_FACTOR = 10.0  # the last few levels to converge would take half of the iterations
 _EMPTY = 1e-3
 _MAX_ROUNDS = 200
@@ -154,6 +149,7 @@ class _Settings(Batched):
     problem: ThermalProblem
     target: Tensor
     damping: Tensor
+    accuracy: Tensor
     level_hysteresis: Tensor
     weight: Tensor
 
@@ -177,7 +173,11 @@ class _Round:
         # and the two would swap for ever.
         swapping = (stalls > 0) & problem.splits_level(solution)
         level_hysteresis = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
-        self.settings = _Settings(problem, target, _DAMPING * 0.4**stalls, level_hysteresis, weight)
+        damping = _DAMPING * 0.4**stalls
+        accuracy = _ACCURACY * damping * problem.eigensolver_slack
+        if not problem.space.basis.pointwise:
+            accuracy = torch.where(stalls > 0, _TIGHTENING * accuracy, accuracy)
+        self.settings = _Settings(problem, target, damping, accuracy, level_hysteresis, weight)
         self.rank, self.best, self.vectors = rank, start, solution.levels.vectors
         self.idle = torch.zeros_like(target)
         self.searching: Tensor | None = None
@@ -198,8 +198,7 @@ class _Round:
         problem, least = settings.problem, best.solution.residual
         given = take(x, members)
         field = _unpack(given, settings.weight, best.field)
-        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
-        accuracy = accuracy * problem.eigensolver_slack
+        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.accuracy
         outlier_factor = 1.0 if problem.space.basis.pointwise else _OUTLIER_FACTOR
         solution = problem.solve(
             problem.linear + field,

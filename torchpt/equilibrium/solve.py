@@ -13,14 +13,7 @@ from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem, distinct
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import (
-    GGA_FLOOR,
-    Goal,
-    RankCheck,
-    converge,
-    first_iterate,
-    guessed_field,
-)
+from torchpt.equilibrium.scf import Goal, RankCheck, converge, first_iterate, guessed_field
 from torchpt.equilibrium.trial_vectors import EPS
 
 _TOLERANCE = 1e-10
@@ -40,9 +33,8 @@ def equilibrate(
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
     floor = (100 * EPS * norm_bound(problem.linear, empty)).clamp(min=_TOLERANCE).expand(len(empty))
-    goal = Goal(floor, _SLACK * floor)
-    if not problem.space.basis.pointwise:
-        goal = Goal(floor.clamp(min=CRYSTAL_TOLERANCE), goal.enough.clamp(min=GGA_FLOOR))
+    aim = floor if problem.space.basis.pointwise else floor.clamp(min=CRYSTAL_TOLERANCE)
+    goal = Goal(aim, _SLACK * floor)
     if tolerance is not None:
         goal = Goal(*[torch.full_like(floor, tolerance)] * 2)
     working = rank or least_rank(problem.reservoir, problem.space.spins * problem.space.cells)

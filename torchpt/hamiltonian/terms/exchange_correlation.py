@@ -1,8 +1,10 @@
 """A local or gradient-corrected functional on the grid of a crystal."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,41 +15,57 @@ from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
 from torchpt.hamiltonian.terms.ionic import pull
-from torchpt.hamiltonian.xc.functional import Evaluation, Functional
+from torchpt.hamiltonian.xc.functional import FLOOR, Evaluation, Functional, cube_root
+
+_STIFFEST = 1000.0
+"""The m / n^(4/3) around which a GGA's gradient is faded out, in bohr.
+
+m is the density averaged over the distance that the waves resolve. A flux de/d(grad n) on one point
+changes the gradient there by about m / 5 times itself, and the flux falls with the gradient at a
+rate of up to 0.005 / n^(4/3). Where the product exceeds 1, as at a node of the density or far out
+in a vacuum, the energy has many shallow minima in that one gradient, and no iteration settles.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class ExchangeCorrelation(Term):
     """v = de/dn - div de/d(grad n), at the valence density plus the ions' core charge.
 
-    It is evaluated point by point, with the gradient and the divergence taken by FFT.
+    It is evaluated point by point, with the gradient and the divergence taken by FFT. A GGA is
+    given (1 - exp(-y)) grad n, where y = ((`_STIFFEST` n^(4/3) + `stable_below`) / m)^2, and v is
+    the exact derivative of that energy. The factor is 1 to rounding at ordinary densities.
     """
 
     functional: Functional
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis, nabla = binding.plane_waves, None
+        basis, filters = binding.plane_waves, None
         positions = self.ions.positions(binding)
         core = self.ions.core_density(basis, positions)
         if self.functional.gradient_corrected:
             vectors, inside = basis.modes
-            nabla = torch.as_tensor(1j * vectors * inside, device=binding.device)[None, None]
+            if core is None:  # then n ends at twice the sphere, and no orbital feels v beyond
+                inside = inside & (np.square(vectors).sum(0) <= 8 * basis.cutoff + 1e-6)
+            width = math.pi / math.sqrt(8 * basis.cutoff)  # half of the density's shortest wave
+            mean = np.exp(-np.square(width * vectors).sum(0, keepdims=True) / 2)
+            factors = np.concatenate([1j * vectors, mean]) * inside
+            filters = torch.as_tensor(factors, device=binding.device)[None, None]
         return _ExchangeCorrelation(
-            self.functional.bound(binding), self.ions, basis, positions, core, nabla
+            self.functional.bound(binding), self.ions, basis, positions, core, filters
         )
 
 
 @dataclass(frozen=True)
 class _ExchangeCorrelation(BoundTerm):
-    """`core` is `(B, points)`, and `nabla` is i G, `(1, 1, 3, *modes)`. Both are in double."""
+    """`core` is `(B, points)`. `filters` `(1, 1, 4, *modes)` give grad n and m. Both are double."""
 
     functional: Functional
     ions: Ions
     basis: PlaneWaves
     at: Tensor
     core: Tensor | None
-    nabla: Tensor | None
+    filters: Tensor | None
     name = "xc"
     nonlinear = True
     local = True
@@ -75,17 +93,28 @@ class _ExchangeCorrelation(BoundTerm):
 
     def _potential(self, density: Density) -> Tensor:
         _, potential, flux = self._evaluate(density)
-        if flux is None or self.nabla is None:
+        if flux is None or self.filters is None:
             return potential
-        return potential - self._on_points((self.nabla * self._modes(flux)).sum(2))
+        return potential + self._on_points((self.filters.conj() * self._modes(flux)).sum(2))
 
     def _evaluate(self, density: Density) -> Evaluation:
+        """e and de/dn, and as the flux the derivatives in what `filters` give."""
         n = density.by_spin.double() / self.basis.point_volume
         if self.core is not None:
             n = n + self.core[:, None] / n.shape[1]
-        if self.nabla is None:
+        if self.filters is None:
             return self.functional(n, None)
-        return self.functional(n, self._on_points(self.nabla * self._modes(n)[:, :, None]))
+        gradient, mean = self._on_points(self.filters * self._modes(n)[:, :, None]).split(3, 2)
+        spins, here, mean = n.shape[1], n[:, :, None].clamp(min=FLOOR), mean.clamp(min=FLOOR)
+        rate = _STIFFEST * cube_root(spins * here)
+        limit = rate * here + self.functional.stable_below / spins
+        y = (limit / mean).square().clamp(max=50)  # an exp that underflows is slow
+        w = -torch.expm1(-y)
+        energy, potential, flux = self.functional(n, w * gradient)
+        assert flux is not None
+        slope = (flux * gradient).sum(2, keepdim=True) * y * (1 - w)  # de/d(log y)
+        potential = potential + (8 / 3 * slope * rate / limit)[:, :, 0]
+        return Evaluation(energy, potential, torch.cat([w * flux, -2 * slope / mean], 2))
 
     def _modes(self, values: Tensor) -> Tensor:
         return torch.fft.rfftn(values.unflatten(-1, self.basis.shape), dim=(-3, -2, -1))
