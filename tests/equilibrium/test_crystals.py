@@ -12,6 +12,7 @@ from tests.crystals import FCC, aluminium, atoms, crystal, ground, silicon, warm
 from tests.hamiltonian.tools import close, measure
 from tests.systems import double
 from torchpt.atoms.structure import BOHR
+from torchpt.basis.density import Density
 
 
 def check(hamiltonian, state, energy, levels):
@@ -121,3 +122,36 @@ def test_pbe_converges_with_a_node_of_the_density_on_the_grid():
         hamiltonian = crystal(structure, 12, xc="pbe", symmetry=symmetry)
         found.append(ground(hamiltonian).energies)
     close(*found, 2e-7)
+
+
+@pytest.mark.parametrize(
+    ("xc", "spin"), [("pbe", "polarized"), ("pbe0", "restricted"), ("pbesol", "restricted")]
+)
+def test_a_gga_reaches_a_tight_tolerance_at_a_node_and_keeps_the_symmetry(xc, spin):
+    state = ground(crystal(silicon(), 12, xc=xc, spin=spin, symmetry=False), tolerance=1e-10)
+    close(state.energies[..., 1:4].diff(), 0.0, 1e-9)
+
+
+def test_blyp_converges_in_a_vacuum():
+    molecule = atoms("H2", np.diag([17, 17, 18.4]), [(0.5, 0.51, 0.46), (0.5, 0.51, 0.536)])
+    ground(crystal(molecule, 4, xc="blyp", symmetry=False), tolerance=1e-8)
+
+
+@pytest.mark.parametrize(("xc", "spin"), [("pbe", "polarized"), ("blyp", "restricted")])
+def test_a_faded_gradient_leaves_the_potential_the_derivative_of_the_energy(xc, spin):
+    """The density nearly vanishes, with a small slope, on a plane of grid points."""
+    hamiltonian = crystal(atoms("H", np.diag([6, 6, 6]), [(0, 0, 0)]), 1, xc=xc, spin=spin, fft=8)
+    system = hamiltonian._bind((), torch.complex128, torch.device("cpu"), (0.0,))
+    (term,), basis = (x for x in system.terms if x.name == "xc"), system.space.basis
+    x, y, _ = (2 * math.pi / 6 * r for r in basis.coordinates)
+    tilts = double([0.01, 0.03])[: system.space.spins, None]
+    charge = 0.1 * basis.point_volume * ((1 + (x + tilts).cos()) ** 2 + 1e-4 * (1.1 + y.sin()))
+
+    def context(step):
+        density = Density.empty(system.space, charge.device, torch.complex128)
+        density.by_spin = (charge + step * change)[None]
+        return system.context(double([0.0]), density)
+
+    change = 1e-5 * basis.point_volume * (1 + (x + 1).sin() + y.cos()).expand_as(charge)
+    slope = (term.energy(context(1e-4)) - term.energy(context(-1e-4))) / 2e-4
+    close((term.operator(context(0)).local * change).sum() / slope, 1.0, 1e-6)

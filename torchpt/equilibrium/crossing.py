@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpt.core.errors import InputWarning
 from torchpt.equilibrium.problem import CROSSING, Equilibrium, ThermalProblem
 
-_BETA = 1000.0
+_BETA = 1000.0  # kT = 1e-3 hartree, about room temperature and a tenth of `CROSSING`
 
 Outcome = tuple[Equilibrium, Tensor]
 
@@ -25,7 +25,11 @@ Outcome = tuple[Equilibrium, Tensor]
 def settle_crossings(
     solve: Callable[[ThermalProblem], Outcome], problem: ThermalProblem, name: Callable[[int], str]
 ) -> tuple[ThermalProblem, Equilibrium, Tensor]:
-    """`solve` the problem, or the nearest one that has a solution, and warn of the change."""
+    """`solve` the problem, and return the one that was solved, with a warning if it differs.
+
+    A member that fails with crossing levels is solved again with equally many bands at each
+    k-point, if they overlap by less than `CROSSING` before and after. Otherwise it gets `_BETA`.
+    """
     solution, converged = solve(problem)
     given = problem.reservoir
     crossed = ~converged & problem.levels_cross(solution)

@@ -2,8 +2,8 @@
 
 The potential V is mixed and not the density, so that the terms only ever see the density of a real
 state. A *round* is one run of Anderson mixing. It holds matrix-free exchange fixed in its
-compressed form (ACE). A member whose round stalls starts the next from its best point, with
-stronger damping.
+compressed form (ACE). A round *stalls* if it ends above its target. That member starts the next
+from its best point, with stronger damping. Residuals are those of `true_residual`, in hartree.
 """
 
 import math
@@ -24,17 +24,17 @@ from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm
 from torchpt.solvers.anderson import anderson
 
-_DAMPING = 0.7
-_DEPTH = 10  # older iterates come from too far away to help
-_ACCURACY = 2e-2  # of the levels, as a share of the residual
-_TIGHTENING = 1e-2  # of that after a stall, since a GGA amplifies the levels' error in a vacuum
-_OUTLIER_FACTOR = 10.0  # the last few levels to converge would take half of the iterations
-_EMPTY = 1e-3
-_MAX_ROUNDS = 200
-_MAX_STALLS = 8
+_DAMPING = 0.7  # the share of V[rho] - V in a plain step; below 1, as screening is only estimated
+_DEPTH = 10  # of Anderson's history: older iterates come from too far away to help
+_ACCURACY = 2e-2  # the eigensolver's tolerance over the damped residual, so that V[rho] is smooth
+_TIGHTENING = 1e-2  # of that after a crystal stalls: in a vacuum a GGA amplifies the levels' error
+_OUTLIER_FACTOR = 10.0  # a few levels may miss it by this, or they would take half of the work
+_EMPTY = 1e-3  # the weight of an empty level in the residual, over that of the fullest
+_MAX_ROUNDS = 200  # a safeguard, like the next: lagging exchange may take many short rounds
 _ROUND_LENGTH = 100
-_PATIENCE = 15  # iterations without progress
-_CRYSTAL_PATIENCE = 6  # stronger damping soon cures the stiff modes of a GGA
+_MAX_STALLS = 8  # by then the damping is below 1e-3
+_PATIENCE = 15  # iterations that may pass without a gain of 10%, enough to renew the history
+_CRYSTAL_PATIENCE = 6  # its iterations are dear, and a restart with tighter levels helps sooner
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def first_iterate(
 
 @dataclass
 class RankCheck:
-    """Asks once, when every residual is below `threshold`, whether the rank is `too_small`."""
+    """Stops the mixing if the rank is `too_small`, judged once all residuals reach `threshold`."""
 
     too_small: Callable[[Equilibrium], bool]
     threshold: float
@@ -96,25 +96,27 @@ def converge(
     goal: Goal,
     outgrown: RankCheck | None = None,
 ) -> Iterate:
-    """Iterate at `rank` until each member meets its `goal` or gives up, or it is `outgrown`."""
+    """Run rounds at `rank` until each member meets its `goal` or has stalled too often.
+
+    It returns early if `outgrown` finds the rank too small. The caller judges the residuals.
+    """
     stalls, before = torch.zeros_like(goal.aim), torch.full_like(goal.aim, torch.inf)
     running = torch.arange(len(stalls), device=stalls.device)
     for rounds in range(_MAX_ROUNDS + 1):
         solution = take(current.solution, running)
         inner, frozen = _freeze(take(problem, running), solution)
-        measured = frozen or problem.space.basis.pointwise  # else a round has left a bound
+        measured = frozen or problem.space.basis.pointwise  # else the last round's bound serves
         residual = true_residual(inner, solution) if measured else solution.residual
         residuals = current.solution.residual.index_copy(0, running, residual)
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
         split = problem.splits_level(current.solution)[running]
-        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)
+        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)  # no damping cures it
         if not problem.space.basis.pointwise:
-            # Each round costs an exchange, so a crawl through the last digit is not worth it.
-            near = residual <= goal.enough.minimum(10 * goal.aim)[running]
-            unfinished &= ~(near & (residual > before[running] / 2))
+            # A round may cost an exchange, so stop at `enough` unless the last halved the residual.
+            unfinished &= ~((residual <= goal.enough[running]) & (residual > before[running] / 2))
             before = residuals
-            # `settle_crossings` has a better way than damping.
+            # Damping cannot settle levels that cross, so leave them to `settle_crossings`.
             unfinished &= ~((stalls > 0) & problem.levels_cross(current.solution))[running]
         if rounds == 0:
             unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)
@@ -123,8 +125,8 @@ def converge(
         if rounds == _MAX_ROUNDS or not unfinished.any():
             break
         running, inner = running[unfinished], take(inner, unfinished)
-        target = goal.aim[running] / (2 if measured else 1)
-        if frozen:
+        target = goal.aim[running] / (2 if measured else 1)  # a margin for measuring it anew
+        if frozen:  # the exchange is stale, so gain only a factor of 20 before renewing it
             target = target.maximum(residual[unfinished].clamp(max=0.1) / 20)
         del solution
         everyone = len(running) == len(stalls)
@@ -142,8 +144,10 @@ class _Settings(Batched):
     Attributes:
         target: The residual at which it stops.
         damping: The share of V[rho] - V that a plain step takes.
-        loyalty: By how much a level must be lower to replace one that the rank holds.
-        weight: `(B, 1, points)`, about sqrt(n). Errors of V count where the electrons are.
+        accuracy: The eigensolver's tolerance, as a share of the least residual so far.
+        level_hysteresis: By how much a level must be lower to replace one that the rank holds.
+        weight: `(B, 1, points)`, about sqrt(n). Errors of V count where the electrons are, and a
+            hundredth as much in a vacuum.
     """
 
     problem: ThermalProblem
@@ -169,8 +173,8 @@ class _Round:
         solution, self.outgrown = start.solution, outgrown
         charge = problem.density(solution).total[:, None]
         weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
-        # If the rank splits a level, the half that is kept repels itself above the other half,
-        # and the two would swap for ever.
+        # If the rank splits a degenerate level, the filled half repels itself above the empty half,
+        # and the two would swap for ever. After a stall, the filled half is therefore favoured.
         swapping = (stalls > 0) & problem.splits_level(solution)
         level_hysteresis = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
         damping = _DAMPING * 0.4**stalls
@@ -190,7 +194,7 @@ class _Round:
         return self.best
 
     def _correction(self, x: Tensor) -> Tensor:
-        """The preconditioned step from the packed fields `x`. Zero stops a member."""
+        """The damped, screened V[rho] - V at the packed fields `x`, or zero to stop a member."""
         members, still = self.searching, torch.zeros_like(x)
         if members is not None and len(members) == 0:
             return still
@@ -200,14 +204,10 @@ class _Round:
         field = _unpack(given, settings.weight, best.field)
         accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.accuracy
         outlier_factor = 1.0 if problem.space.basis.pointwise else _OUTLIER_FACTOR
+        operator, hysteresis = problem.linear + field, settings.level_hysteresis
+        # 30 sweeps at most, since the next iteration goes on from these vectors.
         solution = problem.solve(
-            problem.linear + field,
-            vectors,
-            self.rank,
-            accuracy,
-            30,
-            settings.level_hysteresis,
-            outlier_factor,
+            operator, vectors, self.rank, accuracy, 30, hysteresis, outlier_factor
         )
         density = problem.density(solution)
         output = _field(problem, density)
@@ -283,7 +283,7 @@ def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProb
         (term.compress(problem.context(density)) for term in held), problem.context(density)
     )
     if held and not problem.space.basis.pointwise:
-        # Exchange that lags is slow to forget an error, and costs far more than the levels do.
+        # Errors of the levels persist in the frozen exchange, which costs far more than they do.
         problem = replace(problem, eigensolver_slack=0.03)
     return replace(problem, linear=problem.linear + fixed, terms=mixed), bool(held)
 

@@ -24,16 +24,18 @@ def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
     electrons = charge.sum(-1, keepdim=True)
     motion = density.expectation(kinetic(density.phi))[:, None] / electrons
     lowest = kinetic.symbol.kthvalue(2).values.amax(1, keepdim=True)
+    # n / (dn/dmu) of a free gas with this kinetic energy per electron, in hartree. Heat or the
+    # spacing of the levels weakens the response, so it is at least kT and the first such step.
     stiffness = (2 * (axes + 2) / axes**2 * motion).maximum(1 / problem.reservoir.beta[:, None])
     stiffness = stiffness.maximum(lowest)
-    # A step larger than the Fermi energy sends electrons to where there are none yet.
+    # A step that varies by more than that moves electrons into empty regions, so let those respond.
     mean = step.mean(1)
     offsets = mean - (charge * mean).sum(-1, keepdim=True) / electrons
-    boldness = (charge * offsets**2).sum(-1, keepdim=True) / (electrons * stiffness**2)
-    charge = charge + boldness.clamp(max=1) * charge.mean(-1, keepdim=True)
+    strength = (charge * offsets**2).sum(-1, keepdim=True) / (electrons * stiffness**2)
+    charge = charge + strength.clamp(max=1) * charge.mean(-1, keepdim=True)
     root, uniform = (charge / stiffness).sqrt(), (charge / charge.sum(-1, keepdim=True)).sqrt()
 
-    def neutral(x: Tensor) -> Tensor:
+    def neutral(x: Tensor) -> Tensor:  # S = root * neutral keeps the number of electrons
         return x - uniform * (uniform * x).sum(-1, keepdim=True)
 
     def potential(y: Tensor) -> Tensor:
@@ -52,5 +54,6 @@ def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
         tolerance=1e-6 * size,
         max_iterations=200,
     )
+    # Only K >= 0 screens, and then y is a shrunken target. Otherwise the step is left as it is.
     repulsive = ((y * target).sum(-1) > 0) & (y.norm(dim=-1) <= size)
     return step - torch.where(repulsive[:, None], potential(y), 0)[:, None]

@@ -16,11 +16,11 @@ from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.scf import Goal, RankCheck, converge, first_iterate, guessed_field
 from torchpt.equilibrium.trial_vectors import EPS
 
-_TOLERANCE = 1e-10
-CRYSTAL_TOLERANCE = 1e-8  # each further digit costs an eighth more
-_SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
-_FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density
-_LOOSE = 1e-3  # the residual at which an automatic rank is first judged
+_TOLERANCE = 1e-10  # the default residual in hartree, unless 100 roundings of H are more
+CRYSTAL_TOLERANCE = 1e-8  # the default in plane waves, where each further digit costs an eighth
+_SLACK = 1000  # a stall is accepted within this factor of the first: mean fields amplify rounding
+_FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density, which is no better
+_LOOSE = 1e-3  # the residual at which occupations are good enough to judge an automatic rank
 
 
 @torch.no_grad()
@@ -47,7 +47,7 @@ def equilibrate(
         solution = problem.fill(
             solution.levels, kept, solution.degeneracy_tolerance, solution.residual
         )
-    # Within a full rank mu has no value, and an automatic rank should leave no mark on it.
+    # Find mu from all known levels if the rank is automatic, or so full that it leaves mu open.
     reservoir = problem.reservoir
     unbounded = reservoir.saturated(solution.occupations) | (rank is None)
     if unbounded.any():
@@ -57,18 +57,18 @@ def equilibrate(
 
 
 def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
-    """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
+    """The rank to try next, with two to spare, if that of `solution` omits an occupied level."""
     rank, size = solution.occupations.shape[-1], problem.space.basis.max_rank
     needed = min(int(needed_rank(unrestricted(problem, solution)).max()), size)
     if needed <= rank:
         return None
-    if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate
+    if solution.levels.energies.shape[-1] < size:  # `needed` is extrapolated, so limit the growth
         needed = min(needed, 2 * rank + 8)
     return min(needed + 2, size)
 
 
 def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -> Equilibrium:
-    """The levels without any mean field, found once for members that share them."""
+    """The filled levels of the linear H. With `grow`, the rank is first settled on loose ones."""
     first, kind = distinct(problem.linear)
     operator = take(problem.linear, first)
     vectors = problem.no_orbitals(member_count(operator))
@@ -95,12 +95,13 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
         solution = _magnetised(problem, _linear(problem, rank, grow, loose.aim))
     else:
         screened = replace(problem, linear=problem.linear + field)
-        first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3
+        first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3  # for ACE
         solution = _linear(screened, rank, grow, torch.full_like(loose.aim, first))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
-    # The rank from a guessed density is mostly right, so the mixing does not pause to judge it.
+    # Without a guess, settle the rank at a loose goal first. With one, it is mostly right already,
+    # and `RankCheck` judges it on the way, which keeps Anderson's history.
     for stage in [loose] * (grow and field is None) + [goal]:
         larger: int | None = rank
         while larger:

@@ -21,9 +21,8 @@ _STIFFEST = 1000.0
 """The m / n^(4/3) around which a GGA's gradient is faded out, in bohr.
 
 m is the density averaged over the distance that the waves resolve. A flux de/d(grad n) on one point
-changes the gradient there by about m / 5 times itself, and the flux falls with the gradient at a
-rate of up to 0.005 / n^(4/3). Where the product exceeds 1, as at a node of the density or far out
-in a vacuum, the energy has many shallow minima in that one gradient, and no iteration settles.
+moves the gradient there by about m / 5 times itself, and answers it at up to 0.005 / n^(4/3). Where
+the product exceeds 1, as at a node of the density, the energy has many shallow minima.
 """
 
 
