@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from ase.build import bulk
+from ase.build import bulk, graphene, molecule
 
 import torchpt as tp
 from tests.crystals import FCC, aluminium, atoms, crystal, ground, silicon, warm_aluminium
@@ -37,8 +37,8 @@ def test_warm_aluminium():
 
 
 def test_triplet_oxygen_finds_its_spin_and_forces():
-    molecule = atoms("O2", np.diag([10, 10, 11]), [(0.49, 0.48, 0.395), (0.52, 0.53, 0.605)])
-    hamiltonian = crystal(molecule, 12, kpoints=1, fft=(32, 32, 36), spin="polarized")
+    oxygen = atoms("O2", np.diag([10, 10, 11]), [(0.49, 0.48, 0.395), (0.52, 0.53, 0.605)])
+    hamiltonian = crystal(oxygen, 12, kpoints=1, fft=(32, 32, 36), spin="polarized")
     state = ground(hamiltonian)
     check(hamiltonian, state, -29.381595476, [[0, 0.42604633], [0.04427119, 0.48774608]])
     pull, mean = (
@@ -132,9 +132,17 @@ def test_a_gga_reaches_a_tight_tolerance_at_a_node_and_keeps_the_symmetry(xc, sp
     close(state.energies[..., 1:4].diff(), 0.0, 1e-9)
 
 
-def test_blyp_converges_in_a_vacuum():
-    molecule = atoms("H2", np.diag([17, 17, 18.4]), [(0.5, 0.51, 0.46), (0.5, 0.51, 0.536)])
-    ground(crystal(molecule, 4, xc="blyp", symmetry=False), tolerance=1e-8)
+@pytest.mark.parametrize(
+    ("structure", "cutoff", "kpoints"),
+    [(molecule("H2", vacuum=4.5), 4, 1), (graphene("BN", a=2.5, vacuum=7), 14, (2, 2, 1))],
+    ids=["shallow minima", "amplified error of the levels"],
+)
+def test_blyp_converges_in_a_vacuum(structure, cutoff, kpoints):
+    structure = structure.copy()
+    structure.pbc = True
+    structure.translate([0.03, 0.05, 0.02] if kpoints == 1 else 0)
+    hamiltonian = crystal(structure, cutoff, xc="blyp", kpoints=kpoints, symmetry=False)
+    ground(hamiltonian, tolerance=1e-8)
 
 
 @pytest.mark.parametrize(("xc", "spin"), [("pbe", "polarized"), ("blyp", "restricted")])
@@ -145,13 +153,13 @@ def test_a_faded_gradient_leaves_the_potential_the_derivative_of_the_energy(xc, 
     (term,), basis = (x for x in system.terms if x.name == "xc"), system.space.basis
     x, y, _ = (2 * math.pi / 6 * r for r in basis.coordinates)
     tilts = double([0.01, 0.03])[: system.space.spins, None]
-    charge = 0.1 * basis.point_volume * ((1 + (x + tilts).cos()) ** 2 + 1e-4 * (1.1 + y.sin()))
+    charge = 0.1 * basis.point_volume * ((1 + (x + tilts).cos()) ** 2 + 3e-3 * (1.1 + y.sin()))
 
     def context(step):
         density = Density.empty(system.space, charge.device, torch.complex128)
         density.by_spin = (charge + step * change)[None]
         return system.context(double([0.0]), density)
 
-    change = 1e-5 * basis.point_volume * (1 + (x + 1).sin() + y.cos()).expand_as(charge)
+    change = charge * (charge < 1e-3 * basis.point_volume)
     slope = (term.energy(context(1e-4)) - term.energy(context(-1e-4))) / 2e-4
-    close((term.operator(context(0)).local * change).sum() / slope, 1.0, 1e-6)
+    close((term.operator(context(0)).local * change).sum() / slope, 1.0, 1e-7)
