@@ -134,7 +134,7 @@ def test_a_gga_reaches_a_tight_tolerance_at_a_node_and_keeps_the_symmetry(xc, sp
 
 @pytest.mark.parametrize(
     ("structure", "cutoff", "kpoints"),
-    [(molecule("H2", vacuum=4.5), 4, 1), (graphene("BN", a=2.5, vacuum=7), 14, (2, 2, 1))],
+    [(molecule("H2", vacuum=4.5), 4, 1), (graphene("BN", a=2.5, vacuum=7), 30, (2, 2, 1))],
     ids=["shallow minima", "amplified error of the levels"],
 )
 def test_blyp_converges_in_a_vacuum(structure, cutoff, kpoints):
