@@ -38,4 +38,4 @@ class Numerics:
     outlier_factor: float = 1.0
     """By how much more a few of those levels may miss that error. See `lobpcg`."""
     patience: int = 15
-    """The iterations without progress after which mixing starts again with stronger damping."""
+    """The iterations without a gain of 10% after which mixing restarts, with stronger damping."""

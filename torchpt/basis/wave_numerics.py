@@ -106,5 +106,5 @@ IN_WAVES = Numerics(
     tolerance=1e-8,  # each further digit costs an eighth more
     eigensolver_slack=4.0,  # saves a sixth of the work on Si, Al and Fe, with as many iterations
     outlier_factor=10.0,  # the last few levels to converge would take half of the iterations
-    patience=6,  # stronger damping soon cures the stiff modes of a GGA
+    patience=6,  # its iterations are dear, and a restart with tighter levels helps sooner
 )

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpt.core.errors import InputWarning
 from torchpt.equilibrium.problem import CROSSING, Equilibrium, ThermalProblem
 
-_BETA = 1000.0
+_BETA = 1000.0  # kT = 1e-3 hartree, about room temperature and a tenth of `CROSSING`
 
 Outcome = tuple[Equilibrium, Tensor]
 
@@ -25,7 +25,11 @@ Outcome = tuple[Equilibrium, Tensor]
 def settle_crossings(
     solve: Callable[[ThermalProblem], Outcome], problem: ThermalProblem, name: Callable[[int], str]
 ) -> tuple[ThermalProblem, Equilibrium, Tensor]:
-    """`solve` the problem, or the nearest one that has a solution, and warn of the change."""
+    """`solve` the problem, and return the one that was solved, with a warning if it differs.
+
+    A member that fails with crossing levels is solved again with equally many bands at each
+    k-point, if they overlap by less than `CROSSING` before and after. Otherwise it gets `_BETA`.
+    """
     solution, converged = solve(problem)
     given = problem.reservoir
     crossed = ~converged & problem.levels_cross(solution)
@@ -60,7 +64,7 @@ def settle_crossings(
 def _overlap(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     """How far the last full band reaches above the next, `(B,)`. Infinite if none is full."""
     count, energies = problem.reservoir.count.detach(), solution.levels.energies
-    levels = energies.unflatten(1, (count.shape[1], -1))
+    levels = problem.space.gather(energies).unflatten(1, (count.shape[1], -1))
     bands = (count / levels.shape[2])[..., None, None]
     below = torch.arange(levels.shape[-1], device=levels.device) < bands
     top = torch.where(below, levels, -math.inf).amax((2, 3))

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchpt.core.state import Factors
 from torchpt.equilibrium.eigenstates import Eigenstates
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
-from torchpt.equilibrium.scf import GGA_FLOOR, true_residual
-from torchpt.equilibrium.solve import CRYSTAL_TOLERANCE, equilibrate
+from torchpt.equilibrium.scf import true_residual
+from torchpt.equilibrium.solve import equilibrate
 from torchpt.hamiltonian import symmetry
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -43,18 +43,14 @@ def equilibrate_reduced(
         ThermalProblem.of(system, time, reservoir, bool(problem.terms)), guess=problem.guess
     )
     found, converged = equilibrate(part, rank, tolerance)
-    energies, vectors = (
-        reduction.to_mesh(found.levels.energies),
-        reduction.unfold(found.levels.vectors),
-    )
-    levels = Eigenstates(energies, vectors, reduction.to_mesh(found.levels.residuals))
-    solution = replace(found, levels=levels, occupations=reduction.to_mesh(found.occupations))
-    density, aim = problem.density(solution), tolerance or CRYSTAL_TOLERANCE
+    gather, levels = part.space.gather, found.levels
+    vectors = part.space.gather_orbitals(levels.vectors)
+    levels = Eigenstates(gather(levels.energies), vectors, gather(levels.residuals))
+    solution = replace(found, levels=levels, occupations=gather(found.occupations))
+    density, aim = problem.density(solution), tolerance or space.basis.numerics.tolerance
     state = Factors(density.phi, density.sigma)
     defects = [symmetry.asymmetry(space, operation, state) for operation in reduction.generators]
     doubtful = converged & (torch.stack(defects).amax(0) > _SLACK * aim)
-    if doubtful.any():
-        residual = true_residual(problem, solution)
-        if (doubtful & (residual > (tolerance or GGA_FLOOR))).any():
-            return None
+    if doubtful.any() and (doubtful & (true_residual(problem, solution) > aim)).any():
+        return None
     return solution, converged

@@ -2,8 +2,9 @@
 
 The potential V is mixed and not the density, so that the terms only ever see the density of a real
 state. A *round* is one run of Anderson mixing. It holds matrix-free exchange fixed in its
-compressed form (ACE). A member whose round stalls starts the next from its best point, with
-stronger damping.
+compressed form (ACE). A round *stalls* if it ends above its target. That member starts the next
+from torchpt.basis.space import Space
+from its best point, with stronger damping. Residuals are those of `true_residual`, in hartree.
 """
 
 import math
@@ -24,22 +25,14 @@ from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm
 from torchpt.solvers.anderson import anderson
 
-_DAMPING = 0.7
-_DEPTH = 10  # older iterates come from too far away to help
-_ACCURACY = 2e-2  # of the levels, as a share of the residual
-GGA_FLOOR = 1e-5
-"""The residual that is accepted in a crystal once progress stops.
-
-Where the density nearly vanishes at a grid point, as at some nuclei, a GGA has many shallow minima
-in the gradient there, and mixing wanders among them at residuals of about 1e-6.
-"""
-_OUTLIER_FACTOR = 10.0  # the last few levels to converge would take half of the iterations
-_EMPTY = 1e-3
-_MAX_ROUNDS = 200
-_MAX_STALLS = 8
+_DAMPING = 0.7  # the share of V[rho] - V in a plain step; below 1, as screening is only estimated
+_DEPTH = 10  # of Anderson's history: older iterates come from too far away to help
+_ACCURACY = 2e-2  # the eigensolver's tolerance over the damped residual, so that V[rho] is smooth
+_TIGHTENING = 1e-2  # of that after a costly H stalls: in a vacuum a GGA amplifies the levels' error
+_EMPTY = 1e-3  # the weight of an empty level in the residual, over that of the fullest
+_MAX_ROUNDS = 200  # a safeguard, like the next: lagging exchange may take many short rounds
 _ROUND_LENGTH = 100
-_PATIENCE = 15  # iterations without progress
-_CRYSTAL_PATIENCE = 6  # stronger damping soon cures the stiff modes of a GGA
+_MAX_STALLS = 8  # by then the damping is below 1e-3
 
 
 @dataclass(frozen=True)
@@ -82,7 +75,7 @@ def first_iterate(
 
 @dataclass
 class RankCheck:
-    """Asks once, when every residual is below `threshold`, whether the rank is `too_small`."""
+    """Stops the mixing if the rank is `too_small`, judged once all residuals reach `threshold`."""
 
     too_small: Callable[[Equilibrium], bool]
     threshold: float
@@ -101,25 +94,27 @@ def converge(
     goal: Goal,
     outgrown: RankCheck | None = None,
 ) -> Iterate:
-    """Iterate at `rank` until each member meets its `goal` or gives up, or it is `outgrown`."""
+    """Run rounds at `rank` until each member meets its `goal` or has stalled too often.
+
+    It returns early if `outgrown` finds the rank too small. The caller judges the residuals.
+    """
     stalls, before = torch.zeros_like(goal.aim), torch.full_like(goal.aim, torch.inf)
     running = torch.arange(len(stalls), device=stalls.device)
     for rounds in range(_MAX_ROUNDS + 1):
         solution = take(current.solution, running)
         inner, frozen = _freeze(take(problem, running), solution)
-        measured = frozen or problem.space.basis.pointwise  # else a round has left a bound
+        measured = frozen or not _bounded(inner)  # else the last round's bound serves
         residual = true_residual(inner, solution) if measured else solution.residual
         residuals = current.solution.residual.index_copy(0, running, residual)
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
         split = problem.splits_level(current.solution)[running]
-        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)
-        if not problem.space.basis.pointwise:
-            # Each round costs an exchange, so a crawl through the last digit is not worth it.
-            near = residual <= goal.enough.minimum(10 * goal.aim)[running]
-            unfinished &= ~(near & (residual > before[running] / 2))
+        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)  # no damping cures it
+        if problem.space.basis.numerics.costly:
+            # A round may cost an exchange, so stop at `enough` unless the last halved the residual.
+            unfinished &= ~((residual <= goal.enough[running]) & (residual > before[running] / 2))
             before = residuals
-            # `settle_crossings` has a better way than damping.
+            # Damping cannot settle levels that cross, so leave them to `settle_crossings`.
             unfinished &= ~((stalls > 0) & problem.levels_cross(current.solution))[running]
         if rounds == 0:
             unfinished |= solution.residual.isinf() | (solution.occupations.shape[-1] != rank)
@@ -128,8 +123,8 @@ def converge(
         if rounds == _MAX_ROUNDS or not unfinished.any():
             break
         running, inner = running[unfinished], take(inner, unfinished)
-        target = goal.aim[running] / (2 if measured else 1)
-        if frozen:
+        target = goal.aim[running] / (2 if measured else 1)  # a margin for measuring it anew
+        if frozen:  # the exchange is stale, so gain only a factor of 20 before renewing it
             target = target.maximum(residual[unfinished].clamp(max=0.1) / 20)
         del solution
         everyone = len(running) == len(stalls)
@@ -147,13 +142,16 @@ class _Settings(Batched):
     Attributes:
         target: The residual at which it stops.
         damping: The share of V[rho] - V that a plain step takes.
-        loyalty: By how much a level must be lower to replace one that the rank holds.
-        weight: `(B, 1, points)`, about sqrt(n). Errors of V count where the electrons are.
+        accuracy: The eigensolver's tolerance, as a share of the least residual so far.
+        level_hysteresis: By how much a level must be lower to replace one that the rank holds.
+        weight: `(B, 1, points)`, about sqrt(n). Errors of V count where the electrons are, and a
+            hundredth as much in a vacuum.
     """
 
     problem: ThermalProblem
     target: Tensor
     damping: Tensor
+    accuracy: Tensor
     level_hysteresis: Tensor
     weight: Tensor
 
@@ -173,11 +171,15 @@ class _Round:
         solution, self.outgrown = start.solution, outgrown
         charge = problem.density(solution).total[:, None]
         weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
-        # If the rank splits a level, the half that is kept repels itself above the other half,
-        # and the two would swap for ever.
+        # If the rank splits a degenerate level, the filled half repels itself above the empty half,
+        # and the two would swap for ever. After a stall, the filled half is therefore favoured.
         swapping = (stalls > 0) & problem.splits_level(solution)
         level_hysteresis = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
-        self.settings = _Settings(problem, target, _DAMPING * 0.4**stalls, level_hysteresis, weight)
+        damping = _DAMPING * 0.4**stalls
+        accuracy = _ACCURACY * damping * problem.eigensolver_slack
+        if problem.space.basis.numerics.costly:
+            accuracy = torch.where(stalls > 0, _TIGHTENING * accuracy, accuracy)
+        self.settings = _Settings(problem, target, damping, accuracy, level_hysteresis, weight)
         self.rank, self.best, self.vectors = rank, start, solution.levels.vectors
         self.idle = torch.zeros_like(target)
         self.searching: Tensor | None = None
@@ -190,7 +192,7 @@ class _Round:
         return self.best
 
     def _correction(self, x: Tensor) -> Tensor:
-        """The preconditioned step from the packed fields `x`. Zero stops a member."""
+        """The damped, screened V[rho] - V at the packed fields `x`, or zero to stop a member."""
         members, still = self.searching, torch.zeros_like(x)
         if members is not None and len(members) == 0:
             return still
@@ -198,27 +200,22 @@ class _Round:
         problem, least = settings.problem, best.solution.residual
         given = take(x, members)
         field = _unpack(given, settings.weight, best.field)
-        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.damping * _ACCURACY
-        accuracy = accuracy * problem.eigensolver_slack
-        outlier_factor = 1.0 if problem.space.basis.pointwise else _OUTLIER_FACTOR
+        accuracy = least.maximum(settings.target).clamp(max=0.3) * settings.accuracy
+        numerics = problem.space.basis.numerics
+        operator, hysteresis = problem.linear + field, settings.level_hysteresis
+        # 30 sweeps at most, since the next iteration goes on from these vectors.
         solution = problem.solve(
-            problem.linear + field,
-            vectors,
-            self.rank,
-            accuracy,
-            30,
-            settings.level_hysteresis,
-            outlier_factor,
+            operator, vectors, self.rank, accuracy, 30, hysteresis, numerics.outlier_factor
         )
         density = problem.density(solution)
         output = _field(problem, density)
         step = map_tensors(torch.sub, output, field)
         assert step.local is not None
-        if problem.space.basis.pointwise:
+        if _bounded(problem):
+            residual = _residual_bound(density, solution, step.local)
+        else:
             fixed = replace(problem, linear=problem.linear + output, terms=())
             residual = true_residual(fixed, solution)
-        else:
-            residual = _residual_bound(density, solution, step.local)
         step = replace(step, local=screened(problem, density, step.local))
 
         trial = Iterate(field, replace(solution, residual=residual))
@@ -226,8 +223,7 @@ class _Round:
         if not better.all():
             trial = map_tensors(lambda a, b: torch.where(per_member(better, a), a, b), trial, best)
         idle = torch.where((residual < 0.9 * least) | self.first, 0, take(self.idle, members) + 1)
-        patience = _PATIENCE if problem.space.basis.pointwise else _CRYSTAL_PATIENCE
-        going = (residual > settings.target) & (idle < patience) & residual.isfinite()
+        going = (residual > settings.target) & (idle < numerics.patience) & residual.isfinite()
         packed = _pack(step, settings.weight) * settings.damping[:, None]
         self.best, self.vectors, self.idle, packed = put(
             (self.best, self.vectors, self.idle, still),
@@ -263,7 +259,7 @@ def _split(
     problem: ThermalProblem, density: Density
 ) -> tuple[tuple[BoundTerm, ...], tuple[BoundTerm, ...]]:
     """The terms whose fields are mixed, and the matrix-free ones, which a round holds fixed."""
-    if problem.space.basis.pointwise and is_dense(problem.linear, problem.space.size):
+    if not problem.space.basis.numerics.costly and is_dense(problem.linear, problem.space.size):
         return problem.terms, ()
     one = Density(density.space, density.phi[:, :, :1], density.sigma[:, :, :1, :1])
     free = [
@@ -280,11 +276,10 @@ def _freeze(problem: ThermalProblem, solution: Equilibrium) -> tuple[ThermalProb
         return problem, False
     density = problem.density(solution, spare=True)  # so that the spare levels feel them too
     mixed, held = _split(problem, density)
-    fixed = sum_operators(
-        (term.compress(problem.context(density)) for term in held), problem.context(density)
-    )
-    if held and not problem.space.basis.pointwise:
-        # Exchange that lags is slow to forget an error, and costs far more than the levels do.
+    context = problem.context(density)
+    fixed = sum_operators((term.compress(context) for term in held), context)
+    if held and problem.space.basis.numerics.costly:
+        # Errors of the levels persist in the frozen exchange, which costs far more than they do.
         problem = replace(problem, eigensolver_slack=0.03)
     return replace(problem, linear=problem.linear + fixed, terms=mixed), bool(held)
 
@@ -301,17 +296,22 @@ def _field(problem: ThermalProblem, density: Density) -> Operator:
     return map_tensors(lambda x: x.expand(len(density.phi), *x.shape[1:]), field)
 
 
+def _bounded(problem: ThermalProblem) -> bool:
+    """Whether `_residual_bound` holds, and spares a product by H that counts."""
+    return problem.space.basis.numerics.costly and all(term.local for term in problem.terms)
+
+
 def _residual_bound(density: Density, solution: Equilibrium, change: Tensor) -> Tensor:
     """A bound on `true_residual` that needs no transform, if H has changed by a potential."""
     space, filling = density.space, solution.occupations
-    levels = solution.levels.residuals[..., : filling.shape[-1]] * _counted(filling)
+    levels = solution.levels.residuals[..., : filling.shape[-1]] * _counted(space, filling)
     own, moved = space.per_cell(squared_norm(levels, 1)), (density.by_spin * change**2).sum((1, 2))
     return (own.sqrt() + moved.sqrt()) / space.per_cell(squared_norm(filling, 1)).sqrt()
 
 
-def _counted(filling: Tensor) -> Tensor:
+def _counted(space: Space, filling: Tensor) -> Tensor:
     """Each level's weight in the residual. Empty ones count a little, to be levels of H too."""
-    return filling.clamp(min=_EMPTY * filling.amax((1, 2), True))
+    return filling.clamp(min=_EMPTY * space.max(filling)[:, None, None])
 
 
 def true_residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
@@ -319,4 +319,5 @@ def true_residual(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     density, filling = problem.density(solution), solution.occupations
     energies = solution.levels.energies[..., : filling.shape[-1], None]
     misfit = squared_norm(problem.operator(density)(density.phi) - energies * density.phi, 1)
-    return ((misfit * _counted(filling) ** 2).sum((1, 2)) / squared_norm(filling, 2)).sqrt()
+    space = problem.space
+    return space.sum(misfit * _counted(space, filling) ** 2).sqrt() / space.norm(filling)

@@ -11,23 +11,14 @@ from torch import Tensor
 from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
-from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import (
-    GGA_FLOOR,
-    Goal,
-    RankCheck,
-    converge,
-    first_iterate,
-    guessed_field,
-)
+from torchpt.equilibrium.scf import Goal, RankCheck, converge, first_iterate, guessed_field
 
-_TOLERANCE = 1e-10
-CRYSTAL_TOLERANCE = 1e-8  # each further digit costs an eighth more
-_SLACK = 1000  # by which rounding, amplified by a strong mean field, may keep it from the default
-_FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density
-_LOOSE = 1e-3  # the residual at which an automatic rank is first judged
+_FLOOR = 1e-10  # the least default residual in hartree, unless 100 roundings of H are more
+_SLACK = 1000  # a stall is accepted within this factor of that: mean fields amplify rounding
+_FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density, which is no better
+_LOOSE = 1e-3  # the residual at which occupations are good enough to judge an automatic rank
 
 
 @torch.no_grad()
@@ -39,14 +30,9 @@ def equilibrate(
     first, kind = distinct(problem)
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
-    floor = (
-        (100 * EPS * norm_bound(problem.space, problem.linear, empty))
-        .clamp(min=_TOLERANCE)
-        .expand(len(empty))
-    )
-    goal = Goal(floor, _SLACK * floor)
-    if not problem.space.basis.pointwise:
-        goal = Goal(floor.clamp(min=CRYSTAL_TOLERANCE), goal.enough.clamp(min=GGA_FLOOR))
+    rounding = EPS * norm_bound(problem.space, problem.linear, empty).expand(len(empty))
+    floor = (100 * rounding).clamp(min=_FLOOR)
+    goal = Goal(floor.clamp(min=problem.space.basis.numerics.tolerance), _SLACK * floor)
     if tolerance is not None:
         goal = Goal(*[torch.full_like(floor, tolerance)] * 2)
     working = rank or least_rank(problem.reservoir, problem.space.spins * problem.space.cells)
@@ -59,7 +45,7 @@ def equilibrate(
         solution = problem.fill(
             solution.levels, kept, solution.degeneracy_tolerance, solution.residual
         )
-    # Within a full rank mu has no value, and an automatic rank should leave no mark on it.
+    # Find mu from all known levels if the rank is automatic, or so full that it leaves mu open.
     reservoir = problem.reservoir
     unbounded = reservoir.saturated(solution.occupations) | (rank is None)
     if unbounded.any():
@@ -69,18 +55,18 @@ def equilibrate(
 
 
 def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
-    """The rank to try next, if that of `solution` cuts off a level above the cut-off."""
+    """The rank to try next, with two to spare, if that of `solution` omits an occupied level."""
     rank, size = solution.occupations.shape[-1], problem.space.basis.max_rank
     needed = min(int(needed_rank(problem.space, unrestricted(problem, solution)).max()), size)
     if needed <= rank:
         return None
-    if solution.levels.energies.shape[-1] < size:  # then `needed` is only an estimate
+    if solution.levels.energies.shape[-1] < size:  # `needed` is extrapolated, so limit the growth
         needed = min(needed, 2 * rank + 8)
     return min(needed + 2, size)
 
 
 def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -> Equilibrium:
-    """The levels without any mean field, found once for members that share them."""
+    """The filled levels of the linear H. With `grow`, the rank is first settled on loose ones."""
     first, kind = distinct(problem.linear)
     operator = take(problem.linear, first)
     vectors = problem.no_orbitals(member_count(operator))
@@ -107,12 +93,13 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
         solution = _magnetised(problem, _linear(problem, rank, grow, loose.aim))
     else:
         screened = replace(problem, linear=problem.linear + field)
-        first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3
+        first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3  # for ACE
         solution = _linear(screened, rank, grow, torch.full_like(loose.aim, first))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
-    # The rank from a guessed density is mostly right, so the mixing does not pause to judge it.
+    # Without a guess, settle the rank at a loose goal first. With one, it is mostly right already,
+    # and `RankCheck` judges it on the way, which keeps Anderson's history.
     for stage in [loose] * (grow and field is None) + [goal]:
         larger: int | None = rank
         while larger:
@@ -129,9 +116,9 @@ def _magnetised(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:
     reservoir = problem.reservoir
     if problem.space.spins == reservoir.count.shape[1]:
         return solution
-    room = solution.occupations[0].numel() - reservoir.count
+    room = problem.space.orbitals(solution.occupations.shape[2]) - reservoir.count
     excess = reservoir.count.minimum(room).clamp(max=problem.space.cells)
     count = torch.cat([reservoir.count + excess, reservoir.count - excess], 1) / 2
     energies = solution.levels.energies[..., : solution.occupations.shape[-1]]
-    occupations, _ = Reservoir(reservoir.beta, count).fill(energies, solution.degeneracy_tolerance)
+    occupations, _ = replace(reservoir, count=count).fill(energies, solution.degeneracy_tolerance)
     return replace(solution, occupations=occupations)
