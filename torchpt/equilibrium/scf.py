@@ -3,7 +3,6 @@
 The potential V is mixed and not the density, so that the terms only ever see the density of a real
 state. A *round* is one run of Anderson mixing. It holds matrix-free exchange fixed in its
 compressed form (ACE). A round *stalls* if it ends above its target. That member starts the next
-from torchpt.basis.space import Space
 from its best point, with stronger damping. Residuals are those of `true_residual`, in hartree.
 """
 
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
 from torchpt.core.algebra import squared_norm
 from torchpt.core.batch import Batched, map_tensors, member_count, per_member, put, take
 from torchpt.equilibrium.eigenstates import is_dense
