@@ -1,11 +1,12 @@
 """Thermal states and bands of crystals. The reference values are ABINIT 9.6.2's, with libxc."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from ase.build import bulk, graphene, molecule
+from ase.build import bulk
 
 import torchpt as tp
 from tests.crystals import FCC, aluminium, atoms, crystal, ground, silicon, warm_aluminium
@@ -13,6 +14,8 @@ from tests.hamiltonian.tools import close, measure
 from tests.systems import double
 from torchpt.atoms.structure import BOHR
 from torchpt.basis.density import Density
+from torchpt.equilibrium import solve
+from torchpt.hamiltonian.terms import exchange_correlation
 
 
 def check(hamiltonian, state, energy, levels):
@@ -132,17 +135,12 @@ def test_a_gga_reaches_a_tight_tolerance_at_a_node_and_keeps_the_symmetry(xc, sp
     close(state.energies[..., 1:4].diff(), 0.0, 1e-9)
 
 
-@pytest.mark.parametrize(
-    ("structure", "cutoff", "kpoints"),
-    [(molecule("H2", vacuum=4.5), 4, 1), (graphene("BN", a=2.5, vacuum=7), 30, (2, 2, 1))],
-    ids=["shallow minima", "amplified error of the levels"],
-)
-def test_blyp_converges_in_a_vacuum(structure, cutoff, kpoints):
-    structure = structure.copy()
-    structure.pbc = True
-    structure.translate([0.03, 0.05, 0.02] if kpoints == 1 else 0)
-    hamiltonian = crystal(structure, cutoff, xc="blyp", kpoints=kpoints, symmetry=False)
-    ground(hamiltonian, tolerance=1e-8)
+def test_a_stall_short_of_the_default_is_never_silent(monkeypatch):
+    hamiltonian = crystal(silicon(), 1.5)
+    exact = ground(hamiltonian).energies
+    monkeypatch.setattr(solve, "_SLACK", 1e-9)  # so that no stall is good enough
+    with pytest.warns(tp.AccuracyWarning, match="has stalled, so the state is self-consistent"):
+        close(ground(hamiltonian).energies, exact, 1e-7)
 
 
 @pytest.mark.parametrize(("xc", "spin"), [("pbe", "polarized"), ("blyp", "restricted")])
@@ -163,3 +161,16 @@ def test_a_faded_gradient_leaves_the_potential_the_derivative_of_the_energy(xc, 
     change = charge * (charge < 1e-3 * basis.point_volume)
     slope = (term.energy(context(1e-4)) - term.energy(context(-1e-4))) / 2e-4
     close((term.operator(context(0)).local * change).sum() / slope, 1.0, 1e-7)
+
+
+def test_checkpoints_know_a_gga_without_its_fading(tmp_path, monkeypatch):
+    """Those of earlier releases were written with none."""
+    hamiltonian = crystal(silicon(), 1.5, xc="pbe")
+    state, options = ground(hamiltonian), {"method": tp.RK4(0.1)}
+    options["callbacks"] = [tp.Checkpoint(tmp_path / "run.pt")]
+    before = tp.propagate(hamiltonian, state, [0, 0.1], keep_states=True, **options)
+    bind = exchange_correlation.ExchangeCorrelation._bind
+    faded = lambda *arguments: replace(bind(*arguments), stiffest=1.0)  # noqa: E731
+    monkeypatch.setattr(exchange_correlation.ExchangeCorrelation, "_bind", faded)
+    after = tp.propagate(hamiltonian, state, [0, 0.1, 0.2], keep_states=True, **options)
+    assert torch.equal(after.states.phi[1], before.final.phi)

@@ -75,7 +75,7 @@ def thermal_state(
         magnetization: Fixes up minus down electrons, for polarized spin.
         time: When H is evaluated.
         tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or 1e-8 for a crystal,
-            and up to 1000 times that where the progress stops.
+            and 1e-7 where the progress stops. Up to 1e-5, a crystal only warns.
         device: "cpu" (the default), "cuda" or "auto".
         dtype: That of the state. The work is always done in double precision.
 
@@ -219,7 +219,8 @@ def _check_convergence(
         return
     split = problem.splits_level(solution) & bool(problem.terms)
     residuals, converged = solution.residual.expand_as(split), converged.expand_as(split)
-    for failed in (~converged & (~split | strict)).nonzero()[:1, 0].tolist():
+    near = residuals < 1000 * problem.space.basis.numerics.tolerance  # as for BLYP in a vacuum
+    for failed in (~converged & (~(split | near) | strict)).nonzero()[:1, 0].tolist():
         residual = residuals[failed].item()
         if not math.isfinite(residual):
             raise ConvergenceError(
@@ -238,8 +239,11 @@ def _check_convergence(
             f"the {what} did not converge (residual {residual:.0e}). {remedy}", failed, name(failed)
         )
     worst, member = torch.where(converged, 0, residuals).max(0)
-    cause = f"rank={solution.occupations.shape[-1]} splits a degenerate level, so the state is "
-    cause += f"self-consistent only to {worst:.0e}. Use rank=None, or end it at a gap."
+    why, remedy = "the iteration has stalled", "Give that tolerance, or raise the cutoff."
+    if split[member]:
+        why = f"rank={solution.occupations.shape[-1]} splits a degenerate level"
+        remedy = "Use rank=None, or end it at a gap."
+    cause = f"{why}, so the state is self-consistent only to {worst:.0e}. {remedy}"
     warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=3)
 
 

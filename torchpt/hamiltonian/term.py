@@ -167,6 +167,10 @@ class BoundTerm(Ingredient, ABC):
         """E(t) `(B or 1, axes)`, if it is the potential of a uniform field, which ions feel too."""
         return None
 
+    def for_fingerprint(self) -> "BoundTerm":
+        """The term by which checkpoints know it. That must not change between releases."""
+        return self
+
     def compress(self, context: Context) -> "BoundTerm":
         """A cheap, constant term that acts on the orbitals of `context` exactly as this does."""
         return self

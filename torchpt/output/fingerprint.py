@@ -5,6 +5,7 @@ parameters that a user's function closes over, and they allow for rounding on an
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -43,7 +44,8 @@ def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -
     samples, *moments = (time.to(initial.phi.device) for time in times)
     vector = probes.pattern(initial.phi.shape[-1], initial.phi.device).to(initial.phi.dtype)
     vector, density = vector.expand_as(initial.phi[:, :, :1]).contiguous(), system.density(initial)
-    values = [system.since(math.inf).operator(t, density)(vector) for t in moments]
+    known = replace(system.since(math.inf), terms=tuple(x.for_fingerprint() for x in system.terms))
+    values = [known.operator(t, density)(vector) for t in moments]
     values += [envelope(samples).T for envelope in system.envelopes]
     for kick in system.kicks:
         values += [kick(vector), samples.new_full((1, 1), kick.given_time)]

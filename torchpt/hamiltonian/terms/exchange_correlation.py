@@ -24,6 +24,7 @@ m is the density averaged over the distance that the waves resolve. A flux de/d(
 moves the gradient there by about m / 5 times itself, and answers it at up to 0.005 / n^(4/3). Where
 the product exceeds 1, as at a node of the density, the energy has many shallow minima.
 """
+_VACUUM = 1e-4  # the m below which nothing is faded. At a node on a nucleus it is ten times that.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class ExchangeCorrelation(Term):
     """v = de/dn - div de/d(grad n), at the valence density plus the ions' core charge.
 
     It is evaluated point by point, with the gradient and the divergence taken by FFT. A GGA is
-    given (1 - exp(-y)) grad n, where y = ((`_STIFFEST` n^(4/3) + `stable_below`) / m)^2, and v is
+    given (1 - exp(-y)) grad n, where y = ((`_STIFFEST` n^(4/3) + `_VACUUM`) / m)^2, and v is
     the exact derivative of that energy. The factor is 1 to rounding at ordinary densities.
     """
 
@@ -65,6 +66,7 @@ class _ExchangeCorrelation(BoundTerm):
     at: Tensor
     core: Tensor | None
     filters: Tensor | None
+    stiffest: float = _STIFFEST
     name = "xc"
     nonlinear = True
     local = True
@@ -82,6 +84,9 @@ class _ExchangeCorrelation(BoundTerm):
         return pull(
             lambda at: cast(Tensor, self.ions.core_density(self.basis, at)), self.at, weights
         )
+
+    def for_fingerprint(self) -> BoundTerm:
+        return replace(self, stiffest=1e100)  # checkpoints hold that of the GGA with no fading
 
     def moved(self, positions: Tensor) -> BoundTerm:
         return replace(self, at=positions, core=self.ions.core_density(self.basis, positions))
@@ -105,8 +110,8 @@ class _ExchangeCorrelation(BoundTerm):
             return self.functional(n, None)
         gradient, mean = self._on_points(self.filters * self._modes(n)[:, :, None]).split(3, 2)
         spins, here, mean = n.shape[1], n[:, :, None].clamp(min=FLOOR), mean.clamp(min=FLOOR)
-        rate = _STIFFEST * cube_root(spins * here)
-        limit = rate * here + self.functional.stable_below / spins
+        rate = self.stiffest * cube_root(spins * here)
+        limit = rate * here + _VACUUM / spins
         y = (limit / mean).square().clamp(max=50)  # an exp that underflows is slow
         w = -torch.expm1(-y)
         energy, potential, flux = self.functional(n, w * gradient)

@@ -42,9 +42,6 @@ class Functional(ABC):
 
     name: str
     gradient_corrected: bool
-    stable_below = 1e-4
-    """The mean density of a vacuum in which the gradient needs no fading. PBE and its hybrids are
-    soft enough there. At their unstable nodes, on nuclei, the mean is over ten times as large."""
 
     @property
     def exact(self) -> ExactExchange | None:

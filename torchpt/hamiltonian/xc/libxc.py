@@ -38,7 +38,6 @@ class Libxc(Functional):
     name: str
     gradient_corrected: bool
     exact: ExactExchange | None = None
-    stable_below = 0.0  # BLYP and PBEsol have shallow minima in a vacuum too
 
     @classmethod
     def named(cls, xc: str) -> "Libxc":
