@@ -297,7 +297,7 @@ def _cost(problem: BatchProblem, device: str) -> Cost:
     series += saves * state * (file.document.output.states == "all")
 
     first = run.setup.observer.initial
-    work = stepper.workspace(first, stepper.block_steps(first)) + 3 * state * min(
+    work = stepper.workspace(first, stepper.most_steps(first)) + 3 * state * min(
         saves, stepper.most_saves(first)
     )
     each = 8 * state + 5 * point + 4 * own + 4 * series + 8000
