@@ -51,8 +51,8 @@ memory = "{budget} GB"
 # The only private names here: they are timed and otherwise left as they are.
 _TIMED = {
     "logging": [
-        f"torchpt.sweeps.sweep_tensorboard:SweepLogs.{name}"
-        for name in ("__init__", "show", "stored", "finish")
+        f"torchpt.output.batch_log:BatchLog.{name}"
+        for name in ("__init__", "add", "progress", "summarise", "overview")
     ],
     "checkpoints": [
         "torchpt.output.storage:save",

@@ -46,8 +46,8 @@ LONG = LONG.replace("step = 0.05", "step = 0.02")
 def start():
     """Starts the command in a fork of one warm process."""
     context = multiprocessing.get_context("forkserver")
-    modules = "api", "runner", "sweep_tensorboard"
-    context.set_forkserver_preload([f"torchpt.sweeps.{name}" for name in modules])
+    modules = "sweeps.api", "sweeps.runner", "output.batch_log"
+    context.set_forkserver_preload([f"torchpt.{name}" for name in modules])
     processes = []
 
     def start(*arguments):

@@ -5,7 +5,7 @@ import torch
 import torchpt as tp
 from tests.output.reading import read_runs
 from tests.runfile.files import GRID, RING, assert_same, load, run, write
-from torchpt.sweeps import sweep_tensorboard
+from torchpt.output import batch_log
 
 
 def alone(a, w, points=8, rank=None, beta=2, step=0.05):
@@ -79,7 +79,7 @@ def test_a_warning_names_the_member_of_the_sweep(tmp_path):
 
 
 def test_a_large_sweep_is_summarised_over_all_its_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(sweep_tensorboard, "_SLAB", 2 * 24 * 42)
+    monkeypatch.setattr(batch_log, "_SLAB", 2 * 42)
     head = GRID.replace("[1, 2, 3]", "{ from = 1, to = 9, count = 21 }") + "[run]\nchunk = 15\n"
     data = run(tmp_path, head + RING)
     runs = read_runs(tmp_path / "out/tensorboard")

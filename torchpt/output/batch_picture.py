@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchpt.output.scalars import Arrays
+from torchpt.output.curves import Arrays
 
 _MOST_PANELS = 6
 _MOST_DOTS = 20_000

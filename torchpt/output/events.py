@@ -12,9 +12,9 @@ from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.plugins.hparams import metadata, plugin_data_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from torchpt.output.log_folder import PATTERN
 from torchpt.output.storage import explaining
 
-PATTERN = "events.out.tfevents.*.torchpt"
 _BINS = 24
 
 

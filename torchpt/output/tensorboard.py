@@ -10,7 +10,10 @@ from torch import Tensor
 
 from torchpt.analysis import measures
 from torchpt.core import inputs
+from torchpt.core.batch import map_tensors
 from torchpt.core.state import State
+from torchpt.output import log_folder
+from torchpt.output.curves import SOLVER, Series
 from torchpt.output.time_axis import TimeAxis
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame, Result
@@ -53,77 +56,45 @@ class TensorBoard(Callback):
         return self.reference is not None or type(self).on_save is not TensorBoard.on_save
 
     def on_start(self, run: Run) -> None:
-        from torchpt.output import scalars
+        from torchpt.output.batch_log import BatchLog
 
-        self._members, self._opened = math.prod(run.batch_shape), False
         self._reference = None if self.reference is None else _align(self.reference, run)
-        self._axis = axis = TimeAxis.of(run.times.numpy())
-        labels = {k: v.real.expand(run.batch_shape) for k, v in run.parameters.items()}
-        self._labels = {name: value.reshape(-1).numpy() for name, value in labels.items()}
-        self._kept: dict[str, dict[str, np.ndarray]] = {"stats": {}, "reference": {}}
-        self._runs: scalars.MemberRuns | scalars.SummaryRuns
-        if self._members <= self.max_runs:
-            self._runs = scalars.MemberRuns(self.log_dir, axis, self._members, self._labels)
-        else:
-            self._runs = scalars.SummaryRuns(self.log_dir, axis)
+        labels = {k: v.real.expand(run.batch_shape).flatten() for k, v in run.parameters.items()}
+        size, axis = math.prod(run.batch_shape), TimeAxis.of(run.times.numpy())
+        parameters = {name: value.numpy() for name, value in labels.items()}
+        self._log = BatchLog(self.log_dir, axis, size, parameters, self.max_runs)
+        self._series: Series | None = None
 
     def on_save(self, run: Run, frame: Frame) -> None:
-        from torchpt.output import scalars
-
-        def column(value: Tensor) -> np.ndarray:
-            shape = (self._members, 1, *value.shape[len(run.batch_shape) :])
-            return value.numpy(force=True).reshape(shape)
-
-        if not self._opened:  # not in on_start, where a checkpoint may be yet to restore the run
-            if frame.index == 0 and not self.overwrite and scalars.logs(self.log_dir):
-                raise ValueError(
-                    f"{self.log_dir} holds the logs of another run. Choose another folder, "
-                    "or pass overwrite=True to TensorBoard."
-                )
-            scalars.clear(self.log_dir, overview=frame.index > 0)
-            start = run.records.series["invariants"]
-            self._first = {name: x[:, :1].numpy(force=True) for name, x in start.items()}
-            self._opened = True
-        estimate = {} if frame.error_estimate is None else {"error": frame.error_estimate}
-        groups = {name: getattr(frame, name) for name in ("observables", "invariants", "stats")}
-        series = {
-            group: {name: column(value) for name, value in values.items()}
-            for group, values in (groups | {"estimate": estimate}).items()
-        }
+        own = {"stats": {name: frame.stats[name] for name in SOLVER}}
         if self._reference is not None:
-            series["reference"] = {"rho": column(_error(run, frame, *self._reference))}
-        values = scalars.curves(series, self._first, run.conserved)
-        self._runs.write(range(self._members), frame.index, values, repr(run.method))
-        if self._members > self.max_runs:  # a result does not have these at every time
-            for group, kept in self._kept.items():
-                for name, value in series.get(group, {}).items():
-                    if name not in kept:
-                        kept[name] = np.full((self._members, len(run.times)), np.nan, "f4", "F")
-                    kept[name][:, frame.index] = value[:, 0]
+            own["reference"] = {"rho": _error(run, frame, *self._reference)}
+        # Not in on_start, where a checkpoint may be yet to restore the run.
+        series = self._series = self._series or self._open(run, frame, own)
+        for group, values in own.items():
+            for name, value in values.items():
+                series.groups[group][name][:, frame.index] = value.flatten()
+        self._log.add(series, frame.index, frame.index + 1)
 
     def on_end(self, run: Run, result: Result | None) -> None:
-        kept, self._kept = self._kept, {}
-        if result is None or not kept["stats"]:
-            return
-        from torchpt.output import overview
+        series, self._series = self._series, None
+        if result is not None and series is not None and self._log.summarised:
+            numbers = series.members.reshape(run.batch_shape)
+            failures = {int(numbers[index]): cause for index, cause in result.failures.items()}
+            self._log.overview(lambda: [series], failures, {})
 
-        batch = run.batch_shape
-        estimate = {} if result.error_estimate is None else {"error": result.error_estimate}
-        groups = {"observables": result.observables, "invariants": result.invariants}
-        series = {
-            group: {
-                name: x.numpy(force=True).reshape(self._members, *x.shape[len(batch) :])
-                for name, x in values.items()
-            }
-            for group, values in (groups | {"estimate": estimate}).items()
-        }
-        whole = overview.Piece(
-            np.arange(self._members), series | kept, run.conserved, repr(run.method)
-        )
-        failures = {int(whole.members.reshape(batch)[k]): x for k, x in result.failures.items()}
-        overview.write(
-            self.log_dir, self._axis, self._members, self._labels, failures, lambda: [whole]
-        )
+    def _open(self, run: Run, frame: Frame, own: dict[str, dict[str, Tensor]]) -> Series:
+        """Clear the folder. Returns the run's series, with room for those of our `own`."""
+        if frame.index == 0 and not self.overwrite and log_folder.logs(self.log_dir):
+            raise ValueError(
+                f"{self.log_dir} holds the logs of another run. Choose another folder, "
+                "or pass overwrite=True to TensorBoard."
+            )
+        log_folder.clear(self.log_dir, overview=frame.index > 0)
+        size, recorded = self._log.size, run.records.series
+        groups = map_tensors(lambda _: run.times.new_full((len(run.times), size), math.nan).T, own)
+        groups["observables"] = {name: recorded["observables"][name] for name in frame.observables}
+        return Series(np.arange(size), recorded | groups, run.conserved, repr(run.method))
 
 
 def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpt.core import inputs
 from torchpt.core.state import Factors, State
 from torchpt.output.checkpoint import Keeper
+from torchpt.output.curves import SOLVER
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
 from torchpt.propagation.result import Frame
@@ -21,7 +22,7 @@ from torchpt.runfile.problem import BatchProblem, assemble, noting
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.values import Scope
 from torchpt.sweeps import outputs
-from torchpt.sweeps.outputs import Chunk, Outputs
+from torchpt.sweeps.outputs import Chunk
 
 _SHOW_EVERY = 5.0
 
@@ -34,13 +35,13 @@ class Hooks:
         keep: Stores the chunk.
         stop: Whether to store it now, before its checkpoint is due.
         progress: Takes the time reached, after each step.
-        show: Takes the members and their outputs so far, every few seconds.
+        show: Takes the chunk with its results so far, every few seconds.
     """
 
     keep: Callable[[Chunk], None]
     stop: Callable[[], bool] = lambda: False
     progress: Callable[[float], None] = lambda _: None
-    show: Callable[[Tensor, Outputs], None] | None = None
+    show: Callable[[Chunk], None] | None = None
 
 
 def run_chunk(
@@ -102,7 +103,7 @@ class _ChunkKeeper(Keeper):
 
     def on_start(self, run: Run) -> None:
         like, past = run.stats.stats["residual"], self.record["outputs"]
-        for name in ("steps", "rejected", "iterations", "residual"):
+        for name in SOLVER:
             self.stats[name] = like.new_full((len(like), len(run.times)), math.nan)
             if past is not None:
                 known = past["series"]["stats"][name]
@@ -113,7 +114,7 @@ class _ChunkKeeper(Keeper):
         for name, history in self.stats.items():
             history[:, frame.index] = frame.stats[name]
         if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
-            self.hooks.show(self.record["members"], outputs.collect(run, self.stats, False))
+            self.hooks.show(self.record | {"outputs": outputs.collect(run, self.stats, False)})
             self.shown_at = time.monotonic()
 
     def on_step(self, run: Run) -> None:

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import cast
 
-from torchpt.output import storage
+from torchpt.output import log_folder, storage
 from torchpt.output.formats import MANIFEST
 from torchpt.runfile import revisions
 from torchpt.runfile.reader import Source
@@ -65,12 +65,10 @@ class Folder:
 
     def check_free(self, overwrite: bool) -> None:
         """Raise ValueError if a new run would replace a file that it may not."""
-        from torchpt.output import scalars
-
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file. Give a folder for the output.")
         if not self.manifest.exists():
-            for taken in (self.result, self.spectrum, self.chunk(0), *scalars.logs(self.logs)):
+            for taken in (self.result, self.spectrum, self.chunk(0), *log_folder.logs(self.logs)):
                 if taken.exists():
                     raise ValueError(
                         f"{taken} is not from a run in this folder, so it is never overwritten. "
@@ -97,9 +95,7 @@ class Folder:
 
     def begin(self, source: Source, origin: Path, sizes: list[int], device: str) -> Manifest:
         """Remove torchpt's own files, and only those, and take in a new run."""
-        from torchpt.output import scalars
-
-        scalars.clear(self.logs)
+        log_folder.clear(self.logs)
         for path in self._own():
             path.unlink()
         self._chunks.mkdir(exist_ok=True)

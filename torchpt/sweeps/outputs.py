@@ -2,7 +2,6 @@
 
 from typing import NotRequired, TypedDict
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +9,7 @@ from torchpt.analysis.invariants import unit_of
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
+from torchpt.output.curves import Series
 from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
 from torchpt.propagation.recording.labelled import AxisNames
@@ -127,10 +127,8 @@ def axes(record: Chunk) -> dict[str, Variable]:
     return found
 
 
-def arrays(outputs: Outputs, columns: slice) -> dict[str, dict[str, np.ndarray]]:
-    """Some save times of the series, as `scalars.curves` takes them."""
-    return {
-        group: {name: x[:, columns].numpy(force=True) for name, x in values.items()}
-        for group, values in outputs["series"].items()
-        if group != "states"
-    }
+def series_of(record: Chunk) -> Series | None:
+    """What is logged of a chunk, if any of its members has started."""
+    if (found := record["outputs"]) is None:
+        return None
+    return Series(record["members"].numpy(), found["series"], found["conserved"], found["method"])

@@ -45,7 +45,7 @@ class Tally:
     """Collects the failures, warnings, largest drifts and errors of the finished chunks."""
 
     def __init__(self, file: RunFile) -> None:
-        self.file, self.steps, self.periodic = file, 0, False
+        self.file, self.members, self.steps, self.periodic = file, 0, 0, False
         self.error = math.nan
         self.drifts: dict[str, float] = {}
         self.methods: dict[str, None] = {}
@@ -54,6 +54,7 @@ class Tally:
         self.axes: dict[str, Variable | None] = {}
 
     def add(self, record: Chunk) -> None:
+        self.members += len(record["members"]) + len(record["refused"])
         self.failures |= outputs.failures(record)
         self.notes += record["notes"]
         found = record["outputs"]

@@ -6,23 +6,32 @@ import functools
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import cast
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from torchpt.core import memory
 from torchpt.core.batch import map_tensors
 from torchpt.core.errors import AccuracyWarning
-from torchpt.output import storage
+from torchpt.output import log_folder, storage
+from torchpt.output.curves import Series
+from torchpt.output.tensorboard import MAX_RUNS
+from torchpt.output.time_axis import TimeAxis
+from torchpt.runfile import units
 from torchpt.runfile.reader import RunFile
-from torchpt.sweeps import memory_plan
+from torchpt.sweeps import memory_plan, outputs
 from torchpt.sweeps.chunk import Hooks, run_chunk
 from torchpt.sweeps.folder import Folder, Manifest
 from torchpt.sweeps.outputs import Chunk
 from torchpt.sweeps.report import Report, Tally, write_result
 from torchpt.sweeps.workers import Workers
 
-_WARNINGS = 5
+if TYPE_CHECKING:
+    from torchpt.output.batch_log import BatchLog
+
+_WARNINGS = 5  # that are printed, since a sweep may have one for each member
 
 
 @contextlib.contextmanager
@@ -48,10 +57,11 @@ class Runner:
         self.first, self.last = file.times[[0, -1]].tolist()
         self.tally, self.logs = Tally(file), None
         self.reached = dict.fromkeys(range(len(self.chunks)), 0.0)
+        self.shown: dict[int, int] = {}  # the save times that are logged, by a chunk's first member
         if file.document.output.tensorboard:
-            from torchpt.sweeps.sweep_tensorboard import SweepLogs
-
-            self.logs = SweepLogs(folder.logs, file, len(self.chunks))
+            self.logs = _new_logs(folder.logs, file)
+        # A summary needs every member, so with several chunks it waits for the end.
+        self.deferred = self.logs is not None and self.logs.summarised and len(self.chunks) > 1
 
     def run(self, device: str, workers: Workers | None, progress: bool) -> Report:
         layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
@@ -75,12 +85,14 @@ class Runner:
                 hooks = Hooks(
                     functools.partial(self._keep, index),
                     progress=functools.partial(self._advance, index),
-                    show=self.logs.show if self.logs else None,
+                    show=self._show if self.logs else None,
                 )
                 run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
         write_result(self.folder.result, self.tally, self._records)
-        if self.logs:
-            self.logs.finish(self._records)
+        if self.logs and self.logs.summarised:
+            if self.deferred:
+                self.logs.summarise(self._series)
+            self.logs.overview(self._series, self.tally.failures, self.file.sweep.units)
         notes = self.tally.notes
         more = [f"{len(notes) - _WARNINGS} more are in the result's attribute 'warnings'."]
         for note in notes[:_WARNINGS] + more * (len(notes) > _WARNINGS):
@@ -97,14 +109,28 @@ class Runner:
         if record is None:
             return False
         finished = record["until"] == self.last
-        if self.logs:
-            self.logs.stored(record, finished)
         if finished:
             self.tally.add(record)
             self._advance(index, self.last)
         elif record["checkpoint"] is not None:
             self._advance(index, record["checkpoint"]["snapshot"]["time"])
+        self._show(record)
         return finished
+
+    def _show(self, record: Chunk) -> None:
+        """Log what is new in a chunk. While the summary is deferred, log each finished chunk."""
+        series = outputs.series_of(record)
+        if self.logs and self.deferred and record["until"] == self.last:
+            count = self.tally.members
+            point = {"members": count, "failed": len(outputs.failures(record))}
+            last = series.curves(slice(-1, None)) if series else {}
+            point |= {tag: np.fmax.reduce(x, None) for tag, x in last.items() if "drift/" in tag}
+            self.logs.progress(count, point)
+        elif self.logs and series and not self.deferred:
+            key, saved = int(series.members[0]), series.groups["invariants"]["trace"].shape[1]
+            if (first := self.shown.get(key, 0)) < saved:
+                self.logs.add(series, first, saved)
+                self.shown[key] = saved
 
     def _advance(self, index: int, time: float) -> None:
         share = (time - self.first) / (self.last - self.first) if time < self.last else 1
@@ -119,3 +145,21 @@ class Runner:
     def _records(self) -> Iterator[Chunk]:
         for index in range(len(self.chunks)):
             yield cast(Chunk, storage.load(self.folder.chunk(index), lazily=True))
+
+    def _series(self) -> Iterator[Series]:
+        return filter(None, map(outputs.series_of, self._records()))
+
+
+def _new_logs(folder: Path, file: RunFile) -> "BatchLog":
+    """Empty logs, in the unit of time in which the file gives its end.
+
+    A resumed sweep writes them anew from its chunks, so no point is doubled.
+    """
+    from torchpt.output.batch_log import BatchLog
+
+    log_folder.clear(folder)
+    spec, times, size = file.document.time, file.times.numpy(), file.sweep.size
+    end = spec.at[-1] if spec.at else spec.stop
+    unit = getattr(end and end.source, "unit", "au")  # a formula has none
+    axis = TimeAxis.of(times) if unit == "au" else TimeAxis.of(times, unit, units.size(unit))
+    return BatchLog(folder, axis, size, file.sweep.labels(np.arange(size)), MAX_RUNS)
