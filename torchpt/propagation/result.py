@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 from torch import Tensor
 
 from torchpt.core.state import State
 from torchpt.methods.method import Method
-from torchpt.propagation.recording import labelled
+from torchpt.propagation.recording.labelled import AxisNames, dataset
 
 if TYPE_CHECKING:
     import xarray
@@ -63,7 +64,7 @@ class Result:
     stats: dict[str, Tensor]
     method: Method
     parameters: dict[str, Tensor]
-    _names: labelled.AxisNames = field(default_factory=labelled.AxisNames)
+    _names: AxisNames = field(default_factory=AxisNames)
 
     @property
     def ok(self) -> Tensor:
@@ -75,7 +76,29 @@ class Result:
 
         A batch axis is named after a parameter that varies along it alone, or else "member".
         """
-        return labelled.to_xarray(self, self._names)
+        names, stats = self._names, self.stats | {"status": self.status}
+        causes = np.full(self.status.shape, "", dtype=object)
+        for index, cause in self.failures.items():
+            causes[index] = cause
+        series = self.observables, self.invariants, self.error_estimate
+        found = names.variables(*series, stats | {"failure": causes.astype(str)}, self.states)
+        data = dataset(found, causes.shape, self.times, self.parameters, names.grid)
+        return data.assign_attrs(method=repr(self.method))
 
     def __repr__(self) -> str:
-        return labelled.describe(self)
+        times, steps = self.times, self.stats["steps"]
+        swept = ", ".join(self.parameters)
+        shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in self.observables.items())
+        least, most = (f"{int(x):,}" for x in (steps.min(), steps.max()))
+        rows = {
+            "batch": f"{tuple(steps.shape)}" + f" over {swept}" * bool(swept) if steps.ndim else "",
+            "times": f"{len(times):,} from {times[0]:g} to {times[-1]:g}",
+            "method": f"{self.method!r}, {least}" + f" to {most}" * (most != least) + " steps",
+            "observables": shapes or "none",
+            "states": "" if self.states is None else f"phi {tuple(self.states.phi.shape)}",
+        }
+        if self.error_estimate is not None:
+            rows["error"] = f"{self.error_estimate.nan_to_num(0).max():.0e} at most, by estimate"
+        if self.failures:
+            rows["failed"] = f"{len(self.failures):,} of {steps.numel():,}, see .failures"
+        return "\n".join(["Result", *(f"  {name:13}{text}" for name, text in rows.items() if text)])

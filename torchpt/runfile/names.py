@@ -3,15 +3,16 @@
 from torchpt.analysis.invariants import STRUCTURE, TRACES
 
 FACTS = {
-    "chemical_potential": ("hartree", ("spin",)),
-    "kick_strength": ("1/bohr", ("axis",)),
-    "kick_time": ("hbar/hartree", ()),
-    "kick_sum_rule": ("1", ()),
-    "initial_current": ("bohr hartree / hbar", ("axis",)),
-    "cell_vectors": ("bohr", ("lattice_vector", "axis")),
-    "free_carriers": ("1", ()),
-    "carrier_frequency": ("hartree", ()),
+    "chemical_potential": ("hartree", "spin"),
+    "kick_strength": ("1/bohr", "axis"),
+    "kick_time": ("hbar/hartree",),
+    "kick_sum_rule": ("1",),
+    "initial_current": ("bohr hartree / hbar", "axis"),
+    "cell_vectors": ("bohr", "lattice_vector", "axis"),
+    "free_carriers": ("1",),
+    "carrier_frequency": ("hartree",),
 }
+"""What a run file stores of each member beside its result: the unit, and then the axes."""
 RESERVED = (
     *("time", "axis", "spin", "kpoint", "orbital", "partner", "point", "part", "term", "level"),
     *("steps", "rejected", "iterations", "evaluations", "residual", "status", "failure"),

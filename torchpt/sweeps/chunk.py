@@ -21,8 +21,8 @@ from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble, noting
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.values import Scope
-from torchpt.sweeps import outputs
-from torchpt.sweeps.outputs import Chunk
+from torchpt.sweeps import chunk_format
+from torchpt.sweeps.chunk_format import Chunk
 
 _SHOW_EVERY = 5.0
 
@@ -114,7 +114,7 @@ class _ChunkKeeper(Keeper):
         for name, history in self.stats.items():
             history[:, frame.index] = frame.stats[name]
         if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
-            self.hooks.show(self.record | {"outputs": outputs.collect(run, self.stats, False)})
+            self.hooks.show(self.record | {"outputs": chunk_format.collect(run, self.stats, False)})
             self.shown_at = time.monotonic()
 
     def on_step(self, run: Run) -> None:
@@ -122,7 +122,7 @@ class _ChunkKeeper(Keeper):
         super().on_step(run)
 
     def _store(self, run: Run, record: Record, finished: bool) -> None:
-        found = outputs.collect(run, self.stats, self.final)
+        found = chunk_format.collect(run, self.stats, self.final)
         # A file holds a tensor once however often it is named, but the whole of a view's base.
         stored = record["snapshot"]["records"]["series"]
         reduced = run.setup.stepper.system.space.reduction is not None

@@ -26,7 +26,7 @@ from torchpt.output import storage
 from torchpt.output.interrupts import Interrupts
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps.chunk import Hooks, run_chunk
-from torchpt.sweeps.outputs import Chunk
+from torchpt.sweeps.chunk_format import Chunk
 from torchpt.sweeps.workers import Workers
 
 try:

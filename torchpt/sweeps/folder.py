@@ -14,7 +14,7 @@ from torchpt.output import log_folder, storage
 from torchpt.output.formats import MANIFEST
 from torchpt.runfile import revisions
 from torchpt.runfile.reader import Source
-from torchpt.sweeps.outputs import Chunk
+from torchpt.sweeps.chunk_format import Chunk
 
 SIGNATURE = "torchpt"
 """The `Software` entry of the pictures that torchpt draws."""

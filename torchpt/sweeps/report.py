@@ -13,8 +13,8 @@ from torchpt.output import netcdf, storage
 from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
 from torchpt.runfile.reader import RunFile
-from torchpt.sweeps import outputs
-from torchpt.sweeps.outputs import Chunk
+from torchpt.sweeps import chunk_format
+from torchpt.sweeps.chunk_format import Chunk
 
 if TYPE_CHECKING:
     import xarray
@@ -55,13 +55,13 @@ class Tally:
 
     def add(self, record: Chunk) -> None:
         self.members += len(record["members"]) + len(record["refused"])
-        self.failures |= outputs.failures(record)
+        self.failures |= chunk_format.failures(record)
         self.notes += record["notes"]
         found = record["outputs"]
         if found is None:
             return
         self.periodic |= found["periodic"]
-        for name, axis in outputs.axes(record).items():  # None once two chunks disagree
+        for name, axis in chunk_format.axes(record).items():  # None once two chunks disagree
             known = self.axes.get(name, axis)
             self.axes[name] = axis if known and np.array_equal(known.values, axis.values) else None
         if found["status"].all():
@@ -108,13 +108,13 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]
     def pieces() -> Iterator[netcdf.Piece]:
         for record in records():
             if record["outputs"] is not None:
-                found = outputs.variables(record)
+                found = chunk_format.variables(record)
                 kept = {
                     k: v for k, v in found.items() if k.removeprefix("grid_") not in coordinates
                 }
                 yield record["members"].numpy(), kept
             if record["refused"]:
-                status = np.full(len(record["refused"]), outputs.NOT_STARTED)
+                status = np.full(len(record["refused"]), chunk_format.NOT_STARTED)
                 yield np.array(sorted(record["refused"])), {"status": Variable((), status)}
         failed = sorted(tally.failures) or [0]
         causes = np.array([tally.failures.get(member, "") for member in failed], dtype=object)

@@ -21,10 +21,10 @@ from torchpt.output.tensorboard import MAX_RUNS
 from torchpt.output.time_axis import TimeAxis
 from torchpt.runfile import units
 from torchpt.runfile.reader import RunFile
-from torchpt.sweeps import memory_plan, outputs
+from torchpt.sweeps import chunk_format, memory_plan
 from torchpt.sweeps.chunk import Hooks, run_chunk
+from torchpt.sweeps.chunk_format import Chunk
 from torchpt.sweeps.folder import Folder, Manifest
-from torchpt.sweeps.outputs import Chunk
 from torchpt.sweeps.report import Report, Tally, write_result
 from torchpt.sweeps.workers import Workers
 
@@ -119,10 +119,10 @@ class Runner:
 
     def _show(self, record: Chunk) -> None:
         """Log what is new in a chunk. While the summary is deferred, log each finished chunk."""
-        series = outputs.series_of(record)
+        series = chunk_format.series_of(record)
         if self.logs and self.deferred and record["until"] == self.last:
             count = self.tally.members
-            point = {"members": count, "failed": len(outputs.failures(record))}
+            point = {"members": count, "failed": len(chunk_format.failures(record))}
             last = series.curves(slice(-1, None)) if series else {}
             point |= {tag: np.fmax.reduce(x, None) for tag, x in last.items() if "drift/" in tag}
             self.logs.progress(count, point)
@@ -147,7 +147,7 @@ class Runner:
             yield cast(Chunk, storage.load(self.folder.chunk(index), lazily=True))
 
     def _series(self) -> Iterator[Series]:
-        return filter(None, map(outputs.series_of, self._records()))
+        return filter(None, map(chunk_format.series_of, self._records()))
 
 
 def _new_logs(folder: Path, file: RunFile) -> "BatchLog":

@@ -1,8 +1,8 @@
-"""A result for people: in a few lines, or as an `xarray.Dataset` with the axes of `result.nc`."""
+"""The variables of a result, with their units and axes, for `result.nc` and for xarray."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -10,11 +10,19 @@ from torch import Tensor
 from torchpt.analysis.invariants import unit_of
 from torchpt.analysis.observables import lookup
 from torchpt.basis.space import Space
+from torchpt.core.state import State
 
 if TYPE_CHECKING:
     import xarray
 
-    from torchpt.propagation.result import Result
+
+class Labelled(NamedTuple):
+    """A variable of a result. `axes` names those that follow the batch, as far as is known."""
+
+    name: str
+    values: Any  # a tensor, or an array of text
+    unit: str
+    axes: list[str]
 
 
 @dataclass(frozen=True)
@@ -40,75 +48,68 @@ class AxisNames:
         points = tuple(grid) or (("point",) if space.basis.pointwise else tuple("xyz"))
         return cls(blocks, points, grid, {k: x for k, x in probes.items() if isinstance(x, str)})
 
-    def spread(self, *names: str) -> list[str]:
-        """`names`, with "blocks" and "grid" replaced by the axes that they stand for."""
+    def label(self, name: str, values: Tensor, unit: str, *axes: str) -> Labelled:
+        """`axes` may hold "blocks" and "grid", each of which stands for all the axes of its kind."""
         groups = {"blocks": tuple(self.blocks), "grid": self.points}
-        return [axis for name in names for axis in groups.get(name, (name,))]
+        return Labelled(name, values, unit, [x for axis in axes for x in groups.get(axis, (axis,))])
+
+    def variables(
+        self,
+        observables: Mapping[str, Tensor],
+        invariants: Mapping[str, Tensor],
+        error_estimate: Tensor | None,
+        stats: Mapping[str, Any],
+        state: State | None,
+        at_each_time: bool = True,
+    ) -> Iterator[Labelled]:
+        """Every variable of a result. The `state` is kept `at_each_time`, or is final."""
+        for name, values in observables.items():
+            known = lookup(self.known[name]) if name in self.known else None
+            unit, axes = (known.unit, known.axes) if known else ("au", ())
+            yield self.label(name, values, unit, "time", *axes)
+        for name, values in invariants.items():
+            yield self.label(name, values, unit_of(name), "time")
+        if error_estimate is not None:
+            yield self.label("error_estimate", error_estimate, "1", "time")
+        for name, values in stats.items():
+            yield self.label(name, values, "1")
+        if state is not None:
+            leading = ["time"] * at_each_time + ["blocks"]
+            yield self.label("phi", state.phi, "1", *leading, "point", "orbital")
+            yield self.label("sigma", state.sigma, "1", *leading, "orbital", "partner")
 
 
-def describe(result: "Result") -> str:
-    """The repr of a result: its method, its series, its error and its failures."""
-    times, steps = result.times, result.stats["steps"]
-    swept = ", ".join(result.parameters)
-    shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in result.observables.items())
-    least, most = (f"{int(x):,}" for x in (steps.min(), steps.max()))
-    rows = {
-        "batch": f"{tuple(steps.shape)}" + f" over {swept}" * bool(swept) if steps.ndim else "",
-        "times": f"{len(times):,} from {times[0]:g} to {times[-1]:g}",
-        "method": f"{result.method!r}, {least}" + f" to {most}" * (most != least) + " steps",
-        "observables": shapes or "none",
-        "states": "" if result.states is None else f"phi {tuple(result.states.phi.shape)}",
-    }
-    if result.error_estimate is not None:
-        rows["error"] = f"{result.error_estimate.nan_to_num(0).max():.0e} at most, by estimate"
-    if result.failures:
-        rows["failed"] = f"{len(result.failures):,} of {steps.numel():,}, see .failures"
-    return "\n".join(["Result", *(f"  {name:13}{text}" for name, text in rows.items() if text)])
-
-
-def to_xarray(result: "Result", names: AxisNames) -> "xarray.Dataset":
+def dataset(
+    found: Iterable[Labelled],
+    shape: tuple[int, ...],
+    times: Tensor,
+    parameters: Mapping[str, Tensor],
+    grid: Mapping[str, Tensor],
+) -> "xarray.Dataset":
+    """The variables of a batch of this `shape`. A name that is taken gets an underscore."""
     import xarray
 
-    depth = result.status.ndim
     variables: dict[str, tuple[list[str], np.ndarray, dict[str, str]]] = {}
-
-    def add(name: str, value: Tensor | np.ndarray, unit: str, *axes: str) -> None:
-        values = value.numpy(force=True) if isinstance(value, Tensor) else value
-        dims = names.spread(*axes)
-        dims += [f"{name}_{index}" for index in range(values.ndim - depth - len(dims))]
-        variables[_free(name, variables)] = dims, values, {"units": unit}
-
-    for name, value in result.observables.items():
-        known = lookup(names.known[name]) if name in names.known else None
-        add(name, value, known.unit if known else "au", "time", *(known.axes if known else ()))
-    for name, value in result.invariants.items():
-        add(name, value, unit_of(name), "time")
-    if result.error_estimate is not None:
-        add("error_estimate", result.error_estimate, "1", "time")
-    causes = np.full(result.status.shape, "", dtype=object)
-    for index, cause in result.failures.items():
-        causes[index] = cause
-    for name, value in (result.stats | {"status": result.status}).items():
-        add(name, value, "1")
-    add("failure", causes.astype(str), "1")
-    if result.states is not None:
-        add("phi", result.states.phi, "1", "time", "blocks", "point", "orbital")
-        add("sigma", result.states.sigma, "1", "time", "blocks", "orbital", "partner")
-
+    for name, values, unit, axes in found:
+        unnamed = [f"{name}_{index}" for index in range(values.ndim - len(shape) - len(axes))]
+        array = values.numpy(force=True) if isinstance(values, Tensor) else values
+        variables[_free(name, variables)] = axes + unnamed, array, {"units": unit}
     inner = {"time", *(dim for dims, _, _ in variables.values() for dim in dims)}
     variables = {_free(k, inner | set(variables) - {k}): x for k, x in variables.items()}
-    batch, coords = _batch_axes(result, inner | set(variables))
-    coords["time"] = ("time", result.times.numpy(force=True), {"units": "hbar/hartree"})
-    for name in inner & set(names.grid):
-        coords[name] = (name, names.grid[name].numpy(), {"units": "bohr"})
+    batch, coords = _batch_axes(shape, parameters, inner | set(variables))
+    coords["time"] = ("time", times.numpy(force=True), {"units": "hbar/hartree"})
+    for name in inner & set(grid):
+        coords[name] = (name, grid[name].numpy(), {"units": "bohr"})
     data = {name: (batch + dims, *rest) for name, (dims, *rest) in variables.items()}
-    return xarray.Dataset(data, coords, {"method": repr(result.method)})
+    return xarray.Dataset(data, coords)
 
 
-def _batch_axes(result: "Result", taken: set[str]) -> tuple[list[str], dict[str, Any]]:
+def _batch_axes(
+    shape: tuple[int, ...], parameters: Mapping[str, Tensor], taken: set[str]
+) -> tuple[list[str], dict[str, Any]]:
     """Name each batch axis after the first parameter that varies along it alone."""
-    shape, labels = result.status.shape, dict[str, tuple[list[int], np.ndarray]]()
-    for name, value in result.parameters.items():
+    labels: dict[str, tuple[list[int], np.ndarray]] = {}
+    for name, value in parameters.items():
         values = value.numpy(force=True).reshape((1,) * (len(shape) - value.ndim) + value.shape)
         for axis in range(len(shape)):  # as after torch.meshgrid, which repeats the values
             first = values.take([0], axis)

@@ -5,10 +5,9 @@ from typing import NotRequired, TypedDict
 import torch
 from torch import Tensor
 
-from torchpt.analysis.invariants import unit_of
 from torchpt.analysis.observables import OBSERVABLES
-from torchpt.core.batch import map_tensors
-from torchpt.core.state import Factors
+from torchpt.core.batch import map_tensors, per_member
+from torchpt.core.state import Factors, State
 from torchpt.output.curves import Series
 from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
@@ -20,7 +19,7 @@ NOT_STARTED = 5
 """The status, beyond those of `Result`, of a member whose Hamiltonian or state was refused."""
 
 
-class Outputs(TypedDict):
+class ChunkResults(TypedDict):
     """The results of a chunk so far. Tensors lead with its members, but for those in `grid`."""
 
     series: dict[str, dict[str, Tensor]]  # (members, time, ...), by group and name
@@ -43,12 +42,12 @@ class Chunk(TypedDict):
     notes: list[str]  # accuracy warnings
     facts: dict[str, Tensor]  # such as the chemical potential
     checkpoint: Record | None
-    outputs: Outputs | None
+    outputs: ChunkResults | None
     until: float | None  # the last save time, once it is reached
     chunk: NotRequired[list[str | int]]  # the identity of the run, and the chunk's number in it
 
 
-def collect(run: Run, stats: dict[str, Tensor], final: bool) -> Outputs:
+def collect(run: Run, stats: dict[str, Tensor], final: bool) -> ChunkResults:
     """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
     space = run.setup.stepper.system.space
     names = AxisNames.of(space, {})
@@ -78,53 +77,43 @@ def failures(record: Chunk) -> dict[int, str]:
 
 def variables(record: Chunk) -> dict[str, Variable]:
     """The variables of the members that started, in a finished chunk."""
-    outputs, found = record["outputs"], {}
-    assert outputs is not None
-    series, blocks = outputs["series"], outputs["blocks"]
-    grid, status = outputs["grid"], outputs["status"]
-    spread = {"blocks": list(blocks), "grid": list(grid) or ["point"]}
-
-    def add(name: str, value: Tensor, unit: str, *names: str) -> None:
-        dims = [dim for axis in names for dim in spread.get(axis, [axis])]
-        if value.is_complex():
-            value, dims = torch.view_as_real(value.resolve_conj()), [*dims, "part"]
-        found[name] = Variable(tuple(dims[: value.ndim - 1]), value.numpy(), unit)
-
-    for name, value in series["observables"].items():
-        known = OBSERVABLES.get(name)
-        add(name, value, known.unit if known else "au", "time", *(known.axes if known else ()))
-    for name, value in series["invariants"].items():
-        add(name, value, unit_of(name), "time")
-    for value in series["estimate"].values():
-        add("error_estimate", value, "1", "time")
-    for name, value in record["facts"].items():
-        add(name, value, FACTS[name][0], *FACTS[name][1])
-    for name, value in (outputs["stats"] | {"status": status}).items():
-        add(name, value, "1")
-    for name, value in (series["states"] or outputs["final"]).items():
-        if name == "nuclei":  # a run file records them as observables
-            continue
-        when = ["time"] * bool(series["states"])
-        value = value.mT if name == "phi" else value
-        if not when and status.any():
-            value = torch.where(status[:, None, None, None] == 0, value, complex("nan+nanj"))
-        value = value.reshape(*value.shape[:-3], *blocks.values(), *value.shape[-2:])
-        matrix = ("point", "orbital") if name == "phi" else ("orbital", "partner")
-        add(name, value, "1", *when, "blocks", *matrix)
-    for axis in set(grid) & set(axes(record)):
-        add(f"grid_{axis}", grid[axis].expand(len(status), -1), "bohr", axis)
+    results, found = record["outputs"], {}
+    assert results is not None
+    series, status, grid = results["series"], results["status"], results["grid"]
+    known = {name: name for name in series["observables"] if name in OBSERVABLES}
+    names = AxisNames(results["blocks"], tuple(grid) or ("point",), grid, known)
+    curves = series["observables"], series["invariants"], series["estimate"].get("error")
+    stats = results["stats"] | {"status": status}
+    labelled = [*names.variables(*curves, stats, _state(results), bool(series["states"]))]
+    labelled += [names.label(name, x, *FACTS[name]) for name, x in record["facts"].items()]
+    for axis in axes(record):
+        points = grid[axis].expand(len(status), -1)
+        labelled.append(names.label(f"grid_{axis}", points, "bohr", axis))
+    for name, values, unit, dims in labelled:
+        if values.is_complex():  # which NetCDF cannot hold
+            values, dims = torch.view_as_real(values.resolve_conj()), [*dims, "part"]
+        found[name] = Variable(tuple(dims[: values.ndim - 1]), values.numpy(), unit)
     return found
+
+
+def _state(results: ChunkResults) -> State | None:
+    """The states at all times, or else the final ones, without nuclei: those are observables."""
+    kept, failed = results["series"]["states"], results["status"] != 0
+    if not (factors := kept or results["final"]):
+        return None
+    phi, sigma = factors["phi"], factors["sigma"]
+    if not kept and failed.any():  # whose entries are from the start
+        phi, sigma = (x.where(~per_member(failed, x), complex("nan+nanj")) for x in (phi, sigma))
+    return Factors(phi, sigma).state(phi.shape[:-3], [*results["blocks"].values()])
 
 
 def axes(record: Chunk) -> dict[str, Variable]:
-    """The coordinates along the further axes of a chunk's observables."""
-    outputs, found = record["outputs"], {}
-    assert outputs is not None
-    known = (OBSERVABLES[name] for name in outputs["series"]["observables"] if name in OBSERVABLES)
-    used = {axis for observable in known for axis in observable.axes}
-    for name, points in outputs["grid"].items() if "grid" in used else ():
-        found[name] = Variable((name,), points.numpy(force=True).copy(), "bohr")
-    return found
+    """The coordinates of the grid, if one of a chunk's observables lies on it."""
+    results = record["outputs"]
+    assert results is not None
+    known = (OBSERVABLES[name] for name in results["series"]["observables"] if name in OBSERVABLES)
+    grid = results["grid"] if any("grid" in observable.axes for observable in known) else {}
+    return {name: Variable((name,), x.numpy(force=True).copy(), "bohr") for name, x in grid.items()}
 
 
 def series_of(record: Chunk) -> Series | None:
