@@ -1,7 +1,7 @@
 """The public names, which users reach as attributes of `torchpt`."""
 
 from torchpt import models
-from torchpt.analysis import bounds, measures, spectra
+from torchpt.analysis import bounds, diagnostics, measures, spectra
 from torchpt.analysis.calculator import ase_calculator
 from torchpt.basis import kernels
 from torchpt.basis.grid import Grid
@@ -79,6 +79,7 @@ __all__ = [
     "ase_calculator",
     "band_energies",
     "bounds",
+    "diagnostics",
     "from_pyscf",
     "kernels",
     "kick",

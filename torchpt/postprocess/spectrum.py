@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray
 
+from torchpt.analysis.diagnostics import POWERS
 from torchpt.core.errors import AccuracyWarning
 from torchpt.output import netcdf
 from torchpt.output.formats import SPECTRUM
 from torchpt.output.netcdf import Variable
-from torchpt.postprocess import aliasing, figures, selection, transforms
+from torchpt.postprocess import figures, selection, transforms
 from torchpt.postprocess.display import Display
 from torchpt.runfile.problem import noting
 from torchpt.runfile.units import size
@@ -71,10 +72,10 @@ def spectrum(
             for members, part in _slabs(data, data[signal].size):
                 with noting(notes, str):
                     values = getattr(transforms, kind)(part, signal, omega, options)
-                doubts.extend(aliasing.signs(part, kind, signal, min(highest, nyquist)))
+                doubts.extend(transforms.aliasing(part, kind, signal, highest))
                 found = {"status": Variable((), transforms.flat(part, "status"))}
                 if kind == "dielectric":
-                    gapped = transforms.insulating(part, insulator).values.reshape(-1)
+                    gapped = transforms.insulating(part, insulator)
                     found["insulator"] = Variable((), gapped.astype(int))
                 yield members, {name: Variable(dims, values, unit)} | found
             said = [_aliased(doubts[0], nyquist)] if doubts else []
@@ -139,7 +140,7 @@ def _signal(data: xarray.Dataset, kind: str) -> str:
         raise ValueError(f"The {kind} spectrum needs a run with exactly one kick. Add one.")
     periodic = bool(data.attrs.get("periodic")) and "cell_vectors" not in data
     orders = {"absorption": ["dipole", "current"], "dielectric": ["current"]}
-    order = orders.get(kind, list(transforms.POWERS))
+    order = orders.get(kind, list(POWERS))
     for name in sorted(order, key=lambda name: periodic and name == "dipole"):
         if name in data:
             if periodic and name == "dipole":

@@ -7,12 +7,10 @@ import torch
 import xarray
 from scipy.interpolate import CubicSpline
 
-from torchpt.analysis import spectra
+from torchpt.analysis import diagnostics, spectra
+from torchpt.analysis.diagnostics import POWERS
 
-POWERS = {"acceleration": 0, "current": 2, "dipole": 4}
-"""The power of omega that turns the spectrum of each signal into the emitted one."""
-
-_INSULATING = 1e-3  # free carriers per cell
+_INSULATING = 1e-3  # free carriers per cell, below which their Drude pole is taken for a false one
 
 
 def frequencies(times: np.ndarray) -> np.ndarray:
@@ -63,8 +61,7 @@ def dielectric(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
     times, series = data["time"].values, flat(data, signal)
     series = series - flat(data, "initial_current")[:, None]
     kicks, moments, usable = _kicks(data)
-    volumes = abs(np.linalg.det(np.nan_to_num(flat(data, "cell_vectors"))))
-    gapped = insulating(data, options.get("insulator")).values.reshape(-1)
+    volumes, gapped = _volumes(data), insulating(data, options.get("insulator"))
     values = np.full((len(series), len(omega), 2), np.nan)
     for moment, insulator in set(zip(moments[usable], gapped[usable], strict=True)):
         rows = usable & (moments == moment) & (gapped == insulator)
@@ -75,10 +72,26 @@ def dielectric(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
     return values
 
 
-def insulating(data: xarray.Dataset, given: bool | None) -> xarray.DataArray:
+def insulating(data: xarray.Dataset, given: bool | None) -> np.ndarray:
     """Whether each member counts as an insulator: as `given`, or else if its bands are full."""
-    found = data["free_carriers"] < _INSULATING
-    return found if given is None else xarray.full_like(found, given)
+    found = flat(data, "free_carriers") < _INSULATING
+    return found if given is None else np.full_like(found, given)
+
+
+def aliasing(data: xarray.Dataset, kind: str, signal: str, up_to: float) -> list[str]:
+    """The signs of aliasing in a spectrum of this `kind`, whatever its window."""
+    times = data["time"].values
+    if kind == "harmonics":
+        about: Any = {"observable": signal, "carrier": data.get("carrier_frequency", 0)}
+        return diagnostics.harmonics_aliasing(times, flat(data, signal), up_to=up_to, **about)
+    omega, volume = frequencies(times), _volumes(data) if kind == "dielectric" else None
+    total = flat(data, "kick_sum_rule") if "kick_sum_rule" in data else None
+    values = absorption(data, signal, omega, {})
+    return diagnostics.absorption_aliasing(omega, values, total, volume=volume, up_to=up_to)
+
+
+def _volumes(data: xarray.Dataset) -> np.ndarray:
+    return abs(np.linalg.det(np.nan_to_num(flat(data, "cell_vectors"))))
 
 
 def _kicks(data: xarray.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.analysis import diagnostics
 from torchpt.core import inputs, memory
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.hamiltonian.terms.kick import Kick
-from torchpt.methods.runge_kutta import RK4
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
@@ -24,7 +23,6 @@ from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
-from torchpt.solvers.dense import eigvalsh
 
 Start = Callable[[Scope], State]
 
@@ -67,7 +65,7 @@ class BatchProblem:
                 state = start(scope)
             else:
                 state = document.state.start(scope, document.system, device=device)
-                facts |= _state_facts(state, scope, facts, len(members), options)
+                facts |= _state_facts(state, scope, facts, len(members), options["observables"])
                 state = document.state.kicked(scope, state)
             scope.system._batch_with(state)
         phi = state.phi.expand(len(members), *scope.system.blocks, -1, -1)
@@ -164,42 +162,22 @@ def _is_perturbation(spec: Spec, scope: Scope) -> bool:
 
 
 def _state_facts(
-    state: State, scope: Scope, facts: dict[str, Tensor], count: int, options: dict[str, Any]
+    state: State, scope: Scope, facts: dict[str, Tensor], count: int, observables: Collection[str]
 ) -> dict[str, Tensor]:
-    """The chemical potential, a crystal's carriers, and the sum of the oscillator strengths.
-
-    That sum is the current that the kick starts along itself, over its strength. A spectrum whose
-    area falls short of it was saved too sparsely.
-    """
-    found = {}
+    """What spectra need to know of the initial state, and its chemical potential."""
+    found, hamiltonian = {}, scope.unperturbed
     if hasattr(state, "mu"):
-        per_spin = state.mu.ndim > state.energies.ndim - len(scope.system.blocks) - 1  # type: ignore[attr-defined]
+        per_spin = state.mu.ndim > state.energies.ndim - len(hamiltonian.blocks) - 1  # type: ignore[attr-defined]
         found["chemical_potential"] = state.mu.expand(count, *[2] * per_spin)
     if "cell_vectors" in facts:
-        found["free_carriers"] = _free_carriers(state, scope.system)
-    if "kick_strength" in facts and {"dipole", "current"} & set(options["observables"]):
-        strength, start = facts["kick_strength"], [scope.start]
-        kicked = scope.unperturbed + Kick(tuple(strength.T), scope.start)
-        cheap: Any = {"method": RK4(1.0), "observables": ["current"], "device": options["device"]}
+        found["free_carriers"] = diagnostics.free_carriers(hamiltonian, state).reshape(-1)
+    if "kick_strength" in facts and {"dipole", "current"} & set(observables):
+        kick, start = tuple(facts["kick_strength"].T), scope.start
         with contextlib.suppress(ValueError):  # of a Hamiltonian that has no current
-            before, after = (
-                propagate(hamiltonian, state, start, **cheap)
-                .observables["current"][..., 0, :]
-                .cpu()
-                for hamiltonian in (scope.unperturbed, kicked)
-            )
-            found["initial_current"] = before.reshape(-1, before.shape[-1])
-            along = strength / strength.square().sum(-1, keepdim=True)
-            found["kick_sum_rule"] = ((after - before) * along).sum(-1)
+            total = diagnostics.kick_sum_rule(hamiltonian, state, kick, time=start)
+            before = torch.atleast_2d(diagnostics.current_at(hamiltonian, state, start))
+            found |= {"initial_current": before, "kick_sum_rule": total}
     return found
-
-
-def _free_carriers(state: State, hamiltonian: Hamiltonian) -> Tensor:
-    """The electrons and holes per cell by which the bands differ from full or empty ones."""
-    space = hamiltonian._space
-    filling = eigvalsh(state.sigma.cpu())
-    filling = filling.reshape(-1, space.spins, space.cells, filling.shape[-1])
-    return space.weight * (filling - filling.mean(2, keepdim=True).round()).abs().sum((1, 2, 3))
 
 
 def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:

@@ -49,7 +49,7 @@ class AxisNames:
         return cls(blocks, points, grid, {k: x for k, x in probes.items() if isinstance(x, str)})
 
     def label(self, name: str, values: Tensor, unit: str, *axes: str) -> Labelled:
-        """`axes` may hold "blocks" and "grid", each of which stands for all the axes of its kind."""
+        """`axes` may hold "blocks" and "grid", which stand for all the axes of their kind."""
         groups = {"blocks": tuple(self.blocks), "grid": self.points}
         return Labelled(name, values, unit, [x for axis in axes for x in groups.get(axis, (axis,))])
 
