@@ -17,7 +17,7 @@ from torchpt.postprocess import selection
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.problem import BatchProblem
 from torchpt.runfile.reader import RunFile
-from torchpt.sweeps import chunk, memory_plan
+from torchpt.sweeps import chunk, division
 from torchpt.sweeps.folder import MARK, Folder, check_replaceable
 from torchpt.sweeps.report import open_result
 
@@ -133,7 +133,7 @@ def _state(data: xarray.Dataset, hamiltonian: Hamiltonian) -> State:
 def _initial(folder: Folder, file: RunFile, member: int) -> State:
     """The state from which a member started, as its chunk holds it, or else solved for again."""
     manifest = folder.read()[0]
-    chunks = memory_plan.chunks(file.sweep.groups(), manifest.sizes)
+    chunks = division.chunks(file.sweep.groups(), manifest.sizes)
     record = folder.load(next(i for i, x in enumerate(chunks) if member in x), manifest)
     if record is None:
         return BatchProblem.of(file, np.array([member]), "cpu", None).state[0]

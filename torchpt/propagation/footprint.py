@@ -1,17 +1,127 @@
-"""The memory that a run needs, which is checked before any is taken."""
+"""The memory of a run: a lower bound, by which it is refused, and an estimate of its peak.
+
+The estimate takes the sizes of tensors from a run that has started, and multiplies each by the
+copies of it that are alive at once. Those counts are upper ends of what was measured on the CPU.
+"""
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpt.core import inputs, memory
+from torchpt.core.batch import tensors
 from torchpt.core.inputs import Device
-from torchpt.core.state import State
+from torchpt.core.limits import working_bytes
+from torchpt.core.state import Factors, State
+from torchpt.equilibrium.eigenstates import is_dense
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.stepper import state_bytes
+from torchpt.propagation.run import Run
 
 _HELD = 4  # copies of each member's state: the initial, the last saved, and both ends of a step
 _WORKING = 2  # further copies within a step of the leanest method
-_SERIES = 5 * 8  # bytes of the invariants, for each member and save time
+_SERIES = 5 * 8  # bytes of the invariants, or of the statistics, for each member and save time
+
+_STATES = 8  # copies of the state on the whole mesh: those held, and again in a checkpoint
+_POINTS = 5  # of the trajectories: both ends of a step, the members taken out, and a checkpoint's
+_TABLES = 4  # of the tensors of H and the method, with the temporaries that make or apply them
+_RECORDS = 4  # of the series: the run's, a checkpoint's, its file's and the result's
+_PIECES = 3  # times `working_bytes`: a piece of steps, one of measurements, and cached tables
+_BOOKKEEPING = 2000  # bytes of a member's step control, statistics and labels
+_SCAN = 200_000  # bytes of a member's samples, where a plain function of time is scanned for jumps
+
+_EIGH = 4  # matrices in a dense solve: H, its vectors and workspace, of which 3 were measured
+_LOBPCG = 25  # blocks of levels: ten, for up to twice the final rank, and the levels themselves
+_GUARDS = 4  # levels that LOBPCG adds to a small rank
+_MIXED = 25  # mean fields: Anderson's ten iterates and ten residuals, and those of the present one
+_PER_POINT = 1000  # bytes of a local mean field's history and functional, measured for PBE
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The bytes of a run, by what they grow with."""
+
+    shared: int
+    each: int
+    step: int  # of one member's temporaries in a block of steps
+    pieces: int  # the most of those at once, since members take their steps a few at a time
+    stored: int  # of one member, on disk
+
+    def peak(self, members: int) -> int:
+        return self.shared + members * self.each + min(members * self.step, self.pieces)
+
+    def fitting(self, budget: int) -> int:
+        """The most members whose `peak` is within `budget`."""
+        left = budget - self.shared
+        return max(left // (self.each + self.step), (left - self.pieces) // self.each)
+
+
+def least(entries: int, kept: int) -> int:
+    """What `estimate` gives at least for a member with `entries` in Phi, at `kept` save times."""
+    return (_STATES + _POINTS + _RECORDS * kept) * entries * torch.complex128.itemsize
+
+
+def estimate(run: Run, saves: int, device: torch.device, thermal: bool, mixed: bool) -> Footprint:
+    """For members like those of `run`, which has just recorded its first save time.
+
+    Args:
+        saves: The number of save times, which need not be that of `run`.
+        thermal: The peak may be that of `thermal_state`, which comes before the run.
+        mixed: That state is self-consistent.
+    """
+    stepper, state = run.setup.stepper, run.setup.observer.initial
+    system, (count, blocks) = stepper.system, state.phi.shape[:2]
+    unfolded = system.space.whole.stored / blocks  # where symmetry spares k-points
+    whole = unfolded * state_bytes(state)
+    points, recorded = _bytes(run.control.points) / count, run.records.series
+    series = _bytes(recorded | {"states": {}}) / (count * len(run.times)) + _SERIES
+    series = saves * (series + whole * bool(recorded["states"]))
+
+    def tables(own: bool) -> float:
+        """Of each member, or of all. H is laid out on the whole mesh before that is reduced."""
+        of_h, every = (
+            sum(_bytes(x) for x in tensors(tree) if (len(x) == count) == own)
+            for tree in (system, stepper)
+        )
+        return _TABLES * max(unfolded * of_h, every) / (count if own else 1)
+
+    outputs = 3 * state_bytes(state) * min(saves, stepper.most_saves(state))
+    step = stepper.workspace(state, stepper.most_steps(state)) + outputs
+    each = _STATES * whole + _POINTS * points + _RECORDS * series + _BOOKKEEPING
+
+    # The solve and the scan come before the steps, and free their memory for them.
+    before = _solve_bytes(system, state, run.times[:1], mixed) if thermal else 0
+    scanned = any(type(x).activity is Envelope.activity for x in system.envelopes)
+    before = max(before, _SCAN * (scanned and run.method.tolerance is not None))
+    each = max(each, before + _HELD * whole) + tables(True)
+    # The initial, last and final states, the stepper's section, and the series in two files.
+    stored = 3 * whole + points + _bytes(stepper.section()) / count + 2 * series
+    pieces = _PIECES * working_bytes(device)
+    return Footprint(int(tables(False)) + step, int(each), step, pieces, int(stored))
+
+
+def _solve_bytes(system: BoundHamiltonian, state: Factors, t: Tensor, mixed: bool) -> int:
+    """The peak of finding one member's thermal state, as if no other member had the same H."""
+    _, blocks, rank, size = state.phi.shape
+    row, operator = (
+        blocks * size * torch.complex128.itemsize,
+        system.operator(t, system.density(state)),
+    )
+    need = row * (_EIGH * size if is_dense(operator, size, rank) else _LOBPCG * (rank + _GUARDS))
+    if mixed and system.nonlinear:
+        need += _PER_POINT * system.space.spins * math.prod(system.space.basis.point_shape)
+        if operator.matrix is not None and any(x.nonlinear and not x.local for x in system.terms):
+            need += _MIXED * row * size
+    return need
+
+
+def _bytes(tree: Any) -> int:
+    return sum(tensor.numel() * tensor.element_size() for tensor in tensors(tree))
 
 
 def reserve(

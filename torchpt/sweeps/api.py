@@ -53,7 +53,7 @@ def run(
     """
     from torchpt.runfile import lint, units
     from torchpt.runfile.reader import RunFile, Source
-    from torchpt.sweeps import memory_plan
+    from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
     from torchpt.sweeps.runner import Runner
 
@@ -64,19 +64,19 @@ def run(
     budget = None if memory is None else units.parse_bytes(memory)
     with _cluster(workers, scheduler, device) as cluster:
         if cluster is None:
-            layout = memory_plan.make_plan(checked, device, budget, [memory_plan.free_on(device)])
+            parts = division.divide(checked, device, budget, [division.free_on(device)])
         else:
             rooms = [x.free for x in cluster.usable().values() for _ in range(x.threads)]
-            layout = memory_plan.make_plan(checked, device, budget, rooms, 2 * max(len(rooms), 1))
+            parts = division.divide(checked, device, budget, rooms, 2 * max(len(rooms), 1))
         with folder.writing():
             folder.check_free(overwrite)
             free = shutil.disk_usage(folder.path).free + folder.used()
-            if layout.disk > free:
+            if parts.disk > free:
                 raise ValueError(
-                    f"The run needs about {amount(layout.disk)} in {out}, which has "
+                    f"The run needs about {amount(parts.disk)} in {out}, which has "
                     f"{amount(free)} free. Make room, or save less."
                 )
-            manifest = folder.begin(checked.source, Path(file), layout.sizes, device)
+            manifest = folder.begin(checked.source, Path(file), parts.sizes, device)
             return Runner(folder, manifest, checked).run(device, cluster, progress)
 
 
@@ -97,7 +97,7 @@ def resume(
     The other arguments and the outcome are those of `run`.
     """
     from torchpt.runfile.reader import RunFile, Source
-    from torchpt.sweeps import memory_plan
+    from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
     from torchpt.sweeps.runner import Runner
 
@@ -120,7 +120,7 @@ def resume(
         if until is not None and (end := _end(until, file)) is not None:
             manifest.extensions.append(end)
             file = RunFile(source, manifest.extensions)
-            memory_plan.check_limits(file, file.sweep.groups())
+            division.check_limits(file, file.sweep.groups())
         with _cluster(workers, scheduler, device) as cluster:
             folder.write(manifest)
             return Runner(folder, manifest, file).run(device, cluster, progress)
@@ -130,7 +130,7 @@ def check(file: Path, device: str | None, memory: str | None) -> str:
     """The members, method and estimated memory of a run file."""
     from torchpt.runfile import lint, units
     from torchpt.runfile.reader import RunFile, Source
-    from torchpt.sweeps import memory_plan
+    from torchpt.sweeps import division
 
     checked = RunFile(Source.read(file))
     lint.warn(checked)
@@ -138,8 +138,8 @@ def check(file: Path, device: str | None, memory: str | None) -> str:
     absent = device == "cuda" and not torch.cuda.is_available()  # as on a login node
     device = device if absent else _device(device, None, None)
     budget = units.parse_bytes(memory) if memory else checked.document.run.memory
-    rooms = [] if absent or budget else [memory_plan.free_on(device)]
-    return str(memory_plan.make_plan(checked, device, budget, rooms))
+    rooms = [] if absent or budget else [division.free_on(device)]
+    return str(division.divide(checked, device, budget, rooms))
 
 
 def _end(until: float | str, file: "RunFile") -> float | None:

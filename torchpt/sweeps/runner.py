@@ -21,7 +21,7 @@ from torchpt.output.tensorboard import MAX_RUNS
 from torchpt.output.time_axis import TimeAxis
 from torchpt.runfile import units
 from torchpt.runfile.reader import RunFile
-from torchpt.sweeps import chunk_format, memory_plan
+from torchpt.sweeps import chunk_format, division
 from torchpt.sweeps.chunk import Hooks, run_chunk
 from torchpt.sweeps.chunk_format import Chunk
 from torchpt.sweeps.folder import Folder, Manifest
@@ -53,7 +53,7 @@ class Runner:
 
     def __init__(self, folder: Folder, manifest: Manifest, file: RunFile) -> None:
         self.folder, self.manifest, self.file = folder, manifest, file
-        self.chunks = memory_plan.chunks(file.sweep.groups(), manifest.sizes)
+        self.chunks = division.chunks(file.sweep.groups(), manifest.sizes)
         self.first, self.last = file.times[[0, -1]].tolist()
         self.tally, self.logs = Tally(file), None
         self.reached = dict.fromkeys(range(len(self.chunks)), 0.0)

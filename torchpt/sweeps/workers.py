@@ -12,7 +12,7 @@ import torch
 
 from torchpt.core import heap, inputs
 from torchpt.output import formats, storage
-from torchpt.sweeps.memory_plan import Room, free_on
+from torchpt.sweeps.division import Room, free_on
 
 _PATIENCE = 15.0  # seconds without a worker before that is said, since a nanny restarts one
 

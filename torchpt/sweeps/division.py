@@ -4,20 +4,17 @@ import contextlib
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from torchpt.core import inputs, memory
-from torchpt.core.batch import tensors
 from torchpt.core.errors import AccuracyWarning
-from torchpt.core.limits import working_bytes
 from torchpt.core.memory import amount
 from torchpt.core.state import State
-from torchpt.equilibrium.eigenstates import DENSE_POINTS, DENSE_POINTS_PER_LEVEL
-from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.propagation import footprint
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame
 from torchpt.propagation.run import Run
@@ -32,10 +29,11 @@ MAX_GROUPS = 10_000
 MAX_STEPS = 10**9
 
 _PROCESS = 500 * 10**6  # Python, torch and the other libraries
-_FILLED = 0.8  # of the free memory, since estimates are rough and a GPU's allocator leaves gaps
-_LEAST_COPIES = 25  # of a state, that the eigensolver or the leanest method holds
-_PER_GRID_POINT = 1000  # bytes of a crystal's mixing history and functional, measured for PBE
-_SMALL = 1024  # the points up to which a trial member is cheap, and exchange is a dense matrix
+_PER_MEMBER = 100  # bytes for each member of the whole sweep: its parameters, group and chunk
+_FILLED = 0.8  # of the free memory, to allow for errors of the estimate and gaps in the heap
+_HOST_COPIES = 3  # of a GPU's checkpoint in main memory: the tensors, their bytes, and the results
+_SMALL = 1024  # points, up to which a trial costs too little to be worth avoiding
+_TRIED = 4  # groups, after which those of one member go untried: each is a chunk whatever its size
 
 Room = dict[str, int]
 """The free bytes of a process that runs chunks: on "cpu", and on "cuda" if it has a GPU."""
@@ -45,6 +43,7 @@ Room = dict[str, int]
 class MemoryBudget:
     """The bytes that chunks are cut to, and those beyond which a single member is refused.
 
+    `given` says that `member` is the user's budget, and not the free memory.
     `host` is the main memory of a process on a GPU, through which its checkpoints pass.
     """
 
@@ -75,19 +74,16 @@ class MemoryBudget:
 
 @dataclass(frozen=True)
 class Cost:
-    """The bytes of one group: `shared` by a chunk, `each` member's, and each member's on disk."""
+    """What a process that runs one group will `need`, and its method and shape of phi to print."""
 
+    need: footprint.Footprint
     method: str
-    points: int
-    rank: int
-    shared: int
-    each: int
-    stored: int
+    shape: str
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A sweep's division. Each group can be batched, and runs in chunks of up to `sizes`."""
+class Division:
+    """A sweep's `groups` of members. Each can be batched, and runs in chunks of up to `sizes`."""
 
     file: RunFile
     groups: list[np.ndarray]
@@ -97,12 +93,12 @@ class Plan:
 
     @property
     def memory(self) -> int:
-        return max(_PROCESS + c.shared + c.each * self.sizes[i] for i, c in self.costs.items())
+        return max(cost.need.peak(self.sizes[i]) for i, cost in self.costs.items())
 
     @property
     def disk(self) -> int:
-        most = max(self.costs.values(), key=lambda cost: cost.stored)
-        return sum(self.costs.get(i, most).stored * len(g) for i, g in enumerate(self.groups))
+        most = max(self.costs.values(), key=lambda cost: cost.need.stored)
+        return sum(self.costs.get(i, most).need.stored * len(g) for i, g in enumerate(self.groups))
 
     def __str__(self) -> str:
         sweep, times, costs = self.file.sweep, self.file.times, self.costs.values()
@@ -113,7 +109,7 @@ class Plan:
             shown = [f"{value:g}" for value in (values if len(values) < 6 else values[[0, 1, -1]])]
             shown[2:2] = ["..."] * (len(values) >= 6)
             rows.append(("", f"{name} = {', '.join(shown)}{unit} ({len(values):,} values)"))
-        shapes = dict.fromkeys(f"{cost.points:,} x {cost.rank}" for cost in costs)
+        shapes = dict.fromkeys(cost.shape for cost in costs)
         rows += [
             ("phi", ", ".join(list(shapes)[:8]) + ", ..." * (len(shapes) > 8)),
             ("times", f"{len(times):,} from {times[0]:g} to {times[-1]:g} a.u."),
@@ -134,9 +130,9 @@ def free_on(device: str) -> Room:
     return {x.type: memory.available(x) for x in (inputs.CPU, inputs.resolve_device(device))}
 
 
-def make_plan(
+def divide(
     file: RunFile, device: str, given: int | None, rooms: Sequence[Room] = (), shares: int = 1
-) -> Plan:
+) -> Division:
     """Divide `file` into at least `shares` chunks, within the budget `given` and all `rooms`.
 
     Raises ValueError if the file is past a limit, or if no member that is tried can start.
@@ -144,7 +140,7 @@ def make_plan(
     budget = MemoryBudget.of(given or file.document.run.memory, rooms)
     device = "cpu" if rooms and budget.host == math.inf else device
     try:
-        return _plan(file, device, budget, shares)
+        return _divide(file, device, budget, shares)
     except ValueError as error:
         raise ValueError(f"{file.source.name}: {error}") from None
 
@@ -189,40 +185,42 @@ def _electrons(file: RunFile, scope: Scope) -> torch.Tensor:
     return inputs.as_real("electrons", own)
 
 
-def _plan(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Plan:
+def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Division:
     groups = file.sweep.groups()
     check_limits(file, groups)
     ranks = [_least_rank(file, group, budget) for group in groups]
-    costs: dict[int, Cost] = {}
+    costs: dict[int, Cost] = {}  # by the number of the group
     refused: dict[int, str] = {}
     for index, (group, rank) in enumerate(zip(groups, ranks, strict=True)):
-        if len(group) == 1 and len(costs) >= 4:
+        if len(group) == 1 and len(costs) >= _TRIED:
             continue
         for trial_rank in _trial_ranks(file, group, rank):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 problem, causes = _trial(file, group, trial_rank)
                 refused |= causes
                 if problem is not None:
                     cost = costs[index] = _cost(problem, device)
-                    budget.check(_PROCESS + cost.shared + cost.each)
+                    budget.check(cost.need.peak(1))
                 else:
                     costs.pop(index, None)
     if not costs:
         raise ValueError(next(iter(refused.values())))
     most = min(file.document.run.chunk or math.inf, math.ceil(file.sweep.size / shares))
-    worst, sizes = max(costs.values(), key=lambda cost: cost.each), []
+    worst, sizes = max(costs.values(), key=lambda cost: cost.need.each), []
     for index, group in enumerate(groups):
-        cost = costs.get(index, worst)
-        fitting = (budget.chunk - _PROCESS - cost.shared) // cost.each
-        size = int(min(fitting, most, budget.host / (3 * cost.stored)))
-        count = math.ceil(len(group) / max(size, 1))
-        sizes.append(math.ceil(len(group) / count))
-    return Plan(file, groups, costs, sizes, budget.chunk)
+        need = costs.get(index, worst).need
+        size = min(need.fitting(budget.chunk), most, budget.host / (_HOST_COPIES * need.stored))
+        count = math.ceil(len(group) / max(int(size), 1))
+        sizes.append(math.ceil(len(group) / count))  # so that the chunks are alike
+    return Division(file, groups, costs, sizes, budget.chunk)
 
 
 def _least_rank(file: RunFile, group: np.ndarray, budget: MemoryBudget) -> int | None:
-    """For a large system, the rank that it has at least. One too large is refused unbuilt."""
+    """The least rank of a large system's state, or `None` for a small system or an unknown rank.
+
+    It is read off the run file. A member that cannot fit even at this rank is refused here, since
+    building it for a trial could itself exhaust the memory.
+    """
     document, scope = file.document, file.scope(group)
     points, spec = _points(file, scope), document.state
     if points <= _SMALL:
@@ -233,13 +231,18 @@ def _least_rank(file: RunFile, group: np.ndarray, budget: MemoryBudget) -> int |
         counts = (_electrons(file, scope) / spins).ceil()
         rank = int(counts.where(counts <= points, 0).max())
     rank = rank if rank is not None and 1 <= rank <= points else None  # the trial says why not
-    copies = _LEAST_COPIES + 4 * len(file.times) * (document.output.states == "all")
-    budget.check(_PROCESS + copies * 16 * points * (rank or 1), "at least")
+    kept = len(file.times) * (document.output.states == "all")
+    budget.check(_PROCESS + footprint.least(points * (rank or 1), kept), "at least")
     return rank
 
 
 def _trial_ranks(file: RunFile, group: np.ndarray, least: int | None) -> list[int | None]:
-    """The ranks to try a group at, in turn. `None` has its state solved for, which takes time."""
+    """The ranks at which to try a group, in turn. The last trial gives its cost.
+
+    A trial at the `least` rank needs no solve, so it refuses an oversized member at once. One at
+    `None` solves for the state to learn its rank, which is needless if the file gives the rank, or
+    if a lone cold member has no chunk to size.
+    """
     spec, scope = file.document.state, file.scope(group)
     if least is None or spec.rank is not None:
         return [least]
@@ -250,74 +253,62 @@ def _trial_ranks(file: RunFile, group: np.ndarray, least: int | None) -> list[in
 def _trial(
     file: RunFile, group: np.ndarray, rank: int | None
 ) -> tuple[BatchProblem | None, dict[int, str]]:
-    """A few members of `group`, in any state of `rank` or else in theirs without a mean field."""
+    """A few members of `group`, and why any of them could not be built.
+
+    Their state is a stand-in of `rank`, or for `None` their own without its mean field. They lie
+    evenly over the group, and include the hottest and the fullest, which need the largest rank.
+    """
     document, spec, whole = file.document, file.document.state, file.scope(group)
     few = 8 if _points(file, whole) <= _SMALL else 2
     picked = np.linspace(0, len(group) - 1, few).astype(int).tolist()
-    if spec.is_thermal(document.system) and spec.rank is None:  # the hottest and fullest set it
+    if spec.is_thermal(document.system) and spec.rank is None:
         coldness = inputs.as_tensor("beta", spec.inverse_temperature(whole))
         for value in (coldness.where(coldness > 0, math.inf), -_electrons(file, whole)):
             picked.append(int(value.nan_to_num(math.inf).argmin()))
 
     def start(scope: Scope) -> State:
-        hamiltonian = scope.system
-        if rank is None or rank > hamiltonian.size:
+        if rank is None or rank > scope.system.size:
             return spec.kicked(scope, spec.start(scope, document.system, self_consistent=False))
-        phi = torch.eye(hamiltonian.size, rank, dtype=torch.complex128, device=inputs.CPU)
-        return State(phi.expand(*hamiltonian.blocks, -1, -1), phi[:rank], check=False)
+        return _stand_in(scope.system, rank)
 
     return assemble(file, group[np.unique(picked)], "cpu", start)
 
 
+def _stand_in(hamiltonian: Hamiltonian, rank: int) -> State:
+    """The first `rank` basis functions, as a state that costs nothing to find.
+
+    A crystal's are its slowest plane waves. Only whole shells of those are filled, so that the
+    state has the crystal's symmetry, and the trial spares the same k-points as the run will.
+    """
+    space, blocks = hamiltonian._space, hamiltonian.blocks
+    phi = torch.eye(hamiltonian.size, rank, dtype=torch.complex128, device=inputs.CPU)
+    sigma = phi[:rank]
+    if hamiltonian._ions is not None and rank < hamiltonian.size:
+        k = space.crystal_momenta(inputs.CPU)[None]
+        energies = space.basis.dispersion(k, k.new_zeros(1, 3))[0].expand(space.stored, -1)
+        filled = energies[:, :rank] < energies[:, rank, None] - 1e-9
+        sigma = filled.to(phi).diag_embed().reshape(*blocks, rank, rank)
+    return State(phi.expand(*blocks, -1, -1), sigma, check=False)
+
+
 class _StartedError(Exception):
-    """Ends a trial run, and carries it and its first frame."""
+    """Ends a trial run, and carries it."""
 
 
 class _StopAtStart(Callback):
     def on_save(self, run: Run, frame: Frame) -> None:
-        raise _StartedError(run, frame)
+        raise _StartedError(run)
 
 
 def _cost(problem: BatchProblem, device: str) -> Cost:
-    """The sizes of what a run holds at its start, times the copies of it that are alive at once."""
-    file, count = problem.file, len(problem.members)
-    saves = len(file.times)
+    """Start `problem`, take no step, and have the engine estimate the whole run."""
+    file, spec = problem.file, problem.file.document.state
     try:
         problem.propagate(file.times[[0, -1]].unique(), _StopAtStart())
     except _StartedError as started:
-        run, frame = started.args
-    stepper, phi = run.setup.stepper, run.setup.observer.initial.phi
-    system, (_, blocks, rank, points) = stepper.system, phi.shape
-    state, matrix = blocks * rank * (points + rank) * 16, blocks * points**2 * 16
-    held = tensors(stepper)
-    own = _bytes([x for x in held if len(x) == count]) // count
-    shared = 4 * _bytes([x for x in held if len(x) != count]) + 100 * file.sweep.size
-    point = _bytes(run.control.points) // count
-    series = saves * (_bytes((frame.observables, frame.invariants, frame.stats)) // count + 8)
-    series += saves * state * (file.document.output.states == "all")
-
-    first = run.setup.observer.initial
-    work = stepper.workspace(first, stepper.most_steps(first)) + 3 * state * min(
-        saves, stepper.most_saves(first)
-    )
-    each = 8 * state + 5 * point + 4 * own + 4 * series + 8000
-    # Blocks of steps are taken a few members at a time.
-    shared += max(2 * work, min(work * file.sweep.size, working_bytes(torch.device(device))))
-    setup = 0
-    if file.document.state.is_thermal(file.document.system):
-        dense = system.kinetic is None or points <= max(DENSE_POINTS, DENSE_POINTS_PER_LEVEL * rank)
-        setup = 5 * matrix if dense else 20 * state
-        if not system.space.basis.pointwise:
-            setup += (
-                _PER_GRID_POINT * system.space.spins * math.prod(system.space.basis.point_shape)
-            )
-    if run.method.tolerance is not None:  # a plain function of time is scanned for its features
-        scanned = any(type(e).activity is Envelope.activity for e in system.envelopes)
-        setup = max(setup, 200_000 * scanned)
-    stored = 2 * state + point + own + 2 * series
-    return Cost(repr(run.method), points, rank, shared, max(each, setup + 4 * state), stored)
-
-
-def _bytes(tree: Any) -> int:
-    found = tree if isinstance(tree, list) else tensors(tree)
-    return sum(tensor.numel() * tensor.element_size() for tensor in found)
+        run = started.args[0]
+    start = spec.is_thermal(file.document.system), spec.self_consistent is not False
+    need = footprint.estimate(run, len(file.times), torch.device(device), *start)
+    shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared
+    shape = "{:,} x {}".format(*run.setup.observer.initial.phi.shape[:-3:-1])
+    return Cost(replace(need, shared=shared), repr(run.method), shape)

@@ -7,8 +7,9 @@ from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
 from torchpt import cli
 from torchpt.core import memory
 from torchpt.runfile import schema, systems
+from torchpt.runfile.examples import examples
 from torchpt.runfile.reader import RunFile, Source
-from torchpt.sweeps.memory_plan import make_plan
+from torchpt.sweeps.division import divide
 
 GB = 10**9
 MANY = GRID.replace("[1, 2, 3]", "{ from = 1, to = 9, count = 200000 }") + RING
@@ -26,22 +27,22 @@ def forbidden(*_, **__):
 
 def test_chunks_shrink_with_the_budget_and_with_the_free_memory():
     file = RunFile(Source("f", MANY))
-    small, large = (make_plan(file, "cpu", budget) for budget in (GB, 3 * GB))
+    small, large = (divide(file, "cpu", budget) for budget in (GB, 3 * GB))
     assert small.memory <= GB < large.memory <= 3 * GB
     assert 1000 < small.sizes[0] < large.sizes[0] / 3
-    assert make_plan(file, "cpu", None, [{"cpu": 100 * GB}]).budget == 2 * GB
+    assert divide(file, "cpu", None, [{"cpu": 100 * GB}]).budget == 2 * GB
     for given in (None, 3 * GB):
-        assert make_plan(file, "cpu", given, [{"cpu": 9 * GB}, {"cpu": GB // 2}]).memory < GB
+        assert divide(file, "cpu", given, [{"cpu": 9 * GB}, {"cpu": GB // 2}]).memory < GB
 
 
 def test_the_default_budget_on_a_gpu_follows_its_free_memory():
     file = RunFile(Source("f", MANY))
     for free in (GB, 12 * GB):
-        plan = make_plan(file, "cuda", None, [{"cpu": 100 * GB, "cuda": free}])
-        assert free / 2 < plan.memory < free
-    cramped = make_plan(file, "cuda", None, [{"cpu": GB // 10, "cuda": 12 * GB}])
-    assert cramped.sizes[0] * cramped.costs[0].stored < GB // 10
-    assert make_plan(file, "cuda", 3 * GB, [{"cpu": 100 * GB, "cuda": 12 * GB}]).budget == 3 * GB
+        division = divide(file, "cuda", None, [{"cpu": 100 * GB, "cuda": free}])
+        assert free / 2 < division.memory < free
+    cramped = divide(file, "cuda", None, [{"cpu": GB // 10, "cuda": 12 * GB}])
+    assert cramped.sizes[0] * cramped.costs[0].need.stored < GB // 10
+    assert divide(file, "cuda", 3 * GB, [{"cpu": 100 * GB, "cuda": 12 * GB}]).budget == 3 * GB
 
 
 @pytest.mark.parametrize("words", ["check", "check --memory 2GB", "run --out out --memory 999GB"])
@@ -73,6 +74,14 @@ def test_what_a_method_or_an_observable_needs_is_seen_before_the_solve(tmp_path,
     text = text.replace("stop = 1", "stop = 1, every = 1e-5") + 'output.observables = ["density"]'
     with pytest.raises(ValueError, match=r"needs about \d+\.\d+ GB, and the memory budget is 2"):
         run(tmp_path, text, memory="2 GB")
+
+
+def test_a_crystal_is_sized_by_its_irreducible_k_points():
+    pytest.importorskip("ase")
+    text = examples()["silicon"].replace("kshift = 0.5", "symmetry = %s").replace("5 Ha", "4.5 Ha")
+    files = (RunFile(Source("f", text % word)) for word in ("true", "false"))
+    reduced, whole = (divide(file, "cpu", None).costs[0].need for file in files)
+    assert reduced.step < whole.step / 3
 
 
 def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):
