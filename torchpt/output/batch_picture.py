@@ -85,13 +85,14 @@ def _plot(panel: Axes, axes: list[np.ndarray], values: np.ndarray, failed: np.nd
     else:  # a product, whose further parameters are reduced to the largest value
         table = np.full((len(ys), len(xs)), np.nan)
         np.fmax.at(table, (line, column), values)
-        panel.figure.colorbar(panel.pcolormesh(_edges(xs), _edges(ys), table))
+        edges = (cell_edges(x, _is_geometric(x)) for x in (xs, ys))
+        panel.figure.colorbar(panel.pcolormesh(*edges, table))
     panel.plot(axes[0][failed], axes[1][failed], "rx", markersize=4)
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
-    geometric = _is_geometric(centres)
-    x = np.log(centres) if geometric else centres
-    padded = np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]]
+def cell_edges(centres: np.ndarray, logarithmic: bool) -> np.ndarray:
+    """The bounds of the cells around sorted `centres`, half way between them on their scale."""
+    middles = np.log(centres) if logarithmic else centres.astype(float)
+    padded = np.pad(middles, 1, "reflect", reflect_type="odd")
     edges = (padded[1:] + padded[:-1]) / 2
-    return np.exp(edges) if geometric else edges
+    return np.exp(edges) if logarithmic else edges

@@ -10,6 +10,7 @@ import xarray
 from torchpt.runfile import units
 from torchpt.runfile.reader import read_document
 from torchpt.runfile.schema import Document
+from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import walk
 from torchpt.runfile.values import Value
 
@@ -76,10 +77,8 @@ class Display:
 
 
 def _display_unit(word: str) -> str:
-    try:
+    with naming("--units"):
         unit = units.canonical(word)
-    except ValueError as error:
-        raise ValueError(f"--units: {error}") from None
     if unit != "au" and units.dimension(unit) not in _LABORATORY:
         raise ValueError(
             f"--units: {unit} is a unit of {units.dimension(unit)}. Give units of time, energy, "

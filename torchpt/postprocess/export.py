@@ -137,6 +137,4 @@ def _initial(folder: Folder, file: RunFile, member: int) -> State:
     record = folder.load(next(i for i, x in enumerate(chunks) if member in x), manifest)
     if record is None:
         return BatchProblem.of(file, np.array([member]), "cpu", None).state[0]
-    members = record["members"].numpy()
-    problem = BatchProblem.of(file, members, "cpu", lambda scope: chunk.initial(record, scope))
-    return problem.state[members.tolist().index(member)]
+    return chunk.stored_problem(file, record, "cpu").state[record["members"].tolist().index(member)]

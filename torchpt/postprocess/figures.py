@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from torchpt.output.batch_picture import cell_edges
 from torchpt.postprocess.selection import setting
 from torchpt.sweeps.folder import SIGNATURE, check_replaceable
 
@@ -115,15 +116,7 @@ def _map(axes: Axes, array: xarray.DataArray, dims: list[str], label: str, log: 
     y, x = (parameter(array, dim) for dim in dims)
     rows, columns = np.argsort(y.values), np.argsort(x.values)
     values = array.transpose(*dims).values[np.ix_(rows, columns)]
-    mesh = axes.pcolormesh(_edges(x), _edges(y), values, norm="log" if log else "linear")
+    edges = (cell_edges(np.sort(swept.values), scale_of(swept) == "log") for swept in (x, y))
+    mesh = axes.pcolormesh(*edges, values, norm="log" if log else "linear")
     axes.set(xlabel=axis_label(x), ylabel=axis_label(y), xscale=scale_of(x), yscale=scale_of(y))
     axes.figure.colorbar(mesh, ax=axes, label=label)
-
-
-def _edges(swept: xarray.DataArray) -> np.ndarray:
-    """The bounds of the cells around the sorted values, half way between them on their scale."""
-    log = scale_of(swept) == "log"
-    middles = np.sort(np.log(swept.values) if log else swept.values).astype(float)
-    padded = np.pad(middles, 1, "reflect", reflect_type="odd")
-    edges = (padded[1:] + padded[:-1]) / 2
-    return np.exp(edges) if log else edges

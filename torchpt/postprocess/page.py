@@ -1,7 +1,6 @@
 """One HTML file with a run's summary, warnings and figures, which needs no other file."""
 
 import base64
-import warnings
 from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 import xarray
 
 from torchpt.analysis.invariants import CONSTANTS, STRUCTURE
-from torchpt.core.errors import InputWarning
 from torchpt.output import netcdf, storage
 from torchpt.postprocess import selection
 from torchpt.postprocess.display import Display
@@ -51,7 +49,7 @@ def write_page(
     checks: list[Path],
 ) -> Path:
     """Write `plots/report.html` for the whole result `data`, with any spectrum of it."""
-    notes = [*_slips(file), *data.attrs.get("warnings", "").splitlines()]
+    notes = (lint.slips(file) if file else []) + data.attrs.get("warnings", "").splitlines()
     if (
         folder.spectrum.exists()
         and folder.spectrum.stat().st_mtime >= folder.result.stat().st_mtime
@@ -82,14 +80,6 @@ def write_page(
     with storage.replacing(path) as partial:
         partial.write_text("\n".join(filter(None, parts)), encoding="utf-8", errors="replace")
     return path
-
-
-def _slips(file: RunFile | None) -> list[str]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        if file is not None:
-            lint.warn(file)
-    return [str(found.message) for found in caught if found.category is InputWarning]
 
 
 def _summary(data: xarray.Dataset, display: Display) -> Iterator[tuple[str, str]]:

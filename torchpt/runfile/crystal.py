@@ -35,6 +35,7 @@ from torchpt.runfile.values import FixedLength, FixedNumber, Number, Scope, Valu
 _SMALL_CELL = 1000.0  # cubic angstrom, below which one k-point is far from enough for a solid
 _SAME_SITE = 1e-3  # angstrom, within which a translation counts as a symmetry
 _COPY = re.compile(re.escape(tempfile.gettempdir()) + r"[/\\]torchpt-\w+[/\\]\d+[/\\]")
+_NO_SLIPS: Any = {"action": "ignore", "category": InputWarning}  # `slips` has given them once
 
 _Coordinate = Annotated[Value, value_of("coordinate")]
 _CellEntry = Annotated[Value, value_of("coordinate", fixed=True)]
@@ -111,12 +112,11 @@ class Crystal(RealMatter):
         return math.ceil(waves) * math.prod(mesh)
 
     def filling(self, scope: Scope) -> dict[str, float]:
-        with _without_slips():
+        with warnings.catch_warnings(**_NO_SLIPS):
             return {"electrons": math.fsum(self._ions(scope).charges)}
 
     def slips(self, scope: Scope) -> Iterator[tuple[str, str]]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", InputWarning)
+        with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
             warn_of_cutoff(self._ions(scope), self._cutoff(scope))
         for text in (str(x.message) for x in caught if x.category is InputWarning):
             yield "cutoff" if text.startswith("cutoff") else "pseudopotentials", _as_named(text)
@@ -130,7 +130,7 @@ class Crystal(RealMatter):
         if self._moves(scope) and not fft:  # the grid must not follow the symmetry of a chunk
             least = least_grid(Structure.of(geometries[0]).cell, cutoff)
             fft = tuple(next_fast_len(count, real=True) for count in least)
-        with self._choices(scope) as choices, _without_slips():
+        with self._choices(scope) as choices, warnings.catch_warnings(**_NO_SLIPS):
             return Hamiltonian.from_atoms(
                 geometries if len(geometries) > 1 else geometries[0],
                 cutoff,
@@ -258,8 +258,8 @@ def _primitive(atoms: Any) -> Any:
     """The smallest cell of the same crystal, with its axes in space unchanged."""
     Structure.of(atoms)  # which refuses partial occupancies before they are dropped
     given = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about how it reports errors
+    # spglib warns of a change in how it reports errors.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         found = require("spglib").standardize_cell(given, True, True, _SAME_SITE)
     if found is None or atoms.get_initial_magnetic_moments().any() or not atoms.pbc.all():
         raise ValueError(
@@ -272,11 +272,3 @@ def _primitive(atoms: Any) -> Any:
 def _as_named(message: str) -> str:
     """`message` with the copies of files under the names that they were given."""
     return _COPY.sub("", message)
-
-
-@contextlib.contextmanager
-def _without_slips() -> Iterator[None]:
-    """They have been given once, by `slips`, before anything was built."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
-        yield

@@ -89,8 +89,7 @@ class Formula:
         source = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD](?=[-+]?\d)", r"\1e", self.text)
         source = _KEYWORD.sub(r"\g<0>__", source)  # so that a parameter may be named lambda
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source.replace("^", "**"), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
             raise self._error(

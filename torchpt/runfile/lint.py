@@ -43,7 +43,12 @@ _RULES: dict[str, _Rule] = {
 
 
 def warn(file: RunFile) -> None:
-    """Give an `InputWarning` for each likely slip, which starts with the file and the key."""
+    for text in slips(file):
+        warnings.warn(text, InputWarning, stacklevel=3)
+
+
+def slips(file: RunFile) -> list[str]:
+    """A message for each likely slip, which starts with the file and the first key that has it."""
     scope, found = file.scope(np.arange(file.sweep.size)), list(_of_system(file))
     energy = _energy_scale(file)
     for path, item in walk(file.document):
@@ -52,8 +57,8 @@ def warn(file: RunFile) -> None:
                 found += [(path, text) for text in _of_number(path, item, file, scope, energy)]
             else:
                 found += [(path, text) for text in _of_timing(item, file, scope)]
-    for text, path in {text: path for path, text in reversed(found)}.items():
-        warnings.warn(f"{file.source.name}: {path}: {text}", InputWarning, stacklevel=3)
+    first = {text: path for path, text in reversed(found)}
+    return [f"{file.source.name}: {path}: {text}" for text, path in first.items()]
 
 
 def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:

@@ -70,8 +70,8 @@ def converged(
         )
     if not mf.converged:
         raise ValueError("PySCF did not converge. Check the geometry, or give it a temperature.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # of ecp = "none", which was asked for
+    # It would warn of ecp = "none", which was asked for.
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
         return from_pyscf(mf)
 
 

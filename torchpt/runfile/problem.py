@@ -21,6 +21,7 @@ from torchpt.propagation.result import Result
 from torchpt.runfile import terms
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.reader import RunFile
+from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
 
@@ -44,23 +45,23 @@ class BatchProblem:
     ) -> "BatchProblem":
         """`start`, if given, takes the place of the file's state and its kick."""
         document, scope = file.document, file.scope(members)
-        with _naming("system"):
+        with naming("system"):
             scope.system = document.system.build(scope)
         scope.unperturbed = scope.system
         for index, spec in _in_order(document.terms):
-            with _naming(f"terms[{index}]"):
+            with naming(f"terms[{index}]"):
                 same, term = scope.unperturbed is scope.system, spec.build(scope)
                 scope.system += term
                 if not _is_perturbation(spec, scope):
                     scope.unperturbed = scope.system if same else scope.unperturbed + term
-        with _naming("method"):
+        with naming("method"):
             options = {"method": document.method.build(scope), "device": device}
-        with _naming("output"):
+        with naming("output"):
             options["observables"] = document.output.build(scope)
         options["keep_states"] = document.output.states == "all"
         options["dtype"] = getattr(torch, document.run.dtype)
         facts = _facts(file, scope)
-        with _naming("state"):
+        with naming("state"):
             if start is not None:
                 state = start(scope)
             else:
@@ -105,8 +106,7 @@ def assemble(
             if len(some) == 1:
                 refused[int(some[0])] = str(error)
                 return None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             for half in np.array_split(some, 2):
                 attempt(half)
         return None
@@ -121,23 +121,13 @@ def assemble(
 @contextlib.contextmanager
 def noting(notes: list[str], name: Callable[[int], str]) -> Iterator[None]:
     """Add the accuracy warnings from inside to `notes`, with `name` for the member they number."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
         yield
     for found in caught:
         if isinstance(note := found.message, AccuracyWarning):
             notes.append(str(note) if note.member is None else f"{name(note.member)}: {note.cause}")
         else:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
-
-
-@contextlib.contextmanager
-def _naming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, ConvergenceError) as error:
-        cause = error.cause if isinstance(error, ConvergenceError) else error
-        raise ValueError(f"{key}: {cause}") from error
 
 
 def _in_order(specs: list[Spec]) -> list[tuple[int, Spec]]:

@@ -1,7 +1,7 @@
 """The top of a run file, and its tables `[state]`, `[method]`, `[time]`, `[output]` and `[run]`."""
 
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from pydantic import AfterValidator, Field, PlainValidator, StrictBool, StrictInt, model_validator
@@ -29,7 +29,7 @@ from torchpt.runfile.system_spec import RealMatter, SystemSpec
 from torchpt.runfile.systems import SYSTEMS, GridSystem, Molecule, System
 from torchpt.runfile.terms import Terms
 from torchpt.runfile.text import suggest
-from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
+from torchpt.runfile.toml_table import PerAxis, Spec, build, pick, table_for
 from torchpt.runfile.values import (
     Anything,
     Energy,
@@ -100,59 +100,19 @@ class StateSpec(Spec):
         return kick(scope.system, state, build(self.kick, scope)) if self.kick else state
 
 
-class _Auto(Spec):
-    target: ClassVar[Any] = Auto
-    tolerance: FixedNumber | None = None
-    max_step: FixedTime | None = None
+_SOLVER = {"tolerance": FixedNumber, "max_iterations": Whole, "depth": Whole, "alpha": FixedNumber}
+_METHOD_KEYS: dict[str, Any] = {
+    "tolerance": FixedNumber,
+    "max_step": FixedTime,
+    "step": FixedTime,
+    "solver": table_for(Anderson, **_SOLVER, predictor=StrictBool),
+    "order": Whole,
+    "stages": Whole,
+}
+"""The keys of `[method]`. Each method has those that it takes in Python."""
 
 
-class _RK4(_Auto):
-    target: ClassVar[Any] = RK4
-    step: FixedTime | None = None
-
-
-class _Exponential(_RK4):
-    target: ClassVar[Any] = Exponential
-    order: Whole | None = None
-
-
-class _Adams(_Exponential):
-    target: ClassVar[Any] = Adams
-
-
-class _Splitting(_Exponential):
-    target: ClassVar[Any] = Splitting
-    stages: Whole | None = None
-
-
-class _Solver(Spec):
-    target: ClassVar[Any] = Anderson
-    tolerance: FixedNumber | None = None
-    max_iterations: Whole | None = None
-    depth: Whole | None = None
-    alpha: FixedNumber | None = None
-    predictor: StrictBool | None = None
-
-
-class _PTIM(_RK4):
-    target: ClassVar[Any] = PTIM
-    solver: _Solver | None = None
-
-
-class _SDIM(_PTIM):
-    target: ClassVar[Any] = SDIM
-
-
-class _VonNeumann(_PTIM):
-    target: ClassVar[Any] = VonNeumann
-
-
-class _PTGauss(_PTIM):
-    target: ClassVar[Any] = PTGauss
-    order: Whole | None = None
-
-
-class _GaugeIM(_PTIM):
+class _GaugeIM(table_for(GaugeIM, **_METHOD_KEYS)):  # type: ignore[misc]
     gauge: Terms
 
     def build(self, scope: Scope) -> GaugeIM:
@@ -161,18 +121,8 @@ class _GaugeIM(_PTIM):
         return GaugeIM(gauge=gauge, **self.arguments(scope, "gauge"))
 
 
-METHODS: dict[str, type[Spec]] = {
-    "Auto": _Auto,
-    "PTIM": _PTIM,
-    "SDIM": _SDIM,
-    "GaugeIM": _GaugeIM,
-    "VonNeumann": _VonNeumann,
-    "PTGauss": _PTGauss,
-    "Splitting": _Splitting,
-    "Exponential": _Exponential,
-    "Adams": _Adams,
-    "RK4": _RK4,
-}
+_METHODS = Auto, PTIM, SDIM, GaugeIM, VonNeumann, PTGauss, Splitting, Exponential, Adams, RK4
+METHODS = {x.__name__: table_for(x, **_METHOD_KEYS) for x in _METHODS} | {"GaugeIM": _GaugeIM}
 
 
 class TimeSpec(Spec):
@@ -274,7 +224,7 @@ class Document(Spec):
     terms: Terms = Field(default_factory=list)
     state: StateSpec = Field(default_factory=StateSpec)
     method: Annotated[Spec, PlainValidator(lambda given: pick(given, METHODS, "Auto"))] = Field(
-        default_factory=_Auto
+        default_factory=METHODS["Auto"]
     )
     time: TimeSpec
     output: OutputSpec = Field(default_factory=OutputSpec)

@@ -12,7 +12,7 @@ from pydantic import Field, PlainValidator, StrictInt
 
 from torchpt.runfile import units
 from torchpt.runfile.formula import Formula
-from torchpt.runfile.text import suggest
+from torchpt.runfile.text import naming, suggest
 from torchpt.runfile.toml_table import Spec
 from torchpt.runfile.units import Quantity
 from torchpt.runfile.values import VARIABLES, Scope, Value
@@ -141,10 +141,8 @@ class Sweep:
             if name in derived:
                 self._derive(name, derived[name])
         for path, value in uses:
-            try:
+            with naming(path):
                 self._check_units(value)
-            except ValueError as error:
-                raise ValueError(f"{path}: {error}") from None
         for name in sorted(set(self.columns) - self.swept_in(value for _, value in uses)):
             raise ValueError(
                 f'sweep: Nothing uses {name!r}. Give it to a key, as in key = "{name}".'

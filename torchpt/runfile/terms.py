@@ -25,7 +25,7 @@ from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.runfile.arrays import Array, Curve, Matrix, Profile, array
 from torchpt.runfile.nuclei import NucleiSpec
-from torchpt.runfile.toml_table import PerAxis, Spec, build, pick, table_or
+from torchpt.runfile.toml_table import PerAxis, Spec, build, pick, table_for, table_or
 from torchpt.runfile.values import (
     Angle,
     Anything,
@@ -42,6 +42,7 @@ from torchpt.runfile.values import (
 )
 
 _Amplitude = Annotated[Value, value_of("amplitude")]
+_OfDensity = Annotated[Value, value_of("any", variables=("n", "x", "y", "z", "r"))]
 _Images = Literal["nearest", "none", "all"]
 
 
@@ -134,25 +135,10 @@ def _pulses(given: Any, kinds: dict[str, type[Spec]] = PULSES) -> Spec:
     return _PulseSum(sum=TypeAdapter(each).validate_python(given))
 
 
-class _Coulomb(Spec):
-    target: ClassVar[Any] = kernels.Coulomb
-    strength: Number | None = None
-
-
-class _SoftCoulomb(_Coulomb):
-    target: ClassVar[Any] = kernels.SoftCoulomb
-    softening: Length | None = None
-
-
-class _Yukawa(_Coulomb):
-    target: ClassVar[Any] = kernels.Yukawa
-    kappa: Wavenumber
-
-
 KERNELS: dict[str, type[Spec]] = {
-    "soft_coulomb": _SoftCoulomb,
-    "yukawa": _Yukawa,
-    "coulomb": _Coulomb,
+    "soft_coulomb": table_for(kernels.SoftCoulomb, strength=Number, softening=Length),
+    "yukawa": table_for(kernels.Yukawa, strength=Number, kappa=Wavenumber),
+    "coulomb": table_for(kernels.Coulomb, strength=Number),
 }
 
 _Envelope = Annotated[Value | Spec, table_or(_pulses, "any", "t")]
@@ -161,22 +147,6 @@ _Kernel = Annotated[
     table_or(lambda given: pick(given, KERNELS), "any", "r"),
     BeforeValidator(lambda x: {"type": x} if isinstance(x, str) and x in KERNELS else x),
 ]
-
-
-class _Kinetic(Spec):
-    target: ClassVar[Any] = Kinetic
-    mass: Number | None = None
-
-
-class _Potential(Spec):
-    target: ClassVar[Any] = potential.Potential
-    v: Profile
-
-
-class _Drive(Spec):
-    target: ClassVar[Any] = potential.Drive
-    profile: Profile
-    envelope: _Envelope
 
 
 def _field_pulse(given: Any, info: ValidationInfo) -> Value | Spec:
@@ -217,41 +187,6 @@ class Kick(Spec):
     time: FixedTime | None = None
 
 
-class _Matrix(Spec):
-    target: ClassVar[Any] = matrix.Matrix
-    matrix: Matrix
-    envelope: _Envelope | None = None
-
-
-class _Hartree(Spec):
-    target: ClassVar[Any] = Hartree
-    kernel: _Kernel
-    images: _Images | None = None
-
-
-class _Exchange(_Hartree):
-    target: ClassVar[Any] = Exchange
-    fraction: Number | None = None
-    compress: StrictBool | None = None
-
-
-class _LDA(Spec):
-    target: ClassVar[Any] = LDA
-    exchange: Number | None = None
-    correlation: Number | None = None
-
-
-class _Absorber(Spec):
-    target: ClassVar[Any] = Absorber
-    width: Length
-    strength: Energy
-
-
-class _LocalField(Spec):
-    target: ClassVar[Any] = custom.LocalField
-    potential: Annotated[Value, value_of("any", variables=("n", "x", "y", "z", "r"))]
-
-
 class _MeanField(Spec):
     """V_ij = strength times the sum over k and l of interaction_ijkl rho_kl, in each block."""
 
@@ -271,17 +206,19 @@ class _MeanField(Spec):
 
 
 TERMS: dict[str, type[Spec]] = {
-    "kinetic": _Kinetic,
-    "potential": _Potential,
-    "drive": _Drive,
+    "kinetic": table_for(Kinetic, mass=Number),
+    "potential": table_for(potential.Potential, v=Profile),
+    "drive": table_for(potential.Drive, profile=Profile, envelope=_Envelope),
     "field": ElectricField,
     "kick": Kick,
-    "hartree": _Hartree,
-    "exchange": _Exchange,
-    "lda": _LDA,
-    "absorber": _Absorber,
-    "local_field": _LocalField,
-    "matrix": _Matrix,
+    "hartree": table_for(Hartree, kernel=_Kernel, images=_Images),
+    "exchange": table_for(
+        Exchange, kernel=_Kernel, images=_Images, fraction=Number, compress=StrictBool
+    ),
+    "lda": table_for(LDA, exchange=Number, correlation=Number),
+    "absorber": table_for(Absorber, width=Length, strength=Energy),
+    "local_field": table_for(custom.LocalField, potential=_OfDensity),
+    "matrix": table_for(matrix.Matrix, matrix=Matrix, envelope=_Envelope),
     "mean_field": _MeanField,
     "nuclei": NucleiSpec,
 }

@@ -1,9 +1,12 @@
-"""Decodes text files, parses numbers, and suggests the word that a typo meant."""
+"""Decodes text files, parses numbers, and words the errors in them."""
 
 import codecs
+import contextlib
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+from torchpt.core.errors import ConvergenceError
 
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 
@@ -37,6 +40,16 @@ def decode(data: bytes, name: str) -> str:
 def number(text: str) -> float:
     """The value of text that matches `NUMBER`."""
     return float(text.lower().replace("d", "e"))
+
+
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Begin the message of an error from inside with the `place`, a file, key or flag, at fault."""
+    try:
+        yield
+    except (ValueError, ConvergenceError) as error:
+        cause = error.cause if isinstance(error, ConvergenceError) else error
+        raise ValueError(f"{place}: {cause}") from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

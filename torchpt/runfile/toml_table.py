@@ -1,9 +1,17 @@
 """The base class of every TOML table in a run file, and helpers to read, walk and build them."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    create_model,
+    model_validator,
+)
 
 from torchpt.runfile.text import suggest
 from torchpt.runfile.values import Scope, Value
@@ -77,6 +85,22 @@ class Spec(BaseModel):
 
     def build(self, scope: Scope) -> Any:
         return type(self).target(**self.arguments(scope))
+
+
+def table_for(target: Any, **kinds: Any) -> type[Spec]:
+    """The table whose keys are those of the `kinds` that `target` takes as arguments.
+
+    A key is required if its argument has no default. One that is left out is not passed on.
+    """
+    taken = inspect.signature(target).parameters
+    keys: dict[str, Any] = {
+        key: (kind, ... if taken[key].default is inspect.Parameter.empty else None)
+        for key, kind in kinds.items()
+        if key in taken
+    }
+    table = create_model(target.__name__, __base__=Spec, **keys)
+    table.target = target
+    return table
 
 
 def build(item: Any, scope: Scope) -> Any:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors
 from torchpt.output.checkpoint import Keeper
 from torchpt.output.curves import SOLVER
 from torchpt.output.interrupts import Interrupts
@@ -20,7 +20,6 @@ from torchpt.propagation.result import Frame
 from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble, noting
 from torchpt.runfile.reader import RunFile
-from torchpt.runfile.values import Scope
 from torchpt.sweeps import chunk_format
 from torchpt.sweeps.chunk_format import Chunk
 
@@ -49,7 +48,7 @@ def run_chunk(
 ) -> None:
     """Take `members` to the end of the file's times, from the start or from `stored`."""
     inputs.resolve_device(device)  # here, so that no member is blamed for a missing GPU
-    began, problem = time.monotonic(), None
+    began = time.monotonic()
     if stored is None:
         notes: list[str] = []
         with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
@@ -66,8 +65,7 @@ def run_chunk(
         )
     else:
         record, started = stored.copy(), stored["members"].numpy()
-        if len(started):
-            problem = BatchProblem.of(file, started, device, lambda scope: initial(record, scope))
+        problem = stored_problem(file, record, device) if len(started) else None
     notes = list(record["notes"])
     if problem is not None:
         keeper = _ChunkKeeper(file, record, hooks, began)
@@ -77,10 +75,13 @@ def run_chunk(
         hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
 
 
-def initial(record: Chunk, scope: Scope) -> State:
+def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
+    """The problem of a chunk that has started, with the initial state that its checkpoint holds."""
     assert record["checkpoint"] is not None
-    factors = Factors(**record["checkpoint"]["initial"])
-    return factors.state((len(factors.phi),), scope.system.blocks)
+    members, factors = record["members"].numpy(), Factors(**record["checkpoint"]["initial"])
+    return BatchProblem.of(
+        file, members, device, lambda scope: factors.state(members.shape, scope.system.blocks)
+    )
 
 
 class _ChunkKeeper(Keeper):

@@ -21,6 +21,7 @@ from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.systems import MAX_POINTS
+from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import build
 from torchpt.runfile.values import Scope
 
@@ -139,10 +140,8 @@ def divide(
     """
     budget = MemoryBudget.of(given or file.document.run.memory, rooms)
     device = "cpu" if rooms and budget.host == math.inf else device
-    try:
+    with naming(file.source.name):
         return _divide(file, device, budget, shares)
-    except ValueError as error:
-        raise ValueError(f"{file.source.name}: {error}") from None
 
 
 def check_limits(file: RunFile, groups: list[np.ndarray]) -> None:
