@@ -21,7 +21,7 @@ from torchpt.output.formats import release
 from torchpt.solvers import dense
 
 _LIBRARIES = ("torch", "numpy", "scipy", "xarray", "tensorboard", "distributed", "pyscf", "ase")
-_MEMBERS = 64
+_MEMBERS = 64  # enough to exercise the batched kernels, and still take seconds on a CPU
 _PATIENCE = 40.0  # seconds after which no further check is begun
 _END, _KICK = 0.5, 0.1
 

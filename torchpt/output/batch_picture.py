@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchpt.output.curves import Arrays
 
 _MOST_PANELS = 6
-_MOST_DOTS = 20_000
+_MOST_DOTS = 20_000  # members that are drawn; more only cover each other
 _DPI = 80
 
 

@@ -21,7 +21,7 @@ from torchpt.propagation.run import Run
 
 __all__ = ["TensorBoard"]
 
-MAX_RUNS = 32
+MAX_RUNS = 32  # members with a run each, beyond which TensorBoard's charts are unreadable
 
 
 class TensorBoard(Callback):

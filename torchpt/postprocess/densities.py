@@ -16,8 +16,8 @@ from torchpt.postprocess.selection import setting
 MAPPED = {"x", "atom", "mo"}
 """An observable with one of these axes has a map."""
 
-_MOST_ROWS = 3
-_MOST_TIMES = 600
+_MOST_ROWS = 3  # members in a figure: the first, a middle one and the last
+_MOST_TIMES = 600  # columns of a map, which has fewer pixels than this
 _FAINTEST = 1e-8  # of the peak, on the logarithmic scale that shows electrons which leave
 
 

@@ -9,7 +9,7 @@ from torchpt.runfile import terms
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.toml_table import build
 
-_SAMPLES = 3000
+_SAMPLES = 3000  # times, which is four to a pixel, since the saves need not resolve a pulse
 
 
 def pulse_panels(

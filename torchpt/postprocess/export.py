@@ -21,7 +21,7 @@ from torchpt.sweeps import chunk, division
 from torchpt.sweeps.folder import MARK, Folder, check_replaceable
 from torchpt.sweeps.report import open_result
 
-_MOST_FILES = 2000
+_MOST_FILES = 2000  # a cube takes megabytes, and a sweep times all its saves could fill a disk
 
 
 def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> list[Path]:

@@ -18,7 +18,7 @@ from torchpt.sweeps.folder import SIGNATURE, check_replaceable
 Panels = Mapping[str, xarray.DataArray]
 """The arrays of a figure, from top to bottom, by the label of their values."""
 
-_MOST_NAMED = 8
+_MOST_NAMED = 8  # curves that a legend can tell apart; more get a colour bar
 _COLOURS = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))
 
 

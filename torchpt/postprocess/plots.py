@@ -17,8 +17,8 @@ from torchpt.postprocess.figures import Panels, axis_label
 from torchpt.postprocess.page import write_page
 from torchpt.sweeps.report import open_result
 
-_MOST_PANELS = 3
-_MOST_ATOMS = 6
+_MOST_PANELS = 3  # components with a panel each, as of a vector; more are drawn as a profile
+_MOST_ATOMS = 6  # the same for values by atom, such as the forces on two
 _CHECKS = (*STRUCTURE, *CONSTANTS, "error_estimate")
 
 

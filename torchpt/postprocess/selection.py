@@ -12,8 +12,8 @@ from torchpt.runfile.reader import RunFile
 from torchpt.runfile.text import suggest
 from torchpt.sweeps.folder import Folder
 
-_MOST_CURVES = 64
-_MOST_CELLS = 200
+_MOST_CURVES = 64  # members in one panel, beyond which the curves merge
+_MOST_CELLS = 200  # along each axis of a map, which leaves each a pixel or more
 
 
 def run_file(folder: Folder) -> RunFile:

@@ -155,7 +155,7 @@ def _signal(data: xarray.Dataset, kind: str) -> str:
 
 
 def _slabs(data: xarray.Dataset, samples: int) -> Iterator[tuple[np.ndarray, xarray.Dataset]]:
-    """Split the sweep into blocks of consecutive members, of at most `_SLAB` samples each."""
+    """Split the sweep into parts of consecutive members, of at most `_SLAB` samples each."""
     status = data["status"]
     if samples <= _SLAB or status.size == 1:
         yield np.arange(status.size), data

@@ -1,4 +1,4 @@
-"""The spectra of a block of a result's members, each `(members, omega, ...)`."""
+"""The spectra of some of a result's members, each `(members, omega, ...)`."""
 
 from typing import Any
 

@@ -15,8 +15,8 @@ from torchpt.core.inputs import CPU
 from torchpt.runfile import units
 from torchpt.runfile.text import suggest
 
-MAX_LENGTH = 2000
-MAX_DEPTH = 100
+MAX_LENGTH = 2000  # characters, which bounds the time that parsing can take
+MAX_DEPTH = 100  # of the syntax tree, whose walk must stay within Python's limit of recursion
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _KEYWORD = re.compile(rf"\b(?:{'|'.join(filter(str.islower, keyword.kwlist))})\b")
@@ -49,8 +49,8 @@ _COMPARISONS: dict[type, Callable[..., Tensor]] = {
     ast.NotEq: torch.ne,
 }
 
-Scope = Mapping[str, Tensor]
-_Node = Callable[[Scope], Tensor]
+Variables = Mapping[str, Tensor]
+_Node = Callable[[Variables], Tensor]
 
 
 class Formula:
@@ -77,7 +77,7 @@ class Formula:
         self._root = self._compile(tree, 0, True)
         self.alias = tree.id if isinstance(tree, ast.Name) and self.names else None
 
-    def __call__(self, scope: Scope) -> Tensor:
+    def __call__(self, scope: Variables) -> Tensor:
         return self._root(scope)
 
     def _error(self, reason: str) -> ValueError:

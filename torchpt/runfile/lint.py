@@ -79,7 +79,7 @@ def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:
 
 
 def _energy_scale(file: RunFile) -> float:
-    """At least 1, and more for matrices whose entries are large, as in units of their own."""
+    """The size of the system's energies: 1 hartree, or more for matrices in units of their own."""
     if isinstance(system := file.document.system, systems.Matrices):
         with contextlib.suppress(ValueError):
             return max(system.h0.build(file.scope(np.arange(1))).abs().max().item(), 1)

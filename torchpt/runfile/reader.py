@@ -28,8 +28,8 @@ from torchpt.runfile.text import decode
 from torchpt.runfile.toml_table import walk
 from torchpt.runfile.values import Scope, Value, check_name
 
-MAX_FILE_BYTES = 1_000_000
-MAX_INPUT_BYTES = 256_000_000
+MAX_FILE_BYTES = 1_000_000  # anything larger is data, given in place of a run file by mistake
+MAX_INPUT_BYTES = 256_000_000  # each is held in memory, and sent to every worker
 
 _STRING_OR_COMMENT = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#.*'''
 _FORTRAN = re.compile(rf"{_STRING_OR_COMMENT}|(?<![\w.])(\d+(?:\.\d*)?)[dD]([-+]?\d+)\b")

@@ -44,7 +44,7 @@ from torchpt.runfile.values import (
 )
 from torchpt.solvers.anderson import Anderson
 
-MAX_SAVES = 1_000_000
+MAX_SAVES = 1_000_000  # more are likely a slip in the unit of time.every
 
 
 class StateSpec(Spec):
@@ -122,7 +122,8 @@ class _GaugeIM(table_for(GaugeIM, **_METHOD_KEYS)):  # type: ignore[misc]
 
 
 _METHODS = Auto, PTIM, SDIM, GaugeIM, VonNeumann, PTGauss, Splitting, Exponential, Adams, RK4
-METHODS = {x.__name__: table_for(x, **_METHOD_KEYS) for x in _METHODS} | {"GaugeIM": _GaugeIM}
+METHODS = {method.__name__: table_for(method, **_METHOD_KEYS) for method in _METHODS}
+METHODS["GaugeIM"] = _GaugeIM
 
 
 class TimeSpec(Spec):

@@ -17,7 +17,7 @@ from torchpt.runfile.toml_table import Spec
 from torchpt.runfile.units import Quantity
 from torchpt.runfile.values import VARIABLES, Scope, Value
 
-MAX_MEMBERS = 1_000_000
+MAX_MEMBERS = 1_000_000  # the parameters of all members are held in memory at once
 
 
 @dataclass(frozen=True)

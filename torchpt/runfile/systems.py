@@ -32,7 +32,7 @@ from torchpt.runfile.values import (
     value_of,
 )
 
-MAX_POINTS = 1 << 24
+MAX_POINTS = 1 << 24  # 256^3, at which one orbital takes 268 MB
 
 _Spin = Literal["none", "restricted", "polarized"]
 

@@ -23,7 +23,7 @@ from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import chunk_format
 from torchpt.sweeps.chunk_format import Chunk
 
-_SHOW_EVERY = 5.0
+_SHOW_EVERY = 5.0  # seconds between updates of the logs, as TensorBoard reloads no more often
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,11 @@ def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
 
 
 class _ChunkKeeper(Keeper):
-    """The callback that puts each checkpoint and the outputs into `record`, and has it stored."""
+    """The callback that puts each checkpoint and the results so far into `record`.
+
+    It has `hooks` store the record, but for the last one, which `run_chunk` stores with the run's
+    warnings. It also keeps the solver's statistics at each save time, which only the logs need.
+    """
 
     _reads_states = False
 
@@ -96,7 +100,7 @@ class _ChunkKeeper(Keeper):
         self.stats: dict[str, Tensor] = {}
 
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
-        self._stored_at = self.began  # a state that was long in the making is stored at once
+        self._stored_at = self.began  # so that the time of the solve counts towards a checkpoint
         return self.record["checkpoint"]
 
     def _due(self) -> bool:
@@ -124,7 +128,8 @@ class _ChunkKeeper(Keeper):
 
     def _store(self, run: Run, record: Record, finished: bool) -> None:
         found = chunk_format.collect(run, self.stats, self.final)
-        # A file holds a tensor once however often it is named, but the whole of a view's base.
+        # Share the checkpoint's copies of the series, which the file then holds once. Our own are
+        # views, for which torch.save would write the room for all later save times too.
         stored = record["snapshot"]["records"]["series"]
         reduced = run.setup.stepper.system.space.reduction is not None
         found["series"] |= {k: x for k, x in stored.items() if not (reduced and k == "states")}

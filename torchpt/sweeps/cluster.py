@@ -35,9 +35,9 @@ try:
 except ImportError as error:
     raise ImportError("Workers need Dask. Install torchpt with its extra [dask].") from error
 
-_GRACE = 20.0  # seconds for running chunks to come back after a signal
-_POLL = 1.0  # seconds between a task's looks at whether to stop
-_ATTEMPTS = 3  # workers on which a chunk may fail in a row
+_GRACE = 20.0  # seconds for chunks to come back after a signal; SLURM kills a job after 30
+_POLL = 1.0  # seconds between a task's looks at whether to stop, each a call to the scheduler
+_ATTEMPTS = 3  # workers on which a chunk may fail in a row, before it is taken to be at fault
 _LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1 TB"}  # they carry checkpoints
 
 
@@ -119,8 +119,10 @@ def run_chunks(
 ) -> None:
     """Finish the `pending` chunks, which `load` reads and `keep` stores.
 
-    A chunk whose task raises, or whose worker dies, is tried on other workers. If those fail too
-    it stays as it was last stored, for `resume` to take up.
+    Each round hands queued chunks to the least busy workers, waits briefly, and stores what has
+    come back. A chunk that is unfinished goes to the front of the queue. One whose task raises, or
+    whose worker dies, is tried on other workers. If those fail too it stays as it was last stored,
+    for `resume` to take up. After a signal nothing is handed out, and tasks are told to return.
     """
     client, name = workers.client, f"torchpt-{uuid.uuid4().hex}"
     queue, running = deque(pending), dict[Any, tuple[int, str]]()
@@ -141,7 +143,8 @@ def run_chunks(
                     queue.popleft()
                     continue
                 address = min(untried, key=lambda a: busy[a] / usable[a].threads)
-                # One task may wait at each worker, unless another might soon be idle instead.
+                # A spare task at each worker hides the time of a transfer. Near the end of the
+                # queue none is given, since another worker may be free for it sooner.
                 if busy[address] >= usable[address].threads + (len(queue) > len(usable)):
                     break
                 task = pending[index], load(index), [identity, index], usable[address].device, name
@@ -182,10 +185,14 @@ def run_chunks(
 
 
 def _outcome(future: Any, address: str) -> bytes | None:
-    """What a task returned. It is bound to its worker, and would wait for a dead one for ever."""
+    """What a task returned, or ConnectionError if its worker has gone.
+
+    Dask would wait for ever for a task that is bound to a dead worker. So the result is fetched
+    with a timeout, which doubles for as long as the scheduler still counts the task as finished.
+    """
     try:
         timeout = 10 * _POLL
-        while future.status == "finished":  # until its worker is missed, if that has just died
+        while future.status == "finished":
             with contextlib.suppress(TimeoutError):
                 return future.result(timeout)
             timeout *= 2
@@ -218,7 +225,7 @@ def _task(
     """Run a chunk until it is next stored, and return its file. `None` means it never began."""
     event = distributed.Event(name)
 
-    @functools.lru_cache(maxsize=1)
+    @functools.lru_cache(maxsize=1)  # so the scheduler is asked once for each `tick`
     def stopping(tick: float) -> bool:
         return event.is_set()
 

@@ -26,8 +26,8 @@ from torchpt.runfile.toml_table import build
 from torchpt.runfile.values import Scope
 
 BUDGET = 2 * 10**9  # of a process on the CPU by default, where larger chunks are no faster
-MAX_GROUPS = 10_000
-MAX_STEPS = 10**9
+MAX_GROUPS = 10_000  # each is built and run on its own, so more are likely a slip in the sweep
+MAX_STEPS = 10**9  # of a fixed length; more would take days, and are likely a slip of units
 
 _PROCESS = 500 * 10**6  # Python, torch and the other libraries
 _PER_MEMBER = 100  # bytes for each member of the whole sweep: its parameters, group and chunk
@@ -185,6 +185,7 @@ def _electrons(file: RunFile, scope: Scope) -> torch.Tensor:
 
 
 def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Division:
+    """Try out each group, and cut it to the budget. One with no trial counts as the costliest."""
     groups = file.sweep.groups()
     check_limits(file, groups)
     ranks = [_least_rank(file, group, budget) for group in groups]

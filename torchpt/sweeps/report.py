@@ -19,7 +19,7 @@ from torchpt.sweeps.chunk_format import Chunk
 if TYPE_CHECKING:
     import xarray
 
-_LISTED = 10
+_LISTED = 10  # failures that are printed, so that the summary fits a screen
 
 
 @dataclass

@@ -64,6 +64,7 @@ class Runner:
         self.deferred = self.logs is not None and self.logs.summarised and len(self.chunks) > 1
 
     def run(self, device: str, workers: Workers | None, progress: bool) -> Report:
+        """Take in the stored chunks, finish the others here or on `workers`, and sum up."""
         layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
         size, pending = self.file.sweep.size, {}
         name = f"{size:,} member" + "s" * (size > 1)

@@ -19,7 +19,7 @@ _PATIENCE = 15.0  # seconds without a worker before that is said, since a nanny 
 
 @dataclass(frozen=True)
 class Worker:
-    """`slot` numbers it within its `host`. `free` is what each thread has, by type of device."""
+    """A usable worker. Its `slot` among those of its `host` picks its GPU. `free` is per thread."""
 
     host: str
     slot: int
@@ -64,6 +64,7 @@ class Workers:
         return self._fit
 
     def _admit(self, new: dict[str, Any], everyone: list[dict[str, Any]]) -> None:
+        """Give each `new` worker a slot, check it, and share out its host's memory by thread."""
         taken, slots = {(worker.host, worker.slot) for worker in self._fit.values()}, {}
         for address, info in new.items():
             slots[address] = next(n for n in itertools.count() if (info["host"], n) not in taken)
