@@ -14,7 +14,6 @@ terms = [
   { type = "kick", strength = "0.01*w", time = "when" },
 ]
 state.electrons = 1
-method = { type = "Exponential", step = 0.25 }
 time = { stop = 60.1, every = 0.25 }
 output = { observables = ["current"], tensorboard = false }
 """
@@ -23,7 +22,6 @@ sweep.product.E = [0.001, 0.002]
 system = { type = "matrices", h0 = [[0, 0], [0, 2.6]], position = [[0, 1], [1, 0]] }
 terms = [{ type = "field", pulse = { type = "sin2", amplitude = "E", omega = 1, duration = 50 } }]
 state.electrons = 1
-method = { type = "Exponential", step = 0.25 }
 time = { stop = 50, every = 0.5 }
 """
 
@@ -52,38 +50,37 @@ def test_a_weak_field_is_scattered_at_its_own_frequency(command, figures, tmp_pa
 
 OSCILLATOR = """
 system = { type = "matrices", h0 = [[0, 0], [0, 0.5]], position = [[0, 1], [1, 0]] }
-terms = [{ type = "kick", strength = 0.001, time = %g }]
+terms = [{ type = "kick", strength = 0.001, time = %s }]
 state.electrons = 1
-method = { type = "Exponential", step = 1 }
 time = { stop = 200, every = %g }
 output = { observables = ["%s"], tensorboard = false }
 """
 
 
-@pytest.mark.parametrize("moment", [0.9, 1.8, 1.0])  # 3 * 0.3 and 6 * 0.3 fall just short
-def test_a_kick_on_a_rounded_save_time_or_between_two(command, figures, tmp_path, moment):
-    write(tmp_path, (OSCILLATOR % (moment, 0.3, "current")).replace("200", "60"))
+def test_a_kick_on_a_rounded_save_time_or_between_two(command, figures, tmp_path):
+    text = "sweep.product.when = [0.9, 1.8, 1.0]\n"  # 3 * 0.3 and 6 * 0.3 fall just short
+    write(tmp_path, text + (OSCILLATOR % ('"when"', 0.3, "current")).replace("200", "60"))
     command("run run.toml --out out")
     assert "warning" not in command("spectrum out/result.nc")
     strength = xarray.load_dataset(tmp_path / "out/spectrum.nc").absorption
-    assert strength.integrate("frequency") == pytest.approx(1, abs=2e-3)  # 2 omega |x_01|^2
+    np.testing.assert_allclose(strength.integrate("frequency"), 1, atol=2e-3)  # 2 omega |x_01|^2
 
 
 @pytest.mark.parametrize(
-    ("every", "signal", "option", "message"),
+    ("every", "signal", "messages"),
     [
-        (2, "dipole", "", None),
-        (8, "dipole", "", "misses its sum rule by 157%"),  # 0.5 lands on -0.285
-        (14, "dipole", "", "misses its sum rule by 90%"),  # and here on +0.051
-        (8, "current", "", "sum rule"),
-        (2, "dipole", "--up-to 100eV", "--up-to is 100eV, which the spectrum cannot reach"),
+        (2, "dipole", {"": None, "--up-to 100eV": "100eV, which the spectrum cannot reach"}),
+        (8, "dipole", {"": "misses its sum rule by 157%"}),  # 0.5 lands on -0.285
+        (14, "dipole", {"": "misses its sum rule by 90%"}),  # and here on +0.051
+        (8, "current", {"": "sum rule"}),
     ],
 )
-def test_saves_that_are_too_sparse(command, figures, tmp_path, every, signal, option, message):
+def test_saves_that_are_too_sparse(command, figures, tmp_path, every, signal, messages):
     write(tmp_path, OSCILLATOR % (0, every, signal))
     command("run run.toml --out out")
-    printed = command(f"spectrum out {option}")
-    assert (message in printed and "time.every" in printed) if message else "warn" not in printed
+    for option, message in messages.items():
+        said = command(f"spectrum out {option}")
+        assert (message in said and "time.every" in said) if message else "warn" not in said
 
 
 @pytest.mark.parametrize(

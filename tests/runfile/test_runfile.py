@@ -139,9 +139,9 @@ def test_matrices_against_their_exponential(tmp_path):
     method = { type = "GaugeIM", tolerance = 1e-6, gauge = [{ type = "matrix", matrix = [[1, 0], [0, 0]] }] }
     output = { operators.sz = [[1, 0], [0, -1]], states = "all" }
     """  # noqa: E501
-    data = run(tmp_path, text + END)
+    data = run(tmp_path, text + "time = { stop = 0.1, every = 0.05 }")
     for g in (0.5, 2):  # the mean field g rho commutes with rho
-        psi = expm(-0.4j * np.array([[1, 0.25 - 1j * g], [0.25 + 1j * g, -1]])) @ [0.6, 0.8]
+        psi = expm(-0.1j * np.array([[1, 0.25 - 1j * g], [0.25 + 1j * g, -1]])) @ [0.6, 0.8]
         assert data.sz.sel(g=g)[-1] == pytest.approx(0.5 * abs(psi) ** 2 @ [1, -1], abs=3e-6)
     assert data.phi.dims == ("g", "time", "point", "orbital", "part")
 

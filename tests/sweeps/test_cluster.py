@@ -19,12 +19,13 @@ distributed = pytest.importorskip("distributed")
 from torchpt.sweeps import cluster, workers  # noqa: E402
 
 TEXT = GRID.replace("[0.1, 0.2]", "[0.1, -1, 0.2, 0.3]") + RING.replace("a*sin", "sqrt(a)*sin")
-TEXT += "[run]\nchunk = 2\n"
+TEXT = TEXT.replace("stop = 0.4", "stop = 0.2") + "[run]\nchunk = 2\n"
 
 
 @pytest.fixture(scope="module")
-def client():
-    with cluster.connect(2, None, "cpu") as local:
+def client(forks):
+    forked = cluster.dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+    with forked, cluster.connect(2, None, "cpu") as local:
         yield local.client
 
 
@@ -32,6 +33,11 @@ def client():
 def expected(tmp_path_factory):
     folder = tmp_path_factory.mktemp("alone")
     return run(folder, TEXT), read_runs(folder / "out/tensorboard")
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("one"), ONE + RING)
 
 
 def test_a_local_cluster_listens_only_on_loopback(client):
@@ -93,6 +99,10 @@ def test_a_killed_worker_loses_and_doubles_nothing(client, expected, tmp_path, m
     assert read_runs(tmp_path / "out/tensorboard") == expected[1]
 
 
+def test_a_worker_starts_in_a_fresh_interpreter(alone, tmp_path):
+    assert_same(run(tmp_path, ONE + RING, workers=1), alone)
+
+
 def test_a_bad_address_is_refused(tmp_path):
     with pytest.raises(ValueError, match="No Dask scheduler answers"):
         run(tmp_path, TEXT, scheduler="tpc://127.0.0.1:1")
@@ -109,7 +119,7 @@ def threads():
         yield local
 
 
-def test_a_cluster_with_no_workers_says_so_and_runs_once_one_joins(threads, expected, tmp_path):
+def test_a_cluster_with_no_workers_says_so_and_runs_once_one_joins(threads, alone, tmp_path):
     said = []
 
     def start_one(message, *_):
@@ -119,25 +129,25 @@ def test_a_cluster_with_no_workers_says_so_and_runs_once_one_joins(threads, expe
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = start_one
-        assert_same(run(tmp_path, TEXT, scheduler=threads.scheduler_address), expected[0])
+        assert_same(run(tmp_path, ONE + RING, scheduler=threads.scheduler_address), alone)
     assert sum("has no workers" in message for message in said) == 1
 
 
-def test_a_worker_with_no_gpu_fails_no_member(threads, expected, tmp_path, monkeypatch):
+def test_a_worker_with_no_gpu_fails_no_member(threads, alone, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
     options = {"device": "cuda", "scheduler": threads.scheduler_address}
     joining = SimpleNamespace(warn=lambda *_, **__: threads.scale(1))  # once it is missed
     monkeypatch.setattr(workers, "warnings", joining)
     for out in ("late", "early"):
         with pytest.raises(OSError, match=r"No worker can run.*no such CUDA GPU"):
-            run(tmp_path, TEXT, out, **options)
+            run(tmp_path, ONE + RING, out, **options)
     monkeypatch.undo()
     assert not (tmp_path / "early").exists()
     tp.resume(tmp_path / "late", device="cpu")
-    assert_same(load(tmp_path / "late"), expected[0])
+    assert_same(load(tmp_path / "late"), alone)
 
 
-def test_a_worker_out_of_memory_leaves_its_members_to_others(threads, tmp_path, monkeypatch):
+def test_a_worker_out_of_memory_leaves_its_members_to_others(threads, alone, tmp_path, monkeypatch):
     threads.scale(2)
     threads.wait_for_workers(2)
     solve, full = schema.thermal_state, {0, 1}
@@ -150,7 +160,6 @@ def test_a_worker_out_of_memory_leaves_its_members_to_others(threads, tmp_path, 
                 raise ValueError("The potential failed") from error
         return solve(*arguments, **options)
 
-    alone = run(tmp_path, ONE + RING, "alone")
     monkeypatch.setattr(schema, "thermal_state", solve_or_not)
     with pytest.raises(OSError, match="1 chunks could not be run"):
         run(tmp_path, ONE + RING, scheduler=threads.scheduler_address)

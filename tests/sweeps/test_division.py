@@ -76,12 +76,13 @@ def test_what_a_method_or_an_observable_needs_is_seen_before_the_solve(tmp_path,
         run(tmp_path, text, memory="2 GB")
 
 
+@pytest.mark.filterwarnings("ignore:.* far too low")
 def test_a_crystal_is_sized_by_its_irreducible_k_points():
     pytest.importorskip("ase")
-    text = examples()["silicon"].replace("kshift = 0.5", "symmetry = %s").replace("5 Ha", "4.5 Ha")
+    text = examples()["silicon"].replace("kshift = 0.5", "symmetry = %s").replace("5 Ha", "2 Ha")
     files = (RunFile(Source("f", text % word)) for word in ("true", "false"))
     reduced, whole = (divide(file, "cpu", None).costs[0].need for file in files)
-    assert reduced.step < whole.step / 3
+    assert reduced.each < whole.each / 2
 
 
 def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):

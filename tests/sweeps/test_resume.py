@@ -1,6 +1,5 @@
 import errno
 import itertools
-import multiprocessing
 import os
 import random
 import shutil
@@ -17,6 +16,7 @@ from tests.output.reading import read_runs
 from tests.runfile.files import GRID, ONE, RING, assert_same, contents, load, run, write
 from torchpt import cli
 from torchpt.output import storage
+from torchpt.output.checkpoint import Keeper
 from torchpt.runfile import molecule
 from torchpt.sweeps.report import open_result
 
@@ -39,15 +39,12 @@ chunk = 3
 checkpoint_every = 0
 """
 LONG = GRID + RING.replace("stop = 0.4", "stop = 2").replace("0.1\n", "0.2\n") + PULSED
-LONG = LONG.replace("step = 0.05", "step = 0.02")
+LONG = LONG.replace("step = 0.05", "step = 0.02").replace("beta = 2", "beta = 8")
 
 
 @pytest.fixture(scope="module")
-def start():
-    """Starts the command in a fork of one warm process."""
-    context = multiprocessing.get_context("forkserver")
-    modules = "sweeps.api", "sweeps.runner", "output.batch_log"
-    context.set_forkserver_preload([f"torchpt.{name}" for name in modules])
+def start(forks):
+    """Starts the command in a process of its own."""
     processes = []
 
     def start(*arguments):
@@ -56,7 +53,7 @@ def start():
             "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # as in a terminal
             f"sys.exit(torchpt.cli.main({list(map(str, arguments))}))"
         )
-        processes.append(context.Process(target=exec, args=(code, {})))
+        processes.append(forks.Process(target=exec, args=(code, {})))
         processes[-1].start()
         return processes[-1]
 
@@ -72,6 +69,12 @@ def whole(tmp_path_factory):
     return run(folder, LONG.replace("checkpoint_every = 0", "")), read_runs(
         folder / "out/tensorboard"
     )
+
+
+def finish(out, monkeypatch):
+    """Resume `out`, without the checkpoint after every step that its file asks for."""
+    monkeypatch.setattr(Keeper, "_due", lambda self: False)
+    tp.resume(out)
 
 
 def wait_for_writes(process, out, count):
@@ -90,7 +93,7 @@ def wait_for_writes(process, out, count):
         count, last = count - (now > last), max(now, last)
 
 
-def test_twenty_kills_change_nothing(start, whole, tmp_path):
+def test_twenty_kills_change_nothing(start, whole, tmp_path, monkeypatch):
     out, chance = tmp_path / "out", random.Random(0)
     command = "run", write(tmp_path, LONG), "--out", out, "--quiet"
     for kill in range(20):
@@ -105,13 +108,13 @@ def test_twenty_kills_change_nothing(start, whole, tmp_path):
         storage.load_latest(out / "checkpoints/chunk-000000.pt")["checkpoint"]["snapshot"]["time"]
         > 0.2
     )
-    tp.resume(out)
+    finish(out, monkeypatch)
     assert_same(load(out), whole[0])
     assert read_runs(out / "tensorboard") == whole[1]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
-def test_signals_store_the_run_and_nobody_else_may_write_it(start, whole, tmp_path):
+def test_signals_store_the_run_and_nobody_else_may_write_it(start, whole, tmp_path, monkeypatch):
     out, reached = tmp_path / "out", 0
     command = "run", write(tmp_path, LONG), "--out", out, "--quiet"
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -131,19 +134,22 @@ def test_signals_store_the_run_and_nobody_else_may_write_it(start, whole, tmp_pa
         stored = storage.load(out / "checkpoints/chunk-000000.pt")["checkpoint"]["snapshot"]["time"]
         assert stored > reached
         command, reached = ("resume", out, "--quiet"), stored
-    tp.resume(out)
+    finish(out, monkeypatch)
     assert_same(load(out), whole[0])
 
 
-def test_a_finished_run_is_extended(whole, tmp_path):
-    run(tmp_path, LONG.replace("stop = 2", "stop = 0.2").replace("checkpoint_every = 0", ""))
+def test_a_finished_run_is_extended(tmp_path):
+    text, out = LONG.replace("checkpoint_every = 0", "").replace("0.02", "0.1"), tmp_path / "out"
+    expected = run(tmp_path, text.replace("stop = 2", "stop = 0.6"), "whole")
+    with pytest.warns(tp.InputWarning, match="The kick's time is outside"):
+        run(tmp_path, text.replace("stop = 2", "stop = 0.2"))
     with pytest.raises(ValueError, match="Give a later time"):
-        tp.resume(tmp_path / "out", until=0.1)
-    tp.resume(tmp_path / "out", until=2)
-    assert_same(load(tmp_path / "out"), whole[0])
-    assert read_runs(tmp_path / "out/tensorboard") == whole[1]
-    tp.resume(tmp_path / "out", until="0.05 fs")
-    assert load(tmp_path / "out").time[-2:].values == pytest.approx([2, 2.0670687])
+        tp.resume(out, until=0.1)
+    tp.resume(out, until=0.6)
+    assert_same(load(out), expected)
+    assert read_runs(out / "tensorboard") == read_runs(tmp_path / "whole/tensorboard")
+    tp.resume(out, until="0.015 fs")
+    assert load(out).time[-2:].values == pytest.approx([0.6, 0.6201206])
 
 
 def test_a_changed_file_or_a_damaged_chunk_is_reported(tmp_path):
@@ -230,8 +236,8 @@ def test_a_full_disk_stops_the_run_and_it_resumes(text, tmp_path, monkeypatch, c
     stored = storage.load(out / "checkpoints/chunk-000000.pt")["checkpoint"]
     assert 0 < stored["snapshot"]["time"] <= 0.4
     molecule.converged.cache_clear()
-    tp.resume(out)
-    assert_same(load(out), run(tmp_path, text, "direct"))
+    finish(out, monkeypatch)
+    assert_same(load(out), run(tmp_path, text.removesuffix("checkpoint_every = 0"), "direct"))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="flock")

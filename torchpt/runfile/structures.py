@@ -48,7 +48,8 @@ def read_structures(data: bytes, name: str) -> list[Any]:
             "`ase convert`, or write its atoms into the run file."
         )
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             found = read(text)
     except _UnclearError as error:
         raise ValueError(f"{name}: {error}") from None
