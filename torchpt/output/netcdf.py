@@ -6,7 +6,6 @@ import math
 import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +14,14 @@ import h5py
 import numpy as np
 
 from torchpt.output import storage
+from torchpt.propagation.recording.labelled import Variable
 
 if TYPE_CHECKING:
     import xarray
 
 
-@dataclass(frozen=True)
-class Variable:
-    """In a piece, `values` has a member axis and then `dims`. A coordinate has only `dims`."""
-
-    dims: tuple[str, ...]
-    values: np.ndarray
-    unit: str = "1"
-
-
 Piece = tuple[np.ndarray, Mapping[str, Variable]]
-"""The increasing flat numbers of some members, and their variables."""
+"""The increasing flat numbers of some members, and their variables, with one member axis."""
 
 
 def write(

@@ -2,16 +2,15 @@
 
 from typing import NotRequired, TypedDict
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.core.batch import map_tensors, per_member
 from torchpt.core.state import Factors, State
 from torchpt.output.curves import Series
-from torchpt.output.netcdf import Variable
 from torchpt.output.storage import Record
-from torchpt.propagation.recording.labelled import AxisNames
+from torchpt.propagation.recording.labelled import AxisNames, Variable
 from torchpt.propagation.run import Run
 from torchpt.runfile.names import FACTS
 
@@ -77,23 +76,26 @@ def failures(record: Chunk) -> dict[int, str]:
 
 def variables(record: Chunk) -> dict[str, Variable]:
     """The variables of the members that started, in a finished chunk."""
-    results, found = record["outputs"], {}
+    results = record["outputs"]
     assert results is not None
     series, status, grid = results["series"], results["status"], results["grid"]
     known = {name: name for name in series["observables"] if name in OBSERVABLES}
     names = AxisNames(results["blocks"], tuple(grid) or ("point",), grid, known)
     curves = series["observables"], series["invariants"], series["estimate"].get("error")
     stats = results["stats"] | {"status": status}
-    labelled = [*names.variables(*curves, stats, _state(results), bool(series["states"]))]
-    labelled += [names.label(name, x, *FACTS[name]) for name, x in record["facts"].items()]
+    found = dict(names.variables(*curves, stats, _state(results), bool(series["states"])))
+    found |= {name: names.label(x, *FACTS[name]) for name, x in record["facts"].items()}
     for axis in axes(record):
-        points = grid[axis].expand(len(status), -1)
-        labelled.append(names.label(f"grid_{axis}", points, "bohr", axis))
-    for name, values, unit, dims in labelled:
-        if values.is_complex():  # which NetCDF cannot hold
-            values, dims = torch.view_as_real(values.resolve_conj()), [*dims, "part"]
-        found[name] = Variable(tuple(dims[: values.ndim - 1]), values.numpy(), unit)
-    return found
+        found[f"grid_{axis}"] = names.label(grid[axis].expand(len(status), -1), "bohr", axis)
+    return {name: _storable(variable) for name, variable in found.items()}
+
+
+def _storable(variable: Variable) -> Variable:
+    """With the names of only those axes that it has, and complex values split along "part"."""
+    dims, values = variable.dims[: variable.values.ndim - 1], variable.values
+    if np.iscomplexobj(values):
+        dims, values = (*dims, "part"), values[..., None].view(values.real.dtype)
+    return Variable(dims, values, variable.unit)
 
 
 def _state(results: ChunkResults) -> State | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from torch import Tensor
@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     import xarray
 
 
-class Labelled(NamedTuple):
-    """A variable of a result. `axes` names those that follow the batch, as far as is known."""
+@dataclass(frozen=True)
+class Variable:
+    """`values` has the axes of the batch and then `dims`. A coordinate has only `dims`."""
 
-    name: str
-    values: Any  # a tensor, or an array of text
-    unit: str
-    axes: list[str]
+    dims: tuple[str, ...]
+    values: np.ndarray
+    unit: str = "1"
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,13 @@ class AxisNames:
         points = tuple(grid) or (("point",) if space.basis.pointwise else tuple("xyz"))
         return cls(blocks, points, grid, {k: x for k, x in probes.items() if isinstance(x, str)})
 
-    def label(self, name: str, values: Tensor, unit: str, *axes: str) -> Labelled:
+    def label(self, values: Tensor | np.ndarray, unit: str, *axes: str) -> Variable:
         """`axes` may hold "blocks" and "grid", which stand for all the axes of their kind."""
         groups = {"blocks": tuple(self.blocks), "grid": self.points}
-        return Labelled(name, values, unit, [x for axis in axes for x in groups.get(axis, (axis,))])
+        dims = tuple(dim for axis in axes for dim in groups.get(axis, (axis,)))
+        return Variable(
+            dims, values.numpy(force=True) if isinstance(values, Tensor) else values, unit
+        )
 
     def variables(
         self,
@@ -61,26 +64,26 @@ class AxisNames:
         stats: Mapping[str, Any],
         state: State | None,
         at_each_time: bool = True,
-    ) -> Iterator[Labelled]:
+    ) -> Iterator[tuple[str, Variable]]:
         """Every variable of a result. The `state` is kept `at_each_time`, or is final."""
         for name, values in observables.items():
             known = lookup(self.known[name]) if name in self.known else None
             unit, axes = (known.unit, known.axes) if known else ("au", ())
-            yield self.label(name, values, unit, "time", *axes)
+            yield name, self.label(values, unit, "time", *axes)
         for name, values in invariants.items():
-            yield self.label(name, values, unit_of(name), "time")
+            yield name, self.label(values, unit_of(name), "time")
         if error_estimate is not None:
-            yield self.label("error_estimate", error_estimate, "1", "time")
+            yield "error_estimate", self.label(error_estimate, "1", "time")
         for name, values in stats.items():
-            yield self.label(name, values, "1")
+            yield name, self.label(values, "1")
         if state is not None:
             leading = ["time"] * at_each_time + ["blocks"]
-            yield self.label("phi", state.phi, "1", *leading, "point", "orbital")
-            yield self.label("sigma", state.sigma, "1", *leading, "orbital", "partner")
+            yield "phi", self.label(state.phi, "1", *leading, "point", "orbital")
+            yield "sigma", self.label(state.sigma, "1", *leading, "orbital", "partner")
 
 
 def dataset(
-    found: Iterable[Labelled],
+    found: Iterable[tuple[str, Variable]],
     shape: tuple[int, ...],
     times: Tensor,
     parameters: Mapping[str, Tensor],
@@ -90,10 +93,9 @@ def dataset(
     import xarray
 
     variables: dict[str, tuple[list[str], np.ndarray, dict[str, str]]] = {}
-    for name, values, unit, axes in found:
-        unnamed = [f"{name}_{index}" for index in range(values.ndim - len(shape) - len(axes))]
-        array = values.numpy(force=True) if isinstance(values, Tensor) else values
-        variables[_free(name, variables)] = axes + unnamed, array, {"units": unit}
+    for name, x in found:
+        unnamed = [f"{name}_{index}" for index in range(x.values.ndim - len(shape) - len(x.dims))]
+        variables[_free(name, variables)] = [*x.dims, *unnamed], x.values, {"units": x.unit}
     inner = {"time", *(dim for dims, _, _ in variables.values() for dim in dims)}
     variables = {_free(k, inner | set(variables) - {k}): x for k, x in variables.items()}
     batch, coords = _batch_axes(shape, parameters, inner | set(variables))
