@@ -55,10 +55,10 @@ def current_at(hamiltonian: Hamiltonian, state: State, time: float) -> Tensor:
     """The current `(*batch, axes)` that a run from `state` at `time` starts with."""
     batch = hamiltonian._batch_with(state)
     system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device, [time])
-    system, factors = ehrenfest.started(system, Factors.of(state, batch, hamiltonian.blocks), time)
-    system = system.since(time)
+    system, factors = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
+    system = system.since(time).placed(factors)
     for kick in system.kicks:
-        factors = Factors(kick(factors.phi), factors.sigma) if kick.time == time else factors
+        factors = factors.replace(phi=kick(factors.phi)) if kick.time == time else factors
     found = current(system, system.epsilon.new_full((1,), time), system.density(factors))
     return found.expand(math.prod(batch), -1).reshape(*batch, -1)
 
@@ -71,9 +71,9 @@ def free_carriers(hamiltonian: Hamiltonian, state: State) -> Tensor:
     """
     space, batch = hamiltonian._space, hamiltonian._batch_with(state)
     sigma = state.sigma.expand(*batch, *space.blocks, -1, -1)
-    filling = eigvalsh(sigma).reshape(-1, space.spins, space.cells, sigma.shape[-1])
-    excess = (filling - filling.mean(2, keepdim=True).round()).abs()
-    return space.per_cell(excess.sum(3).flatten(1)).reshape(batch)
+    filling = eigvalsh(sigma).reshape(-1, space.stored, sigma.shape[-1])
+    whole = (space.by_spin(filling) / (space.weight * space.cells)).round()
+    return space.per_cell((filling - space.per_block(whole)).abs().sum(2)).reshape(batch)
 
 
 def absorption_aliasing(

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
+from torchpt.basis.density_grid import DensityGrid
+from torchpt.basis.grid_numerics import ON_GRID
 from torchpt.core.algebra import transform
 from torchpt.core.inputs import CPU
 
@@ -35,6 +37,9 @@ class Grid(Basis):
 
     Points are numbered in C order, so a vector of length `size` reshapes to `shape`.
     """
+
+    in_modes = False
+    numerics = ON_GRID
 
     def __init__(
         self,
@@ -79,20 +84,8 @@ class Grid(Basis):
         )
 
     @property
-    def coordinates(self) -> tuple[Tensor, ...]:
-        """Each coordinate of every point, as one `(Ng,)` tensor per axis."""
-        return tuple(x.reshape(-1) for x in torch.meshgrid(*self.axes, indexing="ij"))
-
-    @property
-    def point_shape(self) -> tuple[int, ...]:
-        return self.shape
-
-    @property
-    def point_volume(self) -> float:
-        return self.volume_element
-
-    def positions(self, device: torch.device) -> Tensor:
-        return torch.stack(self.coordinates).to(device)
+    def density_grid(self) -> DensityGrid:  # type: ignore[override]
+        return DensityGrid(self.shape, self.volume_element, self.axes)
 
     def to_modes(self, orbitals: Tensor, *, inverse: bool = False) -> Tensor:
         """To plane waves along periodic axes and sine waves along open ones, or back."""
@@ -108,13 +101,10 @@ class Grid(Basis):
         return cube if self.ndim == 1 else cube.flatten(-self.ndim)
 
     def crystal_momenta(self, counts: tuple[int, ...], device: torch.device) -> Tensor:
-        lines = [
-            2 * math.pi * torch.fft.fftfreq(count, n * dx, dtype=torch.float64, device=device)
-            for count, n, dx in zip(
-                counts or (1,) * self.ndim, self.shape, self.spacing, strict=True
-            )
-        ]
-        return torch.stack(torch.meshgrid(*lines, indexing="ij"), -1).reshape(-1, self.ndim)
+        axes = zip(counts or (1,) * self.ndim, self.shape, self.spacing, strict=True)
+        lines = [math.tau * np.fft.fftfreq(count, n * dx) for count, n, dx in axes]
+        mesh = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, self.ndim)
+        return torch.as_tensor(mesh, device=device)
 
     def mesh_offsets(self, counts: tuple[int, ...]) -> np.ndarray:
         lines = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in counts), indexing="ij")

@@ -1,6 +1,5 @@
 """Split-operator steps: exact drifts under T and exact kicks under a local potential, in turn."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -12,11 +11,13 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase
-from torchpt.core.batch import join, map_tensors, tile
+from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.method import InitialProblem, Method, check_order
+from torchpt.methods.costs import BLOCK, OPERATION, PASS, Costs
+from torchpt.methods.method import Method, check_order
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Sequential, Step, time_in_step
 from torchpt.methods.splitting.drifts import (
     Flow,
@@ -27,15 +28,13 @@ from torchpt.methods.splitting.drifts import (
 )
 from torchpt.methods.splitting.partition import Split, obstacle, split
 from torchpt.methods.splitting.schemes import SCHEMES, Scheme
-from torchpt.methods.stepper import Stepper, StepResult, StepState, constants, state_bytes
+from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
+from torchpt.solvers.quadrature import gauss_legendre
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
 # planning, but no more steps than it can afford to lose when it is rejected.
 _BLOCK_BYTES = 1 << 21
 _MOST_STEPS = 64
-_GAUSS = {
-    order: np.transpose(np.polynomial.legendre.leggauss(order // 2)).tolist() for order in SCHEMES
-}
 
 
 @dataclass(frozen=True)
@@ -95,44 +94,14 @@ class _SplitStepper(Sequential):
         for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
             yield end, None
 
-    def cross_pair(
-        self, blocks: tuple[Steps, Steps], points: tuple[StepState, StepState], accuracy: Tensor
-    ) -> tuple[StepResult, StepResult]:
-        """For one small state, the coarse steps share their operations with as many fine ones."""
-        (fine, coarse), state = blocks, points[0].state
-        count = coarse.sizes.shape[1]
-        if len(state.phi) > 1 or 2 * state_bytes(state) > self.step_bytes or count < 4:
-            return super().cross_pair(blocks, points, accuracy)
-        rows = (
-            np.concatenate([x[:, :count], y])
-            for x, y in ((fine.starts, coarse.starts), (fine.sizes, coarse.sizes))
-        )
-        both = [
-            end.state.phi for end, _ in tile(self, 2).steps(Steps.of(*rows), join(points), None)
-        ]
-        ours, theirs = (
-            [(StepState(Factors(phi, state.sigma)), None) for phi in each.unbind()]
-            for each in torch.stack(both).split(1, 1)
-        )
-        rest = self.steps(
-            Steps.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
-        )
-        shadow = StepState(Factors(points[1].state.phi, state.sigma))
-        return (
-            self.collect(fine, points[0], itertools.chain(ours, rest), None),
-            self.collect(coarse, shadow, theirs, None),
-        )
-
     def _flows(self, sizes: np.ndarray) -> tuple[Flow | None, ...]:
         drift, epsilon = self.parts.drift, self.system.epsilon
         if drift is None:
             return ()
 
         def make() -> tuple[Flow | None, ...]:
-            tau, lengths = (
-                to_device(epsilon.device, sizes) / epsilon,
-                sorted(set(self.scheme.drifts) - {0}),
-            )
+            tau = to_device(epsilon.device, sizes) / epsilon
+            lengths = sorted(set(self.scheme.drifts) - {0})
             taus = constants(lengths, tau)[:, None] * tau
             flows = dict(zip(lengths, drift.flows(taus), strict=True))
             return tuple(flows.get(length) for length in self.scheme.drifts)
@@ -167,10 +136,8 @@ class _SplitStepper(Sequential):
             phi = phi.view(flat) if line else phi
             for drift in drifts:
                 phi = phi.clone() if drift is None else drift(phi)
-                phi = multiply(
-                    phi,
-                    self._kick(phi, sigma, *next(kicks)) if parts.mean_fields else next(factors),
-                )
+                kick = self._kick(phi, sigma, *next(kicks)) if parts.mean_fields else next(factors)
+                phi = multiply(phi, kick)
             phi = parts.from_frame((phi if final is None else final(phi)).reshape(shape))
             yield StepState(Factors(phi, sigma))
 
@@ -188,10 +155,10 @@ class _SplitStepper(Sequential):
         samples = [(length, density)]
         if decay is not None:
             samples = []
-            for node, weight in _GAUSS[self.order]:
+            for node, weight in gauss_legendre(self.order // 2).pairs():
                 faded = Density(density.space, phi, sigma)
-                faded.by_spin = density.by_spin * torch.exp((node + 1) * decay[:, :1, 0])
-                samples.append((weight / 2 * length, faded))
+                faded.by_spin = density.by_spin * torch.exp(2 * node * decay[:, :1, 0])
+                samples.append((weight * length, faded))
         for share, sample in samples:
             local = sum_operators(self.parts.mean_fields, self.system.context(t, sample)).local
             assert local is not None
@@ -246,6 +213,14 @@ class Splitting(Method):
                 f"Splitting of order {self.order} has no scheme with {self.stages!r} stages. "
                 f"Choose from {tuple(SCHEMES[self.order])}."
             )
+
+    def _cost(self, costs: Costs) -> float:
+        stage = 4 * OPERATION + costs.product + 6 * costs.matrices * costs.size * PASS
+        if self.order == 2:  # nothing varies, and one drift is exact
+            return stage * costs.saves
+        # A strong drive that does not commute with H_0 at all takes shorter steps.
+        angle = 2.5 if costs.diagonal else 2 / (1 + 2 * min(costs.strength / (costs.width or 1), 1))
+        return costs.explicit(9, angle, stage + 3 * costs.mean_field) + BLOCK * costs.edges / 32
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         if reason := obstacle(problem.system):

@@ -8,7 +8,7 @@ import torch
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
-from torchpt.methods.auto.costs import Costs
+from torchpt.methods.costs import Costs
 from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.exponential.lawson import Exponential
@@ -16,12 +16,13 @@ from torchpt.methods.exponential.sampled import SampledETD
 from torchpt.methods.implicit.long_steps import is_costly
 from torchpt.methods.implicit.methods import PTGauss
 from torchpt.methods.magnus.stepper import Magnus
-from torchpt.methods.method import InitialProblem, Method
+from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 from torchpt.methods.runge_kutta import DormandPrince
 from torchpt.methods.splitting.partition import obstacle
 from torchpt.methods.splitting.stepper import Splitting
 
-_LARGEST_MAGNUS = 48
+_LARGEST_MAGNUS = 48  # its products cost size^3, against size^2 rank for the others
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,15 @@ class Auto:
         """The candidate that serves and is expected to cost least."""
         tolerance = self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
+        if problem.system.classical:
+            return _gauss(tolerance, limits)
         if problem.system.kinetic is not None:
             return _with_kinetic_energy(problem, tolerance, limits)
         candidates = _for_matrices(problem, tolerance, limits)
-        return (
-            candidates[0]
-            if len(candidates) == 1
-            else min(candidates, key=Costs(problem, tolerance))
-        )
+        if len(candidates) == 1:
+            return candidates[0]
+        costs = Costs(problem, tolerance)
+        return min(candidates, key=lambda method: method._cost(costs))
 
 
 def _with_kinetic_energy(
@@ -66,11 +68,15 @@ def _with_kinetic_energy(
 ) -> Method:
     """The method for a grid or a crystal, whose structure decides."""
     system = problem.system
-    if system.nuclei is None and obstacle(system) is None:
+    if obstacle(system) is None:
         return _splitting(tolerance, limits)
     if not is_costly(system):
         # A high order pays only once the fast modes are resolved.
         return Exponential(order=4 if tolerance >= 1e-9 else 8, **limits)
+    return _gauss(tolerance, limits)
+
+
+def _gauss(tolerance: float, limits: dict[str, Any]) -> PTGauss:
     return PTGauss(order=6 if tolerance >= 3e-8 else 8, **limits)
 
 
@@ -81,16 +87,15 @@ def _for_matrices(
     system, size = problem.system, problem.system.space.size
     if size == 2 and not system.nonlinear:
         return [Magnus(**limits)]
-    fixed = not any(x.requires_grad for x in tensors((system.static, system.epsilon)))
     candidates: list[Method] = []
     if obstacle(system) is None:
-        exact = fixed and not system.varying
+        exact = problem.fixed and not system.varying
         candidates.append(Splitting(order=2, **limits) if exact else _splitting(tolerance, limits))
     if size > LARGEST_EIGENBASIS or (system.static.actions and system.static.matrix is None):
         return candidates or [DormandPrince(**limits)]
     candidates.append(Exponential(order=4 if tolerance >= 3e-8 else 8, **limits))
     # The long steps of ETD would not follow a change in H_0 or the state, as a gradient must.
-    if fixed and not any(x.requires_grad for x in tensors(problem.state)):
+    if problem.fixed and not any(x.requires_grad for x in tensors(problem.state)):
         nodes = 12 if tolerance >= 3e-6 else 18
         candidates += [ETD(nodes=nodes, **limits), InteractionPicture(nodes=nodes, **limits)]
         if any(term.surrogate for term in system.terms):
