@@ -16,11 +16,11 @@ from torchpt.postprocess import selection
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.problem import BatchProblem
 from torchpt.runfile.reader import RunFile
-from torchpt.sweeps import chunk, memory_plan
+from torchpt.sweeps import chunk, division
 from torchpt.sweeps.folder import MARK, Folder, check_replaceable
 from torchpt.sweeps.report import open_result
 
-_MOST_FILES = 2000
+_MOST_FILES = 2000  # a cube takes megabytes, and a sweep times all its saves could fill a disk
 
 
 def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> list[Path]:
@@ -132,10 +132,8 @@ def _state(data: xarray.Dataset, hamiltonian: Hamiltonian) -> State:
 def _initial(folder: Folder, file: RunFile, member: int) -> State:
     """The state from which a member started, as its chunk holds it, or else solved for again."""
     manifest = folder.read()[0]
-    chunks = memory_plan.chunks(file.sweep.groups(), manifest.sizes)
+    chunks = division.chunks(file.sweep.groups(), manifest.sizes)
     record = folder.load(next(i for i, x in enumerate(chunks) if member in x), manifest)
     if record is None:
         return BatchProblem.of(file, np.array([member]), "cpu", None).state[0]
-    members = record["members"].numpy()
-    problem = BatchProblem.of(file, members, "cpu", lambda scope: chunk.initial(record, scope))
-    return problem.state[members.tolist().index(member)]
+    return chunk.stored_problem(file, record, "cpu").state[record["members"].tolist().index(member)]

@@ -15,8 +15,8 @@ from torchpt.core.inputs import CPU
 from torchpt.runfile import units
 from torchpt.runfile.text import suggest
 
-MAX_LENGTH = 2000
-MAX_DEPTH = 100
+MAX_LENGTH = 2000  # characters, which bounds the time that parsing can take
+MAX_DEPTH = 100  # of the syntax tree, whose walk must stay within Python's limit of recursion
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _KEYWORD = re.compile(rf"\b(?:{'|'.join(filter(str.islower, keyword.kwlist))})\b")
@@ -49,8 +49,8 @@ _COMPARISONS: dict[type, Callable[..., Tensor]] = {
     ast.NotEq: torch.ne,
 }
 
-Scope = Mapping[str, Tensor]
-_Node = Callable[[Scope], Tensor]
+Variables = Mapping[str, Tensor]
+_Node = Callable[[Variables], Tensor]
 
 
 class Formula:
@@ -77,7 +77,7 @@ class Formula:
         self._root = self._compile(tree, 0, True)
         self.alias = tree.id if isinstance(tree, ast.Name) and self.names else None
 
-    def __call__(self, scope: Scope) -> Tensor:
+    def __call__(self, scope: Variables) -> Tensor:
         return self._root(scope)
 
     def _error(self, reason: str) -> ValueError:
@@ -89,8 +89,7 @@ class Formula:
         source = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD](?=[-+]?\d)", r"\1e", self.text)
         source = _KEYWORD.sub(r"\g<0>__", source)  # so that a parameter may be named lambda
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source.replace("^", "**"), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
             raise self._error(

@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors
 from torchpt.output.checkpoint import Keeper
+from torchpt.output.curves import SOLVER
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
 from torchpt.propagation.result import Frame
 from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble, noting
 from torchpt.runfile.reader import RunFile
-from torchpt.runfile.values import Scope
-from torchpt.sweeps import outputs
-from torchpt.sweeps.outputs import Chunk, Outputs
+from torchpt.sweeps import chunk_format
+from torchpt.sweeps.chunk_format import Chunk
 
-_SHOW_EVERY = 5.0
+_SHOW_EVERY = 5.0  # seconds between updates of the logs, as TensorBoard reloads no more often
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class Hooks:
         keep: Stores the chunk.
         stop: Whether to store it now, before its checkpoint is due.
         progress: Takes the time reached, after each step.
-        show: Takes the members and their outputs so far, every few seconds.
+        show: Takes the chunk with its results so far, every few seconds.
     """
 
     keep: Callable[[Chunk], None]
     stop: Callable[[], bool] = lambda: False
     progress: Callable[[float], None] = lambda _: None
-    show: Callable[[Tensor, Outputs], None] | None = None
+    show: Callable[[Chunk], None] | None = None
 
 
 def run_chunk(
@@ -48,7 +48,7 @@ def run_chunk(
 ) -> None:
     """Take `members` to the end of the file's times, from the start or from `stored`."""
     inputs.resolve_device(device)  # here, so that no member is blamed for a missing GPU
-    began, problem = time.monotonic(), None
+    began = time.monotonic()
     if stored is None:
         notes: list[str] = []
         with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
@@ -65,8 +65,7 @@ def run_chunk(
         )
     else:
         record, started = stored.copy(), stored["members"].numpy()
-        if len(started):
-            problem = BatchProblem.of(file, started, device, lambda scope: initial(record, scope))
+        problem = stored_problem(file, record, device) if len(started) else None
     notes = list(record["notes"])
     if problem is not None:
         keeper = _ChunkKeeper(file, record, hooks, began)
@@ -76,14 +75,21 @@ def run_chunk(
         hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
 
 
-def initial(record: Chunk, scope: Scope) -> State:
+def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
+    """The problem of a chunk that has started, with the initial state that its checkpoint holds."""
     assert record["checkpoint"] is not None
-    factors = Factors(**record["checkpoint"]["initial"])
-    return factors.state((len(factors.phi),), scope.system.blocks)
+    members, factors = record["members"].numpy(), Factors(**record["checkpoint"]["initial"])
+    return BatchProblem.of(
+        file, members, device, lambda scope: factors.state(members.shape, scope.system.blocks)
+    )
 
 
 class _ChunkKeeper(Keeper):
-    """The callback that puts each checkpoint and the outputs into `record`, and has it stored."""
+    """The callback that puts each checkpoint and the results so far into `record`.
+
+    It has `hooks` store the record, but for the last one, which `run_chunk` stores with the run's
+    warnings. It also keeps the solver's statistics at each save time, which only the logs need.
+    """
 
     _reads_states = False
 
@@ -94,7 +100,7 @@ class _ChunkKeeper(Keeper):
         self.stats: dict[str, Tensor] = {}
 
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
-        self._stored_at = self.began  # a state that was long in the making is stored at once
+        self._stored_at = self.began  # so that the time of the solve counts towards a checkpoint
         return self.record["checkpoint"]
 
     def _due(self) -> bool:
@@ -102,7 +108,7 @@ class _ChunkKeeper(Keeper):
 
     def on_start(self, run: Run) -> None:
         like, past = run.stats.stats["residual"], self.record["outputs"]
-        for name in ("steps", "rejected", "iterations", "residual"):
+        for name in SOLVER:
             self.stats[name] = like.new_full((len(like), len(run.times)), math.nan)
             if past is not None:
                 known = past["series"]["stats"][name]
@@ -113,7 +119,7 @@ class _ChunkKeeper(Keeper):
         for name, history in self.stats.items():
             history[:, frame.index] = frame.stats[name]
         if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
-            self.hooks.show(self.record["members"], outputs.collect(run, self.stats, False))
+            self.hooks.show(self.record | {"outputs": chunk_format.collect(run, self.stats, False)})
             self.shown_at = time.monotonic()
 
     def on_step(self, run: Run) -> None:
@@ -121,8 +127,9 @@ class _ChunkKeeper(Keeper):
         super().on_step(run)
 
     def _store(self, run: Run, record: Record, finished: bool) -> None:
-        found = outputs.collect(run, self.stats, self.final)
-        # A file holds a tensor once however often it is named, but the whole of a view's base.
+        found = chunk_format.collect(run, self.stats, self.final)
+        # Share the checkpoint's copies of the series, which the file then holds once. Our own are
+        # views, for which torch.save would write the room for all later save times too.
         stored = record["snapshot"]["records"]["series"]
         reduced = run.setup.stepper.system.space.reduction is not None
         found["series"] |= {k: x for k, x in stored.items() if not (reduced and k == "states")}
