@@ -108,10 +108,8 @@ def estimate(run: Run, saves: int, device: torch.device, thermal: bool, mixed: b
 def _solve_bytes(system: BoundHamiltonian, state: Factors, t: Tensor, mixed: bool) -> int:
     """The peak of finding one member's thermal state, as if no other member had the same H."""
     _, blocks, rank, size = state.phi.shape
-    row, operator = (
-        blocks * size * torch.complex128.itemsize,
-        system.operator(t, system.density(state)),
-    )
+    row = blocks * size * torch.complex128.itemsize
+    operator = system.operator(t, system.density(state))
     need = row * (_EIGH * size if is_dense(operator, size, rank) else _LOBPCG * (rank + _GUARDS))
     if mixed and system.nonlinear:
         need += _PER_POINT * system.space.spins * math.prod(system.space.basis.point_shape)
