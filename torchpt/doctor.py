@@ -145,10 +145,8 @@ def _examine(
 
 
 def _machine() -> list[tuple[str, str]]:
-    rows = [
-        ("torchpt", release()),
-        ("Python", f"{platform.python_version()} on {platform.platform()}"),
-    ]
+    python = f"{platform.python_version()} on {platform.platform()}"
+    rows = [("torchpt", release()), ("Python", python)]
     for name in _LIBRARIES:
         try:
             rows.append((name, importlib.metadata.version(name)))

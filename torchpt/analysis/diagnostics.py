@@ -102,9 +102,8 @@ def absorption_aliasing(
     area = torch.trapezoid(values[..., wanted].abs(), omega[wanted])
     if sum_rule is None:
         negative = torch.trapezoid(-values[..., wanted].clamp(max=0), omega[wanted])
-        return ["Part of the absorption is negative."] * bool(
-            (negative > _FALSE_SHARE * area).any()
-        )
+        distorted = bool((negative > _FALSE_SHARE * area).any())
+        return ["Part of the absorption is negative."] * distorted
     total = inputs.as_tensor("sum_rule", sum_rule).cpu()
     inputs.broadcast({"the spectrum": area.shape, "sum_rule": total.shape})
     # A line at w that is aliased to w' keeps the share w' / w of its strength, which is largest at

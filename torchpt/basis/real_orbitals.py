@@ -5,11 +5,11 @@ c(-q) = conj(c(q)), and the real numbers Re c + Im c, their Hartley coefficients
 `reversal` `(K, size)` is the index of -q, or `None` on a grid.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torchpt.core.algebra import Map
 
 
 def reverse(rows: Tensor, reversal: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ def pair(rows: Tensor, filler: Tensor | None = None) -> Tensor:
     return torch.add(even, odd, alpha=1j) if rows.is_complex() else torch.complex(even, odd)
 
 
-def in_pairs(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+def in_pairs(function: Map) -> Map:
     """Apply a real linear map of complex rows to real rows, two at a time."""
 
     def paired(rows: Tensor) -> Tensor:

@@ -1,21 +1,20 @@
 """Approximate inverses of 1 + i a (H - e), from the part of H that holds for a whole run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import for_real_products, transform
+from torchpt.core.algebra import Map, for_real_products, transform
 from torchpt.core.batch import Batched, collapse, map_tensors
 from torchpt.solvers.dense import eigh_shared
 
 
 class Resolvent(Batched, ABC):
     @abstractmethod
-    def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
+    def shifted(self, a: Tensor, energies: Tensor | None) -> Map:
         """The map that applies (1 + i a (H - e_j))^-1 to orbital j.
 
         `a` is complex `(B or 1, 1, 1, 1)` with a positive real part. `energies` `(B, K, N)` are
@@ -40,7 +39,7 @@ class Eigenbasis(Resolvent):
     def backward(self, coefficients: Tensor) -> Tensor:
         return transform(self.vectors, coefficients)
 
-    def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
+    def shifted(self, a: Tensor, energies: Tensor | None) -> Map:
         gaps = self.values[:, :, None] - (0 if energies is None else energies[..., None])
         factor = (1 + 1j * a * gaps).reciprocal()
         factor = for_real_products(factor)

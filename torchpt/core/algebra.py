@@ -11,6 +11,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+Map = Callable[[Tensor], Tensor]
+
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right. Single matrices skip the batched kernel, which copies a conjugated factor."""
@@ -48,7 +50,7 @@ def transform(matrix: Tensor, orbitals: Tensor) -> Tensor:
     return torch.complex(*parts.chunk(2, -2))
 
 
-def multiplier(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+def multiplier(matrix: Tensor) -> Map:
     """The map Phi -> A Phi, with less overhead than `transform` if A is one complex matrix."""
     if not matrix.is_complex() or matrix.shape[:-2].numel() > 1:
         return partial(transform, matrix)
@@ -56,7 +58,7 @@ def multiplier(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda orbitals: orbitals @ right
 
 
-def for_each_set(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
+def for_each_set(function: Map, sets: Tensor) -> Tensor:
     """Apply a map of orbitals `(B, K, N, Ng)` to several `sets` of them, as further orbitals."""
     rows = function(sets.permute(1, 2, 0, 3, 4).flatten(2, 3))
     return rows.unflatten(2, (len(sets), -1)).permute(2, 0, 1, 3, 4)

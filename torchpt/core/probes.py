@@ -18,6 +18,12 @@ def phases(shape: Sequence[int], like: Tensor) -> Tensor:
     return phase(torch.from_numpy(angles)).to(like)
 
 
+def chirp(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Like `phases`, but with no clusters: the angles are squares times the golden angle."""
+    index = torch.arange(math.prod(shape), device=like.device).view(*shape)
+    return phase((index.square() * 2.399963 % 6.283185).to(like.real.dtype))
+
+
 def noise(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
     """Real Gaussian noise, with the dtype and device of `like`."""
     generator = torch.Generator().manual_seed(seed)

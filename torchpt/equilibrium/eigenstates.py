@@ -1,6 +1,6 @@
 """The lowest eigenpairs of a Hamiltonian: by dense `eigh` if it is small, and else by LOBPCG."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
 from torchpt.basis.space import Space
 from torchpt.core import memory, probes
-from torchpt.core.algebra import combine, overlap, squared_norm
+from torchpt.core.algebra import Map, combine, overlap, squared_norm
 from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.limits import EPS
 from torchpt.solvers.dense import eigh, eigh_shared
@@ -102,7 +102,7 @@ def lowest(
         return Eigenstates(energies, vectors, energies.new_zeros(vectors.shape[:3]))
     count = _with_guards(rank)
     guess = previous[:, :, :count]
-    apply: Callable[[Tensor], Tensor] = operator
+    apply: Map = operator
     single = _in_single_precision(operator, previous)
     assert operator.kinetic is not None
     reversal = operator.kinetic.basis.reversal(guess.device)
@@ -132,7 +132,7 @@ def lowest(
     return Eigenstates(pairs.values, vectors.to(previous.dtype), pairs.residuals)
 
 
-def _in_single_precision(operator: Operator, like: Tensor) -> Callable[[Tensor], Tensor] | None:
+def _in_single_precision(operator: Operator, like: Tensor) -> Map | None:
     """`operator` at about half the cost, in plane waves. The large kinetic energy stays exact."""
     kinetic = operator.kinetic
     faithful = torch.get_float32_matmul_precision() == "highest"
@@ -146,9 +146,7 @@ def _in_single_precision(operator: Operator, like: Tensor) -> Callable[[Tensor],
     return lambda rows: exact(rows).add_(rest(rows.to(torch.complex64)))
 
 
-def _on_real_rows(
-    apply: Callable[[Tensor], Tensor], reversal: Tensor | None
-) -> Callable[[Tensor], Tensor]:
+def _on_real_rows(apply: Map, reversal: Tensor | None) -> Map:
     return in_pairs(lambda rows: to_real(apply(from_real(rows, reversal)), reversal))
 
 

@@ -49,12 +49,10 @@ def primitive(function: Envelope, start: float, stop: float, device: torch.devic
     """
     one = torch.ones(1, dtype=torch.float64, device=device)
     knots = _panels(function, start, max(stop, start + 1e-9 * max(abs(start), 1)), device)
-    widths, powers = knots.diff()[:, None], torch.arange(1, _DEGREE + 2, device=device)
+    widths = knots.diff()[:, None] ** torch.arange(_DEGREE + 1, device=device)
     series = _samples(function, knots[:-1], knots[1:]) @ one.new_tensor(_to_chebyshev().T)
-    scaled = series @ one.new_tensor(_to_powers()) * widths / powers
-    areas = scaled.sum(-1, keepdim=True)
-    coefficients = torch.cat([areas.cumsum(1) - areas, scaled / widths**powers], -1)
-    return Piecewise(knots[None], coefficients, one, 0 * one)
+    coefficients = series @ one.new_tensor(_to_powers()) / widths
+    return Piecewise(knots[None], coefficients, one, 0 * one).primitive()
 
 
 @torch.no_grad()

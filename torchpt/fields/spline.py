@@ -37,6 +37,14 @@ class Piecewise(Batched):
             value = torch.addcmul(coefficient, value, past)
         return self.amplitude * value
 
+    def primitive(self) -> "Piecewise":
+        """The integral from the first knot, which stays constant beyond the last."""
+        powers = torch.arange(1, self.coefficients.shape[-1] + 1, device=self.knots.device)
+        higher = self.coefficients / powers
+        areas = (higher * self.knots.diff()[..., None] ** powers).sum(-1, keepdim=True)
+        coefficients = torch.cat([areas.cumsum(1) - areas, higher], -1)
+        return Piecewise(self.knots, coefficients, self.amplitude, self.delay)
+
 
 @dataclass(frozen=True)
 class Spline(Piecewise, Waveform):
@@ -56,13 +64,6 @@ class Spline(Piecewise, Waveform):
     def __call__(self, t: Tensor) -> Tensor:
         first, last = self._ends()
         return super().__call__(t) * ((t >= first) & (t <= last))
-
-    def primitive(self) -> Piecewise:
-        powers = torch.arange(1, 5, device=self.knots.device)
-        higher = self.coefficients / powers
-        areas = (higher * self.knots.diff()[..., None] ** powers).sum(-1, keepdim=True)
-        coefficients = torch.cat([areas.cumsum(1) - areas, higher], -1)
-        return Piecewise(self.knots, coefficients, self.amplitude, self.delay)
 
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
         peak = (self.amplitude * self._peak()).abs()

@@ -30,9 +30,8 @@ def draw(
     lines = math.ceil(len(tags) / columns) or 1
     figure = Figure((4.4 * columns, 3.2 * lines + 0.4), _DPI)
     figure.subplots_adjust(0.17 / columns, 0.15 / lines, 0.97, 1 - 0.2 / lines, 0.35, 0.4)
-    figure.suptitle(
-        f"{size:,} members" + f", of which {len(failed):,} failed (red)" * bool(len(failed))
-    )
+    losses = f", of which {len(failed):,} failed (red)" if len(failed) else ""
+    figure.suptitle(f"{size:,} members{losses}")
     for index, tag in enumerate(tags, 1):
         panel = figure.add_subplot(lines, columns, index)
         values = np.where(np.isfinite(outcomes[tag]), outcomes[tag], np.nan)

@@ -29,14 +29,10 @@ def same_state(system: BoundHamiltonian, one: Factors, other: Factors, slack: fl
     vector = probes.pattern(one.phi.shape[-1], one.phi.device).to(one.phi.dtype)[:, None]
     ours, theirs = ([_sketch(x.phi.mT @ (x.sigma @ (x.phi.conj() @ vector)))] for x in (one, other))
     shapes = [{name: y.shape for name, y in x.classical.items()} for x in (one, other)]
-    return (
-        shapes[0] == shapes[1]
-        and agree(ours, theirs, slack)
-        and all(
-            (variable.size(one.classical[name] - other.classical[name]) <= slack).all()
-            for name, variable in system.classical.items()
-        )
-    )
+    if shapes[0] != shapes[1] or not agree(ours, theirs, slack):
+        return False
+    apart = {name: y - other.classical[name] for name, y in one.classical.items()}
+    return all((system.classical[name].size(y) <= slack).all() for name, y in apart.items())
 
 
 def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:

@@ -19,9 +19,8 @@ def checkpoint_1_to_2(record: Record) -> Record:
         key: re.search(rf"\b{key}=([^,)]+)", method.split("solver=")[0])
         for key in ("tolerance", "max_step")
     }
-    settings = record["settings"] | {
-        key: found and float(found[1]) for key, found in limits.items()
-    }
+    numbers = {key: found and float(found[1]) for key, found in limits.items()}
+    settings = record["settings"] | numbers
     point, ledger, series = old["points"]["point"], old["ledger"], old["records"]["series"]
     written = series["invariants"]["trace"].isfinite().sum(1)
     snapshot = {
@@ -64,10 +63,6 @@ def handed_over(record: Record) -> Record:
     if "vectors" in record["stepper"]:
         phi = phi @ record["stepper"]["vectors"].mT.to(phi.dtype)
     error = control["error"].hypot(control["inherited"])
-    snapshot["handover"] = {
-        "phi": phi,
-        "sigma": point["sigma"],
-        "clock": control["clock"],
-        "error": error,
-    } | {name: x for name, x in point.items() if name == "nuclei"}
+    state = {name: x for name, x in point.items() if name in ("sigma", "nuclei")}
+    snapshot["handover"] = state | {"phi": phi, "clock": control["clock"], "error": error}
     return record | {"stepper": {}, "snapshot": snapshot}

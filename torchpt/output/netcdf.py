@@ -51,15 +51,13 @@ def write(
             file.attrs.update(attributes)
             for name, coordinate in coordinates.items():
                 dtype = coordinate.values.dtype
-                _create(file, name, coordinate.dims, dtype, coordinate.unit)[...] = (
-                    coordinate.values
-                )
+                variable = _create(file, name, coordinate.dims, dtype, coordinate.unit)
+                variable[...] = coordinate.values
             others = [name for name in coordinates if name not in sizes]
             for name, (dims, dtype, unit) in layout.items():
                 along = " ".join(other for other in others if coordinates[other].dims[0] in dims)
-                _create(file, name, dims, dtype, unit).attrs.update(
-                    {"coordinates": along} if along else {}
-                )
+                variable = _create(file, name, dims, dtype, unit)
+                variable.attrs.update({"coordinates": along} if along else {})
         with h5py.File(partial, "r+", locking=False) as file:
             for members, variables in pieces():
                 places = list(_places(members, tuple(axes.values())))

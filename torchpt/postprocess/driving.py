@@ -43,11 +43,10 @@ def pulse_panels(
     panels, dims = {}, [str(dim) for dim in members.dims]
     for name, values in sums.items():
         if values.nan_to_num(0.0).any():
+            table = values.expand(-1, members.size).reshape(-1, *members.shape).numpy()
+            attrs = {"units": "1" if name == "envelope" else "hartree/bohr"}
             array = xarray.DataArray(
-                values.expand(-1, members.size).reshape(-1, *members.shape).numpy(),
-                {"time": time, **members.coords},
-                ("time", *dims),
-                attrs={"units": "1" if name == "envelope" else "hartree/bohr"},
+                table, {"time": time, **members.coords}, ("time", *dims), attrs=attrs
             )
             array = display(array, dims)
             panels[name + f"\n({array.units})" * (name != "envelope")] = array

@@ -51,11 +51,8 @@ def export(out: Path, at: list[str], time: list[str], spacing: str | None) -> li
                 continue
             start, *cubes = _cubes(folder, file, data, member, saves, step)
             for save, cube in zip(saves, cubes, strict=True):
-                cube = (
-                    cube.moved(data["positions"].values[save, : len(cube.atoms)])
-                    if moving
-                    else cube
-                )
+                if moving:
+                    cube = cube.moved(data["positions"].values[save, : len(cube.atoms)])
                 label = f"member{member}-" * (numbers.size > 1) + f"{save:05d}.cube"
                 about = f"{file.sweep.describe(member)} at t = {file.times[save]:g} a.u."
                 for name, values in (

@@ -93,13 +93,9 @@ def _summary(data: xarray.Dataset, display: Display) -> Iterator[tuple[str, str]
         yield str(name), f"{', '.join(values)} {swept.units}".removesuffix(" au")
     if healthy.any():
         yield "method", f"{data.attrs['method']}, up to {data['steps'].max().item():,} steps"
-        drifts = {
-            name: abs(data[name] - data[name].isel(time=0) * (name in CONSTANTS))
-            .where(healthy)
-            .max()
-            for name in (*STRUCTURE, *CONSTANTS)
-            if name in data
-        }
+        present = (name for name in (*STRUCTURE, *CONSTANTS) if name in data)
+        changes = {x: data[x] - data[x].isel(time=0) * (x in CONSTANTS) for x in present}
+        drifts = {name: abs(change).where(healthy).max() for name, change in changes.items()}
         yield "largest change", ", ".join(f"{k} {x.item():.0e}" for k, x in drifts.items())
         if "error_estimate" in data:
             error = data["error_estimate"].where(healthy).max().item()

@@ -47,9 +47,8 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
                 path = folder.plots / f"{name}-map.png"
                 pictures.append(draw_density(path, data, str(name), dims, title, display))
         if len(dims) == 1:
-            pictures.append(
-                _against_sweep(folder.plots / "final-values.png", data, dims[0], title, display)
-            )
+            path = folder.plots / "final-values.png"
+            pictures.append(_against_sweep(path, data, dims[0], title, display))
         drawn = [path for path in pictures if path is not None]
         if not drawn + checks:
             raise ValueError(f"No member of {out} could start, so there is nothing to draw.")
@@ -87,11 +86,8 @@ def _components(
 ) -> Iterator[tuple[str, xarray.DataArray]]:
     for index in np.ndindex(*(array.sizes[dim] for dim in further)):
         place = dict(zip(further, index, strict=True))
-        words = [
-            "xyz"[i] if dim == "axis" else f"{dim} {i}"
-            for dim, i in place.items()
-            if array.sizes[dim] > 1
-        ]
+        varied = {dim: i for dim, i in place.items() if array.sizes[dim] > 1}
+        words = ["xyz"[i] if dim == "axis" else f"{dim} {i}" for dim, i in varied.items()]
         name, bracket, unit = label.partition(" (")
         head = ", ".join([name, *words]) + (f"\n({unit}" if words and bracket else bracket + unit)
         yield head, array.isel(place)

@@ -177,9 +177,8 @@ def _draw(
         array = data[_VARIABLES[kind][0]]
         if kind == "dielectric" and not data["insulator"].all():
             first = np.searchsorted(array["frequency"], _DRUDE_REACH / span)
-            array = array.isel(
-                frequency=slice(min(int(first), array.sizes["frequency"] // 2), None)
-            )
+            lowest = min(int(first), array.sizes["frequency"] // 2)
+            array = array.isel(frequency=slice(lowest, None))
         if carrier:
             order = array["frequency"].values / carrier
             array = array.assign_coords(frequency=order).rename(frequency="harmonic order")

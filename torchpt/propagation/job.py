@@ -71,8 +71,7 @@ class Job:
         tolerances = None if method.tolerance is None else np.array([method.tolerance])
         if isinstance(asked, Auto) and asked.tolerance is None:
             history = weak_kicks.with_kicks(history, problem, batch)
-            limits = asked._tolerance(dtype), dtype, batch, hamiltonian.blocks, labels
-            tolerances = weak_kicks.tolerances(history, *limits)
+            tolerances = weak_kicks.tolerances(history, asked._tolerance(dtype), binding, labels)
         observer = Observer.of(observables, binding, method._embed(problem.state), problem.state)
         if method._reducible:
             least = None if tolerances is None else float(tolerances.min())

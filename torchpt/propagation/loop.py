@@ -18,7 +18,7 @@ from torchpt.propagation.control.driver import KickInterval
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.recording.labelled import AxisNames
 from torchpt.propagation.recording.recorder import Recorder
-from torchpt.propagation.recording.records import Place
+from torchpt.propagation.recording.records import Passed, Place
 from torchpt.propagation.result import Frame, Result
 from torchpt.propagation.run import Run
 
@@ -70,9 +70,8 @@ class TimeLoop:
         interval = KickInterval(start, stop, setup.stepper, saves)
         while run.stats.healthy.any() and control.time < stop:
             for accepted, outputs, errors in control.advance(interval):
-                if accepted.passed.any():
-                    where = accepted.members, accepted.first, accepted.passed
-                    recorder.record(setup, *where, outputs, errors)
+                if accepted.saves.count.any():
+                    recorder.record(setup, accepted.saves, outputs, errors)
                 if run.tape is not None:
                     run.tape.stepped(start, accepted)
             if run.tape is not None:
@@ -95,7 +94,7 @@ class TimeLoop:
                 state, errors = take((control.points["point"].state, control.errors()), rows)
                 outputs = Outputs.of(map_tensors(torch.clone, state) if recorder.shown else state)
                 errors = None if errors is None else errors[None]
-                recorder.record(setup, members, np.array([index]), np.array([1]), outputs, errors)
+                recorder.record(setup, Passed.one(members, index), outputs, errors)
         if run.tape is not None:
             run.tape.arrived(time, index if saving else None)
 
@@ -139,7 +138,7 @@ class TimeLoop:
             members, rows = run.control.index(np.flatnonzero(ok))
             setup, own = take((run.setup, factors), rows)
             t = to_device(device, np.array([[time]]))
-            place = Place(members, np.array([index]), np.array([1]), device)
+            place = Place(Passed.one(members, index), device)
             records.write(place, "observables", setup.observe(Outputs.of(own), t, functions))
         now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
         stats = run.stats.stats | {"residual": run.stats.recent_residual}

@@ -14,6 +14,7 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import least_tolerance
 from torchpt.core.state import History
 from torchpt.equilibrium.kick import kick_size, motion
+from torchpt.hamiltonian.binding import Binding
 from torchpt.methods.problem import InitialProblem
 
 _RESPONSE_ERROR = 1e-2  # what is promised
@@ -46,14 +47,10 @@ def with_kicks(history: History, problem: InitialProblem, batch: tuple[int, ...]
 
 
 def tolerances(
-    history: History,
-    default: float,
-    dtype: torch.dtype,
-    batch: tuple[int, ...],
-    blocks: tuple[int, ...],
-    labels: Mapping[str, Tensor],
+    history: History, default: float, binding: Binding, labels: Mapping[str, Tensor]
 ) -> np.ndarray:
     """Each member's tolerance `(B or 1,)`, with a warning if its response cannot be right."""
+    batch, blocks, dtype = binding.batch or (), binding.space.blocks, binding.dtype
     if history.kick_size is None:
         return np.array([default])
 

@@ -102,9 +102,8 @@ class Array(Spec):
             flat = torch.complex(*flat.chunk(2, -1)) if self.imag else flat
             array = (flat[0] if self.fixed and flat.ndim > 1 else flat).unflatten(-1, self.shape)
         else:
-            array = inputs.as_tensor(
-                "", self.source.table(scope).array(self.source.unit, self.kind)
-            )
+            table = self.source.table(scope)
+            array = inputs.as_tensor("", table.array(self.source.unit, self.kind))
         if self.rank(scope) not in self.ranks:
             wanted = " or ".join(map(str, self.ranks))
             name = getattr(self.source, "file", "An array")

@@ -208,9 +208,8 @@ class Crystal(RealMatter):
                     raise ValueError(
                         f"Give one of the moments, or one for each of {atoms.symbols}."
                     )
-                atoms.set_initial_magnetic_moments(
-                    np.resize(build(self.moments, scope), len(atoms))
-                )
+                moments = np.resize(build(self.moments, scope), len(atoms))
+                atoms.set_initial_magnetic_moments(moments)
         return geometries
 
     def _read(self, scope: Scope) -> Any:

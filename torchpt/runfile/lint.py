@@ -105,9 +105,8 @@ def _of_number(
     if value.variables:
         if value.variables == ("t",) and path.endswith(".pulse"):
             few = file.scope(np.unique([0, file.sweep.size - 1]))
-            times = torch.from_numpy(np.linspace(file.times[0].item(), file.times[-1].item(), 97))[
-                :, None
-            ]
+            span = file.times[0].item(), file.times[-1].item()
+            times = torch.from_numpy(np.linspace(*span, 97))[:, None]
             yield from _too_strong("The field", few.argument(value)(times) / energy, "a parameter")
         return
     name = value.key + (f" = {source.text!r}" if isinstance(source, Formula) else "")

@@ -79,9 +79,8 @@ class RunFile:
         self.document = document = read_document(self.source.text)
         found = [(path, item) for path, item in walk(document) if not path.startswith("parameters")]
         files, revision = self.source.files, self.source.revision
-        self.sweep = Sweep(
-            document.sweep, document.parameters, [(p, x) for p, x in found if isinstance(x, Value)]
-        )
+        numbers = [(place, x) for place, x in found if isinstance(x, Value)]
+        self.sweep = Sweep(document.sweep, document.parameters, numbers)
         for name in document.parameters:
             check_name(name, ())
         # Only a crystal has ions, so elsewhere "work" may name, say, a work function.

@@ -88,9 +88,8 @@ def _with_symbol(row: str) -> str:
     """A row of a plain XYZ file, whose element may be an atomic number or a label like "Si1"."""
     label, *position = row.split()[:4]
     symbols = require("ase.data").chemical_symbols
-    return " ".join(
-        [symbols[int(label)] if label.isdigit() else label.rstrip("0123456789"), *position]
-    )
+    symbol = symbols[int(label)] if label.isdigit() else label.rstrip("0123456789")
+    return " ".join([symbol, *position])
 
 
 def _poscar(text: str) -> list[Any]:

@@ -1,5 +1,6 @@
 """The base class of every TOML table in a run file, and helpers to read, walk and build them."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -148,10 +149,5 @@ def pick(given: Any, kinds: Mapping[str, type[Spec]], default: str | None = None
 
 def table_or(table: Callable[[Any], Any], kind: str, *variables: str) -> PlainValidator:
     """A validator for a formula of `variables`. A TOML table or list goes to `table` instead."""
-    return PlainValidator(
-        lambda given: (
-            table(given)
-            if isinstance(given, dict | list)
-            else Value.parse(given, kind, variables=variables)
-        )
-    )
+    parse = functools.partial(Value.parse, kind=kind, variables=variables)
+    return PlainValidator(lambda x: table(x) if isinstance(x, dict | list) else parse(x))

@@ -1,19 +1,19 @@
 """Gradients of a fixed point, by an adjoint solve and not through the iterations."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpt.core.algebra import Map
 from torchpt.core.batch import per_member
 from torchpt.core.errors import GradientError
 from torchpt.solvers.anderson import Anderson, Dot, length
 
 
 def attach_adjoint(
-    image: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
+    image: Map,
+    precondition: Map,
     solution: Tensor,
     solver: Anderson,
     tolerance: float | Tensor,

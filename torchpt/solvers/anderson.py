@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.algebra import identity
+from torchpt.core.algebra import Map, identity
 
 _HISTORY_BYTES = 1 << 30  # for one member
 
@@ -76,11 +76,7 @@ class Anderson:
         return min(self.depth, max(_HISTORY_BYTES // (2 * unknown_bytes), 2))
 
     def _solve(
-        self,
-        correction: Callable[[Tensor], Tensor],
-        guess: Tensor,
-        tolerance: float | Tensor,
-        **options: Any,
+        self, correction: Map, guess: Tensor, tolerance: float | Tensor, **options: Any
     ) -> FixedPoint:
         depth = self._depth(guess[0].numel() * guess.element_size())
         options |= {"max_iterations": self.max_iterations, "depth": depth}
@@ -89,7 +85,7 @@ class Anderson:
 
 @torch.no_grad()
 def anderson(
-    correction: Callable[[Tensor], Tensor],
+    correction: Map,
     guess: Tensor,
     *,
     tolerance: float | Tensor,
@@ -97,7 +93,7 @@ def anderson(
     depth: int,
     reduction: float = 0,
     dot: Dot = _plain_dot,
-    size: Callable[[Tensor], Tensor] | None = None,
+    size: Map | None = None,
 ) -> FixedPoint:
     """Find, for each member on the first axis, the x at which `correction(x)` vanishes.
 

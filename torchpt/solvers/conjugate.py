@@ -1,19 +1,14 @@
 """Preconditioned conjugate gradients for many independent systems."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
+
+from torchpt.core.algebra import Map
 
 
 @torch.no_grad()
 def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
-    target: Tensor,
-    *,
-    tolerance: Tensor,
-    max_iterations: int,
+    apply: Map, precondition: Map, target: Tensor, *, tolerance: Tensor, max_iterations: int
 ) -> tuple[Tensor, bool]:
     """Solve apply(x) = target for each row of `(..., n)`, and tell whether all converged.
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import combine, overlap
+from torchpt.core.algebra import Map, combine, overlap
 from torchpt.solvers.dense import eigh, qr
 
 _SINGLE_RESIDUAL = 1e-5  # well above the rounding errors of single precision
@@ -29,13 +29,13 @@ class Eigenpairs:
 
 @torch.no_grad()
 def lobpcg(
-    apply: Callable[[Tensor], Tensor],
+    apply: Map,
     precondition: Callable[[Tensor, Tensor, Tensor], Tensor],
     guess: Tensor,
     *,
     tolerance: Tensor,
     max_iterations: int,
-    single: Callable[[Tensor], Tensor] | None = None,
+    single: Map | None = None,
     outlier_factor: float = 1.0,
 ) -> Eigenpairs:
     """Improve the independent rows of `guess` until each residual is within `tolerance`.

@@ -111,11 +111,8 @@ class Folder:
         return manifest
 
     def write(self, manifest: Manifest) -> None:
-        header = {
-            "format": MANIFEST.name,
-            "version": MANIFEST.version,
-            "torchpt": storage.release(),
-        }
+        header = {"format": MANIFEST.name, "version": MANIFEST.version}
+        header["torchpt"] = storage.release()
         with storage.replacing(self.manifest) as partial:
             partial.write_text(json.dumps(header | asdict(manifest), indent=1), encoding="ascii")
 

@@ -82,9 +82,8 @@ class Tally:
         reached = f"{sweep.size - len(failed):,} of {sweep.size:,}"
         rows = [("members", f"{reached} reached t = {self.file.times[-1]:g}")]
         if self.methods:
-            rows.append(
-                ("method", f"{', '.join(list(self.methods)[:4])}, up to {self.steps:,} steps")
-            )
+            methods = ", ".join(list(self.methods)[:4])
+            rows.append(("method", f"{methods}, up to {self.steps:,} steps"))
             rows.append(("drift", ", ".join(f"{k} {x:.0e}" for k, x in self.drifts.items())))
         if not math.isnan(self.error):
             rows.append(("error", f"{self.error:.1e} at most, as estimated"))
@@ -129,9 +128,8 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]
         "periodic": int(tally.periodic),
         "warnings": "\n".join(tally.notes[:100]),
     }
-    netcdf.write(
-        path, dict(zip(sweep.axes, sweep.shape, strict=True)), coordinates, pieces, attributes
-    )
+    axes = dict(zip(sweep.axes, sweep.shape, strict=True))
+    netcdf.write(path, axes, coordinates, pieces, attributes)
 
 
 def open_result(path: Path) -> "xarray.Dataset":

@@ -83,11 +83,8 @@ class Runner:
                 identity = self.manifest.identity
                 run_chunks(workers, self.file, pending, identity, self._bytes, self._keep)
             for index, members in pending.items() if workers is None else ():
-                hooks = Hooks(
-                    functools.partial(self._keep, index),
-                    progress=functools.partial(self._advance, index),
-                    show=self._show if self.logs else None,
-                )
+                keep, advance = (functools.partial(x, index) for x in (self._keep, self._advance))
+                hooks = Hooks(keep, progress=advance, show=self._show if self.logs else None)
                 run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
         write_result(self.folder.result, self.tally, self._records)
         if self.logs and self.logs.summarised:

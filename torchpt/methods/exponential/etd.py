@@ -9,7 +9,7 @@ integrated exactly (exponential time differencing, ETD). For a state that follow
 is smooth however wide the spectrum is. All the nodes are iterated at once, as one batch.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,7 +21,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.algebra import combine, for_each_set, multiplier, transform
+from torchpt.core.algebra import Map, combine, for_each_set, multiplier, transform
 from torchpt.core.batch import tensors, tile
 from torchpt.core.errors import GradientError
 from torchpt.core.state import Factors
@@ -47,8 +47,6 @@ from torchpt.methods.stepper import (
 from torchpt.solvers.adjoint import attach_adjoint
 from torchpt.solvers.anderson import Anderson
 from torchpt.solvers.quadrature import GaussLegendre, gauss_legendre
-
-Map = Callable[[Tensor], Tensor]
 
 _ADJOINT = Anderson(tolerance=1e-8, max_iterations=100)
 _MOST_ITERATIONS = 40  # twice what `iterations` allows at the tightest tolerance

@@ -136,7 +136,7 @@ def _shifts(problem: InitialProblem, frame: LinearPart, state: Factors) -> Tenso
     empty = 1 - start.abs().square().sum(-2, keepdim=True)
     gaps = (basis.values[:, :, None] - frame.energies[..., None]).abs().to(empty.dtype)
     floor = 0.01 * gaps.amax(-1, keepdim=True) + 1e-30
-    step = empty.clamp(min=0) / (gaps + floor) * probes.phases(gaps.shape[-2:], phi)
+    step = empty.clamp(min=0) / (gaps + floor) * probes.chirp(gaps.shape[-2:], phi)
     size = torch.finfo(phi.dtype).eps ** (1 / 3)
     step = size * step / per_member(system.space.norm(step).clamp(min=1e-30), step)
 

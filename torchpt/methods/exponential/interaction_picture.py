@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import phase
+from torchpt.core.algebra import Map, phase
 from torchpt.methods.block import to_device
 from torchpt.methods.costs import Costs
-from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _series
+from torchpt.methods.exponential.etd import ETD, _ExponentialCollocation, _series
 from torchpt.solvers.quadrature import gauss_legendre
 
 

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.algebra import for_each_set, transform
+from torchpt.core.algebra import Map, for_each_set, transform
 from torchpt.core.batch import take, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.exponential.etd import ETD, Map, _ExponentialCollocation, _Work
+from torchpt.methods.exponential.etd import ETD, _ExponentialCollocation, _Work
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper, StepReport, StepResult, StepState, operator_bytes
 

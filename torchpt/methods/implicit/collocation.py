@@ -1,12 +1,12 @@
 """The Gauss-Legendre step: its predictor, and the iteration that solves its `equations`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.resolvent import Resolvent
+from torchpt.core.algebra import Map
 from torchpt.core.batch import per_member
 from torchpt.core.state import Factors
 from torchpt.methods.gauge import Gauge
@@ -93,11 +93,7 @@ class Collocation(Sequential):
 
     @torch.no_grad()
     def _solve_compressed(
-        self,
-        equations: Equations,
-        guess: Tensor,
-        tolerance: float | Tensor,
-        size: Callable[[Tensor], Tensor],
+        self, equations: Equations, guess: Tensor, tolerance: float | Tensor, size: Map
     ) -> FixedPoint:
         """Solve with the costly terms frozen, and refresh them until that changes nothing.
 

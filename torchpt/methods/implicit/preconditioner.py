@@ -1,19 +1,19 @@
 """The preconditioner C_0 of an implicit step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.resolvent import Resolvent
-from torchpt.core.algebra import combine, identity, overlap
+from torchpt.core.algebra import Map, combine, identity, overlap
 from torchpt.methods.gauge import Slope
 from torchpt.solvers.dense import eigh
 
 
 def stage_inverses(
     resolvent: Resolvent, phi: Tensor, slope: Slope, steps: Sequence[Tensor]
-) -> list[Callable[[Tensor], Tensor]]:
+) -> list[Map]:
     """For each `a` in `steps`, an approximate inverse of 1 + i a J.
 
     J is the Jacobian of `slope` at the orbitals `phi`. The maps act on one stage of the
@@ -32,7 +32,7 @@ def stage_inverses(
         metric, _ = torch.linalg.inv_ex(overlap(turned, turned))
         dual, generator = combine(turned, metric), metric @ turn.mH @ slope.inside @ turn
 
-    def inverse(a: Tensor) -> Callable[[Tensor], Tensor]:
+    def inverse(a: Tensor) -> Map:
         outside = resolvent.shifted(a, energies)
         coupling = (1 + 1j * a * (energies[..., :, None] - energies[..., None, :])).reciprocal()
         within = None
@@ -55,5 +55,5 @@ def stage_inverses(
     return [inverse(a) for a in steps]
 
 
-def _orbitals_only(apply: Callable[[Tensor], Tensor], size: int) -> Callable[[Tensor], Tensor]:
+def _orbitals_only(apply: Map, size: int) -> Map:
     return lambda residual: torch.cat([apply(residual[..., :size]), residual[..., size:]], -1)

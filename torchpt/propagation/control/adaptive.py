@@ -17,6 +17,7 @@ from torchpt.propagation.control.controller import ControlState, StepController,
 from torchpt.propagation.control.driver import AcceptedSteps, Driver, KickInterval, Progress
 from torchpt.propagation.control.estimates import Attempt, Task, estimate_for
 from torchpt.propagation.control.schedule import Proposal, Schedule
+from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import Members, MemberStats, Status
 
 # The distance of two states is at most about 1, so a large one says nothing of its cause. The
@@ -98,9 +99,9 @@ class AdaptiveSteps(Driver):
         reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
         horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
         due = np.flatnonzero(self.stats.healthy & (self.state.clock < horizon))
-        wishes = self.state.clock[due], self.state.window[due], self.state.count[due]
+        wishes = np.stack([self.state.clock, self.state.window, self.state.count], 1)[due]
         span = interval.start, interval.stop
-        for plan in self.schedule.plans(due, *wishes, span, self.state_bytes):
+        for plan in self.schedule.plans(due, wishes, span, self.state_bytes):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
             for part in self.pieces(interval.stepper, len(plan.members), steps, outputs):
                 yield from self._block(interval, plan.take(part))
@@ -140,7 +141,7 @@ class AdaptiveSteps(Driver):
         stats.count("steps", index, to_device(device, block.counts))
         if report is not None:
             stats.residual(index, report.residual)
-        accepted = AcceptedSteps(members, block, first, passed, accuracy)
+        accepted = AcceptedSteps(block, Passed(members, first, passed), accuracy)
         yield accepted, outputs, to_device(device, estimates)
 
     def _try(

@@ -13,6 +13,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.limits import working_bytes
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
+from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats
 
 
@@ -29,15 +30,10 @@ class KickInterval:
 
 @dataclass(frozen=True)
 class AcceptedSteps:
-    """A `block` of steps that `members` took and kept. `None` stands for the whole batch.
+    """A `block` of steps that some members took and kept. Its first outputs are the `saves`."""
 
-    Its first `passed` outputs are the save times from number `first` on, both `(B or 1,)`.
-    """
-
-    members: np.ndarray | None
     block: Steps
-    first: np.ndarray
-    passed: np.ndarray
+    saves: Passed
     accuracy: Tensor | None = None
 
 

@@ -12,6 +12,7 @@ from torchpt.core.state import Factors
 from torchpt.methods.block import Steps
 from torchpt.methods.stepper import Stepper
 from torchpt.propagation.control.driver import AcceptedSteps, Driver, KickInterval, Progress
+from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats, Status
 
 _STEPS_PER_CHECK = 8  # looking for NaN makes a GPU wait, so single steps are not all checked
@@ -64,7 +65,7 @@ class FixedSteps(Driver):
                 stats.fail(index, broken, Status.NOT_FINITE, time=self.clock)
             if checked or (report is not None and (passed or not self.taken)):
                 stats.settle()
-            accepted = AcceptedSteps(members, block, np.array([first]), np.array([passed]))
+            accepted = AcceptedSteps(block, Passed(members, np.array([first]), np.array([passed])))
             yield accepted, result.outputs, None
 
     def _block(self, interval: KickInterval, following: int) -> Steps:

@@ -76,25 +76,18 @@ class Schedule:
             return self.unit * np.exp2(np.round(4 * np.log2(windows / self.unit)) / 4)
 
     def plans(
-        self,
-        members: np.ndarray,
-        clock: np.ndarray,
-        window: np.ndarray,
-        count: np.ndarray,
-        span: tuple[float, float],
-        state_bytes: int,
+        self, members: np.ndarray, wishes: np.ndarray, span: tuple[float, float], state_bytes: int
     ) -> Iterator[Proposal]:
-        """Up to `count` windows of about `window` from each `clock`, up to the next kick."""
-        start, stop = span
+        """The next windows, up to the next kick, for rows of (clock, window, count) as `wishes`."""
+        (clock, window, count), (start, stop) = wishes.T, span
         window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
-        end, count = self._quiet_after(members, clock, window, count, end)
-        inputs = np.stack([clock, window, count, end], 1)
+        inputs = self._quiet_after(members, np.stack([clock, window, count, end], 1))
         edges = _rows(self.edges, members)
         row, distinct = _distinct(inputs if len(edges) == 1 else np.concatenate([inputs, edges], 1))
-        clock, window, count, end = inputs[distinct].T
+        clock, window, count, _ = inputs[distinct].T
         # A block also passes the save times within rounding of its end. None ends at `start`.
         first = self.saves.searchsorted(clock + self.slack * (clock > start), "right")
-        marks = self._marks(clock, first, window, count, end, _rows(edges, distinct))
+        marks = self._marks(inputs[distinct], first, _rows(edges, distinct))
         lefts, sizes, numbers, end = self._divide(marks, window, count)
         passed = self.saves.searchsorted(end + self.slack, "right") - first
         totals = numbers.sum(1)
@@ -142,43 +135,30 @@ class Schedule:
         over = np.where(4 * acting < window[:, None], stops, stop)
         return allowed, np.minimum(np.minimum(faster, over).min(1), stop)
 
-    def _quiet_after(
-        self,
-        members: np.ndarray,
-        clock: np.ndarray,
-        window: np.ndarray,
-        count: np.ndarray,
-        end: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `end` and the `count`, cut so that a block stops where the drives switch off.
+    def _quiet_after(self, members: np.ndarray, wishes: np.ndarray) -> np.ndarray:
+        """Rows of (clock, window, count, end), cut so that blocks stop where the drives switch off.
 
         The field-free interval then starts with one trial window, which may grow at once.
         """
+        clock, window, count, end = wishes.T
         if count.max() <= _QUIET or not self.limit.size:
-            return end, count
+            return wishes
         starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
         horizon = np.minimum(clock + count * window, end)
         busy = (limits < _QUIET * window[:, None]) & (starts < horizon[:, None])
         last = np.where(busy, stops, -np.inf).max(1)
         quiet = horizon - last > _QUIET * window
         end = np.where(quiet & (last > clock + self.slack), last, end)
-        return end, np.where(quiet & (abs(last - clock) <= self.slack), 1, count)
+        count = np.where(quiet & (abs(last - clock) <= self.slack), 1, count)
+        return np.stack([clock, window, count, end], 1)
 
-    def _marks(
-        self,
-        clock: np.ndarray,
-        first: np.ndarray,
-        window: np.ndarray,
-        count: np.ndarray,
-        end: np.ndarray,
-        edges: np.ndarray,
-    ) -> np.ndarray:
+    def _marks(self, wishes: np.ndarray, first: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The sorted times that windows must land on, from the clock and save `first` on.
 
         They are the `edges` of the drives, and save times. If a window spans several of those,
         only every so many is a mark, and the others are reached from inside the steps.
         """
-        saves, last = self.saves, len(self.saves) - 1
+        saves, last, (clock, window, count, end) = self.saves, len(self.saves) - 1, wishes.T
         beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
         final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
         spacing = (saves[final] - clock) / (final - first + 1)

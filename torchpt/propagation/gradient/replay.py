@@ -13,8 +13,10 @@ from torchpt.core.limits import working_bytes
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Memo, Outputs, StepState, state_bytes
 from torchpt.propagation.gradient.tape import Segment, Stop, Taken, Tape
+from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.setup import RunSetup
 
+Cotangents = dict[tuple[str, str], Tensor]
 _GRAPH_PIECES = 8  # a graph may be this many times the working memory, as it is read only once
 
 
@@ -25,11 +27,7 @@ class Replay:
     """
 
     def __init__(
-        self,
-        setup: RunSetup,
-        tape: Tape,
-        cotangents: dict[tuple[str, str], Tensor],
-        saves: np.ndarray,
+        self, setup: RunSetup, tape: Tape, cotangents: Cotangents, saves: np.ndarray
     ) -> None:
         self.setup, self.tape, self.saves, self.filled = setup, tape, saves, tape.filled
         self.device = setup.observer.initial.phi.device
@@ -82,10 +80,10 @@ class Replay:
         everyone = np.arange(part.start, part.stop)
         for event in segment.events:
             if isinstance(event, Taken):
-                members = event.accepted.members
+                members = event.accepted.saves.members
                 members = np.arange(len(self.filled)) if members is None else members
                 inside = (members >= part.start) & (members < part.stop)
-                rows = np.flatnonzero(inside & (self.filled[members] > event.accepted.first))
+                rows = np.flatnonzero(inside & (self.filled[members] > event.accepted.saves.first))
                 members = members[rows]
             else:
                 members = everyone[self.saves[self.filled[part] - 1] >= event.time]
@@ -107,7 +105,7 @@ class Replay:
         accepted = event.accepted
         block = accepted.block.take(rows)
         accuracy = take(accepted.accuracy, self.moved(rows))
-        first, passed = (x if len(x) == 1 else x[rows] for x in (accepted.first, accepted.passed))
+        first, passed = (x if len(x) == 1 else x[rows] for x in accepted.saves[1:])
         left = self.filled[members] - first
         if (left < len(self.saves) - first).any() and accuracy is None and block.sizes.shape[1] > 1:
             block = block.until(self.saves[self.filled[members] - 1])  # it may turn NaN after that
@@ -118,7 +116,7 @@ class Replay:
             block, passed = Steps.of(block.starts, block.sizes), 0 * passed
         result = setup.stepper.advance(block, point, accuracy)
         if passed.any():
-            self._seed(setup, members, first, passed, result.outputs)
+            self._seed(setup, Passed(members, first, passed), result.outputs)
         return result.end
 
     def _stop(
@@ -126,19 +124,12 @@ class Replay:
     ) -> StepState:
         point = setup.kicked(point, event.time)
         if event.save is not None:
-            outputs = Outputs.of(point.state)
-            self._seed(setup, members, np.array([event.save]), np.array([1]), outputs)
+            self._seed(setup, Passed.one(members, event.save), Outputs.of(point.state))
         return point
 
-    def _seed(
-        self,
-        setup: RunSetup,
-        members: np.ndarray,
-        first: np.ndarray,
-        passed: np.ndarray,
-        outputs: Outputs,
-    ) -> None:
+    def _seed(self, setup: RunSetup, saves: Passed, outputs: Outputs) -> None:
         """Pair what is measured on `outputs` with its cotangents."""
+        members, (_, first, passed) = np.arange(len(self.filled))[saves.rows], saves
         shape, last = outputs.phi.shape[:2], len(self.saves) - 1
         columns = np.arange(shape[0])[:, None]
         numbers = np.minimum(first + columns, last)

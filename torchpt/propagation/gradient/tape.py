@@ -54,8 +54,7 @@ class Tape:
 
     def stepped(self, interval: float, accepted: AcceptedSteps) -> None:
         self.segments[-1].events.append(Taken(interval, accepted))
-        members = slice(None) if accepted.members is None else accepted.members
-        self._taken[members] += accepted.block.counts
+        self._taken[accepted.saves.rows] += accepted.block.counts
 
     def arrived(self, time: float, save: int | None) -> None:
         self.segments[-1].events.append(Stop(time, save))

@@ -52,9 +52,8 @@ class AxisNames:
         """`axes` may hold "blocks" and "grid", which stand for all the axes of their kind."""
         groups = {"blocks": tuple(self.blocks), "grid": self.points}
         dims = tuple(dim for axis in axes for dim in groups.get(axis, (axis,)))
-        return Variable(
-            dims, values.numpy(force=True) if isinstance(values, Tensor) else values, unit
-        )
+        array = values.numpy(force=True) if isinstance(values, Tensor) else values
+        return Variable(dims, array, unit)
 
     def variables(
         self,

@@ -8,7 +8,7 @@ from torchpt.core.batch import take
 from torchpt.core.limits import working_bytes
 from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Outputs
-from torchpt.propagation.recording.records import Place, Records
+from torchpt.propagation.recording.records import Passed, Place, Records
 from torchpt.propagation.recording.stats import MemberStats, Status
 from torchpt.propagation.setup import RunSetup
 
@@ -25,40 +25,29 @@ class Recorder:
         self.shown = False
 
     def record(
-        self,
-        setup: RunSetup,
-        members: np.ndarray | None,
-        first: np.ndarray,
-        passed: np.ndarray,
-        outputs: Outputs,
-        errors: Tensor | None,
+        self, setup: RunSetup, saves: Passed, outputs: Outputs, errors: Tensor | None
     ) -> None:
-        """Record the first `passed` of `outputs`, as the save times from number `first` on."""
-        device, count = outputs.phi.device, outputs.phi.shape[1]
-        index = None if members is None else to_device(device, members)
-        setup = take(setup, index)
+        """Record the first of `outputs` as the `saves`."""
+        device, count, (members, first, passed) = outputs.phi.device, outputs.phi.shape[1], saves
+        setup = take(setup, None if members is None else to_device(device, members))
         width = max(working_bytes(device) // (count * self.frame_bytes), 1)
         for start in range(0, passed.max(), width):
             columns, left = slice(start, start + width), np.clip(passed - start, 0, width)
-            place = Place(members, first + np.minimum(start, passed), left, device)
+            part = Passed(members, first + np.minimum(start, passed), left)
             states = setup.states(outputs[columns])
-            self._write(setup, index, place, states, None if errors is None else errors[columns])
+            self._write(setup, part, states, None if errors is None else errors[columns])
 
     def _write(
-        self,
-        setup: RunSetup,
-        index: Tensor | None,
-        place: Place,
-        states: Outputs,
-        errors: Tensor | None,
+        self, setup: RunSetup, saves: Passed, states: Outputs, errors: Tensor | None
     ) -> None:
         records, phi = self.records, states.phi
-        numbers = np.minimum(place.first + np.arange(len(states))[:, None], len(self.saves) - 1)
+        index = None if saves.members is None else to_device(phi.device, saves.members)
+        numbers = np.minimum(saves.first + np.arange(len(states))[:, None], len(self.saves) - 1)
         invariants = setup.invariants(states)
-        sound = self._inspect(index, place, invariants, self.saves[numbers])
+        sound = self._inspect(index, saves, invariants, self.saves[numbers])
         if sound is not None:
-            first = np.where(sound > 0, place.first, records.filled[_rows(place.members)])
-            place = Place(place.members, first, sound, phi.device)
+            first = np.where(sound > 0, saves.first, records.filled[saves.rows])
+            saves = Passed(saves.members, first, sound)
             if not sound.any():
                 return
             # An observable may raise for a whole batch on one NaN.
@@ -67,7 +56,7 @@ class Recorder:
             for name, x in states.named().items():
                 mask = good.view(*good.shape, *[1] * (x.ndim - 2))
                 states = states.replace(**{name: x.where(mask, start[name])})
-        times = to_device(phi.device, self.saves[numbers])
+        times, place = to_device(phi.device, self.saves[numbers]), Place(saves, phi.device)
         records.write(place, "observables", setup.observe(states, times, setup.observer.built_in))
         records.write(place, "invariants", invariants | setup.balance(states, times))
         if errors is not None:
@@ -79,29 +68,25 @@ class Recorder:
         records.write_states(place, states, self.shown)
 
     def _inspect(
-        self, index: Tensor | None, place: Place, invariants: dict[str, Tensor], times: np.ndarray
+        self, index: Tensor | None, saves: Passed, invariants: dict[str, Tensor], times: np.ndarray
     ) -> np.ndarray | None:
         """How many of its states each member may record, `(B,)`, or `None` for all that it has."""
         stats, series = self.stats, self.records.series["invariants"]
-        if not place.first.any():  # the start, which the rest is compared with
+        if not saves.first.any():  # the start, which the rest is compared with
             return None
         defect = invariants["orthogonality"] - take(series["orthogonality"][:, 0], index)
         charge = invariants["trace"] / take(series["trace"][:, 0], index) - 1
         broken = ~(defect + invariants["trace2"]).isfinite()
         bad = broken | (defect.fmax(charge) > _LOST_ORTHONORMALITY)
-        healthy = stats.healthy[_rows(place.members)]
+        healthy = stats.healthy[saves.rows]
         if not bad.any() and healthy.all():
             return None
         columns = np.arange(len(bad))[:, None]
         sound = np.where(bad.numpy(force=True), columns, len(bad)).min(0)
-        failed, column = sound < place.passed, np.minimum(sound, len(bad) - 1)[None]
+        failed, column = sound < saves.count, np.minimum(sound, len(bad) - 1)[None]
         when = np.take_along_axis(np.broadcast_to(times, bad.shape), column, 0)[0]
         nan = np.take_along_axis(broken.numpy(force=True), column, 0)[0]
         for who, status in ((failed & nan, Status.NOT_FINITE), (failed, Status.UNSTABLE)):
             stats.fail(index, to_device(bad.device, who), status, time=to_device(bad.device, when))
         stats.settle()
-        return np.minimum(sound, place.passed) * healthy
-
-
-def _rows(members: np.ndarray | None) -> np.ndarray | slice:
-    return slice(None) if members is None else members
+        return np.minimum(sound, saves.count) * healthy

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,20 +15,27 @@ from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Outputs
 
 
+class Passed(NamedTuple):
+    """`count` save times from number `first` on, both `(B or 1,)`, of `members` or else of all."""
+
+    members: np.ndarray | None
+    first: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+
+    @classmethod
+    def one(cls, members: np.ndarray | None, index: int) -> "Passed":
+        return cls(members, np.array([index]), np.array([1]))
+
+    @property
+    def rows(self) -> np.ndarray | slice:
+        return slice(None) if self.members is None else self.members
+
+
 class Place:
-    """Where values `(Q, B, ...)` of `members` go: the first `passed`, from save time `first` on.
+    """Where in a series the values `(Q, B, ...)` at some save times go."""
 
-    `members` is `None` for the whole batch. `first` and `passed` are `(B or 1,)`.
-    """
-
-    def __init__(
-        self,
-        members: np.ndarray | None,
-        first: np.ndarray,
-        passed: np.ndarray,
-        device: torch.device,
-    ) -> None:
-        self.members, self.first, self.passed = members, first, passed
+    def __init__(self, saves: Passed, device: torch.device) -> None:
+        self.saves, (members, first, passed) = saves, saves
         self.target: tuple[Any, Any]
         if len(first) == len(passed) == 1:
             rows = slice(None) if members is None else to_device(device, members)
@@ -43,7 +50,7 @@ class Place:
     def write(self, series: Tensor, values: Tensor) -> None:
         """`values` may have one entry for all times."""
         if self.source is None:
-            series[self.target] = values[: self.passed[0]].transpose(0, 1)
+            series[self.target] = values[: self.saves.count[0]].transpose(0, 1)
         else:
             series[self.target] = values[self.source if len(values) > 1 else (0, self.source[1])]
 
@@ -79,18 +86,18 @@ class Records:
 
         `shown` says whether `state_at` will be asked for them.
         """
-        values, rows = states.named(), slice(None) if place.members is None else place.members
-        self.filled[rows] = place.first + place.passed
+        values, saves = states.named(), place.saves
+        self.filled[saves.rows] = saves.first + saves.count
         if self.keep_states:
             self.write(place, "states", values)
         elif shown:
-            members = np.arange(len(self.filled))[rows]
-            where = {"members": members, "first": place.first, "passed": place.passed}
+            members = np.arange(len(self.filled))[saves.rows]
+            where = {"members": members, "first": saves.first, "passed": saves.count}
             self.pending.append(values | {k: torch.from_numpy(x.copy()) for k, x in where.items()})
         if not self.latest:
             self.latest = {name: self._blank(x, *x.shape[2:]) for name, x in values.items()}
         for index in {0, self.length - 1}:
-            _copy_save(self.latest, values, place.members, place.first, place.passed, index)
+            _copy_save(self.latest, values, saves, index)
 
     def state_at(self, index: int) -> Factors:
         """The states at a save time that every healthy member has passed. Ask in order."""
@@ -100,7 +107,7 @@ class Records:
         for piece in self.pending:
             members, first, passed = (piece[x].numpy() for x in ("members", "first", "passed"))
             whole = len(members) == len(self.filled)
-            _copy_save(state, piece, None if whole else members, first, passed, index)
+            _copy_save(state, piece, Passed(None if whole else members, first, passed), index)
         return Factors(**state)
 
     def release(self, saved: int) -> None:
@@ -141,16 +148,11 @@ class Records:
 
 
 def _copy_save(
-    state: Mapping[str, Tensor],
-    values: Mapping[str, Tensor],
-    members: np.ndarray | None,
-    first: np.ndarray,
-    passed: np.ndarray,
-    index: int,
+    state: Mapping[str, Tensor], values: Mapping[str, Tensor], saves: Passed, index: int
 ) -> None:
     """Copy into `state` `(B, ...)` the entries of `values` `(Q or 1, ...)` at save time `index`."""
-    columns = index - first
-    present = (columns >= 0) & (columns < passed)
+    members, columns = saves.members, index - saves.first
+    present = (columns >= 0) & (columns < saves.count)
     if not present.any():
         return
     for name, whole in state.items():
