@@ -22,7 +22,8 @@ docs: .venv/docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/docs
 	@echo "Open build/docs/index.html"
 
-bench: .venv/bench
+# A quick run uses no peer package, so it does not install them.
+bench: $(if $(filter --quick,$(ARGS)),.venv/crystals,.venv/bench)
 	$(BIN)/python -m experiments.benchmarks $(ARGS)
 
 paper: .venv/base
@@ -39,6 +40,10 @@ paper: .venv/base
 
 .venv/docs: .venv/base
 	$(INSTALL) --editable ".[docs]"
+	touch $@
+
+.venv/crystals: .venv/base
+	$(INSTALL) --editable ".[crystals]"
 	touch $@
 
 .venv/bench: .venv/base

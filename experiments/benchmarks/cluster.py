@@ -90,7 +90,8 @@ def _gigabytes(device: str, points: int) -> dict[str, float]:
 
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     if quick:
-        return {"lda": _race(device, 12, 4.0, False)}
+        lda, hybrid = _race(device, 12, 4.0, False), _race(device, 12, 2.0, True)
+        return {"lda": lda, "hybrid": hybrid, "gigabytes_at_8": _gigabytes(device, 8)}
     with patch.dict(os.environ, _KEPT_HEAP):
         lda, hybrid = (alone(_race, device, 32, _DURATION, exchange) for exchange in (False, True))
     return {"lda": lda, "hybrid": hybrid, "gigabytes_at_64": alone(_gigabytes, device, 64)}

@@ -11,7 +11,8 @@ from typing import Any
 import torchpt as tp
 from experiments.benchmarks import peers, speed
 from experiments.benchmarks.measure import best_time, best_times
-from experiments.benchmarks.workloads import WORKLOADS, ensemble
+from experiments.benchmarks.outside import without_packages
+from experiments.benchmarks.workloads import WORKLOADS, workload
 
 TOLERANCE = 1e-4
 
@@ -19,12 +20,13 @@ TOLERANCE = 1e-4
 def main(
     out: Path, device: str = "cpu", quick: bool = False, names: Sequence[str] = ()
 ) -> dict[str, Any]:
-    found = {}
-    for name in names or (["small"] if quick else WORKLOADS):
-        work = ensemble(device, 2) if quick else WORKLOADS[name](device)
+    found: dict[str, Any] = {}
+    skipped = without_packages("qutip", quick=quick)
+    for name in names or WORKLOADS:
+        work = workload(name, device, quick)
         reference = speed.reference_run(work, 2)
         ladders = [speed.peer_ladder(work, "SciPy DOP853", peers.dop853)]
-        if work.kernel is None and not quick:
+        if work.kernel is None and not skipped:
             for method in ("dop853", "vern7", "tsit5"):
                 ladders.append(
                     speed.peer_ladder(work, f"QuTiP {method}", peers.qutip_sesolve, method)
@@ -46,4 +48,4 @@ def main(
             "times_faster": min([seconds, *again]) / ours,
             "error_over_tolerance": speed.error_of(work, auto(), reference) / TOLERANCE,
         }
-    return found
+    return found | skipped

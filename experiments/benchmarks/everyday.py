@@ -16,7 +16,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchpt as tp
-from experiments.benchmarks.jobs import FURTHER, SIX, Job, crossing
+from experiments.benchmarks.jobs import FURTHER, SIX, Job
 from experiments.benchmarks.measure import best_times
 
 
@@ -63,7 +63,8 @@ def race(job: Job, device: str, budget: float) -> dict[str, Any]:
     ladder = job.tolerance * 10 ** np.arange(1, -5, -0.5)
     scripts = _loosest(partial(dop853, job), ladder, exact, job.tolerance)
     if job.strang:
-        scripts += _loosest(job.strang, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32), exact, job.tolerance)
+        counts = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
+        scripts += _loosest(partial(job.strang, job.times), counts, exact, job.tolerance)
     ours, *theirs = best_times(partial(auto, job, device), *scripts, budget=budget)
     result = auto(job, device)
     assert result.states is not None
@@ -79,7 +80,12 @@ def race(job: Job, device: str, budget: float) -> dict[str, Any]:
 def main(
     out: Path, device: str = "cpu", quick: bool = False, names: Sequence[str] = ()
 ) -> dict[str, Any]:
-    jobs = [crossing] if quick else [x for x in SIX + FURTHER if x.__name__ in names or not names]
-    found: dict[str, Any] = {x.__name__: race(x(), device, 0 if quick else 0.3) for x in jobs}
-    ratios = [found[x.__name__]["times_faster"] for x in SIX if x in jobs]
+    found: dict[str, Any] = {}
+    for build in SIX + FURTHER:
+        if build.__name__ in names or not names:
+            job = build()
+            if quick:
+                job.times = job.times[: len(job.times) // 12]
+            found[build.__name__] = race(job, device, 0 if quick else 0.3)
+    ratios = [found[x.__name__]["times_faster"] for x in SIX if x.__name__ in found]
     return found | {"geometric_mean_of_the_six": math.prod(ratios) ** (1 / max(len(ratios), 1))}

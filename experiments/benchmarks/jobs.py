@@ -18,7 +18,7 @@ X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 class Job:
     """Fully occupied `orbitals` `(*batch, Ng, N)`, for which `applied(t, y)` is H y.
 
-    `strang` is a second script, from a number of steps between two saves to the orbitals.
+    `strang` is a second script, from the save times and the steps between two to the orbitals.
     """
 
     hamiltonian: tp.Hamiltonian
@@ -26,7 +26,7 @@ class Job:
     times: Array
     applied: Callable[[float, Array], Array]
     tolerance: float
-    strang: Callable[[int], Array] | None = None
+    strang: Callable[[Array, int], Array] | None = None
 
 
 def _bell(
@@ -123,7 +123,7 @@ def harmonics() -> Job:
     def applied(t: float, y: Array) -> Array:
         return scipy.fft.ifft(kinetic * scipy.fft.fft(y[:, 0])) + (static + field(t) * x) * y[:, 0]
 
-    def strang(steps: int) -> Array:
+    def strang(times: Array, steps: int) -> Array:
         h, saved = times[1] / steps, [ground[:, 0]]
         half = np.exp(-0.5j * h * kinetic)
         for start in times[:-1]:

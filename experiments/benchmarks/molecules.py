@@ -10,9 +10,9 @@ the run. Benzene takes water's step, since its reference and its run would take 
 import math
 import os
 import re
-import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ import numpy as np
 
 import torchpt as tp
 from experiments.benchmarks.measure import best_time
+from experiments.benchmarks.outside import without_programs
 
 AMPLITUDE, OMEGA, DURATION = 0.02, 0.057, 220.0  # 1.4e13 W/cm^2, along z
 TOLERANCES = 1e-3, 1e-4
@@ -81,9 +82,9 @@ def driven(mf: Any) -> tuple[tp.Hamiltonian, tp.State]:
     return hamiltonian + tp.Field(tp.pulses.Sin2(AMPLITUDE, OMEGA, DURATION), (0, 0, 1)), state
 
 
-def auto(mf: Any, tolerance: float, device: str = "cpu") -> tp.Result:
+def auto(mf: Any, tolerance: float, device: str = "cpu", times: np.ndarray = TIMES) -> tp.Result:
     method = tp.Auto(tolerance)
-    return tp.propagate(*driven(mf), TIMES, method=method, observables=["dipole"], device=device)
+    return tp.propagate(*driven(mf), times, method=method, observables=["dipole"], device=device)
 
 
 def dipole(result: tp.Result) -> np.ndarray:
@@ -117,13 +118,15 @@ def nwchem(name: str, step: float, steps: int, processes: int) -> tuple[np.ndarr
     return -dipoles, float(np.median(np.diff(clock)))
 
 
-def equal_steps() -> dict[float, dict[str, float]]:
+def equal_steps(mf: Any, times: np.ndarray, peer: bool) -> dict[float, dict[str, float]]:
     """For each tolerance, the error of `Auto` on water, and NWChem's step for the same error."""
-    mf = ground_state("water")
-    exact = dipole(auto(mf, min(TOLERANCES) / 100))
-    theirs = error(nwchem("water", 0.5, 2 * (len(TIMES) - 1), 1)[0][::2], exact)
-    ours = {tolerance: error(dipole(auto(mf, tolerance)), exact) for tolerance in TOLERANCES}
-    return {k: {"error": x, "nwchem_step": 0.5 * math.sqrt(x / theirs)} for k, x in ours.items()}
+    exact = dipole(auto(mf, min(TOLERANCES) / 100, times=times))
+    found = {x: {"error": error(dipole(auto(mf, x, times=times)), exact)} for x in TOLERANCES}
+    if peer:
+        theirs = error(nwchem("water", 0.5, 2 * (len(times) - 1), 1)[0][::2], exact)
+        for entry in found.values():
+            entry["nwchem_step"] = 0.5 * math.sqrt(entry["error"] / theirs)
+    return found
 
 
 def step_seconds(name: str) -> dict[int, float]:
@@ -132,23 +135,27 @@ def step_seconds(name: str) -> dict[int, float]:
     return {count: nwchem(name, 0.2, steps, count)[1] for count in {1, os.cpu_count() or 1}}
 
 
-def race(name: str, steps: dict[float, dict[str, float]], device: str) -> dict[str, Any]:
-    mf, each = ground_state(name), step_seconds(name)
+def race(
+    run: Callable[[float], tp.Result], steps: dict[float, dict[str, float]], each: dict[int, float]
+) -> dict[str, Any]:
+    """`run` is `Auto` at a tolerance. `each` is from `step_seconds`, or empty without NWChem."""
     found: dict[str, Any] = {"nwchem_seconds_per_step_by_processes": each}
     for tolerance, equal in steps.items():
-        seconds, result = best_time(partial(auto, mf, tolerance, device))
-        theirs = min(each.values()) * DURATION / equal["nwchem_step"]
-        found[f"{tolerance:.0e}"] = {
-            "auto_seconds": seconds,
-            "auto_evaluations": int(result.stats["evaluations"]),
-            "nwchem_seconds": theirs,
-            "times_faster": theirs / seconds,
-        }
+        seconds, result = best_time(partial(run, tolerance))
+        entry = {"auto_seconds": seconds, "auto_evaluations": int(result.stats["evaluations"])}
+        if each:
+            theirs = min(each.values()) * DURATION / equal["nwchem_step"]
+            entry |= {"nwchem_seconds": theirs, "times_faster": theirs / seconds}
+        found[f"{tolerance:.0e}"] = entry
     return found
 
 
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
-    if shutil.which("nwchem") is None:
-        return {"skipped": "NWChem is missing. On Debian or Ubuntu: apt-get install nwchem"}
-    steps, names = equal_steps(), ["water"] if quick else MOLECULES
-    return {"on_water": steps} | {name: race(name, steps, device) for name in names}
+    skipped = without_programs("nwchem", "mpirun", debian="nwchem", quick=quick)
+    names, level, times = (["water"], 0, TIMES[:31]) if quick else (list(MOLECULES), 3, TIMES)
+    steps = equal_steps(ground_state("water", level), times, not skipped)
+    found: dict[str, Any] = {"on_water": steps}
+    for name in names:
+        run = partial(auto, ground_state(name, level), device=device, times=times)
+        found[name] = race(run, steps, {} if skipped else step_seconds(name))
+    return found | skipped

@@ -7,7 +7,6 @@ folder ESPRESSO_PSEUDO. Debian's `quantum-espresso` and `quantum-espresso-data` 
 import math
 import os
 import re
-import shutil
 import subprocess
 import tempfile
 import time
@@ -20,6 +19,7 @@ from ase.build import bulk
 
 import torchpt as tp
 from experiments.benchmarks.measure import Products, alone, best_time, best_times, peak_bytes
+from experiments.benchmarks.outside import without_programs
 from torchpt.atoms.structure import BOHR
 from torchpt.core import heap
 from torchpt.core.state import Factors
@@ -75,11 +75,13 @@ def espresso(cutoff: float, fft: int, ranks: int) -> dict[str, float]:
     }
 
 
-def race(device: str, cutoff: float, rounds: int) -> dict[str, Any]:
-    """From the atoms to the ground state. Neither side's time counts the loading of its code."""
-    build = partial(
-        tp.Hamiltonian.from_atoms, silicon(1), cutoff, kpoints=2, pseudopotentials={"Si": PSEUDO}
-    )
+def race(device: str, cutoff: float, rounds: int, peer: bool) -> dict[str, Any]:
+    """From the atoms to the ground state. Neither side's time counts the loading of its code.
+
+    Without its `peer`, torchpt runs alone, and with its default pseudopotential.
+    """
+    files: dict[str, Any] = {"pseudopotentials": {"Si": PSEUDO}} if peer else {}
+    build = partial(tp.Hamiltonian.from_atoms, silicon(1), cutoff, kpoints=2, **files)
 
     def solve(symmetry: bool, tolerance: float | None) -> tp.State:
         hamiltonian = build(symmetry=symmetry)
@@ -90,25 +92,28 @@ def race(device: str, cutoff: float, rounds: int) -> dict[str, Any]:
     peers = []
     runs: dict[str, tuple[float, tp.State]] = {}
     for _ in range(rounds):
-        peers.append(espresso(cutoff, hamiltonian.fft[0], min(2 ** int(math.log2(cores)), 8)))
+        if peer:
+            peers.append(espresso(cutoff, hamiltonian.fft[0], min(2 ** int(math.log2(cores)), 8)))
         for name, setting in settings.items():
             seconds, state = best_time(partial(solve, *setting), 0)
             runs[name] = min(seconds, runs.get(name, (seconds,))[0]), state
-    peer = min(peers, key=lambda run: run["seconds"])
-    figures: dict[str, Any] = {"pw.x": {"seconds": peer["seconds"], "energy": peer["energy"]}}
+    figures: dict[str, Any] = {}
     for name, (seconds, state) in runs.items():
         still = tp.propagate(hamiltonian, state, [0], method=tp.RK4(1), observables=["energy"])
         energy = still.observables["energy"].item()
-        figures[name] = {
-            "seconds": seconds,
-            "over_pw.x": seconds / peer["seconds"],
-            "energy": energy,
-        }
+        figures[name] = {"seconds": seconds, "energy": energy}
     torch.set_num_threads(1)
     ours = application(hamiltonian, runs["default"][1])["seconds"] / (16 * 8)
     torch.set_num_threads(cores)
-    theirs = min(espresso(cutoff, hamiltonian.fft[0], 1)["per_band"] for _ in range(rounds))
-    return figures | {"one_band_on_one_core": {"seconds": ours, "over_h_psi": ours / theirs}}
+    figures["one_band_on_one_core"] = {"seconds": ours}
+    if peer:
+        fastest = min(peers, key=lambda run: run["seconds"])
+        figures["pw.x"] = {"seconds": fastest["seconds"], "energy": fastest["energy"]}
+        for name in runs:
+            figures[name]["over_pw.x"] = figures[name]["seconds"] / fastest["seconds"]
+        theirs = min(espresso(cutoff, hamiltonian.fft[0], 1)["per_band"] for _ in range(rounds))
+        figures["one_band_on_one_core"]["over_h_psi"] = ours / theirs
+    return figures
 
 
 @torch.no_grad()
@@ -169,9 +174,10 @@ def large_cell(device: str, cutoff: float, cells: int) -> dict[str, Any]:
 
 
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
-    figures: dict[str, Any] = {"race": "skipped: it needs pw.x, mpirun and " + PSEUDO.name}
-    if shutil.which("pw.x") and shutil.which("mpirun") and PSEUDO.exists():
-        figures["race"] = race(device, 4 if quick else CUTOFF, 1 if quick else 3)
+    debian = "quantum-espresso quantum-espresso-data"
+    skipped = without_programs("pw.x", "mpirun", PSEUDO, debian=debian, quick=quick)
+    cutoff, rounds = (4, 1) if quick else (CUTOFF, 3)
+    figures: dict[str, Any] = {"race": race(device, cutoff, rounds, not skipped) | skipped}
     figures["symmetry"] = symmetry_gain(device, *((4, 2) if quick else (24, 4)))
     sizes = [(4, 1)] if quick else [(CUTOFF, 1), (CUTOFF, 2)]
     return figures | {"cells": [alone(large_cell, device, *size) for size in sizes]}

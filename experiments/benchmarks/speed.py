@@ -5,7 +5,6 @@ fastest run that met the error. Peers are timed after their set-up and compilati
 with all the set-up inside `propagate`. All keep the orbitals at every save time.
 """
 
-import importlib.util
 import json
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,8 +19,9 @@ import torch
 import torchpt as tp
 from experiments.benchmarks import peers
 from experiments.benchmarks.measure import Products, best_time, best_times, product_rate
+from experiments.benchmarks.outside import without_packages
 from experiments.benchmarks.plots import plot_speed
-from experiments.benchmarks.workloads import WORKLOADS, Workload, ensemble
+from experiments.benchmarks.workloads import WORKLOADS, Workload, workload
 
 TARGETS = (1e-4, 1e-7)
 _HOPELESS = 2.0  # a ladder ends once it is this many times slower than the best of its side
@@ -88,9 +88,10 @@ def _ladders(work: Workload, quick: bool) -> Iterator[Ladder]:
         rungs = [(f"step={step:.2g}", partial(peers.strang, work, step)) for step in short]
         yield Ladder("loop", "NumPy Strang", rungs)
     yield peer_ladder(work, "SciPy DOP853", peers.dop853)
-    if work.kernel is None and not quick:
+    if work.kernel is None and not without_packages("qutip", quick=quick):
         for method in ("dop853", "vern7", "tsit5"):
             yield peer_ladder(work, f"QuTiP {method}", peers.qutip_sesolve, method)
+    if work.kernel is None and not without_packages("dynamiqs", quick=quick):
         yield peer_ladder(work, "dynamiqs Dopri8", peers.dynamiqs_sesolve, "Dopri8")
 
 
@@ -178,14 +179,11 @@ def _compare(
 def main(
     out: Path, device: str = "cpu", quick: bool = False, names: Sequence[str] = ()
 ) -> dict[str, Any]:
-    missing = [name for name in ("qutip", "dynamiqs") if not importlib.util.find_spec(name)]
-    if missing and not quick:
-        raise SystemExit(f"The peers {missing} are not installed. Run `make bench`.")
     rate, budget = product_rate(device), 0.0 if quick else 0.3
     found: dict[str, Any] = {"product_gflops": rate / 1e9}
     curves = {}
-    for name in names or (["small"] if quick else WORKLOADS):
-        work = ensemble(device, 2) if quick else WORKLOADS[name](device)
+    for name in names or WORKLOADS:
+        work = workload(name, device, quick)
         reference = reference_run(work)
         doubt = tp.measures.density_error(reference_run(work, 4 / 3), reference).max().item()
         print(f"{name}: the reference is good to {doubt:.0e}", flush=True)
@@ -201,4 +199,4 @@ def main(
         curves[name] = [asdict(run) for run in runs]
         (out / "speed-runs.json").write_text(json.dumps(curves, indent=1))
     plot_speed(curves, TARGETS, out / "speed.png")
-    return found
+    return found | without_packages("qutip", "dynamiqs", quick=quick)

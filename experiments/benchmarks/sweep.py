@@ -5,16 +5,11 @@ up the time that it spends on TensorBoard and on checkpoints, so the share comes
 is not the difference of two noisy ones.
 """
 
-import argparse
 import functools
-import multiprocessing
 import pkgutil
-import resource
 import shutil
-import sys
 import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +17,7 @@ import numpy as np
 import xarray
 
 import torchpt as tp
+from experiments.benchmarks.measure import alone, peak_bytes
 
 RUN_FILE = """
 [sweep.product]
@@ -91,13 +87,12 @@ def _measure(file: Path, folder: Path, device: str, cpu_time: bool) -> dict[str,
     start = clock()
     report = tp.run(file, folder, overwrite=True, device=device)
     total = clock() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "members": report.members,
         "failed": len(report.failures),
         "chunks": len(list((folder / "checkpoints").iterdir())),
         "seconds": total,
-        "peak_memory_gb": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "peak_memory_gb": peak_bytes("cpu") / 1e9,
         "logging_share": spent["logging"] / total,
         "checkpoint_share": spent["checkpoints"] / total,
         "overhead_share": (spent["logging"] + spent["checkpoints"]) / total,
@@ -111,28 +106,18 @@ def _misfit(result: Path) -> float:
         last = data.isel(amplitude=-1, omega=-1)
         hamiltonian = tp.models.driven_lattice(1, 32, last.omega.item(), last.amplitude.item())
         state = tp.thermal_state(hamiltonian, 2, 8, 4)
-        alone = tp.propagate(
+        tight = tp.propagate(
             hamiltonian, state, data.time.values, method=tp.Auto(1e-10), observables=["dipole"]
         )
-        return float(np.abs(last.dipole.values - alone.observables["dipole"].numpy()).max())
+        return float(np.abs(last.dipole.values - tight.observables["dipole"].numpy()).max())
 
 
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, float]:
-    """100,000 members under 2 GB by the wall clock, or quickly 3,000 under 0.8 GB in CPU time."""
+    """100,000 members under 2 GB by the wall clock, or quickly 200 under 0.8 GB in CPU time."""
     out.mkdir(parents=True, exist_ok=True)
     file, folder, budget = out / "sweep.toml", out / "sweep", 0.8 if quick else 2
-    file.write_text(RUN_FILE.format(count=30 if quick else 1000, budget=budget))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        figures = pool.submit(_measure, file, folder, device, quick).result()
+    file.write_text(RUN_FILE.format(count=2 if quick else 1000, budget=budget))
+    figures = alone(_measure, file, folder, device, quick)
     figures |= {"budget_gb": budget, "dipole_error": _misfit(folder / "result.nc")}
     shutil.rmtree(folder / "checkpoints")  # about a gigabyte
     return figures
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--quick", action="store_true")
-    for key, value in main(**vars(parser.parse_args())).items():
-        print(f"{key:18}{value:.6g}")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,26 +53,28 @@ def _points(cells: int, points_per_cell: int) -> np.ndarray:
     return np.arange(cells * points_per_cell) * 2 * math.pi / points_per_cell
 
 
-def lattice(device: str) -> Workload:
+def lattice(device: str, points: int = 64, electrons: int = 60, rank: int = 80) -> Workload:
     """The paper's linear example."""
-    hamiltonian, x = tp.models.driven_lattice(), _points(4, 64)
-    state = tp.thermal_state(hamiltonian, 60, 1.453, rank=80, device=device)
+    hamiltonian, x = tp.models.driven_lattice(4, points), _points(4, points)
+    state = tp.thermal_state(hamiltonian, electrons, 1.453, rank, device=device)
     drive = np.sin(x / 4), np.array([16 * math.pi]), np.array([10.0])
     return Workload(hamiltonian, state, np.linspace(0, 1, 11), x, np.cos(x), *drive)
 
 
-def trap(device: str) -> Workload:
+def trap(device: str, points: int = 64, electrons: int = 60, rank: int = 80) -> Workload:
     """The paper's nonlinear example."""
-    hamiltonian, x = tp.models.yukawa_trap(), _points(4, 64)
-    state = tp.thermal_state(hamiltonian, 60, 1.453, 80, self_consistent=False, device=device)
+    hamiltonian, x = tp.models.yukawa_trap(4, points), _points(4, points)
+    state = tp.thermal_state(
+        hamiltonian, electrons, 1.453, rank, self_consistent=False, device=device
+    )
     drive = np.sin(x / 4), np.array([16 * math.pi]), np.array([10.0])
     kernel = 2 * math.pi * np.exp(-0.01 * abs(x[:, None] - x))
     return Workload(hamiltonian, state, np.linspace(0, 0.5, 6), x, x**2, *drive, kernel)
 
 
-def metal(device: str) -> Workload:
+def metal(device: str, points: int = 128, electrons: int = 12, rank: int = 24) -> Workload:
     """A fine grid, a slow drive and a self-consistent start: stiff, as real-time TDDFT is."""
-    x = _points(4, 128)
+    x = _points(4, points)
     terms = [
         tp.Kinetic(),
         tp.Potential(torch.cos),
@@ -80,7 +82,7 @@ def metal(device: str) -> Workload:
         tp.Exchange(lambda r: 0.5 * torch.exp(-0.5 * r)),
     ]
     hamiltonian = tp.Hamiltonian(tp.Grid(0, 8 * math.pi, len(x), stencil=2), terms)
-    state = tp.thermal_state(hamiltonian, 12, 4.0, rank=24, device=device)
+    state = tp.thermal_state(hamiltonian, electrons, 4.0, rank, device=device)
     distance = abs(x[:, None] - x)
     kernel = 0.5 * np.exp(-0.5 * np.minimum(distance, 8 * math.pi - distance))
     drive = np.sin(x / 4), np.array([0.5]), np.array([0.2])
@@ -97,6 +99,15 @@ def ensemble(device: str, side: int = 32) -> Workload:
     return Workload(hamiltonian, state, np.linspace(0, 10, 11), x, np.cos(x), *drive)
 
 
-WORKLOADS: dict[str, Callable[[str], Workload]] = {
+WORKLOADS: dict[str, Callable[..., Workload]] = {
     build.__name__: build for build in (lattice, trap, metal, ensemble)
 }
+_TOY_SIZES = {"lattice": (16, 3, 32), "trap": (8, 2, 6), "metal": (8, 2, 8), "ensemble": (2,)}
+
+
+def workload(name: str, device: str, quick: bool = False) -> Workload:
+    """With `quick`, it is a toy: at most 64 points and four members, over two intervals."""
+    if not quick:
+        return WORKLOADS[name](device)
+    work = WORKLOADS[name](device, *_TOY_SIZES[name])
+    return replace(work, times=work.times[:3])

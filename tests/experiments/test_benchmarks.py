@@ -1,23 +1,19 @@
-"""The benchmarks compare like with like. Nothing here asserts a time."""
+"""The benchmarks compare like with like. Nothing here asserts a time.
+
+`make bench ARGS=--quick` runs each of them whole, and checks its figures.
+"""
 
 import json
+import math
+import re
+import sys
 
 import pytest
 import torch
 
 import torchpt as tp
-from experiments.benchmarks import (
-    batching,
-    cluster,
-    everyday,
-    gradients,
-    jobs,
-    peers,
-    plane_waves,
-    speed,
-    transport,
-    workloads,
-)
+from experiments.benchmarks import batching, everyday, jobs, outside, peers, scaling, workloads
+from experiments.benchmarks.__main__ import main
 
 # mu and the last Tr(x rho), from SciPy's DOP853 at rtol 1e-11 on a separate NumPy model.
 KNOWN = {
@@ -64,29 +60,31 @@ def test_auto_and_the_script_agree_on_the_start_of_each_everyday_job(build):
     assert everyday.error(everyday.auto(job).states, everyday.dop853(job, 1e-9)) < 3 * job.tolerance
 
 
-def test_every_winner_of_the_speed_benchmark_met_its_target(tmp_path):
-    found = speed.main(tmp_path, quick=True)["small"]
-    for target in ("1e-04", "1e-07"):
-        assert all(found[target][side]["error"] <= float(target) for side in ("best", "peer"))
-    assert max(found["auto_error_over_tolerance"]) < 3
-    assert json.loads((tmp_path / "speed-runs.json").read_text())["small"]
+def test_a_failed_benchmark_fails_the_command_and_the_others_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(scaling, "main", lambda *_: 1 / 0)
+    monkeypatch.setattr(batching, "main", lambda *_: {"ratio": 2.0, "peer": {"skipped": "pw.x"}})
+    assert main(["scaling", "batching", "--quick"]) == 1
+    printed = capsys.readouterr().out
+    assert re.search(r"^scaling .* FAILED with ZeroDivisionError", printed, re.MULTILINE)
+    assert re.search(r"^batching .* ran; SKIPPED pw.x", printed, re.MULTILINE)
+    assert main(["batching", "--quick"]) == 0
+    (written,) = tmp_path.rglob("*.json")
+    assert written == tmp_path / "runs/benchmarks-quick/batching.json"
+    assert json.loads(written.read_text())["batching"]["ratio"] == 2
 
 
-def test_pt_and_splitting_agree_with_rk4_on_a_small_cluster(tmp_path):
-    found = cluster.main(tmp_path, quick=True)["lda"]
-    assert max(found[name]["error"] for name in ("pt", "splitting")) <= cluster.TARGET
+@pytest.mark.parametrize(("error", "status"), [(0.5, 0), (4.0, 1), (math.nan, 1)])
+def test_a_quick_run_fails_on_a_wrong_figure(error, status, tmp_path, monkeypatch):
+    monkeypatch.setattr(everyday, "main", lambda *_: {"job": {"error_over_tolerance": error}})
+    assert main(["everyday", "--quick", "--out", str(tmp_path)]) == status
 
 
-@pytest.mark.parametrize("module", [batching, gradients])
-def test_the_other_benchmarks_give_finite_figures(module, tmp_path):
-    assert all(0 < value < float("inf") for value in module.main(tmp_path, quick=True).values())
-
-
-def test_both_sides_of_the_symmetry_benchmark_find_the_same_current():
-    assert plane_waves.symmetry_gain("cpu", 4, 2)["current_differs_by"] < 1e-7
-
-
-def test_the_crystal_race_is_at_its_tolerance(tmp_path):
-    found = transport.main(tmp_path, quick=True)["silicon"]
-    errors = found["auto"]["final_error"], found["fixed"]["error"], found["check"]["error"]
-    assert all(0 < error < transport.TOLERANCE for error in errors)
+def test_only_the_missing_peers_are_named(tmp_path):
+    needs = sys.executable, tmp_path, "no-such-program", tmp_path / "Si.UPF"
+    assert outside.without_programs(*needs[:2], debian="espresso", quick=False) == {}
+    assert outside.without_programs(*needs, debian="espresso", quick=False) == {
+        "skipped": f"no-such-program, {needs[-1]}: not found (apt-get install espresso)"
+    }
+    assert outside.without_packages("numpy", quick=False) == {}
+    assert outside.without_packages("numpy", "absent", quick=False)["skipped"].startswith("absent:")
