@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -16,6 +17,10 @@ settings.load_profile("seeded")
 # The suite runs one process per core, and the processes that tests start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all the objects of the imported packages
 
 
 def pytest_runtest_setup(item):

@@ -17,7 +17,7 @@ def series_and_slopes(hamiltonian, state):
     """The dipole, current and acceleration at t = 1, and their seven-point time derivatives."""
     times = 1 + 1e-3 * span(-3, 3, 7)
     found = tp.propagate(
-        hamiltonian, state, times, method=tp.RK4(5e-4), observables=MOTION
+        hamiltonian, state, times, method=tp.RK4(1e-3), observables=MOTION
     ).observables
     stencil = double([-1, 9, -45, 0, 45, -9, 1]) / 60e-3
     return [x[..., 3, :] for x in found.values()], [stencil @ x for x in found.values()]

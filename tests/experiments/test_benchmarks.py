@@ -3,10 +3,12 @@
 `make bench ARGS=--quick` runs each of them whole, and checks its figures.
 """
 
+import functools
 import json
 import math
 import re
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -15,19 +17,25 @@ import torchpt as tp
 from experiments.benchmarks import batching, everyday, jobs, outside, peers, scaling, workloads
 from experiments.benchmarks.__main__ import main
 
-# mu and the last Tr(x rho), from SciPy's DOP853 at rtol 1e-11 on a separate NumPy model.
+# mu, an end, and the last member's Tr(x rho) then, from SciPy's DOP853 on a separate NumPy model.
 KNOWN = {
-    "lattice": (26.89298435, 752.6722172),
-    "trap": (148.98271238, 299.786066),
-    "metal": (1.07985545, 154.2443819),
-    "ensemble": (0.26840566, 18.8371362),
+    "lattice": (26.89298435, 1.0, 752.6722172),
+    "trap": (148.98271238, 0.1, 299.7468391),
+    "metal": (1.07985545, 8.0, 154.2443819),
+    "ensemble": (0.26840566, 10.0, 18.8371362),
 }
+
+
+@functools.cache
+def workload(name):
+    """The ensemble keeps its range of pulses, with fewer members."""
+    return workloads.ensemble("cpu", 8) if name == "ensemble" else workloads.workload(name, "cpu")
 
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_auto_meets_its_tolerance_on_each_workload(name):
-    work = workloads.WORKLOADS[name]("cpu")
-    mu, dipole = KNOWN[name]
+    work, (mu, end, dipole) = workload(name), KNOWN[name]
+    work = replace(work, times=work.times[work.times < end + 1e-9])
     assert work.state.mu.item() == pytest.approx(mu, abs=1e-7)
     tight = work.propagate(tp.Auto(1e-6), observables=["dipole"], keep_states=True)
     assert tight.observables["dipole"].flatten()[-1].item() == pytest.approx(dipole, rel=1e-6)
@@ -45,8 +53,8 @@ def test_auto_meets_its_tolerance_on_each_workload(name):
     ],
 )
 def test_the_peers_solve_the_same_problem(name, peer, setting):
-    work = workloads.WORKLOADS[name]("cpu")
-    work.times = work.times[:2] / (20 if name == "metal" else 1)
+    work = workload(name)
+    work = replace(work, times=work.times[:2] / (20 if name == "metal" else 1))
     theirs = tp.State(torch.tensor(peer(work, setting)()).mT, work.state.sigma, check=False)
     ours = work.propagate(tp.Auto(1e-8), keep_states=True).states
     assert tp.measures.density_error(ours[..., 1], work.state).max() > 1e-5

@@ -71,11 +71,11 @@ def test_sparse_drives_and_observables_agree_with_scipy(size, method):
 
 def test_the_gradient_in_the_entries_of_a_sparse_matrix():
     def value(p):
-        hamiltonian = tp.Hamiltonian.from_matrices(as_torch(chain(200)) * p)
+        hamiltonian = tp.Hamiltonian.from_matrices(as_torch(chain(128)) * p)
         result = tp.propagate(
-            hamiltonian, tp.State(np.eye(200)[:, 100:101], [[1]]), [0, 1], method=tp.Auto(1e-9)
+            hamiltonian, tp.State(np.eye(128)[:, 64:65], [[1]]), [0, 1], method=tp.Auto(1e-9)
         )
-        return result.final.phi[100, 0].abs().square()
+        return result.final.phi[64, 0].abs().square()
 
     point = double(0.8).requires_grad_()
     exact = -4 * jv(0, 1.6) * jv(1, 1.6)

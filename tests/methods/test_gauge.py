@@ -32,12 +32,12 @@ def dense(t, rho):
     return H0 + np.sin(3 * t) * DRIVE + KERNEL * rho
 
 
-def integrate(slope, start):
-    run = solve_ivp(slope, (0, END), start.ravel(), "DOP853", rtol=1e-12, atol=1e-13)
+def integrate(slope, start, rtol=1e-12):
+    run = solve_ivp(slope, (0, END), start.ravel(), "DOP853", rtol=rtol, atol=rtol / 10)
     return run.y[:, -1].reshape(start.shape)
 
 
-def exact_rho(epsilon=1.0, matrix=dense, state=STATE):
+def exact_rho(epsilon=1.0, matrix=dense, state=STATE, rtol=1e-12):
     start = state.density_matrix().numpy()
 
     def slope(t, flat):
@@ -45,7 +45,7 @@ def exact_rho(epsilon=1.0, matrix=dense, state=STATE):
         h = matrix(t, rho)
         return (-1j / epsilon * (h @ rho - rho @ h)).ravel()
 
-    return integrate(slope, start)
+    return integrate(slope, start, rtol)
 
 
 def exact_factors(gauge, epsilon):
@@ -165,7 +165,7 @@ def test_the_models_take_epsilon(build, method):
     options = {"cells": 1, "points_per_cell": SIZE, "omega": 3.0, "amplitude": 1.0}
     found = final(method, build(**options, epsilon=[1.0, 0.4])).density_matrix().numpy()
     plain = build(**options)
-    exact = exact_rho(0.4, lambda t, rho: plain.matrix(t, torch.tensor(rho)).numpy())
+    exact = exact_rho(0.4, lambda t, rho: plain.matrix(t, torch.tensor(rho)).numpy(), rtol=1e-8)
     assert np.linalg.norm(found[1] - exact) < 1e-6 < 0.1 < np.linalg.norm(found[0] - exact)
 
 

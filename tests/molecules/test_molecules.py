@@ -73,16 +73,17 @@ def test_energy_dipole_and_the_fock_matrix_of_a_complex_density(name):
     np.testing.assert_allclose(hamiltonian.matrix(0.0, rho)[1], basis @ fock @ basis, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["rhf", "b3lyp"])
-def test_water_after_a_kick_matches_linear_response(name):
+@pytest.mark.parametrize(("name", "step"), [("rhf", 0.15), ("b3lyp", 0.3)])
+def test_water_after_a_kick_matches_linear_response(name, step):
     mf, strength = converged(name), 1e-4
     hamiltonian, state = tp.from_pyscf(mf)
     times = np.arange(0, 90, 0.3)
-    kicked = tp.kick(hamiltonian, state, strength * np.eye(3))
+    # By water's symmetry each axis responds to its own part of a kick, so one run serves all three.
+    kicked = tp.kick(hamiltonian, state, strength * np.ones(3))
     dipoles = tp.propagate(
-        hamiltonian, kicked, times, method=tp.Exponential(0.15), observables=["dipole"]
+        hamiltonian, kicked, times, method=tp.Exponential(step), observables=["dipole"]
     ).observables["dipole"]
-    signals = (dipoles - dipoles[:, :1]).diagonal(dim1=0, dim2=2).numpy() / strength
+    signals = (dipoles - dipoles[0]).numpy() / strength
     found = np.concatenate([lines(signal, 0.3) for signal in signals.T])
 
     response = (tdscf.TDHF if name == "rhf" else tdscf.TDDFT)(mf).run(nstates=8)

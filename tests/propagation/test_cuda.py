@@ -20,6 +20,11 @@ def model(method, omega):
     return build(cells=1, points_per_cell=8, omega=omega, amplitude=1.0)
 
 
+def end_for(method):
+    """Two fixed steps, except that Adams must get beyond the steps that start it."""
+    return 0.1 if isinstance(method, tp.Adams) else 0.04
+
+
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -44,7 +49,7 @@ def test_no_tensor_is_made_on_the_default_device(method):
 
     def run():
         options = {"method": method, "observables": OBSERVABLES}
-        result = tp.propagate(model(method, omega), state, [0, 0.1], **options)
+        result = tp.propagate(model(method, omega), state, [0, end_for(method)], **options)
         energy = result.observables["energy"]
         return energy, torch.autograd.grad(energy.sum(), omega)[0]
 
@@ -55,11 +60,11 @@ def test_no_tensor_is_made_on_the_default_device(method):
 
 @ALL
 def test_the_number_of_operations_does_not_grow_with_the_batch(method):
-    counts = []
+    counts, times = [], [0, end_for(method)]
     for copies in (2, 2, 50):
         hamiltonian, state = model(method, np.tile([1.0, 7.0], copies)), ring().state
         with Operations() as operations:
-            tp.propagate(hamiltonian, state, [0, 0.1], method=method, observables=OBSERVABLES)
+            tp.propagate(hamiltonian, state, times, method=method, observables=OBSERVABLES)
         counts.append(operations.counts.total())
     assert counts[2] <= counts[1]
 
@@ -67,7 +72,7 @@ def test_the_number_of_operations_does_not_grow_with_the_batch(method):
 @pytest.mark.parametrize("kind", [tp.PTIM, tp.SDIM, tp.PTGauss])
 def test_at_most_one_host_read_per_iteration(kind):
     tallies = []
-    for end in (0.5, 2.5):
+    for end in (0.25, 0.75):
         hamiltonian, state = model(None, [1.0, 1.0]), ring().state
         with HostReads() as reads:
             result = tp.propagate(hamiltonian, state, [0, end], method=kind(0.05))

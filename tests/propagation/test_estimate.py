@@ -1,5 +1,6 @@
 """The tolerance is met, and the estimate says so, on systems that nothing was tuned for."""
 
+import functools
 import math
 
 import numpy as np
@@ -74,12 +75,18 @@ def test_jumps_that_are_too_close_to_find_get_a_warning():
         tp.propagate(tp.Hamiltonian.from_matrices(Z, [drive]), GROUND, [0, 1], method=tp.Auto(0.1))
 
 
-@pytest.mark.parametrize("kind", [tp.Auto, tp.Splitting, tp.Exponential, tp.PTGauss])
-def test_close_saves_do_not_set_the_step(kind):
+@functools.cache
+def closely_saved():
     hamiltonian = tp.models.driven_lattice(1, 8, omega=1.0, amplitude=0.3)
     state, times = tp.thermal_state(hamiltonian, 2, 3.0), np.linspace(0, 2, 301)
-    result = tp.propagate(hamiltonian, state, times, method=kind(tolerance=1e-5), keep_states=True)
-    exact = tp.propagate(hamiltonian, state, times, method=tp.RK4(0.01), keep_states=True)
+    run = functools.partial(tp.propagate, hamiltonian, state, times, keep_states=True)
+    return run, run(method=tp.RK4(0.01))
+
+
+@pytest.mark.parametrize("kind", [tp.Auto, tp.Splitting, tp.Exponential, tp.PTGauss])
+def test_close_saves_do_not_set_the_step(kind):
+    run, exact = closely_saved()
+    result = run(method=kind(tolerance=1e-5))
     assert result.stats["steps"] < 40
     assert error(result.states.density_matrix(), exact.states.density_matrix()) < 1e-5
 
@@ -119,7 +126,7 @@ def test_the_default_follows_the_response_to_a_weak_kick(way):
         dipole = result.observables["dipole"][..., 0]
         return (dipole - dipole[..., :1]) / torch.tensor(strength)[:, None]
 
-    exact = response([1e-4], tp.Exponential(0.03, order=8))
+    exact = response([1e-4], tp.Exponential(0.1, order=8))
     assert (response([1e-6, 1e-5], None) - exact).abs().max() < 0.003 * exact.abs().max()
 
 

@@ -15,33 +15,40 @@ def leaf(values):
     return double(values).clone().requires_grad_()
 
 
-def central(function, point, step=1e-5):
+def central(function, point, step=1e-5, batched=False):
     with torch.no_grad():
         shifts = step * torch.eye(len(point), dtype=torch.float64)
+        if batched:
+            ahead, behind = function(point + torch.stack([shifts, -shifts]))
+            return (ahead - behind) / (2 * step)
         return torch.stack(
             [(function(point + d) - function(point - d)) / (2 * step) for d in shifts]
         )
 
 
-def assert_matches_central(function, point, rtol=1e-6, step=1e-5):
+def assert_matches_central(function, point, rtol=1e-6, step=1e-5, batched=False):
     point = leaf(point)
     (gradient,) = torch.autograd.grad(function(point), point)
-    expected = central(function, point, step)
+    expected = central(function, point, step, batched)
     assert expected.abs().min() > 1e-7
     torch.testing.assert_close(gradient, expected, rtol=rtol, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", every_method(0.1, 1e-9), ids=repr)
 def test_gradcheck_on_a_nonlinear_mixed_system(method):
-    def run(parameters, potential, phi, sigma):
-        omega, coupling, mass, epsilon = parameters
+    # At this tolerance PTGauss takes many steps in a short time.
+    unit = 0.01 if isinstance(method, tp.PTGauss) and method.step is None else 0.1
+
+    def run(point):
+        (omega, coupling, mass, epsilon), potential, phi, sigma = point.split([4, 6, 24, 8])
+        phi, sigma = (torch.complex(*x.view(-1, 2, 2).unbind(-1)) for x in (phi, sigma))
         terms = [tp.Kinetic(mass), tp.Potential(potential)]
         terms += [tp.Drive(torch.sin, lambda t: torch.sin(omega * t))]
-        terms += [tp.LocalField(lambda n: coupling * n**2), tp.Kick(0.1 * omega, time=0.15)]
+        terms += [tp.LocalField(lambda n: coupling * n**2), tp.Kick(0.1 * omega, time=1.5 * unit)]
         result = tp.propagate(
             tp.Hamiltonian(GRID, terms, epsilon=epsilon),
             tp.State(phi, (sigma + sigma.mH) / 2),
-            [0, 0.1, 0.3],
+            [0, unit, 3 * unit],
             method=method,
             observables=["dipole", "energy"],
             keep_states=True,
@@ -51,26 +58,28 @@ def test_gradcheck_on_a_nonlinear_mixed_system(method):
         parts = [*map(torch.view_as_real, states), *series]
         return torch.cat([part.flatten() for part in parts])
 
-    inputs = leaf([3, 1.5, 1.1, 0.9]), leaf(np.cos(np.arange(6)))
-    inputs += STATE.phi.clone().requires_grad_(), STATE.sigma.clone().requires_grad_()
+    # All inputs are one vector, since gradcheck takes differences in each input by itself.
+    factors = (torch.view_as_real(x).flatten() for x in (STATE.phi, STATE.sigma))
+    point = leaf(torch.cat([double([3, 1.5, 1.1, 0.9]), double(np.cos(np.arange(6))), *factors]))
     torch.manual_seed(0)
-    assert torch.autograd.gradcheck(run, inputs, atol=1e-7, rtol=1e-5, fast_mode=True)
+    assert torch.autograd.gradcheck(run, point, atol=2e-8, rtol=2e-6, fast_mode=True)
 
 
 @pytest.mark.parametrize("method", [tp.PTIM(0.01), tp.Auto(1e-8)], ids=repr)
 @pytest.mark.parametrize("model", ["lattice", "trap"])
 def test_paper_models_agree_with_central_differences(model, method):
-    def dipole(p):
-        shared = {"points_per_cell": 16, "omega": 50 * p[0], "amplitude": 10 * p[1]}
+    def dipole(point):
+        p = point.unbind(-1)
+        shared = {"points_per_cell": 10, "omega": 50 * p[0], "amplitude": 10 * p[1]}
         if model == "lattice":
             hamiltonian = tp.models.driven_lattice(**shared, epsilon=p[3])
         else:
             hamiltonian = tp.models.yukawa_trap(**shared, kappa=0.01 * p[3])
         state = tp.thermal_state(hamiltonian, 5, 1.453 * p[2], rank=29, self_consistent=False)
         result = tp.propagate(hamiltonian, state, [0, 0.1], method=method, observables=["dipole"])
-        return result.observables["dipole"][-1, 0]
+        return result.observables["dipole"][..., -1, 0]
 
-    assert_matches_central(dipole, [1, 1, 1, 1], rtol=1e-5, step=1e-4)
+    assert_matches_central(dipole, [1, 1, 1, 1], rtol=1e-5, step=1e-4, batched=True)
 
 
 def test_static_gradient_is_right_even_when_one_exact_step_is_enough():

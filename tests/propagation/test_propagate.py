@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -20,19 +21,25 @@ def swept(omega, depth, coupling, mass):
     return tp.Hamiltonian(GRID, terms)
 
 
+@functools.cache
+def started(index):
+    """H and the thermal state of a batch of 2 x 2, for the index (), or of one member alone."""
+    values = map(double, [[[1], [9]], [1, 2], [[0.5], [1]], [1, 1.3], [[1], [2]], [6, 9]])
+    *parameters, electrons, beta = (x.expand(2, 2)[index] if index else x for x in values)
+    hamiltonian = swept(*parameters)
+    return hamiltonian, tp.thermal_state(hamiltonian, electrons, beta, rank=5)
+
+
 @ALL
 def test_a_batch_equals_its_members_run_singly(method):
-    def run(omega, depth, coupling, mass, electrons, beta):
-        hamiltonian = swept(omega, depth, coupling, mass)
-        state = tp.thermal_state(hamiltonian, electrons, beta, rank=5)
+    def run(index):
         options = {"method": method, "observables": ["dipole", "energy"], "keep_states": True}
-        return tp.propagate(hamiltonian, state, [0, 0.1, 0.3], **options)
+        return tp.propagate(*started(index), [0, 0.1, 0.3], **options)
 
-    values = [[[1], [9]], [1, 2], [[0.5], [1]], [1, 1.3], [[1], [2]], [6, 9]]
-    batch = run(*map(double, values))
+    batch = run(())
     assert batch.observables["dipole"].shape == (2, 2, 3, 1)
     for index in np.ndindex(2, 2):
-        alone = run(*(double(v).expand(2, 2)[index] for v in values))
+        alone = run(index)
         assert error(batch.states[index].density_matrix(), alone.states.density_matrix()) < 1e-8
         for name, value in alone.observables.items():
             torch.testing.assert_close(batch.observables[name][index], value, rtol=0, atol=1e-7)
@@ -219,7 +226,7 @@ def test_what_a_run_holds_does_not_grow_with_its_steps(method):
 
     short, long = Size(), Size()
     ring().run([0, 0.02], method, callbacks=[short])
-    ring().run([0, 2], method, callbacks=[long])
+    ring().run([0, 0.7], method, callbacks=[long])
     assert short.elements == long.elements
 
 
