@@ -6,6 +6,7 @@ import torch
 
 import torchpt as tp
 from tests.systems import double, every_method, hermitian, random_state, ring
+from torchpt.methods.exponential.etd import ETD
 
 GRID = tp.Grid(0, 2 * math.pi, 6, stencil=2)
 STATE = random_state(np.random.default_rng(1), 6, 2)
@@ -61,6 +62,10 @@ def test_gradcheck_on_a_nonlinear_mixed_system(method):
     # All inputs are one vector, since gradcheck takes differences in each input by itself.
     factors = (torch.view_as_real(x).flatten() for x in (STATE.phi, STATE.sigma))
     point = leaf(torch.cat([double([3, 1.5, 1.1, 0.9]), double(np.cos(np.arange(6))), *factors]))
+    if isinstance(method, ETD):
+        with pytest.raises(RuntimeError, match=f"{type(method).__name__} holds H_0 fixed"):
+            run(point)
+        return
     torch.manual_seed(0)
     assert torch.autograd.gradcheck(run, point, atol=2e-8, rtol=2e-6, fast_mode=True)
 

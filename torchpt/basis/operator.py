@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
+from torchpt.basis.numerics import Numerics
 from torchpt.core.algebra import identity, transform
 from torchpt.core.batch import Batched
 
@@ -62,7 +63,7 @@ class Spectral(Action):
         return self.backward(self.forward(orbitals) * self.symbol[:, :, None])
 
     def truncated(self, count: int, size: int) -> Action:
-        if self.basis.pointwise:
+        if not self.basis.in_modes:
             return super().truncated(count, size)
         return replace(self, symbol=self.symbol[..., :count])
 
@@ -87,17 +88,18 @@ class Operator(Batched):
         """Whether it has no piece but `local`."""
         return self.kinetic is None and self.matrix is None and not self.actions
 
+    @property
+    def numerics(self) -> Numerics:
+        """The solvers that suit it. Those of a basis build on the kinetic energy."""
+        return self.kinetic.basis.numerics if self.kinetic else Basis.numerics
+
     def __add__(self, other: "Operator") -> "Operator":
         actions = self.actions + other.actions
         if self.kinetic and other.kinetic:
             actions += (other.kinetic,)
-        return Operator(
-            _add(self.local, other.local),
-            self.kinetic or other.kinetic,
-            _add(self.matrix, other.matrix),
-            actions,
-            self.basis or other.basis,
-        )
+        local, matrix = _add(self.local, other.local), _add(self.matrix, other.matrix)
+        kinetic = self.kinetic or other.kinetic
+        return Operator(local, kinetic, matrix, actions, self.basis or other.basis)
 
     def __call__(self, orbitals: Tensor) -> Tensor:
         """Apply to complex orbitals `(B, K, M, Ng)`."""

@@ -24,7 +24,7 @@ from torchpt.solvers.adjoint import attach_adjoint, refuse_second_order
 from torchpt.solvers.anderson import Anderson
 
 _DEGENERATE = 1e-6  # relative to the energies; closer levels are too ill-defined to tell apart
-_HISTORY_BYTES = 2**30
+_HISTORY_BYTES = 2**30  # of the adjoint's mixing, which has no preconditioner and wants depth
 
 
 def differentiable(
@@ -43,7 +43,7 @@ def differentiable(
     if problem.terms:
         depth = min(max(_HISTORY_BYTES // (32 * phi.numel()), 5), 40)
         solver = Anderson(max_iterations=400, depth=depth)
-        applied = attach_adjoint(image, torch.clone, applied, solver, 1e-9)
+        applied = attach_adjoint(image, torch.clone, applied, solver, 1e-9, problem.space.dot)
     else:
         applied = problem.linear(phi)
     density = response.density(applied)
@@ -81,22 +81,18 @@ class _Response:
         fixed = map_tensors(Tensor.detach, problem)
         density, filling = fixed.density(solution), solution.occupations
         energies = solution.levels.energies[..., : filling.shape[-1]]
-        degeneracy_tolerance = solution.degeneracy_tolerance.maximum(
-            _DEGENERATE * energies.abs().amax((1, 2)).clamp(max=1)
-        )
-        complement = Complement.of(
-            fixed.operator(density), density.phi, energies, filling, degeneracy_tolerance
-        )
+        space, width = problem.space, solution.degeneracy_tolerance
+        wider = width.maximum(_DEGENERATE * space.max(energies.abs()).clamp(max=1))
+        operator = fixed.operator(density)
+        complement = Complement.of(space, operator, density.phi, energies, filling, wider)
         # (f_i - f_j) / (e_i - e_j) = -f_low (1 - f_high) (1 - exp(-beta gap)) / gap
         gaps = (energies[..., None] - energies[..., None, :]).abs()
         beta = fixed.reservoir.beta[:, None, None, None]
         ratio = torch.where(gaps > 0, -torch.expm1(-beta * gaps) / gaps, beta)
-        ratio = torch.where(
-            beta.isinf() & (gaps <= solution.degeneracy_tolerance[:, None, None, None]), 0, ratio
-        )
+        ratio = torch.where(beta.isinf() & (gaps <= width[:, None, None, None]), 0, ratio)
         pair = filling[..., None], filling[..., None, :]
         slopes = -torch.maximum(*pair) * (1 - torch.minimum(*pair)) * ratio
-        shares = _shares(fixed.reservoir, energies, solution.mu, solution.degeneracy_tolerance)
+        shares = _shares(fixed.reservoir, energies, solution.mu, width)
         return cls(problem, solution, complement, slopes, shares)
 
     def gaps(self) -> Tensor:
@@ -132,7 +128,7 @@ class _Response:
         warmed = slopes * heights * self.cooled()[..., None]
         gained = (reservoir.grouped(inside.diagonal(dim1=-2, dim2=-1).real) + warmed).sum(-1)
         diagonal = warmed + self.shares * (self.added() - gained)[..., None]
-        diagonal = complement.occupations + diagonal.reshape(complement.occupations.shape)
+        diagonal = complement.occupations + reservoir.ungrouped(diagonal, change.shape[-1])
         phi = complement.phi + complement.shift(_variation(applied))
         return Density(self.problem.space, phi, inside + torch.diag_embed(diagonal))
 
@@ -144,18 +140,13 @@ def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
     return logsigmoid(heights) + logsigmoid(-heights)
 
 
-def _shares(
-    reservoir: Reservoir, energies: Tensor, mu: Tensor, degeneracy_tolerance: Tensor
-) -> Tensor:
+def _shares(reservoir: Reservoir, energies: Tensor, mu: Tensor, width: Tensor) -> Tensor:
     """How much of an added electron goes to each level, `(B, G, levels)`. Also d mu / d e."""
     heights = reservoir.grouped(energies) - mu[..., None]
-    distance, degeneracy_tolerance = heights.abs(), degeneracy_tolerance[:, None, None]
-    nearest = distance <= distance.amin(-1, keepdim=True) + degeneracy_tolerance
+    distance, width = heights.abs(), width[:, None, None]
+    nearest = distance <= distance.amin(-1, keepdim=True) + width
     # At zero temperature, or with no level partly filled, mu follows only its nearest levels.
-    sides = [
-        nearest & (heights <= degeneracy_tolerance),
-        nearest & (heights > degeneracy_tolerance),
-    ]
+    sides = [nearest & (heights <= width), nearest & (heights > width)]
     cold = sum(side.double() / side.sum(-1, keepdim=True).clamp(min=1) for side in sides)
     assert isinstance(cold, Tensor)
     warm = _log_slopes(reservoir, energies, mu).softmax(-1)
@@ -170,11 +161,10 @@ def _chemical_potential(
     problem, complement, mu = response.problem, response.complement, response.solution.mu
     reservoir, rank = map_tensors(Tensor.detach, problem.reservoir), moved.shape[-1]
     unbounded = problem.space.per_block(reservoir.saturated(moved) | automatic)[..., None]
-    energies = torch.cat(
-        [complement.energies, torch.where(unbounded, complement.levels, 1e100)], -1
-    )
+    above = torch.where(unbounded, complement.levels, 1e100)
+    energies = torch.cat([complement.energies, above], -1)
     shares = _shares(reservoir, energies, mu, response.solution.degeneracy_tolerance)
-    felt = int((shares.reshape(energies.shape)[..., rank:] > 1e-9).sum(-1).max())
+    felt = int((reservoir.ungrouped(shares, energies.shape[-1])[..., rank:] > 1e-9).sum(-1).max())
     if felt:
         vectors = complement.vectors[:, :, :felt].contiguous()
         levels = torch.linalg.vecdot(vectors, problem.operator(density)(vectors)).real
@@ -222,14 +212,14 @@ class _Gauge(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_order()
         response: _Response = ctx.response
-        complement, gaps = response.complement, response.gaps()
+        complement, gaps, space = response.complement, response.gaps(), response.problem.space
         of_phi, of_sigma = cotangents[:2]
         filling = complement.occupations
         torque = overlap(complement.phi, of_phi)
         torque = torque + (filling[..., None] - filling[..., None, :]) * of_sigma
         torque = (torque - torque.mH) / 2
         torque.diagonal(dim1=-2, dim2=-1).zero_()
-        size = squared_norm(of_phi, 1).amax((1, 2)).sqrt() + of_sigma.abs().amax((1, 2, 3))
+        size = space.max(squared_norm(of_phi, 1)).sqrt() + space.max(of_sigma.abs())
         size = size[:, None, None, None]
         real = torque.abs() > size * (1e-6 / gaps.abs()).clamp(max=1e-3)
         if (real & (gaps.abs() <= complement.degeneracy_tolerance[:, None, None, None])).any():
@@ -247,7 +237,8 @@ def _check_fermi_level(response: _Response, of_sigma: Tensor, size: Tensor) -> N
     shared = reservoir.beta.isinf()[:, None, None] & (filling > 0) & (filling < 1)
     diagonal = reservoir.grouped(of_sigma.diagonal(dim1=-2, dim2=-1).real)
     mean = (response.shares * diagonal).sum(-1, keepdim=True).expand_as(diagonal)
-    uneven = (of_sigma + of_sigma.mH) / 2 - torch.diag_embed(mean.reshape(filling.shape))
+    mean = reservoir.ungrouped(mean, filling.shape[-1])
+    uneven = (of_sigma + of_sigma.mH) / 2 - torch.diag_embed(mean)
     if (shared[..., None] & shared[..., None, :] & (uneven.abs() > 1e-5 * size)).any():
         raise GradientError(
             "At zero temperature a partly filled degenerate level has no derivative: any change "

@@ -11,7 +11,7 @@ from torchpt.fields.envelope import Activity
 from torchpt.fields.waveforms import Waveform
 
 _SWEEPS = 54  # each at least halves the error of the slopes
-_PIECES = 64
+_PIECES = 64  # with a time scale each; more would slow the planning of steps
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,8 @@ class Spline(Piecewise, Waveform):
 
     def _peak(self) -> Tensor:
         """The largest tabulated value, `(B or 1,)`."""
-        powers = (self.knots[0, -1] - self.knots[0, -2]) ** torch.arange(
-            4, device=self.knots.device
-        )
+        width = self.knots[0, -1] - self.knots[0, -2]
+        powers = width ** torch.arange(4, device=width.device)
         last = self.coefficients[:, -1] @ powers
         return self.coefficients[..., 0].abs().amax(1).maximum(last.abs())
 

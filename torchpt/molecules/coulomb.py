@@ -69,9 +69,8 @@ def _tables(mf: Any, basis: np.ndarray, fractions: dict[float, float]) -> tuple[
     i, j = np.tril_indices(size)
     pair = np.empty((size, size), dtype=np.int32)
     pair[i, j] = pair[j, i] = np.arange(len(i))
-    signs = torch.from_numpy(
-        np.sign(np.subtract.outer(np.arange(size), np.arange(size)), dtype=float)
-    )
+    index = np.arange(size, dtype=float)
+    signs = torch.from_numpy(np.sign(index[:, None] - index))
     copies = np.where(i == j, 1.0, 2.0)[:, None]
 
     def table(even: np.ndarray, odd: np.ndarray | None) -> _Table:
@@ -177,6 +176,6 @@ class _Hartree(_Exchange):
 
     def operator(self, context: Context) -> Operator:
         density = context.density
-        rho = density.matrix if density.space.spins == 1 else density.matrix.sum(1, True)
+        rho = density.space.per_cell(density.matrix)[:, None]
         coulomb = self.build(rho if isinstance(self.build, _Table) else rho.real)
-        return Operator(matrix=density.space.weight * coulomb)
+        return Operator(matrix=coulomb)

@@ -38,7 +38,8 @@ class NonlocalPseudopotential(Term):
     ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        basis, positions = binding.plane_waves, self.ions.positions(binding)
+        basis = binding.space.plane_waves("A pseudopotential")
+        positions = self.ions.positions(binding)
         species, strengths = [], []
         for element, pseudo in self.ions.pseudopotentials.items():
             if not pseudo.channels:
@@ -180,9 +181,7 @@ class _Nonlocal(BoundTerm):
         return total
 
     def moved(self, positions: Tensor) -> BoundTerm:
-        phases = (
-            _phases(self.basis, positions[:, x.sites]).to(x.phases.dtype) for x in self.species
-        )
+        phases = (_phases(self.basis, positions[:, x.sites]).to(x.phases) for x in self.species)
         pairs = zip(self.species, phases, strict=True)
         return replace(self, species=tuple(replace(x, phases=new) for x, new in pairs))
 

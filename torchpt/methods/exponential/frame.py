@@ -4,7 +4,6 @@ Any choice gives the same solution. The closer it is to how H really moves the o
 is left to iterate, and the longer a step can be.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,14 +11,15 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
-from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core import probes
+from torchpt.core.algebra import combine, for_each_set, overlap, phase, squared_norm
 from torchpt.core.batch import Batched, collapse, map_tensors, per_member
 from torchpt.core.state import Factors
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 
 _SMALL = 64  # up to this size, products and eigenvectors cost less than the calls that make them
-_DEPHASINGS = 2
-_AT_REST = 0.02  # the spread of an orbital's energy, over that of the spectrum
+_DEPHASINGS = 2  # rounds of averaging the mean field; it need not converge, only come near
+_AT_REST = 0.02  # the standard deviation of an orbital's energy, over the spectrum's width
 
 
 @dataclass(frozen=True)
@@ -57,34 +57,35 @@ class LinearPart(Batched):
 
     def enter(self, orbitals: Tensor) -> Tensor:
         """The coefficients of several sets of `orbitals`, `(C, B, K, N, Ng)`."""
-        return _by_member(self.basis.forward, combine(orbitals, self.turn))
+        return for_each_set(self.basis.forward, combine(orbitals, self.turn)).contiguous()
 
     def leave(self, coefficients: Tensor, taus: Tensor) -> Tensor:
         """The inverse of `enter`, after times `taus` `(C, B or 1)` in the frame."""
         turns = self.turns(taus).to(coefficients.dtype)[..., None]
-        return _by_member(self.basis.backward, combine(turns * coefficients, self.turn.mH))
+        turned = combine(turns * coefficients, self.turn.mH)
+        return for_each_set(self.basis.backward, turned).contiguous()
 
 
-def _by_member(function: Callable[[Tensor], Tensor], sets: Tensor) -> Tensor:
-    """Apply a map of orbitals `(B, K, N, Ng)` to several `sets` of them at once."""
-    rows = function(sets.permute(1, 2, 0, 3, 4).flatten(2, 3))
-    return rows.unflatten(2, (len(sets), -1)).permute(2, 0, 1, 3, 4).contiguous()
+def negated(background: Operator, phi: Tensor) -> Operator:
+    """Minus `background`, as a potential and a matrix. With the varying terms it is H - H_0."""
+    if background.kinetic or background.actions:
+        background = Operator(matrix=background.dense(phi))
+    return map_tensors(torch.neg, background)
 
 
 @torch.no_grad()
 def linear_part(problem: InitialProblem) -> LinearPart:
     """Choose H_0. It holds the initial mean field, unless the state will soon leave that."""
     system, state = problem.system, map_tensors(Tensor.detach, problem.state)
-    frame = _linear_part(
-        problem, map_tensors(Tensor.detach, problem.background), problem.eigenbasis
-    )
+    background = map_tensors(Tensor.detach, problem.background)
+    frame = _linear_part(problem, background, problem.eigenbasis)
     if not system.nonlinear:
         return frame
     start = frame.basis.forward(combine(state.phi, frame.turn))
     values, weights = frame.basis.values, start.abs().square()
     variance = (weights * (values[:, :, None] - frame.energies[..., None]).square()).sum(-1)
     width = values[..., -1] - values[..., 0]
-    resting = (variance.amax(-1) <= (_AT_REST * width) ** 2).all(1)
+    resting = system.space.max(variance.amax(-1) - (_AT_REST * width) ** 2) <= 0
     if state.phi.shape[-1] <= _SMALL and not resting.all():
         first = frame.background
         for _ in range(_DEPHASINGS):
@@ -95,7 +96,8 @@ def linear_part(problem: InitialProblem) -> LinearPart:
     if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
         shifts = _shifts(problem, frame, state)
         shifts = shifts * per_member(resting, shifts)
-        rest = frame.rest + shifts.abs().mean((1, 2, 3))
+        count = system.space.orbitals(shifts.shape[2])
+        rest = frame.rest + system.space.sum(shifts.abs().mean(3)) / count
         frame = replace(frame, shifts=collapse(shifts), rest=rest)
     sigma = frame.turned(state.sigma)
     diagonal = sigma.diagonal(dim1=-2, dim2=-1)
@@ -111,7 +113,7 @@ def _linear_part(problem: InitialProblem, background: Operator, basis: Eigenbasi
     inner = Eigenbasis.of(overlap(start, start * basis.values[:, :, None]))
     start = problem.state.phi.detach()
     left = torch.view_as_real(problem.background(start) - background(start))
-    rest = torch.linalg.vector_norm(left, dim=(-2, -1)).amax((1, 2)).double()
+    rest = problem.system.space.max(torch.linalg.vector_norm(left, dim=(-2, -1))).double()
     return LinearPart(background, basis, inner.vectors.to(phi.dtype), inner.values.double(), rest)
 
 
@@ -133,14 +135,10 @@ def _shifts(problem: InitialProblem, frame: LinearPart, state: Factors) -> Tenso
     start = basis.forward(phi)
     empty = 1 - start.abs().square().sum(-2, keepdim=True)
     gaps = (basis.values[:, :, None] - frame.energies[..., None]).abs().to(empty.dtype)
-    index = torch.arange(gaps.shape[-2:].numel(), device=phi.device).view(gaps.shape[-2:])
     floor = 0.01 * gaps.amax(-1, keepdim=True) + 1e-30
-    step = torch.polar(
-        empty.clamp(min=0) / (gaps + floor),
-        (index.square() * 2.399963 % 6.283185).to(gaps.dtype).expand_as(empty * gaps),
-    )
+    step = empty.clamp(min=0) / (gaps + floor) * probes.phases(gaps.shape[-2:], phi)
     size = torch.finfo(phi.dtype).eps ** (1 / 3)
-    step = size * step / per_member(norm(step).clamp(min=1e-30), step)
+    step = size * step / per_member(system.space.norm(step).clamp(min=1e-30), step)
 
     def response(change: Tensor) -> Tensor:
         moved = system.density(Factors(phi + basis.backward(change), sigma))

@@ -8,17 +8,17 @@ only halves the error. So the attraction is modelled: a change in rho changes th
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Action, Operator
 from torchpt.basis.resolvent import Resolvent, make_resolvent
-from torchpt.core.algebra import combine, norm, overlap, phase, squared_norm
+from torchpt.core import probes
+from torchpt.core.algebra import combine, overlap
 from torchpt.core.batch import per_member
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
-from torchpt.methods.method import InitialProblem
+from torchpt.methods.problem import InitialProblem
 
 _NUDGE = 1e-2  # of an orbital, for a finite difference
 
@@ -36,9 +36,8 @@ def frozen_system(
         return frozen
     inverse, _ = torch.linalg.inv_ex(overlap(density.phi, density.phi))
     weights = per_member(attraction, inverse) * inverse @ density.sigma @ inverse
-    return replace(
-        frozen, static=frozen.static + Operator(actions=(_InSpan(density.phi, weights),))
-    )
+    attracting = Operator(actions=(_InSpan(density.phi, weights),))
+    return replace(frozen, static=frozen.static + attracting)
 
 
 @dataclass(frozen=True)
@@ -56,30 +55,29 @@ class _InSpan(Action):
 def prepare(problem: InitialProblem) -> tuple[Resolvent, Tensor]:
     """The resolvent of H_0, and the attraction c `(B,)` as measured on random low excitations."""
     system, time, phi, sigma = problem.system, problem.time, problem.state.phi, problem.state.sigma
-    density, pointwise = system.density(problem.state), system.space.basis.pointwise
+    density, space = system.density(problem.state), system.space
     costly = [term for term in system.terms if term.compressible]
     others = replace(system, terms=tuple(x for x in system.terms if not x.compressible))
     context = system.context(time, density)
     frozen = sum_operators((term.compress(context) for term in costly), context)
     reference = system.static + others.background(time, density) + frozen
-    resolvent = make_resolvent(
-        system.static + problem.background if pointwise else reference, phi, pointwise
-    )
+    cheap = not space.basis.numerics.costly  # then the exact exchange is affordable
+    resolvent = make_resolvent(system.static + problem.background if cheap else reference, phi)
 
     def outside(orbitals: Tensor) -> Tensor:
         return orbitals - combine(phi, overlap(phi, orbitals))
 
     def along(left: Tensor, right: Tensor) -> Tensor:
-        return (left.conj() * right).real.sum((1, 2, 3))
+        return space.sum((left.conj() * right).real)
 
-    most = along(density.weighted, frozen(phi)).abs() / squared_norm(sigma, 3)
-    angles = torch.from_numpy(np.random.default_rng(0).uniform(0, 2 * np.pi, phi.shape[1:]))
-    noise = phase(angles).to(phi) * phi.abs().square().sum(2, keepdim=True).sqrt()
+    most = along(density.weighted, frozen(phi)).abs() / space.norm(sigma).square()
+    noise = probes.phases(phi.shape[1:], phi) * phi.abs().square().sum(2, keepdim=True).sqrt()
     levels = (phi.conj() * reference(phi)).real.sum(3)
     low_pass = resolvent.shifted(per_member(1 / most.clamp(min=1e-3), phi).to(phi.dtype), levels)
     nudge = outside(low_pass(outside(noise)))
-    nudge = nudge * per_member(_NUDGE * phi.shape[1:3].numel() ** 0.5 / norm(nudge), phi)
+    length = _NUDGE * space.orbitals(phi.shape[2]) ** 0.5
+    nudge = nudge * per_member(length / space.norm(nudge), phi)
     moved, change = phi + nudge, combine(nudge, sigma)
-    exact = sum_operators(costly, system.context(time, Density(system.space, moved, sigma)))
+    exact = sum_operators(costly, system.context(time, Density(space, moved, sigma)))
     attraction = -along(change, exact(moved) - frozen(moved)) / along(change, change)
     return resolvent, attraction.clamp(-most, most).nan_to_num(0, 0, 0)
