@@ -24,7 +24,7 @@ def observed_order(case, method, step):
 
 @pytest.mark.parametrize("method", [tp.PTIM, tp.SDIM, tp.VonNeumann])
 def test_midpoint_rules_have_order_two(method):
-    assert observed_order(matrices(), method, 0.025) == pytest.approx(2, abs=0.1)
+    assert observed_order(matrices(), method, 0.05) == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize(

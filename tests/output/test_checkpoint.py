@@ -1,3 +1,4 @@
+import functools
 import os
 import pickle
 import resource
@@ -50,6 +51,11 @@ def go(*callbacks, problem=None, at=None, method=METHODS[0], **options):
     return tp.propagate(*problem, at, method=method, callbacks=callbacks, **options)
 
 
+@functools.cache
+def uninterrupted():
+    return go()
+
+
 def assert_same(result, expected, atol=0.0):
     def parts(r):
         return [r.observables, r.invariants, r.error_estimate, r.states.phi, r.final.sigma]
@@ -72,7 +78,7 @@ def test_a_run_stopped_in_a_pulse_resumes_exactly(method, tmp_path):
 
 def test_a_finished_run_is_extended_past_a_kick(tmp_path):
     go(tp.Checkpoint(tmp_path / "fixed"), at=times(0.1, 2))
-    assert_same(go(tp.Checkpoint(tmp_path / "fixed")), go(), atol=1e-13)
+    assert_same(go(tp.Checkpoint(tmp_path / "fixed")), uninterrupted(), atol=1e-13)
     go(tp.Checkpoint(tmp_path / "auto"), at=times(0.1, 2), method=tp.Auto(1e-7))
     extended = go(tp.Checkpoint(tmp_path / "auto"), method=tp.Auto(1e-7))
     assert tp.measures.density_error(extended.final, go(method=tp.Auto(1e-10)).final).max() < 3e-7
@@ -132,7 +138,7 @@ def test_a_signal_stores_the_step_and_is_then_passed_on(number, tmp_path):
     finally:
         signal.signal(number, old)
     assert torch.load(tmp_path / "c", weights_only=True)["snapshot"]["time"] == pytest.approx(0.125)
-    assert_same(go(tp.Checkpoint(tmp_path / "c")), go())
+    assert_same(go(tp.Checkpoint(tmp_path / "c")), uninterrupted())
 
 
 def test_curves_continue_without_doubled_points(tmp_path):
@@ -155,7 +161,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(damage, tmp_path):
     data = data.replace(phi, phi[::-1]) if damage == "flip" else damage(data)
     path.write_bytes(data)
     with pytest.warns(UserWarning, match="cut off or damaged.*the one before"):
-        assert_same(go(tp.Checkpoint(path)), go())
+        assert_same(go(tp.Checkpoint(path)), uninterrupted())
     (tmp_path / "alone").write_bytes(data)
     with pytest.raises(ValueError, match=r"cut off or damaged.*Remove it"):
         go(tp.Checkpoint(tmp_path / "alone"))
@@ -171,7 +177,7 @@ def test_a_failed_write_leaves_the_last_good_state(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(tmp_path.glob("*.partial"))
     assert torch.load(path)["snapshot"]["time"] == pytest.approx(0.1)
-    assert_same(go(tp.Checkpoint(path)), go())
+    assert_same(go(tp.Checkpoint(path)), uninterrupted())
 
 
 class Payload:
