@@ -65,7 +65,8 @@ def _transport(found: Figures, out: Path) -> None:
 
 
 def _molecules(found: Figures, out: Path) -> None:
-    assert all(0 < x["error"] < 3 * tolerance for tolerance, x in found["on_water"].items())
+    for tolerance, errors in found["on_water"].items():
+        assert 0 < errors["final_error_of_rho"] < tolerance
 
 
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {

@@ -120,8 +120,14 @@ def nwchem(name: str, step: float, steps: int, processes: int) -> tuple[np.ndarr
 
 def equal_steps(mf: Any, times: np.ndarray, peer: bool) -> dict[float, dict[str, float]]:
     """For each tolerance, the error of `Auto` on water, and NWChem's step for the same error."""
-    exact = dipole(auto(mf, min(TOLERANCES) / 100, times=times))
-    found = {x: {"error": error(dipole(auto(mf, x, times=times)), exact)} for x in TOLERANCES}
+    tight, found = auto(mf, min(TOLERANCES) / 100, times=times), {}
+    exact = dipole(tight)
+    for tolerance in TOLERANCES:
+        run = auto(mf, tolerance, times=times)
+        found[tolerance] = {
+            "error": error(dipole(run), exact),
+            "final_error_of_rho": tp.measures.density_error(run.final, tight.final).item(),
+        }
     if peer:
         theirs = error(nwchem("water", 0.5, 2 * (len(times) - 1), 1)[0][::2], exact)
         for entry in found.values():
