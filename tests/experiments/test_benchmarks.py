@@ -1,37 +1,41 @@
-"""The benchmarks compare like with like. Nothing here asserts a time."""
+"""The benchmarks compare like with like. Nothing here asserts a time.
 
+`make bench ARGS=--quick` runs each of them whole, and checks its figures.
+"""
+
+import functools
 import json
+import math
+import re
+import sys
+from dataclasses import replace
 
 import pytest
 import torch
 
 import torchpt as tp
-from experiments.benchmarks import (
-    batching,
-    cluster,
-    everyday,
-    gradients,
-    jobs,
-    peers,
-    plane_waves,
-    speed,
-    transport,
-    workloads,
-)
+from experiments.benchmarks import batching, everyday, jobs, outside, peers, scaling, workloads
+from experiments.benchmarks.__main__ import main
 
-# mu and the last Tr(x rho), from SciPy's DOP853 at rtol 1e-11 on a separate NumPy model.
+# mu, an end, and the last member's Tr(x rho) then, from SciPy's DOP853 on a separate NumPy model.
 KNOWN = {
-    "lattice": (26.89298435, 752.6722172),
-    "trap": (148.98271238, 299.786066),
-    "metal": (1.07985545, 154.2443819),
-    "ensemble": (0.26840566, 18.8371362),
+    "lattice": (26.89298435, 1.0, 752.6722172),
+    "trap": (148.98271238, 0.1, 299.7468391),
+    "metal": (1.07985545, 8.0, 154.2443819),
+    "ensemble": (0.26840566, 10.0, 18.8371362),
 }
+
+
+@functools.cache
+def workload(name):
+    """The ensemble keeps its range of pulses, with fewer members."""
+    return workloads.ensemble("cpu", 8) if name == "ensemble" else workloads.workload(name, "cpu")
 
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_auto_meets_its_tolerance_on_each_workload(name):
-    work = workloads.WORKLOADS[name]("cpu")
-    mu, dipole = KNOWN[name]
+    work, (mu, end, dipole) = workload(name), KNOWN[name]
+    work = replace(work, times=work.times[work.times < end + 1e-9])
     assert work.state.mu.item() == pytest.approx(mu, abs=1e-7)
     tight = work.propagate(tp.Auto(1e-6), observables=["dipole"], keep_states=True)
     assert tight.observables["dipole"].flatten()[-1].item() == pytest.approx(dipole, rel=1e-6)
@@ -49,8 +53,8 @@ def test_auto_meets_its_tolerance_on_each_workload(name):
     ],
 )
 def test_the_peers_solve_the_same_problem(name, peer, setting):
-    work = workloads.WORKLOADS[name]("cpu")
-    work.times = work.times[:2] / (20 if name == "metal" else 1)
+    work = workload(name)
+    work = replace(work, times=work.times[:2] / (20 if name == "metal" else 1))
     theirs = tp.State(torch.tensor(peer(work, setting)()).mT, work.state.sigma, check=False)
     ours = work.propagate(tp.Auto(1e-8), keep_states=True).states
     assert tp.measures.density_error(ours[..., 1], work.state).max() > 1e-5
@@ -64,29 +68,31 @@ def test_auto_and_the_script_agree_on_the_start_of_each_everyday_job(build):
     assert everyday.error(everyday.auto(job).states, everyday.dop853(job, 1e-9)) < 3 * job.tolerance
 
 
-def test_every_winner_of_the_speed_benchmark_met_its_target(tmp_path):
-    found = speed.main(tmp_path, quick=True)["small"]
-    for target in ("1e-04", "1e-07"):
-        assert all(found[target][side]["error"] <= float(target) for side in ("best", "peer"))
-    assert max(found["auto_error_over_tolerance"]) < 3
-    assert json.loads((tmp_path / "speed-runs.json").read_text())["small"]
+def test_a_failed_benchmark_fails_the_command_and_the_others_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(scaling, "main", lambda *_: 1 / 0)
+    monkeypatch.setattr(batching, "main", lambda *_: {"ratio": 2.0, "peer": {"skipped": "pw.x"}})
+    assert main(["scaling", "batching", "--quick"]) == 1
+    printed = capsys.readouterr().out
+    assert re.search(r"^scaling .* FAILED with ZeroDivisionError", printed, re.MULTILINE)
+    assert re.search(r"^batching .* ran; SKIPPED pw.x", printed, re.MULTILINE)
+    assert main(["batching", "--quick"]) == 0
+    (written,) = tmp_path.rglob("*.json")
+    assert written == tmp_path / "runs/benchmarks-quick/batching.json"
+    assert json.loads(written.read_text())["batching"]["ratio"] == 2
 
 
-def test_pt_and_splitting_agree_with_rk4_on_a_small_cluster(tmp_path):
-    found = cluster.main(tmp_path, quick=True)["lda"]
-    assert max(found[name]["error"] for name in ("pt", "splitting")) <= cluster.TARGET
+@pytest.mark.parametrize(("error", "status"), [(0.5, 0), (4.0, 1), (math.nan, 1)])
+def test_a_quick_run_fails_on_a_wrong_figure(error, status, tmp_path, monkeypatch):
+    monkeypatch.setattr(everyday, "main", lambda *_: {"job": {"error_over_tolerance": error}})
+    assert main(["everyday", "--quick", "--out", str(tmp_path)]) == status
 
 
-@pytest.mark.parametrize("module", [batching, gradients])
-def test_the_other_benchmarks_give_finite_figures(module, tmp_path):
-    assert all(0 < value < float("inf") for value in module.main(tmp_path, quick=True).values())
-
-
-def test_both_sides_of_the_symmetry_benchmark_find_the_same_current():
-    assert plane_waves.symmetry_gain("cpu", 4, 2)["current_differs_by"] < 1e-7
-
-
-def test_the_crystal_race_is_at_its_tolerance(tmp_path):
-    found = transport.main(tmp_path, quick=True)["silicon"]
-    errors = found["auto"]["final_error"], found["fixed"]["error"], found["check"]["error"]
-    assert all(0 < error < transport.TOLERANCE for error in errors)
+def test_only_the_missing_peers_are_named(tmp_path):
+    needs = sys.executable, tmp_path, "no-such-program", tmp_path / "Si.UPF"
+    assert outside.without_programs(*needs[:2], debian="espresso", quick=False) == {}
+    assert outside.without_programs(*needs, debian="espresso", quick=False) == {
+        "skipped": f"no-such-program, {needs[-1]}: not found (apt-get install espresso)"
+    }
+    assert outside.without_packages("numpy", quick=False) == {}
+    assert outside.without_packages("numpy", "absent", quick=False)["skipped"].startswith("absent:")
