@@ -4,7 +4,6 @@ Inside the engine every tensor leads with one member axis. Its length is the num
 written B, or 1 when all members share the tensor, so shared work is done once.
 """
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -23,7 +22,7 @@ class Batched:
 
     def tiled(self, copies: int) -> Any:
         """This object with its members repeated. Override it if there is a way without copying."""
-        result = copy.copy(self)
+        result = object.__new__(type(self))
         vars(result).update(tile(vars(self), copies))
         return result
 
@@ -34,13 +33,10 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
     if isinstance(tree, Tensor):
         result = function(tree, *others)
     elif isinstance(tree, Batched):
-        result = copy.copy(tree)
+        result = object.__new__(type(tree))
         vars(result).update(map_tensors(function, vars(tree), *map(vars, others)))
     elif isinstance(tree, dict):
-        result = {
-            key: map_tensors(function, value, *(other[key] for other in others))
-            for key, value in tree.items()
-        }
+        result = {k: map_tensors(function, x, *[y[k] for y in others]) for k, x in tree.items()}
     elif isinstance(tree, tuple):
         result = tuple(map_tensors(function, *items) for items in zip(tree, *others, strict=True))
     return result
@@ -48,14 +44,11 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
 
 def tensors(tree: Any) -> list[Tensor]:
     """List the tensors in `tree`, in the order that `map_tensors` visits them."""
-    found: list[Tensor] = []
-
-    def visit(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(visit, tree)
-    return found
+    if isinstance(tree, Tensor):
+        return [tree]
+    parts = vars(tree) if isinstance(tree, Batched) else tree
+    parts = parts.values() if isinstance(parts, dict) else parts if isinstance(parts, tuple) else ()
+    return [tensor for part in parts for tensor in tensors(part)]
 
 
 def with_tensors(tree: T, values: Sequence[Tensor]) -> T:

@@ -1,7 +1,7 @@
 """Steppers that take one step after another, and reach a time inside a step by a shorter one."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -47,9 +47,15 @@ class Sequential(Stepper):
             yield point, report
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
+        return self.collect(block, point, self.steps(block, point, accuracy), accuracy)
+
+    def collect(
+        self, block: Steps, point: StepState, steps: Iterable[Step], accuracy: Tensor | None
+    ) -> StepResult:
+        """The result of `block` from `point`, given its `steps`."""
         wanted, report = set(block.nodes.ravel().tolist()), None
         states = {0: point.state}
-        for node, (end, own) in enumerate(self.steps(block, point, accuracy), 1):
+        for node, (end, own) in enumerate(steps, 1):
             if node in wanted:
                 states[node] = end.state
             report = summed(report, own)

@@ -1,7 +1,7 @@
 """The contract of a method inside the engine. See "Adding a method" in docs/architecture.md."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, TypeVar
 
@@ -216,6 +216,12 @@ class Stepper(Batched, ABC):
     def with_references(self) -> Self:
         """This stepper for its members followed by their reference runs, which stay close."""
         return tile(self, 2)
+
+    def advance_pair(
+        self, blocks: Sequence[Steps], points: Sequence[StepState], accuracy: Tensor
+    ) -> list[StepResult]:
+        """`advance` for two trajectories, the second with half as many steps."""
+        return [self.advance(*each, accuracy) for each in zip(blocks, points, strict=True)]
 
     @abstractmethod
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:

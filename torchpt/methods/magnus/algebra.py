@@ -34,7 +34,7 @@ class Matrices:
         assert a[0] is not None
         assert b[0] is not None
         product = a[0] @ b[0]
-        return ((product - product.mH) * -1j,)
+        return ((product - product.mH).mul_(-1j),)
 
     def exp(self, a: Generator, like: Tensor) -> Element:
         """exp(-iA), with the leading axes of `like`, by a Taylor polynomial and squarings.
@@ -42,19 +42,19 @@ class Matrices:
         `torch.linalg.matrix_exp` is several times slower on many small matrices.
         """
         assert a[0] is not None
-        norms = a[0].detach().abs().sum(-1).amax(-1).nan_to_num(0, 0)
+        moduli = torch.view_as_real(a[0].detach().resolve_conj()).unbind(-1)
+        norms = torch.hypot(*moduli).sum(-1).amax(-1).nan_to_num(0, 0)
         # At a norm of 0.65 the first term left out is 5e-17.
         squarings = (norms.max() / 0.65).log2().ceil().clamp(0, 60).item()
         x = a[0] * (-1j * 0.5**squarings)
         square = x @ x
-        powers = identity(x.shape[-1], x), x, square, square @ x
-        fourth, total = square @ square, None
+        cube, fourth = square @ x, square @ square
+        total = torch.zeros_like(x)
         for first in (12, 8, 4, 0):  # Paterson and Stockmeyer
-            unit = _FACTORS[first] * powers[0]
-            total = unit if total is None else fourth @ total + unit
-            for power in (1, 2, 3):
-                total = total.add(powers[power], alpha=_FACTORS[first + power])
-        assert total is not None
+            total = fourth @ total if first < 12 else total
+            total.diagonal(dim1=-2, dim2=-1).add_(_FACTORS[first])
+            for power, values in enumerate((x, square, cube), 1):
+                total.add_(values, alpha=_FACTORS[first + power])
         for _ in range(int(squarings)):
             total = total @ total
         return (total.expand(*like.shape, -1, -1),)

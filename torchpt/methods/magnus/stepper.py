@@ -5,6 +5,7 @@ a tree. The scheme has order 6, on three Gauss points (Blanes, Casas and Ros, BI
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,7 +76,29 @@ class _MagnusStepper(Stepper):
         return self.rates.magnus_step(span[1] - span[0], tolerance * self.gain / 31, size)
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
-        steps, partial = self._propagators(block, point.state.phi)
+        return self.advance_pair([block], [point], accuracy)[0]
+
+    def advance_pair(
+        self, blocks: Sequence[Steps], points: Sequence[StepState], accuracy: Tensor | None
+    ) -> list[StepResult]:
+        """All propagators are made in one batch: the steps', and those to save times in them."""
+        starts, sizes, phi = [], [], points[0].state.phi
+        for block in blocks:
+            late = block.lags.any(0)
+            inside = np.minimum(block.nodes[:, late], block.sizes.shape[1] - 1)
+            starts += [block.starts, np.take_along_axis(block.starts, inside, 1)]
+            sizes += [block.sizes, block.lags[:, late]]
+        t, h = (to_device(phi.device, np.concatenate(x, 1).T) for x in (starts, sizes))
+        generator = self._generators(t, h, phi)
+        shapes = (x.shape[:3] for x in generator if x is not None)
+        like = phi.real.new_empty(()).expand(np.broadcast_shapes((*t.shape, 1), *shapes))
+        every = (x.split([y.shape[1] for y in sizes]) for x in self.algebra.exp(generator, like))
+        parts = list(zip(*every, strict=True))
+        return list(map(self._result, blocks, points, parts[::2], parts[1::2]))
+
+    def _result(
+        self, block: Steps, point: StepState, steps: Element, partial: Element
+    ) -> StepResult:
         totals = running_products(self.algebra, steps)
         algebra, (phi, sigma) = self.algebra, (point.state.phi, point.state.sigma)
         rows, count = block.sizes.shape
@@ -94,18 +117,6 @@ class _MagnusStepper(Stepper):
         states = algebra.apply(picked, phi)
         end = StepState(Factors(states[-1].clone(), sigma))
         return StepResult(end, Outputs(states[:-1], sigma[None]))
-
-    def _propagators(self, block: Steps, phi: Tensor) -> tuple[Element, Element]:
-        """exp(-iA) for the steps, and from their starts to the save times within them."""
-        late, count = block.lags.any(0), block.sizes.shape[1]
-        starts = np.take_along_axis(block.starts, np.minimum(block.nodes[:, late], count - 1), 1)
-        pairs = (block.starts, starts), (block.sizes, block.lags[:, late])
-        t, h = (to_device(phi.device, np.concatenate(x, 1).T) for x in pairs)
-        generator = self._generators(t, h, phi)
-        shapes = (x.shape[:3] for x in generator if x is not None)
-        like = phi.real.new_empty(()).expand(np.broadcast_shapes((*t.shape, 1), *shapes))
-        every = self.algebra.exp(generator, like)
-        return tuple(x[:count] for x in every), tuple(x[count:] for x in every)
 
     def _generators(self, t: Tensor, h: Tensor, phi: Tensor) -> Generator:
         """A of exp(-iA) for the steps from `t` of sizes `h`, both `(S, B or 1)`."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase
-from torchpt.core.batch import map_tensors
+from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, to_device
@@ -28,7 +28,7 @@ from torchpt.methods.splitting.drifts import (
 )
 from torchpt.methods.splitting.partition import Split, obstacle, split
 from torchpt.methods.splitting.schemes import SCHEMES, Scheme
-from torchpt.methods.stepper import Stepper, StepState, constants, state_bytes
+from torchpt.methods.stepper import Stepper, StepResult, StepState, constants, state_bytes
 from torchpt.solvers.quadrature import gauss_legendre
 
 # A block holds this many bytes of states, so that its work outweighs its half millisecond of
@@ -93,6 +93,27 @@ class _SplitStepper(Sequential):
         t, h = (to_device(self.h.device, x.T) for x in (block.starts, block.sizes))
         for end in self._march(t, h if any(changed[1:]) else h[:1], flows(), point.state):
             yield end, None
+
+    def advance_pair(
+        self, blocks: Sequence[Steps], points: Sequence[StepState], accuracy: Tensor
+    ) -> list[StepResult]:
+        """One small state shares its first steps' operations with the second, and saves a sixth."""
+        (fine, coarse), state, count = blocks, points[0].state, blocks[1].sizes.shape[1]
+        if len(state.phi) > 1 or 2 * state_bytes(state) > self.step_bytes or count < 4:
+            return super().advance_pair(blocks, points, accuracy)
+        starts = np.vstack([fine.starts[:, :count], coarse.starts])
+        shared = Steps.of(starts, np.vstack([fine.sizes[:, :count], coarse.sizes]))
+        both = [
+            end.state.phi.split(1) for end, _ in tile(self, 2).steps(shared, join(points), None)
+        ]
+        ours, theirs = (
+            [(StepState(Factors(x[i], state.sigma)), None) for x in both] for i in (0, 1)
+        )
+        rest = self.steps(
+            Steps.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
+        )
+        first = self.collect(fine, points[0], [*ours, *rest], None)
+        return [first, self.collect(coarse, points[1], theirs, None)]
 
     def _flows(self, sizes: np.ndarray) -> tuple[Flow | None, ...]:
         drift, epsilon = self.parts.drift, self.system.epsilon

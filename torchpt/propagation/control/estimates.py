@@ -99,7 +99,7 @@ def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
 class StepDoubling(Estimate):
     """The reference takes steps twice as long, and the distance is scaled by the order.
 
-    It goes first. If it has an interpolant, that starts the other iterations in its window.
+    If it has an interpolant, it goes first, and that starts the other iterations in its window.
     """
 
     split = 2
@@ -112,20 +112,22 @@ class StepDoubling(Estimate):
         steps, checks, count = windows.halved().with_times(saves), _checks(windows), saves.shape[1]
         # A single check is at the ends, which need no outputs of their own.
         nodes = checks if checks.shape[1] > 1 else checks[:, :0]
-        coarse = stepper.advance(windows.with_nodes(nodes), reference, accuracy)
-        work = [(windows, coarse)]
-        if coarse.interpolant and coarse.report:
-            if not coarse.report.converged.any():
-                errors = torch.full_like(accuracy, torch.nan)[None]
+        blocks = steps.with_nodes(2 * nodes), windows.with_nodes(nodes)
+        if stepper.interpolates:
+            coarse = stepper.advance(blocks[1], reference, accuracy)
+            if coarse.report and not coarse.report.converged.any():
+                errors, work = torch.full_like(accuracy, torch.nan)[None], [(windows, coarse)]
                 return Attempt(steps, point, coarse.outputs, reference, checks, errors, work)
-            point, accuracy = replace(point, guide=coarse.interpolant), _GUIDED * accuracy
-        fine = stepper.advance(steps.with_nodes(2 * nodes), point, accuracy)
+            guided = replace(point, guide=coarse.interpolant)
+            fine = stepper.advance(blocks[0], guided, _GUIDED * accuracy)
+        else:
+            fine, coarse = stepper.advance_pair(blocks, (point, reference), accuracy)
         if nodes.size:
             apart = stepper.system.distance(fine.outputs[count:].flat(), coarse.outputs.flat())
             errors = apart.view(checks.shape[1], -1) / stepper.gain
         else:
             errors = _error(stepper, windows, fine, coarse)[None]
-        work = [(steps, fine), *work]
+        work = [(steps, fine), (windows, coarse)]
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
     def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, StepResult]:
