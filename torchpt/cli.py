@@ -58,31 +58,18 @@ def _parser() -> argparse.ArgumentParser:
     for each in (plot, spectrum):
         each.add_argument("--units", metavar="LIST", help='to draw in, as "fs,eV,nm,V/nm" or "au"')
     for each in (plot, spectrum, export):
-        each.add_argument(
-            "--at",
-            action="append",
-            default=[],
-            metavar="NAME=VALUE",
-            help="take only the members nearest to this value of a swept parameter",
-        )
-    spectrum.add_argument(
-        "--kind",
-        choices=["absorption", "dielectric", "harmonics"],
-        help="by default harmonics, or after a kick absorption, or for a crystal dielectric",
-    )
+        text = "take only the members nearest to this value of a swept parameter"
+        each.add_argument("--at", action="append", default=[], metavar="NAME=VALUE", help=text)
+    text = "by default harmonics, or after a kick absorption, or for a crystal dielectric"
+    spectrum.add_argument("--kind", choices=["absorption", "dielectric", "harmonics"], help=text)
     spectrum.add_argument("--window", metavar="NAME", help="such as gaussian, hann or none")
     spectrum.add_argument("--up-to", metavar="ENERGY", help='highest frequency, as in "30 eV"')
-    spectrum.add_argument(
-        "--pade", nargs="?", const="", metavar="WIDTH", help="resolve lines from a short run"
-    )
-    spectrum.add_argument(
-        "--insulator",
-        action=argparse.BooleanOptionalAction,
-        help="remove the false Drude pole of a finite mesh (by default, if the bands are full)",
-    )
-    export.add_argument(
-        "--time", action="append", default=[], help='a save time, or "all" (by default the last)'
-    )
+    text = "resolve lines from a short run"
+    spectrum.add_argument("--pade", nargs="?", const="", metavar="WIDTH", help=text)
+    text = "remove the false Drude pole of a finite mesh (by default, if the bands are full)"
+    spectrum.add_argument("--insulator", action=argparse.BooleanOptionalAction, help=text)
+    text = 'a save time, or "all" (by default the last)'
+    export.add_argument("--time", action="append", default=[], help=text)
     export.add_argument("--spacing", metavar="LENGTH", help="of the points around a molecule")
     return parser
 

@@ -113,8 +113,6 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def phase(angle: Tensor, modulus: Tensor | None = None) -> Tensor:
     """modulus exp(i angle), several times faster than the complex `exp` or `polar`."""
-    if angle.is_complex():
-        angle, modulus = angle.real, torch.exp(-angle.imag) * (1 if modulus is None else modulus)
     if modulus is not None:
         return torch.complex(torch.cos(angle) * modulus, torch.sin(angle) * modulus)
     return torch.complex(torch.cos(angle), torch.sin(angle))

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
+from torchpt.core.batch import tensors
 from torchpt.core.inputs import Values
 from torchpt.core.limits import least_tolerance
 from torchpt.core.state import Factors, History, State
-from torchpt.hamiltonian import ehrenfest
+from torchpt.hamiltonian import ehrenfest, symmetry
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.propagation import irreducible, kicks, weak_kicks
+from torchpt.propagation import kicks, weak_kicks
 from torchpt.propagation.control.adaptive import AdaptiveSteps
 from torchpt.propagation.control.driver import Driver
 from torchpt.propagation.control.fixed import FixedSteps
@@ -75,7 +76,7 @@ class Job:
         observer = Observer.of(observables, binding, method._embed(problem.state), problem.state)
         if method._reducible:
             least = None if tolerances is None else float(tolerances.min())
-            problem, observer = irreducible.reduced(hamiltonian, problem, observer, least)
+            problem, observer = _reduced(hamiltonian, problem, observer, least)
         chosen = method is not asked
         return cls(times, batch, labels, problem, observer, method, chosen, tolerances, history)
 
@@ -116,6 +117,28 @@ def _problem(
     system, given = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
     given = system.started(span[0], given)
     return InitialProblem(system.since(span[0]), span, len(times), given, bind)
+
+
+def _reduced(
+    hamiltonian: Hamiltonian, problem: InitialProblem, observer: Observer, tolerance: float | None
+) -> tuple[InitialProblem, Observer]:
+    """The problem and its observer on the irreducible k-points, if that changes no result.
+
+    A gradient may ask about a change that has less symmetry, so it keeps the whole mesh.
+    """
+    system, state, ions = problem.system, problem.state, hamiltonian._ions
+    graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors((system, observer)))
+    if ions is None or not hamiltonian._reducible or graph:
+        return problem, observer
+    # What the state lacks of the symmetry is lost, and may be a weak signal that is wanted.
+    least = 1e-7 if state.phi.dtype == torch.complex128 else 1e-5
+    slack = least if tolerance is None else min(tolerance, max(least, tolerance / 100))
+    if (reduction := symmetry.for_run(ions, system, state, slack)) is None:
+        return problem, observer
+    space = system.space.reduced(reduction)
+    part = replace(problem.bind(hamiltonian._on(space)), kicks=system.kicks).since(problem.span[0])
+    part, state = ehrenfest.at_state(part, state), space.fold(state)
+    return replace(problem, system=part, state=state), replace(observer, initial=state)
 
 
 def _check_method(method: Method, system: BoundHamiltonian, dtype: torch.dtype) -> None:

@@ -5,21 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchpt.core.batch import describe_member, map_tensors, per_member, take
-from torchpt.core.errors import ConvergenceError
-from torchpt.core.state import Factors, State
-from torchpt.methods.block import to_device
+from torchpt.core.batch import map_tensors, take
 from torchpt.methods.stepper import Outputs
-from torchpt.propagation import kicks
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.control.driver import KickInterval
 from torchpt.propagation.gradient.tape import Tape
-from torchpt.propagation.recording.labelled import AxisNames
 from torchpt.propagation.recording.recorder import Recorder
-from torchpt.propagation.recording.records import Passed, Place
-from torchpt.propagation.result import Frame, Result
+from torchpt.propagation.recording.records import Passed
+from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
 
 _PENDING_BYTES = 1 << 30  # of the states that wait for all members to reach their save time
@@ -54,15 +48,14 @@ class TimeLoop:
             self._show(recorder.shown, stepped=False)
             while run.stats.healthy.any() and run.control.time < self._saves[-1]:
                 self._run_interval(recorder)
-            result = outcome[0] = self._result()
+            result = outcome[0] = run._result()
             if tape is not None:
                 tape.filled = run.records.filled
         return result
 
     def _run_interval(self, recorder: Recorder) -> None:
         """Propagate every member to the next kick, or to the end of the run."""
-        run = self.run
-        control, now = run.control, run.control.time
+        run, control, now = self.run, self.run.control, self.run.control.time
         start = max((time for time in self._kicks if time <= now), default=self._saves[0].item())
         kick = min((time for time in self._kicks if time > now), default=None)
         setup, stop = run.setup.since(start), self._saves[-1].item() if kick is None else kick
@@ -82,8 +75,7 @@ class TimeLoop:
 
     def _arrive(self, recorder: Recorder, time: float) -> None:
         """Apply the kicks at `time`, where all members are, and record it if it is a save time."""
-        run = self.run
-        control, setup = run.control, run.setup.since(time)
+        run, control, setup = self.run, self.run.control, self.run.setup.since(time)
         control.points = {name: setup.kicked(x, time) for name, x in control.points.items()}
         index = int(self._saves.searchsorted(time))
         saving = self._saves[index] == time
@@ -108,7 +100,7 @@ class TimeLoop:
         if not (callbacks or states):
             run.saved = int(ready)
         while run.saved < ready:
-            frame = self._frame(run.saved, states)
+            frame = run._frame(run.saved, states)
             run.time, run.saved = frame.time, run.saved + 1
             run.records.release(run.saved)
             run.stats.recent_residual.zero_()
@@ -118,80 +110,8 @@ class TimeLoop:
                 callback.on_step(run)
             stepped = False
         if failing:
-            self._raise_failure()
+            run._raise_failure()
         if stepped or run.time < run.control.time:
             run.time = run.control.time
             for callback in callbacks:
                 callback.on_step(run)
-
-    def _frame(self, index: int, states: bool) -> Frame:
-        """The run at save time number `index`. The user's own observables are measured here."""
-        run = self.run
-        records, device, time = run.records, run.stats.status.device, self._saves[index].item()
-        ok, functions = records.filled > index, run.setup.observer.functions
-        space = run.setup.stepper.system.space
-        unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
-        for name in ("phi", "sigma"):
-            unread[name] = unread[name][:, :1].expand(-1, space.whole.stored, -1, -1)
-        factors = records.state_at(index) if states else Factors(**unread)
-        if functions:
-            members, rows = run.control.index(np.flatnonzero(ok))
-            setup, own = take((run.setup, factors), rows)
-            t = to_device(device, np.array([[time]]))
-            place = Place(Passed.one(members, index), device)
-            records.write(place, "observables", setup.observe(Outputs.of(own), t, functions))
-        now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
-        stats = run.stats.stats | {"residual": run.stats.recent_residual}
-        state = self._public(space.unfold(factors) if states else factors, run.times[index])
-        measured = now["observables"], now["invariants"], now["estimate"].get("error")
-        stats = map_tensors(lambda x: records.unflatten(x.clone()), stats)
-        return Frame(index, time, state, *measured, stats, records.unflatten(to_device(device, ok)))
-
-    def _series(self) -> dict[str, dict[str, Tensor]]:
-        """The series but for the states, with the observables in the order that they were given."""
-        run = self.run
-        series, names = run.records.series, run.setup.observer.probes
-        observables = {x: series["observables"][x] for x in names if x in series["observables"]}
-        return series | {"observables": observables, "states": {}}
-
-    def _public(self, factors: Factors, times: Tensor) -> State:
-        run = self.run
-        state = factors.state((*run.batch_shape, *times.shape), run.records.blocks)
-        system, batch = run.setup.stepper.system, run.batch_shape
-        state._history = kicks.history_at(system, times, run.job.history, batch)
-        return state
-
-    def _raise_failure(self) -> None:
-        run = self.run
-        failed = np.flatnonzero(~run.stats.healthy).tolist()
-        others = f" {len(failed) - 1} more failed." if len(failed) > 1 else ""
-        advice = ' Pass on_failure="continue" to let the rest finish.' if run.batch_shape else ""
-        name = describe_member(failed[0], run.batch_shape, run.parameters)
-        raise ConvergenceError(run.stats.cause(failed[0]) + others + advice, failed[0], name)
-
-    def _result(self) -> Result:
-        run = self.run
-        stats, batch, records = run.stats, run.batch_shape, run.records
-        failures = {}
-        for member in np.flatnonzero(~stats.healthy).tolist():
-            cause = f"{describe_member(member, batch, run.parameters)}: {stats.cause(member)}"
-            failures[tuple(map(int, np.unravel_index(member, batch)))] = cause
-        whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
-        failed, unfold = stats.status != 0, run.setup.stepper.system.space.unfold
-        final = {
-            k: x.masked_fill(per_member(failed, x), torch.nan) for k, x in records.latest.items()
-        }
-        return Result(
-            times=run.times,
-            observables=whole["observables"],
-            invariants=whole["invariants"],
-            final=self._public(unfold(Factors(**final)), run.times[-1]),
-            states=self._public(unfold(Factors(**states)), run.times) if states else None,
-            error_estimate=whole["estimate"].get("error"),
-            status=stats.status.reshape(batch),
-            failures=failures,
-            stats={name: value.reshape(batch) for name, value in stats.stats.items()},
-            method=run.method,
-            parameters=run.parameters,
-            _names=AxisNames.of(run.setup.stepper.system.space, run.setup.observer.probes),
-        )

@@ -1,12 +1,24 @@
-"""A run in progress: all that the time loop changes, and that callbacks and checkpoints read."""
+"""A run in progress: all that the time loop changes, and the frames and the result made from it."""
 
 import math
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchpt.analysis.invariants import conserved
+from torchpt.core.batch import describe_member, map_tensors, per_member, take
+from torchpt.core.errors import ConvergenceError
+from torchpt.core.state import Factors, State
+from torchpt.methods.block import to_device
+from torchpt.methods.stepper import Outputs
+from torchpt.propagation import kicks
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job
-from torchpt.propagation.recording.records import Records
+from torchpt.propagation.recording.labelled import AxisNames
+from torchpt.propagation.recording.records import Passed, Place, Records
 from torchpt.propagation.recording.stats import MemberStats
+from torchpt.propagation.result import Frame, Result
 
 
 class Run:
@@ -32,3 +44,70 @@ class Run:
         blocks = job.problem.system.space.blocks
         self.records = Records(job.batch, blocks, len(job.times), keep_states)
         self.tape: Tape | None = None
+
+    def _frame(self, index: int, states: bool) -> Frame:
+        """The run at save time number `index`. The user's own observables are measured here."""
+        records, device, time = self.records, self.stats.status.device, self.times[index].item()
+        ok, functions = records.filled > index, self.setup.observer.functions
+        space = self.setup.stepper.system.space
+        unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
+        for name in ("phi", "sigma"):
+            unread[name] = unread[name][:, :1].expand(-1, space.whole.stored, -1, -1)
+        factors = records.state_at(index) if states else Factors(**unread)
+        if functions:
+            members, rows = self.control.index(np.flatnonzero(ok))
+            setup, own = take((self.setup, factors), rows)
+            t = to_device(device, np.array([[time]]))
+            place = Place(Passed.one(members, index), device)
+            records.write(place, "observables", setup.observe(Outputs.of(own), t, functions))
+        now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
+        stats = self.stats.stats | {"residual": self.stats.recent_residual}
+        state = self._public(space.unfold(factors) if states else factors, self.times[index])
+        measured = now["observables"], now["invariants"], now["estimate"].get("error")
+        stats = map_tensors(lambda x: records.unflatten(x.clone()), stats)
+        return Frame(index, time, state, *measured, stats, records.unflatten(to_device(device, ok)))
+
+    def _series(self) -> dict[str, dict[str, Tensor]]:
+        """The series but for the states, with the observables in the order that they were given."""
+        series, names = self.records.series, self.setup.observer.probes
+        observables = {x: series["observables"][x] for x in names if x in series["observables"]}
+        return series | {"observables": observables, "states": {}}
+
+    def _public(self, factors: Factors, times: Tensor) -> State:
+        state = factors.state((*self.batch_shape, *times.shape), self.records.blocks)
+        system, batch = self.setup.stepper.system, self.batch_shape
+        state._history = kicks.history_at(system, times, self.job.history, batch)
+        return state
+
+    def _raise_failure(self) -> None:
+        failed = np.flatnonzero(~self.stats.healthy).tolist()
+        others = f" {len(failed) - 1} more failed." if len(failed) > 1 else ""
+        advice = ' Pass on_failure="continue" to let the rest finish.' if self.batch_shape else ""
+        name = describe_member(failed[0], self.batch_shape, self.parameters)
+        raise ConvergenceError(self.stats.cause(failed[0]) + others + advice, failed[0], name)
+
+    def _result(self) -> Result:
+        stats, batch, records = self.stats, self.batch_shape, self.records
+        failures = {}
+        for member in np.flatnonzero(~stats.healthy).tolist():
+            cause = f"{describe_member(member, batch, self.parameters)}: {stats.cause(member)}"
+            failures[tuple(map(int, np.unravel_index(member, batch)))] = cause
+        whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
+        failed, unfold = stats.status != 0, self.setup.stepper.system.space.unfold
+        final = {
+            k: x.masked_fill(per_member(failed, x), math.nan) for k, x in records.latest.items()
+        }
+        return Result(
+            times=self.times,
+            observables=whole["observables"],
+            invariants=whole["invariants"],
+            final=self._public(unfold(Factors(**final)), self.times[-1]),
+            states=self._public(unfold(Factors(**states)), self.times) if states else None,
+            error_estimate=whole["estimate"].get("error"),
+            status=stats.status.reshape(batch),
+            failures=failures,
+            stats={name: value.reshape(batch) for name, value in stats.stats.items()},
+            method=self.method,
+            parameters=self.parameters,
+            _names=AxisNames.of(self.setup.stepper.system.space, self.setup.observer.probes),
+        )

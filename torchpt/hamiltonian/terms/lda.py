@@ -10,8 +10,7 @@ from torchpt.core.inputs import Values
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
 from torchpt.hamiltonian.xc import pw92
-from torchpt.hamiltonian.xc.functional import FLOOR, cube_root
-from torchpt.hamiltonian.xc.slater import slater_potential
+from torchpt.hamiltonian.xc.functional import FLOOR, cube_root, slater_potential
 
 
 @dataclass(frozen=True, eq=False)

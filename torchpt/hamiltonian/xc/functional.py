@@ -1,5 +1,6 @@
 """What a local, gradient-corrected or hybrid functional provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -121,3 +122,11 @@ def _with_slopes(function: Callable[..., Tensor], *arguments: Tensor) -> Evaluat
 def cube_root(x: Tensor) -> Tensor:
     """For positive x. It is several times faster than a power."""
     return torch.exp(x.log() / 3)
+
+
+def slater_potential(root: Tensor, polarized: bool) -> Tensor:
+    """v_x = -(3 n / pi)^(1/3), given n^(1/3). The energy per electron is 3/4 of it.
+
+    If `polarized`, n is the density of one spin.
+    """
+    return root * -(((6 if polarized else 3) / math.pi) ** (1 / 3))

@@ -2,9 +2,14 @@
 
 from torch import Tensor
 
-from torchpt.hamiltonian.xc.functional import FLOOR, Evaluation, Functional, cube_root
+from torchpt.hamiltonian.xc.functional import (
+    FLOOR,
+    Evaluation,
+    Functional,
+    cube_root,
+    slater_potential,
+)
 from torchpt.hamiltonian.xc.pw92 import correlation
-from torchpt.hamiltonian.xc.slater import slater_potential
 
 
 class LocalDensity(Functional):

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpt.hamiltonian.xc.functional import FLOOR, GGA, cube_root
+from torchpt.hamiltonian.xc.functional import FLOOR, GGA, cube_root, slater_potential
 from torchpt.hamiltonian.xc.pw92 import PW92_MODIFIED, correlation
-from torchpt.hamiltonian.xc.slater import slater_potential
 
 _KAPPA = 0.804
 _BETA = 0.06672455060314922

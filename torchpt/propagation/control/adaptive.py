@@ -47,8 +47,7 @@ class AdaptiveSteps(Driver):
         estimate = self.estimate = estimate_for(stepper, state)
         super().__init__(self.started(stepper, state), stats, saves, stepper.most_saves(state))
         self.duration, gain = max(saves[-1] - saves[0], 1e-300), estimate.gain(stepper)
-        limits = estimate.split, estimate.reach, estimate.split * (max_step or self.duration)
-        self.schedule = Schedule(saves, activity, stepper, *limits, self.most_saves)
+        self.schedule = Schedule(saves, activity, stepper, estimate, max_step or self.duration)
         self.controller = StepController(
             order=stepper.order,
             span=(saves[0], self.duration),
@@ -79,10 +78,6 @@ class AdaptiveSteps(Driver):
     def time(self) -> float:
         return float(self.state.clock.min(where=self.stats.healthy, initial=self.saves[-1]))
 
-    def hold_at_most(self, size: int) -> None:
-        super().hold_at_most(size)
-        self.schedule.most_saves = self.most_saves
-
     def errors(self) -> Tensor:
         return to_device(self.stats.status.device, np.hypot(self.state.error, self.state.inherited))
 
@@ -100,7 +95,7 @@ class AdaptiveSteps(Driver):
         horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
         due = np.flatnonzero(self.stats.healthy & (self.state.clock < horizon))
         wishes = np.stack([self.state.clock, self.state.window, self.state.count], 1)[due]
-        span = interval.start, interval.stop
+        span, self.schedule.most_saves = (interval.start, interval.stop), self.most_saves
         for plan in self.schedule.plans(due, wishes, span, self.state_bytes):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
             for part in self.pieces(interval.stepper, len(plan.members), steps, outputs):

@@ -13,6 +13,7 @@ import numpy as np
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import Steps, rounded, rounding_of, search_rows
 from torchpt.methods.stepper import Stepper
+from torchpt.propagation.control.estimates import Estimate
 
 _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
 # States times windows whose arithmetic takes as long as planning and judging a block. From there
@@ -45,11 +46,7 @@ class Proposal:
 class Schedule:
     """The limits that the drives and the save times set for the windows of a run.
 
-    Args:
-        split: The steps in a window.
-        reach: How much longer a step may be than the stepper's own samples of a drive allow.
-        longest: No window is longer.
-        most_saves: The most save times in one block.
+    No step is longer than `longest`, and a block passes no more than `most_saves` save times.
     """
 
     def __init__(
@@ -57,16 +54,15 @@ class Schedule:
         saves: np.ndarray,
         activity: Activity,
         stepper: Stepper,
-        split: int,
-        reach: float,
+        kind: Estimate,
         longest: float,
-        most_saves: int,
     ) -> None:
-        self.saves, self.split, self.longest, self.most_saves = saves, split, longest, most_saves
+        self.saves, self.split, self.longest = saves, kind.split, kind.split * longest
+        self.most_saves = len(saves)
         self.slack = 50 * rounding_of(max(abs(saves[0]), abs(saves[-1])))
         self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
         self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(activity).values())
-        self.limit = self.on_ladder(split * reach * stepper.samples * scale)
+        self.limit = self.on_ladder(kind.split * kind.reach * stepper.samples * scale)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
         self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
 

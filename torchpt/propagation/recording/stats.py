@@ -42,12 +42,8 @@ class MemberStats:
 
     def section(self) -> dict[str, Any]:
         """What a checkpoint holds."""
-        return {
-            "counts": self.stats,
-            "status": self.status,
-            "failure": self.failure,
-            "recent_residual": self.recent_residual,
-        }
+        own = {name: getattr(self, name) for name in ("status", "failure", "recent_residual")}
+        return {"counts": self.stats} | own
 
     def restore(self, section: Mapping[str, Any]) -> None:
         self.stats, self.status = section["counts"], section["status"]
