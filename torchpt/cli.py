@@ -83,8 +83,7 @@ _MODULES = {
     "export": "postprocess.export",
     "spectrum": "postprocess.spectrum",
     "doctor": "doctor",
-}
-"""Where the function of each command's name is."""
+}  # Where the function of each command's name is.
 
 
 def _execute(command: str, **options: Any) -> int:

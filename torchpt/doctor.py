@@ -154,9 +154,8 @@ def _machine() -> list[tuple[str, str]]:
             rows.append((name, "not installed"))
     free = memory.amount(memory.available(inputs.CPU))
     rows.append(("cpu", f"{torch.get_num_threads()} thread(s), {free} free"))
-    built = (
-        f"torch is built for {torch.version.cuda}" if torch.version.cuda else "not in this torch"
-    )
+    cuda = torch.version.cuda
+    built = f"torch is built for {cuda}" if cuda else "not in this torch"
     rows.append(("CUDA", f"{built}, {torch.cuda.device_count()} GPU(s) found"))
     for index in range(torch.cuda.device_count() * torch.cuda.is_available()):
         card = torch.cuda.get_device_properties(index)

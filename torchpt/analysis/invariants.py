@@ -11,8 +11,7 @@ STRUCTURE = ("orthogonality", "hermiticity")
 TRACES = ("trace", "trace2", "trace3")
 BALANCE = "energy_less_work"
 """The total energy less the work from outside, in hartree. Only runs with moving nuclei have it."""
-CONSTANTS = (*TRACES, BALANCE)
-"""Those that keep their first value. The others stay zero."""
+CONSTANTS = (*TRACES, BALANCE)  # Those that keep their first value. The others stay zero.
 
 
 def unit_of(name: str) -> str:

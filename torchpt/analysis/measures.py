@@ -84,9 +84,8 @@ def _pair(state: State, reference: State, same_rank: bool = True) -> tuple[State
             f"The state has rank {rank} and the reference {other_rank}, so their factors cannot "
             "be compared. Use density_error."
         )
-    leading = inputs.broadcast(
-        {"the state": state.phi.shape[:-2], "the reference": reference.phi.shape[:-2]}
-    )
+    shapes = {"the state": state.phi.shape[:-2], "the reference": reference.phi.shape[:-2]}
+    leading = inputs.broadcast(shapes)
 
     def aligned(given: State) -> State:
         phi = given.phi.to(state.phi.device, torch.complex128)

@@ -18,8 +18,7 @@ class Moment:
     t: Tensor
     density: Density
     initial: Factors
-    state: Factors
-    """Its classical variables have acted on `system`."""
+    state: Factors  # Its classical variables have acted on `system`.
 
 
 @dataclass(frozen=True)

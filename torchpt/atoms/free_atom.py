@@ -77,10 +77,8 @@ def _bare_hamiltonians(pseudo: Pseudopotential, r: np.ndarray) -> list[np.ndarra
     sines = math.sqrt(2 / (len(r) + 1)) * np.sin(k[:, None] * r)
     radial = sines.T * (k * k / 2) @ sines
     local = (sampled(pseudo.short_range) - pseudo.charge) / r
-    matrices = [
-        radial + np.diag(local + order * (order + 1) / (2 * r * r))
-        for order in range(MAX_ANGULAR_MOMENTUM + 1)
-    ]
+    barriers = (order * (order + 1) / (2 * r * r) for order in range(MAX_ANGULAR_MOMENTUM + 1))
+    matrices = [radial + np.diag(local + barrier) for barrier in barriers]
     for channel in pseudo.channels:
         rows = np.stack([sampled(row) for row in channel.projectors])
         matrices[channel.angular_momentum] += r[0] * rows.T @ channel.couplings @ rows

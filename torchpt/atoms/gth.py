@@ -40,18 +40,14 @@ def load_gth(element: str, name: str) -> Pseudopotential:
         )
     suffix = match[2] or (charges[0] if len(charges) == 1 else None)
     reader = require("pyscf.gto.basis.parse_cp2k_pp")
-    shells, radius, _, coefficients, _, *rows = reader.load(
-        str(path), element, suffix and f"q{suffix}"
-    )
+    entry = reader.load(str(path), element, suffix and f"q{suffix}")
+    shells, radius, _, coefficients, _, *rows = entry
     r, charge = radii().clip(1e-30), float(sum(shells))
     x = r / radius
     polynomial = np.polynomial.polynomial.polyval(x * x, [*coefficients, 0])
     local = np.exp(-x * x / 2) * polynomial - charge * erf(x / math.sqrt(2)) / r
-    channels = [
-        Channel(order, _projectors(r, order, width, count), np.array(couplings))
-        for order, (width, count, couplings) in enumerate(rows)
-        if count
-    ]
+    filled = ((order, *row) for order, row in enumerate(rows) if row[1])
+    channels = [Channel(n, _projectors(r, n, w, count), np.array(h)) for n, w, count, h in filled]
     return Pseudopotential.from_mesh(element, charge, TABLES[table], r, local, channels)
 
 

@@ -56,9 +56,8 @@ class Ions:
             weighted = (modes * positions.new_tensor(_local_form(pseudo, basis))).flatten(1, 2)
             planes = (z.flatten(1, 2) @ weighted.mT).view(-1, len(sites), 2, *basis.shape[:2])
             sums = (x[:, :, None] @ planes @ y[:, :, None].mT).imag  # by the powers of z, x and y
-            slopes[:, sites] = torch.stack(
-                [sums[..., 0, 1, 0], sums[..., 0, 0, 1], sums[..., 1, 0, 0]], -1
-            )
+            along = sums[..., 0, 1, 0], sums[..., 0, 0, 1], sums[..., 1, 0, 0]
+            slopes[:, sites] = torch.stack(along, -1)
         return -basis.cell.reciprocal.cartesian(slopes) / basis.cell.volume
 
     def atomic_density(self, basis: CellGrid, positions: Tensor, weights: Tensor) -> Tensor:

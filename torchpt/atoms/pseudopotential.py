@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
-STEP = 0.01
-"""The spacing in bohr of the radial mesh, which is that of most psp8 files."""
+STEP = 0.01  # The spacing in bohr of the radial mesh, which is that of most psp8 files.
 MAX_ANGULAR_MOMENTUM = 3
 _REACH = 16.0  # bohr; the widest GTH projector has fallen to rounding there
 _LOCAL_REACH = 10.0  # beyond it, what a file adds to -Z / r is noise. pw.x stops there too.
@@ -74,10 +73,7 @@ class Pseudopotential:
             raise ValueError(
                 f"its local potential does not end as -Z / r for its valence charge Z = {charge:g}"
             )
-        channels = [
-            Channel(c.angular_momentum, _resample(r, c.projectors, _REACH), c.couplings)
-            for c in channels
-        ]
+        channels = [replace(c, projectors=_resample(r, c.projectors, _REACH)) for c in channels]
         core = None if core is None else _resample(r, core, _LOCAL_REACH)
         return cls(element, charge, functional, short_range, tuple(channels), core)
 

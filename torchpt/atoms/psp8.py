@@ -63,9 +63,8 @@ def parse_psp8(text: str) -> Pseudopotential:
     if any(np.abs(mesh - r).max() > 1e-8 for mesh in meshes):
         raise ValueError("its blocks are on different radial meshes")
     functional = _FUNCTIONALS.get(ixc, f"ixc {ixc}")
-    return Pseudopotential.from_mesh(
-        symbols[int(number)], float(charge), functional, r, local, channels, core
-    )
+    element = symbols[int(number)]
+    return Pseudopotential.from_mesh(element, float(charge), functional, r, local, channels, core)
 
 
 def _table(

@@ -11,10 +11,8 @@ from torchpt.atoms.extra import require
 from torchpt.basis.cell import Cell
 from torchpt.core import inputs
 
-BOHR = 0.529177210903
-"""In angstrom (CODATA 2018)."""
-DALTON = 1822.888486209
-"""In electron masses (CODATA 2018)."""
+BOHR = 0.529177210903  # In angstrom (CODATA 2018).
+DALTON = 1822.888486209  # In electron masses (CODATA 2018).
 ASE_VELOCITY = (27.211386245988 * DALTON) ** -0.5
 """ASE's unit, the square root of an eV per dalton, in atomic units."""
 _CLOSEST = 0.5  # bohr; the shortest bond, that of H2, is 1.4

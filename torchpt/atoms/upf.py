@@ -52,9 +52,8 @@ def parse_upf(text: str) -> Pseudopotential:
     words = " ".join(header.functional.lower().replace("-", " ").split())
     known = (name for name, pattern in _FUNCTIONALS.items() if re.fullmatch(pattern, words))
     element, local = header.element.strip().capitalize(), radial("PP_LOCAL") / 2
-    return Pseudopotential.from_mesh(
-        element, header.charge, next(known, words), r, local, channels, core
-    )
+    functional = next(known, words)
+    return Pseudopotential.from_mesh(element, header.charge, functional, r, local, channels, core)
 
 
 def _sections(text: str, tag: str) -> list[tuple[dict[str, str], str]]:
@@ -109,9 +108,8 @@ def _header_2(attributes: dict[str, str]) -> _Header:
             raise ValueError(f"PP_HEADER has no {key}")
         return attributes[key]
 
-    paw, ultrasoft, spin_orbit = (
-        _flag(attributes.get(key, "F"), key) for key in ("is_paw", "is_ultrasoft", "has_so")
-    )
+    keys = "is_paw", "is_ultrasoft", "has_so"
+    paw, ultrasoft, spin_orbit = (_flag(attributes.get(key, "F"), key) for key in keys)
     _check_kind("PAW" if paw else "US" if ultrasoft else value("pseudo_type"), spin_orbit)
     return _Header(
         value("element"),

@@ -29,16 +29,14 @@ class Basis:
     """An orbital's coefficients are its values on the points, so `to_points` does nothing."""
     in_modes = True
     """Its functions are the modes of the kinetic energy, so `to_modes` does nothing."""
-    discrete = False
-    """It has no kinetic energy. H is then given by matrices, which may be sparse."""
+    discrete = False  # It has no kinetic energy. H is then given by matrices, which may be sparse.
     has_bands = False
     """Populations refer to the levels of H(t), which follow A, and not to the initial orbitals."""
     commutes_with_potentials = True
     """Position is diagonal on the points, so that a potential carries no current."""
     atomic_orbitals: AtomicOrbitals | None = None
     """Those that its functions are made of, for atomic charges and densities off any grid."""
-    description = "made of matrices"
-    """Completes "this Hamiltonian is ..." in messages."""
+    description = "made of matrices"  # Completes "this Hamiltonian is ..." in messages.
 
     @property
     def rounding(self) -> float:

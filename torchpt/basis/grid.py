@@ -63,17 +63,13 @@ class Grid(Basis):
         self.stencil = stencil
         self.ndim = len(self.shape)
         self.size = math.prod(self.shape)
-        self.spacing = tuple(
-            (b - a) / (n if wraps else n - 1)
-            for a, b, n, wraps in zip(self.lower, self.upper, self.shape, flags, strict=True)
-        )
+        axes = zip(self.lower, self.upper, self.shape, flags, strict=True)
+        self.spacing = tuple((b - a) / (n if wraps else n - 1) for a, b, n, wraps in axes)
         self.volume_element = math.prod(self.spacing)
 
     def __repr__(self) -> str:
-        return (
-            f"Grid({self.lower}, {self.upper}, {self.shape}, periodic={self.periodic}, "
-            f"stencil={self.stencil!r})"
-        )
+        box = f"{self.lower}, {self.upper}, {self.shape}"
+        return f"Grid({box}, periodic={self.periodic}, stencil={self.stencil!r})"
 
     @property
     def axes(self) -> tuple[Tensor, ...]:

@@ -73,8 +73,7 @@ class InterpolatedResolvent(Resolvent):
 
     kinetic: Spectral
     potential: Tensor
-    typical: Tensor
-    """The potential `(B, K, 1)` that the electrons feel on average."""
+    typical: Tensor  # The potential `(B, K, 1)` that the electrons feel on average.
 
     def shifted(self, a: Tensor, energies: Tensor | None) -> Callable[[Tensor], Tensor]:
         size = a.abs()[..., 0]

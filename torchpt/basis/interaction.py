@@ -142,10 +142,8 @@ def _isolated(profile: Profile, grid: Grid, reach: Sequence[int], device: torch.
         return profile(r).unflatten(1, reach)
     coarsest = max(grid.spacing)
     alpha = _SPLIT / coarsest
-    box = [
-        2 * max(n, math.ceil(_SHORT_RANGE * coarsest / dx))
-        for n, dx in zip(reach, grid.spacing, strict=True)
-    ]
+    least = (math.ceil(_SHORT_RANGE * coarsest / dx) for dx in grid.spacing)
+    box = [2 * max(pair) for pair in zip(reach, least, strict=True)]
     short = _from_spectrum(lambda k: profile.short_spectrum(k, alpha), grid, box, device)
     return profile.long_range(r, alpha).unflatten(1, reach) + corner(short, reach)
 

@@ -31,8 +31,7 @@ class Numerics:
     """Applying H outweighs all else at any size, so solvers do more work to apply it less."""
     first_step: float | None = None
     """The first implicit step for each stage at a tolerance of 1e-4, if the units are known."""
-    tolerance: float = 1e-10
-    """The default residual of a thermal state."""
+    tolerance: float = 1e-10  # The default residual of a thermal state.
     eigensolver_slack: float = 1.0
     """A factor on the error that the levels may have while the mean field is still being mixed."""
     outlier_factor: float = 1.0

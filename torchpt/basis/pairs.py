@@ -62,9 +62,8 @@ class Pairs(Action):
         budget = _CPU_TILE if phi.device.type == "cpu" else _GPU_TILE
         pair = len(phi) * space.spins * math.prod(self.convolution.padded)
         side = max(math.isqrt(budget // pair), 1)
-        bras, weights, kets = (
-            _tiles(x, space.spins, side) for x in (phi.conj_physical(), weighted, targets)
-        )
+        sets = phi.conj_physical(), weighted, targets
+        bras, weights, kets = (_tiles(x, space.spins, side) for x in sets)
         partners = _tiles(weighted.conj_physical(), space.spins, side) if mirror else []
         offsets = (
             [x.basis.mesh_offsets(x.kpoints) for x in (whole, space)] if space.cells > 1 else []

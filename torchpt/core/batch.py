@@ -146,7 +146,6 @@ def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> Tensor:
 def describe_member(member: int, batch: Sequence[int], parameters: Mapping[str, Tensor]) -> str:
     """Name a member for a message, as in "member 3 (omega=50.3)"."""
     index = tuple(int(i) for i in np.unravel_index(member, tuple(batch)))
-    values = ", ".join(
-        f"{name}={value.expand(tuple(batch))[index].item():g}" for name, value in parameters.items()
-    )
+    own = {name: x.expand(tuple(batch))[index].item() for name, x in parameters.items()}
+    values = ", ".join(f"{name}={value:g}" for name, value in own.items())
     return f"member {index if len(index) > 1 else member}" + (f" ({values})" if values else "")

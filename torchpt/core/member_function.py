@@ -67,9 +67,8 @@ def bind_function(
     with torch.no_grad():
         value = inputs.as_finite(name, user(*examples))
         own = tuple(value.shape[: max(value.ndim - event_dims, 0)])
-        whole = [
-            x.expand(*(layout.batch if own and layout.batch else ()), *x.shape) for x in examples
-        ]
+        lead = layout.batch if own and layout.batch else ()
+        whole = [x.expand(*lead, *x.shape) for x in examples]
         stacks = layout.batch is not None and _takes_batches(user, whole)
     if layout.batch and not own and not stacks:
         raise ValueError(

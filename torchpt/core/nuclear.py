@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-NUCLEI = "nuclei"
-"""The name of their classical variable. Checkpoints and results store it."""
+NUCLEI = "nuclei"  # The name of their classical variable. Checkpoints and results store it.
 
 
 class NuclearState(NamedTuple):

@@ -39,9 +39,8 @@ def equilibrate_reduced(
     time, reservoir = problem.time, problem.reservoir
     reduced = hamiltonian._on(space.reduced(reduction))
     system = reduced._bind(batch, torch.complex128, time.device, (time.item(),))
-    part = replace(
-        ThermalProblem.of(system, time, reservoir, bool(problem.terms)), guess=problem.guess
-    )
+    fresh = ThermalProblem.of(system, time, reservoir, bool(problem.terms))
+    part = replace(fresh, guess=problem.guess)
     found, converged = equilibrate(part, rank, tolerance)
     gather, levels = part.space.gather, found.levels
     vectors = part.space.gather_orbitals(levels.vectors)

@@ -37,9 +37,8 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
         system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device).since(-math.inf)
         size = kick_size(space, factors, after)
         nonstationarity = motion(system, 0.0, factors) / motion(system, 0.0, after)
-    size, nonstationarity = (
-        x.cpu().reshape((*batch, *[1] * len(space.blocks))) for x in (size, nonstationarity)
-    )
+    shape = (*batch, *[1] * len(space.blocks))
+    size, nonstationarity = (x.cpu().reshape(shape) for x in (size, nonstationarity))
     if state._history.kick_size is not None:
         size, nonstationarity = size.minimum(state._history.kick_size), nonstationarity * 0
     kicked = after.state(batch, space.blocks)

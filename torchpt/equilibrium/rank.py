@@ -9,10 +9,8 @@ from torchpt.basis.space import Space
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 
-CUTOFF = 1e-10
-"""An automatic rank keeps every level with a larger occupation."""
-LOSS = 1e-2
-"""A rank is too small if the levels above it would hold more electrons than this."""
+CUTOFF = 1e-10  # An automatic rank keeps every level with a larger occupation.
+LOSS = 1e-2  # A rank is too small if the levels above it would hold more electrons than this.
 
 
 def least_rank(reservoir: Reservoir, blocks: int) -> int:

@@ -46,8 +46,7 @@ class Envelope(Batched, ABC):
         """Whether it is known to be smooth to every order between its edges."""
         return self.stepwise
 
-    stepwise = False
-    """It is constant between its edges, whatever its parameters are."""
+    stepwise = False  # It is constant between its edges, whatever its parameters are.
 
     @abstractmethod
     def __call__(self, t: Tensor) -> Tensor:

@@ -119,10 +119,8 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
             near = max_pool1d(pad(found.to(values.dtype), (0, 3)), 17, 1, 8) > 0
             edge = max_pool1d(pad(found.to(values.dtype), (2, 2)), 3, 1).bool()
             changes = changes.masked_fill(near[:, :-1] & edge, 0)
-            fourths = (
-                fourths[0].masked_fill(near[:, 2:-2], 0),
-                fourths[1].masked_fill(near[:, ::2][:, 2:-2], 0),
-            )
+            masks = near[:, 2:-2], near[:, ::2][:, 2:-2]
+            fourths = fourths[0].masked_fill(masks[0], 0), fourths[1].masked_fill(masks[1], 0)
         steepest.append(changes[:, before : before + group].abs().unflatten(1, (-1, piece)).amax(2))
         fine = fine + (fourths[0] - 8 * _NOISE * size).clamp(min=0).sum(1)
         coarse = coarse + fourths[1].sum(1)

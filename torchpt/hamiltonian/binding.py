@@ -55,23 +55,18 @@ class Binding(BatchLayout):
         size, finite = self.space.size, self.space.basis.discrete
         if matrices.is_sparse(value):
             sparse = matrices.read_sparse(name, value, size)
-            if finite and (
-                size > DENSE_SIZE or matrices.pays_as_sparse(sparse.values.numel(), size)
-            ):
+            pays = size > DENSE_SIZE or matrices.pays_as_sparse(sparse.values.numel(), size)
+            if finite and pays:
                 return self._sparse(sparse)
             value = matrices.densely(sparse)[0]
         matrix = self.flat(name, inputs.as_hermitian(name, value, self.space.size), 2)[:, None]
         if not matrix.requires_grad and self.space.basis.pointwise:
             if matrix.is_complex() and not matrix.imag.any():
                 matrix = matrix.real.contiguous()
-            diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-            if matrix.count_nonzero() == diagonal.count_nonzero():
+            diagonal, entries = matrix.diagonal(dim1=-2, dim2=-1), int(matrix.count_nonzero())
+            if entries == diagonal.count_nonzero():
                 return Operator(local=self.cast(diagonal.real.contiguous()))
-            if (
-                finite
-                and len(matrix) == 1
-                and matrices.pays_as_sparse(int(matrix.count_nonzero()), size)
-            ):
+            if finite and len(matrix) == 1 and matrices.pays_as_sparse(entries, size):
                 rows, columns = matrix[0, 0].nonzero().T
                 return self._sparse(Sparse.of(rows, columns, matrix[:, 0, rows, columns], size))
         return Operator(matrix=self.cast(matrix))

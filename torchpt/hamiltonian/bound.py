@@ -231,8 +231,7 @@ class Classical(Ingredient, ABC):
     """
 
     name: str
-    initial: Tensor
-    """y `(B or 1, n)`, for a state that has none."""
+    initial: Tensor  # y `(B or 1, n)`, for a state that has none.
 
     @abstractmethod
     def apply(self, system: BoundHamiltonian, y: Tensor) -> BoundHamiltonian:

@@ -137,9 +137,8 @@ class Hamiltonian:
         positions = structure.positions if positions is None else positions
         structure.check_positions(positions)
         mesh = () if kpoints is None else crystal.three_counts("kpoints", kpoints)
-        chosen = choose_pseudopotentials(
-            structure.elements, pseudopotentials, functional.name, functional.gradient_corrected
-        )
+        kind = functional.name, functional.gradient_corrected
+        chosen = choose_pseudopotentials(structure.elements, pseudopotentials, *kind)
         ions = Ions(structure, chosen, positions)
         basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, 1 + (spin == "polarized"))
         terms = crystal.kohn_sham_terms(ions, functional)

@@ -47,9 +47,8 @@ def read_sparse(name: str, value: Any, size: int) -> Sparse:
     values = (inputs.as_finite if len(values) else inputs.as_tensor)(name, values)[None]
     places = torch.cat([rows, columns]), torch.cat([columns, rows])
     defect = Sparse.of(*places, torch.cat([values, -values.conj()], 1).detach(), size).values.abs()
-    if defect.numel() and defect.max() > max(
-        slack, 1e-5 * values.requires_grad
-    ) * values.abs().max().clamp(min=1):
+    slack = max(slack, 1e-5 * values.requires_grad)
+    if defect.numel() and defect.max() > slack * values.abs().max().clamp(min=1):
         raise ValueError(
             f"{name} is not Hermitian: it differs from its conjugate transpose by "
             f"{defect.max().item():.1e}. Give both triangles, as in m + m.conj().T."
@@ -82,10 +81,8 @@ def read_positions(position: Any, size: int) -> Tensor:
     """The position operators `(axes, size, size)`, or their diagonals if they have no more."""
     listed = list(position) if isinstance(position, list | tuple) else [position]
     if any(map(is_sparse, listed)):
-        sparse = (
-            x if is_sparse(x) else inputs.as_tensor("position", x).to_sparse() for x in listed
-        )
-        parts = [read_sparse("position", x, size) for x in sparse]
+        given = (x if is_sparse(x) else inputs.as_tensor("position", x).to_sparse() for x in listed)
+        parts = [read_sparse("position", x, size) for x in given]
         if not any(apart(part)[1].values.numel() for part in parts):
             matrices = torch.cat([apart(part)[0] for part in parts])
         elif size > 4 * DENSE_SIZE:

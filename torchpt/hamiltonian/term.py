@@ -57,12 +57,9 @@ class Coupling(enum.Enum):
 class BoundTerm(Ingredient, ABC):
     """One summand V(t, rho, A) of H, for a flat batch. The defaults claim no structure."""
 
-    name = "term"
-    """Its energy is the observable "energy_<name>"."""
-    static = False
-    """It depends on neither t nor rho, unless through A."""
-    nonlinear = False
-    """It depends on rho."""
+    name = "term"  # Its energy is the observable "energy_<name>".
+    static = False  # It depends on neither t nor rho, unless through A.
+    nonlinear = False  # It depends on rho.
     local = False
     """It is a potential on the points, and reads nothing of rho but `Density.by_spin`."""
     kinetic = False

@@ -20,8 +20,7 @@ class Method(ABC):
     _: KW_ONLY
     tolerance: float | None = None
     max_step: float | None = None
-    _reducible = True
-    """Whether it can work on the irreducible k-points of a crystal."""
+    _reducible = True  # Whether it can work on the irreducible k-points of a crystal.
     _general = False
     """Whether it steps all that `Gauge.slope` gives. Others refuse classical variables."""
 

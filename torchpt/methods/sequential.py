@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import tile
+from torchpt.core.batch import map_tensors, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.methods.block import Steps, to_device
@@ -114,15 +114,10 @@ def summed(total: StepReport | None, more: StepReport | None) -> StepReport | No
 
 def _merged(report: StepReport, counted: Tensor) -> StepReport:
     """One report for each member, from those of its copies that are `counted` `(copies, B)`."""
-    converged, iterations, residual, evaluations = (
-        x.view_as(counted) for x in vars(report).values()
-    )
-    return StepReport(
-        (converged | ~counted).all(0),
-        (iterations * counted).sum(0),
-        residual.where(counted, 0).amax(0),
-        (evaluations * counted).sum(0),
-    )
+    own = map_tensors(lambda x: x.view_as(counted), report)
+    iterations, evaluations = ((x * counted).sum(0) for x in (own.iterations, own.evaluations))
+    residual = own.residual.where(counted, 0).amax(0)
+    return StepReport((own.converged | ~counted).all(0), iterations, residual, evaluations)
 
 
 def states_at(states: dict[int, Factors], nodes: np.ndarray) -> Outputs:

@@ -140,8 +140,7 @@ class Stepper(Batched, ABC):
 
     keeps_orthonormal = False
     """The orbitals stay orthonormal even under an absorber, whose losses go to sigma."""
-    unitary = False
-    """A step of any length keeps the orbitals orthonormal, but for an absorber."""
+    unitary = False  # A step of any length keeps the orbitals orthonormal, but for an absorber.
     acts_on_orbitals = True
     """For a linear H, a step is one linear map of every orbital, whatever sigma is."""
     step_bytes = 0
@@ -153,8 +152,7 @@ class Stepper(Batched, ABC):
     """Steps are exact under any drive that is constant within them, and so is their gradient."""
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
-    gives_defect = False
-    """It estimates the error that each step adds."""
+    gives_defect = False  # It estimates the error that each step adds.
     interpolates = False
     """A time inside a step costs it no H, and is less accurate than the step's end."""
 

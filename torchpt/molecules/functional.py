@@ -50,9 +50,8 @@ class Functional(Term):
         """The basis functions and their gradients `(1 or 4, n, points)`, and the weights."""
         for start in range(0, len(self.points), _BLOCK_POINTS):
             block = slice(start, start + _BLOCK_POINTS)
-            values = self.numint.eval_ao(
-                self.mol, self.points[block], deriv=int(self.kind != "LDA")
-            )
+            derivatives = int(self.kind != "LDA")
+            values = self.numint.eval_ao(self.mol, self.points[block], deriv=derivatives)
             values = self.basis.T @ values.reshape(-1, *values.shape[-2:]).swapaxes(1, 2)
             yield torch.from_numpy(values), torch.from_numpy(self.weights[block])
 

@@ -39,10 +39,10 @@ class CoarseGrid:
 
         grid = Grids(mol)
         grid.prune = None
-        grid.atom_grid = {
-            mol.atom_symbol(atom): _HYDROGEN_GRID if mol.atom_pure_symbol(atom) == "H" else _GRID
-            for atom in range(mol.natm)
+        light = {
+            mol.atom_symbol(atom): mol.atom_pure_symbol(atom) == "H" for atom in range(mol.natm)
         }
+        grid.atom_grid = {symbol: _HYDROGEN_GRID if x else _GRID for symbol, x in light.items()}
         grid.build(sort_grids=False)
         values = basis.T @ mol.eval_gto("GTOval", grid.coords).T
         used = np.abs(grid.weights) * np.square(values).sum(0) > _NEGLIGIBLE

@@ -22,9 +22,8 @@ def draw(
     axes = _axes(size, parameters)
     tags = [tag for tag, values in outcomes.items() if np.isfinite(values).any()]
     checks = [tag for tag in tags if tag.startswith("largest/")]
-    varying = [
-        x for x in tags if x not in checks and np.nanmin(outcomes[x]) < np.nanmax(outcomes[x])
-    ]
+    others = (x for x in tags if x not in checks)
+    varying = [x for x in others if np.nanmin(outcomes[x]) < np.nanmax(outcomes[x])]
     tags = varying[: _MOST_PANELS - len(checks)] + checks
     columns = min(len(tags), 3 if len(tags) > 4 else 2) or 1
     lines = math.ceil(len(tags) / columns) or 1

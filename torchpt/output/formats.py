@@ -49,17 +49,14 @@ class Format:
 CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2])
 """The dict that a `Checkpoint` stores, alone or inside a chunk's file."""
 
-CHUNK = Format("torchpt chunk", [])
-"""The dict around the checkpoint in a chunk's file."""
+CHUNK = Format("torchpt chunk", [])  # The dict around the checkpoint in a chunk's file.
 
 MANIFEST = Format("torchpt run", [lambda entries: entries | {"revision": 1}])
 """The entries of `torchpt.json`."""
 
-RESULT = Format("torchpt result", [])
-"""`result.nc`, as an `xarray.Dataset`."""
+RESULT = Format("torchpt result", [])  # `result.nc`, as an `xarray.Dataset`.
 
-SPECTRUM = Format("torchpt spectrum", [])
-"""`spectrum.nc`, as an `xarray.Dataset`."""
+SPECTRUM = Format("torchpt spectrum", [])  # `spectrum.nc`, as an `xarray.Dataset`.
 
 RUN_FILE = Format("run file", [])
 """The TOML tables of a run file. One that states no version has version 1."""

@@ -34,9 +34,8 @@ def run_names(rows: Mapping[int, Mapping[str, float | str]]) -> dict[int, str]:
         ",".join(f"{k}={v}" if isinstance(v, str) else f"{k}={v:g}" for k, v in row.items())
         for row in rows.values()
     )
-    names = [
-        re.sub(r"[^\w=,.+-]", "_", text).encode()[:160].decode(errors="ignore") for text in texts
-    ]
+    safe = (re.sub(r"[^\w=,.+-]", "_", text) for text in texts)
+    names = [text.encode()[:160].decode(errors="ignore") for text in safe]
     uses = Counter(name.casefold() for name in names)
     if all("=" in name and uses[name.casefold()] == 1 for name in names):
         return dict(zip(rows, names, strict=True))

@@ -15,10 +15,8 @@ def checkpoint_1_to_2(record: Record) -> Record:
     name, stepper = method.partition("(")[0], {}
     if name in ("Exponential", "Adams"):
         stepper = dict(zip(("values", "vectors"), record["tables"][1:3], strict=True))
-    limits = {
-        key: re.search(rf"\b{key}=([^,)]+)", method.split("solver=")[0])
-        for key in ("tolerance", "max_step")
-    }
+    own = method.split("solver=")[0]
+    limits = {key: re.search(rf"\b{key}=([^,)]+)", own) for key in ("tolerance", "max_step")}
     numbers = {key: found and float(found[1]) for key, found in limits.items()}
     settings = record["settings"] | numbers
     point, ledger, series = old["points"]["point"], old["ledger"], old["records"]["series"]

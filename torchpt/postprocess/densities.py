@@ -13,8 +13,7 @@ from torchpt.postprocess import figures
 from torchpt.postprocess.display import Display
 from torchpt.postprocess.selection import setting
 
-MAPPED = {"x", "atom", "mo"}
-"""An observable with one of these axes has a map."""
+MAPPED = {"x", "atom", "mo"}  # An observable with one of these axes has a map.
 
 _MOST_ROWS = 3  # members in a figure: the first, a middle one and the last
 _MOST_TIMES = 600  # columns of a map, which has fewer pixels than this

@@ -68,9 +68,8 @@ def _observable(array: xarray.DataArray, dims: list[str], display: Display) -> P
     count = math.prod(array.sizes[dim] for dim in further)
     if further == ["atom", "axis"] and count > _MOST_ATOMS:  # such as forces
         moved = ((array - array.isel(time=0, drop=True)) ** 2).sum("axis", skipna=False) ** 0.5
-        array = (
-            moved.max("atom").assign_attrs(array.attrs).rename(f"largest change of {array.name}")
-        )
+        largest = moved.max("atom").assign_attrs(array.attrs)
+        array = largest.rename(f"largest change of {array.name}")
         further = []
     elif count > (_MOST_ATOMS if "atom" in further else _MOST_PANELS):
         return _profile(display(array.isel(time=[0, -1]), dims), dims, further)

@@ -94,9 +94,7 @@ class Run:
             failures[tuple(map(int, np.unravel_index(member, batch)))] = cause
         whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
         failed, unfold = stats.status != 0, self.setup.stepper.system.space.unfold
-        final = {
-            k: x.masked_fill(per_member(failed, x), math.nan) for k, x in records.latest.items()
-        }
+        final = map_tensors(lambda x: x.masked_fill(per_member(failed, x), np.nan), records.latest)
         return Result(
             times=self.times,
             observables=whole["observables"],

@@ -71,10 +71,8 @@ def restore(
 
 
 def _points(run: Run) -> dict[str, Any]:
-    return {
-        name: point.state.named() | {"carry": point.carry}
-        for name, point in run.control.points.items()
-    }
+    points = run.control.points.items()
+    return {name: point.state.named() | {"carry": point.carry} for name, point in points}
 
 
 def _factors(section: Mapping[str, Any]) -> Factors:

@@ -158,9 +158,8 @@ class Crystal(RealMatter):
         structure = Structure.of(self._geometries(scope, most=1)[0])
         xc = functional_named(self.xc)
         with self._choices(scope) as choices:
-            chosen = choose_pseudopotentials(
-                structure.elements, choices, xc.name, xc.gradient_corrected
-            )
+            kind = xc.name, xc.gradient_corrected
+            chosen = choose_pseudopotentials(structure.elements, choices, *kind)
         return Ions(structure, chosen, structure.positions)
 
     @contextlib.contextmanager

@@ -11,8 +11,7 @@ FACTS = {
     "cell_vectors": ("bohr", "lattice_vector", "axis"),
     "free_carriers": ("1",),
     "carrier_frequency": ("hartree",),
-}
-"""What a run file stores of each member beside its result: the unit, and then the axes."""
+}  # What a run file stores of each member beside its result: the unit, and then the axes.
 RESERVED = (
     *("time", "axis", "spin", "kpoint", "orbital", "partner", "point", "part", "term", "level"),
     *("steps", "rejected", "iterations", "evaluations", "residual", "status", "failure"),

@@ -99,10 +99,9 @@ def _assigned(name: str, table: dict[str, T], symbols: tuple[str, ...]) -> Itera
         )
     for key in sorted(table, key=lambda key: (key != "all", key.isdigit())):
         number = re.fullmatch(rf"(?:{_LAST})?([0-9]{{1,9}})", key)
+        place = int(number[1]) - 1 if number else None
         sites = [
-            site
-            for site, symbol in enumerate(symbols)
-            if key == "all" or key.capitalize() == symbol or (number and int(number[1]) == site + 1)
+            i for i, x in enumerate(symbols) if key == "all" or key.capitalize() == x or i == place
         ]
         if not sites:
             raise ValueError(

@@ -108,8 +108,7 @@ _METHOD_KEYS: dict[str, Any] = {
     "solver": table_for(Anderson, **_SOLVER, predictor=StrictBool),
     "order": Whole,
     "stages": Whole,
-}
-"""The keys of `[method]`. Each method has those that it takes in Python."""
+}  # The keys of `[method]`. Each method has those that it takes in Python.
 
 
 class _GaugeIM(table_for(GaugeIM, **_METHOD_KEYS)):  # type: ignore[misc]

@@ -177,10 +177,8 @@ class Sweep:
 
     def describe(self, member: int) -> str:
         """As in "member 3 (wavelength=800 nm)"."""
-        values = ", ".join(
-            f"{name}={value[0]:g} {self.units[name]}".removesuffix(" au")
-            for name, value in self.labels(np.array([member])).items()
-        )
+        own = self.labels(np.array([member])).items()
+        values = ", ".join(f"{k}={x[0]:g} {self.units[k]}".removesuffix(" au") for k, x in own)
         return f"member {member}" + (f" ({values})" if values else "")
 
     def scope(self, members: np.ndarray, **context: Any) -> Scope:

@@ -220,9 +220,8 @@ def _first_row(lines: list[str]) -> int:
     for index, whole in enumerate(lines):
         line = _COMMENT.split(whole, 1)[0]
         if _STARTS_WITH_NUMBER.match(line) and not _DATE.match(line):
-            text_follows = any(
-                x and not _STARTS_WITH_NUMBER.match(x) for x in bare[index + 1 :][:1]
-            )
+            following = bare[index + 1 :][:1]
+            text_follows = any(x and not _STARTS_WITH_NUMBER.match(x) for x in following)
             alone = text_follows and re.fullmatch(r"\s*(\d+|\d{4} \d\d \d\d)[\s,;]*", line)
             if not (has_columns and (alone or _NUMBER_AND_WORDS.match(line))):
                 return index

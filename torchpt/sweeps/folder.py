@@ -16,10 +16,8 @@ from torchpt.runfile import revisions
 from torchpt.runfile.reader import Source
 from torchpt.sweeps.chunk_format import Chunk
 
-SIGNATURE = "torchpt"
-"""The `Software` entry of the pictures that torchpt draws."""
-MARK = "Written by torchpt"
-"""What its pages and cube files begin with."""
+SIGNATURE = "torchpt"  # The `Software` entry of the pictures that torchpt draws.
+MARK = "Written by torchpt"  # What its pages and cube files begin with.
 
 _STORED = re.compile(r"(chunk-\d{6,}\.pt|[0-9a-f]{64})(\.previous|\.partial)?")
 

@@ -46,9 +46,8 @@ class Exchange(Term):
         convolution = Convolution.of(interaction, binding.dtype)
         if space.cells == 1:
             return _MatrixFree(convolution, bool(self.compress), interaction=cast)
-        padded = tuple(
-            n // count for n, count in zip(convolution.padded, space.kpoints, strict=True)
-        )
+        axes = zip(convolution.padded, space.kpoints, strict=True)
+        padded = tuple(n // count for n, count in axes)
         cell = replace(convolution, shape=space.basis.point_shape, padded=padded)
         return PairExchange(cell, bool(self.compress))
 

@@ -51,9 +51,8 @@ class ExchangeCorrelation(Term):
             mean = np.exp(-np.square(width * vectors).sum(0, keepdims=True) / 2)
             factors = np.concatenate([1j * vectors, mean]) * inside
             filters = torch.as_tensor(factors, device=binding.device)[None, None]
-        return _ExchangeCorrelation(
-            self.functional.bound(binding), self.ions, basis, positions, core, filters
-        )
+        functional = self.functional.bound(binding)
+        return _ExchangeCorrelation(functional, self.ions, basis, positions, core, filters)
 
 
 @dataclass(frozen=True)

@@ -39,12 +39,10 @@ class _Hybrid(PairExchange):
 def _spectrum(exact: ExactExchange, grid: CellGrid, cells: tuple[int, ...]) -> np.ndarray:
     """The interaction's Fourier coefficients on the supercell."""
     sizes = [n * count for n, count in zip(grid.shape, cells, strict=True)]
-    lines = np.ix_(
-        *(np.fft.fftfreq(size, 1 / n) for size, n in zip(sizes, grid.shape, strict=True))
-    )
-    squares = sum(
-        sum(map(np.multiply, lines, column)) ** 2 for column in grid.cell.reciprocal.vectors.T
-    )
+    axes = zip(sizes, grid.shape, strict=True)
+    lines = np.ix_(*(np.fft.fftfreq(size, 1 / n) for size, n in axes))
+    columns = grid.cell.reciprocal.vectors.T
+    squares = sum(sum(map(np.multiply, lines, column)) ** 2 for column in columns)
     volume = grid.cell.volume * math.prod(cells)
     radius = (3 * volume / (4 * math.pi)) ** (1 / 3)
     truncated = (radius * np.sinc(np.sqrt(squares) * radius / math.tau)) ** 2

@@ -14,8 +14,7 @@ from torchpt.core.batch import Batched
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
 
-FLOOR = 1e-30
-"""The least density, which keeps its roots and their gradients finite."""
+FLOOR = 1e-30  # The least density, which keeps its roots and their gradients finite.
 
 
 class Evaluation(NamedTuple):

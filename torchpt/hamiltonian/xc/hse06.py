@@ -18,8 +18,7 @@ from torchpt.atoms.extra import require
 from torchpt.hamiltonian.xc.functional import Hybrid
 from torchpt.hamiltonian.xc.pbe import FERMI, exchange_variables, pbe_correlation
 
-_OMEGA = 0.11
-"""Per bohr. Exchange is exact for the interaction erfc(omega r) / r."""
+_OMEGA = 0.11  # Per bohr. Exchange is exact for the interaction erfc(omega r) / r.
 _LARGEST_S = 8.572844  # to which libxc bends the reduced gradient, for the Lieb-Oxford bound
 _LOG_RANGE = math.log(0.003), math.log(13.9)  # of omega / k_F: densities from 2e-8 to 1600
 _S_PIECES, _LOG_PIECES = 256, 160

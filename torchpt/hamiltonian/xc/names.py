@@ -7,8 +7,7 @@ from torchpt.core.inputs import Values
 from torchpt.hamiltonian.xc.functional import Functional, Hybrid
 from torchpt.hamiltonian.xc.libxc import Libxc
 
-_OWN = ("lda", "pbe", "pbe0", "hse06")
-"""Each is a file beside this one that defines `FUNCTIONAL`."""
+_OWN = ("lda", "pbe", "pbe0", "hse06")  # Each is a file beside this one that defines `FUNCTIONAL`.
 
 
 def functional_named(xc: object, fraction: Values | None = None) -> Functional:

@@ -29,16 +29,14 @@ PW92 = Parameters(
     (0.015545, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517),
     (0.016887, 0.11125, 10.357, 3.6231, 0.88026, 0.49671),
     1.709921,
-)
-"""As published, and as in libxc's LDA_C_PW."""
+)  # As published, and as in libxc's LDA_C_PW.
 
 PW92_MODIFIED = Parameters(
     (0.0310907, *PW92.unpolarized[1:]),
     (0.01554535, *PW92.polarized[1:]),
     (0.0168869, *PW92.stiffness[1:]),
     8 / 9 / _SPIN_SCALE,
-)
-"""With the further digits that PBE uses, as in libxc's LDA_C_PW_MOD."""
+)  # With the further digits that PBE uses, as in libxc's LDA_C_PW_MOD.
 
 
 def fit(root: Tensor, parameters: tuple[float, ...]) -> tuple[Tensor, Tensor]:

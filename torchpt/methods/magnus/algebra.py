@@ -14,10 +14,8 @@ from torch import Tensor
 
 from torchpt.core.algebra import identity, phase
 
-Element: TypeAlias = tuple[Tensor, ...]
-"""A propagator U, by its components."""
-Generator: TypeAlias = tuple[Tensor | None, ...]
-"""Likewise a generator A."""
+Element: TypeAlias = tuple[Tensor, ...]  # A propagator U, by its components.
+Generator: TypeAlias = tuple[Tensor | None, ...]  # Likewise a generator A.
 
 FEW = 1 << 11  # numbers, below which an operation costs the same whatever its size
 
@@ -152,14 +150,12 @@ def running_products(algebra: Matrices, steps: Element) -> Element:
     count = len(steps[0])
     if steps[0].numel() <= FEW or count == 1:  # more arithmetic, in half the operations
         for reach in (1 << power for power in range((count - 1).bit_length())):
-            longer = algebra.product(
-                _sliced(steps, slice(reach, None)), _sliced(steps, slice(-reach))
-            )
+            late, early = _sliced(steps, slice(reach, None)), _sliced(steps, slice(-reach))
+            longer = algebra.product(late, early)
             steps = tuple(torch.cat([x[:reach], y]) for x, y in zip(steps, longer, strict=True))
         return steps
-    pairs = algebra.product(
-        _sliced(steps, slice(1, None, 2)), _sliced(steps, slice(0, count - 1, 2))
-    )
+    odd, even = _sliced(steps, slice(1, None, 2)), _sliced(steps, slice(0, count - 1, 2))
+    pairs = algebra.product(odd, even)
     odd = running_products(algebra, pairs)
     even = algebra.product(_sliced(steps, slice(2, None, 2)), _sliced(odd, slice((count - 1) // 2)))
     totals = tuple(torch.empty_like(x) for x in steps)

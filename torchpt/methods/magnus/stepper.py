@@ -151,10 +151,8 @@ class _MagnusStepper(Stepper):
         slope, curve = (combination(*((1, x[k]) for x in parts)) for k in (1, 2))
         first = bracket(value, slope)
         second = bracket(value, combination((1, first), (2, curve)))
-        third = bracket(
-            combination((1, first), (-20, value), (-1, curve)),
-            combination((1, slope), (-1 / 60, second)),
-        )
+        left = combination((1, first), (-20, value), (-1, curve))
+        third = bracket(left, combination((1, slope), (-1 / 60, second)))
         return combination((1, value), (1 / 12, curve), (1 / 240, third))
 
 

@@ -110,8 +110,7 @@ class SparseDrift(Drift):
     `rate` tau, or below rounding, are left out.
     """
 
-    doubled: Sparse
-    """2 X, as the recurrence of the T_k uses it."""
+    doubled: Sparse  # 2 X, as the recurrence of the T_k uses it.
     centre: Tensor
     radius: Tensor
     rate: float

@@ -109,9 +109,8 @@ class _SplitStepper(Sequential):
         ours, theirs = (
             [(StepState(Factors(x[i], state.sigma)), None) for x in both] for i in (0, 1)
         )
-        rest = self.steps(
-            Steps.of(fine.starts[:, count:], fine.sizes[:, count:]), ours[-1][0], None
-        )
+        later = Steps.of(fine.starts[:, count:], fine.sizes[:, count:])
+        rest = self.steps(later, ours[-1][0], None)
         first = self.collect(fine, points[0], [*ours, *rest], None)
         return [first, self.collect(coarse, points[1], theirs, None)]
 

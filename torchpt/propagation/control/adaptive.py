@@ -140,15 +140,10 @@ class AdaptiveSteps(Driver):
         yield accepted, outputs, to_device(device, estimates)
 
     def _try(
-        self,
-        stepper: Stepper,
-        plan: Proposal,
-        saves: np.ndarray,
-        state: ControlState,
-        index: Members,
+        self, stepper: Stepper, plan: Proposal, saves: np.ndarray, state: ControlState, at: Members
     ) -> tuple[Attempt, Trial, Tensor]:
         """The steps of `plan`, what the controller needs of them, and their accuracy."""
-        point, reference = take((self.points["point"], self.points[_REFERENCE]), index)
+        point, reference = take((self.points["point"], self.points[_REFERENCE]), at)
         windows, norm, space = plan.windows, self.norm[plan.members], stepper.system.space
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
@@ -157,7 +152,7 @@ class AdaptiveSteps(Driver):
         attempt = self.estimate.attempt(task)
         errors, pace, defects = attempt.errors, None, None
         for block, result in attempt.work:
-            self.stats.advanced(index, stepper, block, result)
+            self.stats.advanced(at, stepper, block, result)
             if (report := result.report) is not None:  # a failed iteration is an infinite error
                 errors = errors.masked_fill(~report.converged & report.residual.isfinite(), np.inf)
         report = attempt.work[0][1].report
@@ -174,7 +169,7 @@ class AdaptiveSteps(Driver):
             own = attempt.own
             if own is None:
                 own, again = self.estimate.own_error(task, attempt)
-                self.stats.advanced(index, stepper, windows, again)
+                self.stats.advanced(at, stepper, windows, again)
             return own.numpy(force=True) / unit
 
         found = errors.numpy(force=True) / norm, own_error, attempt.own is not None, pace, defects

@@ -68,17 +68,14 @@ class StepController:
     """`controller(state, trial)` gives who keeps the block, and the state with the next windows."""
 
     order: int
-    span: tuple[float, float]
-    """The start of the run, and its duration."""
-    rounding: float
-    """What rounding adds to the estimate in one window."""
+    span: tuple[float, float]  # The start of the run, and its duration.
+    rounding: float  # What rounding adds to the estimate in one window.
     nonlinear: bool
     """A mean field lets old errors grow by themselves, and no shorter step would stop that."""
     costly: bool
     """The steps are implicit and dear. They gain little by being longer, and much if none fails."""
     most_windows: int
-    on_ladder: Callable[[np.ndarray], np.ndarray]
-    """Rounds windows to the sizes that members share."""
+    on_ladder: Callable[[np.ndarray], np.ndarray]  # Rounds windows to the sizes that members share.
 
     first_ceiling: float = 0.3
     """Below 1/4 an early pulse would be held to under half the tolerance. Near 1 nothing would be
@@ -110,8 +107,7 @@ class StepController:
     """The loss of orthonormality that is allowed at any time, a third of the rest in each block."""
     gradual_defect: float = 0.04
     """What may be lost evenly over the run. The sum stays below 0.1, at which a member fails."""
-    negligible_defect: float = 1e-4
-    """A loss so far below those limits that it is not followed."""
+    negligible_defect: float = 1e-4  # A loss so far below those limits that it is not followed.
 
     def __call__(self, state: ControlState, trial: Trial) -> tuple[np.ndarray, ControlState]:
         length = (trial.end - state.clock) / self.span[1]

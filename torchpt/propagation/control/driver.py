@@ -24,8 +24,7 @@ class KickInterval:
     start: float
     stop: float
     stepper: Stepper
-    saves: int
-    """The number of the run's save times that come before the kick, or all of them."""
+    saves: int  # The number of the run's save times that come before the kick, or all of them.
 
 
 @dataclass(frozen=True)

@@ -68,8 +68,7 @@ class Estimate(ABC):
     """A trajectory takes `split` steps in a window."""
 
     split = 1
-    reach = 1.0
-    """How much longer than its own samples of a drive allow a step may be."""
+    reach = 1.0  # How much longer than its own samples of a drive allow a step may be.
 
     def gain(self, stepper: Stepper) -> float:
         """The distance from the reference over the error."""

@@ -50,18 +50,13 @@ class Schedule:
     """
 
     def __init__(
-        self,
-        saves: np.ndarray,
-        activity: Activity,
-        stepper: Stepper,
-        kind: Estimate,
-        longest: float,
+        self, saves: np.ndarray, drives: Activity, stepper: Stepper, kind: Estimate, longest: float
     ) -> None:
         self.saves, self.split, self.longest = saves, kind.split, kind.split * longest
         self.most_saves = len(saves)
         self.slack = 50 * rounding_of(max(abs(saves[0]), abs(saves[-1])))
         self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
-        self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(activity).values())
+        self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(drives).values())
         self.limit = self.on_ladder(kind.split * kind.reach * stepper.samples * scale)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
         self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))

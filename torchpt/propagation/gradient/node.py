@@ -68,10 +68,8 @@ class _Propagation(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_order()
         needed = ctx.needs_input_grad[3:]
-        inputs = [
-            x.detach().requires_grad_(need)
-            for x, need in zip(ctx.saved_tensors, needed, strict=True)
-        ]
+        pairs = zip(ctx.saved_tensors, needed, strict=True)
+        inputs = [x.detach().requires_grad_(need) for x, need in pairs]
         given = {key: c for key, c in zip(ctx.keys, cotangents, strict=True) if c is not None}
         replay = Replay(with_tensors(ctx.setup, inputs), ctx.tape, given, ctx.saves)
         found = iter(replay.gradients([x for x in inputs if x.requires_grad]))
