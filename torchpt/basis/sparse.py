@@ -41,6 +41,12 @@ class Sparse(Action):
         return cls(Pattern(places // size, places % size, size), summed)
 
     @classmethod
+    def of_dense(cls, matrix: Tensor) -> "Sparse":
+        """The entries of one matrix that are not zero."""
+        rows, columns = matrix.nonzero().T
+        return cls(Pattern(rows, columns, len(matrix)), matrix[None, rows, columns])
+
+    @classmethod
     def sum(cls, matrices: Sequence["Sparse"]) -> "Sparse":
         if len(matrices) == 1:
             return matrices[0]
@@ -65,7 +71,7 @@ class Sparse(Action):
         return zeros.index_add(1, self.pattern.rows, moduli)
 
     def __call__(self, orbitals: Tensor) -> Tensor:
-        if not self._compressible:
+        if not self.compressible:
             products = self.values[:, None, None] * orbitals[..., self.pattern.columns]
             zeros = products.new_zeros(*products.shape[:-1], self.pattern.size)
             return zeros.index_add(-1, self.pattern.rows, products)
@@ -84,7 +90,7 @@ class Sparse(Action):
                 total = total.addcmul(weight, term)
             return total
 
-        if not self._compressible:
+        if not self.compressible:
             return general
         matrix, shared = self._compressed(), weights[0].tolist() if len(weights) == 1 else None
 
@@ -106,7 +112,7 @@ class Sparse(Action):
         return compressed
 
     @property
-    def _compressible(self) -> bool:
+    def compressible(self) -> bool:
         """Whether torch's fast product serves, which has no batches and no gradient in A.
 
         A GPU gathers and adds instead, which needs no library of sparse kernels.
@@ -115,12 +121,23 @@ class Sparse(Action):
         return plain and self.values.device.type == "cpu"
 
     def _compressed(self) -> Tensor:
-        size, values = self.pattern.size, self.values[0].contiguous()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            return torch.sparse_csr_tensor(
-                *self.pattern.compressed, values, (size, size), device=values.device
-            )
+        return _csr(*self.pattern.compressed, self.values[0].contiguous(), self.pattern.size)
+
+
+def side_by_side(matrices: Sequence[Sparse]) -> Tensor:
+    """The matrices of one member in a row, as a CSR tensor `(size, len(matrices) size)`."""
+    size = matrices[0].pattern.size
+    rows, order = torch.cat([x.pattern.rows for x in matrices]).sort(stable=True)
+    columns = torch.cat([x.pattern.columns + i * size for i, x in enumerate(matrices)])
+    values = torch.cat([x.values[0] for x in matrices])[order]
+    return _csr(*Pattern(rows, columns[order], size).compressed, values, len(matrices) * size)
+
+
+def _csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    shape = len(starts) - 1, width
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device)
 
 
 def _as_columns(orbitals: Tensor) -> Tensor:

@@ -36,7 +36,9 @@ class MemberFunction(Batched):
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         if self.members is None:
-            return flatten(self.function(*arguments), (-1,), self.event_dims)
+            value = self.function(*arguments)
+            flat = value.ndim == self.event_dims + 1
+            return value if flat else flatten(value, (-1,), self.event_dims)
         if self.copies > 1 and not self.stacks:
             single = replace(self, copies=1)
             pieces = zip(*(argument.chunk(self.copies) for argument in arguments), strict=True)

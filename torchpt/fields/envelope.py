@@ -1,6 +1,7 @@
 """Functions of time inside the engine."""
 
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, take
 from torchpt.core.errors import GradientError
 from torchpt.core.layout import BatchLayout
 from torchpt.core.user_function import UserFunction
@@ -62,27 +63,31 @@ class Envelope(Batched, ABC):
 
 @dataclass(frozen=True)
 class _Tiled(Envelope):
-    """An envelope for `copies` of its members. It takes one time for each of them."""
+    """An envelope for `copies` of its members."""
 
     envelope: Envelope
     copies: int
 
     def __call__(self, t: Tensor) -> Tensor:
-        return self.envelope(t.unflatten(-1, (self.copies, -1))).flatten(-2)
+        if t.shape[-1] > 1:
+            return self.envelope(t.unflatten(-1, (self.copies, -1))).flatten(-2)
+        values = self.envelope(t)
+        return values if values.shape[-1] == 1 else values.tile(self.copies)
 
 
 @dataclass(frozen=True)
 class FunctionEnvelope(Envelope):
     """A plain function of time.
 
-    If it closes over a batch of parameters it can only be called for the whole `batch`, and
-    `members` picks from its answer. Members that are left out are given the time `rest`.
+    If it closes over a batch of parameters it can only be called for all of them, in their own
+    `shape`, and each member reads its entry of the answer by its place in `members`. Entries that
+    no member needs are given the time `rest`.
     """
 
     function: UserFunction
     elementwise: bool
-    batch: tuple[int, ...]
-    members: Tensor | None
+    shape: tuple[int, ...]
+    members: Tensor
     rest: float
     wave: bool = False
     """It is made of sines and polynomials alone, so it has no edges and no narrow features."""
@@ -94,22 +99,29 @@ class FunctionEnvelope(Envelope):
         return self.wave
 
     def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        return Activity(*scan(self, start, stop, device, self.wave))
+        entries, members = self.members.unique(return_inverse=True)
+        found = scan(replace(self, members=entries), start, stop, device, self.wave)
+        return take(Activity(*found), members)
 
     def __call__(self, t: Tensor) -> Tensor:
         if not self.elementwise:
             return self._one_by_one(t)
-        if self.members is None:
-            return self.function(t).to(t.dtype).expand(t.shape)
-        lead = t.shape[:-1]
-        if len(self.members) == torch.Size(self.batch).numel() and t.shape[-1] == 1:
-            times = t.reshape((*lead, *[1] * len(self.batch)))
-        else:
-            times = t.new_full((*lead, torch.Size(self.batch).numel()), self.rest)
-            times[..., self.members] = t
-            times = times.reshape(*lead, *self.batch)
-        values = self.function(times).to(t.dtype).expand(*lead, *self.batch)
-        return values.reshape(*lead, -1)[..., self.members]
+        size = math.prod(self.shape)
+        if size == 1 or t.shape[-1] == 1:
+            values = self._at(t.reshape(*t.shape, *[1] * len(self.shape)))
+            return values[..., 0] if size == 1 else values[..., 0, self.members]
+        # Members that read one entry at different times take a row each.
+        entries, order = self.members.sort(stable=True)
+        ranks = torch.arange(len(order), device=t.device) - torch.searchsorted(entries, entries)
+        places = torch.empty_like(order).scatter_(0, order, ranks * size + entries)
+        rows = int(ranks.max()) + 1
+        times = t.new_full((*t.shape[:-1], rows * size), self.rest).index_copy(-1, places, t)
+        return self._at(times.unflatten(-1, (rows, *self.shape))).flatten(-2)[..., places]
+
+    def _at(self, times: Tensor) -> Tensor:
+        """All entries `(..., size)`, at `times` whose last axes broadcast to `shape`."""
+        lead = times.shape[: times.ndim - len(self.shape)]
+        return self.function(times).to(times.dtype).expand(*lead, *self.shape).reshape(*lead, -1)
 
     def _one_by_one(self, t: Tensor) -> Tensor:
         """Call the function once for each distinct time, as one with `math` or `if` needs."""
@@ -119,10 +131,7 @@ class FunctionEnvelope(Envelope):
                 values = [float(self.function.function(time)) for time in distinct.tolist()]
                 return torch.tensor(values, dtype=t.dtype, device=t.device)[where]
         table = torch.stack([self.function(time).to(t.dtype) for time in distinct])
-        if self.members is None:
-            return table.reshape(-1)[where]
-        table = table.movedim(0, -1).expand(*self.batch, -1).reshape(-1, len(distinct))
-        return table[self.members, where]
+        return table.reshape(len(distinct), -1)[where, self.members]
 
 
 class TimeFunction(ABC):
@@ -144,8 +153,10 @@ def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
     with torch.no_grad():
         first = inputs.as_real(f"{name} at t={layout.times[0]:g}", function(times[0]))
         elementwise = _is_elementwise(function, times, first.ndim)
-    batch, members = layout.callers(name, tuple(first.shape))
-    bound = FunctionEnvelope(function, elementwise, batch, members, layout.times[0])
+    members = layout.flat(
+        name, torch.arange(first.numel(), device=first.device).view(*first.shape, 1), 1
+    )[:, 0]
+    bound = FunctionEnvelope(function, elementwise, tuple(first.shape), members, layout.times[0])
     if layout.batch is None or len(times) == 1:
         return bound
     if elementwise:

@@ -60,16 +60,21 @@ class Binding(BatchLayout):
                 return self._sparse(sparse)
             value = matrices.densely(sparse)[0]
         matrix = self.flat(name, inputs.as_hermitian(name, value, self.space.size), 2)[:, None]
-        if not matrix.requires_grad and self.space.basis.pointwise:
-            if matrix.is_complex() and not matrix.imag.any():
-                matrix = matrix.real.contiguous()
-            diagonal, entries = matrix.diagonal(dim1=-2, dim2=-1), int(matrix.count_nonzero())
-            if entries == diagonal.count_nonzero():
-                return Operator(local=self.cast(diagonal.real.contiguous()))
-            if finite and len(matrix) == 1 and matrices.pays_as_sparse(entries, size):
-                rows, columns = matrix[0, 0].nonzero().T
-                return self._sparse(Sparse.of(rows, columns, matrix[:, 0, rows, columns], size))
-        return Operator(matrix=self.cast(matrix))
+        if matrix.requires_grad or not self.space.basis.pointwise:
+            return Operator(matrix=self.cast(matrix))
+        if matrix.is_complex() and not matrix.imag.any():
+            matrix = matrix.real.contiguous()
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        local, entries = self.cast(diagonal.real.contiguous()), int(matrix.count_nonzero())
+        if entries == diagonal.count_nonzero():
+            return Operator(local=local)
+        varied = Operator()
+        if matrices.differ_on_the_diagonal(matrix):  # as in a sweep of detunings or of disorder
+            varied, matrix = Operator(local=local), matrix[:1] - diagonal[:1].diag_embed()
+            entries = int(matrix.count_nonzero())
+        if finite and len(matrix) == 1 and matrices.pays_as_sparse(entries, size):
+            return self._sparse(Sparse.of_dense(matrix[0, 0])) + varied
+        return Operator(matrix=self.cast(matrix)) + varied
 
     def _sparse(self, matrix: Sparse) -> Operator:
         diagonal, rest = matrices.apart(matrix)

@@ -29,6 +29,15 @@ def pays_as_sparse(entries: int, size: int) -> bool:
     return size >= _LEAST_SPARSE_SIZE and entries * _SPARSE_COST <= size**2
 
 
+def differ_on_the_diagonal(matrices: Tensor) -> bool:
+    """Whether there are several `(B, 1, size, size)`, which agree on all other entries."""
+    if len(matrices) == 1:
+        return False
+    size = matrices.shape[-1]
+    others = matrices.flatten(1)[:, 1:].unflatten(1, (size - 1, size + 1))[..., :size]
+    return torch.equal(others, others[:1].expand_as(others))
+
+
 def read_sparse(name: str, value: Any, size: int) -> Sparse:
     """One Hermitian matrix, in double precision and where it is."""
     if tuple(value.shape) != (size, size):

@@ -6,6 +6,7 @@ member axis, and which declares the structure that methods may use.
 
 import enum
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -95,6 +96,14 @@ class BoundTerm(Ingredient, ABC):
     @property
     def modulation(self) -> tuple[Operator, Envelope] | None:
         """W and f, if it is f(t) W."""
+        return None
+
+    @property
+    def of_charge(self) -> Callable[[Tensor], Tensor] | None:
+        """The map from the electrons on each point to V, both `(B, points)`, if that is all of it.
+
+        It lets a method spare the calls around `operator`, which count for a small state.
+        """
         return None
 
     @property

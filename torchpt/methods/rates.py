@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchpt.basis.space import Space
 from torchpt.core import probes
-from torchpt.core.algebra import combine, overlap, trace, transform
+from torchpt.core.algebra import combine, overlap, squared_norm, trace, transform
 from torchpt.core.batch import Batched, collapse
 from torchpt.methods.problem import InitialProblem
 
 _SAMPLES = 24  # times at which the drives are tried, to find their peaks roughly
+_POWERS = 6
 
 
 @dataclass(frozen=True)
@@ -72,3 +73,22 @@ def residual_rate(problem: InitialProblem) -> float:
     outside = applied - combine(phi, overlap(phi, applied))
     fastest = (space.norm(outside) / problem.system.epsilon).max().item()
     return fastest / space.orbitals(phi.shape[2]) ** 0.5
+
+
+@torch.no_grad()
+def spectral_radius(problem: InitialProblem) -> Tensor:
+    """The largest distance `(B or 1,)` from an orbital's energy to a level of H_0, over epsilon.
+
+    A few steps of the power method come within about a tenth of it, from below.
+    """
+    system, space, phi = problem.system, problem.system.space, collapse(problem.state.phi)
+    operator = collapse(system.static) + problem.background
+    energies = (phi.conj() * operator(phi)).sum(-1, keepdim=True).real
+    centre = energies.mean(2, keepdim=True)
+    vector = probes.chirp(phi.shape[3:], phi)[None, None, None]
+    vector = vector if (mask := space.basis.mask(phi.device)) is None else vector * mask[:, None]
+    for _ in range(_POWERS):
+        vector = operator(vector) - centre * vector
+        length = squared_norm(vector, 1).sqrt()[..., None]
+        vector = vector * length.clamp(min=1e-30).reciprocal()
+    return space.max(length + (energies - centre).abs()).double() / system.epsilon

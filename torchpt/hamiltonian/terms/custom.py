@@ -85,10 +85,16 @@ class _LocalField(_Custom):
     name = "local_field"
     local = True
 
+    @property
+    def of_charge(self) -> Callable[[Tensor], Tensor]:
+        return self._potential
+
+    def _potential(self, charge: Tensor) -> Tensor:
+        return self.function(charge.double() / self.volume if self.volume != 1 else charge.double())
+
     def operator(self, context: Context) -> Operator:
         charge = context.density.total
-        potential = self.function(charge.double() / self.volume)
-        return context.density.space.potential(potential.to(charge.dtype)[:, None])
+        return context.density.space.potential(self._potential(charge).to(charge.dtype)[:, None])
 
 
 @dataclass(frozen=True)

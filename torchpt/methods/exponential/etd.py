@@ -35,6 +35,7 @@ from torchpt.methods.exponential.weights import weights
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import (
+    Defect,
     Memo,
     Outputs,
     Stepper,
@@ -143,7 +144,9 @@ class _ExponentialCollocation(Stepper):
         carry = {"trend": trend.detach().transpose(0, 1).clone(), "size": size}
         after = StepState(Factors(end.clone(), sigma), carry)
         report = work.report(self.stages, phi.device)
-        return StepResult(after, Outputs(outputs, sigma[None]), report, (defect.detach(), error))
+        return StepResult(
+            after, Outputs(outputs, sigma[None]), report, Defect(error, defect.detach())
+        )
 
     def _work(self, members: int) -> "_Work":
         return _Work(self.system.space, members)

@@ -13,7 +13,12 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
-from torchpt.propagation.control.controller import ControlState, StepController, Trial
+from torchpt.propagation.control.controller import (
+    BudgetController,
+    ControlState,
+    StepController,
+    Trial,
+)
 from torchpt.propagation.control.driver import AcceptedSteps, Driver, KickInterval, Progress
 from torchpt.propagation.control.estimates import Attempt, Task, estimate_for
 from torchpt.propagation.control.schedule import Proposal, Schedule
@@ -48,7 +53,8 @@ class AdaptiveSteps(Driver):
         super().__init__(self.started(stepper, state), stats, saves, stepper.most_saves(state))
         self.duration, gain = max(saves[-1] - saves[0], 1e-300), estimate.gain(stepper)
         self.schedule = Schedule(saves, activity, stepper, estimate, max_step or self.duration)
-        self.controller = StepController(
+        kind = StepController if stepper.lands_on_saves else BudgetController
+        self.controller = kind(
             order=stepper.order,
             span=(saves[0], self.duration),
             rounding=4 * torch.finfo(state.phi.dtype).eps / gain**0.5,
@@ -63,6 +69,8 @@ class AdaptiveSteps(Driver):
         own = self.state = ControlState(*self.table)
         own.tolerance[:], own.clock[:] = np.minimum(tolerance, _FARTHEST_REFERENCE / gain), saves[0]
         own.window[:], own.count[:], own.patience[:] = self.duration / 4, 1, 1
+        stable = np.inf if stepper.stable_step is None else stepper.stable_step.numpy(force=True)
+        self.stable = np.broadcast_to(stable, len(norm))
         step = stepper.first_step((saves[0], saves[-1]), to_device(state.phi.device, own.tolerance))
         if step is not None and len(saves) > 1:
             window = np.fmin(estimate.split * step.numpy(force=True), self.duration)
@@ -94,7 +102,8 @@ class AdaptiveSteps(Driver):
         reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
         horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
         due = np.flatnonzero(self.stats.healthy & (self.state.clock < horizon))
-        wishes = np.stack([self.state.clock, self.state.window, self.state.count], 1)[due]
+        window = np.fmin(self.state.window, self.schedule.on_ladder(self.stable))
+        wishes = np.stack([self.state.clock, window, self.state.count], 1)[due]
         span, self.schedule.most_saves = (interval.start, interval.stop), self.most_saves
         for plan in self.schedule.plans(due, wishes, span, self.state_bytes):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
@@ -119,6 +128,8 @@ class AdaptiveSteps(Driver):
         if not kept.any():
             return
         estimates = self._at_saves(before, attempt, trial.errors)
+        if trial.inside is not None:
+            estimates = np.hypot(estimates, trial.inside * (attempt.steps.lags.T > 0))
         if stepper.truncation:
             elapsed = (saves.T - self.saves[0]) / stepper.system.epsilon.numpy(force=True)
             estimates += stepper.truncation * elapsed
@@ -148,7 +159,8 @@ class AdaptiveSteps(Driver):
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
         accuracy = to_device(self.stats.status.device, _ITERATION_SHARE * allowed)
-        task = Task(stepper, windows, saves, point, reference, accuracy)
+        so_far = to_device(accuracy.device, state.error * norm)
+        task = Task(stepper, windows, saves, point, reference, accuracy, so_far)
         attempt = self.estimate.attempt(task)
         errors, pace, defects = attempt.errors, None, None
         for block, result in attempt.work:
@@ -173,7 +185,10 @@ class AdaptiveSteps(Driver):
             return own.numpy(force=True) / unit
 
         found = errors.numpy(force=True) / norm, own_error, attempt.own is not None, pace, defects
-        return attempt, Trial(plan.end, used, counts, *found), accuracy
+        inside = None
+        if attempt.inside is not None and len(self.saves) > 2:
+            inside = attempt.inside.numpy(force=True) / norm
+        return attempt, Trial(plan.end, used, counts, *found, inside), accuracy
 
     def _give_up(self, index: Members, state: ControlState, kept: np.ndarray, trial: Trial) -> None:
         """Fail the members whose window has shrunk to the rounding of their clock."""

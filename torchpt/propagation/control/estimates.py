@@ -33,7 +33,10 @@ _GUIDED = 2.5
 
 
 class Task(NamedTuple):
-    """`windows` to take from `point` and `reference`, with outputs at `saves` `(B or 1, Q)`."""
+    """`windows` to take from `point` and `reference`, with outputs at `saves` `(B or 1, Q)`.
+
+    `error` `(B,)` is the estimate so far.
+    """
 
     stepper: Stepper
     windows: Steps
@@ -41,6 +44,7 @@ class Task(NamedTuple):
     point: StepState
     reference: StepState
     accuracy: Tensor
+    error: Tensor
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Attempt:
         checks, errors: The numbers of windows `(B or 1, C)` after which the errors `(C, B)` hold.
         work: Every block that was taken, with its result. The trajectory's comes first.
         own: The part of the last error that this block has added, `(B,)`, if that is known.
+        inside: The further error `(B,)` of outputs inside its steps, if the others leave it out.
     """
 
     steps: Steps
@@ -62,6 +67,7 @@ class Attempt:
     errors: Tensor
     work: list[tuple[Steps, StepResult]]
     own: Tensor | None = None
+    inside: Tensor | None = None
 
 
 class Estimate(ABC):
@@ -90,7 +96,7 @@ class Estimate(ABC):
 def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
     """The cheapest estimate that serves."""
     if stepper.gives_defect:
-        return DefectTransport()
+        return DefectTransport() if stepper.system.nonlinear else DefectSum()
     linear = stepper.acts_on_orbitals and stepper.system.hermitian and not stepper.system.nonlinear
     return RandomProbe() if linear and state.phi.shape[2] >= 6 * _PROBES else StepDoubling()
 
@@ -107,7 +113,7 @@ class StepDoubling(Estimate):
         return stepper.gain
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy = task
+        stepper, windows, saves, point, reference, accuracy, _ = task
         steps, checks, count = windows.halved().with_times(saves), _checks(windows), saves.shape[1]
         # A single check is at the ends, which need no outputs of their own.
         nodes = checks if checks.shape[1] > 1 else checks[:, :0]
@@ -169,7 +175,7 @@ class RandomProbe(Estimate):
         return Factors(phi, phi.new_zeros(*phi.shape[:3], 2 * _PROBES))
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy = task
+        stepper, windows, saves, point, reference, accuracy, _ = task
         steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
         main = stepper.advance(steps.with_nodes(checks), point, accuracy)
         probe = stepper.advance(windows.halved().with_nodes(2 * checks), reference, accuracy)
@@ -184,47 +190,59 @@ class RandomProbe(Estimate):
         return Attempt(steps, main.end, main.outputs[:count], probe.end, checks, errors, work)
 
 
+class DefectSum(Estimate):
+    """A linear H lets no error grow, so the sum of a stepper's defects bounds that of its run.
+
+    It needs no reference run, and holds one of no orbitals.
+    """
+
+    def reference(self, state: Factors) -> Factors:
+        return Factors(state.phi[:, :, :0], state.sigma[:, :, :0, :0])
+
+    def attempt(self, task: Task) -> Attempt:
+        steps, checks = task.windows.with_times(task.saves), task.windows.counts[:, None]
+        main = task.stepper.advance(steps, task.point, task.accuracy)
+        assert main.defect is not None
+        own, inside = main.defect.added, main.defect.inside
+        errors = task.error + own + (main.report.residual if main.report else 0)
+        ends = main.end, main.outputs, task.reference
+        return Attempt(steps, *ends, checks, errors[None], [(steps, main)], own, inside)
+
+
 class DefectTransport(Estimate):
     """For a stepper that knows its own defect, the reference is the trajectory plus its error.
 
-    A mean field moves both by the same steps, as one batch, which shows how it changes that error.
-    A linear H keeps the error's norm, so there the reference is not moved at all. Each step's
-    defect then adds to the norm in full.
+    Both take the same steps, as one batch, which shows how the mean field changes that error.
+    Each step's defect then adds to its norm in full.
     """
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy = task
+        stepper, windows, saves, point, reference, accuracy, _ = task
         steps, members = windows.with_times(saves), len(point.state.phi)
-        if stepper.system.nonlinear:
-            pair = steps.tiled(2), join([point, reference]), accuracy.expand(members).repeat(2)
-            both = stepper.with_references().advance(*pair)
-            main, second = (_half(both, slice(start, start + members)) for start in (0, members))
-            work, other, start = [(steps, main), (steps, second)], second.end, main.end.state
-        else:
-            main = stepper.advance(steps, point, accuracy)
-            work, other, start = [(steps, main)], reference, point.state
+        pair = steps.tiled(2), join([point, reference]), accuracy.expand(members).repeat(2)
+        both = stepper.with_references().advance(*pair)
+        main, second = (_half(both, slice(start, start + members)) for start in (0, members))
         assert main.defect is not None
-        assert main.report is not None
-        phi, sigma, space = main.end.state.phi, start.sigma, stepper.system.space
-        grown = other.state.phi - start.phi
-        defect, own = main.defect
-        for _, result in work[1:]:  # a step that misses how the error moves may amplify it
-            assert result.defect is not None
-            own = own.maximum(result.defect[1])
-        direction = grown + defect
+        assert main.defect.direction is not None
+        assert second.defect is not None
+        phi, sigma, space = main.end.state.phi, main.end.state.sigma, stepper.system.space
+        grown = second.end.state.phi - phi
+        # A step that misses how the error moves may amplify it, and the reference shows that.
+        own = main.defect.added.maximum(second.defect.added)
+        direction = grown + main.defect.direction
         # Only its direction counts, and a tiny one would be lost in the rounding of Phi.
         direction = direction * per_member((_SHIFT / space.norm(direction)).nan_to_num(0, 0), phi)
-        bases, sigmas = torch.cat([start.phi, phi]), sigma.repeat(2, 1, 1, 1)
+        bases, sigmas = torch.cat([phi, phi]), sigma.repeat(2, 1, 1, 1)
         pairs = bases, bases + torch.cat([grown, direction])
         old, length = space.distance(*(Factors(x, sigmas) for x in pairs)).view(2, -1)
-        error = old + own + main.report.residual
+        error = old + own + (main.report.residual if main.report else 0)
         # A direction that hardly changes rho, as a phase does not, must not be blown up.
         longest = (_GAUGE * error).clamp(max=_LINEAR) / space.norm(direction)
         scale = (error / length).minimum(longest).nan_to_num(0, 0).to(phi.real.dtype)
         moved = Factors(torch.addcmul(phi, per_member(scale, phi), direction), sigma)
-        checks = windows.counts[:, None]
-        reference = StepState(moved, other.carry)
-        return Attempt(steps, main.end, main.outputs, reference, checks, error[None], work, own)
+        ends = main.end, main.outputs, StepState(moved, second.end.carry)
+        checks, work = windows.counts[:, None], [(steps, main), (steps, second)]
+        return Attempt(steps, *ends, checks, error[None], work, own, main.defect.inside)
 
 
 def _checks(windows: Steps) -> np.ndarray:

@@ -59,6 +59,7 @@ class Schedule:
         self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(drives).values())
         self.limit = self.on_ladder(kind.split * kind.reach * stepper.samples * scale)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
+        self.lands = stepper.lands_on_saves
         self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
 
     def on_ladder(self, windows: np.ndarray) -> np.ndarray:
@@ -146,21 +147,11 @@ class Schedule:
     def _marks(self, wishes: np.ndarray, first: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The sorted times that windows must land on, from the clock and save `first` on.
 
-        They are the `edges` of the drives, and save times. If a window spans several of those,
-        only every so many is a mark, and the others are reached from inside the steps.
+        They are the `edges` of the drives, and some save times. The rest lie inside steps.
         """
-        saves, last, (clock, window, count, end) = self.saves, len(self.saves) - 1, wishes.T
-        beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
-        final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
-        spacing = (saves[final] - clock) / (final - first + 1)
-        # A stride that is a multiple of `split` lets every step of a window land on a save time.
-        spanned = self.strides * _STRETCH * window // (self.split * spacing)
-        stride = np.where(spacing > 4 * window, 1, self.split * np.maximum(spanned, 1))
-        stride = np.minimum(stride, final - first + 1).astype(int)
-        strides = -((first - final - 1) // stride)
-        final = np.where(final == last, last, final - (final - first + 1) % stride)
-        picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)
-        marks = saves[np.minimum(picked, final[:, None])]
+        clock, _, count, end = wishes.T
+        final = np.minimum(first + self.most_saves, len(self.saves)) - 1
+        marks = self._landings(wishes, first, final) if self.lands else self.saves[final, None]
         end = np.minimum(end, marks[:, -1])
         if edges.shape[1] > 1:
             ahead = search_rows(edges, (clock + self.slack)[:, None])
@@ -169,6 +160,21 @@ class Schedule:
             marks = np.sort(np.concatenate([marks, edges], 1))
         marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
         return np.concatenate([clock[:, None], marks], 1)
+
+    def _landings(self, wishes: np.ndarray, first: np.ndarray, final: np.ndarray) -> np.ndarray:
+        """The saves to land on, from `first` to `final`: if windows span several, every so many."""
+        saves, last, (clock, window, count, _) = self.saves, len(self.saves) - 1, wishes.T
+        beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
+        final = np.minimum(beyond, final)
+        spacing = (saves[final] - clock) / (final - first + 1)
+        # A stride that is a multiple of `split` lets every step of a window land on a save time.
+        spanned = self.strides * _STRETCH * window // (self.split * spacing)
+        stride = np.where(spacing > 4 * window, 1, self.split * np.maximum(spanned, 1))
+        stride = np.minimum(stride, final - first + 1).astype(int)
+        strides = -((first - final - 1) // stride)
+        final = np.where(final == last, last, final - (final - first + 1) % stride)
+        picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)
+        return saves[np.minimum(picked, final[:, None])]
 
     def _divide(
         self, marks: np.ndarray, window: np.ndarray, count: np.ndarray

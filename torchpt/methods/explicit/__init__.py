@@ -1,0 +1,1 @@
+"""The general method: explicit steps in buffers that are made once, with a few calls each."""

@@ -1,0 +1,106 @@
+"""The memory of explicit steps, with every view of it that a stage needs.
+
+On a small state the number of torch calls is the time, and making a view is such a call. Tensors
+have the engine's axes `(B, K, N, Ng)`, in whichever order in memory suits the product by H.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.methods.block import to_device
+from torchpt.methods.explicit.packing import PackedHamiltonian
+from torchpt.methods.explicit.scheme import DEGREE, STAGES, scheme
+
+# Up to this many numbers, or for fewer orbitals, tables are spread over the orbitals. That saves
+# a call, and spares the slow kernels for a short last axis.
+_SMALL, _FEW = 2048, 8
+# The start and the slopes, in the order in which they are stored. Slopes 1 and 2 have no weight
+# after stage 4, so every later sum reads one stretch of memory without them.
+_STORED = [2, 3, 0, 1, *range(4, STAGES + 2)]
+
+
+class Stage(NamedTuple):
+    """Its point is `known @ weights`. Its `slope` is the `target` of the shared matrices."""
+
+    known: Tensor
+    weights: Tensor
+    slope: Tensor
+    target: Tensor
+
+
+class Buffers:
+    """For orbitals `like` these, and tables of `steps` steps.
+
+    Attributes:
+        start, point: The orbitals at the start of the step, and at the present stage.
+        sources: The point times each of the stage's `factors`. The shared matrices read `operand`.
+        diagonal, potentials: The constant diagonal of H, and the whole one at each stage. There is
+            no table if no drive is diagonal, or if it would cost more than a second call.
+        errors, series: The two embedded errors of each step, and its interpolant.
+    """
+
+    def __init__(self, packed: PackedHamiltonian, like: Tensor, steps: int) -> None:
+        self.like, self.in_columns, self.steps = like.new_empty(0), packed.in_columns, steps
+        self.shape, count = like.shape, STAGES * steps
+        self.point, self.diagonal = self.new(2).unbind()
+        self.flat_point, sources = self.flat(self.point), len(packed.sources)
+        if packed.assembled or packed.in_columns:
+            self.sources = self.new(1 if packed.assembled else sources)
+        else:
+            self.sources = like.new_empty(*self.shape[:3], sources, self.shape[3]).movedim(3, 0)
+        self.plain = self.sources[0]
+        self.operand = self._matrix(packed, self.sources[packed.of_shared])
+        few = like.numel() <= _SMALL or self.shape[2] < _FEW
+        each = self.shape[:3] if few and self.in_columns else (len(like), 1, 1)
+        self.factors = like.new_empty(count, len(self.sources), *each, 1)
+        self.potentials = self.new(count) if packed.profiles and few else None
+        self.factor_rows = self.factors.unbind()
+        constant = (self.diagonal,) * count
+        self.potential_rows = constant if self.potentials is None else self.potentials.unbind()
+        self.errors, self.series = self.new(steps, 2), self.new(steps, DEGREE + 1)
+        self.error_rows = self.flat(self.errors).unbind()
+        self.series_rows = self.flat(self.series).unbind()
+        table, rows = scheme(), self.new(STAGES + 2)
+        every = np.concatenate([table.stages, table.errors, table.interpolant])[:, _STORED]
+        flat, weights = self.flat(rows), to_device(like.device, every).to(like.dtype.to_real())
+        self.start, self.unwritten, self.stages = rows[2], rows[1], []
+        for stage in range(STAGES + 1):
+            used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
+            slope = rows[_STORED.index(stage + 1)]
+            target = self._matrix(packed, slope[None])
+            self.stages.append(Stage(flat[used].T, weights[stage, used], slope, target))
+        self.embedded = weights[STAGES + 1 : STAGES + 3, 2:-1], flat[2:-1]
+        self.interpolant = weights[STAGES + 3 :, 2:], flat[2:]
+
+    def new(self, *lead: int) -> Tensor:
+        """Room for `lead` sets of orbitals."""
+        if self.in_columns:
+            return self.like.new_empty(*lead, self.shape[3], *self.shape[:3]).movedim(-4, -1)
+        return self.like.new_empty(*lead, *self.shape)
+
+    def flat(self, orbitals: Tensor) -> Tensor:
+        """Each set of `new` orbitals as one real vector."""
+        stored = orbitals.movedim(-1, -4) if self.in_columns else orbitals
+        return torch.view_as_real(stored).flatten(-5)
+
+    def squares(self, orbitals: Tensor) -> Tensor:
+        """The squared norm `(..., B, K, N)` of each orbital in sets of `new` ones."""
+        squares, size = self.flat(orbitals).square(), self.shape[3]
+        if self.in_columns and self.shape[:3].numel() > 1:
+            squares, size = squares.unflatten(-1, (size, -1)).sum(-2), 1
+        sums = squares.view(-1, 2 * size) @ squares.new_ones(2 * size)
+        return sums.view(orbitals.shape[:-1])
+
+    def _matrix(self, packed: PackedHamiltonian, sets: Tensor) -> Tensor:
+        """Several `sets` of orbitals as the one matrix that the shared ones multiply."""
+        length = len(sets) * self.shape[3]
+        if packed.shared is None or packed.assembled:
+            return sets.flatten(0, 1).flatten(1, 2)
+        if not self.in_columns:
+            return sets.movedim(0, 3).view(-1, length)
+        columns = sets.movedim(-1, 1).view(length, -1)
+        real = not packed.shared.matrix.is_complex()
+        return torch.view_as_real(columns).flatten(1) if real else columns

@@ -1,0 +1,79 @@
+"""The scheme of order 8 by Dormand and Prince, with its error estimate and an interpolant.
+
+The coefficients are those that SciPy holds, from Hairer, Nørsett and Wanner, *Solving Ordinary
+Differential Equations I*, section II.10. Slope 12 is that at the end of the step.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebfit, chebpts2
+
+STAGES, ORDER = 12, 8
+DEGREE = 7  # of the interpolant, which has order 6 and takes no stage but the slope at the end
+
+Tree = tuple[np.ndarray, int]  # Its elementary weight at each stage, and its density.
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Weights on the start of a step, followed by its 13 slopes.
+
+    Attributes:
+        stages: `(13, 14)`, for the point of each stage. The last is the end of the step.
+        errors: `(2, 14)`, for the distances to the embedded solutions of orders 5 and 3.
+        interpolant: `(DEGREE + 1, 14)`, for the Chebyshev coefficients over the step.
+    """
+
+    nodes: np.ndarray
+    stages: np.ndarray
+    errors: np.ndarray
+    interpolant: np.ndarray
+
+
+@functools.cache
+def scheme() -> Scheme:
+    from scipy.integrate import DOP853
+
+    matrix = np.zeros((STAGES + 1, STAGES + 1))
+    matrix[:STAGES, :STAGES], matrix[STAGES, :STAGES] = DOP853.A, DOP853.B
+    errors = np.pad(np.stack([DOP853.E5, DOP853.E3]), ((0, 0), (1, 0)))
+    stages = np.pad(matrix, ((0, 0), (1, 0)), constant_values=1)
+    interpolant = np.column_stack([np.eye(DEGREE + 1, 1), _interpolant(matrix)])
+    return Scheme(DOP853.C, stages, errors, interpolant)
+
+
+def _interpolant(matrix: np.ndarray) -> np.ndarray:
+    """Solve the conditions up to order 6. The one free direction minimises those of order 7."""
+    shares, trees = (1 + chebpts2(DEGREE + 1)) / 2, _trees(matrix, DEGREE)
+
+    def conditions(orders: range) -> tuple[np.ndarray, np.ndarray]:
+        pairs = [(x, shares**order / density) for order in orders for x, density in trees[order]]
+        return np.array([x for x, _ in pairs]), np.array([x for _, x in pairs])
+
+    (exact, wanted), (near, aim) = conditions(range(1, DEGREE)), conditions(range(7, 8))
+    weights = np.linalg.lstsq(exact, wanted, rcond=1e-11)[0]
+    free = np.linalg.svd(exact)[2][-1:].T
+    weights += free @ np.linalg.lstsq(near @ free, aim - near @ weights, rcond=None)[0]
+    weights[:, 0], weights[:, -1], weights[1:3] = 0, matrix[-1], 0  # as they are, but for rounding
+    return chebfit(2 * shares - 1, weights.T, DEGREE)
+
+
+def _trees(matrix: np.ndarray, most: int) -> dict[int, list[Tree]]:
+    """Butcher's rooted trees with up to `most` vertices, by that number."""
+    trees: dict[int, list[Tree]] = {}
+
+    def forests(vertices: int, largest: tuple[int, int]) -> Iterator[Tree]:
+        if not vertices:
+            yield np.ones(len(matrix)), 1
+        for order in range(1, min(vertices, largest[0]) + 1):
+            for index, (weight, density) in enumerate(trees[order]):
+                if (order, index) <= largest:
+                    for others, product in forests(vertices - order, (order, index)):
+                        yield (matrix @ weight) * others, density * product
+
+    for order in range(1, most + 1):
+        trees[order] = [(x, order * density) for x, density in forests(order - 1, (order, 0))]
+    return trees
