@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchpt.basis.space import Space
-from torchpt.core.algebra import product, trace
+from torchpt.core.algebra import product, squared_norm, trace
 from torchpt.core.nuclear import NUCLEI
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
@@ -25,6 +25,8 @@ def conserved(system: BoundHamiltonian) -> tuple[str, ...]:
 
 def orthogonality(space: Space, phi: Tensor) -> Tensor:
     """||Phi^H Phi - I||_F, float64 `(B,)`."""
+    if phi.shape[2] == 1:  # a product of single rows is several times slower
+        return space.norm(squared_norm(phi, 1) - 1).double()
     defect = product(phi, phi.mH)
     defect.diagonal(dim1=-2, dim2=-1).sub_(1)
     return space.norm(defect).double()

@@ -1,11 +1,14 @@
 """How much memory is free, and the refusal of work that needs more."""
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
+from torch import Tensor
 
 from torchpt.core import heap
 
@@ -86,3 +89,14 @@ def ran_out(error: BaseException | None) -> bool:
             return True
         error = error.__cause__ or error.__context__
     return False
+
+
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Like `like.new_empty(shape)`, but quicker to fill for the first time if it is large.
+
+    NumPy asks Linux for huge pages, and torch does not.
+    """
+    if like.device.type != "cpu" or math.prod(shape) * like.element_size() < 1 << 22:
+        return like.new_empty(shape)
+    room = torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8))
+    return room.view(like.dtype).view(*shape)

@@ -108,7 +108,7 @@ class UserFunction(Batched):
         value = self.home.call(function, arguments)
         if not (isinstance(value, Tensor) and (value.is_complex() or value.is_floating_point())):
             value = inputs.as_tensor(f"The value of {self.name}", value)
-        return value.to(arguments[0].device)
+        return value if value.device == arguments[0].device else value.to(arguments[0].device)
 
     def _watched(self, *arguments: Any) -> Any:
         swaps = {id(old): new[0] for old, new in zip(self.originals, self.captured, strict=True)}

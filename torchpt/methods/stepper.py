@@ -91,13 +91,11 @@ class Defect(Batched):
 
     Attributes:
         added: The sum of what the steps have added.
-        direction: That error in the orbitals. It is needed only with a mean field.
-        inside: The largest of an output inside a step, which later steps do not inherit.
+        direction: That error in the orbitals.
     """
 
     added: Tensor
-    direction: Tensor | None = None
-    inside: Tensor | None = None
+    direction: Tensor
 
 
 @dataclass(frozen=True)
@@ -164,8 +162,6 @@ class Stepper(Batched, ABC):
     """Steps are exact under any drive that is constant within them, and so is their gradient."""
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
-    lands_on_saves = True
-    """A save time costs less at the end of a step than inside it, so steps are cut to fit."""
     gives_defect = False  # It estimates the error that each step adds.
     interpolates = False
     """A time inside a step costs it no H, and is less accurate than the step's end."""
@@ -187,11 +183,6 @@ class Stepper(Batched, ABC):
     def truncation(self) -> float:
         """The relative error per unit of t / epsilon that no shorter step would remove."""
         return 0.0
-
-    @property
-    def stable_step(self) -> Tensor | None:
-        """The step `(B or 1,)` beyond which errors would grow, if it can be told in advance."""
-        return None
 
     def most_steps(self, state: Factors) -> int:
         """The most steps in a block. It goes by one member's size, so that no batch changes it."""

@@ -18,11 +18,13 @@ from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
+from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.propagation import kicks, weak_kicks
 from torchpt.propagation.control.adaptive import AdaptiveSteps
 from torchpt.propagation.control.driver import Driver
+from torchpt.propagation.control.embedded import EmbeddedSteps
 from torchpt.propagation.control.fixed import FixedSteps
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.recording.stats import MemberStats
@@ -99,6 +101,8 @@ class Job:
                 assert method.step is not None
                 return setup, FixedSteps(stepper, state, stats, saves, method.step)
             limits = self.tolerances, method.max_step, problem.activity
+            if isinstance(stepper, EmbeddedStepper):
+                return setup, EmbeddedSteps(stepper, state, stats, saves, *limits)
             return setup, AdaptiveSteps(stepper, state, stats, saves, *limits)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.methods.stepper import StepState
-from torchpt.propagation.control.adaptive import AdaptiveSteps
+from torchpt.propagation.control.driver import OwnClocks
 from torchpt.propagation.run import Run
 
 
@@ -54,7 +54,7 @@ def restore(
         run.setup, run.control = run.job.start(run.stats, initial, moved(dict(stepper)))
     control = run.control
     if "handover" in snapshot:
-        assert isinstance(control, AdaptiveSteps)
+        assert isinstance(control, OwnClocks)
         stored = snapshot["handover"]
         state = moved(_factors(stored))
         control.points = control.started(run.setup.stepper, state)

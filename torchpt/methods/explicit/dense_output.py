@@ -1,48 +1,63 @@
-"""The states at a block's save times, from a Chebyshev series over each step that holds one."""
+"""The states at save times, from a Chebyshev series over each step that holds one."""
 
 import numpy as np
 import torch
-from numpy.polynomial.chebyshev import chebvander
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
-from torchpt.methods.block import Steps, to_device
+from torchpt.core import memory
+from torchpt.methods.block import search_rows, to_device
+from torchpt.methods.explicit.scheme import DEGREE
 
 
 class DenseOutput:
-    """Fills `values` `(Q, B, K, N, Ng)`, a few steps at a time.
+    """Fills `values` `(count, B, K, N, Ng)` with the states at `times` `(B or 1, Q)`.
 
-    Attributes:
-        needed: Whether each step holds an output of any member.
-        lags: The time of each output since the start of the block, `(B or 1, Q)`.
+    Each member's values begin with its time number `first`, `(B or 1,)`. A time that is within
+    `slack` of the end of a step belongs to that step.
     """
 
-    def __init__(self, block: Steps, like: Tensor) -> None:
-        self.steps = np.maximum(block.nodes - (block.lags == 0), 0)
-        sizes = np.take_along_axis(block.sizes, self.steps, 1)
-        shares = block.nodes - self.steps + block.lags / np.where(sizes > 0, sizes, 1)
-        before = np.take_along_axis(block.sizes.cumsum(1), self.steps, 1) - sizes
-        self.places, self.lags = 2 * shares - 1, before + shares * sizes
-        self.at_end = bool((block.nodes == block.counts[:, None]).all())
-        self.needed = np.zeros(block.sizes.shape[1], bool)
-        self.needed[self.steps] = not self.at_end
-        self.values = like.new_empty(block.nodes.shape[1], *like.shape)
+    def __init__(
+        self, times: np.ndarray, first: np.ndarray, count: int, like: Tensor, slack: float
+    ) -> None:
+        self.times, self.first, self.slack = times, first[:, None], slack
+        self._room = memory.empty((count + 1, *like.shape), like)  # the last takes the padding
+        self.values, self.reached = self._room[:count], self.first
 
-    def fill(self, steps: range, series: Tensor) -> None:
-        """From the `series` `(S, terms, B, K, N, Ng)` of those of `steps` that are needed."""
-        own, terms = (self.steps >= steps.start) & (self.steps < steps.stop), series.shape[1]
-        slots = self.needed[steps.start : steps.stop].cumsum() - 1
-        members, columns = np.nonzero(own)
-        slots, device = slots[self.steps[members, columns] - steps.start], series.device
-        weights = to_device(device, chebvander(self.places[members, columns], terms - 1))
-        weights = weights.to(series.real.dtype)
-        count = series.shape[2] if len(own) > 1 else 1  # members with equal steps count as one
-        table = torch.view_as_real(series.contiguous()).view(len(series) * terms * count, -1)
-        target = torch.view_as_real(self.values).view(len(self.values) * count, -1)
-        if len(series) * count == 1:
-            values = weights @ table
-        else:
-            rows = (slots * terms * count + members)[:, None] + count * np.arange(terms)
-            rows = to_device(device, rows)
-            values = embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
-        target.index_copy_(0, to_device(device, columns * count + members), values)
+    def plan(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Take note of the next steps `(B or 1, S)`, and say which hold an output of any member."""
+        stop = self.first + len(self.values)
+        ends = np.where(sizes > 0, starts + sizes + self.slack, -np.inf)
+        passed = search_rows(self.times, np.maximum.accumulate(ends, 1))
+        bounds = np.column_stack([np.broadcast_to(self.reached, (len(passed), 1)), passed])
+        self.bounds = np.minimum(np.maximum(bounds, self.reached), stop)
+        self.starts, self.sizes, self.counts = starts, sizes, np.diff(self.bounds)
+        self.needed: np.ndarray = self.counts.any(0)
+        return self.needed
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Move on the members `(B or 1,)` that keep those steps."""
+        self.reached = np.where(kept[:, None], self.bounds[:, -1:], self.reached)
+        if (self.reached == self.reached[0]).all():
+            self.reached = self.reached[:1]
+
+    def fill(self, steps: slice, series: Tensor) -> None:
+        """From the `series` `(S, DEGREE + 1, B, K, N, Ng)` of those of `steps` that are needed."""
+        which, device = steps.start + np.flatnonzero(self.needed[steps]), series.device
+        bounds, counts = self.bounds[:, which].T[..., None], self.counts[:, which].T[..., None]
+        slots, rows = np.arange(counts.max()), np.arange(counts.shape[1])[:, None]
+        numbers = np.minimum(bounds + slots, self.times.shape[1] - 1)  # (S, B or 1, slots)
+        times = self.times[0, numbers] if len(self.times) == 1 else self.times[rows, numbers]
+        sizes = np.maximum(self.sizes[:, which].T[..., None], 1e-300)
+        shares = np.clip(times - self.starts[:, which].T[..., None], 0, sizes) / sizes
+        angles = to_device(device, np.arccos(2 * shares - 1))[..., None]
+        weights = (angles * torch.arange(DEGREE + 1, device=device)).cos_().to(series.real.dtype)
+        columns = np.where(slots < counts, numbers - self.first, len(self.values))
+        # Members with the same steps count as one, with longer rows.
+        series = series.unflatten(2, (len(rows), -1)).transpose(1, 2)
+        # Orbitals in columns are turned into rows before or after the product, where they are fewer.
+        late = series.stride(-1) != 1 and len(slots) < series.shape[2] and len(rows) == 1
+        stored = (series.movedim(-1, 3) if late else series).contiguous()
+        values = weights @ torch.view_as_real(stored).flatten(3)
+        values = torch.view_as_complex(values.view(-1, *stored.shape[3:], 2))
+        room, places = self._room.view(-1, *series.shape[3:]), (columns * len(rows) + rows).ravel()
+        room.index_copy_(0, to_device(device, places), values.movedim(1, -1) if late else values)

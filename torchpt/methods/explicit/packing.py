@@ -155,7 +155,7 @@ def _stacked(
         tall = torch.cat([_dense(part).T for _, part in parts])
         return [source for source, _ in parts], Shared(tall.T)
     tall = torch.cat([_dense(matrix).T.to(phi.dtype) for _, matrix in matrices])
-    assembled = alone and len(matrices) > 1 and phi.shape[2] >= _ASSEMBLED_RANK
+    assembled = alone and len(matrices) > 1 and phi.shape[2] >= _ASSEMBLED_RANK and phi[0].numel() * size > _SPARSE_CALL
     in_columns = not assembled and phi.shape[:-1].numel() > 2 * size  # the long axis goes last
     shared = Shared(tall.T if in_columns else tall, in_columns, assembled)
     return [source for source, _ in matrices], shared

@@ -9,10 +9,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.polynomial.chebyshev import chebfit, chebpts2
+from torch import Tensor
+
+from torchpt.methods.block import to_device
+from torchpt.methods.sequential import time_in_step
 
 STAGES, ORDER = 12, 8
 DEGREE = 7  # of the interpolant, which has order 6 and takes no stage but the slope at the end
+# For one mode that turns by z in a step, the embedded errors have the ratio z^2 / 300. The step's
+# own error is then 0.005 z^3 times the first of them, and the interpolant's 0.05 z times. Drives
+# and mixtures of modes give more, which these factors allow for.
+_RATIO, _AT_END, _INSIDE = 300, 0.01, 0.1
+_FASTEST = 6  # the z up to which the scheme is stable
+STABLE = 5.2  # the z that steps keep to, as the highest frequency is known only to a tenth
 
 Tree = tuple[np.ndarray, int]  # Its elementary weight at each stage, and its density.
 
@@ -43,6 +54,23 @@ def scheme() -> Scheme:
     stages = np.pad(matrix, ((0, 0), (1, 0)), constant_values=1)
     interpolant = np.column_stack([np.eye(DEGREE + 1, 1), _interpolant(matrix)])
     return Scheme(DOP853.C, stages, errors, interpolant)
+
+
+def stage_times(t: Tensor, h: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
+    """The time and h / epsilon `(12 S, B or 1)` of each stage, for steps `(S, B or 1)`."""
+    times = time_in_step(t[:, None], h[:, None], to_device(t.device, scheme().nodes)[:, None])
+    return times.flatten(0, 1), (h / epsilon).repeat_interleave(STAGES, 0)
+
+
+def step_errors(squares: Tensor) -> Tensor:
+    """The squared errors `(2, S, ...)` at the ends of steps and inside them.
+
+    `squares` `(S, 2, ...)` are those of the two embedded errors of each orbital.
+    """
+    five, three = squares.double().unbind(1)
+    angle = (five * _RATIO**2 / (three + 1e-300)).sqrt().clamp(max=_FASTEST**2)  # z^2
+    inside = five * angle
+    return torch.stack([inside * (_AT_END * angle).square(), _INSIDE**2 * inside])
 
 
 def _interpolant(matrix: np.ndarray) -> np.ndarray:

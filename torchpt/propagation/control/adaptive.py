@@ -1,7 +1,6 @@
 """Adaptive steps. Each member has its own clock, and keeps or repeats one block at a time."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -13,30 +12,29 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
-from torchpt.propagation.control.controller import (
-    BudgetController,
-    ControlState,
-    StepController,
-    Trial,
+from torchpt.propagation.control.controller import ControlState, StepController, Trial
+from torchpt.propagation.control.driver import (
+    REFERENCE,
+    AcceptedSteps,
+    KickInterval,
+    OwnClocks,
+    Progress,
 )
-from torchpt.propagation.control.driver import AcceptedSteps, Driver, KickInterval, Progress
 from torchpt.propagation.control.estimates import Attempt, Task, estimate_for
 from torchpt.propagation.control.schedule import Proposal, Schedule
 from torchpt.propagation.recording.records import Passed
-from torchpt.propagation.recording.stats import Members, MemberStats, Status
+from torchpt.propagation.recording.stats import Members, MemberStats
 
 # The distance of two states is at most about 1, so a large one says nothing of its cause. The
 # reference run is kept this close, whatever the tolerance.
 _FARTHEST_REFERENCE = 0.03
 _ITERATION_SHARE = 0.3  # of the tolerance, that iterations may leave over the whole run
-_REFERENCE = "shadow"  # the name of the reference run in checkpoints
 
 
-class AdaptiveSteps(Driver):
+class AdaptiveSteps(OwnClocks[ControlState]):
     """Keeps the estimate of each member's relative error below its `tolerance`.
 
     The `schedule` lays out a block, the `estimate` takes it, and the `controller` judges it.
-    `table` has a row for each field of `ControlState`, and `state` names those rows.
     """
 
     def __init__(
@@ -50,11 +48,10 @@ class AdaptiveSteps(Driver):
         activity: Activity,
     ) -> None:
         estimate = self.estimate = estimate_for(stepper, state)
-        super().__init__(self.started(stepper, state), stats, saves, stepper.most_saves(state))
-        self.duration, gain = max(saves[-1] - saves[0], 1e-300), estimate.gain(stepper)
+        super().__init__(stepper, state, stats, saves, ControlState)
+        gain = estimate.gain(stepper)
         self.schedule = Schedule(saves, activity, stepper, estimate, max_step or self.duration)
-        kind = StepController if stepper.lands_on_saves else BudgetController
-        self.controller = kind(
+        self.controller = StepController(
             order=stepper.order,
             span=(saves[0], self.duration),
             rounding=4 * torch.finfo(state.phi.dtype).eps / gain**0.5,
@@ -63,14 +60,9 @@ class AdaptiveSteps(Driver):
             most_windows=max(stepper.most_steps(state) // estimate.split, 1),
             on_ladder=self.schedule.on_ladder,
         )
-        norm = stepper.system.space.norm(state.sigma).double().numpy(force=True)
-        self.norm = np.maximum(norm, 1e-300)
-        self.table = np.zeros((len(ControlState._fields), len(norm)))
-        own = self.state = ControlState(*self.table)
-        own.tolerance[:], own.clock[:] = np.minimum(tolerance, _FARTHEST_REFERENCE / gain), saves[0]
+        own = self.state
+        own.tolerance[:] = np.minimum(tolerance, _FARTHEST_REFERENCE / gain)
         own.window[:], own.count[:], own.patience[:] = self.duration / 4, 1, 1
-        stable = np.inf if stepper.stable_step is None else stepper.stable_step.numpy(force=True)
-        self.stable = np.broadcast_to(stable, len(norm))
         step = stepper.first_step((saves[0], saves[-1]), to_device(state.phi.device, own.tolerance))
         if step is not None and len(saves) > 1:
             window = np.fmin(estimate.split * step.numpy(force=True), self.duration)
@@ -78,32 +70,12 @@ class AdaptiveSteps(Driver):
             own.count[:] = 1 if stepper.gives_defect else self.controller.most_windows
 
     def started(self, stepper: Stepper, state: Factors) -> dict[str, StepState]:
-        """The trajectory and its reference run, if they start from `state`."""
         reference = self.estimate.reference(state)
-        return {"point": stepper.enter(state), _REFERENCE: stepper.enter(reference)}
-
-    @property
-    def time(self) -> float:
-        return float(self.state.clock.min(where=self.stats.healthy, initial=self.saves[-1]))
-
-    def errors(self) -> Tensor:
-        return to_device(self.stats.status.device, np.hypot(self.state.error, self.state.inherited))
-
-    def section(self) -> dict[str, Any]:
-        rows = self.state._replace(count=self.state.count.astype(int))._asdict()
-        return {name: torch.from_numpy(row.copy()) for name, row in rows.items()}
-
-    def restore(self, section: Mapping[str, Any]) -> None:
-        for name, value in section.items():
-            getattr(self.state, name)[:] = value.numpy(force=True)
+        return {"point": stepper.enter(state), REFERENCE: stepper.enter(reference)}
 
     def advance(self, interval: KickInterval) -> Iterator[Progress]:
-        """Members that are a block of save times ahead wait, so that few frames are pending."""
-        reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
-        horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
-        due = np.flatnonzero(self.stats.healthy & (self.state.clock < horizon))
-        window = np.fmin(self.state.window, self.schedule.on_ladder(self.stable))
-        wishes = np.stack([self.state.clock, window, self.state.count], 1)[due]
+        due = self.due(interval)
+        wishes = np.stack([self.state.clock, self.state.window, self.state.count], 1)[due]
         span, self.schedule.most_saves = (interval.start, interval.stop), self.most_saves
         for plan in self.schedule.plans(due, wishes, span, self.state_bytes):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
@@ -124,12 +96,11 @@ class AdaptiveSteps(Driver):
         self.table[:, who] = np.array(after)
         if not kept.all():
             stats.count("rejected", index, to_device(device, ~kept))
-            self._give_up(index, after, kept, trial)
+            stuck = ~kept & (after.window < 4 * self.schedule.slack)
+            self.give_up(index, stuck, np.isnan(trial.errors).any(0), after.clock)
         if not kept.any():
             return
         estimates = self._at_saves(before, attempt, trial.errors)
-        if trial.inside is not None:
-            estimates = np.hypot(estimates, trial.inside * (attempt.steps.lags.T > 0))
         if stepper.truncation:
             elapsed = (saves.T - self.saves[0]) / stepper.system.epsilon.numpy(force=True)
             estimates += stepper.truncation * elapsed
@@ -143,7 +114,7 @@ class AdaptiveSteps(Driver):
             who, estimates = who[kept], estimates[:, kept]
         members, index = self.index(who)
         self.store("point", index, ends[0])
-        self.store(_REFERENCE, index, ends[1])
+        self.store(REFERENCE, index, ends[1])
         stats.count("steps", index, to_device(device, block.counts))
         if report is not None:
             stats.residual(index, report.residual)
@@ -154,7 +125,7 @@ class AdaptiveSteps(Driver):
         self, stepper: Stepper, plan: Proposal, saves: np.ndarray, state: ControlState, at: Members
     ) -> tuple[Attempt, Trial, Tensor]:
         """The steps of `plan`, what the controller needs of them, and their accuracy."""
-        point, reference = take((self.points["point"], self.points[_REFERENCE]), at)
+        point, reference = take((self.points["point"], self.points[REFERENCE]), at)
         windows, norm, space = plan.windows, self.norm[plan.members], stepper.system.space
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
@@ -185,20 +156,7 @@ class AdaptiveSteps(Driver):
             return own.numpy(force=True) / unit
 
         found = errors.numpy(force=True) / norm, own_error, attempt.own is not None, pace, defects
-        inside = None
-        if attempt.inside is not None and len(self.saves) > 2:
-            inside = attempt.inside.numpy(force=True) / norm
-        return attempt, Trial(plan.end, used, counts, *found, inside), accuracy
-
-    def _give_up(self, index: Members, state: ControlState, kept: np.ndarray, trial: Trial) -> None:
-        """Fail the members whose window has shrunk to the rounding of their clock."""
-        stuck = ~kept & (state.window < 4 * self.schedule.slack)
-        if stuck.any():
-            device = self.stats.status.device
-            time, broken = to_device(device, state.clock), np.isnan(trial.errors).any(0)
-            self.stats.fail(index, to_device(device, stuck & broken), Status.NOT_FINITE, time=time)
-            self.stats.fail(index, to_device(device, stuck), Status.STEP_TOO_SMALL, time=time)
-            self.stats.settle()
+        return attempt, Trial(plan.end, used, counts, *found), accuracy
 
     def _at_saves(self, state: ControlState, attempt: Attempt, errors: np.ndarray) -> np.ndarray:
         """The error `(Q, B)` of each output: that of a check there, or the larger one around it."""

@@ -51,7 +51,6 @@ class Trial:
         free: Whether `own_error` costs nothing. Otherwise it takes the steps once more.
         pace: The iterations that a step can afford over those that it took, if it has such a limit.
         defects: ||Phi^H Phi - I||_F before and after, if that needs watching.
-        inside: The further error of save times inside the steps, if `errors` leave it out.
     """
 
     end: np.ndarray
@@ -62,7 +61,6 @@ class Trial:
     free: bool
     pace: np.ndarray | None = None
     defects: tuple[np.ndarray, np.ndarray] | None = None
-    inside: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -231,54 +229,3 @@ class StepController:
             wait=np.where(too_bold, patience, np.maximum(state.wait - kept, 0)),
             patience=patience,
         )
-
-
-@dataclass(frozen=True)
-class BudgetController(StepController):
-    """For an estimate that adds up the errors of the steps: the tolerance is spent evenly in time.
-
-    Each block aims at its share of what is left, so one that takes more is paid for by the rest.
-    """
-
-    budget: float = 0.8
-    """The share of the tolerance for that sum. A save inside a step may add `inside` in squares."""
-    inside: float = 0.6
-    reserve: float = 0.2
-    """The share of the budget that is released only as time passes, so that some is always left."""
-    amplified: float = 8.0
-    """The factor by which a mean field may amplify the errors before they pass the tolerance."""
-    growth: float = 3.0
-    longest: float = 1 / 10
-    """The share of the run that a block may span, since a drive changes the step that is right."""
-
-    def _by_error(
-        self, state: ControlState, trial: Trial, length: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        ahead, own = 1 - (state.clock - self.span[0]) / self.span[1], trial.own_error()
-        noise = self.rounding * trial.count**0.5 / state.tolerance
-        spare = np.maximum(
-            1 - self.reserve * ahead - state.error / state.tolerance / self.budget, 0
-        )
-        budget = self.budget / (1 + self.nonlinear * (self.amplified - 1) * ahead)
-        share = budget * (spare / ahead + self.reserve) * length + noise
-        room = budget * (spare + self.reserve * length) + noise
-        room = np.minimum(room, 4 * share + budget * spare / 8)
-        aim = np.minimum(0.6 * share, room / 3)
-        kept, factor = own <= room, (aim / own) ** (1 / self.order)
-        if trial.inside is not None:
-            used = trial.inside / (self.inside * state.tolerance + noise * state.tolerance)
-            kept, factor = kept & (used <= 1), np.minimum(factor, (0.4 / used) ** (1 / 7))
-        kept &= np.isfinite(trial.errors[-1])
-        # Over many steps a slight instability gives any error, so its size tells little.
-        least = np.where(trial.count > 2, self.least_kept, self.rejected[0])
-        shorter = np.clip(np.nan_to_num(factor), least, self.rejected[1])
-        return kept, np.where(kept, np.maximum(factor, self.least_kept), shorter)
-
-    def _resized(
-        self, state: ControlState, trial: Trial, kept: np.ndarray, factor: np.ndarray
-    ) -> ControlState:
-        state = super()._resized(state, trial, kept, factor)
-        most = np.ceil(
-            self.longest * self.span[1] / np.minimum(state.window, trial.window * self.growth)
-        )
-        return state._replace(count=np.minimum(state.count, most))

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -11,10 +12,16 @@ from torch import Tensor
 
 from torchpt.core.batch import map_tensors
 from torchpt.core.limits import working_bytes
+from torchpt.core.state import Factors
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
+from torchpt.propagation.control.budget import BudgetState
+from torchpt.propagation.control.controller import ControlState
 from torchpt.propagation.recording.records import Passed
-from torchpt.propagation.recording.stats import MemberStats
+from torchpt.propagation.recording.stats import Members, MemberStats, Status
+
+REFERENCE = "shadow"  # The name of the reference run in checkpoints.
+Control = TypeVar("Control", ControlState, BudgetState)
 
 
 @dataclass(frozen=True)
@@ -29,11 +36,25 @@ class KickInterval:
 
 @dataclass(frozen=True)
 class AcceptedSteps:
-    """A `block` of steps that some members took and kept. Its first outputs are the `saves`."""
+    """A `block` of steps that some members took and kept. Its first outputs are the `saves`.
+
+    If the block has no outputs yet, they are at the `times` `(B or 1, Q)`.
+    """
 
     block: Steps
     saves: Passed
     accuracy: Tensor | None = None
+    times: np.ndarray | None = None
+
+    def steps_of(self, rows: np.ndarray) -> Steps:
+        """The block of some of its members, with its outputs."""
+        block = self.block.take(rows)
+        if self.times is None:
+            return block
+        times = self.times if len(self.times) == 1 else self.times[rows]
+        count = max(len(times), len(block.sizes))
+        spread = (x.repeat(count // len(x), 0) for x in (block.starts, block.sizes))
+        return Steps.of(*spread).with_times(times.repeat(count // len(times), 0))
 
 
 Progress = tuple[AcceptedSteps, Outputs, Tensor | None]
@@ -105,3 +126,62 @@ class Driver(ABC):
         if members[-1] - members[0] == len(members) - 1:
             return members, slice(members[0], members[-1] + 1)
         return members, to_device(self.stats.status.device, members)
+
+
+class OwnClocks(Driver, Generic[Control]):
+    """A driver under which each member has its own time, steps and estimate of its error.
+
+    `table` has a row for each field of the controller's `kind` of state, and `state` names those
+    rows. `norm` is that of each member's rho.
+    """
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        state: Factors,
+        stats: MemberStats,
+        saves: np.ndarray,
+        kind: type[Control],
+    ) -> None:
+        super().__init__(self.started(stepper, state), stats, saves, stepper.most_saves(state))
+        self.duration = max(saves[-1] - saves[0], 1e-300)
+        norm = stepper.system.space.norm(state.sigma).double().numpy(force=True)
+        self.norm = np.maximum(norm, 1e-300)
+        self.table = np.zeros((len(kind._fields), len(norm)))
+        self.state: Control = kind(*self.table)
+        self.state.clock[:] = saves[0]
+
+    @abstractmethod
+    def started(self, stepper: Stepper, state: Factors) -> dict[str, StepState]:
+        """The trajectory and any reference run, if they start from `state`."""
+
+    @property
+    def time(self) -> float:
+        return float(self.state.clock.min(where=self.stats.healthy, initial=self.saves[-1]))
+
+    def errors(self) -> Tensor:
+        return to_device(self.stats.status.device, np.hypot(self.state.error, self.state.inherited))
+
+    def section(self) -> dict[str, Any]:
+        rows = self.state._replace(count=self.state.count.astype(int))._asdict()
+        return {name: torch.from_numpy(row.copy()) for name, row in rows.items()}
+
+    def restore(self, section: Mapping[str, Any]) -> None:
+        for name, value in section.items():
+            getattr(self.state, name)[:] = value.numpy(force=True)
+
+    def due(self, interval: KickInterval) -> np.ndarray:
+        """The members to step. Those a block of save times ahead wait, so few frames are pending."""
+        reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
+        horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
+        return np.flatnonzero(self.stats.healthy & (self.state.clock < horizon))
+
+    def give_up(
+        self, index: Members, stuck: np.ndarray, broken: np.ndarray, clock: np.ndarray
+    ) -> None:
+        """Fail those that are `stuck` with a step at the rounding of their clock, `broken` by NaN."""
+        if stuck.any():
+            moved = partial(to_device, self.stats.status.device)
+            self.stats.fail(index, moved(stuck & broken), Status.NOT_FINITE, time=moved(clock))
+            self.stats.fail(index, moved(stuck), Status.STEP_TOO_SMALL, time=moved(clock))
+            self.stats.settle()

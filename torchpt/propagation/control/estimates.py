@@ -56,7 +56,6 @@ class Attempt:
         checks, errors: The numbers of windows `(B or 1, C)` after which the errors `(C, B)` hold.
         work: Every block that was taken, with its result. The trajectory's comes first.
         own: The part of the last error that this block has added, `(B,)`, if that is known.
-        inside: The further error `(B,)` of outputs inside its steps, if the others leave it out.
     """
 
     steps: Steps
@@ -67,7 +66,6 @@ class Attempt:
     errors: Tensor
     work: list[tuple[Steps, StepResult]]
     own: Tensor | None = None
-    inside: Tensor | None = None
 
 
 class Estimate(ABC):
@@ -203,10 +201,10 @@ class DefectSum(Estimate):
         steps, checks = task.windows.with_times(task.saves), task.windows.counts[:, None]
         main = task.stepper.advance(steps, task.point, task.accuracy)
         assert main.defect is not None
-        own, inside = main.defect.added, main.defect.inside
+        own = main.defect.added
         errors = task.error + own + (main.report.residual if main.report else 0)
         ends = main.end, main.outputs, task.reference
-        return Attempt(steps, *ends, checks, errors[None], [(steps, main)], own, inside)
+        return Attempt(steps, *ends, checks, errors[None], [(steps, main)], own)
 
 
 class DefectTransport(Estimate):
@@ -223,7 +221,6 @@ class DefectTransport(Estimate):
         both = stepper.with_references().advance(*pair)
         main, second = (_half(both, slice(start, start + members)) for start in (0, members))
         assert main.defect is not None
-        assert main.defect.direction is not None
         assert second.defect is not None
         phi, sigma, space = main.end.state.phi, main.end.state.sigma, stepper.system.space
         grown = second.end.state.phi - phi
@@ -242,7 +239,7 @@ class DefectTransport(Estimate):
         moved = Factors(torch.addcmul(phi, per_member(scale, phi), direction), sigma)
         ends = main.end, main.outputs, StepState(moved, second.end.carry)
         checks, work = windows.counts[:, None], [(steps, main), (steps, second)]
-        return Attempt(steps, *ends, checks, error[None], work, own, main.defect.inside)
+        return Attempt(steps, *ends, checks, error[None], work, own)
 
 
 def _checks(windows: Steps) -> np.ndarray:

@@ -43,23 +43,14 @@ class Proposal:
         return Proposal(self.members[part], self.windows.take(part), *rows)
 
 
-class Schedule:
-    """The limits that the drives and the save times set for the windows of a run.
+class StepLimits:
+    """The limits that the drives set for steps that look at H `samples` times."""
 
-    No step is longer than `longest`, and a block passes no more than `most_saves` save times.
-    """
-
-    def __init__(
-        self, saves: np.ndarray, drives: Activity, stepper: Stepper, kind: Estimate, longest: float
-    ) -> None:
-        self.saves, self.split, self.longest = saves, kind.split, kind.split * longest
-        self.most_saves = len(saves)
-        self.slack = 50 * rounding_of(max(abs(saves[0]), abs(saves[-1])))
+    def __init__(self, saves: np.ndarray, drives: Activity, samples: float) -> None:
+        self.slack = float(50 * rounding_of(max(abs(saves[0]), abs(saves[-1]))))
         self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
         self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(drives).values())
-        self.limit = self.on_ladder(kind.split * kind.reach * stepper.samples * scale)
-        self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
-        self.lands = stepper.lands_on_saves
+        self.limit = self.on_ladder(samples * scale)
         self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
 
     def on_ladder(self, windows: np.ndarray) -> np.ndarray:
@@ -67,19 +58,51 @@ class Schedule:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.unit * np.exp2(np.round(4 * np.log2(windows / self.unit)) / 4)
 
+    def resolving(
+        self, members: np.ndarray, clock: np.ndarray, window: np.ndarray, stop: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Windows short enough for the drives that are on, and the time until which they hold.
+
+        That is until a faster drive begins, or until one ends that cuts them by more than 4.
+        """
+        starts, stops, limits = (rows_of(x, members) for x in (self.start, self.stop, self.limit))
+        now = clock[:, None] + self.slack
+        if not (limits < window[:, None]).any():
+            return window, np.broadcast_to(stop, len(clock))
+        acting = np.where((starts <= now) & (stops > now), limits, np.inf)
+        allowed = np.minimum(window, acting.min(1))
+        faster = np.where((starts > now) & (limits < allowed[:, None]), starts, np.inf)
+        over = np.where(4 * acting < window[:, None], stops, np.inf)
+        return allowed, np.minimum(np.minimum(faster, over).min(1), stop)
+
+
+class Schedule(StepLimits):
+    """The windows of a run, within the limits that the drives and the save times set.
+
+    No step is longer than `longest`, and a block passes no more than `most_saves` save times.
+    """
+
+    def __init__(
+        self, saves: np.ndarray, drives: Activity, stepper: Stepper, kind: Estimate, longest: float
+    ) -> None:
+        super().__init__(saves, drives, kind.split * kind.reach * stepper.samples)
+        self.saves, self.split, self.longest = saves, kind.split, kind.split * longest
+        self.most_saves = len(saves)
+        self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
+
     def plans(
         self, members: np.ndarray, wishes: np.ndarray, span: tuple[float, float], state_bytes: int
     ) -> Iterator[Proposal]:
         """The next windows, up to the next kick, for rows of (clock, window, count) as `wishes`."""
         (clock, window, count), (start, stop) = wishes.T, span
-        window, end = self._resolving(members, clock, np.minimum(window, self.longest), stop)
+        window, end = self.resolving(members, clock, np.minimum(window, self.longest), stop)
         inputs = self._quiet_after(members, np.stack([clock, window, count, end], 1))
-        edges = _rows(self.edges, members)
+        edges = rows_of(self.edges, members)
         row, distinct = _distinct(inputs if len(edges) == 1 else np.concatenate([inputs, edges], 1))
         clock, window, count, _ = inputs[distinct].T
         # A block also passes the save times within rounding of its end. None ends at `start`.
         first = self.saves.searchsorted(clock + self.slack * (clock > start), "right")
-        marks = self._marks(inputs[distinct], first, _rows(edges, distinct))
+        marks = self._marks(inputs[distinct], first, rows_of(edges, distinct))
         lefts, sizes, numbers, end = self._divide(marks, window, count)
         passed = self.saves.searchsorted(end + self.slack, "right") - first
         totals = numbers.sum(1)
@@ -110,23 +133,6 @@ class Schedule:
             groups[rows] = longest[0]
         return groups
 
-    def _resolving(
-        self, members: np.ndarray, clock: np.ndarray, window: np.ndarray, stop: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Windows short enough for the drives that are on, and the time until which they hold.
-
-        That is until a faster drive begins, or until one ends that cuts them by more than 4.
-        """
-        starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
-        now = clock[:, None] + self.slack
-        if not (limits < window[:, None]).any():
-            return window, np.full(len(clock), stop)
-        acting = np.where((starts <= now) & (stops > now), limits, np.inf)
-        allowed = np.minimum(window, acting.min(1))
-        faster = np.where((starts > now) & (limits < allowed[:, None]), starts, stop)
-        over = np.where(4 * acting < window[:, None], stops, stop)
-        return allowed, np.minimum(np.minimum(faster, over).min(1), stop)
-
     def _quiet_after(self, members: np.ndarray, wishes: np.ndarray) -> np.ndarray:
         """Rows of (clock, window, count, end), cut so that blocks stop where the drives switch off.
 
@@ -135,7 +141,7 @@ class Schedule:
         clock, window, count, end = wishes.T
         if count.max() <= _QUIET or not self.limit.size:
             return wishes
-        starts, stops, limits = (_rows(x, members) for x in (self.start, self.stop, self.limit))
+        starts, stops, limits = (rows_of(x, members) for x in (self.start, self.stop, self.limit))
         horizon = np.minimum(clock + count * window, end)
         busy = (limits < _QUIET * window[:, None]) & (starts < horizon[:, None])
         last = np.where(busy, stops, -np.inf).max(1)
@@ -147,25 +153,12 @@ class Schedule:
     def _marks(self, wishes: np.ndarray, first: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The sorted times that windows must land on, from the clock and save `first` on.
 
-        They are the `edges` of the drives, and some save times. The rest lie inside steps.
+        They are the `edges` of the drives, and save times. If a window spans several of those,
+        only every so many is a mark, and the others are reached from inside the steps.
         """
-        clock, _, count, end = wishes.T
-        final = np.minimum(first + self.most_saves, len(self.saves)) - 1
-        marks = self._landings(wishes, first, final) if self.lands else self.saves[final, None]
-        end = np.minimum(end, marks[:, -1])
-        if edges.shape[1] > 1:
-            ahead = search_rows(edges, (clock + self.slack)[:, None])
-            ahead = ahead + np.arange(min(int(count.max()) + 1, edges.shape[1]))
-            edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
-            marks = np.sort(np.concatenate([marks, edges], 1))
-        marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
-        return np.concatenate([clock[:, None], marks], 1)
-
-    def _landings(self, wishes: np.ndarray, first: np.ndarray, final: np.ndarray) -> np.ndarray:
-        """The saves to land on, from `first` to `final`: if windows span several, every so many."""
-        saves, last, (clock, window, count, _) = self.saves, len(self.saves) - 1, wishes.T
+        saves, last, (clock, window, count, end) = self.saves, len(self.saves) - 1, wishes.T
         beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
-        final = np.minimum(beyond, final)
+        final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
         spacing = (saves[final] - clock) / (final - first + 1)
         # A stride that is a multiple of `split` lets every step of a window land on a save time.
         spanned = self.strides * _STRETCH * window // (self.split * spacing)
@@ -174,7 +167,15 @@ class Schedule:
         strides = -((first - final - 1) // stride)
         final = np.where(final == last, last, final - (final - first + 1) % stride)
         picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)
-        return saves[np.minimum(picked, final[:, None])]
+        marks = saves[np.minimum(picked, final[:, None])]
+        end = np.minimum(end, marks[:, -1])
+        if edges.shape[1] > 1:
+            ahead = search_rows(edges, (clock + self.slack)[:, None])
+            ahead = ahead + np.arange(min(int(count.max()) + 1, edges.shape[1]))
+            edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
+            marks = np.sort(np.concatenate([marks, edges], 1))
+        marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
+        return np.concatenate([clock[:, None], marks], 1)
 
     def _divide(
         self, marks: np.ndarray, window: np.ndarray, count: np.ndarray
@@ -210,7 +211,8 @@ def _windows(lefts: np.ndarray, sizes: np.ndarray, numbers: np.ndarray) -> Steps
     return block
 
 
-def _rows(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+def rows_of(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Those of `members`, or the one row that all share."""
     return values if len(values) == 1 else values[members]
 
 

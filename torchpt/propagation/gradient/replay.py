@@ -103,7 +103,7 @@ class Replay:
     ) -> StepState:
         """Repeat a block of steps for `members`, which are its `rows`, and seed its save times."""
         accepted = event.accepted
-        block = accepted.block.take(rows)
+        block = accepted.steps_of(rows)
         accuracy = take(accepted.accuracy, self.moved(rows))
         first, passed = (x if len(x) == 1 else x[rows] for x in accepted.saves[1:])
         left = self.filled[members] - first

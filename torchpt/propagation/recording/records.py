@@ -45,14 +45,19 @@ class Place:
             member, column = np.nonzero(np.arange(passed.max()) < passed[:, None])
             owners = member if members is None else members[member]
             self.target = to_device(device, owners), to_device(device, first[member] + column)
-            self.source = to_device(device, column), to_device(device, member)
+            self.source = (
+                to_device(device, column * len(passed) + member),
+                to_device(device, member),
+            )
 
     def write(self, series: Tensor, values: Tensor) -> None:
         """`values` may have one entry for all times."""
         if self.source is None:
             series[self.target] = values[: self.saves.count[0]].transpose(0, 1)
         else:
-            series[self.target] = values[self.source if len(values) > 1 else (0, self.source[1])]
+            picked = values.flatten(0, 1).index_select(0, self.source[len(values) == 1])
+            places = self.target[0] * series.shape[1] + self.target[1]
+            series.flatten(0, 1).index_copy_(0, places, picked.to(series.dtype))
 
 
 class Records:
@@ -144,7 +149,7 @@ class Records:
         need = math.prod((*self.batch, *shape)) * like.element_size()
         remedy = "Use fewer save times or members, or smaller observables."
         memory.require(need, like.device, f"A series of shape {(*self.batch, *shape)}", remedy)
-        return like.new_full((math.prod(self.batch), *shape), torch.nan)
+        return memory.empty((math.prod(self.batch), *shape), like).fill_(torch.nan)
 
 
 def _copy_save(

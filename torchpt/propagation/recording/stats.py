@@ -66,8 +66,7 @@ class MemberStats:
         self, members: Members, stepper: Stepper, block: Steps, result: StepResult
     ) -> None:
         """Count the cost of a block, with the shorter steps to its outputs."""
-        between = np.count_nonzero(block.lags, 1) * stepper.lands_on_saves
-        steps = stepper.stages * (block.counts + between)
+        steps = stepper.stages * (block.counts + np.count_nonzero(block.lags, 1))
         self.work(members, to_device(self.status.device, steps), result.report)
 
     def residual(self, members: Members, residual: Tensor) -> None:

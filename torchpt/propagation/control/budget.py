@@ -1,0 +1,107 @@
+"""The step control of a scheme that finds its own errors: the tolerance is spent evenly in time.
+
+A linear H lets no error grow, so the sum of the errors of all steps bounds that of the run. Each
+few steps aim at their share of what is left, so those that take more are paid for by the rest.
+
+Like `StepController`, it is a pure function of host arrays, which are `(B,)`.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class BudgetState(NamedTuple):
+    """What each member remembers. Its errors are relative ones of rho.
+
+    Attributes:
+        spent: The sum of the errors of its steps.
+        error: The estimate now, which is more than `spent` if a mean field has amplified that.
+        inherited: The error that it had before this controller took it over.
+        margin: The factor by which a mean field may amplify an error of the first steps.
+        step, count: The size and the number of the steps that it will try next.
+        ceiling: The longest step that it may try, which a rejection lowers for a while.
+        level: The logarithm of the last steps' error per unit of time, scaled to one size of step.
+    """
+
+    tolerance: np.ndarray
+    clock: np.ndarray
+    spent: np.ndarray
+    error: np.ndarray
+    inherited: np.ndarray
+    margin: np.ndarray
+    step: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+    ceiling: np.ndarray
+    level: np.ndarray
+
+
+@dataclass(frozen=True)
+class BudgetController:
+    """`controller(state, sizes, end, errors)` gives who keeps the steps, and the next state."""
+
+    order: int
+    span: tuple[float, float]  # The start of the run, and its duration.
+    rounding: float  # What rounding adds to the estimate of one step.
+    counts: tuple[int, int]
+    """The fewest steps that are worth judging by themselves, and the most that are judged at once."""
+    inside: float
+    """The share of the tolerance for a save inside a step, which adds to the others in squares."""
+
+    budget: float = 0.85  # The share of the tolerance for the sum.
+    reserve: float = 0.15
+    """The share of the budget that is released only as time passes, so that some is always left."""
+    aim: float = 0.8  # Of the steps' share. They are kept up to `excess` times that share.
+    excess: float = 4.0
+    windfall: float = 0.12
+    """The share of what is left that any steps may take, since to repeat them would cost more."""
+    factors: tuple[float, float] = (0.6, 2.5)
+    """The range of the factor on the step. Over many steps a slight instability gives any error,
+    so only one or two steps tell of a smaller factor, down to `least`."""
+    least: float = 0.2
+    relaxation: float = 1.08  # The factor on the ceiling after steps that are kept.
+    stretches: int = 12  # Into at least so many the run is cut, since the right step changes.
+
+    def __call__(
+        self, state: BudgetState, sizes: np.ndarray, end: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, BudgetState]:
+        """For steps of `sizes` `(B or 1, S)` with `errors` `(2, S, B)`, at their ends and inside."""
+        (start, duration), errors = self.span, errors / state.tolerance
+        length, ahead = sizes.sum(1) / duration, 1 - (state.clock - start) / duration
+        count, used = np.count_nonzero(sizes, 1), sizes.max(1)
+        noise, own = self.rounding * count / state.tolerance, errors[0].sum(0)
+        spare = np.maximum(
+            1 - self.reserve * ahead - state.spent / state.tolerance / self.budget, 0
+        )
+        # Early errors have longer to grow.
+        budget = self.budget / (1 + (state.margin - 1) * ahead)
+        share = budget * (spare / ahead + self.reserve) * length + noise
+        room = budget * (spare + self.reserve * length) + noise
+        room = np.minimum(room, self.excess * share + self.windfall * budget * spare)
+        inside = errors[1].max(0) / (self.inside + noise)
+        kept = (own <= room) & (inside <= 1) & (count > 0)
+        # Errors that have grown since the last steps, at equal size, will go on growing.
+        level = np.log(own / length) - self.order * np.log(used / duration)
+        growth = np.where(kept, np.fmin(np.exp(np.fmax(level - state.level, 0) * 0.7), self.excess), 1)
+        factor = (np.minimum(self.aim * share, room / 2) / (own * growth)) ** (1 / self.order)
+        factor = np.minimum(factor, (0.5 / inside) ** (1 / (self.order - 1)))
+        least = np.where(count > 2, self.factors[0], self.least)
+        longest = np.where(count > 4, self.factors[1] ** 0.5, self.factors[1])
+        factor = np.minimum(np.fmax(factor, least), np.where(kept, longest, 0.9))
+        ceiling = np.where(kept, self.relaxation * state.ceiling, factor * used)
+        # A step that was cut short to land on a time says little against the longer one.
+        step = np.where(factor >= 1, np.maximum(factor * used, state.step), factor * used)
+        step = np.minimum(step, ceiling)
+        most = np.clip(duration / self.stretches / np.minimum(step, longest * used), *self.counts)
+        count = np.where(kept, 3 * state.count, state.count // 2)
+        new = state._replace(
+            clock=np.where(kept, end, state.clock),
+            spent=state.spent + np.where(kept, own, 0) * state.tolerance,
+            step=step,
+            count=np.floor(np.clip(count, 1, most)),
+            ceiling=ceiling,
+            level=np.where(kept, level, state.level),
+        )
+        moved = sizes[:, 0] > 0
+        return kept, new if moved.all() else BudgetState(*np.where(moved, np.array(new), np.array(state)))
