@@ -47,6 +47,12 @@ class Sparse(Action):
         return cls(Pattern(rows, columns, len(matrix)), matrix[None, rows, columns])
 
     @classmethod
+    def of_diagonal(cls, diagonal: Tensor) -> "Sparse":
+        """The matrices with `diagonal` `(B or 1, size)`."""
+        index = torch.arange(diagonal.shape[1], device=diagonal.device)
+        return cls(Pattern(index, index, len(index)), diagonal)
+
+    @classmethod
     def sum(cls, matrices: Sequence["Sparse"]) -> "Sparse":
         if len(matrices) == 1:
             return matrices[0]
@@ -55,11 +61,6 @@ class Sparse(Action):
         columns = torch.cat([x.pattern.columns for x in matrices])
         values = torch.cat([x.values.expand(members, -1) for x in matrices], 1)
         return cls.of(rows, columns, values, matrices[0].pattern.size)
-
-    def plus_diagonal(self, diagonal: Tensor) -> "Sparse":
-        """With `diagonal` `(B or 1, size)` added."""
-        index = torch.arange(self.pattern.size, device=diagonal.device)
-        return Sparse.sum([self, Sparse(Pattern(index, index, len(index)), diagonal)])
 
     def scaled(self, factor: Tensor) -> "Sparse":
         return replace(self, values=self.values * factor)

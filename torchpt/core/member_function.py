@@ -34,6 +34,14 @@ class MemberFunction(Batched):
     def tiled(self, copies: int) -> "MemberFunction":
         return replace(self, copies=self.copies * copies)
 
+    @property
+    def direct(self) -> Callable[..., Tensor] | None:
+        """The user's function itself, if there is no batch, graph or device to see to."""
+        if self.members is not None or torch.is_grad_enabled() or torch.cuda.is_available():
+            return None
+        function = self.function.function
+        return lambda *arguments: torch.as_tensor(function(*arguments))
+
     def __call__(self, *arguments: Tensor) -> Tensor:
         if self.members is None:
             value = self.function(*arguments)

@@ -1,71 +1,106 @@
-"""The time that each method is expected to take on a problem made of dense matrices.
+"""The work of a method, counted from the sizes of a problem.
 
-The model counts torch operations, arithmetic and passes over memory, for the steps that the
-problem's frequencies call for. Its constants are fitted to runs on a CPU, and it is good to a
-factor of about two, which is enough where methods differ by ten.
+Each kind of operation has one price, in microseconds of a typical CPU core. The clock is never
+read, so the same problem always gets the same method. How long a step can be is not predicted
+here: `propagation/choice.py` tries that.
 """
 
 import math
+from dataclasses import dataclass
 
+from torchpt.basis.operator import Operator
+from torchpt.basis.sparse import Sparse
+from torchpt.core.batch import collapse, member_count
 from torchpt.methods.problem import InitialProblem
-from torchpt.methods.rates import Rates, residual_rate
 
-# In microseconds:
-OPERATION = 3.0
-MULTIPLY_ADD = 3e-4  # a complex one, in a large product
-PASS = 2e-3  # over one complex number
-BLOCK = 2000.0  # planning, judging and recording one block
+CALL = 2.0  # of torch, on tensors of any size
+PASS = 8e-4  # over one complex number
+MULTIPLY_ADD = 2e-4  # a complex one in a dense product, or a real one in a sparse product
+MATRIX = 0.15  # for each of a batch of small products
+PHASE = 8e-3  # the sine and the cosine of one number
+BLOCK = 1500.0  # planning, judging and recording a block of steps
 
 
-class Costs:
-    """The sizes and frequencies of a run, from which each method's `_cost` gives microseconds."""
+@dataclass(frozen=True)
+class Work:
+    """What a method takes for all members: once, for each step, and for each unit of time.
 
-    def __init__(self, problem: InitialProblem, tolerance: float) -> None:
-        system, rates = problem.system, Rates.of(problem)
-        members, blocks, self.rank, self.size = problem.state.phi.shape
-        self.matrices, self.duration = members * blocks, problem.span[1] - problem.span[0]
-        self.width, self.strength, self.carrier = (x.max().item() for x in vars(rates).values())
-        self.residual_rate, self.saves = residual_rate(problem), problem.saves
-        self.edges = int(problem.activity.edges.isfinite().sum(1).max())
-        self.digits, self.nonlinear = -math.log10(tolerance), system.nonlinear
-        step = rates.magnus_step(self.duration, tolerance, self.size)
-        self.magnus_step = step.nan_to_num(math.inf, math.inf).min().item()
-        self.diagonal = all(term.local for term in system.varying)
+    Attributes:
+        calls: The part of a step, with its share of the error estimate, that does not grow with the state.
+        arithmetic: The rest of it.
+        samples: The step over the time scale of the drives, at most.
+        save: For a save time inside a step.
+        exact: Its steps may have any length while no drive is on.
+    """
+
+    calls: float
+    arithmetic: float
+    samples: int
+    setup: float = 0.0
+    save: float = 0.0
+    per_time: float = 0.0
+    exact: bool = False
+
+
+class Sizes:
+    """The sizes of a problem, and the prices of the operations that several methods share.
+
+    Attributes:
+        matrices: The number of blocks of all members.
+        entries: The number of entries of their orbitals.
+        distinct: The number of blocks with an H_0 of their own.
+    """
+
+    def __init__(self, problem: InitialProblem) -> None:
+        self.system = system = problem.system
+        self.members, blocks, self.rank, self.size = problem.state.phi.shape
+        self.matrices = self.members * blocks
         self.entries = self.matrices * self.rank * self.size
-        self.product = self.entries * (self.size * MULTIPLY_ADD + PASS)
-        self.mean_field = sum(
-            8 * OPERATION + 3 * self.entries * PASS
-            if term.local
-            else 15 * OPERATION + 2 * self.product + 6 * self.matrices * self.size**2 * PASS
-            for term in system.terms
-            if term.nonlinear
-        )
-        self.declared = self.matrices * sum(term.cost for term in system.terms)
-        self.mean_field += self.declared
-        self.evaluation = self.mean_field + 3 * self.product
+        self.distinct = blocks * member_count((collapse(system.static), problem.background))
+        self.passes = self.entries * PASS
 
-    def steps(self, angle: float) -> float:
-        """Those of a method of order 4 that turns the levels that matter by `angle` at 1e-5.
+    def product(self, distinct: int = 1) -> float:
+        """Of the orbitals by dense matrices. A few orbitals take as long as it takes to read them."""
+        columns = max(self.matrices * self.rank, 6 * distinct)
+        return distinct * MATRIX + columns * self.size**2 * MULTIPLY_ADD + self.passes
 
-        The highest levels of a wide spectrum are hardly reached.
-        """
-        moving = 4 * self.residual_rate + self.strength + self.carrier
-        omega = min(self.width, math.sqrt(self.width * max(moving, self.width / 100)) * 2)
-        omega += self.carrier + min(self.strength, self.width)
-        steps = self.duration * omega / angle * 10 ** ((self.digits - 5) / 5)
-        return steps * (1 + self.nonlinear) + 2 * self.edges
+    def sparse(self, entries: int) -> float:
+        """Of the orbitals by a real sparse matrix."""
+        return 2 * entries * max(self.matrices * self.rank, 3) * MULTIPLY_ADD
 
-    def explicit(self, stages: int, angle: float, stage: float) -> float:
-        steps, between = self.steps(angle), 3 * self.product + self.declared
-        return 1.5 * stages * steps * stage + stages * max(self.saves - steps, 0) * between
+    @property
+    def transforms(self) -> float:
+        """Of the orbitals to their modes and back."""
+        return self.passes * (2 + math.log2(self.size) / 2)
 
-    def collocation(self, nodes: int) -> float:
-        """Its steps follow the drives and the motion of the state, not the levels."""
-        omega = 2 * (2 * self.residual_rate + self.carrier) + self.strength
-        least = max(self.strength / 4, 0.1 * self.nonlinear * min(self.width, 1))
-        steps = self.duration * max(omega / (nodes - self.digits), least)
-        steps += self.edges + 2
-        work = nodes * (3 * self.product + self.entries * (nodes * PASS / 2 + 6 * PASS))
-        work += nodes * max(self.mean_field - 15 * OPERATION, 0)
-        iteration = 30 * OPERATION + work * (1 + self.nonlinear) + 45 * OPERATION * self.nonlinear
-        return steps * ((4 + 1.4 * self.digits) * iteration + BLOCK)
+    @property
+    def eigenbasis(self) -> float:
+        """That of H_0."""
+        return self.distinct * (10 * self.size**3 * MULTIPLY_ADD + self.size**2 * MATRIX) + BLOCK
+
+    @property
+    def drives(self) -> float:
+        """Their values at one time for each member."""
+        return 3 * PHASE * self.members * len(self.system.envelopes)
+
+    def applied(self, operator: Operator) -> tuple[float, float]:
+        """The calls and the arithmetic of an `operator`."""
+        calls, work = 2 * CALL, self.passes
+        if operator.kinetic is not None:
+            calls, work = calls + 8 * CALL, work + self.transforms
+        if operator.matrix is not None:
+            calls, work = calls + 3 * CALL, work + self.product(operator.matrix.shape[:2].numel())
+        for action in operator.actions:
+            sparse = isinstance(action, Sparse) and self.sparse(action.values.shape[1])
+            calls, work = calls + 15 * CALL, work + (sparse or self.transforms) + 2 * self.passes
+        return calls, work
+
+    @property
+    def mean_field(self) -> tuple[float, float]:
+        """The calls and the arithmetic of the terms that read rho, with their products."""
+        calls = work = 0.0
+        for term in (x for x in self.system.terms if x.nonlinear):
+            calls += (8 if term.local else 20) * CALL
+            dense = 2 * self.product(self.matrices) + 4 * self.matrices * self.size**2 * PASS
+            work += (3 * self.passes if term.local else dense) + self.matrices * term.cost
+        return calls, work

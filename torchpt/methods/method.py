@@ -1,13 +1,12 @@
 """A method as the user writes it: a few numbers, from which each run prepares a `Stepper`."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from torchpt.core import inputs
 from torchpt.core.state import Factors
-from torchpt.methods.costs import Costs
+from torchpt.methods.costs import Sizes, Work
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
 
@@ -45,9 +44,15 @@ class Method(ABC):
         """The factors that this method propagates for `state`."""
         return state
 
-    def _cost(self, costs: Costs) -> float:
-        """The microseconds that it expects for a run on dense matrices, by which `Auto` picks."""
-        return math.inf
+    def _work(self, sizes: Sizes) -> Work:
+        """What its adaptive steps take. `Auto` tries only the methods that state this."""
+        raise NotImplementedError
+
+    def _prepared(self, problem: InitialProblem) -> Stepper:
+        """`_stepper`, made once for a trial and the run that follows."""
+        if repr(self) not in problem.steppers:
+            problem.steppers[repr(self)] = self._stepper(problem)
+        return problem.steppers[repr(self)]
 
     @abstractmethod
     def _stepper(self, problem: InitialProblem) -> Stepper:

@@ -14,6 +14,7 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.methods.stepper import Stepper
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class InitialProblem:
     bind: Callable[[Hamiltonian], BoundHamiltonian]
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     """What is cached keeps its graph, even if it is first asked for under `no_grad`."""
+
+    @cached_property
+    def steppers(self) -> dict[str, Stepper]:
+        """Those that were prepared for it, by their method."""
+        return {}
 
     @cached_property
     def time(self) -> Tensor:

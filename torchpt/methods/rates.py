@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpt.basis.space import Space
 from torchpt.core import probes
-from torchpt.core.algebra import combine, overlap, squared_norm, trace, transform
+from torchpt.core.algebra import squared_norm, trace
 from torchpt.core.batch import Batched, collapse
 from torchpt.methods.problem import InitialProblem
 
@@ -63,16 +63,6 @@ def spectral_width(space: Space, matrix: Tensor) -> Tensor:
     mean = trace(matrix).real / size
     variance = torch.linalg.matrix_norm(matrix).square() / size - mean.square()
     return space.max(variance).clamp(min=0).sqrt().double() * (2 if size == 2 else 3.5)
-
-
-@torch.no_grad()
-def residual_rate(problem: InitialProblem) -> float:
-    """||(I - P) H_0 Phi|| / epsilon per orbital, for the fastest member. It is zero at rest."""
-    phi, space = collapse(problem.state.phi), problem.system.space
-    applied = transform(problem.reference, phi)
-    outside = applied - combine(phi, overlap(phi, applied))
-    fastest = (space.norm(outside) / problem.system.epsilon).max().item()
-    return fastest / space.orbitals(phi.shape[2]) ** 0.5
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Sequential, Step
 from torchpt.methods.stepper import Stepper, StepState
-from torchpt.methods.tableaus import CLASSICAL, Tableau, dormand_prince
+from torchpt.methods.tableaus import CLASSICAL, Tableau
 
 Y = TypeVar("Y")
 
@@ -83,13 +83,3 @@ class RK4(Method):
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         return Explicit(problem.system, 4, 4, CLASSICAL, h=problem.time)
-
-
-@dataclass(frozen=True, repr=False)
-class DormandPrince(Method):
-    """The Runge-Kutta scheme of order 8 by Dormand and Prince, which needs only products by H."""
-
-    _general = True
-
-    def _stepper(self, problem: InitialProblem) -> Stepper:
-        return Explicit(problem.system, 8, 12, dormand_prince(8), h=problem.time)

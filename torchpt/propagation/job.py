@@ -22,6 +22,7 @@ from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.propagation import kicks, weak_kicks
+from torchpt.propagation.choice import choose
 from torchpt.propagation.control.adaptive import AdaptiveSteps
 from torchpt.propagation.control.driver import Driver
 from torchpt.propagation.control.embedded import EmbeddedSteps
@@ -69,8 +70,9 @@ class Job:
         labels, history, dtype = _labels(swept, batch), state._history, state.phi.dtype
         binding = Binding(batch, dtype, state.phi.device, _few(times), space=hamiltonian._space)
         problem = _problem(hamiltonian, state, times, binding)
-        method = asked._choose(problem) if isinstance(asked, Auto) else asked
+        method, rivals = asked._candidates(problem) if isinstance(asked, Auto) else (asked, [])
         _check_method(method, problem.system, dtype)
+        method = choose(method, rivals, problem)
         tolerances = None if method.tolerance is None else np.array([method.tolerance])
         if isinstance(asked, Auto) and asked.tolerance is None:
             history = weak_kicks.with_kicks(history, problem, batch)
@@ -93,7 +95,8 @@ class Job:
         observer = self.observer if initial is None else replace(self.observer, initial=initial)
         state = observer.initial
         own = problem if state is problem.state else replace(problem, state=state)
-        stepper = method._stepper(own)
+        stepper = own.steppers.get(repr(method)) or method._stepper(own)
+        own.steppers.clear()
         stepper = stepper.restored(section) if section else stepper
         setup = RunSetup(stepper, observer)
         with torch.no_grad():

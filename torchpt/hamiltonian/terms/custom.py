@@ -35,7 +35,7 @@ class LocalField(Term):
             shape = inputs.as_real(name, function.function(example)).shape
         if shape[-1:] != (points,):
             raise ValueError(f"{name} has shape {tuple(shape)}. Return (..., {points}).")
-        return _LocalField(function, volume)
+        return _LocalField(function, volume, binding.dtype == torch.complex128)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +82,14 @@ class _Custom(BoundTerm):
 class _LocalField(_Custom):
     function: MemberFunction
     volume: float
+    double: bool
     name = "local_field"
     local = True
 
     @property
     def of_charge(self) -> Callable[[Tensor], Tensor]:
-        return self._potential
+        direct = self.function.direct if self.volume == 1 and self.double else None
+        return direct or self._potential
 
     def _potential(self, charge: Tensor) -> Tensor:
         return self.function(charge.double() / self.volume if self.volume != 1 else charge.double())

@@ -12,14 +12,13 @@ from torch import Tensor
 
 from torchpt.methods.block import to_device
 from torchpt.methods.explicit.packing import PackedHamiltonian
-from torchpt.methods.explicit.scheme import DEGREE, STAGES, scheme
+from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
 
 # Up to this many numbers, or for fewer orbitals, tables are spread over the orbitals. That saves
 # a call, and spares the slow kernels for a short last axis.
 _SMALL, _FEW = 2048, 8
-# The start and the slopes, in the order in which they are stored. Slopes 1 and 2 have no weight
-# after stage 4, so every later sum reads one stretch of memory without them.
-_STORED = [2, 3, 0, 1, *range(4, STAGES + 2)]
+# The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
+_STORED = [2, 3, *TERMS]
 
 
 class Stage(NamedTuple):
@@ -39,12 +38,13 @@ class Buffers:
         sources: The point times each of the stage's `factors`. The shared matrices read `operand`.
         diagonal, potentials: The constant diagonal of H, and the whole one at each stage. There is
             no table if no drive is diagonal, or if it would cost more than a second call.
-        errors, series: The two embedded errors of each step, and its interpolant.
+        errors: The two embedded errors of each step.
+        terms: The start and those slopes that the end of a step and its interpolant are made of.
     """
 
     def __init__(self, packed: PackedHamiltonian, like: Tensor, steps: int) -> None:
         self.like, self.in_columns, self.steps = like.new_empty(0), packed.in_columns, steps
-        self.shape, count = like.shape, STAGES * steps
+        self.shape, self.real, count = like.shape, like.dtype.to_real(), STAGES * steps
         self.point, self.diagonal = self.new(2).unbind()
         self.flat_point, sources = self.flat(self.point), len(packed.sources)
         if packed.assembled or packed.in_columns:
@@ -60,20 +60,19 @@ class Buffers:
         self.factor_rows = self.factors.unbind()
         constant = (self.diagonal,) * count
         self.potential_rows = constant if self.potentials is None else self.potentials.unbind()
-        self.errors, self.series = self.new(steps, 2), self.new(steps, DEGREE + 1)
+        self.errors = self.new(steps, 2)
         self.error_rows = self.flat(self.errors).unbind()
-        self.series_rows = self.flat(self.series).unbind()
         table, rows = scheme(), self.new(STAGES + 2)
-        every = np.concatenate([table.stages, table.errors, table.interpolant])[:, _STORED]
-        flat, weights = self.flat(rows), to_device(like.device, every).to(like.dtype.to_real())
+        every = np.concatenate([table.stages, table.errors])[:, _STORED]
+        flat, weights = self.flat(rows), to_device(like.device, every).to(self.real)
         self.start, self.unwritten, self.stages = rows[2], rows[1], []
         for stage in range(STAGES + 1):
             used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
             slope = rows[_STORED.index(stage + 1)]
             target = self._matrix(packed, slope[None])
             self.stages.append(Stage(flat[used].T, weights[stage, used], slope, target))
-        self.embedded = weights[STAGES + 1 : STAGES + 3, 2:-1], flat[2:-1]
-        self.interpolant = weights[STAGES + 3 :, 2:], flat[2:]
+        self.embedded = weights[STAGES + 1 :, 2:-1], flat[2:-1]
+        self.terms, self.flat_terms = rows[2:], flat[2:]
 
     def new(self, *lead: int) -> Tensor:
         """Room for `lead` sets of orbitals."""

@@ -97,6 +97,11 @@ class PackedHamiltonian(Batched):
             elif matrix is not None:
                 own.append((Source(drive), matrix.mT.to(phi.dtype).contiguous()))
         used, shared = _stacked(matrices, phi, not own)
+        if shared is not None and shared.matrix.is_sparse_csr and profiles:
+            # In a sparse product a diagonal costs less than a table of potentials does.
+            for drive in [i for i, x in profiles.items() if x.shape[:2].numel() == 1]:
+                matrices.append((Source(drive), Sparse.of_diagonal(profiles.pop(drive)[0, 0])))
+            used, shared = _stacked(matrices, phi, not own)
         first = int(used[:1] != [Source(None)])
         sources = [Source(None)] * first + used
         sources += [source for source, _ in own if source not in sources]
@@ -155,7 +160,12 @@ def _stacked(
         tall = torch.cat([_dense(part).T for _, part in parts])
         return [source for source, _ in parts], Shared(tall.T)
     tall = torch.cat([_dense(matrix).T.to(phi.dtype) for _, matrix in matrices])
-    assembled = alone and len(matrices) > 1 and phi.shape[2] >= _ASSEMBLED_RANK and phi[0].numel() * size > _SPARSE_CALL
+    assembled = (
+        alone
+        and len(matrices) > 1
+        and phi.shape[2] >= _ASSEMBLED_RANK
+        and phi[0].numel() * size > _SPARSE_CALL
+    )
     in_columns = not assembled and phi.shape[:-1].numel() > 2 * size  # the long axis goes last
     shared = Shared(tall.T if in_columns else tall, in_columns, assembled)
     return [source for source, _ in matrices], shared

@@ -14,14 +14,14 @@ from numpy.polynomial.chebyshev import chebfit, chebpts2
 from torch import Tensor
 
 from torchpt.methods.block import to_device
-from torchpt.methods.sequential import time_in_step
 
 STAGES, ORDER = 12, 8
 DEGREE = 7  # of the interpolant, which has order 6 and takes no stage but the slope at the end
+TERMS = [0, 1, *range(4, STAGES + 2)]  # Slopes 1 and 2 have no weight after stage 4.
 # For one mode that turns by z in a step, the embedded errors have the ratio z^2 / 300. The step's
 # own error is then 0.005 z^3 times the first of them, and the interpolant's 0.05 z times. Drives
 # and mixtures of modes give more, which these factors allow for.
-_RATIO, _AT_END, _INSIDE = 300, 0.01, 0.1
+_RATIO, _AT_END, _INSIDE = 300, 0.0125, 0.1
 _FASTEST = 6  # the z up to which the scheme is stable
 STABLE = 5.2  # the z that steps keep to, as the highest frequency is known only to a tenth
 
@@ -35,7 +35,7 @@ class Scheme:
     Attributes:
         stages: `(13, 14)`, for the point of each stage. The last is the end of the step.
         errors: `(2, 14)`, for the distances to the embedded solutions of orders 5 and 3.
-        interpolant: `(DEGREE + 1, 14)`, for the Chebyshev coefficients over the step.
+        interpolant: `(8, 12)`, for its Chebyshev coefficients, on the `TERMS` alone.
     """
 
     nodes: np.ndarray
@@ -52,14 +52,15 @@ def scheme() -> Scheme:
     matrix[:STAGES, :STAGES], matrix[STAGES, :STAGES] = DOP853.A, DOP853.B
     errors = np.pad(np.stack([DOP853.E5, DOP853.E3]), ((0, 0), (1, 0)))
     stages = np.pad(matrix, ((0, 0), (1, 0)), constant_values=1)
-    interpolant = np.column_stack([np.eye(DEGREE + 1, 1), _interpolant(matrix)])
+    interpolant = np.column_stack([np.eye(DEGREE + 1, 1), _interpolant(matrix)])[:, TERMS]
     return Scheme(DOP853.C, stages, errors, interpolant)
 
 
-def stage_times(t: Tensor, h: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
-    """The time and h / epsilon `(12 S, B or 1)` of each stage, for steps `(S, B or 1)`."""
-    times = time_in_step(t[:, None], h[:, None], to_device(t.device, scheme().nodes)[:, None])
-    return times.flatten(0, 1), (h / epsilon).repeat_interleave(STAGES, 0)
+def interpolation(shares: Tensor) -> Tensor:
+    """The weights `(..., 12)` on the `TERMS` of a step, for the states at `shares` of it."""
+    angles = (2 * shares - 1).clamp(-1, 1).acos()[..., None]
+    series = (angles * torch.arange(DEGREE + 1, device=shares.device)).cos()
+    return series @ to_device(shares.device, scheme().interpolant)
 
 
 def step_errors(squares: Tensor) -> Tensor:

@@ -87,9 +87,15 @@ class Slopes:
         mean_field = self._mean_field() if self.fields else None
 
         def write(
-            slope: Tensor, target: Tensor, factor: Tensor, diagonal: Tensor, weights: Any, t: Any
+            slope: Tensor,
+            target: Tensor,
+            factor: Tensor,
+            diagonal: Tensor,
+            weights: Any,
+            t: Any,
+            orbitals: Tensor = point,
         ) -> None:
-            scale(point, factor, out=sources)
+            scale(orbitals, factor, out=sources)
             if in_columns:
                 target.addmm_(matrix, operand, beta=0)
             elif weights is not None:

@@ -6,16 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.algebra import add_weighted
+from torchpt.basis.density import Density
+from torchpt.core.algebra import add_weighted, squared_norm
 from torchpt.core.batch import collapse, join, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, rounding_of, to_device
+from torchpt.methods.costs import BLOCK, CALL, Sizes, Work
 from torchpt.methods.explicit.buffers import Buffers
 from torchpt.methods.explicit.dense_output import DenseOutput
 from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.packing import PackedHamiltonian
-from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, scheme, stage_times
+from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
 from torchpt.methods.explicit.slopes import Slopes
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
@@ -30,7 +33,8 @@ from torchpt.methods.stepper import (
     state_bytes,
 )
 
-_HELD = 24  # states for each step whose tables are made at once: potentials, errors and series
+_HELD = 20  # states for each step whose tables are made at once: potentials and errors
+_LOST = 0.03  # the error that an orbital may gather even if it is empty
 _MOST_HELD = 32  # of those steps, beyond which the calls for their tables no longer count
 
 
@@ -59,7 +63,7 @@ class EmbeddedStepper(Stepper):
 
     def most_steps(self, state: Factors) -> int:
         """A block costs as much as 30 steps of a small state, or as one of a large one."""
-        return min(max((1 << 23) // state_bytes(state), 16), 512)
+        return min(max((1 << 23) // state_bytes(state), 32), 1024)
 
     def most_saves(self, state: Factors) -> int:
         """A block ends on a save time and cuts a step for that, so it should pass many."""
@@ -75,8 +79,40 @@ class EmbeddedStepper(Stepper):
         rate = 0.7 * self.radius
         return (tolerance / (2e-7 * rate * (span[1] - span[0]))) ** (1 / ORDER) / rate
 
+    def weights(self, sigma: Tensor, tolerance: np.ndarray) -> Tensor:
+        """What the squared error of each orbital adds to the squared relative one of rho.
+
+        Nearly empty orbitals count a little all the same, so that they stay orthonormal.
+        """
+        space, shares = self.system.space, squared_norm(sigma, 1)
+        shares = shares / space.sum(shares).clamp(min=1e-30)[:, None, None]
+        least = (tolerance[:, None, None] / _LOST) ** 2 / space.orbitals(sigma.shape[-1])
+        return 2 * shares.maximum(to_device(sigma.device, least))
+
+    def work(self, sizes: Sizes) -> Work:
+        """What its steps take, with the structure that it has found."""
+        packed, (calls, work) = self.packed, sizes.mean_field
+        calls, work = calls + 3.5 * CALL, work + (5 + len(packed.sources)) * sizes.passes
+        if shared := packed.shared:
+            count = 1 if shared.assembled else shared.matrix.numel() / sizes.size**2
+            dense = count * sizes.product() / (1 if shared.matrix.is_complex() else 2)
+            work += (
+                sizes.sparse(len(shared.matrix.values())) if shared.matrix.is_sparse_csr else dense
+            )
+        work += len(packed.own) * sizes.product(sizes.matrices)
+        linear = [x for x in (self.system.terms[i] for i in packed.others) if not x.nonlinear]
+        if packed.rest or linear:
+            context = self.system.context(
+                self.radius.new_zeros(1),
+                Density.empty(self.system.space, self.radius.device, self.system.dtype),
+            )
+            more = sizes.applied(sum_operators(linear, context, packed.rest))
+            calls, work = calls + more[0] + 10 * CALL * len(linear), work + more[1]
+        work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives)
+        return Work(STAGES * calls, work, self.samples, 8 * BLOCK, 8 * sizes.passes)
+
     @torch.no_grad()
-    def march(self, states: list[Factors], span: tuple[np.ndarray, np.ndarray]) -> March:
+    def march(self, states: list[Factors], clock: np.ndarray) -> March:
         """Set out from the first of `states`. A second one is its reference run."""
         own, state = tile(self, len(states)), join(states) if len(states) > 1 else states[0]
         phi = state.phi
@@ -86,26 +122,40 @@ class EmbeddedStepper(Stepper):
         else:
             make = lambda: Buffers(self.packed, phi, min(room, _MOST_HELD))  # noqa: E731
             buffers = self.memo.get(phi.shape, (), make)
+        radius = (own.radius * own.system.epsilon).clamp(min=1e-30)
         slopes = Slopes(own.system, own.packed, buffers, state.sigma, own.occupations)
-        return March(slopes, phi, span, len(states))
+        return March(slopes, phi, clock, radius, len(states))
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
-        system, state, phi = self.system, point.state, point.state.phi
-        start, lengths = block.starts[:, :1], block.sizes.sum(1, keepdims=True)
-        march = self.march([state], (start[:, 0], (start + lengths)[:, 0]))
-        ends = np.concatenate([0 * lengths, block.sizes.cumsum(1)], 1)
-        lags = np.take_along_axis(ends, block.nodes, 1) + block.lags
-        slack = 50 * float(rounding_of(abs(start).max() + lengths.max()))
-        dense = DenseOutput(start + lags, np.zeros(1, int), lags.shape[1], phi, slack)
-        dense.values[:] = phi.detach()  # for a member with no steps
-        needed, weights = dense.plan(block.starts, block.sizes), scheme().stages[:, 1:].tolist()
-        t, h = (to_device(phi.device, x.T) for x in (block.starts, block.sizes))
-        times, taus = stage_times(t, h, system.epsilon)
+        state, start = point.state, block.starts[:, :1]
+        marks = start + np.concatenate([0 * start, block.sizes.cumsum(1)], 1)
+        times = np.take_along_axis(marks, block.nodes, 1) + block.lags
+        slack = 50 * float(rounding_of(abs(marks).max()))
+        dense = DenseOutput(times, np.zeros(1, int), times.shape[1], state.phi, slack)
+        dense.values[:] = state.phi.detach()  # for a member with no steps
+        for first in range(0, block.sizes.shape[1], _MOST_HELD):
+            sizes = block.sizes[:, first : first + _MOST_HELD]
+            state = self._with_graph(
+                state, marks[:, first : first + sizes.shape[1] + 1], sizes, dense
+            )
+            dense.keep(np.ones(1, bool))
+        return StepResult(StepState(state), Outputs(dense.values, state.sigma[None]))
+
+    def _with_graph(
+        self, state: Factors, marks: np.ndarray, sizes: np.ndarray, dense: DenseOutput
+    ) -> Factors:
+        """The steps between the `marks`, about one set of energies."""
+        system, phi, march = self.system, state.phi, self.march([state], marks[:, 0])
+        times, taus = march.stage_times(marks[:, :-1], sizes)
+        with torch.no_grad():
+            march.centre(marks[:, 0], times, taus, march.slopes.drives(times))
+        assert march.energies is not None
+        needed = dense.plan(marks[:, :-1], sizes, march.origin, march.rates)
         factors, shift = (
             (-1j * taus[..., None, None, None]).to(phi.dtype),
             march.energies[..., None],
         )
-        interpolant, series = to_device(phi.device, scheme().interpolant).to(phi.dtype), []
+        weights = scheme().stages[:, 1:].tolist()
         for step, wanted in enumerate(needed):
             rows = [phi]
             for stage in range(STAGES + 1):
@@ -115,11 +165,10 @@ class EmbeddedStepper(Stepper):
                     operator = system.operator(times[now], system.density(state.replace(phi=phi)))
                     rows.append(factors[now] * operator(phi).addcmul(shift, phi, value=-1))
             if wanted:
-                series.append(torch.tensordot(interpolant, torch.stack(rows), 1))
-        if series:
-            dense.fill(slice(0, len(needed)), torch.stack(series))
-        end = StepState(Factors(phi * march.turns(lengths)[0], state.sigma))
-        return StepResult(end, Outputs(dense.values * march.turns(lags), state.sigma[None]))
+                terms = torch.stack([rows[index] for index in TERMS]).contiguous()
+                dense.collect(terms, torch.view_as_real(terms).flatten(1))
+                dense.flush(terms)
+        return state.replace(phi=phi * march.turn(marks[:, -1]))
 
 
 @dataclass(frozen=True, repr=False)

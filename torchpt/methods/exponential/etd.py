@@ -9,6 +9,7 @@ integrated exactly (exponential time differencing, ETD). For a state that follow
 is smooth however wide the spectrum is. All the nodes are iterated at once, as one batch.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -29,7 +30,7 @@ from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.costs import Costs
+from torchpt.methods.costs import BLOCK, CALL, PHASE, Sizes, Work
 from torchpt.methods.exponential.frame import LinearPart, linear_part, negated
 from torchpt.methods.exponential.weights import weights
 from torchpt.methods.method import Method
@@ -339,8 +340,13 @@ class ETD(Method):
     nodes: int = 12
     _kind = _ExponentialCollocation
 
-    def _cost(self, costs: Costs) -> float:
-        return costs.collocation(self.nodes)
+    def _work(self, sizes: Sizes) -> Work:
+        calls, work = sizes.mean_field
+        work += 3 * sizes.product(sizes.distinct) + (6 + self.nodes / 2) * sizes.passes
+        iterations = 4 - 1.4 * math.log10(self.tolerance or 1)  # as the controller allows
+        calls, work = iterations * (calls + 55 * CALL) + 2 * BLOCK, iterations * self.nodes * work
+        save = 2 * (sizes.product(sizes.distinct) + self.nodes * sizes.entries * PHASE)
+        return Work(calls, 2 * work, self.nodes, 3 * sizes.eigenbasis, save)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         if not problem.fixed or any(x.requires_grad for x in tensors(problem.state)):

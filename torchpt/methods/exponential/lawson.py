@@ -15,7 +15,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
-from torchpt.methods.costs import BLOCK, OPERATION, Costs
+from torchpt.methods.costs import BLOCK, CALL, Sizes, Work
 from torchpt.methods.exponential.frame import negated
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
@@ -143,9 +143,13 @@ class Exponential(Method):
         super().__post_init__()
         check_order(self, (4, 8))
 
-    def _cost(self, costs: Costs) -> float:
-        stage = 30 * OPERATION + costs.evaluation
-        return costs.explicit(5, 1.2, stage) + BLOCK * (costs.edges + costs.steps(1.2) / 2)
+    def _work(self, sizes: Sizes) -> Work:
+        stages, (calls, work) = 5 if self.order == 4 else 12, sizes.mean_field
+        local = all(x.local or x.nonlinear for x in sizes.system.varying)
+        work += (2 if local else 3) * sizes.product(sizes.distinct) + 12 * sizes.passes
+        calls, exact = stages * (calls + 35 * CALL) + BLOCK / 3, not sizes.system.nonlinear
+        work = stages * work
+        return Work(1.5 * calls, 1.5 * work, self.order // 2, sizes.eigenbasis, work, exact=exact)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         scheme = RADAU if self.order == 4 else dormand_prince(self.order)

@@ -18,7 +18,7 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.term import BoundTerm
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.costs import MULTIPLY_ADD, PASS, Costs
+from torchpt.methods.costs import BLOCK, MATRIX, MULTIPLY_ADD, PASS, Sizes, Work
 from torchpt.methods.magnus.algebra import (
     Element,
     Generator,
@@ -38,7 +38,6 @@ _ROOT = math.sqrt(15)
 _NODES = gauss_legendre(3).nodes.tolist()
 _BLOCK_BYTES = 1 << 19  # of one member's propagators
 _MOST_STEPS = 4096  # in a block, all of which a rejection loses
-_NEGLIGIBLE = 3e4  # microseconds; a run this short takes the same method in any batch
 
 
 @dataclass(frozen=True)
@@ -169,11 +168,15 @@ def _dense(sampled: Operator, phi: Tensor) -> Tensor:
 class Magnus(Method):
     """The Magnus method of order 6, for a small H that does not depend on rho."""
 
-    def _cost(self, costs: Costs) -> float:
-        steps = costs.duration / costs.magnus_step + 2 * costs.edges
-        product = 0.04 + costs.size**3 * MULTIPLY_ADD + 2 * costs.size**2 * PASS
-        cost = (1.5 * steps + costs.saves / 2) * costs.matrices * 12 * product
-        return 0 if cost < _NEGLIGIBLE else cost
+    def _work(self, sizes: Sizes) -> Work:
+        size, system = sizes.size, sizes.system
+        step = 12 * (MATRIX + size**3 * MULTIPLY_ADD) + 60 * size**2 * PASS
+        step = 80 * PASS if system.hermitian and size == 2 else step
+        step = sizes.matrices * step + 3 * sizes.drives
+        steps = min(
+            max(_BLOCK_BYTES * sizes.members // (16 * sizes.matrices * size**2), 16), _MOST_STEPS
+        )
+        return Work(2 * BLOCK / steps, 1.5 * step, 3, BLOCK, step, exact=True)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi = problem.system, problem.state.phi

@@ -130,7 +130,8 @@ class SparseDrift(Drift):
         middle = torch.zeros_like(reach[:1]) if diagonal is None else diagonal[:, 0]
         low, high = (middle - reach).amin(1, True), (middle + reach).amax(1, True)
         centre, radius = (high + low) / 2, ((high - low) / 2).clamp(min=1e-30)
-        shifted = hopping if diagonal is None else hopping.plus_diagonal(middle - centre)
+        parts = [hopping] if diagonal is None else [hopping, Sparse.of_diagonal(middle - centre)]
+        shifted = Sparse.sum(parts)
         return cls(shifted.scaled(2 / radius), centre[:, 0].double(), radius[:, 0].double(), rate)
 
     def flows(self, taus: Tensor) -> Sequence[Flow]:

@@ -57,7 +57,7 @@ def obstacle(system: BoundHamiltonian) -> str | None:
         others = [term for term in system.terms if not (term.local or term.kinetic)]
     else:
         others = [term for term in system.varying if not term.local and not _turnable(system)]
-        if _hopping(system.static) is None and system.space.size > LARGEST_EIGENBASIS:
+        if hopping(system.static) is None and system.space.size > LARGEST_EIGENBASIS:
             return "its static part is neither sparse nor small enough to diagonalise"
     if not others:
         return None
@@ -97,17 +97,17 @@ def _static_drift(
     if background is not None:
         static = static + Operator(local=background.detach())
         external.append(Constant(Operator(local=-background.detach())))
-    if (hopping := _hopping(static)) is None:
+    if (sparse := hopping(static)) is None:
         return DenseDrift.of(static.dense(problem.state.phi), problem.state.phi)
     diagonal = static.local
-    if diagonal is not None and not SparseDrift.holds(hopping, diagonal, bool(system.varying)):
+    if diagonal is not None and not SparseDrift.holds(sparse, diagonal, bool(system.varying)):
         external.append(Constant(Operator(local=diagonal)))
         diagonal = None
     duration = (problem.span[1] - problem.span[0]) / system.epsilon.min().item()
-    return SparseDrift.of(hopping, diagonal, _TRUNCATION * (tolerance or 0) / (duration or 1))
+    return SparseDrift.of(sparse, diagonal, _TRUNCATION * (tolerance or 0) / (duration or 1))
 
 
-def _hopping(static: Operator) -> Sparse | None:
+def hopping(static: Operator) -> Sparse | None:
     """The part of `static` off its diagonal, if that is one sparse matrix with no gradient."""
     if static.matrix is not None or not static.actions:
         return None

@@ -15,7 +15,7 @@ from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.costs import BLOCK, OPERATION, PASS, Costs
+from torchpt.methods.costs import BLOCK, CALL, PHASE, Sizes, Work
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Sequential, Step, time_in_step
@@ -26,7 +26,7 @@ from torchpt.methods.splitting.drifts import (
     on_line,
     spectral_flow,
 )
-from torchpt.methods.splitting.partition import Split, obstacle, split
+from torchpt.methods.splitting.partition import Split, hopping, obstacle, split
 from torchpt.methods.splitting.schemes import SCHEMES, Scheme
 from torchpt.methods.stepper import Stepper, StepResult, StepState, constants, state_bytes
 from torchpt.solvers.quadrature import gauss_legendre
@@ -35,6 +35,7 @@ from torchpt.solvers.quadrature import gauss_legendre
 # planning, but no more steps than it can afford to lose when it is rejected.
 _BLOCK_BYTES = 1 << 21
 _MOST_STEPS = 64
+_TERMS = 7  # of the series for a short sparse drift. A longer one adds one for each radian.
 
 
 @dataclass(frozen=True)
@@ -234,13 +235,30 @@ class Splitting(Method):
                 f"Choose from {tuple(SCHEMES[self.order])}."
             )
 
-    def _cost(self, costs: Costs) -> float:
-        stage = 4 * OPERATION + costs.product + 6 * costs.matrices * costs.size * PASS
-        if self.order == 2:  # nothing varies, and one drift is exact
-            return stage * costs.saves
-        # A strong drive that does not commute with H_0 at all takes shorter steps.
-        angle = 2.5 if costs.diagonal else 2 / (1 + 2 * min(costs.strength / (costs.width or 1), 1))
-        return costs.explicit(9, angle, stage + 3 * costs.mean_field) + BLOCK * costs.edges / 32
+    def _work(self, sizes: Sizes) -> Work:
+        system, stages = sizes.system, self.stages or next(iter(SCHEMES[self.order]))
+        (calls, work), setup, per_time = sizes.mean_field, 0.0, 0.0
+        # Members soon take steps of their own, each with its own phases and some in other blocks.
+        own = sizes.members > 1
+        calls, work = calls + 2 * CALL, work + sizes.passes + sizes.matrices * sizes.size * PHASE
+        if system.kinetic is not None:
+            calls, work = calls + 5 * CALL, work + sizes.transforms
+        elif sparse := hopping(system.static):
+            term = sizes.sparse(sparse.values.shape[1]) + 3 * sizes.passes
+            calls, work = calls + _TERMS * 4 * CALL, work + _TERMS * term
+            per_time = 1.5 * sparse.row_sums().max().item() * (4 * CALL + term)
+        else:
+            products = 2 if own or sizes.size > 64 else 1
+            calls, setup = calls + 2 * products * CALL, 2 * sizes.eigenbasis
+            work += products * sizes.product(sizes.distinct)
+        calls, work = (
+            stages * calls * (1 + own) + BLOCK / _MOST_STEPS,
+            stages * (work + sizes.drives),
+        )
+        runs = 1.5 if system.nonlinear else min(1.5, 1 + 16 / sizes.rank)
+        exact = system.kinetic is None and not system.nonlinear
+        samples = SCHEMES[self.order][stages].samples
+        return Work(1.5 * calls, runs * work, samples, setup, work, per_time, exact)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         if reason := obstacle(problem.system):

@@ -130,8 +130,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
         accuracy = to_device(self.stats.status.device, _ITERATION_SHARE * allowed)
-        so_far = to_device(accuracy.device, state.error * norm)
-        task = Task(stepper, windows, saves, point, reference, accuracy, so_far)
+        task = Task(stepper, windows, saves, point, reference, accuracy)
         attempt = self.estimate.attempt(task)
         errors, pace, defects = attempt.errors, None, None
         for block, result in attempt.work:

@@ -61,7 +61,7 @@ class BudgetController:
     so only one or two steps tell of a smaller factor, down to `least`."""
     least: float = 0.2
     relaxation: float = 1.08  # The factor on the ceiling after steps that are kept.
-    stretches: int = 12  # Into at least so many the run is cut, since the right step changes.
+    stretches: int = 10  # Into at least so many the run is cut, since the right step changes.
 
     def __call__(
         self, state: BudgetState, sizes: np.ndarray, end: np.ndarray, errors: np.ndarray
@@ -83,7 +83,9 @@ class BudgetController:
         kept = (own <= room) & (inside <= 1) & (count > 0)
         # Errors that have grown since the last steps, at equal size, will go on growing.
         level = np.log(own / length) - self.order * np.log(used / duration)
-        growth = np.where(kept, np.fmin(np.exp(np.fmax(level - state.level, 0) * 0.7), self.excess), 1)
+        growth = np.where(
+            kept, np.fmin(np.exp(np.fmax(level - state.level, 0) * 0.7), self.excess), 1
+        )
         factor = (np.minimum(self.aim * share, room / 2) / (own * growth)) ** (1 / self.order)
         factor = np.minimum(factor, (0.5 / inside) ** (1 / (self.order - 1)))
         least = np.where(count > 2, self.factors[0], self.least)
@@ -104,4 +106,19 @@ class BudgetController:
             level=np.where(kept, level, state.level),
         )
         moved = sizes[:, 0] > 0
-        return kept, new if moved.all() else BudgetState(*np.where(moved, np.array(new), np.array(state)))
+        return kept, new if moved.all() else BudgetState(
+            *np.where(moved, np.array(new), np.array(state))
+        )
+
+    def margin_needed(self, before: BudgetState, after: BudgetState) -> np.ndarray:
+        """The `margin` with which a block should have been taken, if a mean field overran it.
+
+        Only the block's own errors can be taken back, so only the first of a run is judged. It may
+        use half of the tolerance, and the rest as it nears the end. Rounding sets the limit.
+        """
+        excess = (
+            after.error / after.tolerance / (0.5 + (after.clock - self.span[0]) / self.span[1] / 2)
+        )
+        needed = np.minimum(3 * excess * before.margin, before.tolerance / (1e3 * self.rounding))
+        overrun = (excess > 1) & (before.spent == 0) & (after.error > after.spent)
+        return np.where(overrun, np.maximum(needed, before.margin), before.margin)

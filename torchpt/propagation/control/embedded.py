@@ -4,18 +4,16 @@ All members of a block take their own steps in the same operations. The block is
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchpt.core.algebra import squared_norm
 from torchpt.core.batch import take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import Steps, search_rows, to_device
 from torchpt.methods.explicit.dense_output import DenseOutput
-from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.stepper import Outputs, Stepper, StepState
 from torchpt.propagation.control.budget import BudgetController, BudgetState
@@ -31,11 +29,33 @@ from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats
 
 _RUNGS = 16  # step sizes in an octave. Rounding to them keeps the steps the same in any batch.
-_MARGIN = 3.0  # for a mean field's amplification, until a run has shown that it needs more
-_LOST = 0.03  # the error that an orbital may gather even if it is empty, to stay orthonormal
+_CENTRED = (
+    24  # the fewest steps for which the energies are kept, as choosing them costs half a step
+)
+_MARGIN = 2.5  # for a mean field's amplification, until a run has shown that it needs more
 _JUDGING_BYTES = 1 << 17  # of states, whose step takes as long as it takes to judge some steps
 _MOST_ROUNDS = 64  # of judging in a block, so that callbacks are reached if the steps collapse
 _REPEATS = 2  # of a first block whose errors a mean field has amplified too much
+
+
+class _Block(NamedTuple):
+    """The members `who` go to `end`, past at most `count` of the `saves` from number `first` on."""
+
+    who: np.ndarray
+    end: np.ndarray
+    saves: np.ndarray
+    first: np.ndarray
+    count: int  # type: ignore[assignment]
+
+
+class _Outcome(NamedTuple):
+    """Where a block has arrived, the `steps` that were kept, and the worst error `inside` one."""
+
+    state: BudgetState
+    ends: list[Factors]
+    steps: Steps
+    dense: DenseOutput
+    inside: np.ndarray
 
 
 class EmbeddedSteps(OwnClocks[BudgetState]):
@@ -63,9 +83,10 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             order=stepper.order,
             span=(saves[0], self.duration),
             rounding=torch.finfo(state.phi.dtype).eps / 4,
-            counts=(min(max(most // 8, 2), 12, most), most),
+            counts=(min(max(_JUDGING_BYTES // 2 // self.state_bytes, 2), 16, most), most),
             inside=0.5 if len(saves) > 2 else np.inf,
         )
+        self.period = max(_CENTRED // most, 2)
         own, nonlinear = self.state, stepper.system.nonlinear
         own.tolerance[:], own.margin[:] = tolerance, _MARGIN if nonlinear else 1
         aim = to_device(state.phi.device, own.tolerance / own.margin)
@@ -78,130 +99,96 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         return dict.fromkeys(["point", *[REFERENCE] * stepper.system.nonlinear], StepState(state))
 
     def advance(self, interval: KickInterval) -> Iterator[Progress]:
-        due = self.due(interval)
+        due, slack, saves = self.due(interval), self.limits.slack, self.saves[: interval.saves]
         clock, step = self.state.clock[due], np.minimum(self.state.step, self.longest)[due]
-        first = self.saves.searchsorted(
-            clock + self.limits.slack * (clock > interval.start), "right"
-        )
+        first = self.saves.searchsorted(clock + slack * (clock > interval.start), "right")
         # Blocks end on halves, quarters and so on of the run, so that members tend to share them.
         share = np.exp2(np.ceil(np.log2(np.minimum(self.most_steps * step / self.duration, 1))))
-        end = np.floor((clock - self.saves[0]) / (share * self.duration) + 1.25) * share
+        done = np.floor((clock - self.saves[0]) / (share * self.duration) + 1.25) * share
         last = self.saves[np.minimum(first + self.most_saves, len(self.saves)) - 1]
-        last, end = np.minimum(last, interval.stop), self.saves[0] + end * self.duration
+        last, end = np.minimum(last, interval.stop), self.saves[0] + done * self.duration
         end = np.where(end < last - step, end, last)
-        saves = self.saves[None, : interval.saves]
-        count = max(int((search_rows(saves, end + self.limits.slack) - first).max()), 0)
+        count = max(int((saves.searchsorted(end + slack, "right") - first).max()), 0)
         for part in self.pieces(interval.stepper, len(due), self.most_steps, -(-count // 3)):
-            yield from self._block(
-                interval.stepper, due[part], end[part], saves, first[part], count
-            )
+            block = _Block(due[part], _shared(end[part]), saves[None], _shared(first[part]), count)
+            yield self._take(interval.stepper, block)
 
-    def _block(
-        self,
-        stepper: Stepper,
-        who: np.ndarray,
-        end: np.ndarray,
-        saves: np.ndarray,
-        first: np.ndarray,
-        count: int,
-    ) -> Iterator[Progress]:
-        """Take the members `who` to `end`, past `count` `saves` at most from number `first` on."""
+    def _take(self, stepper: Stepper, block: _Block) -> Progress:
+        """Take a block, store its end, and give its outputs."""
         assert isinstance(stepper, EmbeddedStepper)
-        (members, index), before = self.index(who), BudgetState(*self.table[:, who])
+        (members, index), before = self.index(block.who), BudgetState(*self.table[:, block.who])
         stepper, points = take((stepper, self.points), index)
-        states, norm = [x.state for x in points.values()], self.norm[who]
-        start, end, first = (_shared(x) for x in (before.clock, end, first))
-        sigma, device = states[0].sigma, states[0].phi.device
-        least = to_device(device, before.tolerance * norm / _LOST)[:, None, None] ** 2
-        weights = squared_norm(sigma, 1).maximum(
-            least / stepper.system.space.orbitals(sigma.shape[-1])
-        )
-        weights = 2 * weights / to_device(device, norm**2)[:, None, None]
+        states, counted = [x.state for x in points.values()], np.ones(len(block.who), bool)
         for repeats in range(_REPEATS, -1, -1):
-            march = stepper.march(states, (start, end))
-            dense = DenseOutput(saves, first, count, states[0].phi, self.limits.slack)
-            after, steps, inside = self._march(march, who, before, end, weights, dense)
-            turned = march.orbitals * march.turns(_shared(after.clock - start)[:, None])[0]
-            ends = [Factors(phi, sigma) for phi in turned.contiguous().chunk(len(states))]
-            error = after.spent
-            if len(ends) > 1:
-                error = np.fmax(error, stepper.system.distance(*ends).numpy(force=True) / norm)
-            # Only errors of this block can be taken back, so only the first is worth repeating.
-            done = (after.clock - self.saves[0]) / self.duration
-            excess = error / (after.tolerance * (1 + done) / 2)
-            again = (
-                (excess > 1) & (before.spent == 0) & (error > after.spent) & self.stats.healthy[who]
-            )
-            if not (repeats and again.any()):
+            outcome = self._march(stepper, block, states, before, counted)
+            margin = self.controller.margin_needed(before, outcome.state)
+            counted = (margin > before.margin) & self.stats.healthy[block.who]
+            if not (repeats and counted.any()):
                 break
-            margin = np.minimum(
-                before.margin * 3 * excess, before.tolerance / self.controller.rounding / 1e3
-            )
-            before = before._replace(
-                margin=np.where(again, np.maximum(margin, before.margin), before.margin)
-            )
-        self.table[:, who] = np.array(after._replace(error=error))
-        for name, state in zip(points, ends, strict=True):
+            before = before._replace(margin=margin)
+        after, dense, device = outcome.state, outcome.dense, states[0].phi.device
+        self.table[:, block.who] = np.array(after)
+        for name, state in zip(points, outcome.ends, strict=True):
             self.store(name, index, StepState(state))
-        self.stats.count("steps", index, to_device(device, steps.counts))
-        passed = _shared(dense.reached[:, 0] - first)
+        self.stats.count("steps", index, to_device(device, outcome.steps.counts))
+        first, passed = np.broadcast_arrays(block.first, _shared(dense.reached[:, 0] - block.first))
         columns = np.minimum(np.arange(passed.max()), passed[:, None] - 1)
-        times = np.where(columns < 0, start[:, None], self.saves[first[:, None] + columns])
-        values = dense.values[: passed.max()]
+        start, values = _shared(before.clock)[:, None], dense.values[: passed.max()]
+        times = np.where(columns < 0, start, self.saves[first[:, None] + columns])
         if len(passed) > 1:  # the padding must be states too
-            column, row = np.nonzero(np.arange(len(values))[:, None] >= passed)
-            column, row = to_device(device, column), to_device(device, row)
-            values[column, row] = ends[0].phi[row]
-        values.mul_(march.turns(times - start[:, None])[:, : len(who)])
-        grown = (times - start[:, None]).T / np.maximum(after.clock - start, 1e-300)
-        estimates = np.hypot(
-            np.hypot(before.error + grown * (error - before.error), inside), after.inherited
+            unused = np.nonzero(np.arange(len(values))[:, None] >= passed)
+            column, row = (to_device(device, x) for x in unused)
+            values[column, row] = outcome.ends[0].phi[row]
+        grown = (times - start).T * (
+            (after.error - before.error) / (after.clock - start[:, 0] + 1e-300)
         )
-        rows = max(len(first), len(passed), len(steps.sizes))
-        first, passed = (
-            np.broadcast_to(x, rows) if len(first) != len(passed) else x for x in (first, passed)
-        )
-        accepted = AcceptedSteps(steps, Passed(members, first, passed), times=times)
-        yield accepted, Outputs(values, sigma[None]), to_device(device, estimates)
+        errors = np.sqrt((before.error + grown) ** 2 + (outcome.inside**2 + after.inherited**2))
+        accepted = AcceptedSteps(outcome.steps, Passed(members, first, passed), times=times)
+        return accepted, Outputs(values, states[0].sigma[None]), to_device(device, errors)
 
     def _march(
         self,
-        march: March,
-        who: np.ndarray,
+        stepper: EmbeddedStepper,
+        block: _Block,
+        states: list[Factors],
         state: BudgetState,
-        end: np.ndarray,
-        weights: Tensor,
-        dense: DenseOutput,
-    ) -> tuple[BudgetState, Steps, np.ndarray]:
-        """Go on to `end`. Give the state there, the steps kept, and the worst error inside one."""
-        index, stats, device = self.index(who)[1], self.stats, weights.device
+        counted: np.ndarray,
+    ) -> _Outcome:
+        """Go from `states` to the end of the block. The work of the `counted` members is noted."""
+        who, index, sigma = block.who, self.index(block.who)[1], states[0].sigma
+        march, norm = stepper.march(states, _shared(state.clock)), self.norm[who]
+        dense = DenseOutput(block.saves, block.first, block.count, states[0].phi, self.limits.slack)
+        weights, end = stepper.weights(sigma, state.tolerance), np.broadcast_to(block.end, len(who))
         taken, (tried, rejected, inside) = [], np.zeros((3, len(who)))
-        end = np.broadcast_to(end, len(who)).copy()
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             marks = self._marks(who, state, end)
-            starts, sizes = marks[:, :-1], np.diff(marks)
-            errors = march.take(starts, sizes, weights, dense)
+            starts, sizes = marks[:, :-1], marks[:, 1:] - marks[:, :-1]
+            errors = march.take(starts, sizes, weights, dense, number % self.period == 1 < number)
             with np.errstate(all="ignore"):
                 kept, state = self.controller(state, sizes, marks[:, -1], errors)
-            moved = sizes[:, 0] > 0
-            march.settle(kept | ~moved, np.where(kept, errors[0].sum(0), 0), weights)
+            failed = (sizes[:, 0] > 0) & ~kept
+            march.settle(~failed, np.where(kept, errors[0].sum(0), 0), weights)
             dense.keep(kept)
-            taken.append((starts, sizes if kept.all() else sizes * kept[:, None]))
+            taken.append((starts, sizes * kept[:, None] if failed.any() else sizes))
             tried += np.count_nonzero(sizes, 1)
-            if len(self.saves) > 2:
-                inside = np.where(kept, np.maximum(inside, errors[1].max(0)), inside)
-            if (failed := moved & ~kept).any():
-                rejected += failed
-                stuck = failed & (state.step < 4 * self.limits.slack)
+            inside = np.where(kept, np.maximum(inside, errors[1].max(0)), inside)
+            if failed.any():
+                rejected, stuck = rejected + failed, failed & (state.step < 4 * self.limits.slack)
                 self.give_up(index, stuck, np.isnan(errors).any((0, 1)), state.clock)
                 end = np.where(stuck, state.clock, end)
             if (state.clock >= end).all():
                 break
-        stats.count("rejected", index, to_device(device, rejected.astype(int)))
-        stats.work(
-            index, to_device(device, (march.copies * march.stages * tried).astype(int)), None
-        )
-        return state, _joined(taken), inside
+        for name, number in (
+            ("rejected", rejected),
+            ("evaluations", len(states) * stepper.stages * tried),
+        ):
+            self.stats.count(name, index, to_device(sigma.device, (number * counted).astype(int)))
+        turned = (march.orbitals * march.turn(_shared(state.clock))).contiguous()
+        ends, error = [Factors(phi, sigma) for phi in turned.chunk(len(states))], state.spent
+        if len(ends) > 1:
+            error = np.fmax(error, stepper.system.distance(*ends).numpy(force=True) / norm)
+        inside *= len(self.saves) > 2
+        return _Outcome(state._replace(error=error), ends, _joined(taken), dense, inside)
 
     def _marks(self, who: np.ndarray, state: BudgetState, end: np.ndarray) -> np.ndarray:
         """The clock and the ends of the next steps, `(B or 1, S + 1)`. The last may repeat."""

@@ -33,10 +33,7 @@ _GUIDED = 2.5
 
 
 class Task(NamedTuple):
-    """`windows` to take from `point` and `reference`, with outputs at `saves` `(B or 1, Q)`.
-
-    `error` `(B,)` is the estimate so far.
-    """
+    """`windows` to take from `point` and `reference`, with outputs at `saves` `(B or 1, Q)`."""
 
     stepper: Stepper
     windows: Steps
@@ -44,7 +41,6 @@ class Task(NamedTuple):
     point: StepState
     reference: StepState
     accuracy: Tensor
-    error: Tensor
 
 
 @dataclass(frozen=True)
@@ -94,7 +90,7 @@ class Estimate(ABC):
 def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
     """The cheapest estimate that serves."""
     if stepper.gives_defect:
-        return DefectTransport() if stepper.system.nonlinear else DefectSum()
+        return DefectTransport()
     linear = stepper.acts_on_orbitals and stepper.system.hermitian and not stepper.system.nonlinear
     return RandomProbe() if linear and state.phi.shape[2] >= 6 * _PROBES else StepDoubling()
 
@@ -111,7 +107,7 @@ class StepDoubling(Estimate):
         return stepper.gain
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy, _ = task
+        stepper, windows, saves, point, reference, accuracy = task
         steps, checks, count = windows.halved().with_times(saves), _checks(windows), saves.shape[1]
         # A single check is at the ends, which need no outputs of their own.
         nodes = checks if checks.shape[1] > 1 else checks[:, :0]
@@ -173,7 +169,7 @@ class RandomProbe(Estimate):
         return Factors(phi, phi.new_zeros(*phi.shape[:3], 2 * _PROBES))
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy, _ = task
+        stepper, windows, saves, point, reference, accuracy = task
         steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
         main = stepper.advance(steps.with_nodes(checks), point, accuracy)
         probe = stepper.advance(windows.halved().with_nodes(2 * checks), reference, accuracy)
@@ -188,25 +184,6 @@ class RandomProbe(Estimate):
         return Attempt(steps, main.end, main.outputs[:count], probe.end, checks, errors, work)
 
 
-class DefectSum(Estimate):
-    """A linear H lets no error grow, so the sum of a stepper's defects bounds that of its run.
-
-    It needs no reference run, and holds one of no orbitals.
-    """
-
-    def reference(self, state: Factors) -> Factors:
-        return Factors(state.phi[:, :, :0], state.sigma[:, :, :0, :0])
-
-    def attempt(self, task: Task) -> Attempt:
-        steps, checks = task.windows.with_times(task.saves), task.windows.counts[:, None]
-        main = task.stepper.advance(steps, task.point, task.accuracy)
-        assert main.defect is not None
-        own = main.defect.added
-        errors = task.error + own + (main.report.residual if main.report else 0)
-        ends = main.end, main.outputs, task.reference
-        return Attempt(steps, *ends, checks, errors[None], [(steps, main)], own)
-
-
 class DefectTransport(Estimate):
     """For a stepper that knows its own defect, the reference is the trajectory plus its error.
 
@@ -215,7 +192,7 @@ class DefectTransport(Estimate):
     """
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy, _ = task
+        stepper, windows, saves, point, reference, accuracy = task
         steps, members = windows.with_times(saves), len(point.state.phi)
         pair = steps.tiled(2), join([point, reference]), accuracy.expand(members).repeat(2)
         both = stepper.with_references().advance(*pair)
