@@ -30,14 +30,16 @@ class Work:
         arithmetic: The rest of it.
         samples: The step over the time scale of the drives, at most.
         save: For a save time inside a step.
+        control: For the blocks that any run takes, to find its steps and follow the drives.
         exact: Its steps may have any length while no drive is on.
     """
 
     calls: float
     arithmetic: float
     samples: int
+    save: float
+    control: float
     setup: float = 0.0
-    save: float = 0.0
     per_time: float = 0.0
     exact: bool = False
 
@@ -48,6 +50,7 @@ class Sizes:
     Attributes:
         matrices: The number of blocks of all members.
         entries: The number of entries of their orbitals.
+        groups: The blocks into which members fall once they take steps of their own.
         distinct: The number of blocks with an H_0 of their own.
     """
 
@@ -58,6 +61,7 @@ class Sizes:
         self.entries = self.matrices * self.rank * self.size
         self.distinct = blocks * member_count((collapse(system.static), problem.background))
         self.passes = self.entries * PASS
+        self.groups = min(self.members, 3)
 
     def product(self, distinct: int = 1) -> float:
         """Of the orbitals by dense matrices. A few orbitals take as long as it takes to read them."""

@@ -69,7 +69,8 @@ def spectral_width(space: Space, matrix: Tensor) -> Tensor:
 def spectral_radius(problem: InitialProblem) -> Tensor:
     """The largest distance `(B or 1,)` from an orbital's energy to a level of H_0, over epsilon.
 
-    A few steps of the power method come within about a tenth of it, from below.
+    A few steps of the power method come within about a tenth of it, from below. It is at least one
+    over the duration.
     """
     system, space, phi = problem.system, problem.system.space, collapse(problem.state.phi)
     operator = collapse(system.static) + problem.background
@@ -81,4 +82,5 @@ def spectral_radius(problem: InitialProblem) -> Tensor:
         vector = operator(vector) - centre * vector
         length = squared_norm(vector, 1).sqrt()[..., None]
         vector = vector * length.clamp(min=1e-30).reciprocal()
-    return space.max(length + (energies - centre).abs()).double() / system.epsilon
+    radius = space.max(length + (energies - centre).abs()).double() / system.epsilon
+    return radius.nan_to_num(0, 0).clamp(min=1 / ((problem.span[1] - problem.span[0]) or 1))

@@ -1,6 +1,8 @@
 """The classical interaction of the electron density with itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +15,8 @@ from torchpt.basis.kernels import Coulomb
 from torchpt.basis.operator import Operator
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Term
+
+_FEW_POINTS = 256  # up to which a product by the matrix is quicker than the calls of two FFTs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,11 @@ class Hartree(Term):
             strength = binding.scalar("strength", self.kernel.strength)
             return _Hartree(_periodic_coulomb(grid, strength, binding.dtype))
         interaction = Interaction.of(binding, binding.space, "Hartree", self.kernel, self.images)
-        return _Hartree(Convolution.of(interaction, binding.dtype.to_real()))
+        convolution, size = Convolution.of(interaction, binding.dtype.to_real()), binding.space.size
+        if size > _FEW_POINTS or len(convolution.symbol) > 1 or binding.batch is None:
+            return _Hartree(convolution)
+        unit = torch.eye(size, dtype=binding.dtype.to_real(), device=binding.device)
+        return _Hartree(convolution, convolution(unit[None]))
 
 
 def _periodic_coulomb(grid: CellGrid, strength: Tensor, dtype: torch.dtype) -> Convolution:
@@ -51,14 +59,19 @@ def _periodic_coulomb(grid: CellGrid, strength: Tensor, dtype: torch.dtype) -> C
 @dataclass(frozen=True)
 class _Hartree(BoundTerm):
     convolution: Convolution
+    matrix: Tensor | None = None  # The same, `(1, points, points)`.
     name = "hartree"
     nonlinear = True
     local = True
     long_range = True
     profiles = ()
 
+    @property
+    def of_charge(self) -> Callable[[Tensor], Tensor]:
+        return self.convolution if self.matrix is None else partial(torch.mm, mat2=self.matrix[0])
+
     def operator(self, context: Context) -> Operator:
-        return context.density.space.potential(self.convolution(context.density.total)[:, None])
+        return context.density.space.potential(self.of_charge(context.density.total)[:, None])
 
     def energy(self, context: Context) -> Tensor:
         charge = context.density.total

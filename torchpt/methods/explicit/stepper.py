@@ -109,7 +109,7 @@ class EmbeddedStepper(Stepper):
             more = sizes.applied(sum_operators(linear, context, packed.rest))
             calls, work = calls + more[0] + 10 * CALL * len(linear), work + more[1]
         work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives)
-        return Work(STAGES * calls, work, self.samples, 8 * BLOCK, 8 * sizes.passes)
+        return Work(STAGES * calls, work, self.samples, 8 * sizes.passes, 10 * BLOCK)
 
     @torch.no_grad()
     def march(self, states: list[Factors], clock: np.ndarray) -> March:
@@ -122,7 +122,7 @@ class EmbeddedStepper(Stepper):
         else:
             make = lambda: Buffers(self.packed, phi, min(room, _MOST_HELD))  # noqa: E731
             buffers = self.memo.get(phi.shape, (), make)
-        radius = (own.radius * own.system.epsilon).clamp(min=1e-30)
+        radius = own.radius * own.system.epsilon
         slopes = Slopes(own.system, own.packed, buffers, state.sigma, own.occupations)
         return March(slopes, phi, clock, radius, len(states))
 

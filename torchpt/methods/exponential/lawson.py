@@ -15,7 +15,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
-from torchpt.methods.costs import BLOCK, CALL, Sizes, Work
+from torchpt.methods.costs import BLOCK, CALL, PHASE, Sizes, Work
 from torchpt.methods.exponential.frame import negated
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
@@ -147,9 +147,11 @@ class Exponential(Method):
         stages, (calls, work) = 5 if self.order == 4 else 12, sizes.mean_field
         local = all(x.local or x.nonlinear for x in sizes.system.varying)
         work += (2 if local else 3) * sizes.product(sizes.distinct) + 12 * sizes.passes
-        calls, exact = stages * (calls + 35 * CALL) + BLOCK / 3, not sizes.system.nonlinear
-        work = stages * work
-        return Work(1.5 * calls, 1.5 * work, self.order // 2, sizes.eigenbasis, work, exact=exact)
+        calls = sizes.groups * (stages * (calls + 35 * CALL) + BLOCK / 3)
+        work = stages * (work + 2 * sizes.drives + sizes.matrices * sizes.size * PHASE)
+        linear, samples = not sizes.system.nonlinear, self.order // 2
+        runs = 1.5 if linear else 2  # as steps are taken once more to tell whose error grows
+        return Work(runs * calls, runs * work, samples, work, 0, sizes.eigenbasis, exact=linear)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         scheme = RADAU if self.order == 4 else dormand_prince(self.order)

@@ -176,7 +176,7 @@ class Magnus(Method):
         steps = min(
             max(_BLOCK_BYTES * sizes.members // (16 * sizes.matrices * size**2), 16), _MOST_STEPS
         )
-        return Work(2 * BLOCK / steps, 1.5 * step, 3, BLOCK, step, exact=True)
+        return Work(2 * BLOCK / steps, 1.5 * step, 3, step, 4 * BLOCK * sizes.groups, exact=True)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi = problem.system, problem.state.phi

@@ -1,7 +1,8 @@
 """Split-operator steps: exact drifts under T and exact kicks under a local potential, in turn."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -151,21 +152,44 @@ class _SplitStepper(Sequential):
             factors = iter(_each(table.flatten(2, -len(flat)) if line else table, times))
         if parts.drift is None:
             flows = self._moving_flows(t, h, phi)
+        kicked = self._plain_kick(phi) or partial(self._kick, sigma)
         shape, multiply = phi.shape, torch.mul if torch.is_grad_enabled() else Tensor.mul_
         for *drifts, final in flows:
             phi = parts.to_frame(phi)
             phi = phi.view(flat) if line else phi
             for drift in drifts:
                 phi = phi.clone() if drift is None else drift(phi)
-                kick = self._kick(phi, sigma, *next(kicks)) if parts.mean_fields else next(factors)
+                kick = kicked(phi, *next(kicks)) if parts.mean_fields else next(factors)
                 phi = multiply(phi, kick)
             phi = parts.from_frame((phi if final is None else final(phi)).reshape(shape))
             yield StepState(Factors(phi, sigma))
 
+    def _plain_kick(self, like: Tensor) -> Callable[..., Tensor] | None:
+        """`_kick` in a third of the calls, if nothing is lost and the fields read only the charge."""
+        parts, space = self.parts, self.system.space
+        fields = [term.of_charge for term in parts.mean_fields if term.of_charge]
+        plain = (
+            self.system.hermitian and space.stored == 1 and len(fields) == len(parts.mean_fields)
+        )
+        if parts.occupations is None or not plain:
+            return None
+        weights, single = space.weight * parts.occupations.real, like.shape[2] == 1
+
+        def kick(phi: Tensor, angle: Tensor, t: Tensor, length: Tensor, decay: None) -> Tensor:
+            charge = (phi * phi.conj()).real * weights
+            charge = (charge if single else charge.sum(2)).flatten(1)
+            for field in fields:
+                angle = torch.addcmul(
+                    angle, length, field(charge)[..., None, None, :].to(angle.dtype)
+                )
+            return phase(angle)
+
+        return kick
+
     def _kick(
         self,
-        phi: Tensor,
         sigma: Tensor,
+        phi: Tensor,
         angle: Tensor,
         t: Tensor,
         length: Tensor,
@@ -252,13 +276,14 @@ class Splitting(Method):
             calls, setup = calls + 2 * products * CALL, 2 * sizes.eigenbasis
             work += products * sizes.product(sizes.distinct)
         calls, work = (
-            stages * calls * (1 + own) + BLOCK / _MOST_STEPS,
+            stages * calls * sizes.groups + BLOCK / _MOST_STEPS,
             stages * (work + sizes.drives),
         )
-        runs = 1.5 if system.nonlinear else min(1.5, 1 + 16 / sizes.rank)
+        runs = 2 if system.nonlinear else min(1.5, 1 + 16 / sizes.rank)
         exact = system.kinetic is None and not system.nonlinear
         samples = SCHEMES[self.order][stages].samples
-        return Work(1.5 * calls, runs * work, samples, setup, work, per_time, exact)
+        control = (15 if system.varying else 2) * BLOCK * sizes.groups**1.5
+        return Work(1.5 * calls, runs * work, samples, work, control, setup, per_time, exact)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         if reason := obstacle(problem.system):

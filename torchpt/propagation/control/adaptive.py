@@ -20,7 +20,7 @@ from torchpt.propagation.control.driver import (
     OwnClocks,
     Progress,
 )
-from torchpt.propagation.control.estimates import Attempt, Task, estimate_for
+from torchpt.propagation.control.estimates import ITERATION_SHARE, Attempt, Task, estimate_for
 from torchpt.propagation.control.schedule import Proposal, Schedule
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import Members, MemberStats
@@ -28,7 +28,6 @@ from torchpt.propagation.recording.stats import Members, MemberStats
 # The distance of two states is at most about 1, so a large one says nothing of its cause. The
 # reference run is kept this close, whatever the tolerance.
 _FARTHEST_REFERENCE = 0.03
-_ITERATION_SHARE = 0.3  # of the tolerance, that iterations may leave over the whole run
 
 
 class AdaptiveSteps(OwnClocks[ControlState]):
@@ -59,6 +58,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
             costly=stepper.interpolates,
             most_windows=max(stepper.most_steps(state) // estimate.split, 1),
             on_ladder=self.schedule.on_ladder,
+            few_windows=4 if stepper.step_bytes else stepper.most_steps(state),
         )
         own = self.state
         own.tolerance[:] = np.minimum(tolerance, _FARTHEST_REFERENCE / gain)
@@ -129,7 +129,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         windows, norm, space = plan.windows, self.norm[plan.members], stepper.system.space
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
-        accuracy = to_device(self.stats.status.device, _ITERATION_SHARE * allowed)
+        accuracy = to_device(self.stats.status.device, ITERATION_SHARE * allowed)
         task = Task(stepper, windows, saves, point, reference, accuracy)
         attempt = self.estimate.attempt(task)
         errors, pace, defects = attempt.errors, None, None

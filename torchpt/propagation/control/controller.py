@@ -77,6 +77,10 @@ class StepController:
     most_windows: int
     on_ladder: Callable[[np.ndarray], np.ndarray]  # Rounds windows to the sizes that members share.
 
+    few_windows: int = 1
+    """So many cost little beside the planning of their block, and are taken at once in any run."""
+    longest_block: float = 1 / 10
+    """Otherwise this is the share of the run that a block may span, and a rejection may lose."""
     first_ceiling: float = 0.3
     """Below 1/4 an early pulse would be held to under half the tolerance. Near 1 nothing would be
     left for later ones."""
@@ -221,10 +225,12 @@ class StepController:
         grown = state.count * np.where(factor < 1.2, 4, 2)
         count = np.where(kept, grown, np.where(too_bold, state.count, half))
         count = np.where((factor > self.growth) & (used > state.window / 2), half, count)
+        share = np.ceil(self.longest_block * self.span[1] / window)
+        most_windows = np.minimum(self.most_windows, np.maximum(share, self.few_windows))
         return state._replace(
             # A window that was cut short to land on a time says little against the longer one.
             window=np.where(factor >= 1, np.maximum(window, state.window), window),
-            count=np.clip(count, 1, self.most_windows),
+            count=np.clip(count, 1, most_windows),
             good=np.where(kept, used, state.good * too_bold),
             wait=np.where(too_bold, patience, np.maximum(state.wait - kept, 0)),
             patience=patience,

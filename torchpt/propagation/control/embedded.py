@@ -163,7 +163,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         for number in range(_MOST_ROUNDS):
             marks = self._marks(who, state, end)
             starts, sizes = marks[:, :-1], marks[:, 1:] - marks[:, :-1]
-            errors = march.take(starts, sizes, weights, dense, number % self.period == 1 < number)
+            errors = march.take(starts, sizes, weights, dense, number % self.period == 0)
             with np.errstate(all="ignore"):
                 kept, state = self.controller(state, sizes, marks[:, -1], errors)
             failed = (sizes[:, 0] > 0) & ~kept
@@ -178,11 +178,9 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
                 end = np.where(stuck, state.clock, end)
             if (state.clock >= end).all():
                 break
-        for name, number in (
-            ("rejected", rejected),
-            ("evaluations", len(states) * stepper.stages * tried),
-        ):
-            self.stats.count(name, index, to_device(sigma.device, (number * counted).astype(int)))
+        evaluations = len(states) * stepper.stages * tried
+        for name, amount in ("rejected", rejected), ("evaluations", evaluations):
+            self.stats.count(name, index, to_device(sigma.device, (amount * counted).astype(int)))
         turned = (march.orbitals * march.turn(_shared(state.clock))).contiguous()
         ends, error = [Factors(phi, sigma) for phi in turned.chunk(len(states))], state.spent
         if len(ends) > 1:

@@ -21,6 +21,7 @@ from torchpt.methods.block import Steps
 from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState
 from torchpt.solvers.quadrature import gauss_legendre
 
+ITERATION_SHARE = 0.3  # of the tolerance, that iterations may leave over the whole run
 _CHECKS = 8  # the times in a block at which the error is estimated, so that no peak is missed
 _PROBES = 4  # see `RandomProbe`, which pays from six orbitals for each of them on
 _SHIFT = 1e-4  # of Phi: well above rounding, and small enough for rho to follow it linearly
