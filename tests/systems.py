@@ -9,10 +9,9 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchpt as tp
+from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.exponential.etd import ETD
-from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.magnus.stepper import Magnus
-from torchpt.methods.runge_kutta import DormandPrince
 
 
 def double(values):
@@ -115,10 +114,7 @@ def every_method(step=0.05, tolerance=1e-6, linear=False):
         tp.Exponential,
         tp.Adams,
         tp.RK4,
-        DormandPrince,
     ]
     adaptive = [tp.Auto(tolerance), tp.PTGauss(tolerance=tolerance)]
-    adaptive += [
-        kind(tolerance=tolerance) for kind in (ETD, InteractionPicture, *[Magnus] * linear)
-    ]
+    adaptive += [kind(tolerance=tolerance) for kind in (ETD, DOP853, *[Magnus] * linear)]
     return [kind(step) for kind in fixed] + [tp.GaugeIM(step, gauge=0.7), *adaptive]

@@ -143,7 +143,9 @@ def test_adaptive_steps_find_short_pulses_and_stride_over_the_gaps(pulse, area):
 def test_a_fine_table_of_a_slow_pulse_does_not_force_short_steps():
     times = span(0, 100, 20001)
     scale = (
-        bound(pulses.Tabulated(times, torch.sin(0.5 * times))).activity(0, 100, times.device).scale
+        bound(pulses.Tabulated(times, torch.sin(0.5 * times)))
+        .activity(0, 100, times.new_ones(1))
+        .scale
     )
     assert 1.5 < scale.median() < 3
 

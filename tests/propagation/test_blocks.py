@@ -10,10 +10,9 @@ import torch
 
 import torchpt as tp
 from tests.systems import double, error, hermitian, random_state
+from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.exponential.etd import ETD
-from torchpt.methods.exponential.interaction_picture import InteractionPicture
 from torchpt.methods.magnus.stepper import Magnus
-from torchpt.methods.runge_kutta import DormandPrince
 
 TIMES = [0, 0.3, 0.35, 0.4, 1, 1.1, 1.2, 1.3, 2, 2.5]
 LIMITS = {"tolerance": 1e-7}
@@ -38,13 +37,13 @@ def build(name, amplitude, delay, spin="none"):
     hamiltonian = hamiltonian + tp.Field(pulse) + tp.Kick(0.1, time=0.7)
     if name == "sparse drive":
         hamiltonian += tp.Matrix(1j * scipy.sparse.diags([1.0, -1.0], [-1, 1], (size, size)), pulse)
-        method = DormandPrince(**LIMITS)
-    if name in ("mean field", "picard"):
+        method = DOP853(**LIMITS)
+    if name in ("mean field", "general"):
         hamiltonian += tp.LocalField(lambda n: 0.8 * n)
     if name in ("mean field", "collocation"):
         method = ETD(**LIMITS)
-    if name == "picard":
-        method = InteractionPicture(**LIMITS)
+    if name == "general":
+        method = DOP853(**LIMITS)
     if name in ("spins", "magnus"):
         method = Magnus(**LIMITS)
     state = random_state(rng, size, {"spins": 1, "sparse": 25}.get(name, 2))
@@ -58,7 +57,7 @@ NAMES = [
     "magnus",
     "collocation",
     "mean field",
-    "picard",
+    "general",
     "turned",
     "sparse",
     "sparse drive",

@@ -11,13 +11,17 @@ from torch import Tensor
 
 from torchpt.core import inputs
 from torchpt.core.batch import Batched, take
+from torchpt.core.bulk import Tally, in_bulk, takes_bulk
 from torchpt.core.errors import GradientError
 from torchpt.core.layout import BatchLayout
 from torchpt.core.user_function import UserFunction
-from torchpt.fields.scan import scan
+from torchpt.fields.faint import Faint
+from torchpt.fields.scan import Scan, merged, scan
 from torchpt.fields.waves import is_wave
 
 _NOT_FOR_FLOATS = ArithmeticError, AttributeError, IndexError, RuntimeError, TypeError, ValueError
+_MANY_CALLS = 50_000  # with a tensor for one time, which take about a second
+_REMEDY = "Write it with torch operations on t, and torch.where in place of an `if`."
 
 
 @dataclass(frozen=True)
@@ -47,18 +51,36 @@ class Envelope(Batched, ABC):
         """Whether it is known to be smooth to every order between its edges."""
         return self.stepwise
 
+    @property
+    def closed_form(self) -> bool:
+        """Whether its `activity` is known from its parameters, whatever the tolerance."""
+        return self.analytic
+
     stepwise = False  # It is constant between its edges, whatever its parameters are.
 
     @abstractmethod
     def __call__(self, t: Tensor) -> Tensor:
         """Values at float64 times `(..., B or 1)`, as `(..., B or 1)`."""
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        """The time scales and edges of f(t) from `start` to `stop`, by default from samples."""
-        return Activity(*scan(self, start, stop, device))
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
+        """The time scales and edges of f(t) from `start` to `stop`, by default from samples.
+
+        An error of `slight` `(B or 1,)` in the integral of f is too small to matter to rho.
+        """
+        return _judged(scan(self, start, stop, slight.device), slight)
 
     def tiled(self, copies: int) -> "Envelope":
         return _Tiled(self, copies)
+
+
+def _judged(found: Scan, slight: Tensor, members: Tensor | None = None) -> Activity:
+    """With the faint features that matter, where they are at least twice as fast as the rest."""
+    activity, bounds = take(Activity(*found[:4]), members), found.bounds[0]
+    amplitude, rate, plain = take((*found.features, found.plain), members)
+    scale = Faint(amplitude, rate).scale(slight, (bounds[-1] - bounds[0]).item())
+    if not (faster := 2 * scale < plain).any():
+        return activity
+    return activity + Activity(*merged(bounds, scale.where(faster, math.inf)), bounds[None, :0])
 
 
 @dataclass(frozen=True)
@@ -89,23 +111,30 @@ class FunctionEnvelope(Envelope):
     shape: tuple[int, ...]
     members: Tensor
     rest: float
+    tally: Tally
     wave: bool = False
     """It is made of sines and polynomials alone, so it has no edges and no narrow features."""
     floats: bool = False
     """It takes one time at once, and gives the same for a Python float, which is far faster."""
+    bulk: bool = False
+    """It is written for one time, and `torch.vmap` makes it take many."""
 
     @property
     def analytic(self) -> bool:
         return self.wave
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+    @property
+    def closed_form(self) -> bool:
+        return False
+
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         entries, members = self.members.unique(return_inverse=True)
-        found = scan(replace(self, members=entries), start, stop, device, self.wave)
-        return take(Activity(*found), members)
+        found = scan(replace(self, members=entries), start, stop, slight.device, self.wave)
+        return _judged(found, slight, members if len(entries) > 1 else None)
 
     def __call__(self, t: Tensor) -> Tensor:
         if not self.elementwise:
-            return self._one_by_one(t)
+            return self._for_each(t)
         size = math.prod(self.shape)
         if size == 1 or t.shape[-1] == 1:
             values = self._at(t.reshape(*t.shape, *[1] * len(self.shape)))
@@ -123,15 +152,19 @@ class FunctionEnvelope(Envelope):
         lead = times.shape[: times.ndim - len(self.shape)]
         return self.function(times).to(times.dtype).expand(*lead, *self.shape).reshape(*lead, -1)
 
-    def _one_by_one(self, t: Tensor) -> Tensor:
-        """Call the function once for each distinct time, as one with `math` or `if` needs."""
+    def _for_each(self, t: Tensor) -> Tensor:
+        """At each distinct time, for a function that is written for one, as with `math` or `if`."""
         distinct, where = t.unique(return_inverse=True)
         if self.floats and not torch.is_grad_enabled():
             with contextlib.suppress(*_NOT_FOR_FLOATS):
                 values = [float(self.function.function(time)) for time in distinct.tolist()]
                 return torch.tensor(values, dtype=t.dtype, device=t.device)[where]
-        table = torch.stack([self.function(time).to(t.dtype) for time in distinct])
-        return table.reshape(len(distinct), -1)[where, self.members]
+        if self.bulk:
+            table = in_bulk(self.function, [distinct])
+        else:
+            self.tally.add(len(distinct))
+            table = torch.stack([self.function(time) for time in distinct])
+        return table.to(t.dtype).reshape(len(distinct), -1)[where, self.members]
 
 
 class TimeFunction(ABC):
@@ -153,14 +186,19 @@ def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
     with torch.no_grad():
         first = inputs.as_real(f"{name} at t={layout.times[0]:g}", function(times[0]))
         elementwise = _is_elementwise(function, times, first.ndim)
+    tally = Tally(name, _MANY_CALLS, _REMEDY)
     members = layout.flat(
         name, torch.arange(first.numel(), device=first.device).view(*first.shape, 1), 1
     )[:, 0]
-    bound = FunctionEnvelope(function, elementwise, tuple(first.shape), members, layout.times[0])
+    bound = FunctionEnvelope(
+        function, elementwise, tuple(first.shape), members, layout.times[0], tally
+    )
     if layout.batch is None or len(times) == 1:
         return bound
     if elementwise:
         bound = replace(bound, wave=is_wave(envelope, times[0]))
+    elif takes_bulk(function, [times]):
+        bound = replace(bound, bulk=True, wave=is_wave(envelope, times[0]))
     elif not (function.captured or first.ndim):
         bound = replace(bound, floats=_takes_floats(function, times))
     if function.captured and not bound.wave:
@@ -183,7 +221,7 @@ def _refuse_moving_jumps(
 ) -> None:
     """Raise GradientError if nudging a parameter moves a jump, which autograd would miss."""
     with torch.no_grad():
-        edges = scan(envelope, start, stop, device)[3]
+        edges = scan(envelope, start, stop, device).edges
         size = envelope(torch.linspace(start, stop, 97, dtype=edges.dtype, device=device)[:, None])
     if not edges.numel():
         return

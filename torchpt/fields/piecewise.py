@@ -35,6 +35,6 @@ class Staircase(Waveform):
         last = self.knots[:, -1] + 0 * self.knots.sum(1) + self.delay
         return [(last, steps / self.levels.abs().amax(1))]
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         nothing = self.knots[:, :0]
         return Activity(nothing, nothing, nothing, self.knots + self.delay[:, None])

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.probes import GOLDEN
+from torchpt.fields import faint
+from torchpt.fields.faint import Faint
 
 _PIECES = 32  # of the run, each with its own time scale
 _SAMPLES = 4096  # at first; a narrower feature needs max_step, as `Auto` documents
@@ -23,6 +26,7 @@ _NOISE = 1e-6  # the function may work in float32
 _ZOOM = 8  # by which each pass narrows the place of an edge
 _ZOOMS = 13  # enough to narrow a sample's spacing to rounding
 _GRADES = 12  # edges on each side of a cusp, each four times as close as the last
+_THINNED = 1024  # samples that are kept to find the faint features that are slower
 
 Function = Callable[[Tensor], Tensor]
 
@@ -35,6 +39,7 @@ class _Survey:
         size, slopes: The largest value `(B, 1)`, and the largest slope in each piece.
         rough: Whether an edge lies among the four samples from each one on.
         unresolved: Whether the rest is rougher than a smooth function would be, `(B,)`.
+        features: The faint ones of each piece, at several spacings of the samples.
     """
 
     times: Tensor
@@ -42,12 +47,25 @@ class _Survey:
     slopes: Tensor
     rough: Tensor
     unresolved: Tensor
+    features: list[Faint]
+
+
+class Scan(NamedTuple):
+    """The fields of an `Activity`, and the faint `features` in the pieces between `bounds`."""
+
+    start: Tensor
+    stop: Tensor
+    scale: Tensor
+    edges: Tensor
+    bounds: Tensor
+    features: Faint
+    plain: Tensor  # The time scale in each of those pieces.
 
 
 def scan(
     function: Function, start: float, stop: float, device: torch.device, wave: bool = False
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The fields of an `Activity`, for a function from and to `(..., B or 1)`.
+) -> Scan:
+    """Sample a function from and to `(..., B or 1)`.
 
     A `wave` is known to have no edges and no narrow features, and needs few samples.
     """
@@ -59,7 +77,8 @@ def scan(
     if wave:
         size, slopes = _probe(sample, bounds[[0, -1]], _WAVE_SAMPLES)
         scale = (size / slopes.amax(-1)).nan_to_num(torch.inf, torch.inf)
-        return bounds[None, :1], bounds[None, -1:], scale, bounds.new_empty(1, 0)
+        ends, lasting = bounds[None, [0, -1]], faint.throughout(sample, start, stop, size)
+        return Scan(ends[:, :1], ends[:, 1:], scale, ends[:, :0], ends, lasting, scale)
     size, slopes = _probe(sample, bounds, _PROBES)
     slopes = slopes.median(-1).values  # one probe may straddle a jump
     count = _SAMPLES
@@ -85,7 +104,11 @@ def scan(
     # The time it takes to cross its whole range; the root gives weak features their due.
     scale = (survey.size / steepest * (steepest / slopes) ** 0.125).nan_to_num(torch.inf, torch.inf)
     edges = _edges(sample, survey.times, survey.rough)
-    return *_merged(bounds, scale), _graded(sample, survey, edges)
+    kinds = zip(*survey.features, faint.throughout(sample, start, stop, survey.size), strict=True)
+    features = Faint(*(torch.cat([x.expand(-1, -1, _PIECES) for x in each], 1) for each in kinds))
+    return Scan(
+        *merged(bounds, scale), _graded(sample, survey, edges), bounds[None], features, scale
+    )
 
 
 def _probe(function: Function, bounds: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -107,6 +130,7 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
     piece = count // _PIECES
     group = piece * max(_VALUES // (piece * len(size)), 1)
     steepest, rough, fine, coarse = [], [], 0 * size[:, 0], 0 * size[:, 0]
+    spacing, stride, finest, thinned = (stop - start) / count, count // _THINNED, [], []
     for first in range(0, count, group):
         before = min(first, _CONTEXT)
         values = function(times[first - before : first + group + _CONTEXT, None]).T
@@ -115,18 +139,32 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
         rough.append(found[:, before : before + group])
         changes = values.diff()
         fourths = changes.diff(3).abs(), values[:, ::2].diff(4).abs()
+        near = torch.zeros_like(values, dtype=torch.bool)
         if found.any():  # what the edges explain is left out
             near = max_pool1d(pad(found.to(values.dtype), (0, 3)), 17, 1, 8) > 0
             edge = max_pool1d(pad(found.to(values.dtype), (2, 2)), 3, 1).bool()
             changes = changes.masked_fill(near[:, :-1] & edge, 0)
             masks = near[:, 2:-2], near[:, ::2][:, 2:-2]
             fourths = fourths[0].masked_fill(masks[0], 0), fourths[1].masked_fill(masks[1], 0)
+        own = min(group, count - first)
+        thinned.append(values[:, before : before + own + (first + own == count) : stride].clone())
+        # Beyond the run's ends there are no samples, so the differences there are hidden too.
+        padded, hidden = pad(values, (3, 3)), pad(near[:, 3:-3], (3, 3), value=True)
+        window = padded[:, before : before + own + 6], spacing, own // piece, size
+        finest.append(faint.in_samples(*window, hidden[:, before : before + own]))
         steepest.append(changes[:, before : before + group].abs().unflatten(1, (-1, piece)).amax(2))
         fine = fine + (fourths[0] - 8 * _NOISE * size).clamp(min=0).sum(1)
         coarse = coarse + fourths[1].sum(1)
     # Twice the spacing gives these sums 8 times the size if it is smooth, 2 at kinks, 1 at jumps.
     slopes = torch.cat(steepest, 1) / (times[1] - times[0])
-    return _Survey(times, size, slopes, torch.cat(rough, 1), 3 * fine > coarse)
+    features, kept = (
+        [Faint(*(torch.cat(x, 2) for x in zip(*finest, strict=True)))],
+        torch.cat(thinned, 1),
+    )
+    features += [
+        faint.in_thinned(kept[:, ::n], n * stride * spacing, _PIECES, size) for n in (1, 4)
+    ]
+    return _Survey(times, size, slopes, torch.cat(rough, 1), 3 * fine > coarse, features)
 
 
 def _is_rough(values: Tensor) -> Tensor:
@@ -141,7 +179,7 @@ def _is_rough(values: Tensor) -> Tensor:
     return (third >= max_pool1d(third, 5, 1, 2)) & (third > 8 * beside + noise)
 
 
-def _merged(bounds: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def merged(bounds: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Starts, stops and time scales, with neighbouring pieces of a similar scale merged."""
     level = scale.log2().floor()
     new = pad(level[:, 1:] != level[:, :-1], (1, 0), value=True)

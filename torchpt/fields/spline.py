@@ -12,6 +12,7 @@ from torchpt.fields.waveforms import Waveform
 
 _SWEEPS = 54  # each at least halves the error of the slopes
 _PIECES = 64  # with a time scale each; more would slow the planning of steps
+_MOST_EDGES = 1 << 24  # of all members, beyond which steps are kept shorter than a knot instead
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,11 @@ class Spline(Piecewise, Waveform):
         peak = (self.amplitude * self._peak()).abs()
         return [(end, Piecewise.__call__(self, end) / peak) for end in self._ends()]
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        """The scale follows the first and fourth derivatives, so a fine table costs no steps."""
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
+        """The scale follows the first and fourth derivatives, so a fine table costs no steps.
+
+        Where its values are so rounded or noisy that it matters, steps land on the knots.
+        """
         peak, widths = self._peak()[:, None], self.knots.diff()
         third = 6 * self.coefficients[..., 3]
         fourth = third.diff(prepend=third[:, :1]).abs() / widths
@@ -79,10 +83,33 @@ class Spline(Piecewise, Waveform):
         group = math.ceil(count / _PIECES)
         fastest = torch.nn.functional.max_pool1d(rates.nan_to_num(0.0), group, ceil_mode=True)
         scale = (1 / fastest).minimum(widths.sum() / 4)
-        first = torch.arange(0, count, group, device=device)
+        first = torch.arange(0, count, group, device=slight.device)
         times = self.knots + self.delay[:, None]
         last = (first + group).clamp(max=count)
-        return Activity(times[:, first], times[:, last], scale, times[:, ::count])
+        edges, wiggle = times[:, ::count], self._wiggle(third, group)
+        # Long steps sample the wiggles at random, so their errors add up as a random walk.
+        rough = wiggle * (scale * (stop - start)).sqrt() > slight[:, None]
+        if rough.any() and max(len(rough), len(times)) * count > _MOST_EDGES:
+            narrowest = -torch.nn.functional.max_pool1d(-widths, group, ceil_mode=True)
+            scale = torch.where(rough, scale.minimum(narrowest / 8), scale)
+        elif rough.any():
+            knots = torch.where(
+                rough.repeat_interleave(group, 1)[:, :count], times[:, :-1], math.inf
+            )
+            edges = torch.cat([edges.expand(len(knots), -1), knots[:, 1:]], 1)
+        return Activity(times[:, first], times[:, last], scale, edges)
+
+    def _wiggle(self, third: Tensor, group: int) -> Tensor:
+        """How far it is from any smooth curve, as the mean in each `group` of intervals.
+
+        Noise of size e in the values makes the jumps of the `third` derivative alternate, by about
+        60 e over the width cubed. Even jumps are a spline's own error, which is far less.
+        """
+        jumps = third.diff(prepend=third[:, :1])
+        sizes = jumps.diff(prepend=jumps[:, :1]).abs() / 60 + jumps.abs() / 500
+        sizes = sizes * self.knots.diff() ** 3
+        means = torch.nn.functional.avg_pool1d(sizes, group, ceil_mode=True)
+        return means * self.amplitude.abs()[:, None]
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         return self.knots[:, 0] + self.delay, self.knots[:, -1] + self.delay

@@ -41,8 +41,8 @@ class Integral(Envelope):
     def __call__(self, t: Tensor) -> Tensor:
         return self.primitive(t)
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        return self.slope.activity(start, stop, device)
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
+        return self.slope.activity(start, stop, slight)
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Train(Total, Waveform):
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
         return [jump for pulse in self.summands for jump in pulse.jumps()]
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
-        each = (pulse.activity(start, stop, device) for pulse in self.summands)
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
+        each = (pulse.activity(start, stop, slight) for pulse in self.summands)
         return functools.reduce(operator.add, each)
 
 
@@ -123,7 +123,7 @@ class ContinuousWave(_Carrier):
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
         return [(self.delay, self.phase.sin())]
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         zero = self.omega.new_zeros(1)
         return self._active(zero, zero + math.inf, zero, zero)
 
@@ -145,7 +145,7 @@ class GaussianWave(_Carrier):
         reach = _REACH * self.deviation
         return self._series(weights, k / self.deviation[:, None], -reach, reach)
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         return self._active(-6 * self.deviation, 6 * self.deviation, 1 / self.deviation)
 
 
@@ -163,7 +163,7 @@ class Sin2Wave(_Carrier):
         weights = beats.new_tensor([-0.25, 0.5, -0.25])
         return self._series(weights, beats, beats.new_zeros(1), self.duration)
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         zero, end = self.omega.new_zeros(1), self.duration
         return self._active(zero, end, 2 * math.pi / end, zero, end)
 
@@ -184,7 +184,7 @@ class TrapezoidWave(_Carrier):
         phases = self.phase[:, None] + self.omega[:, None] * knots
         return _Hinges(slopes, self.omega[:, None] / 2, phases, self.delay, self.duration, knots)
 
-    def activity(self, start: float, stop: float, device: torch.device) -> Activity:
+    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         zero, end = self.omega.new_zeros(1), self.duration
         return self._active(zero, end, 2 * math.pi / end, zero, self.ramp, end - self.ramp, end)
 

@@ -17,7 +17,7 @@ from torchpt.basis.reduction import Operation
 from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, map_tensors, member_count, tensors, tile
 from torchpt.core.state import Factors
-from torchpt.fields.envelope import Activity, Envelope
+from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
 from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
@@ -214,13 +214,6 @@ class BoundHamiltonian(Batched):
         earlier = math.nextafter(time, -math.inf)
         kicks = (replace(kick, time=earlier) if kick.time == time else kick for kick in self.kicks)
         return replace(self, kicks=tuple(kicks))
-
-    @torch.no_grad()
-    def activity(self, start: float, stop: float) -> Activity:
-        """Where the functions of time change between two times."""
-        nothing = self.epsilon.new_zeros(1, 0)
-        each = (envelope.activity(start, stop, nothing.device) for envelope in self.envelopes)
-        return sum(each, Activity(nothing, nothing, nothing, nothing))
 
 
 class Classical(Ingredient, ABC):

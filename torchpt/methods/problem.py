@@ -1,9 +1,11 @@
 """The start of a run, and what several methods derive from it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from torchpt.basis.resolvent import Eigenbasis
 from torchpt.core.batch import collapse, tensors
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
+from torchpt.hamiltonian import sensitivity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.stepper import Stepper
@@ -29,6 +32,7 @@ class InitialProblem:
     saves: int
     state: Factors
     bind: Callable[[Hamiltonian], BoundHamiltonian]
+    tolerances: np.ndarray | tuple[float] = (math.inf,)  # Each member's, if the steps are adaptive.
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     """What is cached keeps its graph, even if it is first asked for under `no_grad`."""
 
@@ -49,7 +53,8 @@ class InitialProblem:
 
     @cached_property
     def activity(self) -> Activity:
-        return self.system.activity(*self.span)
+        tolerance = self.time.new_tensor(self.tolerances)
+        return sensitivity.activity(self.system, self.span, tolerance, self.state.phi)
 
     @cached_property
     def background(self) -> Operator:

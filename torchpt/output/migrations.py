@@ -63,4 +63,5 @@ def handed_over(record: Record) -> Record:
     error = control["error"].hypot(control["inherited"])
     state = {name: x for name, x in point.items() if name in ("sigma", "nuclei")}
     snapshot["handover"] = state | {"phi": phi, "clock": control["clock"], "error": error}
+    snapshot["handover"] |= {name: x for name, x in control.items() if name == "tolerance"}
     return record | {"stepper": {}, "snapshot": snapshot}

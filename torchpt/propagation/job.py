@@ -21,7 +21,7 @@ from torchpt.methods.auto import Auto
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.propagation import kicks, weak_kicks
+from torchpt.propagation import kicks, weak_response
 from torchpt.propagation.choice import choose
 from torchpt.propagation.control.adaptive import AdaptiveSteps
 from torchpt.propagation.control.driver import Driver
@@ -72,11 +72,15 @@ class Job:
         problem = _problem(hamiltonian, state, times, binding)
         method, rivals = asked._candidates(problem) if isinstance(asked, Auto) else (asked, [])
         _check_method(method, problem.system, dtype)
-        method = choose(method, rivals, problem)
         tolerances = None if method.tolerance is None else np.array([method.tolerance])
+        if tolerances is not None:
+            problem = replace(problem, tolerances=tolerances)
         if isinstance(asked, Auto) and asked.tolerance is None:
-            history = weak_kicks.with_kicks(history, problem, batch)
-            tolerances = weak_kicks.tolerances(history, asked._tolerance(dtype), binding, labels)
+            history = weak_response.with_kicks(history, problem, batch)
+            tolerances = weak_response.tolerances(history, problem, binding, labels)
+            if (tolerances != problem.tolerances).any():
+                problem = replace(problem, tolerances=tolerances)
+        method = choose(method, rivals, problem)
         observer = Observer.of(observables, binding, method._embed(problem.state), problem.state)
         if method._reducible:
             least = None if tolerances is None else float(tolerances.min())

@@ -11,6 +11,7 @@ from torchpt.methods.stepper import Outputs
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.control.driver import KickInterval
 from torchpt.propagation.gradient.tape import Tape
+from torchpt.propagation.recording.functions import FunctionRecorder
 from torchpt.propagation.recording.recorder import Recorder
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.result import Result
@@ -40,6 +41,7 @@ class TimeLoop:
                 stack.callback(lambda c=callback: c.on_end(run, outcome[0]))  # type: ignore[misc]
             recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes())
             read = any(callback._reads_states for callback in callbacks)
+            self._functions = FunctionRecorder(run.setup, run.records, self._saves)
             recorder.shown = read or bool(run.setup.observer.functions)
             if recorder.shown and not run.records.keep_states:
                 run.control.hold_at_most(_PENDING_BYTES)
@@ -97,8 +99,10 @@ class TimeLoop:
         failing = self._strict and not healthy.all()
         waited_for = filled if failing else filled[healthy]
         ready = waited_for.min() if len(waited_for) else filled.max()
-        if not (callbacks or states):
+        self._functions.record(run.saved, ready)
+        if not callbacks:
             run.saved = int(ready)
+            run.records.release(run.saved)
         while run.saved < ready:
             frame = run._frame(run.saved, states)
             run.time, run.saved = frame.time, run.saved + 1

@@ -47,7 +47,7 @@ class Observer(Batched):
 
     @property
     def functions(self) -> list[str]:
-        """The names of the user's functions, which are called for one time and all members."""
+        """The names of the user's functions, which are called for all members at once."""
         return [name for name, probe in self.probes.items() if isinstance(probe, MemberFunction)]
 
     @property

@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import conserved
-from torchpt.core.batch import describe_member, map_tensors, per_member, take
+from torchpt.core.batch import describe_member, map_tensors, per_member
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, State
 from torchpt.methods.block import to_device
-from torchpt.methods.stepper import Outputs
 from torchpt.propagation import kicks
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job
 from torchpt.propagation.recording.labelled import AxisNames
-from torchpt.propagation.recording.records import Passed, Place, Records
+from torchpt.propagation.recording.records import Records
 from torchpt.propagation.recording.stats import MemberStats
 from torchpt.propagation.result import Frame, Result
 
@@ -46,20 +45,15 @@ class Run:
         self.tape: Tape | None = None
 
     def _frame(self, index: int, states: bool) -> Frame:
-        """The run at save time number `index`. The user's own observables are measured here."""
+        """The run at save time number `index`."""
         records, device, time = self.records, self.stats.status.device, self.times[index].item()
-        ok, functions = records.filled > index, self.setup.observer.functions
-        space = self.setup.stepper.system.space
+        ok, space = records.filled > index, self.setup.stepper.system.space
         unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
         for name in ("phi", "sigma"):
             unread[name] = unread[name][:, :1].expand(-1, space.whole.stored, -1, -1)
-        factors = records.state_at(index) if states else Factors(**unread)
-        if functions:
-            members, rows = self.control.index(np.flatnonzero(ok))
-            setup, own = take((self.setup, factors), rows)
-            t = to_device(device, np.array([[time]]))
-            place = Place(Passed.one(members, index), device)
-            records.write(place, "observables", setup.observe(Outputs.of(own), t, functions))
+        factors = Factors(**unread)
+        if states:
+            factors = map_tensors(lambda x: x[0], records.states_between(index, index + 1))
         now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
         stats = self.stats.stats | {"residual": self.stats.recent_residual}
         state = self._public(space.unfold(factors) if states else factors, self.times[index])

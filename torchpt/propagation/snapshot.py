@@ -39,7 +39,7 @@ def restore(
     """Continue, from `on_start`, the same problem, whose save times may now go further.
 
     A snapshot with a "handover" in place of "points" and "control" holds only each member's state,
-    in the user's basis, with its "clock" and "error". Adaptive steps start afresh from those.
+    in the user's basis, with its "clock", "error" and "tolerance". Steps start afresh from those.
     """
     device = run.stats.status.device
 
@@ -59,6 +59,7 @@ def restore(
         state = moved(_factors(stored))
         control.points = control.started(run.setup.stepper, state)
         control.restore({"clock": stored["clock"], "inherited": stored["error"]})
+        control.tighten(stored.get("tolerance"))
     else:
         _check("control", snapshot["control"], control.section())
         _check("trajectories", snapshot["points"], _points(run))
@@ -76,7 +77,8 @@ def _points(run: Run) -> dict[str, Any]:
 
 
 def _factors(section: Mapping[str, Any]) -> Factors:
-    return Factors(**{k: x for k, x in section.items() if k not in ("carry", "clock", "error")})
+    others = "carry", "clock", "error", "tolerance"
+    return Factors(**{k: x for k, x in section.items() if k not in others})
 
 
 def _check(name: str, stored: Any, own: Any, shapes: bool = True) -> None:

@@ -73,7 +73,8 @@ class BatchProblem:
         facts = {
             k: x.expand(len(members), *x.shape[1:]).cpu().contiguous() for k, x in facts.items()
         }
-        state = State(phi, state.sigma, check=False)
+        history, state = state._history, State(phi, state.sigma, check=False)
+        state._history = history
         return cls(file, members, scope.system, state, options, facts)
 
     def propagate(self, times: Tensor, callback: Callback) -> Result:

@@ -178,9 +178,9 @@ class _SplitStepper(Sequential):
         def kick(phi: Tensor, angle: Tensor, t: Tensor, length: Tensor, decay: None) -> Tensor:
             charge = (phi * phi.conj()).real * weights
             charge = (charge if single else charge.sum(2)).flatten(1)
-            for field in fields:
+            for each in fields:
                 angle = torch.addcmul(
-                    angle, length, field(charge)[..., None, None, :].to(angle.dtype)
+                    angle, length, each(charge)[..., None, None, :].to(angle.dtype)
                 )
             return phase(angle)
 

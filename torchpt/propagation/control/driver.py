@@ -170,6 +170,11 @@ class OwnClocks(Driver, Generic[Control]):
         for name, value in section.items():
             getattr(self.state, name)[:] = value.numpy(force=True)
 
+    def tighten(self, tolerance: Tensor | None) -> None:
+        """Keep the `tolerance` of an earlier driver where that is less, as after a weak kick."""
+        if tolerance is not None:
+            np.minimum(self.state.tolerance, tolerance.numpy(force=True), out=self.state.tolerance)
+
     def due(self, interval: KickInterval) -> np.ndarray:
         """The members to step. Those a block of save times ahead wait, so few frames are pending."""
         reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves

@@ -7,6 +7,7 @@ are ||delta rho||_F, with no division by the norm of rho.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import probes
-from torchpt.core.algebra import combine, overlap
+from torchpt.core.algebra import combine, identity, overlap, trace
 from torchpt.core.batch import join, map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.methods.block import Steps
@@ -23,6 +24,7 @@ from torchpt.solvers.quadrature import gauss_legendre
 
 ITERATION_SHARE = 0.3  # of the tolerance, that iterations may leave over the whole run
 _CHECKS = 8  # the times in a block at which the error is estimated, so that no peak is missed
+_EVEN = 0.01  # the variation of occupations below which rho shows too little of an error
 _PROBES = 4  # see `RandomProbe`, which pays from six orbitals for each of them on
 _SHIFT = 1e-4  # of Phi: well above rounding, and small enough for rho to follow it linearly
 # A change in Phi may be mostly a phase, which rho does not see. It is held to this many times its
@@ -93,7 +95,8 @@ def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
     if stepper.gives_defect:
         return DefectTransport()
     linear = stepper.acts_on_orbitals and stepper.system.hermitian and not stepper.system.nonlinear
-    return RandomProbe() if linear and state.phi.shape[2] >= 6 * _PROBES else StepDoubling()
+    rank, size = state.phi.shape[2:]
+    return RandomProbe() if linear and 6 * _PROBES <= rank < size else StepDoubling()
 
 
 class StepDoubling(Estimate):
@@ -123,7 +126,7 @@ class StepDoubling(Estimate):
         else:
             fine, coarse = stepper.advance_pair(blocks, (point, reference), accuracy)
         if nodes.size:
-            apart = stepper.system.distance(fine.outputs[count:].flat(), coarse.outputs.flat())
+            apart = _distance(stepper, fine.outputs[count:].flat(), coarse.outputs.flat())
             errors = apart.view(checks.shape[1], -1) / stepper.gain
         else:
             errors = _error(stepper, windows, fine, coarse)[None]
@@ -137,13 +140,27 @@ class StepDoubling(Estimate):
         return _error(task.stepper, task.windows, fine, again), again
 
 
+def _distance(stepper: Stepper, one: Factors, other: Factors) -> Tensor:
+    """That of rho, or of the orbitals where they are a whole basis that is filled evenly.
+
+    Such a rho is nearly the identity and shows no error, and what is wanted is the propagator.
+    """
+    distance, (rank, size) = stepper.system.distance(one, other), one.phi.shape[2:]
+    if rank < size:
+        return distance
+    space, sigma = stepper.system.space, one.sigma
+    uneven = sigma - trace(sigma)[..., None, None] / size * identity(size, sigma)
+    apart = space.norm(combine(one.phi - other.phi, sigma)).double()
+    return distance.maximum(apart * (space.norm(uneven) < _EVEN * space.norm(sigma)))
+
+
 def _error(stepper: Stepper, windows: Steps, fine: StepResult, coarse: StepResult) -> Tensor:
     """That `(B,)` of `fine` at its end or, if it is larger, of its interpolant.
 
     Interpolants are compared at the middle stage, where the coarse one is worst. With s stages,
     half the step cuts that error by 2^(s + 1), and half of that factor is trusted.
     """
-    distance, stages = stepper.system.distance, stepper.stages
+    distance, stages = partial(_distance, stepper), stepper.stages
     error = distance(fine.end.state, coarse.end.state) / stepper.gain
     if fine.interpolant and coarse.interpolant:
         lag = windows.sizes[:, :1] * gauss_legendre(stages).nodes[(stages - 1) // 2]

@@ -89,7 +89,7 @@ class Records:
     def write_states(self, place: Place, states: Outputs, shown: bool) -> None:
         """Store the `states` that are final, kept or due to a callback, and mark their times.
 
-        `shown` says whether `state_at` will be asked for them.
+        `shown` says whether `states_between` will be asked for them.
         """
         values, saves = states.named(), place.saves
         self.filled[saves.rows] = saves.first + saves.count
@@ -104,16 +104,23 @@ class Records:
         for index in {0, self.length - 1}:
             _copy_save(self.latest, values, saves, index)
 
-    def state_at(self, index: int) -> Factors:
-        """The states at a save time that every healthy member has passed. Ask in order."""
+    def states_between(self, start: int, stop: int) -> Factors:
+        """The states `(Q, B, ...)` at save times that every healthy member has passed."""
         if self.keep_states:
-            return Factors(**{name: x[:, index] for name, x in self.series["states"].items()})
-        state = {name: torch.full_like(x, torch.nan) for name, x in self.latest.items()}
+            series = self.series["states"].items()
+            return Factors(**{name: x[:, start:stop].transpose(0, 1) for name, x in series})
+        states = {
+            k: x.new_full((stop - start, *x.shape), torch.nan) for k, x in self.latest.items()
+        }
         for piece in self.pending:
             members, first, passed = (piece[x].numpy() for x in ("members", "first", "passed"))
-            whole = len(members) == len(self.filled)
-            _copy_save(state, piece, Passed(None if whole else members, first, passed), index)
-        return Factors(**state)
+            columns = np.arange(start, stop)[:, None] - first + 0 * members
+            places, rows = np.nonzero((columns >= 0) & (columns < passed))
+            for name, whole in states.items() if len(rows) else ():
+                own = np.minimum(columns[places, rows], len(piece[name]) - 1)
+                index = to_device(whole.device, np.stack([places, members[rows], own, rows]))
+                whole[index[0], index[1]] = piece[name][index[2], index[3]]
+        return Factors(**states)
 
     def release(self, saved: int) -> None:
         """Forget the pending states of the first `saved` save times."""

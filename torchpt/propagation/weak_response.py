@@ -1,4 +1,4 @@
-"""The default tolerance for the response to a weak kick, which is a small change in rho."""
+"""The default tolerance for the response to a weak kick or pulse, which is a small change in rho."""
 
 import math
 import warnings
@@ -9,17 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import describe_member
+from torchpt.core.algebra import combine, overlap
+from torchpt.core.batch import collapse, describe_member
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import least_tolerance
+from torchpt.core.probes import irregular_times
 from torchpt.core.state import History
 from torchpt.equilibrium.kick import kick_size, motion
+from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian import sensitivity
 from torchpt.hamiltonian.binding import Binding
 from torchpt.methods.problem import InitialProblem
 
 _RESPONSE_ERROR = 1e-2  # what is promised
 _MARGIN = 10  # as an observable sees only a part of the change in rho
 _WEAK = 3e-3  # a kick that changes rho by more is not taken for a probe of linear response
+_SAMPLES = 64  # of a drive, to find its peak
+_WEAK_FIELD = 1e-2  # below which that is not trusted, as it may decide the tolerance
 
 
 @torch.no_grad()
@@ -47,17 +53,19 @@ def with_kicks(history: History, problem: InitialProblem, batch: tuple[int, ...]
 
 
 def tolerances(
-    history: History, default: float, binding: Binding, labels: Mapping[str, Tensor]
+    history: History, problem: InitialProblem, binding: Binding, labels: Mapping[str, Tensor]
 ) -> np.ndarray:
     """Each member's tolerance `(B or 1,)`, with a warning if its response cannot be right."""
     batch, blocks, dtype = binding.batch or (), binding.space.blocks, binding.dtype
+    least = least_tolerance(dtype)
+    driven = np.clip(_drive_size(problem) * _RESPONSE_ERROR / _MARGIN, least, problem.tolerances)
     if history.kick_size is None:
-        return np.array([default])
+        return driven
 
     def flat(values: Tensor) -> np.ndarray:
         return values.expand((*batch, *blocks)).reshape(math.prod(batch), -1)[:, 0].numpy()
 
-    size, least = flat(history.kick_size), least_tolerance(dtype)
+    size = flat(history.kick_size)
     known = history.nonstationarity
     nonstationarity = np.zeros_like(size) if known is None else flat(known)
     restless = (size < _WEAK) & (nonstationarity > _RESPONSE_ERROR)
@@ -75,4 +83,45 @@ def tolerances(
             )
         name = describe_member(member, batch, labels)
         warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=4)
-    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, default)
+    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, driven)
+
+
+@torch.no_grad()
+def _drive_size(problem: InitialProblem) -> np.ndarray:
+    """By about how much, relatively, the weakest drive changes rho, `(B or 1,)`.
+
+    A drive f(t) W turns orbitals at the rate f ||(1 - P) W Phi||, for as long as it takes f to
+    change, or the part that it excites to get out of step. A vector potential counts like a kick.
+    """
+    system, state = problem.system, collapse(problem.state)
+    space, norm = system.space, system.space.norm(state.sigma)
+    size = torch.full_like(problem.time, math.inf)
+    for envelope, shape in sensitivity.couplings(system):
+        peak, scale = _peak(envelope, problem)
+        if shape is not None:
+            excited = shape(state.phi)
+            excited = excited - combine(state.phi, overlap(state.phi, excited))
+            operator = collapse(system.static) + problem.background
+            energies = (state.phi.conj() * operator(state.phi)).sum(-1, keepdim=True).real
+            moved = operator(excited) - energies * excited
+            rate, change = (space.norm(combine(x, state.sigma)).double() for x in (excited, moved))
+            peak = peak * rate / norm * (rate / change).fmin(scale / system.epsilon)
+        # One that does nothing but for rounding has no response to follow.
+        size = size.fmin(peak.where(peak > 100 * torch.finfo(torch.float64).eps, math.inf))
+    return size.numpy(force=True)
+
+
+def _peak(envelope: Envelope, problem: InitialProblem) -> tuple[Tensor, Tensor]:
+    """About its largest value in the run, and its shortest time scale, both `(B or 1,)`."""
+    (start, stop), device = problem.span, problem.time.device
+    times = irregular_times(start, stop, _SAMPLES, device)
+    peak, scale = envelope(times).abs().nan_to_num(0, 0).amax(0), problem.time * 0 + stop - start
+    if peak.min() < _WEAK_FIELD:  # a short pulse may lie between those times
+        found = envelope.activity(start, stop, torch.full_like(problem.time, math.inf))
+        first, last = (x.clamp(start, stop).T for x in (found.start, found.stop))
+        inside = first + (last - first) * irregular_times(0, 1, _SAMPLES // 2, device)[..., None]
+        beside = found.edges.clamp(start, stop).T + 1e-9 * (stop - start)
+        for times in (x for x in (inside.flatten(0, 1), beside.clamp(max=stop)) if len(x)):
+            peak = peak.maximum(envelope(times).abs().nan_to_num(0, 0).amax(0))
+        scale = scale.minimum(found.scale.amin(1)) if found.scale.numel() else scale
+    return peak, scale
