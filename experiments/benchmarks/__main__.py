@@ -18,8 +18,8 @@ from experiments.benchmarks.checks import check
 from experiments.benchmarks.measure import alone
 
 NAMES = (
-    *("everyday", "default", "speed", "batching", "scaling", "cluster", "gradients", "sweep"),
-    *("plane_waves", "nuclei", "transport", "gauges", "molecules"),
+    *("drawn", "everyday", "default", "speed", "batching", "scaling", "cluster", "gradients"),
+    *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules"),
 )
 
 

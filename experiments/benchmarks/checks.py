@@ -70,6 +70,7 @@ def _molecules(found: Figures, out: Path) -> None:
 
 
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
+    "drawn": _auto_meets_its_tolerance,
     "everyday": _auto_meets_its_tolerance,
     "default": _auto_meets_its_tolerance,
     "speed": _winners_met_their_targets,

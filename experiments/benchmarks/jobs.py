@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-import scipy.sparse
 
 import torchpt as tp
 
@@ -19,6 +18,7 @@ class Job:
     """Fully occupied `orbitals` `(*batch, Ng, N)`, for which `applied(t, y)` is H y.
 
     `strang` is a second script, from the save times and the steps between two to the orbitals.
+    With `sites_first`, y is `(Ng, *batch, N)`, so that one product serves all members.
     """
 
     hamiltonian: tp.Hamiltonian
@@ -27,6 +27,8 @@ class Job:
     applied: Callable[[float, Array], Array]
     tolerance: float
     strang: Callable[[Array, int], Array] | None = None
+    sites_first: bool = False
+    name: str = ""
 
 
 def _bell(
@@ -137,56 +139,4 @@ def harmonics() -> Job:
     return Job(atom + term + tp.Absorber(30, 0.5), ground, times, applied, 1e-5, strang)
 
 
-def transmon() -> Job:
-    """An anharmonic oscillator of four levels under 256 amplitudes of a resonant pulse."""
-    n, amplitude = np.arange(4), np.linspace(0.01, 0.2, 256)
-    levels, charge = (
-        n - 0.03 * n * (n - 1),
-        np.diag(np.sqrt(n[1:]), 1) + np.diag(np.sqrt(n[1:]), -1),
-    )
-    hamiltonian = tp.Hamiltonian.from_matrices(
-        np.diag(levels), [(charge, tp.pulses.Sin2(amplitude, 1, 120))]
-    )
-    field = _bell(1, 1, 120)[1]
-
-    def applied(t: float, y: Array) -> Array:
-        return levels * y[..., 0] + (field(t) * amplitude)[:, None] * (y[..., 0] @ charge)
-
-    return Job(
-        hamiltonian, np.tile(np.eye(4, 1), (256, 1, 1)), np.linspace(0, 120, 41), applied, 1e-6
-    )
-
-
-def annealing() -> Job:
-    """Five coupled spins, taken from a transverse field to their interaction."""
-
-    def on(site: int, matrix: Array) -> Array:
-        return np.kron(np.kron(np.eye(2**site), matrix), np.eye(2 ** (4 - site)))
-
-    transverse = -sum(on(site, X) for site in range(5))
-    change = (
-        sum(math.cos(2 * site) * on(site, Z) @ on((site + 1) % 5, Z) for site in range(5))
-        - transverse
-    )
-    hamiltonian = tp.Hamiltonian.from_matrices(transverse, [(change, lambda t: t / 100)])
-    start, times = np.full((32, 1), 32**-0.5), np.linspace(0, 100, 101)
-    return Job(hamiltonian, start, times, lambda t, y: (transverse + t / 100 * change) @ y, 1e-6)
-
-
-def bloch() -> Job:
-    """A wave packet on 2,000 sites in a static field, given as sparse matrices."""
-    x = np.arange(2000) - 1000.0
-    hops, packet = scipy.sparse.diags([-1.0, -1.0], [-1, 1], (2000, 2000)), np.exp(-((x / 20) ** 2))
-    matrix = (hops + scipy.sparse.diags(0.05 * x)).tocsr()
-    start = (packet / np.linalg.norm(packet))[:, None]
-    return Job(
-        tp.Hamiltonian.from_matrices(matrix),
-        start,
-        np.linspace(0, 60, 31),
-        lambda t, y: matrix @ y,
-        1e-6,
-    )
-
-
 SIX = [crossing, chevron, quench, chain, molecule, harmonics]
-FURTHER = [transmon, annealing, bloch]

@@ -14,7 +14,17 @@ import pytest
 import torch
 
 import torchpt as tp
-from experiments.benchmarks import batching, everyday, jobs, outside, peers, scaling, workloads
+from experiments.benchmarks import (
+    batching,
+    everyday,
+    families,
+    jobs,
+    outside,
+    peers,
+    race,
+    scaling,
+    workloads,
+)
 from experiments.benchmarks.__main__ import main
 
 # mu, an end, and the last member's Tr(x rho) then, from SciPy's DOP853 on a separate NumPy model.
@@ -61,11 +71,21 @@ def test_the_peers_solve_the_same_problem(name, peer, setting):
     assert tp.measures.density_error(theirs, ours).max() < 1e-7
 
 
-@pytest.mark.parametrize("build", jobs.SIX + jobs.FURTHER, ids=lambda x: x.__name__)
+@pytest.mark.parametrize("build", jobs.SIX, ids=lambda x: x.__name__)
 def test_auto_and_the_script_agree_on_the_start_of_each_everyday_job(build):
     job = build()
     job.times = job.times[: len(job.times) // 8]
-    assert everyday.error(everyday.auto(job).states, everyday.dop853(job, 1e-9)) < 3 * job.tolerance
+    assert race.error(race.auto(job).states, race.dop853(job, 1e-9)) < 3 * job.tolerance
+
+
+@pytest.mark.parametrize("seed", range(100, 100 + 2 * len(families.FAMILIES)))
+def test_auto_and_the_scripts_agree_on_short_drawn_jobs(seed):
+    job = families.drawn(seed, 0.01)
+    exact = race.dop853(job, 1e-11)
+    assert race.error(exact[..., -1, :, :], exact[..., 0, :, :]) > 10 * job.tolerance
+    assert race.error(race.auto(job).states, exact) < 3 * job.tolerance
+    if job.strang:
+        assert race.error(job.strang(job.times, 1 + 400 // len(job.times)), exact) < 1e-4
 
 
 def test_a_failed_benchmark_fails_the_command_and_the_others_run(tmp_path, monkeypatch, capsys):

@@ -26,7 +26,7 @@ class Work:
     """What a method takes for all members: once, for each step, and for each unit of time.
 
     Attributes:
-        calls: The part of a step, with its share of the error estimate, that does not grow with the state.
+        calls: The part of a step and its error estimate that does not grow with the state.
         arithmetic: The rest of it.
         samples: The step over the time scale of the drives, at most.
         save: For a save time inside a step.
@@ -64,7 +64,7 @@ class Sizes:
         self.groups = min(self.members, 3)
 
     def product(self, distinct: int = 1) -> float:
-        """Of the orbitals by dense matrices. A few orbitals take as long as it takes to read them."""
+        """Of the orbitals by dense matrices. With few orbitals, reading those is the cost."""
         columns = max(self.matrices * self.rank, 6 * distinct)
         return distinct * MATRIX + columns * self.size**2 * MULTIPLY_ADD + self.passes
 

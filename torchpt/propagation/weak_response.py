@@ -1,4 +1,4 @@
-"""The default tolerance for the response to a weak kick or pulse, which is a small change in rho."""
+"""The default tolerance for the response to a weak kick or pulse: a small change in rho."""
 
 import math
 import warnings

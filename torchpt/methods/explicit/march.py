@@ -65,7 +65,7 @@ class March:
     def centre(
         self, clock: np.ndarray, times: Tensor, taus: Tensor, drives: dict[int, Tensor]
     ) -> None:
-        """Choose the `energies` anew at `clock`, for the mean of the `drives` in the next stages."""
+        """Choose the `energies` anew at `clock`, for the mean of the coming `drives`."""
         buffers, slopes = self.buffers, self.slopes
         if self.energies is None:
             buffers.diagonal.copy_(slopes.packed.diagonal)

@@ -165,7 +165,7 @@ class _SplitStepper(Sequential):
             yield StepState(Factors(phi, sigma))
 
     def _plain_kick(self, like: Tensor) -> Callable[..., Tensor] | None:
-        """`_kick` in a third of the calls, if nothing is lost and the fields read only the charge."""
+        """`_kick` in a third of the calls, with no loss and fields that read only the charge."""
         parts, space = self.parts, self.system.space
         fields = [term.of_charge for term in parts.mean_fields if term.of_charge]
         plain = (

@@ -45,7 +45,7 @@ class BudgetController:
     span: tuple[float, float]  # The start of the run, and its duration.
     rounding: float  # What rounding adds to the estimate of one step.
     counts: tuple[int, int]
-    """The fewest steps that are worth judging by themselves, and the most that are judged at once."""
+    """The fewest steps that are worth judging alone, and the most that are judged at once."""
     inside: float
     """The share of the tolerance for a save inside a step, which adds to the others in squares."""
 
@@ -66,7 +66,7 @@ class BudgetController:
     def __call__(
         self, state: BudgetState, sizes: np.ndarray, end: np.ndarray, errors: np.ndarray
     ) -> tuple[np.ndarray, BudgetState]:
-        """For steps of `sizes` `(B or 1, S)` with `errors` `(2, S, B)`, at their ends and inside."""
+        """For steps `(B or 1, S)` with `errors` `(2, S, B)`, at their ends and inside them."""
         (start, duration), errors = self.span, errors / state.tolerance
         length, ahead = sizes.sum(1) / duration, 1 - (state.clock - start) / duration
         count, used = np.count_nonzero(sizes, 1), sizes.max(1)

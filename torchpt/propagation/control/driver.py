@@ -176,7 +176,7 @@ class OwnClocks(Driver, Generic[Control]):
             np.minimum(self.state.tolerance, tolerance.numpy(force=True), out=self.state.tolerance)
 
     def due(self, interval: KickInterval) -> np.ndarray:
-        """The members to step. Those a block of save times ahead wait, so few frames are pending."""
+        """The members to step. Those a block of saves ahead wait, so few frames are pending."""
         reach = int(self.saves.searchsorted(self.time, "right")) + self.most_saves
         horizon = min(self.saves[min(reach, len(self.saves)) - 1], interval.stop)
         return np.flatnonzero(self.stats.healthy & (self.state.clock < horizon))
@@ -184,7 +184,7 @@ class OwnClocks(Driver, Generic[Control]):
     def give_up(
         self, index: Members, stuck: np.ndarray, broken: np.ndarray, clock: np.ndarray
     ) -> None:
-        """Fail those that are `stuck` with a step at the rounding of their clock, `broken` by NaN."""
+        """Fail those `stuck` with a step at the rounding of their clock, or `broken` by NaN."""
         if stuck.any():
             moved = partial(to_device, self.stats.status.device)
             self.stats.fail(index, moved(stuck & broken), Status.NOT_FINITE, time=moved(clock))

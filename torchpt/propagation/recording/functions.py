@@ -1,4 +1,4 @@
-"""Measures the user's own functions of the state, at many save times at once where they allow it."""
+"""Measures the user's functions of the state, at many save times at once where they allow it."""
 
 import numpy as np
 import torch
