@@ -46,7 +46,8 @@ def test_both_gauges_agree():
 
 def test_the_gradient_in_the_levels_and_not_in_the_edges():
     levels, edges = double([0.2, 0.5]).requires_grad_(), double([0, 1, 3])
-    (found,) = torch.autograd.grad(upper(tp.pulses.PiecewiseConstant(edges, levels)), levels)
+    value = upper(tp.pulses.PiecewiseConstant(edges, levels), tp.Auto(1e-9))
+    (found,) = torch.autograd.grad(value, levels)
     torch.testing.assert_close(found, math.sin(2.4) * edges.diff())
     with pytest.raises(tp.GradientError, match="time of a jump"):
         upper(tp.pulses.PiecewiseConstant(edges.requires_grad_(), levels))

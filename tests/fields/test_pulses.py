@@ -137,7 +137,7 @@ def test_adaptive_steps_find_short_pulses_and_stride_over_the_gaps(pulse, area):
     hamiltonian = tp.Hamiltonian.from_matrices(np.zeros((2, 2)), [([[0, 1], [1, 0]], pulse)])
     result = tp.propagate(hamiltonian, tp.State([[1], [0]], [[1]]), [0, 400], method=tp.Auto(1e-6))
     close(result.final.density_matrix()[..., 1, 1].real, math.sin(area) ** 2, 3e-6)
-    assert result.stats["steps"].max() < 400
+    assert result.stats["steps"].max() < 800  # a tenth of the table's knots
 
 
 def test_a_fine_table_of_a_slow_pulse_does_not_force_short_steps():

@@ -10,6 +10,7 @@ import torchpt as tp
 from tests.crystals import PULSE, aluminium, crystal, random_state, silicon
 from tests.extending.test_classical_variable import Cavity, exact
 from tests.systems import double, error, every_method, ring
+from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.magnus.stepper import Magnus
 
@@ -24,7 +25,7 @@ def mode(state):
 def test_every_method_moves_it_or_refuses_it(method):
     case = ring()
     options = {"method": method, "keep_states": True, "observables": {"mode": mode}}
-    if isinstance(method, tp.Splitting | tp.Exponential | tp.Adams | ETD | Magnus):
+    if isinstance(method, tp.Splitting | tp.Exponential | tp.Adams | ETD | Magnus | DOP853):
         with pytest.raises(ValueError, match=f"{type(method).__name__} cannot move the cavity"):
             tp.propagate(case.hamiltonian + Cavity(PROFILE), case.state, TIMES, **options)
         return

@@ -78,7 +78,7 @@ class March:
             offsets(slopes, next(slopes.moments(times[:1], tau[None], means))) / tau[:, None, None]
         )
         self.energies = (moved if self.energies is None else self.energies + moved).to(buffers.real)
-        torch.sub(slopes.packed.diagonal, self.energies[..., None], out=buffers.diagonal)
+        buffers.diagonal.copy_(slopes.packed.diagonal).sub_(self.energies[..., None])
         self.origin = clock
 
     def take(
