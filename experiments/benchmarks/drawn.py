@@ -34,7 +34,7 @@ def survey(seeds: range, device: str = "cpu", quick: bool = False) -> dict[str, 
     """The figures of all jobs together, by family, by the method that was picked, and alone."""
     jobs = {}
     for seed in seeds:
-        job = drawn(seed, 0.01 if quick else 1)
+        job = drawn(seed, 0.002 if quick else 1)
         found = jobs[f"{seed}: {job.name}"] = race(job, device, 0 if quick else 0.1)
         shown = (f"{key} {x:.2g}" if isinstance(x, float) else x for key, x in found.items())
         print(f"{seed}: {job.name}:", ", ".join(shown), file=sys.stderr, flush=True)

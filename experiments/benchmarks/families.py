@@ -40,7 +40,7 @@ class Draw:
 
     def times(self, frequency: float, entries: int, longest: float = 500) -> Array:
         """From the cost of an explicit script, which must follow the highest `frequency`."""
-        stop = min(self.seconds / (frequency * (2e-4 + 4e-7 * entries)), longest)
+        stop = min(self.seconds / (frequency * (5e-5 + 1e-7 * entries)), longest)
         return np.linspace(0, stop, min(self.one_of(2, 26, 401), max(10_000_000 // entries, 2)))
 
     def tolerance(self) -> float:
@@ -270,7 +270,7 @@ def atom(draw: Draw) -> Job:
     """Hydrogen or helium in one dimension, under a pulse of several intensities."""
     points, charge = draw.one_of(128, 300, 1024), draw.one_of(1, 2)
     grid = tp.Grid(-0.2 * points, 0.2 * points, points)
-    x, members = grid.axes[0].numpy(), min(draw.members(points), 30)
+    x, members = grid.axes[0].numpy(), draw.members(10 * points)
     well, soft = -charge / np.sqrt(1 + x * x), np.fft.rfft(np.fft.ifftshift((1 + x * x) ** -0.5))
     terms = [
         tp.Kinetic(),
@@ -295,7 +295,7 @@ def condensate(draw: Draw) -> Job:
     shape = draw.one_of((128,), (512,), (40, 40), (72, 72))
     grid = tp.Grid(-10, 10, shape)
     x = np.stack([each.numpy().reshape(shape) for each in grid.coordinates])
-    members = min(draw.members(grid.size), 30)
+    members = draw.members(5 * grid.size)
     trap, strength = (x**2).sum(0) / 2, draw.around(draw.one_of(1, 5), members)
     cloud = np.exp(-((x - 0.7) ** 2).sum(0) / 2)
     highest = len(shape) * ((np.pi * shape[0] / 20) ** 2 + 100) / 2

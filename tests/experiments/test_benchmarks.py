@@ -80,7 +80,7 @@ def test_auto_and_the_script_agree_on_the_start_of_each_everyday_job(build):
 
 @pytest.mark.parametrize("seed", range(100, 100 + 2 * len(families.FAMILIES)))
 def test_auto_and_the_scripts_agree_on_short_drawn_jobs(seed):
-    job = families.drawn(seed, 0.01)
+    job = families.drawn(seed, 0.001)
     exact = race.dop853(job, 1e-11)
     assert race.error(exact[..., -1, :, :], exact[..., 0, :, :]) > 10 * job.tolerance
     assert race.error(race.auto(job).states, exact) < 3 * job.tolerance

@@ -6,6 +6,7 @@ written B, or 1 when all members share the tensor, so shared work is done once.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -126,7 +127,7 @@ def distinct(tree: object) -> tuple[Tensor | None, Tensor | None]:
         rows = (tensor.real + tensor.imag / 3 if tensor.is_complex() else tensor).double()
         rows = rows.reshape(len(rows), -1).nan_to_num(0.0, -1.0, -2.0)
         marks.append((rows * probes.pattern(rows.shape[1], rows.device).real).sum(1))
-    found, kind = torch.stack(marks, 1).unique(dim=0, return_inverse=True)
+    found, kind = reduce(lambda x, y: probes.GOLDEN * x + y, marks).unique(return_inverse=True)
     members = torch.arange(len(kind), device=kind.device)
     first = kind.new_zeros(len(found)).scatter_reduce(0, kind, members, "amin", include_self=False)
     if len(first) == len(kind) or not all(torch.equal(x[first[kind]], x) for x in varied):

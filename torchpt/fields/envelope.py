@@ -4,23 +4,26 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.batch import Batched, take
+from torchpt.core.batch import Batched, distinct, take
 from torchpt.core.bulk import Tally, in_bulk, takes_bulk
 from torchpt.core.errors import GradientError
 from torchpt.core.layout import BatchLayout
 from torchpt.core.user_function import UserFunction
 from torchpt.fields.faint import Faint
+from torchpt.fields.pointwise import for_entries
 from torchpt.fields.scan import Scan, merged, scan
 from torchpt.fields.waves import is_wave
 
 _NOT_FOR_FLOATS = ArithmeticError, AttributeError, IndexError, RuntimeError, TypeError, ValueError
 _MANY_CALLS = 50_000  # with a tensor for one time, which take about a second
+_WORTH_SHARING = 1 << 14  # values, from which it pays to find the members that need the same
 _REMEDY = "Write it with torch operations on t, and torch.where in place of an `if`."
 
 
@@ -101,9 +104,9 @@ class _Tiled(Envelope):
 class FunctionEnvelope(Envelope):
     """A plain function of time.
 
-    If it closes over a batch of parameters it can only be called for all of them, in their own
-    `shape`, and each member reads its entry of the answer by its place in `members`. Entries that
-    no member needs are given the time `rest`.
+    If it closes over a batch of parameters its values have their `shape`, and each member reads its
+    entry by its place in `members`. Unless it is `pointwise` it can only be called for all entries,
+    and those that no member needs are given the time `rest`.
     """
 
     function: UserFunction
@@ -118,6 +121,7 @@ class FunctionEnvelope(Envelope):
     """It takes one time at once, and gives the same for a Python float, which is far faster."""
     bulk: bool = False
     """It is written for one time, and `torch.vmap` makes it take many."""
+    pointwise: bool = False
 
     @property
     def analytic(self) -> bool:
@@ -135,10 +139,23 @@ class FunctionEnvelope(Envelope):
     def __call__(self, t: Tensor) -> Tensor:
         if not self.elementwise:
             return self._for_each(t)
-        size = math.prod(self.shape)
-        if size == 1 or t.shape[-1] == 1:
+        if t.shape[-1] < 4 * math.prod(self.shape) or t.numel() < _WORTH_SHARING:
+            return self._of(t)
+        # Members that read one entry, as the k-points of one intensity do, often take equal steps.
+        first, kinds = distinct((t.movedim(-1, 0), self.members))
+        if first is None or kinds is None:
+            return self._of(t)
+        return take(self, first)._of(t[..., first]).expand(*t.shape[:-1], len(first))[..., kinds]
+
+    def _of(self, t: Tensor) -> Tensor:
+        size, count = math.prod(self.shape), len(self.members)
+        if size == 1 or (t.shape[-1] == 1 and not (self.pointwise and 2 * count < size)):
             values = self._at(t.reshape(*t.shape, *[1] * len(self.shape)))
             return values[..., 0] if size == 1 else values[..., 0, self.members]
+        if self.pointwise:
+            picking = partial(for_entries, self.function.function, self.shape, self.members)
+            values = replace(self.function, function=picking)(t).to(t.dtype)
+            return values.expand(*t.shape[:-1], max(count, t.shape[-1]))
         # Members that read one entry at different times take a row each.
         entries, order = self.members.sort(stable=True)
         ranks = torch.arange(len(order), device=t.device) - torch.searchsorted(entries, entries)
@@ -154,17 +171,17 @@ class FunctionEnvelope(Envelope):
 
     def _for_each(self, t: Tensor) -> Tensor:
         """At each distinct time, for a function that is written for one, as with `math` or `if`."""
-        distinct, where = t.unique(return_inverse=True)
+        times, where = t.unique(return_inverse=True)
         if self.floats and not torch.is_grad_enabled():
             with contextlib.suppress(*_NOT_FOR_FLOATS):
-                values = [float(self.function.function(time)) for time in distinct.tolist()]
+                values = [float(self.function.function(time)) for time in times.tolist()]
                 return torch.tensor(values, dtype=t.dtype, device=t.device)[where]
         if self.bulk:
-            table = in_bulk(self.function, [distinct])
+            table = in_bulk(self.function, [times])
         else:
-            self.tally.add(len(distinct))
-            table = torch.stack([self.function(time) for time in distinct])
-        return table.to(t.dtype).reshape(len(distinct), -1)[where, self.members]
+            self.tally.add(len(times))
+            table = torch.stack([self.function(time) for time in times])
+        return table.to(t.dtype).reshape(len(times), -1)[where, self.members]
 
 
 class TimeFunction(ABC):
@@ -197,6 +214,7 @@ def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
         return bound
     if elementwise:
         bound = replace(bound, wave=is_wave(envelope, times[0]))
+        bound = replace(bound, pointwise=first.numel() > 1 and _is_pointwise(bound, times))
     elif takes_bulk(function, [times]):
         bound = replace(bound, bulk=True, wave=is_wave(envelope, times[0]))
     elif not (function.captured or first.ndim):
@@ -204,6 +222,17 @@ def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
     if function.captured and not bound.wave:
         _refuse_moving_jumps(name, bound, layout.times[0], layout.times[-1], layout.device)
     return bound
+
+
+@torch.no_grad()
+def _is_pointwise(envelope: FunctionEnvelope, times: Tensor) -> bool:
+    """Whether it can be called for single entries, and then gives the same."""
+    some = replace(envelope, members=envelope.members[[0, len(envelope.members) // 2, -1]])
+    times = times[[0, len(times) // 2, -1]].roll(1)[None]
+    try:
+        return torch.allclose(replace(some, pointwise=True)(times), some(times), equal_nan=True)
+    except (RuntimeError, TypeError, ValueError, IndexError):
+        return False
 
 
 @torch.no_grad()

@@ -77,13 +77,13 @@ def scan(
     if wave:
         size, slopes = _probe(sample, bounds[[0, -1]], _WAVE_SAMPLES)
         scale = (size / slopes.amax(-1)).nan_to_num(torch.inf, torch.inf)
-        ends, lasting = bounds[None, [0, -1]], faint.throughout(sample, start, stop, size)
+        ends, (lasting, _) = bounds[None, [0, -1]], faint.throughout(sample, start, stop, size)
         return Scan(ends[:, :1], ends[:, 1:], scale, ends[:, :0], ends, lasting, scale)
     size, slopes = _probe(sample, bounds, _PROBES)
     slopes = slopes.median(-1).values  # one probe may straddle a jump
-    count = _SAMPLES
+    count, (lasting, noise) = _SAMPLES, faint.throughout(sample, start, stop, size)
     while True:
-        survey = _survey(sample, start, stop, count, size)
+        survey = _survey(sample, start, stop, count, size, noise)
         # Probes measure a fast but smooth function. Edges that are close need finer samples.
         steep = survey.slopes.amax(1) > 0.1 * survey.size[:, 0] / (stop - start)
         crowded = survey.unresolved & steep
@@ -104,7 +104,7 @@ def scan(
     # The time it takes to cross its whole range; the root gives weak features their due.
     scale = (survey.size / steepest * (steepest / slopes) ** 0.125).nan_to_num(torch.inf, torch.inf)
     edges = _edges(sample, survey.times, survey.rough)
-    kinds = zip(*survey.features, faint.throughout(sample, start, stop, survey.size), strict=True)
+    kinds = zip(*survey.features, lasting, strict=True)
     features = Faint(*(torch.cat([x.expand(-1, -1, _PIECES) for x in each], 1) for each in kinds))
     return Scan(
         *merged(bounds, scale), _graded(sample, survey, edges), bounds[None], features, scale
@@ -125,7 +125,9 @@ def _probe(function: Function, bounds: Tensor, count: int) -> tuple[Tensor, Tens
     return values[0].abs().amax(0)[:, None], slopes.T.unflatten(1, (-1, count))
 
 
-def _survey(function: Function, start: float, stop: float, count: int, size: Tensor) -> _Survey:
+def _survey(
+    function: Function, start: float, stop: float, count: int, size: Tensor, noise: Tensor
+) -> _Survey:
     times = torch.linspace(start, stop, count + 1, dtype=torch.float64, device=size.device)
     piece = count // _PIECES
     group = piece * max(_VALUES // (piece * len(size)), 1)
@@ -135,7 +137,7 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
         before = min(first, _CONTEXT)
         values = function(times[first - before : first + group + _CONTEXT, None]).T
         size = size.maximum(values.abs().amax(1, keepdim=True))
-        found = _is_rough(values)
+        noise, found = noise.maximum(faint.ROUNDING * size), _is_rough(values)
         rough.append(found[:, before : before + group])
         changes = values.diff()
         fourths = changes.diff(3).abs(), values[:, ::2].diff(4).abs()
@@ -150,7 +152,7 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
         thinned.append(values[:, before : before + own + (first + own == count) : stride].clone())
         # Beyond the run's ends there are no samples, so the differences there are hidden too.
         padded, hidden = pad(values, (3, 3)), pad(near[:, 3:-3], (3, 3), value=True)
-        window = padded[:, before : before + own + 6], spacing, own // piece, size
+        window = padded[:, before : before + own + 6], spacing, own // piece, noise
         finest.append(faint.in_samples(*window, hidden[:, before : before + own]))
         steepest.append(changes[:, before : before + group].abs().unflatten(1, (-1, piece)).amax(2))
         fine = fine + (fourths[0] - 8 * _NOISE * size).clamp(min=0).sum(1)
@@ -162,7 +164,7 @@ def _survey(function: Function, start: float, stop: float, count: int, size: Ten
         torch.cat(thinned, 1),
     )
     features += [
-        faint.in_thinned(kept[:, ::n], n * stride * spacing, _PIECES, size) for n in (1, 4)
+        faint.in_thinned(kept[:, ::n], n * stride * spacing, _PIECES, noise) for n in (1, 4)
     ]
     return _Survey(times, size, slopes, torch.cat(rough, 1), 3 * fine > coarse, features)
 

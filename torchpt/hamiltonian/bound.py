@@ -73,9 +73,13 @@ class BoundHamiltonian(Batched):
 
     def with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
         """This H with other terms."""
-        context = Context(self.epsilon, Density.empty(self.space, self.epsilon.device, self.dtype))
-        static = sum_operators(filter(self.is_static, terms), context)
+        static = sum_operators(filter(self.is_static, terms), self.static_context)
         return replace(self, terms=terms, static=static)
+
+    @property
+    def static_context(self) -> Context:
+        """For terms that read neither the time nor rho."""
+        return Context(self.epsilon, Density.empty(self.space, self.epsilon.device, self.dtype))
 
     def at(self, positions: Tensor) -> "BoundHamiltonian":
         """This H with the nuclei at `positions`, float64 `(B or 1, atoms, 3)`."""

@@ -8,6 +8,7 @@ import torch
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
+from torchpt.methods.explicit.frames import Frame
 from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.exponential.lawson import Exponential
@@ -59,6 +60,11 @@ class Auto:
         rivals: list[Method] = []
         if system.kinetic is None and not system.nonlinear:
             rivals.append(Magnus(**limits))
+        steady = tuple(term for term in system.terms if term.static)
+        if problem.fixed and not any(x.requires_grad for x in tensors(steady)):
+            frames: list[Frame] = ["diagonal", "eigenbasis"]
+            frames = frames[: 2 if system.hermitian and size <= LARGEST_EIGENBASIS else 1]
+            rivals += [DOP853(frame=x, **limits) for x in frames if problem.sorted_terms.allows(x)]
         if splits:
             exact = problem.fixed and not system.varying and system.kinetic is None
             rivals.append(Splitting(order=2 if exact else 4 if tolerance >= 3e-9 else 6, **limits))

@@ -55,12 +55,12 @@ class Sizes:
     """
 
     def __init__(self, problem: InitialProblem) -> None:
-        self.system = system = problem.system
+        self.problem, self.system = problem, (system := problem.system)
         self.members, blocks, self.rank, self.size = problem.state.phi.shape
         self.matrices = self.members * blocks
         self.entries = self.matrices * self.rank * self.size
         self.distinct = blocks * member_count((collapse(system.static), problem.background))
-        self.passes = self.entries * PASS
+        self.passes, self.phases = self.entries * PASS, self.matrices * self.size * PHASE
         self.groups = min(self.members, 3)
 
     def product(self, distinct: int = 1) -> float:

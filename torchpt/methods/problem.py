@@ -17,6 +17,7 @@ from torchpt.fields.envelope import Activity
 from torchpt.hamiltonian import sensitivity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.methods.explicit.frames import SortedTerms
 from torchpt.methods.stepper import Stepper
 
 
@@ -50,6 +51,10 @@ class InitialProblem:
     def fixed(self) -> bool:
         """Whether the static terms and epsilon need no gradient."""
         return not any(x.requires_grad for x in tensors((self.system.static, self.system.epsilon)))
+
+    @cached_property
+    def sorted_terms(self) -> SortedTerms:
+        return SortedTerms.of(self.system)
 
     @cached_property
     def activity(self) -> Activity:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core import probes
 from torchpt.core.algebra import squared_norm, trace
@@ -66,14 +67,14 @@ def spectral_width(space: Space, matrix: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def spectral_radius(problem: InitialProblem) -> Tensor:
+def spectral_radius(problem: InitialProblem, static: Operator | None = None) -> Tensor:
     """The largest distance `(B or 1,)` from an orbital's energy to a level of H_0, over epsilon.
 
     A few steps of the power method come within about a tenth of it, from below. It is at least one
-    over the duration.
+    over the duration. `static` takes the place of the static terms.
     """
     system, space, phi = problem.system, problem.system.space, collapse(problem.state.phi)
-    operator = collapse(system.static) + problem.background
+    operator = (static or collapse(system.static)) + problem.background
     energies = (phi.conj() * operator(phi)).sum(-1, keepdim=True).real
     centre = energies.mean(2, keepdim=True)
     vector = probes.chirp(phi.shape[3:], phi)[None, None, None]

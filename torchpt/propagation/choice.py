@@ -67,7 +67,7 @@ class _Contest:
         problem, best = self.problem, self.general
         stepper, rivals = best._prepared(problem), [(x, x._work(self.sizes)) for x in methods]
         assert isinstance(stepper, EmbeddedStepper)
-        own, inputs = stepper.work(self.sizes), tensors((problem.system, problem.state))
+        own, inputs = best._work(self.sizes), tensors((problem.system, problem.state))
         if problem.differentiable and any(x.requires_grad for x in inputs):
             own = replace(own, calls=_GRAPH_CALLS * own.calls)
         stable = min(stepper.stable_step.min().item(), self._longest(own))
@@ -81,7 +81,7 @@ class _Contest:
         if self._needed(rivals[0][1], self.work / _MARGIN) > step / _SAFE:
             if not any(self._is_hopeful(work, _DOUBT) for _, work in rivals):
                 return best
-            step = min(step * self.trial.of_general(stepper, step), stable)
+            step = min(step * self.trial.factor(stepper, step), stable)
             self.work = self._total(own, step)
         for index, (method, work) in enumerate(rivals):
             if self._needed(work, self.work / _MARGIN) <= step / _SAFE:
@@ -114,7 +114,7 @@ class _Contest:
         """Try a rival. If it wins, try longer steps for as long as the `others` could do better."""
         stepper, longest = method._prepared(self.problem), self._longest(work)
         step, won = self._needed(work, self.work / _MARGIN), False
-        while (factor := self.trial.of_rival(stepper, step)) >= 1:
+        while (factor := self.trial.factor(stepper, step)) >= 1:
             won, self.work = True, self._total(work, min(step * min(factor, _TRUSTED), longest))
             if (
                 factor < _TRUSTED

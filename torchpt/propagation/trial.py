@@ -70,20 +70,24 @@ class Trial:
         return Steps.of(start + size * np.arange(count)[None], np.full((1, count), size))
 
     @torch.no_grad()
-    def of_general(self, stepper: EmbeddedStepper, step: float) -> float:
-        """The factor for the general method, whose errors are added up."""
+    def factor(self, stepper: Stepper, step: float) -> float:
+        """That on `step`, by the method's own estimate. It is NaN if the steps fail."""
+        if isinstance(stepper, EmbeddedStepper):
+            stable = stepper.stable_step.min().item()
+            return min(self._by_sum(stepper, min(step, stable)) * min(stable / step, 1), stable / step)
+        return self._by_reference(stepper, step)
+
+    def _by_sum(self, stepper: EmbeddedStepper, step: float) -> float:
         state, steps = self.state, self._steps(step, 2)
         weights = stepper.weights(state.sigma, np.array([self.tolerance]))
-        march = take(stepper, self.members).march([state], steps.starts[:, 0])
+        march = take(stepper, self.members).march([state], 1e-12 * self.duration)
         nothing = DenseOutput(np.zeros((1, 0)), np.zeros(1, int), 0, state.phi, 0)
         error = march.take(steps.starts, steps.sizes, weights, nothing)[0].sum(0).max()
         ratio = self.tolerance * steps.sizes.sum() / self.duration / max(error, 1e-300)
         factor = np.nan_to_num(ratio, nan=1) ** (1 / stepper.order) * steps.sizes[0, 0] / step
         return float(np.clip(factor, 0.01, 4))
 
-    @torch.no_grad()
-    def of_rival(self, stepper: Stepper, step: float) -> float:
-        """The factor for another method, by its own estimate. It is NaN if the steps fail."""
+    def _by_reference(self, stepper: Stepper, step: float) -> float:
         state, stepper = self.state, take(stepper, self.members)
         estimate, norm = estimate_for(stepper, state), stepper.system.space.norm(state.sigma)
         windows = self._steps(estimate.split * step, 1 if stepper.gives_defect else MOST_WINDOWS)

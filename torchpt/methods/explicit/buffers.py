@@ -16,7 +16,7 @@ from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
 
 # Up to this many numbers, or for fewer orbitals, tables are spread over the orbitals. That saves
 # a call, and spares the slow kernels for a short last axis.
-_SMALL, _FEW = 2048, 8
+_SMALL, FEW = 2048, 8
 # The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
 _STORED = [2, 3, *TERMS]
 
@@ -38,6 +38,7 @@ class Buffers:
         sources: The point times each of the stage's `factors`. The shared matrices read `operand`.
         diagonal, potentials: The constant diagonal of H, and the whole one at each stage. There is
             no table if no drive is diagonal, or if it would cost more than a second call.
+        unturned, turns: In a rotating frame, the point within it, and the phases to and from it.
         errors: The two embedded errors of each step.
         terms: The start and those slopes that the end of a step and its interpolant are made of.
     """
@@ -45,7 +46,7 @@ class Buffers:
     def __init__(self, packed: PackedHamiltonian, like: Tensor, steps: int) -> None:
         self.like, self.in_columns, self.steps = like.new_empty(0), packed.in_columns, steps
         self.shape, self.real, count = like.shape, like.dtype.to_real(), STAGES * steps
-        self.point, self.diagonal = self.new(2).unbind()
+        self.point, self.diagonal = self.new(), self.new().zero_()
         self.flat_point, sources = self.flat(self.point), len(packed.sources)
         if packed.assembled or packed.in_columns:
             self.sources = self.new(1 if packed.assembled else sources)
@@ -53,13 +54,16 @@ class Buffers:
             self.sources = like.new_empty(*self.shape[:3], sources, self.shape[3]).movedim(3, 0)
         self.plain = self.sources[0]
         self.operand = self._matrix(packed, self.sources[packed.of_shared])
-        few = like.numel() <= _SMALL or self.shape[2] < _FEW
+        few = like.numel() <= _SMALL or self.shape[2] < FEW
         each = self.shape[:3] if few and self.in_columns else (len(like), 1, 1)
-        self.factors = like.new_empty(count, len(self.sources), *each, 1)
+        self.factors = like.new_zeros(count, len(self.sources), *each, 1)
         self.potentials = self.new(count) if packed.profiles and few else None
         self.factor_rows = self.factors.unbind()
         constant = (self.diagonal,) * count
         self.potential_rows = constant if self.potentials is None else self.potentials.unbind()
+        if packed.levels is not None:
+            self.unturned = self.new()
+            self.turns = self.new(2, STAGES, rank=self.shape[2] if few else 1)
         self.errors = self.new(steps, 2)
         self.error_rows = self.flat(self.errors).unbind()
         table, rows = scheme(), self.new(STAGES + 2)
@@ -72,13 +76,14 @@ class Buffers:
             target = self._matrix(packed, slope[None])
             self.stages.append(Stage(flat[used].T, weights[stage, used], slope, target))
         self.embedded = weights[STAGES + 1 :, 2:-1], flat[2:-1]
-        self.terms, self.flat_terms = rows[2:], flat[2:]
+        self.terms = rows[2:]
 
-    def new(self, *lead: int) -> Tensor:
-        """Room for `lead` sets of orbitals."""
+    def new(self, *lead: int, rank: int | None = None) -> Tensor:
+        """Room for `lead` sets of orbitals, or of another `rank`."""
+        shape, size = (*self.shape[:2], rank or self.shape[2]), self.shape[3]
         if self.in_columns:
-            return self.like.new_empty(*lead, self.shape[3], *self.shape[:3]).movedim(-4, -1)
-        return self.like.new_empty(*lead, *self.shape)
+            return self.like.new_empty(*lead, size, *shape).movedim(-4, -1)
+        return self.like.new_empty(*lead, *shape, size)
 
     def flat(self, orbitals: Tensor) -> Tensor:
         """Each set of `new` orbitals as one real vector."""
@@ -96,7 +101,9 @@ class Buffers:
     def _matrix(self, packed: PackedHamiltonian, sets: Tensor) -> Tensor:
         """Several `sets` of orbitals as the one matrix that the shared ones multiply."""
         length = len(sets) * self.shape[3]
-        if packed.shared is None or packed.assembled:
+        if packed.shared is None:
+            return sets
+        if packed.assembled:
             return sets.flatten(0, 1).flatten(1, 2)
         if not self.in_columns:
             return sets.movedim(0, 3).view(-1, length)

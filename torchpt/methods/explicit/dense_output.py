@@ -11,6 +11,8 @@ from torchpt.core.algebra import phase, scale_
 from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.explicit.scheme import interpolation
 
+_ALONE = 1 << 14  # numbers, from which a step's outputs are written at once, while in the cache
+
 
 class DenseOutput:
     """Fills `values` `(count, B, K, N, Ng)` with the states at `times` `(B or 1, Q)`.
@@ -28,23 +30,23 @@ class DenseOutput:
         self._room = memory.empty((count + 1, *like.shape), like)  # the last takes the padding
         self.values, self.reached = self._room[:count], self.first
         self._held: list[Tensor] = []
+        self._terms = like
 
     def plan(
-        self, starts: np.ndarray, sizes: np.ndarray, origin: np.ndarray, rates: Tensor
+        self, starts: np.ndarray, sizes: np.ndarray, origins: np.ndarray, rates: Tensor
     ) -> list[bool]:
         """Take note of the next steps `(B or 1, S)`, and say which hold an output of any member.
 
-        In those steps the orbitals lack the phase -`rates` (t - `origin`).
+        In each step the orbitals lack the phase -`rates` (t - its entry of `origins`).
         """
         ends = np.where(sizes > 0, starts + sizes + self.slack, -np.inf)
         passed = search_rows(self.times, np.maximum.accumulate(ends, 1))
-        bounds = np.zeros(
-            (max(len(passed), len(self.reached), len(origin)), sizes.shape[1] + 1), int
-        )
+        height = max(len(passed), len(self.reached), len(origins))
+        bounds = np.zeros((height, sizes.shape[1] + 1), int)
         bounds[:, 1:] = passed
         bounds = np.minimum(np.maximum(bounds, self.reached), self.first + len(self.values))
         self._next, counts = bounds[:, -1:], bounds[:, 1:] - bounds[:, :-1]
-        self._shared, self._done = len(bounds) == 1, 0
+        self._shared, self._done, self._rates = height == 1, 0, rates
         steps, rows = np.nonzero(counts.T)
         if not len(steps):
             return [False] * sizes.shape[1]
@@ -52,51 +54,60 @@ class DenseOutput:
         if self._shared:  # one product for each step, with a row for each output
             numbers, steps = np.arange(bounds[0, 0], bounds[0, -1])[:, None], steps.repeat(pairs)
             rows, self._places = 0 * steps, numbers[:, 0] - self.first[0]
-            rates = rates[None]
         else:  # one for each pair of a step and a member, with as many rows as any has outputs
             slots = np.arange(pairs.max())
             numbers = np.minimum(bounds[rows, steps, None] + slots, self.times.shape[1] - 1)
             columns = numbers - self.first[rows % len(self.first)]
             columns = np.where(slots < pairs[:, None], columns, len(self.values))
-            self._places, members = columns * len(bounds) + rows[:, None], moved(rows)
-            rates = rates.index_select(0, members)[:, None]
-        times, own = (
-            self.times[(rows % len(self.times))[:, None], numbers],
-            (rows % len(sizes), steps),
-        )
-        shares = (times - starts[own][:, None]) / sizes[own][:, None]
-        self._weights = interpolation(moved(shares)).to(self._room.dtype.to_real())
-        lags = moved(origin[rows % len(origin), None] - times)[..., None, None]
-        self._turns = phase(lags * rates).to(self._room.dtype)[..., None]
+            self._places, self._members = columns * height + rows[:, None], moved(rows)
+        times = self.times[(rows % len(self.times))[:, None], numbers]
+        start, size, origin = (x[rows % len(x), steps][:, None] for x in (starts, sizes, origins))
+        self._weights = interpolation(moved((times - start) / size)).to(self._room.dtype.to_real())
+        self._lags = moved(origin - times)[..., None, None, None]
         lengths = counts[0] if self._shared else np.count_nonzero(counts, 0)
-        pieces = self._weights[:, 0] if self._shared else members
+        pieces = self._weights[:, 0] if self._shared else self._members
         self._pieces = iter(pieces.split(lengths[lengths > 0].tolist()))
         return (lengths > 0).tolist()
 
-    def collect(self, terms: Tensor, flat: Tensor) -> None:
-        """Take the next needed step's `terms` `(12, B, K, N, Ng)`, also given as real vectors."""
-        piece = next(self._pieces)
-        self._held.append(piece @ flat if self._shared else terms.transpose(0, 1)[piece])
+    def collect(self, terms: Tensor) -> None:
+        """Take the next needed step's `terms` `(12, copies B, K, N, Ng)`, in rows or in columns."""
+        if terms is not self._terms:
+            self._terms, self._in_columns = terms, not terms.is_contiguous()
+            stored = terms.movedim(-1, 1).flatten(0, 1) if self._in_columns else terms
+            self._stored = torch.view_as_real(stored).view(len(terms), -1), stored.flatten(2)
+        piece, (flat, stored) = next(self._pieces), self._stored
+        if self._shared:
+            self._held.append(piece @ flat)
+        else:
+            some = stored if len(piece) == stored.shape[1] else stored.index_select(1, piece)
+            self._held.append(some.transpose(0, 1).clone(memory_format=torch.contiguous_format))
+        if self._held[-1].numel() > _ALONE:
+            self.flush()
 
-    def flush(self, terms: Tensor) -> None:
-        """Write the outputs of the steps that were collected, from memory laid out like `terms`."""
+    def flush(self) -> None:
+        """Write the outputs of the steps that were collected."""
         if not self._held:
             return
         held = self._held[0] if len(self._held) == 1 else torch.cat(self._held)
         own = slice(self._done, self._done + len(held))
-        self._held, self._done, places = [], own.stop, self._places[own]
+        self._held, self._done, places, rates = [], own.stop, self._places[own], self._rates
+        if not self._shared and len(rates) > 1:
+            rates = rates.index_select(0, self._members[own])[:, None]
+        turns, shape = phase(self._lags[own] * rates).to(self._room.dtype), self._room.shape[1:]
         if self._shared:
             values = torch.view_as_complex(held.view(len(held), -1, 2))
-            values = values.as_strided((len(held), *self.values.shape[1:]), terms.stride())
+            values = values.as_strided((len(held), *shape), self._terms.stride())
             target = self._room[places[0] : places[-1] + 1]
             if torch.is_grad_enabled():
-                target.copy_(values * self._turns[own])
+                target.copy_(values * turns)
             else:
-                torch.mul(values, self._turns[own], out=target)
+                torch.mul(values, turns, out=target)
             return
-        values = self._weights[own] @ torch.view_as_real(held.contiguous()).flatten(2)
-        values = torch.view_as_complex(values.view(*values.shape[:2], *held.shape[2:], 2))
-        values = scale_(values, self._turns[own]).flatten(0, 1)
+        terms = torch.view_as_real(held).view(len(held), len(self._terms), -1)
+        values = torch.view_as_complex((self._weights[own] @ terms).unflatten(-1, (-1, 2)))
+        if self._in_columns:
+            values = values.unflatten(-1, (shape[3], *shape[1:3])).movedim(2, -1)
+        values = scale_(values.view(*values.shape[:2], *shape[1:]), turns).flatten(0, 1)
         self._room.flatten(0, 1).index_copy_(0, to_device(held.device, places.ravel()), values)
 
     def keep(self, kept: np.ndarray) -> None:

@@ -8,18 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.resolvent import Eigenbasis
 from torchpt.basis.sparse import Sparse, side_by_side
-from torchpt.core.batch import Batched, collapse, map_tensors
-from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.core.batch import Batched
 from torchpt.hamiltonian.matrices import densely
-from torchpt.hamiltonian.term import Context, Coupling
+from torchpt.methods.explicit.frames import SortedTerms, is_packable
 
-# An entry of a sparse product costs five of a dense one, and its call as much as 20,000 of those.
-_SPARSE_ENTRY, _SPARSE_CALL = 5, 20_000
+# An entry of a sparse product costs five of a dense one, and its call as much as 8,000 of those.
+_SPARSE_ENTRY, _SPARSE_CALL = 5, 8000
 _LEAST_COLUMNS = 8  # a dense product with fewer takes as long, since it must read the matrix
-_ASSEMBLED_RANK = 8  # from this many orbitals on, adding matrices costs less than applying each
+# From this many orbitals and multiplications on, adding matrices costs less than applying each.
+_ASSEMBLED_RANK, _ASSEMBLED_WORK = 8, 20_000
+_TINY = 8  # Many matrices up to this size are applied faster entry by entry than one by one.
 
 
 class Source(NamedTuple):
@@ -44,18 +45,20 @@ class Shared:
 
 @dataclass(frozen=True)
 class PackedHamiltonian(Batched):
-    """H = `diagonal` + f(t) `profiles` + matrices on `sources` + `rest` + the `others`.
+    """H = `levels` + `diagonal` + f(t) `profiles` + matrices on `sources` + `rest` + `others`.
 
-    Terms are named by their place in the system's `terms`. No tensor here has a gradient.
+    The `levels`, `basis` and `others` are those of the `SortedTerms`.
 
     Attributes:
         diagonal, profiles: Potentials `(B or 1, K or 1, 1, Ng)`. The profiles go by their term.
-        sources: The first is the plain orbitals. `shared` acts on those in the range `of_shared`.
+        in_columns: Whether the orbitals are best stored with the axis of the basis first.
+        sources: `shared` acts on those in the range `of_shared`. The first is the plain orbitals,
+            if anything acts on those.
         own: Transposed matrices `(B or 1, K or 1, Ng, Ng)` of each member, by their source.
         rest: The static pieces that are neither a potential nor a matrix.
     """
 
-    diagonal: Tensor
+    diagonal: Tensor | None
     profiles: dict[int, Tensor]
     sources: list[Source]
     shared: Shared | None
@@ -63,11 +66,14 @@ class PackedHamiltonian(Batched):
     own: dict[int, Tensor]
     rest: Operator | None
     others: list[int]
+    in_columns: bool
+    levels: Tensor | None
+    basis: Eigenbasis | None
 
     @property
-    def in_columns(self) -> bool:
-        """Whether the orbitals are best stored with the axis of the basis first."""
-        return self.shared is not None and self.shared.in_columns
+    def entrywise(self) -> bool:
+        """Whether the `own` matrices are applied column by column, to all members at once."""
+        return self.in_columns and all(x.shape[-1] <= _TINY for x in self.own.values())
 
     @property
     def assembled(self) -> bool:
@@ -75,18 +81,17 @@ class PackedHamiltonian(Batched):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, system: BoundHamiltonian, phi: Tensor) -> "PackedHamiltonian":
-        static, drives, others = _sorted_terms(system, phi)
-        diagonal = phi.new_zeros(1, 1, 1, phi.shape[-1])
+    def of(cls, terms: SortedTerms, phi: Tensor) -> "PackedHamiltonian":
+        static, drives, size = terms.static, terms.drives, phi.shape[-1]
+        # At rest, the diagonal also holds each orbital's energy.
+        diagonal = phi.new_zeros(1, 1, 1, size) if terms.levels is None else None
         if static.local is not None and static.basis is None:
             diagonal, static = static.local.to(phi.dtype)[:, :, None], replace(static, local=None)
         profiles = {
             i: x.local.to(phi.dtype)[:, :, None] for i, x in drives.items() if x.local is not None
         }
-        sparse = tuple(x for x in static.actions if _is_packable(x))
-        rest = replace(
-            static, matrix=None, actions=tuple(filterfalse(_is_packable, static.actions))
-        )
+        sparse = tuple(x for x in static.actions if is_packable(x))
+        rest = replace(static, matrix=None, actions=tuple(filterfalse(is_packable, static.actions)))
         operators = [(None, Operator(matrix=static.matrix, actions=sparse)), *drives.items()]
         matrices: list[tuple[Source, Tensor | Sparse]] = []
         own: list[tuple[Source, Tensor]] = []
@@ -102,36 +107,17 @@ class PackedHamiltonian(Batched):
             for drive in [i for i, x in profiles.items() if x.shape[:2].numel() == 1]:
                 matrices.append((Source(drive), Sparse.of_diagonal(profiles.pop(drive)[0, 0])))
             used, shared = _stacked(matrices, phi, not own)
-        first = int(used[:1] != [Source(None)])
+        left = None if rest.is_local and rest.local is None else rest
+        plain = diagonal is not None or profiles or left or terms.others or not shared
+        first = int(used[:1] != [Source(None)] and bool(plain or (shared and shared.assembled)))
         sources = [Source(None)] * first + used
         sources += [source for source, _ in own if source not in sources]
         span = slice(first, first + len(used))
         each = {sources.index(source): matrix for source, matrix in own}
-        left = None if rest.is_local and rest.local is None else rest
-        return cls(diagonal, profiles, sources, shared, span, each, left, others)
-
-
-def _is_packable(action: object) -> bool:
-    return isinstance(action, Sparse) and action.compressible
-
-
-def _sorted_terms(
-    system: BoundHamiltonian, phi: Tensor
-) -> tuple[Operator, dict[int, Operator], list[int]]:
-    """The sum of the constant terms, the W of each drive f(t) W, and the remaining terms."""
-    static, drives, others = system.static, {}, []
-    context = Context(system.epsilon, Density.empty(system.space, phi.device, phi.dtype))
-    for index, term in enumerate(system.terms):
-        if system.is_static(term):
-            continue
-        shape = term.modulation[0] if term.modulation and not term.nonlinear else None
-        if term.static and term.coupling is not Coupling.FOLLOWS:
-            static = term.added_to(static, context)
-        elif shape and not (shape.basis or shape.kinetic) and all(map(_is_packable, shape.actions)):
-            drives[index] = shape
-        else:
-            others.append(index)
-    return *collapse(map_tensors(Tensor.detach, (static, drives))), others
+        many = size <= _TINY and phi.shape[:2].numel() > 2 * size
+        in_columns = shared.in_columns if shared else many and bool(own)
+        parts = diagonal, profiles, sources, shared, span, each, left, terms.others
+        return cls(*parts, in_columns, terms.levels, terms.basis)
 
 
 def _stacked(
@@ -164,7 +150,7 @@ def _stacked(
         alone
         and len(matrices) > 1
         and phi.shape[2] >= _ASSEMBLED_RANK
-        and phi[0].numel() * size > _SPARSE_CALL
+        and phi[0].numel() * size > _ASSEMBLED_WORK
     )
     in_columns = not assembled and phi.shape[:-1].numel() > 2 * size  # the long axis goes last
     shared = Shared(tall.T if in_columns else tall, in_columns, assembled)

@@ -53,8 +53,10 @@ class Slopes:
         """Tabulate the stages at `times`, in steps of `taus` = h / epsilon, both `(M, B or 1)`."""
         packed, buffers, count = self.packed, self.buffers, len(times)
         for table, source in zip(buffers.factors[:count].unbind(1), packed.sources, strict=False):
-            value = taus if source.drive is None else taus * drives[source.drive]
-            table.copy_((value * (-1j * source.unit))[..., None, None, None])
+            # -i times a unit of 1 or i has one part, and the other stays zero.
+            part, value = (table.imag, -taus) if source.unit == 1 else (table.real, taus)
+            value = value if source.drive is None else value * drives[source.drive]
+            part.copy_(value[..., None, None, None])
         weights: Any = repeat(None)
         if packed.assembled:
             used = packed.sources[packed.of_shared]
@@ -81,9 +83,13 @@ class Slopes:
         packed, buffers, scale = self.packed, self.buffers, torch.mul
         point, sources, plain = buffers.point, buffers.sources, buffers.plain
         matrix, operand = packed.shared.matrix if packed.shared else point, buffers.operand
-        shared, in_columns = packed.shared is not None, packed.in_columns
-        apart = buffers.diagonal if packed.profiles and buffers.potentials is None else None
-        own = [(sources[index], x) for index, x in packed.own.items()]
+        shared = packed.shared is not None
+        in_columns = shared and packed.in_columns
+        local = packed.diagonal is not None or bool(packed.profiles)
+        apart = packed.profiles and packed.diagonal is not None and buffers.potentials is None
+        own, entries = [(sources[index], x) for index, x in packed.own.items()], []
+        if packed.entrywise:
+            own, entries = [], [x for source, each in own for x in self._by_column(source, each)]
         mean_field = self._mean_field() if self.fields else None
 
         def write(
@@ -102,20 +108,27 @@ class Slopes:
                 torch.matmul(plain.flatten(1, 2), _sum(matrix, weights), out=target)
             elif shared:
                 torch.mm(operand, matrix, out=target)
-            if shared:
-                slope.addcmul_(plain, diagonal)
-            else:
+            if not shared:
                 scale(plain, diagonal, out=slope)
-            if apart is not None:
-                slope.addcmul_(plain, apart)
+            elif local:
+                slope.addcmul_(plain, diagonal)
+            if apart:
+                slope.addcmul_(plain, buffers.diagonal)
             for source, each in own:
                 slope.add_(source @ each)
+            for entry, column in entries:
+                slope.addcmul_(entry, column)
             if mean_field:
                 slope.addcmul_(plain, mean_field())
             if t is not None:
                 slope.add_(self._others(t))
 
         return write
+
+    def _by_column(self, source: Tensor, matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each entry of the `source`, with the column of H that it multiplies, laid out alike."""
+        columns = self.buffers.new(matrix.shape[2]).copy_(matrix.movedim(2, 0)[:, :, :, None])
+        return zip(source.split(1, -1), columns, strict=True)
 
     def _others(self, t: Tensor) -> Tensor:
         """The terms with no matrix or profile, applied to the first source."""

@@ -1,23 +1,26 @@
 """The method that serves any terms, batch, drive and saves, and that the others must beat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
-from torchpt.core.algebra import add_weighted, squared_norm
-from torchpt.core.batch import collapse, join, tile
+from torchpt.core.algebra import add_weighted, for_each_set, squared_norm
+from torchpt.core.batch import collapse, join, member_count, tensors, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, rounding_of, to_device
-from torchpt.methods.costs import BLOCK, CALL, Sizes, Work
-from torchpt.methods.explicit.buffers import Buffers
+from torchpt.methods.costs import BLOCK, CALL, MULTIPLY_ADD, Sizes, Work
+from torchpt.methods.explicit.buffers import FEW, Buffers
+from torchpt.methods.explicit.centred import CentredMarch
 from torchpt.methods.explicit.dense_output import DenseOutput
+from torchpt.methods.explicit.frames import Frame
 from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.packing import PackedHamiltonian
+from torchpt.methods.explicit.rotating import RotatingMarch
 from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
 from torchpt.methods.explicit.slopes import Slopes
 from torchpt.methods.method import Method
@@ -46,12 +49,15 @@ class EmbeddedStepper(Stepper):
 
     Attributes:
         occupations: The diagonal `(B or 1, K, N, 1)` of sigma, if that is all that H reads of it.
-        radius: The highest frequency `(B or 1,)` of the first orbitals under H without its drives.
+        radius: The highest frequency `(B or 1,)` of the first orbitals, in the frame of the steps
+            and without the drives.
+        beat: A high frequency of the slopes, which a rotating frame adds.
     """
 
     packed: PackedHamiltonian
     occupations: Tensor | None
     radius: Tensor
+    beat: Tensor
 
     @property
     def samples(self) -> int:
@@ -67,16 +73,19 @@ class EmbeddedStepper(Stepper):
 
     def most_saves(self, state: Factors) -> int:
         """A block ends on a save time and cuts a step for that, so it should pass many."""
-        return min(max((64 << 20) // state_bytes(state), 2), 256)
+        return min(max((64 << 20) // state_bytes(state), 2), 1024)
 
     def workspace(self, state: Factors, steps: int) -> int:
-        states = (STAGES + 8 + len(self.packed.sources) + _HELD) * (1 + self.system.nonlinear)
+        packed, (_, _, rank, size) = self.packed, state.phi.shape
+        tables = size * len(packed.own) * packed.entrywise
+        tables += (packed.levels is not None) * 2 * STAGES // (1 if rank < FEW else rank)
+        states = (STAGES + 8 + len(packed.sources) + tables + _HELD) * (1 + self.system.nonlinear)
         matrices = operator_bytes(self.system, state) * bool(self.packed.others)
         return states * state.phi[0].numel() * state.phi.element_size() + matrices
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
         """That which would suit a state that is spread evenly over the spectrum."""
-        rate = 0.7 * self.radius
+        rate = 0.7 * (self.radius + self.beat)
         return (tolerance / (2e-7 * rate * (span[1] - span[0]))) ** (1 / ORDER) / rate
 
     def weights(self, sigma: Tensor, tolerance: np.ndarray) -> Tensor:
@@ -89,8 +98,8 @@ class EmbeddedStepper(Stepper):
         least = (tolerance[:, None, None] / _LOST) ** 2 / space.orbitals(sigma.shape[-1])
         return 2 * shares.maximum(to_device(sigma.device, least))
 
-    def work(self, sizes: Sizes) -> Work:
-        """What its steps take, with the structure that it has found."""
+    def work(self, sizes: Sizes, rotating: bool) -> Work:
+        """What its steps take with the structure that it has found, at rest or `rotating`."""
         packed, (calls, work) = self.packed, sizes.mean_field
         calls, work = calls + 3.5 * CALL, work + (5 + len(packed.sources)) * sizes.passes
         if shared := packed.shared:
@@ -99,7 +108,13 @@ class EmbeddedStepper(Stepper):
             work += (
                 sizes.sparse(len(shared.matrix.values())) if shared.matrix.is_sparse_csr else dense
             )
-        work += len(packed.own) * sizes.product(sizes.matrices)
+        if packed.entrywise:
+            columns = len(packed.own) * sizes.size
+            calls, work = calls + columns * CALL / 2, work + columns * sizes.passes
+        else:
+            work += len(packed.own) * sizes.product(sizes.matrices)
+        if rotating:
+            calls, work = calls + CALL / 2, work + 3 * sizes.passes
         linear = [x for x in (self.system.terms[i] for i in packed.others) if not x.nonlinear]
         if packed.rest or linear:
             context = self.system.context(
@@ -109,22 +124,34 @@ class EmbeddedStepper(Stepper):
             more = sizes.applied(sum_operators(linear, context, packed.rest))
             calls, work = calls + more[0] + 10 * CALL * len(linear), work + more[1]
         work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives)
-        return Work(STAGES * calls, work, self.samples, 8 * sizes.passes, 10 * BLOCK)
+        save = 8 * sizes.passes + rotating * sizes.phases
+        return Work(STAGES * calls, work, self.samples, save, 10 * BLOCK, rotating * BLOCK)
 
     @torch.no_grad()
-    def march(self, states: list[Factors], clock: np.ndarray) -> March:
+    def march(self, states: list[Factors], slack: float, period: int = 1) -> March:
         """Set out from the first of `states`. A second one is its reference run."""
         own, state = tile(self, len(states)), join(states) if len(states) > 1 else states[0]
-        phi = state.phi
+        phi = own.into_basis(state.phi)
         room = working_bytes(phi.device) // (2 * _HELD * phi.numel() * phi.element_size())
         if room < 4:  # beside such steps, making the buffers again costs nothing
             buffers = Buffers(self.packed, phi, max(room, 1))
         else:
             make = lambda: Buffers(self.packed, phi, min(room, _MOST_HELD))  # noqa: E731
             buffers = self.memo.get(phi.shape, (), make)
-        radius = own.radius * own.system.epsilon
         slopes = Slopes(own.system, own.packed, buffers, state.sigma, own.occupations)
-        return March(slopes, phi, clock, radius, len(states))
+        if self.packed.levels is not None:
+            return RotatingMarch(slopes, phi, len(states), slack / 50)
+        return CentredMarch(slopes, phi, len(states), own.radius * own.system.epsilon, period)
+
+    def into_basis(self, phi: Tensor) -> Tensor:
+        """Orbitals in the basis of the steps. Checkpoints hold the user's basis."""
+        return phi if self.packed.basis is None else self.packed.basis.forward(phi)
+
+    def from_basis(self, sets: Tensor) -> Tensor:
+        """Several `sets` of orbitals, back in the user's basis."""
+        if self.packed.basis is None or not len(sets):
+            return sets
+        return for_each_set(self.packed.basis.backward, sets)
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         state, start = point.state, block.starts[:, :1]
@@ -132,51 +159,81 @@ class EmbeddedStepper(Stepper):
         times = np.take_along_axis(marks, block.nodes, 1) + block.lags
         slack = 50 * float(rounding_of(abs(marks).max()))
         dense = DenseOutput(times, np.zeros(1, int), times.shape[1], state.phi, slack)
-        dense.values[:] = state.phi.detach()  # for a member with no steps
+        dense.values[:] = self.into_basis(state.phi.detach())  # for a member with no steps
         for first in range(0, block.sizes.shape[1], _MOST_HELD):
             sizes = block.sizes[:, first : first + _MOST_HELD]
             state = self._with_graph(
                 state, marks[:, first : first + sizes.shape[1] + 1], sizes, dense
             )
             dense.keep(np.ones(1, bool))
-        return StepResult(StepState(state), Outputs(dense.values, state.sigma[None]))
+        return StepResult(
+            StepState(state), Outputs(self.from_basis(dense.values), state.sigma[None])
+        )
 
     def _with_graph(
         self, state: Factors, marks: np.ndarray, sizes: np.ndarray, dense: DenseOutput
     ) -> Factors:
         """The steps between the `marks`, about one set of energies."""
-        system, phi, march = self.system, state.phi, self.march([state], marks[:, 0])
-        times, taus = march.stage_times(marks[:, :-1], sizes)
+        system, starts, march = self.system, marks[:, :-1], self.march([state], dense.slack)
+        phi, (times, taus) = self.into_basis(state.phi), march.stage_times(starts, sizes)
         with torch.no_grad():
-            march.centre(marks[:, 0], times, taus, march.slopes.drives(times))
-        assert march.energies is not None
-        needed = dense.plan(marks[:, :-1], sizes, march.origin, march.rates)
-        factors, shift = (
-            (-1j * taus[..., None, None, None]).to(phi.dtype),
-            march.energies[..., None],
-        )
-        weights = scheme().stages[:, 1:].tolist()
+            origins = march.prepare(starts, times, taus, march.slopes.drives(times))
+        needed, weights = dense.plan(starts, sizes, origins, march.rates), scheme().stages[:, 1:]
+        factors, energies = (-1j * taus[..., None, None, None]).to(phi.dtype), march.energies
+
+        def slope(phi: Tensor, now: int) -> Tensor:
+            own = state.replace(phi=self.from_basis(phi[None])[0])
+            applied = self.into_basis(system.operator(times[now], system.density(own))(own.phi))
+            return factors[now] * applied.addcmul(energies, phi, value=-1)
+
         for step, wanted in enumerate(needed):
             rows = [phi]
+            turns = march.turns(sizes[:, step]) if isinstance(march, RotatingMarch) else None
             for stage in range(STAGES + 1):
-                phi = add_weighted(rows[0], weights[stage][:stage], rows[1:])
+                node = min(stage, STAGES - 1)
+                phi = add_weighted(rows[0], weights[stage, :stage].tolist(), rows[1:])
+                phi = phi if turns is None else phi * turns[node]
                 if stage < STAGES or wanted:
-                    now = STAGES * step + min(stage, STAGES - 1)
-                    operator = system.operator(times[now], system.density(state.replace(phi=phi)))
-                    rows.append(factors[now] * operator(phi).addcmul(shift, phi, value=-1))
+                    found = slope(phi, STAGES * step + node)
+                    rows.append(found if turns is None else found * turns[node].conj())
             if wanted:
-                terms = torch.stack([rows[index] for index in TERMS]).contiguous()
-                dense.collect(terms, torch.view_as_real(terms).flatten(1))
-                dense.flush(terms)
-        return state.replace(phi=phi * march.turn(marks[:, -1]))
+                dense.collect(torch.stack([rows[index] for index in TERMS]).contiguous())
+                dense.flush()
+        return state.replace(phi=self.from_basis(march.arrived(phi, marks[:, -1])[None])[0])
 
 
 @dataclass(frozen=True, repr=False)
 class DOP853(Method):
-    """The explicit scheme of order 8 by Dormand and Prince, which needs only products by H."""
+    """The explicit scheme of order 8 by Dormand and Prince, which needs only products by H.
+
+    Its `frame` may rotate with the diagonal of the static terms, or with all of them.
+    """
+
+    frame: Frame | None = None
+
+    def _work(self, sizes: Sizes) -> Work:
+        """That in the eigenbasis is counted before it is found. There every drive is dense."""
+        if self.frame != "eigenbasis":
+            stepper = replace(self, frame=None)._prepared(sizes.problem)
+            assert isinstance(stepper, EmbeddedStepper)
+            return stepper.work(sizes, bool(self.frame))
+        terms = sizes.problem.sorted_terms
+        distinct, drives = (
+            max(sizes.distinct, member_count(tuple(terms.drives.values()))),
+            len(terms.drives),
+        )
+        real = all(not x.is_complex() for x in tensors((terms.static, terms.drives)))
+        product = sizes.product(distinct) / (1 + real)
+        stage = drives * product + (7 + drives) * sizes.passes + sizes.drives
+        setup = sizes.eigenbasis + 2 * drives * distinct * sizes.size**3 * MULTIPLY_ADD
+        save = 8 * sizes.passes + sizes.phases + product
+        return Work(STAGES * 4 * CALL, STAGES * stage, 4, save, 10 * BLOCK, setup, exact=True)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
-        system = problem.system
-        packed, radius = PackedHamiltonian.of(system, problem.state.phi), spectral_radius(problem)
+        system, phi = problem.system, problem.state.phi
+        terms = problem.sorted_terms.in_frame(self.frame, phi)
+        radius = spectral_radius(problem, terms.static if self.frame else None)
+        beat = terms.beat(system, phi) if self.frame else 0 * radius
         occupations = collapse(problem.occupations) if system.nonlinear else None
-        return EmbeddedStepper(system, ORDER, STAGES, packed, occupations, radius, memo=Memo(3))
+        parts = PackedHamiltonian.of(terms, phi), occupations, radius, beat
+        return EmbeddedStepper(system, ORDER, STAGES, *parts, memo=Memo(3))

@@ -15,7 +15,7 @@ from torchpt.core.batch import map_tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
-from torchpt.methods.costs import BLOCK, CALL, PHASE, Sizes, Work
+from torchpt.methods.costs import BLOCK, CALL, Sizes, Work
 from torchpt.methods.exponential.frame import negated
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
@@ -148,7 +148,7 @@ class Exponential(Method):
         local = all(x.local or x.nonlinear for x in sizes.system.varying)
         work += (2 if local else 3) * sizes.product(sizes.distinct) + 12 * sizes.passes
         calls = sizes.groups * (stages * (calls + 35 * CALL) + BLOCK / 3)
-        work = stages * (work + 2 * sizes.drives + sizes.matrices * sizes.size * PHASE)
+        work = stages * (work + 2 * sizes.drives + sizes.phases)
         linear, samples = not sizes.system.nonlinear, self.order // 2
         runs = 1.5 if linear else 2  # as steps are taken once more to tell whose error grows
         return Work(runs * calls, runs * work, samples, work, 0, sizes.eigenbasis, exact=linear)

@@ -16,7 +16,7 @@ from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.costs import BLOCK, CALL, PHASE, Sizes, Work
+from torchpt.methods.costs import BLOCK, CALL, Sizes, Work
 from torchpt.methods.method import Method, check_order
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.sequential import Sequential, Step, time_in_step
@@ -264,7 +264,7 @@ class Splitting(Method):
         (calls, work), setup, per_time = sizes.mean_field, 0.0, 0.0
         # Members soon take steps of their own, each with its own phases and some in other blocks.
         own = sizes.members > 1
-        calls, work = calls + 2 * CALL, work + sizes.passes + sizes.matrices * sizes.size * PHASE
+        calls, work = calls + 2 * CALL, work + sizes.passes + sizes.phases
         if system.kinetic is not None:
             calls, work = calls + 5 * CALL, work + sizes.transforms
         elif sparse := hopping(system.static):

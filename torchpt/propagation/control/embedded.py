@@ -139,6 +139,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             unused = np.nonzero(np.arange(len(values))[:, None] >= passed)
             column, row = (to_device(device, x) for x in unused)
             values[column, row] = outcome.ends[0].phi[row]
+        values = stepper.from_basis(values)
         grown = (times - start).T * (
             (after.error - before.error) / (after.clock - start[:, 0] + 1e-300)
         )
@@ -156,14 +157,14 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
     ) -> _Outcome:
         """Go from `states` to the end of the block. The work of the `counted` members is noted."""
         who, index, sigma = block.who, self.index(block.who)[1], states[0].sigma
-        march, norm = stepper.march(states, _shared(state.clock)), self.norm[who]
+        march, norm = stepper.march(states, self.limits.slack, self.period), self.norm[who]
         dense = DenseOutput(block.saves, block.first, block.count, states[0].phi, self.limits.slack)
         weights, end = stepper.weights(sigma, state.tolerance), np.broadcast_to(block.end, len(who))
         taken, (tried, rejected, inside) = [], np.zeros((3, len(who)))
-        for number in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             marks = self._marks(who, state, end)
             starts, sizes = marks[:, :-1], marks[:, 1:] - marks[:, :-1]
-            errors = march.take(starts, sizes, weights, dense, number % self.period == 0)
+            errors = march.take(starts, sizes, weights, dense)
             with np.errstate(all="ignore"):
                 kept, state = self.controller(state, sizes, marks[:, -1], errors)
             failed = (sizes[:, 0] > 0) & ~kept
@@ -181,8 +182,11 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         evaluations = len(states) * stepper.stages * tried
         for name, amount in ("rejected", rejected), ("evaluations", evaluations):
             self.stats.count(name, index, to_device(sigma.device, (amount * counted).astype(int)))
-        turned = (march.orbitals * march.turn(_shared(state.clock))).contiguous()
-        ends, error = [Factors(phi, sigma) for phi in turned.chunk(len(states))], state.spent
+        arrived = march.arrived(march.orbitals, _shared(state.clock)).unflatten(
+            0, (len(states), -1)
+        )
+        arrived = stepper.from_basis(arrived).clone(memory_format=torch.contiguous_format)
+        ends, error = [Factors(phi, sigma) for phi in arrived], state.spent
         if len(ends) > 1:
             error = np.fmax(error, stepper.system.distance(*ends).numpy(force=True) / norm)
         inside *= len(self.saves) > 2

@@ -1,0 +1,110 @@
+"""The terms of H sorted for explicit steps, in a frame that may rotate with a part of H.
+
+In the frame of a diagonal D, the steps follow exp(i D t) Phi (Lawson, SIAM J. Numer. Anal. 4,
+1967). They then feel only the differences of D that the rest of H couples, and not its whole width.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchpt.basis.operator import Operator
+from torchpt.basis.resolvent import Eigenbasis
+from torchpt.basis.sparse import Sparse
+from torchpt.core import probes
+from torchpt.core.algebra import squared_norm
+from torchpt.core.batch import collapse, map_tensors
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.term import Coupling
+
+Frame = Literal["diagonal", "eigenbasis"]
+
+
+def is_packable(action: object) -> bool:
+    return isinstance(action, Sparse) and action.compressible
+
+
+@dataclass(frozen=True)
+class SortedTerms:
+    """H = `levels` + `static` + f(t) W for each of the `drives` + the `others`, with no gradient.
+
+    Terms are named by their place in the system's `terms`. The frame rotates with the `levels`
+    `(B or 1, K or 1, 1, Ng)`. If there is a `basis`, all is written in that.
+    """
+
+    static: Operator
+    drives: dict[int, Operator]
+    others: list[int]
+    levels: Tensor | None = None
+    basis: Eigenbasis | None = None
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, system: BoundHamiltonian) -> "SortedTerms":
+        static, drives, others = system.static, {}, []
+        for index, term in enumerate(system.terms):
+            if system.is_static(term):
+                continue
+            shape = term.modulation[0] if term.modulation and not term.nonlinear else None
+            plain = shape and not (shape.basis or shape.kinetic)
+            if term.static and term.coupling is not Coupling.FOLLOWS:
+                static = term.added_to(static, system.static_context)
+            elif shape and plain and all(map(is_packable, shape.actions)):
+                drives[index] = shape
+            else:
+                others.append(index)
+        static, drives = collapse(map_tensors(Tensor.detach, (static, drives)))
+        return cls(_diagonal_apart(static), drives, others)
+
+    def allows(self, frame: Frame) -> bool:
+        """Whether `frame` serves, and is a new one. The eigenbasis also needs a Hermitian H."""
+        local = self.static.local
+        if frame == "diagonal":
+            return local is not None and not self.static.basis and bool(local.real.diff().any())
+        return not (self.others or self.static.basis or self.static.is_local)
+
+    @torch.no_grad()
+    def in_frame(self, frame: Frame | None, like: Tensor) -> "SortedTerms":
+        """In the precision of the orbitals `like`."""
+        if frame == "eigenbasis":
+            basis = Eigenbasis.of(self.static.dense(like))
+            drives = {index: _in_basis(x, basis, like) for index, x in self.drives.items()}
+            return SortedTerms(Operator(), drives, [], basis.values[:, :, None], basis)
+        if frame is None or (local := self.static.local) is None:
+            return self
+        loss = local - local.real if local.is_complex() else None
+        return replace(self, static=replace(self.static, local=loss), levels=local.real[:, :, None])
+
+    @torch.no_grad()
+    def beat(self, system: BoundHamiltonian, like: Tensor) -> Tensor:
+        """A high one `(B or 1,)` of the differences of the `levels` that the matrices couple.
+
+        It is the norm of [D, [D, W]] over that of [D, W], on a vector with no structure.
+        """
+        assert self.levels is not None
+        levels = self.levels - self.levels.mean(-1, keepdim=True)
+        probe = probes.chirp(like.shape[3:], like).expand(1, like.shape[1], 1, -1)
+        powers = torch.cat([probe * levels**power for power in range(3)], 2)
+        beat = levels.new_zeros(1)
+        for operator in (x for x in (self.static, *self.drives.values()) if not x.is_local):
+            plain, once, twice = operator(powers).split(1, 2)
+            first = levels * plain - once
+            sizes = (squared_norm(x, 1) for x in (levels * (first - once) + twice, first))
+            beat = beat.fmax((system.space.sum(next(sizes)) / system.space.sum(next(sizes))).sqrt())
+        return beat.double() / system.epsilon.detach()
+
+
+def _diagonal_apart(static: Operator) -> Operator:
+    """With the diagonal of its dense matrix as a potential."""
+    if static.matrix is None or static.basis is not None:
+        return static
+    diagonal = static.matrix.diagonal(dim1=-2, dim2=-1).real
+    rest = collapse(static.matrix - torch.diag_embed(diagonal))
+    return replace(static, matrix=rest if rest.any() else None) + Operator(local=diagonal)
+
+
+def _in_basis(operator: Operator, basis: Eigenbasis, like: Tensor) -> Operator:
+    matrix = basis.forward(operator(basis.vectors.mT.to(like.dtype))).mT
+    return Operator(matrix=matrix if matrix.imag.any() else matrix.real)
