@@ -61,7 +61,8 @@ class Auto:
         if system.kinetic is None and not system.nonlinear:
             rivals.append(Magnus(**limits))
         steady = tuple(term for term in system.terms if term.static)
-        if problem.fixed and not any(x.requires_grad for x in tensors(steady)):
+        constant = problem.fixed and not any(x.requires_grad for x in tensors(steady))
+        if constant and system.kinetic is None:
             frames: list[Frame] = ["diagonal", "eigenbasis"]
             frames = frames[: 2 if system.hermitian and size <= LARGEST_EIGENBASIS else 1]
             rivals += [DOP853(frame=x, **limits) for x in frames if problem.sorted_terms.allows(x)]

@@ -87,6 +87,11 @@ class Sizes:
         """Their values at one time for each member."""
         return 3 * PHASE * self.members * len(self.system.envelopes)
 
+    @property
+    def tables(self) -> float:
+        """Each member's own time, factors and error, at one stage."""
+        return 2 * PHASE * self.members
+
     def applied(self, operator: Operator) -> tuple[float, float]:
         """The calls and the arithmetic of an `operator`."""
         calls, work = 2 * CALL, self.passes

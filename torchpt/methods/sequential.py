@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core import threads
 from torchpt.core.batch import map_tensors, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
@@ -55,10 +56,11 @@ class Sequential(Stepper):
         """The result of `block` from `point`, given its `steps`."""
         wanted, report = set(block.nodes.ravel().tolist()), None
         states = {0: point.state}
-        for node, (end, own) in enumerate(steps, 1):
-            if node in wanted:
-                states[node] = end.state
-            report = summed(report, own)
+        with threads.single(block.sizes.shape[1] > 1 and self.is_tiny(point.state.phi)):
+            for node, (end, own) in enumerate(steps, 1):
+                if node in wanted:
+                    states[node] = end.state
+                report = summed(report, own)
         outputs = states_at(states, block.nodes)
         if block.lags.any():
             outputs, own = self._between(block, outputs, accuracy)

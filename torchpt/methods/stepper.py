@@ -16,6 +16,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import Steps
 
 T = TypeVar("T")
+_TINY_STATE, _TINY_MATRIX = 1 << 11, 1 << 15  # numbers
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,14 @@ class Stepper(Batched, ABC):
         """The most save times in a block: 1 MB of one member's states, or 8 that are not huge."""
         size = state_bytes(state)
         return max((1 << 20) // size, min(8, (64 << 20) // size), 2)
+
+    def is_tiny(self, phi: Tensor) -> bool:
+        """Whether a step of these orbitals is too little work to share among threads."""
+        if phi.numel() > _TINY_STATE or any(
+            x.nonlinear and not x.of_charge for x in self.system.terms
+        ):
+            return False
+        return all(x.numel() <= _TINY_MATRIX for x in tensors(self))
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
         """A step `(B or 1,)` that should meet `tolerance`, if it can be told in advance."""

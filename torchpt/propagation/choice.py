@@ -22,7 +22,7 @@ from torchpt.propagation.trial import MOST_WINDOWS, Trial
 
 _MARGIN = 1.25  # by which a rival must be cheaper, since the counts are no better than that
 _AFFORDABLE = 0.15  # the share of the best work so far that a rival's set-up and trial may take
-_DOUBT = 4  # the factor by which the general method's work may be more than it is guessed untried
+_DOUBT = 2  # the factor by which the general method's work may be more than it is guessed untried
 _SAFE = (
     3  # A rival that wins with steps so many times shorter than the general ones needs no trial.
 )
@@ -107,7 +107,7 @@ class _Contest:
 
     def _is_hopeful(self, work: Work, doubt: float = 1) -> bool:
         """Whether a rival is worth a trial, if the best work so far is `doubt` times as much."""
-        best, trial = doubt * self.work, work.setup + BLOCK + 2 * MOST_WINDOWS * work.calls
+        best, trial = doubt * self.work, work.setup + 2 * BLOCK + 2 * MOST_WINDOWS * work.calls
         return trial < _AFFORDABLE * best and self._needed(work, best / _MARGIN) < math.inf
 
     def _wins(self, method: Method, work: Work, others: list[Rival]) -> bool:

@@ -74,7 +74,9 @@ class Trial:
         """That on `step`, by the method's own estimate. It is NaN if the steps fail."""
         if isinstance(stepper, EmbeddedStepper):
             stable = stepper.stable_step.min().item()
-            return min(self._by_sum(stepper, min(step, stable)) * min(stable / step, 1), stable / step)
+            return min(
+                self._by_sum(stepper, min(step, stable)) * min(stable / step, 1), stable / step
+            )
         return self._by_reference(stepper, step)
 
     def _by_sum(self, stepper: EmbeddedStepper, step: float) -> float:

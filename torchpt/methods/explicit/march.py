@@ -1,5 +1,6 @@
 """Explicit steps in place, a few at a time, so that a controller can judge them and go on."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -84,7 +85,9 @@ class March(ABC):
             steps = slice(first, min(first + buffers.steps, count))
             own = slice(STAGES * steps.start, STAGES * steps.stop)
             moments = slopes.moments(times[own], taus[own], {i: x[own] for i, x in drives.items()})
-            self._step(sizes[:, steps], moments, needed[steps], dense)
+            # It spares a tenth of each call. What other code might cache must stay a plain tensor.
+            with torch.inference_mode() if slopes.self_contained else contextlib.nullcontext():
+                self._step(sizes[:, steps], moments, needed[steps], dense)
             dense.flush()
             errors = buffers.errors[: steps.stop - first]
             squares.append(buffers.squares(errors))

@@ -41,6 +41,7 @@ class Slopes:
         plain = occupations is not None and space.basis.pointwise and space.stored == 1
         self.fields = [x.of_charge for x in terms if plain and x.of_charge]
         self.terms = [x for x in terms if not (plain and x.of_charge)]
+        self.self_contained = not (terms or packed.rest)
         self.write = self._writer()
 
     def drives(self, times: Tensor) -> dict[int, Tensor]:
@@ -159,6 +160,18 @@ class Slopes:
         (members, _, rank, size), pairs = self.buffers.shape, self.buffers.flat_point
         weights = (self.system.space.weight * self.occupations.real).view(-1, rank, 1)
         charge, squares = weights.new_empty(members, size), torch.empty_like(pairs)
+        if rank == 1:  # a product with so short an axis is slow
+            shape = (size, members) if self.packed.in_columns else (members, size)
+            halves = squares.view(*shape, 2).unbind(-1)
+            halves = tuple(x.T for x in halves) if self.packed.in_columns else halves
+            weight = None if (weights == 1).all() else weights[:, 0]
+
+            def of_one() -> Tensor:
+                torch.mul(pairs, pairs, out=squares)
+                torch.add(*halves, out=charge)
+                return charge if weight is None else charge.mul_(weight)
+
+            return of_one
         if self.packed.in_columns:
             weights, sums = weights.expand(-1, -1, 2).flatten(1), weights.new_empty(size, members)
             grouped, result, turned = squares.view(size, members, -1), sums.view(-1), sums.T

@@ -123,7 +123,7 @@ class EmbeddedStepper(Stepper):
             )
             more = sizes.applied(sum_operators(linear, context, packed.rest))
             calls, work = calls + more[0] + 10 * CALL * len(linear), work + more[1]
-        work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives)
+        work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives + sizes.tables)
         save = 8 * sizes.passes + rotating * sizes.phases
         return Work(STAGES * calls, work, self.samples, save, 10 * BLOCK, rotating * BLOCK)
 
@@ -224,7 +224,7 @@ class DOP853(Method):
         )
         real = all(not x.is_complex() for x in tensors((terms.static, terms.drives)))
         product = sizes.product(distinct) / (1 + real)
-        stage = drives * product + (7 + drives) * sizes.passes + sizes.drives
+        stage = drives * product + (7 + drives) * sizes.passes + sizes.drives + sizes.tables
         setup = sizes.eigenbasis + 2 * drives * distinct * sizes.size**3 * MULTIPLY_ADD
         save = 8 * sizes.passes + sizes.phases + product
         return Work(STAGES * 4 * CALL, STAGES * stage, 4, save, 10 * BLOCK, setup, exact=True)

@@ -171,8 +171,10 @@ class Magnus(Method):
     def _work(self, sizes: Sizes) -> Work:
         size, system = sizes.size, sizes.system
         step = 12 * (MATRIX + size**3 * MULTIPLY_ADD) + 60 * size**2 * PASS
-        step = 80 * PASS if system.hermitian and size == 2 else step
-        step = sizes.matrices * step + 3 * sizes.drives
+        step = 50 * PASS if system.hermitian and size == 2 else step
+        step = (
+            sizes.matrices * step + sizes.drives / 2
+        )  # members with equal steps share most of that
         steps = min(
             max(_BLOCK_BYTES * sizes.members // (16 * sizes.matrices * size**2), 16), _MOST_STEPS
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.core import threads
 from torchpt.core.algebra import phase
 from torchpt.core.batch import join, map_tensors, tile
 from torchpt.core.state import Factors
@@ -105,9 +106,9 @@ class _SplitStepper(Sequential):
             return super().advance_pair(blocks, points, accuracy)
         starts = np.vstack([fine.starts[:, :count], coarse.starts])
         shared = Steps.of(starts, np.vstack([fine.sizes[:, :count], coarse.sizes]))
-        both = [
-            end.state.phi.split(1) for end, _ in tile(self, 2).steps(shared, join(points), None)
-        ]
+        with threads.single(self.is_tiny(state.phi)):
+            ends = tile(self, 2).steps(shared, join(points), None)
+            both = [end.state.phi.split(1) for end, _ in ends]
         ours, theirs = (
             [(StepState(Factors(x[i], state.sigma)), None) for x in both] for i in (0, 1)
         )
@@ -176,7 +177,8 @@ class _SplitStepper(Sequential):
         weights, single = space.weight * parts.occupations.real, like.shape[2] == 1
 
         def kick(phi: Tensor, angle: Tensor, t: Tensor, length: Tensor, decay: None) -> Tensor:
-            charge = (phi * phi.conj()).real * weights
+            real, imag = torch.view_as_real(phi).unbind(-1)
+            charge = torch.addcmul(real * real, imag, imag) * weights
             charge = (charge if single else charge.sum(2)).flatten(1)
             for each in fields:
                 angle = torch.addcmul(
@@ -276,13 +278,13 @@ class Splitting(Method):
             calls, setup = calls + 2 * products * CALL, 2 * sizes.eigenbasis
             work += products * sizes.product(sizes.distinct)
         calls, work = (
-            stages * calls * sizes.groups + BLOCK / _MOST_STEPS,
+            stages * calls * sizes.groups**0.5 + BLOCK / _MOST_STEPS,
             stages * (work + sizes.drives),
         )
         runs = 2 if system.nonlinear else min(1.5, 1 + 16 / sizes.rank)
         exact = system.kinetic is None and not system.nonlinear
         samples = SCHEMES[self.order][stages].samples
-        control = (15 if system.varying else 2) * BLOCK * sizes.groups**1.5
+        control = (12 if system.varying else 2) * BLOCK * sizes.groups
         return Work(1.5 * calls, runs * work, samples, work, control, setup, per_time, exact)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchpt.core import threads
 from torchpt.core.batch import take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
@@ -120,7 +121,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         stepper, points = take((stepper, self.points), index)
         states, counted = [x.state for x in points.values()], np.ones(len(block.who), bool)
         for repeats in range(_REPEATS, -1, -1):
-            outcome = self._march(stepper, block, states, before, counted)
+            with threads.single(stepper.is_tiny(states[0].phi)):
+                outcome = self._march(stepper, block, states, before, counted)
             margin = self.controller.margin_needed(before, outcome.state)
             counted = (margin > before.margin) & self.stats.healthy[block.who]
             if not (repeats and counted.any()):
