@@ -117,4 +117,7 @@ def every_method(step=0.05, tolerance=1e-6, linear=False):
     ]
     adaptive = [tp.Auto(tolerance), tp.PTGauss(tolerance=tolerance)]
     adaptive += [kind(tolerance=tolerance) for kind in (ETD, DOP853, *[Magnus] * linear)]
+    adaptive += [
+        DOP853(tolerance=tolerance, frame=x) for x in ["diagonal", "eigenbasis"][: 1 + linear]
+    ]
     return [kind(step) for kind in fixed] + [tp.GaugeIM(step, gauge=0.7), *adaptive]

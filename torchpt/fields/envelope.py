@@ -145,13 +145,14 @@ class FunctionEnvelope(Envelope):
         first, kinds = distinct((t.movedim(-1, 0), self.members))
         if first is None or kinds is None:
             return self._of(t)
-        return take(self, first)._of(t[..., first]).expand(*t.shape[:-1], len(first))[..., kinds]
+        values = take(self, first)._of(t[..., first])
+        return _picked(values.expand(*t.shape[:-1], len(first)), kinds)
 
     def _of(self, t: Tensor) -> Tensor:
         size, count = math.prod(self.shape), len(self.members)
         if size == 1 or (t.shape[-1] == 1 and not (self.pointwise and 2 * count < size)):
             values = self._at(t.reshape(*t.shape, *[1] * len(self.shape)))
-            return values[..., 0] if size == 1 else values[..., 0, self.members]
+            return values[..., 0] if size == 1 else _picked(values[..., 0, :], self.members)
         if self.pointwise:
             picking = partial(for_entries, self.function.function, self.shape, self.members)
             values = replace(self.function, function=picking)(t).to(t.dtype)
@@ -182,6 +183,11 @@ class FunctionEnvelope(Envelope):
             self.tally.add(len(times))
             table = torch.stack([self.function(time) for time in times])
         return table.to(t.dtype).reshape(len(times), -1)[where, self.members]
+
+
+def _picked(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`, in a third of the time."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 class TimeFunction(ABC):

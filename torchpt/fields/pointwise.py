@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_POINTWISE = set(
-    """add radd sub rsub mul rmul div truediv rdiv rtruediv pow rpow neg square sqrt rsqrt
-    reciprocal exp expm1 log log1p sin cos tan sinc sinh cosh tanh atan erf sigmoid abs sign floor
-    mod remainder clamp clip minimum maximum heaviside where lt le gt ge and or invert double
-    zeros_like ones_like""".split()
-)
+_POINTWISE = {"add", "radd", "sub", "rsub", "mul", "rmul", "div", "truediv", "rdiv", "rtruediv"}
+_POINTWISE |= {"pow", "rpow", "neg", "square", "sqrt", "rsqrt", "reciprocal", "mod", "remainder"}
+_POINTWISE |= {"exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinc", "sinh", "cosh", "tanh"}
+_POINTWISE |= {"atan", "erf", "sigmoid", "abs", "sign", "floor", "clamp", "clip", "minimum"}
+_POINTWISE |= {"maximum", "heaviside", "where", "lt", "le", "gt", "ge", "and", "or", "invert"}
+_POINTWISE |= {"double", "zeros_like", "ones_like"}
 
 
 class NotPointwiseError(RuntimeError):

@@ -33,7 +33,7 @@ def activity(
         if shape is not None and not envelope.closed_form:
             strength = _half_width(system, collapse(shape), like)
         total += envelope.activity(*span, _SHARE * tolerance * system.epsilon / strength)
-    return total
+    return collapse(total)
 
 
 def _half_width(system: BoundHamiltonian, shape: Operator, like: Tensor) -> Tensor:

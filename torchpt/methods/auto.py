@@ -49,29 +49,41 @@ class Auto:
         """The method to beat, and its rivals. The likelier ones come first."""
         system, tolerance = problem.system, self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
-        splits, size = obstacle(system) is None, system.space.size
+        splits = obstacle(system) is None
+        on_grid, order = system.kinetic is not None, 4 if tolerance >= 3e-9 else 6
         # Where one evaluation of H is dear, a trial would cost more than it could tell.
-        if system.classical or (system.kinetic is not None and not splits and is_costly(system)):
+        if system.classical or (on_grid and not splits and is_costly(system)):
             return PTGauss(order=6 if tolerance >= 3e-8 else 8, **limits), []
         # The long steps of ETD would not follow a change in H_0 or the state, as a gradient must.
         frozen = problem.fixed and not any(x.requires_grad for x in tensors(problem.state))
         if frozen and any(term.surrogate for term in system.terms):
             return SampledETD(**limits), []
+        # Its stages are cheaper than explicit ones, and the highest modes do not limit them.
+        if on_grid and splits:
+            return Splitting(order=order, **limits), []
         rivals: list[Method] = []
-        if system.kinetic is None and not system.nonlinear:
+        if not on_grid and not system.nonlinear:
             rivals.append(Magnus(**limits))
-        steady = tuple(term for term in system.terms if term.static)
-        constant = problem.fixed and not any(x.requires_grad for x in tensors(steady))
-        if constant and system.kinetic is None:
-            frames: list[Frame] = ["diagonal", "eigenbasis"]
-            frames = frames[: 2 if system.hermitian and size <= LARGEST_EIGENBASIS else 1]
-            rivals += [DOP853(frame=x, **limits) for x in frames if problem.sorted_terms.allows(x)]
+        if not on_grid:
+            rivals += [DOP853(frame=frame, **limits) for frame in _frames(problem)]
         if splits:
-            exact = problem.fixed and not system.varying and system.kinetic is None
-            rivals.append(Splitting(order=2 if exact else 4 if tolerance >= 3e-9 else 6, **limits))
-        if size <= LARGEST_EIGENBASIS:
-            if frozen and system.nonlinear and system.kinetic is None:
+            exact = problem.fixed and not system.varying
+            rivals.append(Splitting(order=2 if exact else order, **limits))
+        if system.space.size <= LARGEST_EIGENBASIS:
+            if frozen and system.nonlinear and not on_grid:
                 rivals.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
             # A high order pays only once the fast modes are resolved.
             rivals.append(Exponential(order=4 if tolerance >= 1e-9 else 8, **limits))
         return DOP853(**limits), rivals
+
+
+def _frames(problem: InitialProblem) -> list[Frame]:
+    """Those in which explicit steps can be taken. They would not follow a change in H_0."""
+    system = problem.system
+    steady = tensors(tuple(term for term in system.terms if term.static))
+    if not problem.fixed or any(x.requires_grad for x in steady):
+        return []
+    frames: list[Frame] = ["diagonal"]
+    if system.hermitian and system.space.size <= LARGEST_EIGENBASIS:
+        frames.append("eigenbasis")
+    return list(filter(problem.sorted_terms.allows, frames))

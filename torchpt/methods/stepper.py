@@ -161,6 +161,8 @@ class Stepper(Batched, ABC):
     """
     exact_if_stepwise = False
     """Steps are exact under any drive that is constant within them, and so is their gradient."""
+    anywhere = False
+    """The steps of a block need not follow one another, so a few can sample the whole run."""
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
     gives_defect = False  # It estimates the error that each step adds.

@@ -72,8 +72,9 @@ class _Contest:
             own = replace(own, calls=_GRAPH_CALLS * own.calls)
         stable = min(stepper.stable_step.min().item(), self._longest(own))
         # On a grid the highest levels hold explicit steps back, and are exact in those of a rival.
+        # Those can therefore be more than twice as long.
         least = self._total(own, stable) / _MARGIN
-        if problem.system.kinetic is not None and self._needed(rivals[0][1], least) <= stable:
+        if problem.system.kinetic is not None and self._needed(rivals[0][1], least) <= 2 * stable:
             return methods[0]
         tolerance = stepper.radius.new_tensor(best.tolerance)
         step = min(stepper.first_step(problem.span, tolerance).min().item(), stable)

@@ -17,14 +17,11 @@ from torchpt.methods.explicit.dense_output import DenseOutput
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
-from torchpt.propagation.control.estimates import ITERATION_SHARE, Task, estimate_for
+from torchpt.propagation.control.estimates import GROWTH, ITERATION_SHARE, Task, estimate_for
 
 _MEMBERS, _ORBITALS, MOST_WINDOWS = 3, 4, 6  # the most that a trial takes
 _SHARE = 1 / 32  # of the run, beyond which it takes a single window
 _TIMES = 64  # at which the drives are compared
-# The error of a second run grows as this power of the time: between 1/2 if the errors of the steps
-# are unrelated, and 1 if they all add up.
-_GROWTH = 0.75
 
 
 class Trial:
@@ -100,4 +97,4 @@ class Trial:
         if (report := attempt.work[0][1].report) and not report.converged.all():
             return math.nan
         error = (attempt.errors / norm).max().item() + 1e-300
-        return (self.tolerance * share**_GROWTH / error) ** (1 / stepper.order)
+        return (self.tolerance * share**GROWTH / error) ** (1 / stepper.order)

@@ -7,10 +7,12 @@ Differential Equations I*, section II.10. Slope 12 is that at the end of the ste
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
-from numpy.polynomial.chebyshev import chebfit, chebpts2
+from numpy.polynomial.chebyshev import chebpts2
+from numpy.polynomial.polynomial import polyfit
 from torch import Tensor
 
 from torchpt.methods.block import to_device
@@ -35,7 +37,7 @@ class Scheme:
     Attributes:
         stages: `(13, 14)`, for the point of each stage. The last is the end of the step.
         errors: `(2, 14)`, for the distances to the embedded solutions of orders 5 and 3.
-        interpolant: `(8, 12)`, for its Chebyshev coefficients, on the `TERMS` alone.
+        interpolant: `(8, 12)`, for the powers of a time from -1 to 1, on the `TERMS` alone.
     """
 
     nodes: np.ndarray
@@ -58,9 +60,10 @@ def scheme() -> Scheme:
 
 def interpolation(shares: Tensor) -> Tensor:
     """The weights `(..., 12)` on the `TERMS` of a step, for the states at `shares` of it."""
-    angles = (2 * shares - 1).clamp(-1, 1).acos()[..., None]
-    series = (angles * torch.arange(DEGREE + 1, device=shares.device)).cos()
-    return series @ to_device(shares.device, scheme().interpolant)
+    x, powers = (2 * shares.flatten() - 1).clamp(-1, 1), shares.new_ones(DEGREE + 1, shares.numel())
+    for lower, power in pairwise(powers):
+        torch.mul(lower, x, out=power)
+    return (powers.T @ to_device(shares.device, scheme().interpolant)).unflatten(0, shares.shape)
 
 
 def step_errors(squares: Tensor) -> Tensor:
@@ -87,7 +90,7 @@ def _interpolant(matrix: np.ndarray) -> np.ndarray:
     free = np.linalg.svd(exact)[2][-1:].T
     weights += free @ np.linalg.lstsq(near @ free, aim - near @ weights, rcond=None)[0]
     weights[:, 0], weights[:, -1], weights[1:3] = 0, matrix[-1], 0  # as they are, but for rounding
-    return chebfit(2 * shares - 1, weights.T, DEGREE)
+    return polyfit(2 * shares - 1, weights.T, DEGREE)
 
 
 def _trees(matrix: np.ndarray, most: int) -> dict[int, list[Tree]]:

@@ -25,7 +25,7 @@ from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
 from torchpt.methods.explicit.slopes import Slopes
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.methods.rates import spectral_radius
+from torchpt.methods.radius import spectral_radius
 from torchpt.methods.stepper import (
     Memo,
     Outputs,

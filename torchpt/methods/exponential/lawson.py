@@ -151,7 +151,10 @@ class Exponential(Method):
         work = stages * (work + 2 * sizes.drives + sizes.phases)
         linear, samples = not sizes.system.nonlinear, self.order // 2
         runs = 1.5 if linear else 2  # as steps are taken once more to tell whose error grows
-        return Work(runs * calls, runs * work, samples, work, 0, sizes.eigenbasis, exact=linear)
+        control = (8 if sizes.system.varying else 2) * BLOCK * sizes.groups
+        return Work(
+            runs * calls, runs * work, samples, work, control, sizes.eigenbasis, exact=linear
+        )
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         scheme = RADAU if self.order == 4 else dormand_prince(self.order)

@@ -30,7 +30,7 @@ from torchpt.methods.magnus.algebra import (
 )
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.methods.rates import Rates
+from torchpt.methods.radius import spectral_radius
 from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState, constants
 from torchpt.solvers.quadrature import gauss_legendre
 
@@ -42,15 +42,18 @@ _MOST_STEPS = 4096  # in a block, all of which a rejection loses
 
 @dataclass(frozen=True)
 class _MagnusStepper(Stepper):
-    """H = `static` + the sum of f(t) W over the `drives` (W, f) + any `others` terms."""
+    """H = `static` + the sum of f(t) W over the `drives` (W, f) + any `others` terms.
+
+    `frequency` `(B or 1,)` is the highest of H_0 plus that of the drives.
+    """
 
     algebra: Matrices
     static: Generator
     drives: tuple[tuple[Generator, Envelope], ...]
     others: tuple[BoundTerm, ...]
-    rates: Rates
+    frequency: Tensor
 
-    unitary = True
+    unitary = anywhere = True
     exact_if_stepwise = True
     acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
 
@@ -71,8 +74,7 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        size = self.system.space.size
-        return self.rates.magnus_step(span[1] - span[0], tolerance * self.gain / 31, size)
+        return 1 / self.frequency
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         return self.advance_pair([block], [point], accuracy)[0]
@@ -196,5 +198,7 @@ class Magnus(Method):
 
         pairs = [term.modulation for term in driven if term.modulation is not None]
         drives = tuple((generator(shape), envelope) for shape, envelope in pairs)
-        parts = algebra, generator(system.static), drives, tuple(others), Rates.of(problem)
+        carrier = torch.nn.functional.pad(1 / problem.activity.scale, (0, 1)).amax(1)
+        frequency = spectral_radius(problem) + carrier
+        parts = algebra, generator(system.static), drives, tuple(others), frequency
         return _MagnusStepper(system, 6, 3, *parts)

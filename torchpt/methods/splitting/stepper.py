@@ -267,9 +267,7 @@ class Splitting(Method):
         # Members soon take steps of their own, each with its own phases and some in other blocks.
         own = sizes.members > 1
         calls, work = calls + 2 * CALL, work + sizes.passes + sizes.phases
-        if system.kinetic is not None:
-            calls, work = calls + 5 * CALL, work + sizes.transforms
-        elif sparse := hopping(system.static):
+        if sparse := hopping(system.static):
             term = sizes.sparse(sparse.values.shape[1]) + 3 * sizes.passes
             calls, work = calls + _TERMS * 4 * CALL, work + _TERMS * term
             per_time = 1.5 * sparse.row_sums().max().item() * (4 * CALL + term)
@@ -282,7 +280,7 @@ class Splitting(Method):
             stages * (work + sizes.drives),
         )
         runs = 2 if system.nonlinear else min(1.5, 1 + 16 / sizes.rank)
-        exact = system.kinetic is None and not system.nonlinear
+        exact = not system.nonlinear
         samples = SCHEMES[self.order][stages].samples
         control = (12 if system.varying else 2) * BLOCK * sizes.groups
         return Work(1.5 * calls, runs * work, samples, work, control, setup, per_time, exact)

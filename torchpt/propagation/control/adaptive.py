@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchpt.analysis.invariants import orthogonality
 from torchpt.core.batch import take
+from torchpt.core.inputs import CPU
+from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
-from torchpt.methods.block import search_rows, to_device
+from torchpt.methods.block import Steps, search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.controller import ControlState, StepController, Trial
 from torchpt.propagation.control.driver import (
@@ -20,14 +22,23 @@ from torchpt.propagation.control.driver import (
     OwnClocks,
     Progress,
 )
-from torchpt.propagation.control.estimates import ITERATION_SHARE, Attempt, Task, estimate_for
-from torchpt.propagation.control.schedule import Proposal, Schedule
+from torchpt.propagation.control.estimates import (
+    GROWTH,
+    ITERATION_SHARE,
+    Attempt,
+    Task,
+    estimate_for,
+)
+from torchpt.propagation.control.schedule import Proposal, Schedule, rows_of, shared
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import Members, MemberStats
 
 # The distance of two states is at most about 1, so a large one says nothing of its cause. The
 # reference run is kept this close, whatever the tolerance.
 _FARTHEST_REFERENCE = 0.03
+_SAMPLED, _RESAMPLED = 6, 3  # windows that sample a run, and the most times that they do
+_FACTORS = 0.1, 4.0  # the range of what they may make of a window
+_FIRST_AIM = 0.15  # of the tolerance. It is low, as the first block may be the whole run.
 
 
 class AdaptiveSteps(OwnClocks[ControlState]):
@@ -67,7 +78,39 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         if step is not None and len(saves) > 1:
             window = np.fmin(estimate.split * step.numpy(force=True), self.duration)
             own.window[:] = self.schedule.on_ladder(window)
+            if stepper.anywhere:
+                self._sample_the_run(stepper)
             own.count[:] = 1 if stepper.gives_defect else self.controller.most_windows
+
+    def _sample_the_run(self, stepper: Stepper) -> None:
+        """Scale each member's window by the error of a few, at times all over the run."""
+        own, who = self.state, np.arange(len(self.norm))
+        times = irregular_times(0, 1, _SAMPLED, CPU).numpy().T
+        for _ in range(_RESAMPLED):
+            factors = np.ones(len(who))
+            for part in self.pieces(stepper, len(who), 3 * _SAMPLED, _SAMPLED):
+                some, index = who[part], self.index(who[part])[1]
+                window, edges = (
+                    shared(own.window[some])[:, None],
+                    rows_of(self.schedule.edges, some),
+                )
+                starts = self.saves[0] + (self.duration - window) * times
+                starts = np.broadcast_to(starts, (max(len(starts), len(edges)), _SAMPLED))
+                ahead = np.take_along_axis(edges, search_rows(edges, starts), 1)
+                windows = Steps.of(starts.copy(), np.minimum(window, ahead - starts))
+                points = take((self.points["point"], self.points[REFERENCE]), index)
+                unused = self.errors()[some]
+                task = Task(take(stepper, index), windows, starts[:, :0], *points, unused)
+                error = self.estimate.attempt(task).errors.amax(0).numpy(force=True)
+                share = np.minimum(windows.sizes.sum(1) / self.duration, 1) ** GROWTH
+                allowed = _FIRST_AIM * own.tolerance[some] * self.norm[some] * share
+                factors[part] = (allowed / (error + 1e-300)) ** (1 / stepper.order)
+            factors = np.clip(np.nan_to_num(factors, nan=1), *_FACTORS)
+            windows = np.minimum(own.window[who] * factors, self.duration)
+            own.window[who] = self.schedule.on_ladder(windows)
+            # So far off, the order does not tell the error.
+            if not len(who := who[factors < 2 * _FACTORS[0]]):
+                break
 
     def started(self, stepper: Stepper, state: Factors) -> dict[str, StepState]:
         reference = self.estimate.reference(state)

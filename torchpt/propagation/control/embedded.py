@@ -25,7 +25,7 @@ from torchpt.propagation.control.driver import (
     OwnClocks,
     Progress,
 )
-from torchpt.propagation.control.schedule import StepLimits, rows_of
+from torchpt.propagation.control.schedule import StepLimits, rows_of, shared
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats
 
@@ -111,7 +111,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         end = np.where(end < last - step, end, last)
         count = max(int((saves.searchsorted(end + slack, "right") - first).max()), 0)
         for part in self.pieces(interval.stepper, len(due), self.most_steps, -(-count // 3)):
-            block = _Block(due[part], _shared(end[part]), saves[None], _shared(first[part]), count)
+            block = _Block(due[part], shared(end[part]), saves[None], shared(first[part]), count)
             yield self._take(interval.stepper, block)
 
     def _take(self, stepper: Stepper, block: _Block) -> Progress:
@@ -133,9 +133,9 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         for name, state in zip(points, outcome.ends, strict=True):
             self.store(name, index, StepState(state))
         self.stats.count("steps", index, to_device(device, outcome.steps.counts))
-        first, passed = np.broadcast_arrays(block.first, _shared(dense.reached[:, 0] - block.first))
+        first, passed = np.broadcast_arrays(block.first, shared(dense.reached[:, 0] - block.first))
         columns = np.minimum(np.arange(passed.max()), passed[:, None] - 1)
-        start, values = _shared(before.clock)[:, None], dense.values[: passed.max()]
+        start, values = shared(before.clock)[:, None], dense.values[: passed.max()]
         times = np.where(columns < 0, start, self.saves[first[:, None] + columns])
         if len(passed) > 1:  # the padding must be states too
             unused = np.nonzero(np.arange(len(values))[:, None] >= passed)
@@ -184,9 +184,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         evaluations = len(states) * stepper.stages * tried
         for name, amount in ("rejected", rejected), ("evaluations", evaluations):
             self.stats.count(name, index, to_device(sigma.device, (amount * counted).astype(int)))
-        arrived = march.arrived(march.orbitals, _shared(state.clock)).unflatten(
-            0, (len(states), -1)
-        )
+        arrived = march.arrived(march.orbitals, shared(state.clock)).unflatten(0, (len(states), -1))
         arrived = stepper.from_basis(arrived).clone(memory_format=torch.contiguous_format)
         ends, error = [Factors(phi, sigma) for phi in arrived], state.spent
         if len(ends) > 1:
@@ -222,11 +220,6 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
                 most = count.astype(int) + 1
                 marks = np.minimum(marks, np.take_along_axis(marks, most, 1))[:, : most.max() + 1]
         return marks
-
-
-def _shared(values: np.ndarray) -> np.ndarray:
-    """`values` `(B,)`, or the one that they all are."""
-    return values[:1] if (values == values[0]).all() else values
 
 
 def _joined(taken: list[tuple[np.ndarray, np.ndarray]]) -> Steps:

@@ -23,6 +23,9 @@ from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState
 from torchpt.solvers.quadrature import gauss_legendre
 
 ITERATION_SHARE = 0.3  # of the tolerance, that iterations may leave over the whole run
+# The error of a second run grows as this power of the time: between 1/2 if the errors of the steps
+# are unrelated, and 1 if they all add up.
+GROWTH = 0.75
 _CHECKS = 8  # the times in a block at which the error is estimated, so that no peak is missed
 _EVEN = 0.01  # the variation of occupations below which rho shows too little of an error
 _PROBES = 4  # see `RandomProbe`, which pays from six orbitals for each of them on

@@ -216,6 +216,11 @@ def rows_of(values: np.ndarray, members: np.ndarray) -> np.ndarray:
     return values if len(values) == 1 else values[members]
 
 
+def shared(values: np.ndarray) -> np.ndarray:
+    """`values` `(B,)`, or the one that they all are."""
+    return values[:1] if (values == values[0]).all() else values
+
+
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row the number of its kind, and for each kind one row that is of it."""
     if (rows == rows[0]).all():
