@@ -167,7 +167,7 @@ def heisenberg(draw: Draw) -> Job:
     """A Néel state released in an XXZ chain with random fields. Nothing depends on time."""
     sizes, plus = [2] * draw.one_of(6, 9, 11, 13), np.array([[0.0, 1], [0, 0]])
     raised, z = ([_among(sizes, i, x) for i in range(len(sizes))] for x in (plus, Z / 2))
-    hops = sum(a @ b.T for a, b in pairwise(raised))
+    hops: Any = sum(a @ b.T for a, b in pairwise(raised))
     bonds = sum(a @ b for a, b in pairwise(z))
     static = (hops + hops.T) / 2 + draw.rng.uniform(0, 2) * bonds
     static += sum(draw.rng.uniform(-1, 1) * x for x in z)

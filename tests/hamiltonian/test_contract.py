@@ -101,6 +101,10 @@ def test_every_method_takes_the_term_once_or_refuses_it_by_name(name):
             with pytest.raises(ValueError, match=r"Magnus cannot serve.* its \w+ term"):
                 tp.propagate(hamiltonian, STATE, [0, END], method=method)
             continue
+        if getattr(method, "frame", None) == "eigenbasis" and not diagonalisable(hamiltonian):
+            with pytest.raises(ValueError, match=r"DOP853 cannot serve.* eigenbasis"):
+                tp.propagate(hamiltonian, STATE, [0, END], method=method)
+            continue
         if isinstance(method, tp.Splitting) and not splits:
             with pytest.raises(ValueError, match=r"Splitting cannot serve.* its \w+ term"):
                 tp.propagate(hamiltonian, STATE, [0, END], method=method)
@@ -108,6 +112,11 @@ def test_every_method_takes_the_term_once_or_refuses_it_by_name(name):
         final = tp.propagate(hamiltonian, STATE, [0, END], method=method).final
         midpoint = isinstance(method, tp.PTIM | tp.SDIM | tp.GaugeIM | tp.VonNeumann)
         assert error(final.density_matrix(), exact) < (5e-4 if midpoint else 3e-6), method
+
+
+def diagonalisable(hamiltonian):
+    system = hamiltonian._bind((), torch.complex128, CPU)
+    return all(x.modulation and x.hermitian for x in system.varying)
 
 
 def test_a_new_term_has_its_energy_and_is_refused_where_a_cannot_reach_it():

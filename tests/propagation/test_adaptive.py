@@ -6,6 +6,7 @@ import torch
 
 import torchpt as tp
 from tests.systems import double, error, matrices, ring
+from torchpt.methods.explicit.stepper import DOP853
 
 SIGMA_X = [[0, 1], [1, 0]]
 GROUND = tp.State([[1], [0]], [[1]])
@@ -42,7 +43,7 @@ def test_every_scheme_takes_adaptive_steps(kind):
 
 def test_auto_is_the_default_and_picks_by_structure():
     assert isinstance(ring().run([0, 0.1], None).method, tp.Splitting)
-    assert repr(matrices(coupling=0).run([0, 0.1], None).method) == "Magnus(tolerance=1e-06)"
+    assert repr(matrices(coupling=0).run([0, 100], None).method) == "Magnus(tolerance=1e-06)"
     terms = [tp.Kinetic(), tp.Exchange(lambda r: torch.exp(-r))]
     large = tp.Hamiltonian(tp.Grid(0, 2000, 2000), terms)
     result = tp.propagate(large, tp.State(np.eye(2000, 1), [[1]]), [0, 0.01])
@@ -123,11 +124,15 @@ def test_a_step_whose_solver_fails_is_retried_smaller():
     assert error(result.states.density_matrix(), case.exact([0, 1])) < 3e-3
 
 
-def test_chaos_that_outgrows_the_tolerance_is_reported():
+def test_chaos_is_met_with_shorter_steps_or_else_reported():
     case = matrices(seed=3, size=5, rank=2, coupling=12)
+    exact = case.exact([0, 40])
+    assert error(case.run([0, 40], DOP853(tolerance=1e-3)).states.density_matrix(), exact) < 1e-3
     with pytest.warns(tp.AccuracyWarning, match="amplify"):
-        result = case.run([0, 40], tp.Auto(1e-3))
-    assert error(result.states.density_matrix(), case.exact([0, 40])) > 3e-3
+        result = case.run([0, 40], tp.Exponential(tolerance=1e-3))
+    assert error(result.states.density_matrix(), exact) > 3e-3
+    with pytest.warns(tp.AccuracyWarning, match="amplify"):
+        case.run([0, 200], tp.Auto(1e-3))
 
 
 def test_a_tolerance_beyond_the_precision_is_refused():

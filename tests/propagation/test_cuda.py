@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpt as tp
 from tests.systems import error, every_method, ring
+from torchpt.methods.explicit.stepper import DOP853
 
 ALL = pytest.mark.parametrize("method", every_method(0.02, 1e-5), ids=repr)
 OBSERVABLES = ["dipole", "energy", "density", "occupations"]
@@ -21,8 +22,8 @@ def model(method, omega):
 
 
 def end_for(method):
-    """Two fixed steps, except that Adams must get beyond the steps that start it."""
-    return 0.1 if isinstance(method, tp.Adams) else 0.04
+    """Two fixed steps. Adams must get beyond its start, and DOP853 must have an error to see."""
+    return 0.1 if isinstance(method, tp.Adams) else 0.2 if isinstance(method, DOP853) else 0.04
 
 
 class Operations(TorchDispatchMode):

@@ -81,9 +81,12 @@ def test_paper_models_agree_with_central_differences(model, method):
         else:
             hamiltonian = tp.models.yukawa_trap(**shared, kappa=0.01 * p[3])
         state = tp.thermal_state(hamiltonian, 5, 1.453 * p[2], rank=29, self_consistent=False)
-        result = tp.propagate(hamiltonian, state, [0, 0.1], method=method, observables=["dipole"])
+        options = {"method": used[-1], "observables": ["dipole"]}
+        result = tp.propagate(hamiltonian, state, [0, 0.1], **options)
+        used.append(result.method)  # Auto might pick another for the batch of differences
         return result.observables["dipole"][..., -1, 0]
 
+    used = [method]
     assert_matches_central(dipole, [1, 1, 1, 1], rtol=1e-5, step=1e-4, batched=True)
 
 

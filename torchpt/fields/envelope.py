@@ -150,7 +150,9 @@ class FunctionEnvelope(Envelope):
 
     def _of(self, t: Tensor) -> Tensor:
         size, count = math.prod(self.shape), len(self.members)
-        if size == 1 or (t.shape[-1] == 1 and not (self.pointwise and 2 * count < size)):
+        # An entry that is not needed may be NaN by now, which would spoil its gradient.
+        some = torch.is_grad_enabled() or (self.pointwise and 2 * count < size)
+        if size == 1 or (t.shape[-1] == 1 and not some):
             values = self._at(t.reshape(*t.shape, *[1] * len(self.shape)))
             return values[..., 0] if size == 1 else _picked(values[..., 0, :], self.members)
         if self.pointwise:
@@ -162,7 +164,8 @@ class FunctionEnvelope(Envelope):
         ranks = torch.arange(len(order), device=t.device) - torch.searchsorted(entries, entries)
         places = torch.empty_like(order).scatter_(0, order, ranks * size + entries)
         rows = int(ranks.max()) + 1
-        times = t.new_full((*t.shape[:-1], rows * size), self.rest).index_copy(-1, places, t)
+        times = t.new_full((*t.shape[:-1], rows * size), self.rest)
+        times = times.index_copy(-1, places, t.expand(*t.shape[:-1], count))
         return self._at(times.unflatten(-1, (rows, *self.shape))).flatten(-2)[..., places]
 
     def _at(self, times: Tensor) -> Tensor:

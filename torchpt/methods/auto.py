@@ -1,7 +1,7 @@
 """The default, and the methods among which it chooses."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, get_args
 
 import torch
 
@@ -64,26 +64,22 @@ class Auto:
         rivals: list[Method] = []
         if not on_grid and not system.nonlinear:
             rivals.append(Magnus(**limits))
-        if not on_grid:
-            rivals += [DOP853(frame=frame, **limits) for frame in _frames(problem)]
+        frames = [] if on_grid else _frames(problem)
+        rivals += [DOP853(frame=frame, **limits) for frame in frames]
         if splits:
             exact = problem.fixed and not system.varying
             rivals.append(Splitting(order=2 if exact else order, **limits))
-        if system.space.size <= LARGEST_EIGENBASIS:
+        if system.space.size <= LARGEST_EIGENBASIS and "eigenbasis" not in frames:
             if frozen and system.nonlinear and not on_grid:
                 rivals.append(ETD(nodes=12 if tolerance >= 3e-6 else 18, **limits))
-            # A high order pays only once the fast modes are resolved.
-            rivals.append(Exponential(order=4 if tolerance >= 1e-9 else 8, **limits))
+            else:  # A high order pays only once the fast modes are resolved.
+                rivals.append(Exponential(order=4 if tolerance >= 1e-9 else 8, **limits))
         return DOP853(**limits), rivals
 
 
 def _frames(problem: InitialProblem) -> list[Frame]:
     """Those in which explicit steps can be taken. They would not follow a change in H_0."""
-    system = problem.system
-    steady = tensors(tuple(term for term in system.terms if term.static))
+    steady = tensors(tuple(term for term in problem.system.terms if term.static))
     if not problem.fixed or any(x.requires_grad for x in steady):
         return []
-    frames: list[Frame] = ["diagonal"]
-    if system.hermitian and system.space.size <= LARGEST_EIGENBASIS:
-        frames.append("eigenbasis")
-    return list(filter(problem.sorted_terms.allows, frames))
+    return list(filter(problem.sorted_terms.allows, get_args(Frame)))

@@ -32,6 +32,7 @@ class Work:
         save: For a save time inside a step.
         control: For the blocks that any run takes, to find its steps and follow the drives.
         exact: Its steps may have any length while no drive is on.
+        tried: The steps of a trial.
     """
 
     calls: float
@@ -42,6 +43,7 @@ class Work:
     setup: float = 0.0
     per_time: float = 0.0
     exact: bool = False
+    tried: int = 12
 
 
 class Sizes:

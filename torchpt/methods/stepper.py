@@ -204,6 +204,11 @@ class Stepper(Batched, ABC):
             return False
         return all(x.numel() <= _TINY_MATRIX for x in tensors(self))
 
+    @property
+    def driven_step(self) -> Tensor | None:
+        """The longest step `(B or 1,)` at which `gain` holds while a drive changes, if limited."""
+        return None
+
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
         """A step `(B or 1,)` that should meet `tolerance`, if it can be told in advance."""
         return None

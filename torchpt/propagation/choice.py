@@ -18,7 +18,7 @@ from torchpt.methods.costs import BLOCK, Sizes, Work
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.propagation.trial import MOST_WINDOWS, Trial
+from torchpt.propagation.trial import Trial
 
 _MARGIN = 1.25  # by which a rival must be cheaper, since the counts are no better than that
 _AFFORDABLE = 0.15  # the share of the best work so far that a rival's set-up and trial may take
@@ -108,7 +108,7 @@ class _Contest:
 
     def _is_hopeful(self, work: Work, doubt: float = 1) -> bool:
         """Whether a rival is worth a trial, if the best work so far is `doubt` times as much."""
-        best, trial = doubt * self.work, work.setup + 2 * BLOCK + 2 * MOST_WINDOWS * work.calls
+        best, trial = doubt * self.work, work.setup + 2 * BLOCK + work.tried * work.calls
         return trial < _AFFORDABLE * best and self._needed(work, best / _MARGIN) < math.inf
 
     def _wins(self, method: Method, work: Work, others: list[Rival]) -> bool:

@@ -19,7 +19,7 @@ from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
 from torchpt.propagation.control.estimates import GROWTH, ITERATION_SHARE, Task, estimate_for
 
-_MEMBERS, _ORBITALS, MOST_WINDOWS = 3, 4, 6  # the most that a trial takes
+_MEMBERS, _ORBITALS, _WINDOWS = 3, 4, 6  # the most that a trial takes
 _SHARE = 1 / 32  # of the run, beyond which it takes a single window
 _TIMES = 64  # at which the drives are compared
 
@@ -47,6 +47,7 @@ class Trial:
             phi, sigma = phi[:, :, some], sigma[:, :, some][..., some]
         for kick in system.kicks:
             phi = kick(phi)
+        self.driven = bool(activity.scale.isfinite().any())
         self.state, (start, stop) = Factors(phi, sigma), problem.span
         middles = (activity.start[0].clamp(start, stop) + activity.stop[0].clamp(start, stop)) / 2
         times = torch.cat([irregular_times(start, stop, _TIMES, device), middles[:_TIMES, None]])
@@ -74,7 +75,9 @@ class Trial:
             return min(
                 self._by_sum(stepper, min(step, stable)) * min(stable / step, 1), stable / step
             )
-        return self._by_reference(stepper, step)
+        longest = math.inf if stepper.driven_step is None else stepper.driven_step.min().item()
+        factor = self._by_reference(stepper, step)
+        return min(factor, longest / step) if self.driven else factor
 
     def _by_sum(self, stepper: EmbeddedStepper, step: float) -> float:
         state, steps = self.state, self._steps(step, 2)
@@ -89,7 +92,7 @@ class Trial:
     def _by_reference(self, stepper: Stepper, step: float) -> float:
         state, stepper = self.state, take(stepper, self.members)
         estimate, norm = estimate_for(stepper, state), stepper.system.space.norm(state.sigma)
-        windows = self._steps(estimate.split * step, 1 if stepper.gives_defect else MOST_WINDOWS)
+        windows = self._steps(estimate.split * step, 1 if stepper.gives_defect else _WINDOWS)
         share, norm = windows.sizes.sum() / self.duration, norm.double().clamp(min=1e-300)
         points = stepper.enter(state), stepper.enter(estimate.reference(state))
         accuracy = ITERATION_SHARE * self.tolerance * share * norm

@@ -16,6 +16,7 @@ from torchpt.basis.sparse import Sparse
 from torchpt.core import probes
 from torchpt.core.algebra import squared_norm
 from torchpt.core.batch import collapse, map_tensors
+from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import Coupling
 
@@ -37,6 +38,7 @@ class SortedTerms:
     static: Operator
     drives: dict[int, Operator]
     others: list[int]
+    diagonalisable: bool = False  # All is Hermitian, and is a matrix in the eigenbasis of `static`.
     levels: Tensor | None = None
     basis: Eigenbasis | None = None
 
@@ -56,24 +58,34 @@ class SortedTerms:
             else:
                 others.append(index)
         static, drives = collapse(map_tensors(Tensor.detach, (static, drives)))
-        return cls(_diagonal_apart(static), drives, others)
+        small = system.space.size <= LARGEST_EIGENBASIS
+        return cls(
+            _diagonal_apart(static), drives, others, small and system.hermitian and not others
+        )
 
     def allows(self, frame: Frame) -> bool:
-        """Whether `frame` serves, and is a new one. The eigenbasis also needs a Hermitian H."""
+        """Whether `frame` serves, and is a new one."""
         local = self.static.local
         if frame == "diagonal":
             return local is not None and not self.static.basis and bool(local.real.diff().any())
-        return not (self.others or self.static.basis or self.static.is_local)
+        return self.diagonalisable and not self.static.is_local
 
     @torch.no_grad()
     def in_frame(self, frame: Frame | None, like: Tensor) -> "SortedTerms":
         """In the precision of the orbitals `like`."""
         if frame == "eigenbasis":
+            if not self.diagonalisable:
+                raise ValueError(
+                    "DOP853 cannot serve this Hamiltonian in its eigenbasis, which needs static "
+                    "Hermitian terms and drives f(t) W alone. Use tp.Auto()."
+                )
             basis = Eigenbasis.of(self.static.dense(like))
             drives = {index: _in_basis(x, basis, like) for index, x in self.drives.items()}
-            return SortedTerms(Operator(), drives, [], basis.values[:, :, None], basis)
-        if frame is None or (local := self.static.local) is None:
+            return SortedTerms(Operator(), drives, [], True, basis.values[:, :, None], basis)
+        if frame is None:
             return self
+        if (local := self.static.local) is None or self.static.basis:
+            return replace(self, levels=like.real.new_zeros(1, 1, 1, like.shape[-1]))
         loss = local - local.real if local.is_complex() else None
         return replace(self, static=replace(self.static, local=loss), levels=local.real[:, :, None])
 

@@ -125,7 +125,7 @@ class EmbeddedStepper(Stepper):
             calls, work = calls + more[0] + 10 * CALL * len(linear), work + more[1]
         work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives + sizes.tables)
         save = 8 * sizes.passes + rotating * sizes.phases
-        return Work(STAGES * calls, work, self.samples, save, 10 * BLOCK, rotating * BLOCK)
+        return Work(STAGES * calls, work, self.samples, save, 10 * BLOCK, rotating * BLOCK, tried=3)
 
     @torch.no_grad()
     def march(self, states: list[Factors], slack: float, period: int = 1) -> March:
@@ -227,7 +227,9 @@ class DOP853(Method):
         stage = drives * product + (7 + drives) * sizes.passes + sizes.drives + sizes.tables
         setup = sizes.eigenbasis + 2 * drives * distinct * sizes.size**3 * MULTIPLY_ADD
         save = 8 * sizes.passes + sizes.phases + product
-        return Work(STAGES * 4 * CALL, STAGES * stage, 4, save, 10 * BLOCK, setup, exact=True)
+        return Work(
+            STAGES * 4 * CALL, STAGES * stage, 4, save, 10 * BLOCK, setup, exact=True, tried=3
+        )
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi = problem.system, problem.state.phi

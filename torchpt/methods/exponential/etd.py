@@ -346,7 +346,7 @@ class ETD(Method):
         iterations = 4 - 1.4 * math.log10(self.tolerance or 1)  # as the controller allows
         calls, work = iterations * (calls + 55 * CALL) + 2 * BLOCK, iterations * self.nodes * work
         save = 2 * (sizes.product(sizes.distinct) + self.nodes * sizes.entries * PHASE)
-        return Work(calls, 2 * work, self.nodes, save, 4 * BLOCK, 3 * sizes.eigenbasis)
+        return Work(calls, 2 * work, self.nodes, save, 4 * BLOCK, 3 * sizes.eigenbasis, tried=1)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:
         if not problem.fixed or any(x.requires_grad for x in tensors(problem.state)):

@@ -13,7 +13,10 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
+from torchpt.core.algebra import squared_norm, trace
 from torchpt.core.batch import map_tensors
+from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.term import BoundTerm
@@ -30,13 +33,13 @@ from torchpt.methods.magnus.algebra import (
 )
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.methods.radius import spectral_radius
 from torchpt.methods.stepper import Outputs, Stepper, StepResult, StepState, constants
 from torchpt.solvers.quadrature import gauss_legendre
 
 _ROOT = math.sqrt(15)
 _NODES = gauss_legendre(3).nodes.tolist()
 _BLOCK_BYTES = 1 << 19  # of one member's propagators
+_SAMPLES = 24  # times at which the drives are tried, to find their peaks roughly
 _MOST_STEPS = 4096  # in a block, all of which a rejection loses
 
 
@@ -44,14 +47,14 @@ _MOST_STEPS = 4096  # in a block, all of which a rejection loses
 class _MagnusStepper(Stepper):
     """H = `static` + the sum of f(t) W over the `drives` (W, f) + any `others` terms.
 
-    `frequency` `(B or 1,)` is the highest of H_0 plus that of the drives.
+    `width` `(B or 1,)` is about that of the spectrum at the peaks of the drives, over epsilon.
     """
 
     algebra: Matrices
     static: Generator
     drives: tuple[tuple[Generator, Envelope], ...]
     others: tuple[BoundTerm, ...]
-    frequency: Tensor
+    width: Tensor
 
     unitary = anywhere = True
     exact_if_stepwise = True
@@ -74,7 +77,12 @@ class _MagnusStepper(Stepper):
         return blocks * size**2 * state.phi.element_size()
 
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        return 1 / self.frequency
+        return 1 / self.width
+
+    @property
+    def driven_step(self) -> Tensor:
+        """The series diverges if levels beat once in a step, as they would in the reference's."""
+        return 2 / self.width
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         return self.advance_pair([block], [point], accuracy)[0]
@@ -157,6 +165,13 @@ class _MagnusStepper(Stepper):
         return combination((1, value), (1 / 12, curve), (1 / 240, third))
 
 
+def _width(space: Space, matrix: Tensor) -> Tensor:
+    """That `(B,)` of the spectrum of `(B, K, n, n)`: four standard deviations, if n allows it."""
+    size = matrix.shape[-1]
+    variance = squared_norm(matrix, 2) / size - (trace(matrix).real / size).square()
+    return space.max(variance).clamp(min=0).sqrt().double() * min(4, math.sqrt(2 * size))
+
+
 def _dense(sampled: Operator, phi: Tensor) -> Tensor:
     """The matrices `(M or 1, B or 1, K or 1, n, n)` of what `BoundHamiltonian.sample` gives."""
     shapes: list[torch.Size] = []
@@ -198,7 +213,12 @@ class Magnus(Method):
 
         pairs = [term.modulation for term in driven if term.modulation is not None]
         drives = tuple((generator(shape), envelope) for shape, envelope in pairs)
-        carrier = torch.nn.functional.pad(1 / problem.activity.scale, (0, 1)).amax(1)
-        frequency = spectral_radius(problem) + carrier
-        parts = algebra, generator(system.static), drives, tuple(others), frequency
+        with torch.no_grad():
+            width = _width(system.space, problem.reference)
+            times = irregular_times(*problem.span, _SAMPLES, phi.device)
+            for shape, envelope in pairs:
+                peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
+                width = width + peak * _width(system.space, shape.dense(phi))
+            width = width / system.epsilon
+        parts = algebra, generator(system.static), drives, tuple(others), width
         return _MagnusStepper(system, 6, 3, *parts)

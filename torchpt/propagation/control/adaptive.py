@@ -8,11 +8,9 @@ from torch import Tensor
 
 from torchpt.analysis.invariants import orthogonality
 from torchpt.core.batch import take
-from torchpt.core.inputs import CPU
-from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
-from torchpt.methods.block import Steps, search_rows, to_device
+from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.controller import ControlState, StepController, Trial
 from torchpt.propagation.control.driver import (
@@ -29,7 +27,7 @@ from torchpt.propagation.control.estimates import (
     Task,
     estimate_for,
 )
-from torchpt.propagation.control.schedule import Proposal, Schedule, rows_of, shared
+from torchpt.propagation.control.schedule import Proposal, Schedule
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import Members, MemberStats
 
@@ -85,29 +83,21 @@ class AdaptiveSteps(OwnClocks[ControlState]):
     def _sample_the_run(self, stepper: Stepper) -> None:
         """Scale each member's window by the error of a few, at times all over the run."""
         own, who = self.state, np.arange(len(self.norm))
-        times = irregular_times(0, 1, _SAMPLED, CPU).numpy().T
         for _ in range(_RESAMPLED):
             factors = np.ones(len(who))
             for part in self.pieces(stepper, len(who), 3 * _SAMPLED, _SAMPLED):
                 some, index = who[part], self.index(who[part])[1]
-                window, edges = (
-                    shared(own.window[some])[:, None],
-                    rows_of(self.schedule.edges, some),
-                )
-                starts = self.saves[0] + (self.duration - window) * times
-                starts = np.broadcast_to(starts, (max(len(starts), len(edges)), _SAMPLED))
-                ahead = np.take_along_axis(edges, search_rows(edges, starts), 1)
-                windows = Steps.of(starts.copy(), np.minimum(window, ahead - starts))
+                windows = self.schedule.scattered(some, own.window[some], _SAMPLED)
                 points = take((self.points["point"], self.points[REFERENCE]), index)
-                unused = self.errors()[some]
-                task = Task(take(stepper, index), windows, starts[:, :0], *points, unused)
-                error = self.estimate.attempt(task).errors.amax(0).numpy(force=True)
+                unit, saves = own.tolerance[some] * self.norm[some], windows.starts[:, :0]
+                accuracy = to_device(self.stats.status.device, unit)
+                task = Task(take(stepper, index), windows, saves, *points, accuracy)
+                error = self.estimate.attempt(task).errors.amax(0).numpy(force=True) + 1e-300
                 share = np.minimum(windows.sizes.sum(1) / self.duration, 1) ** GROWTH
-                allowed = _FIRST_AIM * own.tolerance[some] * self.norm[some] * share
-                factors[part] = (allowed / (error + 1e-300)) ** (1 / stepper.order)
-            factors = np.clip(np.nan_to_num(factors, nan=1), *_FACTORS)
-            windows = np.minimum(own.window[who] * factors, self.duration)
-            own.window[who] = self.schedule.on_ladder(windows)
+                factor = np.nan_to_num(_FIRST_AIM * unit * share / error, nan=1)
+                factors[part] = factor = np.clip(factor ** (1 / stepper.order), *_FACTORS)
+                window = factor * np.where(factor < 1, windows.sizes.max(1), own.window[some])
+                own.window[some] = self.schedule.on_ladder(np.minimum(window, self.duration))
             # So far off, the order does not tell the error.
             if not len(who := who[factors < 2 * _FACTORS[0]]):
                 break

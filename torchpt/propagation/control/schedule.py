@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchpt.core.inputs import CPU
+from torchpt.core.probes import irregular_times
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import Steps, rounded, rounding_of, search_rows
 from torchpt.methods.stepper import Stepper
@@ -88,6 +90,9 @@ class Schedule(StepLimits):
         super().__init__(saves, drives, kind.split * kind.reach * stepper.samples)
         self.saves, self.split, self.longest = saves, kind.split, kind.split * longest
         self.most_saves = len(saves)
+        if (driven := stepper.driven_step) is not None:
+            most = self.on_ladder(kind.split * driven.numpy(force=True))[:, None]
+            self.limit = np.where(self.limit < np.inf, np.minimum(self.limit, most), np.inf)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
 
     def plans(
@@ -114,6 +119,19 @@ class Schedule(StepLimits):
             if len(rows) > 1:
                 windows, rows = windows.take(rows.searchsorted(row[who])), row[who]
             yield Proposal(members[who], windows, end[rows], first[rows], passed[rows])
+
+    def scattered(self, members: np.ndarray, window: np.ndarray, count: int) -> Steps:
+        """`count` windows at uneven times of the run, each as long as the drives there allow."""
+        start, stop = self.saves[[0, -1]]
+        starts = irregular_times(start, stop, count + 1, CPU).numpy()[1:].T
+        edges = rows_of(self.edges, members)
+        ahead = np.take_along_axis(edges, search_rows(edges, starts.repeat(len(edges), 0)), 1)
+        window, sizes = np.minimum(window, self.longest), []
+        for clock, edge in zip(starts[0], ahead.T, strict=True):
+            allowed, end = self.resolving(members, np.full(len(members), clock), window, stop)
+            sizes.append(np.minimum(allowed, np.minimum(end, edge) - clock))
+        rows = shared(np.stack(sizes, 1))
+        return Steps.of(starts.repeat(len(rows), 0), rows)
 
     def _groups(self, sizes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """Which rows share a block, given the bytes of their members and their numbers of windows.
@@ -217,7 +235,7 @@ def rows_of(values: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 def shared(values: np.ndarray) -> np.ndarray:
-    """`values` `(B,)`, or the one that they all are."""
+    """`values` `(B, ...)`, or the one row that they all are."""
     return values[:1] if (values == values[0]).all() else values
 
 
