@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -38,12 +39,14 @@ def build(name, amplitude, delay, spin="none"):
     if name == "sparse drive":
         hamiltonian += tp.Matrix(1j * scipy.sparse.diags([1.0, -1.0], [-1, 1], (size, size)), pulse)
         method = DOP853(**LIMITS)
-    if name in ("mean field", "general"):
+    if name in ("mean field", "general", "diagonal"):
         hamiltonian += tp.LocalField(lambda n: 0.8 * n)
     if name in ("mean field", "collocation"):
         method = ETD(**LIMITS)
     if name == "general":
         method = DOP853(**LIMITS)
+    if name in ("diagonal", "eigenbasis"):
+        method = DOP853(frame=name, **LIMITS)
     if name in ("spins", "magnus"):
         method = Magnus(**LIMITS)
     state = random_state(rng, size, {"spins": 1, "sparse": 25}.get(name, 2))
@@ -58,6 +61,8 @@ NAMES = [
     "collocation",
     "mean field",
     "general",
+    "diagonal",
+    "eigenbasis",
     "turned",
     "sparse",
     "sparse drive",
@@ -137,13 +142,13 @@ def test_gradients_agree_with_central_differences(name):
 
 @EACH
 def test_single_precision(name):
-    method = type(build(name, 1.0, 0.2)[2])(tolerance=1e-4)
+    method = replace(build(name, 1.0, 0.2)[2], tolerance=1e-4)
     single = run(name, 1.0, 0.2, method=method, dtype=torch.complex64)
     assert single.final.phi.dtype == torch.complex64
     assert error(single.final.density_matrix(), run(name, 1.0, 0.2).final.density_matrix()) < 3e-4
 
 
-@pytest.mark.parametrize("kind", [Magnus, ETD, tp.Splitting])
+@pytest.mark.parametrize("kind", [Magnus, ETD, DOP853, tp.Splitting])
 def test_a_member_that_turns_nan_leaves_the_gradient_of_the_others_right(kind):
     h0, state = hermitian(np.random.default_rng(0), 3), tp.State(np.eye(3, 1), [[1]])
 

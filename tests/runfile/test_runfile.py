@@ -160,6 +160,22 @@ def test_a_model_in_single_precision_from_a_kicked_state(tmp_path):
     assert data.dipole.dtype == np.float32
 
 
+def test_the_kick_of_a_state_sets_the_default_tolerance_as_in_python(tmp_path):
+    text = """
+    system = { type = "yukawa_trap", cells = 1, points_per_cell = 8, amplitude = 0, kappa = 0.5 }
+    state = { electrons = 2, kick = 1e-6 }
+    time = { stop = 4, every = 1 }
+    """
+    dipole = run(tmp_path, text).dipole.values[:, 0]
+    hamiltonian = tp.models.yukawa_trap(1, 8, amplitude=0, kappa=0.5)
+    state = tp.kick(hamiltonian, tp.thermal_state(hamiltonian, 2, math.inf), 1e-4)
+    options = {"method": tp.RK4(0.005), "observables": ["dipole"]}
+    exact = (
+        tp.propagate(hamiltonian, state, range(5), **options).observables["dipole"][:, 0].numpy()
+    )
+    assert 100 * (dipole - dipole[0]) == pytest.approx(exact - exact[0], abs=0.01 * np.ptp(exact))
+
+
 def test_tables_equal_the_formulas_that_they_sample(tmp_path):
     x, t = np.linspace(-1, 7, 400), np.linspace(0, 0.5, 200)
     np.savetxt(

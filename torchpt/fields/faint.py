@@ -73,7 +73,7 @@ def throughout(
     ticks = torch.arange(_POINTS, device=size.device)[:, None, None]
     fourth = function((places + ticks * spacings)[..., None]).diff(4, 0)
     sixth, fourth = (x.abs().amax((0, 1)).T[..., None] for x in (fourth.diff(2, 0), fourth[1:-1]))
-    noise = (_NOISE * sixth[:, -2:].amin(1)).maximum(ROUNDING * size)
+    noise = (_NOISE * sixth[:, -2:].amax(1)).maximum(ROUNDING * size)
     return _features(fourth, sixth, spacings[:, None], noise, False), noise
 
 

@@ -7,7 +7,6 @@ wanted entries there. What it computes from its parameters alone is left whole.
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -32,9 +31,8 @@ class _Picker(TorchFunctionMode):
         self.timed, self.shape, self.entries = {id(time): time}, shape, entries
 
     def picked(self, value: Any) -> Any:
-        if id(value) in self.timed or not isinstance(value, Tensor | np.ndarray) or not value.ndim:
+        if id(value) in self.timed or not isinstance(value, Tensor) or not value.ndim:
             return value
-        value = torch.as_tensor(value)
         if value.ndim > len(self.shape):
             raise NotPointwiseError
         if value.numel() == 1:

@@ -50,6 +50,7 @@ class _Contest:
     def __init__(self, general: Method, problem: InitialProblem) -> None:
         self.general, self.problem, self.work = general, problem, math.inf
         self.sizes, self.duration = Sizes(problem), problem.span[1] - problem.span[0]
+        self.tolerance = float(np.min(problem.tolerances))
         start, stop, scale, edges = (x.numpy(force=True) for x in vars(problem.activity).values())
         start, stop = np.clip(start, *problem.span), np.clip(stop, *problem.span)
         start, lengths, scale = np.broadcast_arrays(start, (stop - start) * (scale < np.inf), scale)
@@ -60,8 +61,7 @@ class _Contest:
 
     @cached_property
     def trial(self) -> Trial:
-        assert self.general.tolerance is not None
-        return Trial(self.problem, self.general.tolerance)
+        return Trial(self.problem, self.tolerance)
 
     def winner(self, methods: Sequence[Method]) -> Method:
         problem, best = self.problem, self.general
@@ -76,7 +76,7 @@ class _Contest:
         least = self._total(own, stable) / _MARGIN
         if problem.system.kinetic is not None and self._needed(rivals[0][1], least) <= 2 * stable:
             return methods[0]
-        tolerance = stepper.radius.new_tensor(best.tolerance)
+        tolerance = stepper.radius.new_tensor(self.tolerance)
         step = min(stepper.first_step(problem.span, tolerance).min().item(), stable)
         self.work = self._total(own, step)
         if self._needed(rivals[0][1], self.work / _MARGIN) > step / _SAFE:

@@ -24,6 +24,7 @@ from torchpt.methods.problem import InitialProblem
 _RESPONSE_ERROR = 1e-2  # what is promised
 _MARGIN = 10  # as an observable sees only a part of the change in rho
 _WEAK = 3e-3  # a kick that changes rho by more is not taken for a probe of linear response
+_ROUNDING = 3  # times the least tolerance, as rounding also acts on an observable's static part
 _SAMPLES = 64  # of a drive, to find its peak
 _WEAK_FIELD = 1e-2  # below which that is not trusted, as it may decide the tolerance
 
@@ -58,20 +59,28 @@ def tolerances(
     """Each member's tolerance `(B or 1,)`, with a warning if its response cannot be right."""
     batch, blocks, dtype = binding.batch or (), binding.space.blocks, binding.dtype
     least = least_tolerance(dtype)
-    driven = np.clip(_drive_size(problem) * _RESPONSE_ERROR / _MARGIN, least, problem.tolerances)
-    if history.kick_size is None:
-        return driven
 
-    def flat(values: Tensor) -> np.ndarray:
+    def flat(values: Tensor | None, default: float) -> np.ndarray:
+        if values is None:
+            return np.array([default])
         return values.expand((*batch, *blocks)).reshape(math.prod(batch), -1)[:, 0].numpy()
 
-    size = flat(history.kick_size)
-    known = history.nonstationarity
-    nonstationarity = np.zeros_like(size) if known is None else flat(known)
-    restless = (size < _WEAK) & (nonstationarity > _RESPONSE_ERROR)
-    for member in np.flatnonzero(restless | (size * _RESPONSE_ERROR < least / 10))[:1].tolist():
-        cause = f"the kick changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."
-        remedy = "Use complex128, or a stronger kick."
+    given = (
+        flat(history.kick_size, math.inf),
+        flat(history.nonstationarity, 0),
+        _drive_size(problem),
+    )
+    kicked, nonstationarity, driven = np.broadcast_arrays(*given)
+    size, restless = (
+        np.minimum(kicked, driven),
+        (kicked < _WEAK) & (nonstationarity > _RESPONSE_ERROR),
+    )
+    for member in np.flatnonzero(restless | (size * _RESPONSE_ERROR < _ROUNDING * least))[
+        :1
+    ].tolist():
+        what = "kick" if kicked[member] <= driven[member] else "drive"
+        cause = f"the {what} changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."
+        remedy = f"Use complex128 or a stronger {what}, or give a tolerance."
         if restless[member]:
             cause = (
                 f"the state moves {100 * min(nonstationarity[member], 1):.0f}% as fast without its "
@@ -83,7 +92,7 @@ def tolerances(
             )
         name = describe_member(member, batch, labels)
         warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=4)
-    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, driven)
+    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, problem.tolerances)
 
 
 @torch.no_grad()

@@ -41,7 +41,7 @@ class Slopes:
         plain = occupations is not None and space.basis.pointwise and space.stored == 1
         self.fields = [x.of_charge for x in terms if plain and x.of_charge]
         self.terms = [x for x in terms if not (plain and x.of_charge)]
-        self.self_contained = not (terms or packed.rest)
+        self.self_contained = buffers.point.is_cpu and not (terms or packed.rest)
         self.write = self._writer()
 
     def drives(self, times: Tensor) -> dict[int, Tensor]:

@@ -30,9 +30,7 @@ from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats
 
 _RUNGS = 16  # step sizes in an octave. Rounding to them keeps the steps the same in any batch.
-_CENTRED = (
-    24  # the fewest steps for which the energies are kept, as choosing them costs half a step
-)
+_CENTRED = 24  # steps for which the energies are kept at least, as choosing them costs half a step
 _MARGIN = 2.5  # for a mean field's amplification, until a run has shown that it needs more
 _JUDGING_BYTES = 1 << 17  # of states, whose step takes as long as it takes to judge some steps
 _MOST_ROUNDS = 64  # of judging in a block, so that callbacks are reached if the steps collapse
@@ -87,7 +85,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             counts=(min(max(_JUDGING_BYTES // 2 // self.state_bytes, 2), 16, most), most),
             inside=0.5 if len(saves) > 2 else np.inf,
         )
-        self.period = max(_CENTRED // most, 2)
+        self.period = max(_CENTRED // most, 3)
         own, nonlinear = self.state, stepper.system.nonlinear
         own.tolerance[:], own.margin[:] = tolerance, _MARGIN if nonlinear else 1
         aim = to_device(state.phi.device, own.tolerance / own.margin)
