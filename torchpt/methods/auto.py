@@ -66,7 +66,7 @@ class Auto:
             rivals.append(Magnus(**limits))
         frames = [] if on_grid else _frames(problem)
         rivals += [DOP853(frame=frame, **limits) for frame in frames]
-        if splits:
+        if splits and all(term.local for term in system.varying):
             exact = problem.fixed and not system.varying
             rivals.append(Splitting(order=2 if exact else order, **limits))
         if system.space.size <= LARGEST_EIGENBASIS and "eigenbasis" not in frames:

@@ -75,9 +75,9 @@ class Trial:
             return min(
                 self._by_sum(stepper, min(step, stable)) * min(stable / step, 1), stable / step
             )
-        longest = math.inf if stepper.driven_step is None else stepper.driven_step.min().item()
-        factor = self._by_reference(stepper, step)
-        return min(factor, longest / step) if self.driven else factor
+        longest = stepper.driven_step if self.driven else None
+        most = math.inf if longest is None else longest.min().item() / step
+        return most if most < 1 else min(self._by_reference(stepper, step), most)
 
     def _by_sum(self, stepper: EmbeddedStepper, step: float) -> float:
         state, steps = self.state, self._steps(step, 2)

@@ -62,7 +62,7 @@ class Slopes:
         if packed.assembled:
             used = packed.sources[packed.of_shared]
             values = [torch.ones_like(taus) if x.drive is None else drives[x.drive] for x in used]
-            weights = torch.stack(torch.broadcast_tensors(*values), 2).to(buffers.point.dtype)
+            weights = torch.stack(torch.broadcast_tensors(*values), 1).to(buffers.real)[..., None]
         timed = times.unbind() if self.terms or packed.rest else repeat(None)
         return zip(buffers.factor_rows, self._potentials(drives), weights, timed, strict=False)
 
@@ -199,6 +199,9 @@ class Slopes:
 
 
 def _sum(matrices: Tensor, weights: Tensor) -> Tensor:
-    """Each member's matrix, or the one of all, for `weights` `(B or 1, matrices)`."""
-    size = matrices.shape[-1]
-    return (weights @ matrices.view(-1, size * size)).view(-1, size, size).squeeze(0)
+    """Each member's matrix, or the one of all, for real `weights` `(matrices, B or 1, 1)`."""
+    size, (first, *others) = matrices.shape[-1], torch.view_as_real(matrices).view(len(weights), -1)
+    total = weights[0] * first
+    for weight, matrix in zip(weights[1:], others, strict=True):
+        total.addcmul_(weight, matrix)
+    return torch.view_as_complex(total.view(-1, size, size, 2)).squeeze(0)

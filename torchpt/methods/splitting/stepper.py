@@ -273,7 +273,7 @@ class Splitting(Method):
             per_time = 1.5 * sparse.row_sums().max().item() * (4 * CALL + term)
         else:
             products = 2 if own or sizes.size > 64 else 1
-            calls, setup = calls + 2 * products * CALL, 2 * sizes.eigenbasis
+            calls, setup = calls + 3 * products * CALL, 2 * sizes.eigenbasis
             work += products * sizes.product(sizes.distinct)
         calls, work = (
             stages * calls * sizes.groups**0.5 + BLOCK / _MOST_STEPS,

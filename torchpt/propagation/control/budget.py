@@ -49,12 +49,12 @@ class BudgetController:
     inside: float
     """The share of the tolerance for a save inside a step, which adds to the others in squares."""
 
-    budget: float = 0.85  # The share of the tolerance for the sum.
+    budget: float = 0.95  # The share of the tolerance for the sum.
     reserve: float = 0.15
     """The share of the budget that is released only as time passes, so that some is always left."""
     aim: float = 0.8  # Of the steps' share. They are kept up to `excess` times that share.
-    excess: float = 4.0
-    windfall: float = 0.12
+    excess: float = 5.0
+    windfall: float = 0.2
     """The share of what is left that any steps may take, since to repeat them would cost more."""
     factors: tuple[float, float] = (0.6, 2.5)
     """The range of the factor on the step. Over many steps a slight instability gives any error,
@@ -87,7 +87,7 @@ class BudgetController:
             kept, np.fmin(np.exp(np.fmax(level - state.level, 0) * 0.7), self.excess), 1
         )
         factor = (np.minimum(self.aim * share, room / 2) / (own * growth)) ** (1 / self.order)
-        factor = np.minimum(factor, (0.5 / inside) ** (1 / (self.order - 1)))
+        factor = np.minimum(factor, (0.35 / inside) ** (1 / (self.order - 1)))
         least = np.where(count > 2, self.factors[0], self.least)
         longest = np.where(count > 4, self.factors[1] ** 0.5, self.factors[1])
         factor = np.minimum(np.fmax(factor, least), np.where(kept, longest, 0.9))

@@ -31,7 +31,8 @@ from torchpt.propagation.recording.stats import MemberStats
 
 _RUNGS = 16  # step sizes in an octave. Rounding to them keeps the steps the same in any batch.
 _CENTRED = 24  # steps for which the energies are kept at least, as choosing them costs half a step
-_MARGIN = 2.5  # for a mean field's amplification, until a run has shown that it needs more
+_INSIDE = 0.9  # of the tolerance, for a save inside a step. Its error is not passed on.
+_MARGIN = 2.0  # for a mean field's amplification, until a run has shown that it needs more
 _JUDGING_BYTES = 1 << 17  # of states, whose step takes as long as it takes to judge some steps
 _MOST_ROUNDS = 64  # of judging in a block, so that callbacks are reached if the steps collapse
 _REPEATS = 2  # of a first block whose errors a mean field has amplified too much
@@ -83,7 +84,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             span=(saves[0], self.duration),
             rounding=torch.finfo(state.phi.dtype).eps / 4,
             counts=(min(max(_JUDGING_BYTES // 2 // self.state_bytes, 2), 16, most), most),
-            inside=0.5 if len(saves) > 2 else np.inf,
+            inside=_INSIDE if len(saves) > 2 else np.inf,
         )
         self.period = max(_CENTRED // most, 3)
         own, nonlinear = self.state, stepper.system.nonlinear
