@@ -7,9 +7,9 @@ wanted entries there. What it computes from its parameters alone is left whole.
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from torchpt.fields.waves import TimeTracer
 
 _POINTWISE = {"add", "radd", "sub", "rsub", "mul", "rmul", "div", "truediv", "rdiv", "rtruediv"}
 _POINTWISE |= {"pow", "rpow", "neg", "square", "sqrt", "rsqrt", "reciprocal", "mod", "remainder"}
@@ -23,12 +23,12 @@ class NotPointwiseError(RuntimeError):
     """The function uses time in some other way."""
 
 
-class _Picker(TorchFunctionMode):
-    """Follows the tensors that depend on `time`, and picks the `entries` of their partners."""
+class _Picker(TimeTracer):
+    """Picks the `entries` of the tensors that meet time in an operation."""
 
     def __init__(self, time: Tensor, shape: tuple[int, ...], entries: Tensor) -> None:
-        super().__init__()
-        self.timed, self.shape, self.entries = {id(time): time}, shape, entries
+        super().__init__(time)
+        self.shape, self.entries = shape, entries
 
     def picked(self, value: Any) -> Any:
         if id(value) in self.timed or not isinstance(value, Tensor) or not value.ndim:
@@ -38,11 +38,6 @@ class _Picker(TorchFunctionMode):
         if value.numel() == 1:
             return value.reshape(1)
         return value.expand(self.shape).reshape(-1)[self.entries.to(value.device)]
-
-    def is_timed(self, value: Any) -> bool:
-        if isinstance(value, list | tuple):
-            return any(map(self.is_timed, value))
-        return id(value) in self.timed
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

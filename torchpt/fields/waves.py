@@ -13,17 +13,23 @@ _SINES = {"sin", "cos"}
 _HIGHEST_POWER = 4  # a higher power of a sine is a train of narrow peaks
 
 
-class _Tracer(TorchFunctionMode):
-    """Follows the tensors that depend on time, and notes any operation that is not a wave's."""
+class TimeTracer(TorchFunctionMode):
+    """Holds the tensors that depend on `time`, as a subclass finds them."""
 
     def __init__(self, time: Tensor) -> None:
         super().__init__()
-        self.timed, self.wave = {id(time): time}, True
+        self.timed = {id(time): time}
 
     def is_timed(self, value: Any) -> bool:
         if isinstance(value, list | tuple):
             return any(map(self.is_timed, value))
         return id(value) in self.timed
+
+
+class _Tracer(TimeTracer):
+    """Notes any operation on time that is not a wave's."""
+
+    wave = True
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))

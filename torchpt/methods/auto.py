@@ -28,7 +28,7 @@ class Auto:
 
     Args:
         tolerance: The relative Frobenius error of rho allowed over the whole run. The default
-            is 1e-6, or 1e-4 in complex64, and less where a weak kick needs it.
+            is 1e-6, or 1e-4 in complex64, and less where a weak kick or drive needs it.
         max_step: A limit on the step. It is needed only for a plain function of time with a
             feature shorter than 1/4096 of the run.
     """

@@ -22,11 +22,10 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.algebra import Map, combine, for_each_set, multiplier, transform
+from torchpt.core.algebra import Map, combine, multiplier
 from torchpt.core.batch import tensors, tile
 from torchpt.core.errors import GradientError
 from torchpt.core.state import Factors
-from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.block import Steps, to_device
@@ -62,15 +61,11 @@ _MOST_STEPS = 4  # its steps are long, so a few of them outweigh a block's plann
 class _ExponentialCollocation(Stepper):
     """Steps on `stages` nodes. Its carry is the last step's size and the `trend` of its R.
 
-    Within a block, coefficients and rates are `(nodes, B, K, N, Ng)`.
-
-    Attributes:
-        couplings: Pairs (W, f) of drives f(t) W of a linear H, with W in the eigenbasis.
-        offset: With the `terms`, the rest of H - H_0.
+    Within a block, coefficients and rates are `(nodes, B, K, N, Ng)`. The `terms` plus the
+    `offset` are H - H_0.
     """
 
     frame: LinearPart
-    couplings: tuple[tuple[Tensor, Envelope], ...]
     terms: tuple[BoundTerm, ...]
     offset: Operator
 
@@ -82,7 +77,7 @@ class _ExponentialCollocation(Stepper):
 
     def workspace(self, state: Factors, steps: int) -> int:
         copies = 8 + 2 * self.stages * (len(self.frame.energies) > 1)
-        matrices = operator_bytes(self.system, state) * bool(self.terms)
+        matrices = operator_bytes(self.system, state)
         return self.stages * (copies * state_bytes(state) + matrices)
 
     def iterations(self, accuracy: np.ndarray) -> np.ndarray | None:
@@ -176,10 +171,6 @@ class _ExponentialCollocation(Stepper):
         count, frame, space, device = self.stages, self.frame, self.system.space, sigma.device
         nodes = gauss_legendre(count).nodes[:, None]
         times = to_device(device, block.starts.T[:, None] + nodes * block.sizes.T[:, None])
-        scaled = [
-            (matrix, envelope(times).to(sigma.real.dtype)[..., None, None, None])
-            for matrix, envelope in self.couplings
-        ]
         shifts = None if frame.shifts is None else frame.shifts.to(sigma.dtype)
         parts = self.system, self.terms, self.offset, frame.basis.vectors
         system, terms, offset, vectors = tile(parts, count)
@@ -192,18 +183,11 @@ class _ExponentialCollocation(Stepper):
             turned = turned.expand(count, *turned.shape).flatten(0, 1)
 
         def rate(step: int, context: Context, linear: Operator, now: Tensor, c: Tensor) -> Tensor:
-            value = None
-            if terms:
-                density = Density(space, phi := backward(c.flatten(0, 1)), now)
-                if occupations is not None:
-                    density.weighted = occupations * phi
-                at = Context(context.t, density, context.vector_potential)
-                value = forward(sum_operators(nonlinear, at, linear)(phi)).view(c.shape)
-            for matrix, factors in scaled:
-                pair = factors[step], _apply(matrix, c)
-                value = torch.mul(*pair) if value is None else value.addcmul(*pair)
-            if value is None:
-                return torch.zeros_like(c)
+            density = Density(space, phi := backward(c.flatten(0, 1)), now)
+            if occupations is not None:
+                density.weighted = occupations * phi
+            at = Context(context.t, density, context.vector_potential)
+            value = forward(sum_operators(nonlinear, at, linear)(phi)).view(c.shape)
             return value if shifts is None else value.addcmul(shifts, c, value=-1)
 
         for step, t in enumerate(times):
@@ -293,12 +277,6 @@ class _Work:
         return StepReport(*(to_device(device, x) for x in values))
 
 
-def _apply(matrix: Tensor, coefficients: Tensor) -> Tensor:
-    if matrix.shape[:2].numel() == 1:
-        return transform(matrix, coefficients.flatten(0, 1)).reshape(coefficients.shape)
-    return for_each_set(partial(transform, matrix), coefficients)
-
-
 def _predicted(gauss: GaussLegendre, trend: Tensor, ratios: np.ndarray) -> Tensor:
     """R on the nodes of a step `ratios` times as long as the last, whose series is `trend`."""
     x = 1 + 2 * np.minimum(ratios, 2)[:, None] * gauss.nodes
@@ -353,14 +331,5 @@ class ETD(Method):
             name = type(self).__name__
             raise GradientError(f"{name} holds H_0 fixed, so it has no gradient in it. Use Auto.")
         system, phi, frame = problem.system, problem.state.phi.detach(), linear_part(problem)
-        _, driven, terms = system.partition(
-            "ETD",
-            system.is_static,
-            lambda x: x.modulation is not None and not system.nonlinear,
-            lambda x: (x.modulation is None or system.nonlinear) and not system.is_static(x),
-        )
-        vectors = frame.basis.vectors.to(phi.dtype)
-        pairs = (term.modulation for term in driven if term.modulation is not None)
-        couplings = tuple((vectors.mH @ w.dense(phi).to(phi.dtype) @ vectors, f) for w, f in pairs)
-        parts = frame, couplings, tuple(terms), negated(frame.background, phi)
+        parts = frame, tuple(system.varying), negated(frame.background, phi)
         return self._kind(system, self.nodes, self.nodes, *parts, memo=Memo(24))
