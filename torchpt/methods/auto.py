@@ -8,11 +8,11 @@ import torch
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
-from torchpt.methods.explicit.frames import Frame
 from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.exponential.lawson import Exponential
 from torchpt.methods.exponential.sampled import SampledETD
+from torchpt.methods.frames import Frame
 from torchpt.methods.implicit.long_steps import is_costly
 from torchpt.methods.implicit.methods import PTGauss
 from torchpt.methods.magnus.stepper import Magnus

@@ -17,7 +17,7 @@ from torchpt.fields.envelope import Activity
 from torchpt.hamiltonian import sensitivity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.methods.explicit.frames import SortedTerms
+from torchpt.methods.frames import SortedTerms
 from torchpt.methods.stepper import Stepper
 
 

@@ -13,7 +13,7 @@ from torchpt.basis.resolvent import Eigenbasis
 from torchpt.basis.sparse import Sparse, side_by_side
 from torchpt.core.batch import Batched
 from torchpt.hamiltonian.matrices import densely
-from torchpt.methods.explicit.frames import SortedTerms, is_packable
+from torchpt.methods.frames import SortedTerms, is_packable
 
 # An entry of a sparse product costs five of a dense one, and its call as much as 8,000 of those.
 _SPARSE_ENTRY, _SPARSE_CALL = 5, 8000

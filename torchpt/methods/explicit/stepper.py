@@ -17,12 +17,12 @@ from torchpt.methods.costs import BLOCK, CALL, MULTIPLY_ADD, Sizes, Work
 from torchpt.methods.explicit.buffers import FEW, Buffers
 from torchpt.methods.explicit.centred import CentredMarch
 from torchpt.methods.explicit.dense_output import DenseOutput
-from torchpt.methods.explicit.frames import Frame
 from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.packing import PackedHamiltonian
 from torchpt.methods.explicit.rotating import RotatingMarch
 from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
 from torchpt.methods.explicit.slopes import Slopes
+from torchpt.methods.frames import Frame
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.radius import spectral_radius
