@@ -182,3 +182,18 @@ def test_the_number_of_threads_is_as_it_was_after_a_run_and_after_an_error():
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(3, 1), (20, 10)])
+def test_rounding_in_single_precision_neither_shortens_the_steps_nor_adds_up(size, rank):
+    rng = np.random.default_rng(size)
+    h0, state = hermitian(rng, size), random_state(rng, size, rank)
+    stop = 1500 / np.ptp(np.linalg.eigvalsh(h0))
+    exact = tp.State(expm(-1j * stop * h0) @ state.phi.numpy(), state.sigma)
+    hamiltonian, method = tp.Hamiltonian.from_matrices(h0), DOP853(tolerance=1e-4)
+    single, full = (
+        tp.propagate(hamiltonian, state, [0, stop], method=method, dtype=dtype)
+        for dtype in (torch.complex64, torch.complex128)
+    )
+    assert single.stats["evaluations"] < 2 * full.stats["evaluations"]
+    assert tp.measures.density_error(single.final.to(dtype=torch.complex128), exact) < 2e-4

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpt.methods.block import to_device
 from torchpt.methods.explicit.packing import PackedHamiltonian
-from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
+from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme, stage_weights
 
 # Up to this many numbers, or for fewer orbitals, tables are spread over the orbitals. That saves
 # a call, and spares the slow kernels for a short last axis.
@@ -66,8 +66,8 @@ class Buffers:
             self.turns = self.new(2, STAGES, rank=self.shape[2] if few else 1)
         self.errors = self.new(steps, 2)
         self.error_rows = self.flat(self.errors).unbind()
-        table, rows = scheme(), self.new(STAGES + 2)
-        every = np.concatenate([table.stages, table.errors])[:, _STORED]
+        rows = self.new(STAGES + 2)
+        every = np.concatenate([stage_weights(self.real), scheme().errors])[:, _STORED]
         flat, weights = self.flat(rows), to_device(like.device, every).to(self.real)
         self.start, self.unwritten, self.stages = rows[2], rows[1], []
         for stage in range(STAGES + 1):

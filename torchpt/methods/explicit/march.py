@@ -93,8 +93,8 @@ class March(ABC):
             squares.append(buffers.squares(errors))
             if self._push is not None:
                 (self._push.add_ if first else self._push.copy_)(errors[:, 0].sum(0))
-        found = torch.cat(squares).unflatten(2, (self.copies, -1)) * weights
-        errors = slopes.system.space.sum(step_errors(found).flatten(0, 3)).sqrt()
+        found = step_errors(torch.cat(squares).unflatten(2, (self.copies, -1)), weights)
+        errors = slopes.system.space.sum(found.flatten(0, 3)).sqrt()
         # A step that misses how the error moves may amplify it, and the reference shows that.
         return errors.view(2, count, self.copies, -1).numpy(force=True).max(2)
 

@@ -25,6 +25,8 @@ TERMS = [0, 1, *range(4, STAGES + 2)]  # Slopes 1 and 2 have no weight after sta
 # and mixtures of modes give more, which these factors allow for.
 _RATIO, _AT_END, _INSIDE = 300, 0.0125, 0.1
 _FASTEST = 6  # the z up to which the scheme is stable
+# What rounding makes of an embedded error, in machine epsilons. The stages have weights up to 43.
+_NOISE = 10
 STABLE = 5.2  # the z that steps keep to, as the highest frequency is known only to a tenth
 
 Tree = tuple[np.ndarray, int]  # Its elementary weight at each stage, and its density.
@@ -58,6 +60,25 @@ def scheme() -> Scheme:
     return Scheme(DOP853.C, stages, errors, interpolant)
 
 
+@functools.cache
+def stage_weights(real: torch.dtype) -> np.ndarray:
+    """The scheme's `stages` in this precision.
+
+    Plain rounding would change the rate of each mode, and so add the same error in every step. The
+    smallest weights of the end, which are rounded most finely, make up for that.
+    """
+    exact = scheme().stages
+    stages = torch.tensor(exact).to(real).double().numpy()
+    fine = 1 + np.argsort(np.where(exact[-1, 1:] == 0, np.inf, abs(exact[-1, 1:])))[:4]
+
+    def powers(weights: np.ndarray) -> np.ndarray:  # of z in each stage, for y' = z y
+        return np.array([np.linalg.matrix_power(weights[:, 1:], k).sum(1) for k in range(5)])
+
+    found, wanted = powers(stages), powers(exact)
+    stages[-1, fine] += np.linalg.solve(found[:-1, fine - 1], (wanted - found)[1:, -1])
+    return stages
+
+
 def interpolation(shares: Tensor) -> Tensor:
     """The weights `(..., 12)` on the `TERMS` of a step, for the states at `shares` of it."""
     x, powers = (2 * shares.flatten() - 1).clamp(-1, 1), shares.new_ones(DEGREE + 1, shares.numel())
@@ -66,14 +87,16 @@ def interpolation(shares: Tensor) -> Tensor:
     return (powers.T @ to_device(shares.device, scheme().interpolant)).unflatten(0, shares.shape)
 
 
-def step_errors(squares: Tensor) -> Tensor:
+def step_errors(squares: Tensor, weights: Tensor) -> Tensor:
     """The squared errors `(2, S, ...)` at the ends of steps and inside them.
 
-    `squares` `(S, 2, ...)` are those of the two embedded errors of each orbital.
+    `squares` `(S, 2, ...)` are those of the two embedded errors of each orbital, which count with
+    their `weights`. Rounding is left out of them, as no shorter step would lessen it.
     """
     five, three = squares.double().unbind(1)
+    five = (five - (_NOISE * torch.finfo(squares.dtype).eps) ** 2).clamp(min=0)
     angle = (five * _RATIO**2 / (three + 1e-300)).sqrt().clamp(max=_FASTEST**2)  # z^2
-    inside = five * angle
+    inside = five * angle * weights
     return torch.stack([inside * (_AT_END * angle).square(), _INSIDE**2 * inside])
 
 
