@@ -4,7 +4,7 @@ On a small state the number of torch calls is the time, and making a view is suc
 have the engine's axes `(B, K, N, Ng)`, in whichever order in memory suits the product by H.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -38,6 +38,7 @@ class Buffers:
         sources: The point times each of the stage's `factors`. The shared matrices read `operand`.
         diagonal, potentials: The constant diagonal of H, and the whole one at each stage. There is
             no table if no drive is diagonal, or if it would cost more than a second call.
+        tables: If H is assembled, they take the place of the sources and the potentials.
         unturned, turns: In a rotating frame, the point within it, and the phases to and from it.
         errors: The two embedded errors of each step.
         terms: The start and those slopes that the end of a step and its interpolant are made of.
@@ -45,22 +46,13 @@ class Buffers:
 
     def __init__(self, packed: PackedHamiltonian, like: Tensor, steps: int) -> None:
         self.like, self.in_columns, self.steps = like.new_empty(0), packed.in_columns, steps
-        self.shape, self.real, count = like.shape, like.dtype.to_real(), STAGES * steps
+        self.shape, self.real = like.shape, like.dtype.to_real()
         self.point, self.diagonal = self.new(), self.new().zero_()
-        self.flat_point, sources = self.flat(self.point), len(packed.sources)
-        if packed.assembled or packed.in_columns:
-            self.sources = self.new(1 if packed.assembled else sources)
-        else:
-            self.sources = like.new_empty(*self.shape[:3], sources, self.shape[3]).movedim(3, 0)
-        self.plain = self.sources[0]
-        self.operand = self._matrix(packed, self.sources[packed.of_shared])
+        self.flat_point = self.flat(self.point)
         few = like.numel() <= _SMALL or self.shape[2] < FEW
-        each = self.shape[:3] if few and self.in_columns else (len(like), 1, 1)
-        self.factors = like.new_zeros(count, len(self.sources), *each, 1)
-        self.potentials = self.new(count) if packed.profiles and few else None
-        self.factor_rows = self.factors.unbind()
-        constant = (self.diagonal,) * count
-        self.potential_rows = constant if self.potentials is None else self.potentials.unbind()
+        self.tables: dict[bool, Any] = {}
+        if packed.assembled is None:
+            self._add_sources(packed, few)
         if packed.levels is not None:
             self.unturned = self.new()
             self.turns = self.new(2, STAGES, rank=self.shape[2] if few else 1)
@@ -77,6 +69,21 @@ class Buffers:
             self.stages.append(Stage(flat[used].T, weights[stage, used], slope, target))
         self.embedded = weights[STAGES + 1 :, 2:-1], flat[2:-1]
         self.terms = rows[2:]
+
+    def _add_sources(self, packed: PackedHamiltonian, few: bool) -> None:
+        like, shape, count = self.like, self.shape, STAGES * self.steps
+        if packed.in_columns:
+            self.sources = self.new(len(packed.sources))
+        else:
+            self.sources = like.new_empty(*shape[:3], len(packed.sources), shape[3]).movedim(3, 0)
+        self.plain = self.sources[0]
+        self.operand = self._matrix(packed, self.sources[packed.of_shared])
+        each = shape[:3] if few and self.in_columns else (shape[0], 1, 1)
+        self.factors = like.new_zeros(count, len(self.sources), *each, 1)
+        self.potentials = self.new(count) if packed.profiles and few else None
+        self.factor_rows = self.factors.unbind()
+        constant = (self.diagonal,) * count
+        self.potential_rows = constant if self.potentials is None else self.potentials.unbind()
 
     def new(self, *lead: int, rank: int | None = None) -> Tensor:
         """Room for `lead` sets of orbitals, or of another `rank`."""
@@ -101,10 +108,10 @@ class Buffers:
     def _matrix(self, packed: PackedHamiltonian, sets: Tensor) -> Tensor:
         """Several `sets` of orbitals as the one matrix that the shared ones multiply."""
         length = len(sets) * self.shape[3]
+        if packed.assembled is not None:
+            return sets.flatten(0, 2)
         if packed.shared is None:
             return sets
-        if packed.assembled:
-            return sets.flatten(0, 1).flatten(1, 2)
         if not self.in_columns:
             return sets.movedim(0, 3).view(-1, length)
         columns = sets.movedim(-1, 1).view(length, -1)

@@ -13,13 +13,12 @@ from torchpt.basis.resolvent import Eigenbasis
 from torchpt.basis.sparse import Sparse, side_by_side
 from torchpt.core.batch import Batched
 from torchpt.hamiltonian.matrices import densely
+from torchpt.methods.costs import CALL, MATRIX, MULTIPLY_ADD, PASS, Sizes
 from torchpt.methods.frames import SortedTerms, is_packable
 
 # An entry of a sparse product costs five of a dense one, and its call as much as 8,000 of those.
 _SPARSE_ENTRY, _SPARSE_CALL = 5, 8000
 _LEAST_COLUMNS = 8  # a dense product with fewer takes as long, since it must read the matrix
-# From this many orbitals and multiplications on, adding matrices costs less than applying each.
-_ASSEMBLED_RANK, _ASSEMBLED_WORK = 8, 20_000
 _TINY = 8  # Many matrices up to this size are applied faster entry by entry than one by one.
 
 
@@ -40,7 +39,6 @@ class Shared:
 
     matrix: Tensor
     in_columns: bool = True
-    assembled: bool = False  # Each member adds its matrices up before it applies them.
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,8 @@ class PackedHamiltonian(Batched):
         sources: `shared` acts on those in the range `of_shared`. The first is the plain orbitals,
             if anything acts on those.
         own: Transposed matrices `(B or 1, K or 1, Ng, Ng)` of each member, by their source.
+        assembled: In the place of all those matrices, -i times the transposed one of each source,
+            `(B or 1, K or 1, sources, Ng, Ng)`.
         rest: The static pieces that are neither a potential nor a matrix.
     """
 
@@ -69,20 +69,33 @@ class PackedHamiltonian(Batched):
     in_columns: bool
     levels: Tensor | None
     basis: Eigenbasis | None
+    assembled: Tensor | None = None
 
     @property
     def entrywise(self) -> bool:
         """Whether the `own` matrices are applied column by column, to all members at once."""
         return self.in_columns and all(x.shape[-1] <= _TINY for x in self.own.values())
 
-    @property
-    def assembled(self) -> bool:
-        return self.shared is not None and self.shared.assembled
+    def products(self, sizes: Sizes) -> tuple[float, float]:
+        """The calls and the arithmetic of a stage, for its matrices and potentials."""
+        if self.assembled is not None:
+            return _assembled_cost(sizes)
+        calls, work = 2.5 * CALL, (2 + len(self.sources)) * sizes.passes
+        if self.shared and (matrix := self.shared.matrix).is_sparse_csr:
+            calls, work = calls + CALL, work + sizes.sparse(len(matrix.values()))
+        elif self.shared:
+            count = matrix.numel() / sizes.size**2
+            work += count * sizes.product() / (1 if matrix.is_complex() else 2)
+        if self.entrywise:
+            columns = len(self.own) * sizes.size
+            return calls + columns * CALL / 2, work + columns * sizes.passes
+        own = len(self.own)
+        return calls + 2 * own * CALL, work + own * sizes.product(sizes.matrices)
 
     @classmethod
     @torch.no_grad()
-    def of(cls, terms: SortedTerms, phi: Tensor) -> "PackedHamiltonian":
-        static, drives, size = terms.static, terms.drives, phi.shape[-1]
+    def of(cls, terms: SortedTerms, sizes: Sizes) -> "PackedHamiltonian":
+        static, drives, phi, size = terms.static, terms.drives, sizes.problem.state.phi, sizes.size
         # At rest, the diagonal also holds each orbital's energy.
         diagonal = phi.new_zeros(1, 1, 1, size) if terms.levels is None else None
         if static.local is not None and static.basis is None:
@@ -101,15 +114,15 @@ class PackedHamiltonian(Batched):
                 matrices.append((Source(drive), matrix[0, 0]))
             elif matrix is not None:
                 own.append((Source(drive), matrix.mT.to(phi.dtype).contiguous()))
-        used, shared = _stacked(matrices, phi, not own)
+        (used, shared), given = _stacked(matrices, phi), dict(profiles)
         if shared is not None and shared.matrix.is_sparse_csr and profiles:
             # In a sparse product a diagonal costs less than a table of potentials does.
             for drive in [i for i, x in profiles.items() if x.shape[:2].numel() == 1]:
                 matrices.append((Source(drive), Sparse.of_diagonal(profiles.pop(drive)[0, 0])))
-            used, shared = _stacked(matrices, phi, not own)
+            used, shared = _stacked(matrices, phi)
         left = None if rest.is_local and rest.local is None else rest
         plain = diagonal is not None or profiles or left or terms.others or not shared
-        first = int(used[:1] != [Source(None)] and bool(plain or (shared and shared.assembled)))
+        first = int(used[:1] != [Source(None)] and bool(plain))
         sources = [Source(None)] * first + used
         sources += [source for source, _ in own if source not in sources]
         span = slice(first, first + len(used))
@@ -117,16 +130,27 @@ class PackedHamiltonian(Batched):
         many = size <= _TINY and phi.shape[:2].numel() > 2 * size
         in_columns = shared.in_columns if shared else many and bool(own)
         parts = diagonal, profiles, sources, shared, span, each, left, terms.others
-        return cls(*parts, in_columns, terms.levels, terms.basis)
+        packed = cls(*parts, in_columns, terms.levels, terms.basis)
+        # With one orbital, the potentials too are added to the matrices.
+        full = [(drive, x) for drive, x in operators if sizes.rank == 1 or not x.is_local]
+        if not (shared or own) or sum(_assembled_cost(sizes)) >= sum(packed.products(sizes)):
+            return packed
+        dense = (replace(x, local=None).dense(phi).mT.to(phi.dtype) for _, x in full)
+        assembled = torch.stack(torch.broadcast_tensors(*dense), 2).mul_(-1j).contiguous()
+        parts = diagonal, given, [Source(drive) for drive, _ in full], None, span, {}, *parts[6:]
+        return cls(*parts, False, terms.levels, terms.basis, assembled)
+
+
+def _assembled_cost(sizes: Sizes) -> tuple[float, float]:
+    """The calls and the arithmetic of a stage, if each block adds its matrices up."""
+    entries = sizes.size**2 * (1.5 * PASS + max(sizes.rank, 2) * MULTIPLY_ADD)
+    return (1 + (sizes.rank > 1) / 2) * CALL, sizes.matrices * (MATRIX + entries) + 3 * sizes.passes
 
 
 def _stacked(
-    matrices: Sequence[tuple[Source, Tensor | Sparse]], phi: Tensor, alone: bool
+    matrices: Sequence[tuple[Source, Tensor | Sparse]], phi: Tensor
 ) -> tuple[list[Source], Shared | None]:
-    """The `matrices` side by side, sparse if that pays, and real where they are.
-
-    They are `alone` if no member has matrices of its own.
-    """
+    """The `matrices` side by side, sparse if that pays, and real where they are."""
     if not matrices:
         return [], None
     size, columns = phi.shape[-1], max(phi.shape[:-1].numel(), _LEAST_COLUMNS)
@@ -146,14 +170,8 @@ def _stacked(
         tall = torch.cat([_dense(part).T for _, part in parts])
         return [source for source, _ in parts], Shared(tall.T)
     tall = torch.cat([_dense(matrix).T.to(phi.dtype) for _, matrix in matrices])
-    assembled = (
-        alone
-        and len(matrices) > 1
-        and phi.shape[2] >= _ASSEMBLED_RANK
-        and phi[0].numel() * size > _ASSEMBLED_WORK
-    )
-    in_columns = not assembled and phi.shape[:-1].numel() > 2 * size  # the long axis goes last
-    shared = Shared(tall.T if in_columns else tall, in_columns, assembled)
+    in_columns = phi.shape[:-1].numel() > 2 * size  # the long axis goes last
+    shared = Shared(tall.T if in_columns else tall, in_columns)
     return [source for source, _ in matrices], shared
 
 

@@ -14,6 +14,7 @@ from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.methods.block import Steps, rounding_of, to_device
 from torchpt.methods.costs import BLOCK, CALL, MULTIPLY_ADD, Sizes, Work
+from torchpt.methods.explicit.assembled import AssembledSlopes
 from torchpt.methods.explicit.buffers import FEW, Buffers
 from torchpt.methods.explicit.centred import CentredMarch
 from torchpt.methods.explicit.dense_output import DenseOutput
@@ -21,7 +22,7 @@ from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.packing import PackedHamiltonian
 from torchpt.methods.explicit.rotating import RotatingMarch
 from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
-from torchpt.methods.explicit.slopes import Slopes
+from torchpt.methods.explicit.stacked import StackedSlopes
 from torchpt.methods.frames import Frame
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
@@ -78,6 +79,7 @@ class EmbeddedStepper(Stepper):
     def workspace(self, state: Factors, steps: int) -> int:
         packed, (_, _, rank, size) = self.packed, state.phi.shape
         tables = size * len(packed.own) * packed.entrywise
+        tables += -(-size // rank) * (packed.assembled is not None)
         tables += (packed.levels is not None) * 2 * STAGES // (1 if rank < FEW else rank)
         states = (STAGES + 8 + len(packed.sources) + tables + _HELD) * (1 + self.system.nonlinear)
         matrices = operator_bytes(self.system, state) * bool(self.packed.others)
@@ -101,18 +103,8 @@ class EmbeddedStepper(Stepper):
     def work(self, sizes: Sizes, rotating: bool) -> Work:
         """What its steps take with the structure that it has found, at rest or `rotating`."""
         packed, (calls, work) = self.packed, sizes.mean_field
-        calls, work = calls + 3.5 * CALL, work + (5 + len(packed.sources)) * sizes.passes
-        if shared := packed.shared:
-            count = 1 if shared.assembled else shared.matrix.numel() / sizes.size**2
-            dense = count * sizes.product() / (1 if shared.matrix.is_complex() else 2)
-            work += (
-                sizes.sparse(len(shared.matrix.values())) if shared.matrix.is_sparse_csr else dense
-            )
-        if packed.entrywise:
-            columns = len(packed.own) * sizes.size
-            calls, work = calls + columns * CALL / 2, work + columns * sizes.passes
-        else:
-            work += len(packed.own) * sizes.product(sizes.matrices)
+        products = packed.products(sizes)
+        calls, work = calls + CALL + products[0], work + 3 * sizes.passes + products[1]
         if rotating:
             calls, work = calls + CALL / 2, work + 3 * sizes.passes
         linear = [x for x in (self.system.terms[i] for i in packed.others) if not x.nonlinear]
@@ -138,7 +130,8 @@ class EmbeddedStepper(Stepper):
         else:
             make = lambda: Buffers(self.packed, phi, min(room, _MOST_HELD))  # noqa: E731
             buffers = self.memo.get(phi.shape, (), make)
-        slopes = Slopes(own.system, own.packed, buffers, state.sigma, own.occupations)
+        kind = StackedSlopes if self.packed.assembled is None else AssembledSlopes
+        slopes = kind(own.system, own.packed, buffers, state.sigma, own.occupations)
         if self.packed.levels is not None:
             return RotatingMarch(slopes, phi, len(states), slack / 50)
         return CentredMarch(slopes, phi, len(states), own.radius * own.system.epsilon, period)
@@ -237,5 +230,5 @@ class DOP853(Method):
         radius = spectral_radius(problem, terms.static if self.frame else None)
         beat = terms.beat(system, phi) if self.frame else 0 * radius
         occupations = collapse(problem.occupations) if system.nonlinear else None
-        parts = PackedHamiltonian.of(terms, phi), occupations, radius, beat
+        parts = PackedHamiltonian.of(terms, Sizes(problem)), occupations, radius, beat
         return EmbeddedStepper(system, ORDER, STAGES, *parts, memo=Memo(3))
