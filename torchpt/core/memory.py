@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import weakref
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -92,11 +94,26 @@ def ran_out(error: BaseException | None) -> bool:
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Like `like.new_empty(shape)`, but quicker to fill for the first time if it is large.
+    """Like `like.new_empty(shape)`, but quicker to fill for the first time if it is large."""
+    return Scratch().empty(shape, like)
 
-    NumPy asks Linux for huge pages, and torch does not.
+
+class Scratch:
+    """Gives out large CPU tensors, in the memory of earlier ones to which nothing refers any more.
+
+    To touch new memory costs more than to fill it. NumPy lessens that by asking Linux for huge
+    pages, which torch does not. A caller may hold one tensor while it asks for the next.
     """
-    if like.device.type != "cpu" or math.prod(shape) * like.element_size() < 1 << 22:
-        return like.new_empty(shape)
-    room = torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8))
-    return room.view(like.dtype).view(*shape)
+
+    def __init__(self) -> None:
+        self._lent: deque[tuple[np.ndarray, weakref.ref[np.ndarray]]] = deque(maxlen=2)
+
+    def empty(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        size = math.prod(shape) * like.element_size()
+        if like.device.type != "cpu" or size < 1 << 22:
+            return like.new_empty(shape)
+        free = (room for room, loan in self._lent if loan() is None and len(room) >= size)
+        room = np.empty(size, np.uint8) if (found := next(free, None)) is None else found
+        self._lent = deque((x for x in self._lent if x[0] is not room), 2)
+        self._lent.append((room, weakref.ref(loan := room[:size])))
+        return torch.from_numpy(loan).view(like.dtype).view(*shape)

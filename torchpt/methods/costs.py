@@ -33,6 +33,7 @@ class Work:
         control: For the blocks that any run takes, to find its steps and follow the drives.
         exact: Its steps may have any length while no drive is on.
         tried: The steps of a trial.
+        removed: The share of the highest frequency of H that it can treat exactly, at most.
     """
 
     calls: float
@@ -44,6 +45,7 @@ class Work:
     per_time: float = 0.0
     exact: bool = False
     tried: int = 12
+    removed: float = 1.0
 
 
 class Sizes:

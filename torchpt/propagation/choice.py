@@ -44,11 +44,12 @@ class _Contest:
 
     Attributes:
         driven, scale: The time for which any drive changes, and their shortest time scale.
+        step: That of the general method, as far as it is known.
         edges: The number of times on which steps must land.
     """
 
     def __init__(self, general: Method, problem: InitialProblem) -> None:
-        self.general, self.problem, self.work = general, problem, math.inf
+        self.general, self.problem, self.work, self.step = general, problem, math.inf, math.inf
         self.sizes, self.duration = Sizes(problem), problem.span[1] - problem.span[0]
         self.tolerance = float(np.min(problem.tolerances))
         start, stop, scale, edges = (x.numpy(force=True) for x in vars(problem.activity).values())
@@ -77,12 +78,12 @@ class _Contest:
         if problem.system.kinetic is not None and self._needed(rivals[0][1], least) <= 2 * stable:
             return methods[0]
         tolerance = stepper.radius.new_tensor(self.tolerance)
-        step = min(stepper.first_step(problem.span, tolerance).min().item(), stable)
+        self.step = step = min(stepper.first_step(problem.span, tolerance).min().item(), stable)
         self.work = self._total(own, step)
         if self._needed(rivals[0][1], self.work / _MARGIN) > step / _SAFE:
             if not any(self._is_hopeful(work, _DOUBT) for _, work in rivals):
                 return best
-            step = min(step * self.trial.factor(stepper, step), stable)
+            self.step = step = min(step * self.trial.factor(stepper, step), stable)
             self.work = self._total(own, step)
         for index, (method, work) in enumerate(rivals):
             if self._needed(work, self.work / _MARGIN) <= step / _SAFE:
@@ -109,7 +110,10 @@ class _Contest:
     def _is_hopeful(self, work: Work, doubt: float = 1) -> bool:
         """Whether a rival is worth a trial, if the best work so far is `doubt` times as much."""
         best, trial = doubt * self.work, work.setup + 2 * BLOCK + work.tried * work.calls
-        return trial < _AFFORDABLE * best and self._needed(work, best / _MARGIN) < math.inf
+        if trial >= _AFFORDABLE * best:
+            return False
+        needed = self._needed(work, best / _MARGIN)
+        return needed < math.inf and needed * (1 - work.removed) < self.step / doubt
 
     def _wins(self, method: Method, work: Work, others: list[Rival]) -> bool:
         """Try a rival. If it wins, try longer steps for as long as the `others` could do better."""

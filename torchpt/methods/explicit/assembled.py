@@ -36,7 +36,9 @@ class AssembledSlopes(Slopes):
         packed, buffers, parts = self.packed, self.buffers, self.packed.assembled
         assert parts is not None
         scaled = {None: taus} | {index: taus * x for index, x in drives.items()}
-        local = {None: buffers.diagonal} if packed.diagonal is not None else {}
+        local: dict[int | None, Tensor] = (
+            {} if packed.diagonal is None else {None: buffers.diagonal}
+        )
         local, order = local | packed.profiles, [source.drive for source in packed.sources]
         if local and buffers.shape[2] == 1:
             parts = parts.expand(*buffers.shape[:2], -1, -1, -1).clone()

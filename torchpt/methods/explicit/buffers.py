@@ -50,7 +50,7 @@ class Buffers:
         self.point, self.diagonal = self.new(), self.new().zero_()
         self.flat_point = self.flat(self.point)
         few = like.numel() <= _SMALL or self.shape[2] < FEW
-        self.tables: dict[bool, Any] = {}
+        self.tables: dict[int, Any] = {}
         if packed.assembled is None:
             self._add_sources(packed, few)
         if packed.levels is not None:

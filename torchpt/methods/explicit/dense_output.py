@@ -1,5 +1,6 @@
 """The states at save times, from the start and the slopes of each step that holds one."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,10 +25,16 @@ class DenseOutput:
     """
 
     def __init__(
-        self, times: np.ndarray, first: np.ndarray, count: int, like: Tensor, slack: float
+        self,
+        times: np.ndarray,
+        first: np.ndarray,
+        count: int,
+        like: Tensor,
+        slack: float,
+        empty: Callable[[Sequence[int], Tensor], Tensor] = memory.empty,
     ) -> None:
         self.times, self.first, self.slack = times, first[:, None], slack
-        self._room = memory.empty((count + 1, *like.shape), like)  # the last takes the padding
+        self._room = empty((count + 1, *like.shape), like)  # the last takes the padding
         self.values, self.reached = self._room[:count], self.first
         self._held: list[Tensor] = []
         self._terms = like

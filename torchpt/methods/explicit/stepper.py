@@ -209,7 +209,11 @@ class DOP853(Method):
         if self.frame != "eigenbasis":
             stepper = replace(self, frame=None)._prepared(sizes.problem)
             assert isinstance(stepper, EmbeddedStepper)
-            return stepper.work(sizes, bool(self.frame))
+            work = stepper.work(sizes, bool(self.frame))
+            if not self.frame or (levels := sizes.problem.sorted_terms.static.local) is None:
+                return work
+            width = (levels.real.amax((1, 2)) - levels.real.amin((1, 2))) / sizes.system.epsilon
+            return replace(work, removed=(width / stepper.radius).max().item())
         terms = sizes.problem.sorted_terms
         distinct, drives = (
             max(sizes.distinct, member_count(tuple(terms.drives.values()))),

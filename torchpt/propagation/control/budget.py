@@ -86,6 +86,9 @@ class BudgetController:
         growth = np.where(
             kept, np.fmin(np.exp(np.fmax(level - state.level, 0) * 0.7), self.excess), 1
         )
+        # The first steps have only their own trend, and the next are more than twice as many.
+        rising = (errors[0].max(0) * count / own) ** 2
+        growth = np.where(kept & np.isposinf(state.level), np.fmax(rising, 1), growth)
         factor = (np.minimum(self.aim * share, room / 2) / (own * growth)) ** (1 / self.order)
         factor = np.minimum(factor, (0.35 / inside) ** (1 / (self.order - 1)))
         least = np.where(count > 2, self.factors[0], self.least)
@@ -113,11 +116,14 @@ class BudgetController:
     def margin_needed(self, before: BudgetState, after: BudgetState) -> np.ndarray:
         """The `margin` with which a block should have been taken, if a mean field overran it.
 
-        Only the block's own errors can be taken back, so only the first of a run is judged. It may
-        use half of the tolerance, and the rest as it nears the end. Rounding sets the limit.
+        Only the block's own errors can be taken back, so only the first of a run is judged. Its
+        estimate may be half of the tolerance, and twice that tolerance if it reaches the end, since
+        a sum of errors is several times the true one. Rounding sets the limit.
         """
         excess = (
-            after.error / after.tolerance / (0.5 + (after.clock - self.span[0]) / self.span[1] / 2)
+            after.error
+            / after.tolerance
+            / (0.5 + 1.5 * (after.clock - self.span[0]) / self.span[1])
         )
         needed = np.minimum(3 * excess * before.margin, before.tolerance / (1e3 * self.rounding))
         overrun = (excess > 1) & (before.spent == 0) & (after.error > after.spent)

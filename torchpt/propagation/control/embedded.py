@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpt.core import threads
+from torchpt.core import memory, threads
 from torchpt.core.batch import take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
@@ -86,7 +86,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             counts=(min(max(_JUDGING_BYTES // 2 // self.state_bytes, 2), 16, most), most),
             inside=_INSIDE if len(saves) > 2 else np.inf,
         )
-        self.period = max(_CENTRED // most, 3)
+        self.period, self.scratch = max(_CENTRED // most, 3), memory.Scratch()
         own, nonlinear = self.state, stepper.system.nonlinear
         own.tolerance[:], own.margin[:] = tolerance, _MARGIN if nonlinear else 1
         aim = to_device(state.phi.device, own.tolerance / own.margin)
@@ -159,7 +159,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         """Go from `states` to the end of the block. The work of the `counted` members is noted."""
         who, index, sigma = block.who, self.index(block.who)[1], states[0].sigma
         march, norm = stepper.march(states, self.limits.slack, self.period), self.norm[who]
-        dense = DenseOutput(block.saves, block.first, block.count, states[0].phi, self.limits.slack)
+        saves = block.saves, block.first, block.count
+        dense = DenseOutput(*saves, states[0].phi, self.limits.slack, self.scratch.empty)
         weights, end = stepper.weights(sigma, state.tolerance), np.broadcast_to(block.end, len(who))
         taken, (tried, rejected, inside) = [], np.zeros((3, len(who)))
         for _ in range(_MOST_ROUNDS):
