@@ -7,7 +7,7 @@ energy of its own. This wins where matrices are small, or where they act on many
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,9 +36,7 @@ class AssembledSlopes(Slopes):
         packed, buffers, parts = self.packed, self.buffers, self.packed.assembled
         assert parts is not None
         scaled = {None: taus} | {index: taus * x for index, x in drives.items()}
-        local: dict[int | None, Tensor] = (
-            {} if packed.diagonal is None else {None: buffers.diagonal}
-        )
+        local: dict[Any, Tensor] = {} if packed.diagonal is None else {None: buffers.diagonal}
         local, order = local | packed.profiles, [source.drive for source in packed.sources]
         if local and buffers.shape[2] == 1:
             parts = parts.expand(*buffers.shape[:2], -1, -1, -1).clone()
