@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import torchpt as tp
 from tests.systems import double, error, hermitian, matrices, random_state
+from torchpt.methods.explicit import packing
 from torchpt.methods.explicit.scheme import STAGES, TERMS, interpolation, scheme
 from torchpt.methods.explicit.stepper import DOP853
 
@@ -197,3 +198,52 @@ def test_rounding_in_single_precision_neither_shortens_the_steps_nor_adds_up(siz
     )
     assert single.stats["evaluations"] < 2 * full.stats["evaluations"]
     assert tp.measures.density_error(single.final.to(dtype=torch.complex128), exact) < 2e-4
+
+
+@FRAMES
+@pytest.mark.parametrize("rank", [1, 3])
+@pytest.mark.parametrize(
+    ("static", "drives"),
+    [("diagonal", ["band", "diagonal"]), ("own", ["own", "diagonal"]), ("detuned", ["current"])],
+)
+def test_assembled_and_stacked_matrices_take_the_same_steps(
+    monkeypatch, frame, rank, static, drives
+):
+    rng, omega = np.random.default_rng(rank), np.linspace(1, 9, 3)
+    h0, *shapes = (structured(rng, x, 12, 3)[0] for x in (static, *drives))
+    pulses = [(w, tp.pulses.Continuous(0.7, omega, phase=j)) for j, w in enumerate(shapes)]
+    hamiltonian, state = tp.Hamiltonian.from_matrices(h0, pulses), random_state(rng, 12, rank)
+    if frame != "eigenbasis":
+        hamiltonian += tp.LocalField(lambda n: n)
+        hamiltonian += tp.MeanField(lambda rho: 0.3 * rho.mT)
+        state = tp.State(state.phi, state.sigma.diagonal().diag())
+
+    def run(price):
+        monkeypatch.setattr(packing, "_assembled_cost", lambda sizes: (price, 0))
+        method = DOP853(tolerance=1e-7, frame=frame)
+        return tp.propagate(hamiltonian, state, TIMES, method=method, keep_states=True)
+
+    assert (run(0).states.phi - run(np.inf).states.phi).abs().max() < 1e-8
+
+
+def test_only_the_members_whose_errors_grow_start_again():
+    """A dimer at an unstable fixed point amplifies errors, and one at a stable point does not."""
+    h0, times = np.array([[0, -1.0], [-1, 0]]), np.linspace(0, 6, 7)
+    starts = np.array([[0.7, -0.714], [0.7, 0.714]])[..., None] + 0j
+    starts /= np.linalg.norm(starts, axis=1, keepdims=True)
+    dimer = tp.Hamiltonian.from_matrices(h0) + tp.LocalField(lambda n: 5 * n)
+    options = {"method": DOP853(tolerance=1e-7), "keep_states": True}
+    both = tp.propagate(dimer, tp.State(starts, [[1]]), times, **options)
+    for member, start in enumerate(starts):
+        exact = solve_ivp(
+            lambda t, y: -1j * (h0 @ y + 5 * abs(y) ** 2 * y),
+            *((0, 6), start[:, 0], "DOP853", times),
+            rtol=1e-13,
+            atol=1e-13,
+        ).y.T[..., None]
+        found = both.states.density_matrix()[member]
+        assert error(found, exact @ exact.conj().swapaxes(1, 2)) < 2e-7
+        alone = tp.propagate(dimer, tp.State(start, [[1]]), times, **options)
+        assert alone.stats["evaluations"] == both.stats["evaluations"][member]
+    tried = both.stats["evaluations"] / (2 * STAGES * both.stats["steps"])
+    assert tried[0] > 1.4 > tried[1]

@@ -25,15 +25,14 @@ _SHIFTS = np.linspace(-1.5, 1.5, 49)  # that are tried, in units of the root of 
 class CentredMarch(March):
     """The orbitals lack the phase that their `energies` would have given them since the `origin`.
 
-    Those are chosen anew after every `period` calls of `take`. `radius` `(B or 1,)` is the scale of
-    the spectrum.
+    Those are chosen anew after every `period` calls of `take`.
     """
 
     def __init__(
         self, slopes: Slopes, phi: Tensor, copies: int, radius: Tensor, period: int
     ) -> None:
-        super().__init__(slopes, phi, copies)
-        self.radius, self.period, self._calls = radius, period, 0
+        super().__init__(slopes, phi, copies, radius)
+        self.period, self._calls = period, 0
         self.energies, self.origin = phi.real.new_zeros(1, 1, 1, 1), np.zeros((1, 1))
 
     def prepare(

@@ -24,11 +24,13 @@ class March(ABC):
 
     With `copies` = 2, the members are followed by their reference runs. Those take the same steps
     and are then pushed by the size of the error, which shows how a mean field amplifies it.
+    `radius` `(copies B or 1,)` is the highest frequency of the slopes, times epsilon.
     """
 
     energies: Tensor  # `(copies B or 1, K or 1, N or 1, Ng or 1)`
 
-    def __init__(self, slopes: Slopes, phi: Tensor, copies: int) -> None:
+    def __init__(self, slopes: Slopes, phi: Tensor, copies: int, radius: Tensor) -> None:
+        self.radius = radius
         self.slopes, self.buffers, self.copies = slopes, slopes.buffers, copies
         self.members, self.device = len(phi) // copies, phi.device
         self.orbitals = self.buffers.start.copy_(phi)
@@ -93,7 +95,10 @@ class March(ABC):
             squares.append(buffers.squares(errors))
             if self._push is not None:
                 (self._push.add_ if first else self._push.copy_)(errors[:, 0].sum(0))
-        found = step_errors(torch.cat(squares).unflatten(2, (self.copies, -1)), weights)
+        highest = (taus[::STAGES] * self.radius).expand(-1, len(self.orbitals))[..., None, None]
+        copies = self.copies, -1
+        each, highest = torch.cat(squares).unflatten(2, copies), highest.unflatten(1, copies)
+        found = step_errors(each, weights, highest)
         errors = slopes.system.space.sum(found.flatten(0, 3)).sqrt()
         # A step that misses how the error moves may amplify it, and the reference shows that.
         return errors.view(2, count, self.copies, -1).numpy(force=True).max(2)

@@ -18,8 +18,10 @@ from torchpt.methods.explicit.slopes import Moment, Slopes
 class RotatingMarch(March):
     """Steps whose sizes are within `slack` of one another share their phases."""
 
-    def __init__(self, slopes: Slopes, phi: Tensor, copies: int, slack: float) -> None:
-        super().__init__(slopes, phi, copies)
+    def __init__(
+        self, slopes: Slopes, phi: Tensor, copies: int, radius: Tensor, slack: float
+    ) -> None:
+        super().__init__(slopes, phi, copies, radius)
         packed, buffers = slopes.packed, self.buffers
         assert packed.levels is not None
         self.energies, self.slack, self._sizes = packed.levels, slack, np.zeros(1)

@@ -22,8 +22,10 @@ DEGREE = 7  # of the interpolant, which has order 6 and takes no stage but the s
 TERMS = [0, 1, *range(4, STAGES + 2)]  # Slopes 1 and 2 have no weight after stage 4.
 # For one mode that turns by z in a step, the embedded errors have the ratio z^2 / 300. The step's
 # own error is then 0.005 z^3 times the first of them, and the interpolant's 0.05 z times. Drives
-# and mixtures of modes give more, which these factors allow for.
-_RATIO, _AT_END, _INSIDE = 300, 0.0125, 0.1
+# give more, which these factors allow for. In a mixture of modes the ratio tells the z of the large
+# ones, while the error comes from the fast ones. So one factor of z is at least a large share of
+# that of the highest frequency.
+_RATIO, _AT_END, _INSIDE, _SHARE = 300, 0.01, 0.1, 0.7
 _FASTEST = 6  # the z up to which the scheme is stable
 # What rounding makes of an embedded error, in machine epsilons. The stages have weights up to 43.
 _NOISE = 10
@@ -87,17 +89,19 @@ def interpolation(shares: Tensor) -> Tensor:
     return (powers.T @ to_device(shares.device, scheme().interpolant)).unflatten(0, shares.shape)
 
 
-def step_errors(squares: Tensor, weights: Tensor) -> Tensor:
+def step_errors(squares: Tensor, weights: Tensor, highest: Tensor) -> Tensor:
     """The squared errors `(2, S, ...)` at the ends of steps and inside them.
 
     `squares` `(S, 2, ...)` are those of the two embedded errors of each orbital, which count with
-    their `weights`. Rounding is left out of them, as no shorter step would lessen it.
+    their `weights`. Rounding is left out of them, as no shorter step would lessen it. `highest` is
+    the angle by which the highest frequency turns in each step.
     """
     five, three = squares.double().unbind(1)
     five = (five - (_NOISE * torch.finfo(squares.dtype).eps) ** 2).clamp(min=0)
     angle = (five * _RATIO**2 / (three + 1e-300)).sqrt().clamp(max=_FASTEST**2)  # z^2
     inside = five * angle * weights
-    return torch.stack([inside * (_AT_END * angle).square(), _INSIDE**2 * inside])
+    fastest = angle.maximum((_SHARE * highest.clamp(max=_FASTEST)).square())
+    return torch.stack([inside * (_AT_END**2 * angle * fastest), _INSIDE**2 * inside])
 
 
 def _interpolant(matrix: np.ndarray) -> np.ndarray:

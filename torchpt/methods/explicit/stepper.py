@@ -132,9 +132,10 @@ class EmbeddedStepper(Stepper):
             buffers = self.memo.get(phi.shape, (), make)
         kind = StackedSlopes if self.packed.assembled is None else AssembledSlopes
         slopes = kind(own.system, own.packed, buffers, state.sigma, own.occupations)
+        radius = (own.radius + own.beat) * own.system.epsilon
         if self.packed.levels is not None:
-            return RotatingMarch(slopes, phi, len(states), slack / 50)
-        return CentredMarch(slopes, phi, len(states), own.radius * own.system.epsilon, period)
+            return RotatingMarch(slopes, phi, len(states), radius, slack / 50)
+        return CentredMarch(slopes, phi, len(states), radius, period)
 
     def into_basis(self, phi: Tensor) -> Tensor:
         """Orbitals in the basis of the steps. Checkpoints hold the user's basis."""

@@ -116,15 +116,11 @@ class BudgetController:
     def margin_needed(self, before: BudgetState, after: BudgetState) -> np.ndarray:
         """The `margin` with which a block should have been taken, if a mean field overran it.
 
-        Only the block's own errors can be taken back, so only the first of a run is judged. Its
-        estimate may be half of the tolerance, and twice that tolerance if it reaches the end, since
-        a sum of errors is several times the true one. Rounding sets the limit.
+        Only the block's own errors can be taken back, so only the first of a run is judged. It may
+        use half of the tolerance, and the rest as it nears the end. Rounding sets the limit.
         """
-        excess = (
-            after.error
-            / after.tolerance
-            / (0.5 + 1.5 * (after.clock - self.span[0]) / self.span[1])
-        )
+        done = (after.clock - self.span[0]) / self.span[1]
+        excess = after.error / after.tolerance / (0.5 + done / 2)
         needed = np.minimum(3 * excess * before.margin, before.tolerance / (1e3 * self.rounding))
         overrun = (excess > 1) & (before.spent == 0) & (after.error > after.spent)
         return np.where(overrun, np.maximum(needed, before.margin), before.margin)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchpt.core import memory, threads
-from torchpt.core.batch import take
+from torchpt.core.batch import per_member, take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
 from torchpt.methods.block import Steps, search_rows, to_device
@@ -35,7 +35,6 @@ _INSIDE = 0.9  # of the tolerance, for a save inside a step. Its error is not pa
 _MARGIN = 2.0  # for a mean field's amplification, until a run has shown that it needs more
 _JUDGING_BYTES = 1 << 17  # of states, whose step takes as long as it takes to judge some steps
 _MOST_ROUNDS = 64  # of judging in a block, so that callbacks are reached if the steps collapse
-_REPEATS = 2  # of a first block whose errors a mean field has amplified too much
 
 
 class _Block(NamedTuple):
@@ -56,6 +55,17 @@ class _Outcome(NamedTuple):
     steps: Steps
     dense: DenseOutput
     inside: np.ndarray
+
+    def undone(self, who: np.ndarray, state: BudgetState, starts: list[Factors]) -> "_Outcome":
+        """With the members in the mask `who` back at `state` and `starts`, to try again."""
+        mask = per_member(to_device(starts[0].phi.device, who), starts[0].phi)
+        pairs = zip(starts, self.ends, strict=True)
+        ends = [end.replace(phi=start.phi.where(mask, end.phi)) for start, end in pairs]
+        self.dense.reached = np.where(who[:, None], self.dense.first, self.dense.reached)
+        sizes = self.steps.sizes * ~who[:, None]
+        steps = Steps.of(np.broadcast_to(self.steps.starts, sizes.shape).copy(), sizes)
+        state = BudgetState(*np.where(who, np.array(state), np.array(self.state)))
+        return _Outcome(state, ends, steps, self.dense, self.inside)
 
 
 class EmbeddedSteps(OwnClocks[BudgetState]):
@@ -118,15 +128,12 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         assert isinstance(stepper, EmbeddedStepper)
         (members, index), before = self.index(block.who), BudgetState(*self.table[:, block.who])
         stepper, points = take((stepper, self.points), index)
-        states, counted = [x.state for x in points.values()], np.ones(len(block.who), bool)
-        for repeats in range(_REPEATS, -1, -1):
-            with threads.single(stepper.is_tiny(states[0].phi)):
-                outcome = self._march(stepper, block, states, before, counted)
-            margin = self.controller.margin_needed(before, outcome.state)
-            counted = (margin > before.margin) & self.stats.healthy[block.who]
-            if not (repeats and counted.any()):
-                break
-            before = before._replace(margin=margin)
+        states = [x.state for x in points.values()]
+        with threads.single(stepper.is_tiny(states[0].phi)):
+            outcome = self._march(stepper, block, states, before)
+        margin = self.controller.margin_needed(before, outcome.state)
+        if (again := (margin > before.margin) & self.stats.healthy[block.who]).any():
+            outcome = outcome.undone(again, before._replace(margin=margin), states)
         after, dense, device = outcome.state, outcome.dense, states[0].phi.device
         self.table[:, block.who] = np.array(after)
         for name, state in zip(points, outcome.ends, strict=True):
@@ -149,14 +156,9 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         return accepted, Outputs(values, states[0].sigma[None]), to_device(device, errors)
 
     def _march(
-        self,
-        stepper: EmbeddedStepper,
-        block: _Block,
-        states: list[Factors],
-        state: BudgetState,
-        counted: np.ndarray,
+        self, stepper: EmbeddedStepper, block: _Block, states: list[Factors], state: BudgetState
     ) -> _Outcome:
-        """Go from `states` to the end of the block. The work of the `counted` members is noted."""
+        """Go from `states` to the end of the block."""
         who, index, sigma = block.who, self.index(block.who)[1], states[0].sigma
         march, norm = stepper.march(states, self.limits.slack, self.period), self.norm[who]
         saves = block.saves, block.first, block.count
@@ -183,7 +185,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
                 break
         evaluations = len(states) * stepper.stages * tried
         for name, amount in ("rejected", rejected), ("evaluations", evaluations):
-            self.stats.count(name, index, to_device(sigma.device, (amount * counted).astype(int)))
+            self.stats.count(name, index, to_device(sigma.device, amount.astype(int)))
         arrived = march.arrived(march.orbitals, shared(state.clock)).unflatten(0, (len(states), -1))
         arrived = stepper.from_basis(arrived).clone(memory_format=torch.contiguous_format)
         ends, error = [Factors(phi, sigma) for phi in arrived], state.spent
