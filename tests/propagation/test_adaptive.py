@@ -194,3 +194,13 @@ def test_steps_without_a_defect_do_not_inflate_the_estimate():
         system = tp.Hamiltonian.from_matrices(h0, [(w, pulse)]) + tp.LocalField(lambda n: 2 * n)
         result = tp.propagate(system, tp.State(np.full((5, 1), 5**-0.5), [[1]]), [0, 0.5])
         assert result.error_estimate.max() < 1e-6
+
+
+def test_a_high_order_is_not_trusted_on_modes_that_its_steps_skip():
+    trap, times = tp.models.yukawa_trap(4, 24), np.linspace(0, 0.5, 6)
+    state = tp.thermal_state(trap, 20, 1.453, 28, self_consistent=False)
+    exact, found = (
+        tp.propagate(trap, state, times, method=method, keep_states=True).states
+        for method in (tp.RK4(step=5e-4), tp.Exponential(tolerance=1e-4, order=8))
+    )
+    assert tp.measures.density_error(found, exact).max() < 1e-4

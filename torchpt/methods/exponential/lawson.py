@@ -43,7 +43,8 @@ class Lawson(Explicit):
 
     @property
     def gain(self) -> float:
-        return max(2 * self.order + 1, 15)  # Radau nodes keep order 4 on fast phases
+        """Radau nodes keep order 4 on fast phases. Order 8 stalls on those that its steps skip."""
+        return 15 if self.order == 4 else 4
 
     def sized(self, sizes: np.ndarray) -> Self:
         sized, nodes = super().sized(sizes), sorted({*self.scheme.nodes, 1} - {0})
