@@ -38,7 +38,7 @@ class Problem:
             saves = times[(times > start) & (times <= stop)]
             ends = np.unique([*saves, stop])
             run = solve_ivp(
-                slope, (start, stop), phi.ravel(), "DOP853", ends, rtol=1e-12, atol=1e-13
+                slope, (start, stop), phi.ravel(), "DOP853", ends, rtol=1e-13, atol=1e-14
             )
             found += list(run.y.T.reshape(-1, *phi.shape)[: len(saves)])
             phi = run.y[:, -1].reshape(phi.shape)

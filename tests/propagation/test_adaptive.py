@@ -42,7 +42,8 @@ def test_every_scheme_takes_adaptive_steps(kind):
 
 
 def test_auto_is_the_default_and_picks_by_structure():
-    assert isinstance(ring().run([0, 0.1], None).method, tp.Splitting)
+    assert isinstance(ring().run([0, 0.1], None).method, DOP853)
+    assert isinstance(ring(points=600).run([0, 0.1], None).method, tp.Splitting)
     assert repr(matrices(coupling=0).run([0, 100], None).method) == "Magnus(tolerance=1e-06)"
     terms = [tp.Kinetic(), tp.Exchange(lambda r: torch.exp(-r))]
     large = tp.Hamiltonian(tp.Grid(0, 2000, 2000), terms)
@@ -141,7 +142,7 @@ def test_a_tolerance_beyond_the_precision_is_refused():
 
 
 def test_rounding_in_a_long_single_precision_run_shows_in_the_estimate():
-    case, method = ring(coupling=0), tp.Auto(1e-5, max_step=0.01)
+    case, method = ring(coupling=0), tp.Splitting(tolerance=1e-5, max_step=0.01)
     with pytest.warns(tp.AccuracyWarning, match="complex128"):
         result = case.run([0, 5], method, dtype=torch.complex64)
     true = error(result.states.density_matrix(), case.exact([0, 5]))

@@ -62,7 +62,7 @@ def test_no_tensor_is_made_on_the_default_device(method):
 @ALL
 def test_the_number_of_operations_does_not_grow_with_the_batch(method):
     counts, times = [], [0, end_for(method)]
-    for copies in (2, 2, 50):
+    for copies in (20, 20, 200):
         hamiltonian, state = model(method, np.tile([1.0, 7.0], copies)), ring().state
         with Operations() as operations:
             tp.propagate(hamiltonian, state, times, method=method, observables=OBSERVABLES)

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import trapezoid
 
 import torchpt as tp
 from tests.systems import double, every_method, hermitian, random_state, ring
@@ -81,12 +82,12 @@ def test_paper_models_agree_with_central_differences(model, method):
         else:
             hamiltonian = tp.models.yukawa_trap(**shared, kappa=0.01 * p[3])
         state = tp.thermal_state(hamiltonian, 5, 1.453 * p[2], rank=29, self_consistent=False)
-        options = {"method": used[-1], "observables": ["dipole"]}
+        options = {"method": method, "observables": ["dipole"]}
         result = tp.propagate(hamiltonian, state, [0, 0.1], **options)
-        used.append(result.method)  # Auto might pick another for the batch of differences
         return result.observables["dipole"][..., -1, 0]
 
-    used = [method]
+    if isinstance(method, tp.Auto):  # it takes other steps for the differences, which have no graph
+        method = tp.Auto(1e-12)
     assert_matches_central(dipole, [1, 1, 1, 1], rtol=1e-5, step=1e-4, batched=True)
 
 
@@ -236,7 +237,23 @@ def test_second_derivatives_are_refused():
 def test_steps_that_saw_no_error_do_not_vouch_for_a_gradient():
     amplitude = leaf(0.0)
     with pytest.warns(tp.AccuracyWarning, match="max_step"):
-        energy_with(lambda t: amplitude * torch.sin(t), tp.Auto())
+        energy_with(lambda t: amplitude * torch.sin(t), tp.Splitting(tolerance=1e-6))
+
+
+@pytest.mark.parametrize("strength", [0.0, 1e-9])
+def test_the_general_method_resolves_what_only_the_gradient_excites(strength):
+    """A stationary state under a drive of zero, against first-order perturbation theory."""
+    levels, w = np.linspace(0, 8, 30), hermitian(np.random.default_rng(0), 30)
+    scale, t = leaf(strength), np.linspace(0, 6, 20001)
+    drive = scale * torch.tensor(w), tp.pulses.Sin2(1, 1, 6)
+    hamiltonian = tp.Hamiltonian.from_matrices(np.diag(levels), [drive])
+    hamiltonian += tp.LocalField(lambda n: n / 2)
+    state = tp.State(np.eye(30, 1), [[1]])
+    result = tp.propagate(hamiltonian, state, [0, 6], method=tp.Auto(1e-7), observables={"w": w})
+    result.observables["w"][-1].backward()
+    kernel = -2 * abs(w[1:, 0]) ** 2 @ np.sin((levels[1:, None] - 0.5) * (6 - t))
+    response = trapezoid(kernel * np.sin(np.pi * t / 6) ** 2 * np.sin(t), t)
+    assert scale.grad.item() == pytest.approx(response, rel=1e-4)
 
 
 @pytest.mark.parametrize("form", ["returned", "branch", "nested list"])

@@ -31,12 +31,13 @@ def activity(
     for envelope, shape in couplings(system):
         strength: Tensor | float = _UNKNOWN
         if shape is not None and not envelope.closed_form:
-            strength = _half_width(system, collapse(shape), like)
+            strength = half_width(system, collapse(shape), like)
         total += envelope.activity(*span, _SHARE * tolerance * system.epsilon / strength)
     return collapse(total)
 
 
-def _half_width(system: BoundHamiltonian, shape: Operator, like: Tensor) -> Tensor:
+@torch.no_grad()
+def half_width(system: BoundHamiltonian, shape: Operator, like: Tensor) -> Tensor:
     """That of the spectrum of `shape`, `(B or 1,)`, as twice its standard deviation."""
     probe = probes.chirp(like.shape[3:], like).expand(1, like.shape[1], 1, -1)
     applied = shape(probe)

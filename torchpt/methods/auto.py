@@ -21,6 +21,8 @@ from torchpt.methods.problem import InitialProblem
 from torchpt.methods.splitting.partition import obstacle
 from torchpt.methods.splitting.stepper import Splitting
 
+_SMALL = 1 << 13  # numbers in a state, up to which calls matter beside the arithmetic
+
 
 @dataclass(frozen=True)
 class Auto:
@@ -58,9 +60,12 @@ class Auto:
         frozen = problem.fixed and not any(x.requires_grad for x in tensors(problem.state))
         if frozen and any(term.surrogate for term in system.terms):
             return SampledETD(**limits), []
-        # Its stages are cheaper than explicit ones, and the highest modes do not limit them.
+        # Its stages take less arithmetic than explicit ones, and high modes do not limit them.
         if on_grid and splits:
-            return Splitting(order=order, **limits), []
+            splitting, small = Splitting(order=order, **limits), problem.state.phi.numel() <= _SMALL
+            if small and problem.sorted_terms.packs_kinetic:
+                return DOP853(**limits), [splitting]
+            return splitting, []
         rivals: list[Method] = []
         if not on_grid and not system.nonlinear:
             rivals.append(Magnus(**limits))
@@ -78,8 +83,7 @@ class Auto:
 
 
 def _frames(problem: InitialProblem) -> list[Frame]:
-    """Those in which explicit steps can be taken. They would not follow a change in H_0."""
-    steady = tensors(tuple(term for term in problem.system.terms if term.static))
-    if not problem.fixed or any(x.requires_grad for x in steady):
+    """Those in which explicit steps can be taken. Their long steps would not serve a gradient."""
+    if problem.has_graph or not problem.fixed:
         return []
     return list(filter(problem.sorted_terms.allows, get_args(Frame)))

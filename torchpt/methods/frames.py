@@ -14,13 +14,14 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
 from torchpt.basis.sparse import Sparse
 from torchpt.core import probes
-from torchpt.core.algebra import squared_norm
+from torchpt.core.algebra import identity, squared_norm
 from torchpt.core.batch import collapse, map_tensors
-from torchpt.core.limits import LARGEST_EIGENBASIS
+from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import Coupling
 
 Frame = Literal["diagonal", "eigenbasis"]
+_TRANSFORMED = 128  # points, beyond which two transforms are quicker than a dense product
 
 
 def is_packable(action: object) -> bool:
@@ -59,9 +60,13 @@ class SortedTerms:
                 others.append(index)
         static, drives = collapse(map_tensors(Tensor.detach, (static, drives)))
         small = system.space.size <= LARGEST_EIGENBASIS
-        return cls(
-            _diagonal_apart(static), drives, others, small and system.hermitian and not others
-        )
+        static = _diagonal_apart(_kinetic_as_matrix(static, system))
+        return cls(static, drives, others, small and system.hermitian and not others)
+
+    @property
+    def packs_kinetic(self) -> bool:
+        """Whether a kinetic energy has become a matrix."""
+        return self.static.kinetic is None and self.static.matrix is not None
 
     def allows(self, frame: Frame) -> bool:
         """Whether `frame` serves, and is a new one."""
@@ -79,7 +84,10 @@ class SortedTerms:
                     "DOP853 cannot serve this Hamiltonian in its eigenbasis, which needs static "
                     "Hermitian terms and drives f(t) W alone. Use tp.Auto()."
                 )
-            basis = Eigenbasis.of(self.static.dense(like))
+            # The levels stay in double precision, since their errors grow with the time.
+            basis = Eigenbasis.of(self.static.dense(like).to(torch.complex128))
+            precision = like.dtype if basis.vectors.is_complex() else like.dtype.to_real()
+            basis = replace(basis, vectors=basis.vectors.to(precision))
             drives = {index: _in_basis(x, basis, like) for index, x in self.drives.items()}
             return SortedTerms(Operator(), drives, [], True, basis.values[:, :, None], basis)
         if frame is None:
@@ -106,6 +114,24 @@ class SortedTerms:
             sizes = (squared_norm(x, 1) for x in (levels * (first - once) + twice, first))
             beat = beat.fmax((system.space.sum(next(sizes)) / system.space.sum(next(sizes))).sqrt())
         return beat.double() / system.epsilon.detach()
+
+
+def _kinetic_as_matrix(static: Operator, system: BoundHamiltonian) -> Operator:
+    """With a shared kinetic energy as a matrix, if that is small or is a stencil of few points."""
+    kinetic, size = static.kinetic, system.space.size
+    if kinetic is None or not kinetic.basis.pointwise or kinetic.symbol.shape[:2].numel() > 1:
+        return static
+    if size > DENSE_SIZE or kinetic.twist is not None:
+        return static
+    points = identity(size, kinetic.symbol.new_zeros((), dtype=system.dtype))[None, None]
+    column = kinetic(points[:, :, size // 2, None]).abs()
+    noise = 30 * torch.finfo(system.dtype).eps * column.max()
+    if not (sparse := 8 * (column > noise).sum() <= size) and size > _TRANSFORMED:
+        return static
+    matrix = kinetic(points).mT
+    matrix = matrix.real if matrix.imag.abs().max() <= noise else matrix
+    matrix = matrix.where(matrix.abs() > noise, 0) if sparse else matrix.contiguous()
+    return replace(static, kinetic=None) + Operator(matrix=matrix)
 
 
 def _diagonal_apart(static: Operator) -> Operator:

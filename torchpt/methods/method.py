@@ -48,6 +48,14 @@ class Method(ABC):
         """What its adaptive steps take. `Auto` tries only the methods that state this."""
         raise NotImplementedError
 
+    def _rounding(self, problem: InitialProblem) -> float:
+        """The error that rounding leaves at the end, whatever the steps, where no estimate sees it.
+
+        That is the case if H_0 is diagonalised or exponentiated, since its phases are then all off
+        in the same way.
+        """
+        return 0.0
+
     def _prepared(self, problem: InitialProblem) -> Stepper:
         """`_stepper`, made once for a trial and the run that follows."""
         if repr(self) not in problem.steppers:

@@ -18,6 +18,7 @@ from torchpt.hamiltonian import sensitivity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.frames import SortedTerms
+from torchpt.methods.radius import Frequencies, frequencies
 from torchpt.methods.stepper import Stepper
 
 
@@ -52,6 +53,12 @@ class InitialProblem:
         """Whether the static terms and epsilon need no gradient."""
         return not any(x.requires_grad for x in tensors((self.system.static, self.system.epsilon)))
 
+    @property
+    def has_graph(self) -> bool:
+        """Whether a gradient may be taken in H or in the state."""
+        inputs = tensors((self.system, self.state))
+        return self.differentiable and any(x.requires_grad for x in inputs)
+
     @cached_property
     def sorted_terms(self) -> SortedTerms:
         return SortedTerms.of(self.system)
@@ -66,6 +73,24 @@ class InitialProblem:
         """H_0 less its static terms: the initial mean field, and the terms that depend on A."""
         with torch.set_grad_enabled(self.differentiable):
             return collapse(self.system.background(self.time, self.system.density(self.state)))
+
+    @cached_property
+    def frequencies(self) -> Frequencies:
+        """Those of H_0."""
+        return self.frequencies_with(collapse(self.system.static))
+
+    def frequencies_with(self, static: Operator) -> Frequencies:
+        """Those with `static` in the place of the static terms."""
+        duration = self.span[1] - self.span[0]
+        return frequencies(self.system, static + self.background, self.state.phi, duration)
+
+    def phase_rounding(self, rate: Tensor, dtype: torch.dtype | None = None) -> float:
+        """That of a phase which turns at `rate` for the whole run, in `dtype` or in the state's.
+
+        The clock is rounded too, by more the later it starts.
+        """
+        (start, stop), eps = self.span, torch.finfo(dtype or self.state.phi.dtype).eps
+        return rate.max().item() * (eps * (stop - start) + math.ulp(1) * abs(start))
 
     @cached_property
     def reference(self) -> Tensor:

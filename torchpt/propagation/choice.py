@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from torchpt.core.batch import tensors
 from torchpt.methods.costs import BLOCK, Sizes, Work
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
@@ -36,7 +35,11 @@ def choose(general: Method, rivals: Sequence[Method], problem: InitialProblem) -
     """The method that is expected to take the least work. All have the same tolerance."""
     if not rivals or problem.span[1] == problem.span[0]:
         return general
-    return _Contest(general, problem).winner(rivals)
+    # Steps at rest round least. A rival that would miss the tolerance by rounding is a last resort.
+    tolerance = np.min(problem.tolerances)
+    sound = [x for x in rivals if x._rounding(problem) < 1.5 * tolerance]
+    rivals = sound if sound or general._rounding(problem) < tolerance else rivals
+    return _Contest(general, problem).winner(rivals) if rivals else general
 
 
 class _Contest:
@@ -45,11 +48,13 @@ class _Contest:
     Attributes:
         driven, scale: The time for which any drive changes, and their shortest time scale.
         step: That of the general method, as far as it is known.
+        quiet: The step that is taken while no drive is on, if those make it shorter.
         edges: The number of times on which steps must land.
     """
 
     def __init__(self, general: Method, problem: InitialProblem) -> None:
         self.general, self.problem, self.work, self.step = general, problem, math.inf, math.inf
+        self.quiet = 0.0
         self.sizes, self.duration = Sizes(problem), problem.span[1] - problem.span[0]
         self.tolerance = float(np.min(problem.tolerances))
         start, stop, scale, edges = (x.numpy(force=True) for x in vars(problem.activity).values())
@@ -68,8 +73,8 @@ class _Contest:
         problem, best = self.problem, self.general
         stepper, rivals = best._prepared(problem), [(x, x._work(self.sizes)) for x in methods]
         assert isinstance(stepper, EmbeddedStepper)
-        own, inputs = best._work(self.sizes), tensors((problem.system, problem.state))
-        if problem.differentiable and any(x.requires_grad for x in inputs):
+        own = best._work(self.sizes)
+        if problem.has_graph:
             own = replace(own, calls=_GRAPH_CALLS * own.calls)
         stable = min(stepper.stable_step.min().item(), self._longest(own))
         # On a grid the highest levels hold explicit steps back, and are exact in those of a rival.
@@ -78,7 +83,9 @@ class _Contest:
         if problem.system.kinetic is not None and self._needed(rivals[0][1], least) <= 2 * stable:
             return methods[0]
         tolerance = stepper.radius.new_tensor(self.tolerance)
-        self.step = step = min(stepper.first_step(problem.span, tolerance).min().item(), stable)
+        guess = stepper.first_step(problem.span, tolerance).min().item()
+        self.step = step = min(guess, stable)
+        self.quiet = guess * (self.driven > 0)
         self.work = self._total(own, step)
         if self._needed(rivals[0][1], self.work / _MARGIN) > step / _SAFE:
             if not any(self._is_hopeful(work, _DOUBT) for _, work in rivals):
@@ -97,7 +104,8 @@ class _Contest:
 
     def _total(self, work: Work, step: float | np.ndarray) -> Any:
         """That of the whole run, in steps of this size."""
-        steps = (self.driven if work.exact else self.duration) / step + self.edges + 1
+        quiet = 0 if work.exact else (self.duration - self.driven) / np.maximum(step, self.quiet)
+        steps = self.driven / step + quiet + self.edges + 1
         inside = np.maximum(self.problem.saves - steps, 0) * work.save
         fixed = work.setup + work.control + self.duration * work.per_time
         return fixed + inside + steps * (work.calls + work.arithmetic)

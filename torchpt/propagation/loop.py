@@ -39,7 +39,8 @@ class TimeLoop:
             for callback in callbacks:
                 callback.on_start(run)
                 stack.callback(lambda c=callback: c.on_end(run, outcome[0]))  # type: ignore[misc]
-            recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes())
+            floor = 0.0 if run.method.step else run.method._rounding(run.job.problem)
+            recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes(), floor)
             read = any(callback._reads_states for callback in callbacks)
             self._functions = FunctionRecorder(run.setup, run.records, self._saves)
             recorder.shown = read or bool(run.setup.observer.functions)

@@ -14,6 +14,7 @@ from torchpt.core.inputs import Device, Values
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
+from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.stepper import Stepper, state_bytes
 from torchpt.propagation import footprint
@@ -124,7 +125,8 @@ def _warn_if_inaccurate(result: Result) -> None:
         cause = (
             f"the error is estimated at {worst:.0e}, above the tolerance {tolerance:.0e}. Chaotic "
             "dynamics amplify early errors: tighten the tolerance by that factor. Rounding grows "
-            "with the steps: use complex128."
+            "with the phases: use complex128, start at a time near zero, and take any large "
+            "constant out of H."
         )
         _warn(result, int(member), cause)
 
@@ -132,6 +134,8 @@ def _warn_if_inaccurate(result: Result) -> None:
 def _warn_if_unguided(result: Result, stepper: Stepper) -> None:
     """Warn that exact steps, as under a drive of zero, may be too long for the gradient."""
     if result.error_estimate is None or result.method.max_step or len(result.times) == 1:
+        return
+    if isinstance(stepper, EmbeddedStepper):  # whose steps then resolve the whole spectrum
         return
     stepwise = stepper.exact_if_stepwise and all(x.stepwise for x in stepper.system.envelopes)
     rounding = min(100 * torch.finfo(result.final.phi.dtype).eps, 1e-7)

@@ -71,16 +71,14 @@ def tolerances(
         _drive_size(problem),
     )
     kicked, nonstationarity, driven = np.broadcast_arrays(*given)
-    size, restless = (
-        np.minimum(kicked, driven),
-        (kicked < _WEAK) & (nonstationarity > _RESPONSE_ERROR),
-    )
-    for member in np.flatnonzero(restless | (size * _RESPONSE_ERROR < _ROUNDING * least))[
-        :1
-    ].tolist():
+    size = np.minimum(kicked, driven)
+    restless = (kicked < _WEAK) & (nonstationarity > _RESPONSE_ERROR)
+    lost = restless | (size * _RESPONSE_ERROR < _ROUNDING * least)
+    for member in np.flatnonzero(lost)[:1].tolist():
         what = "kick" if kicked[member] <= driven[member] else "drive"
         cause = f"the {what} changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."
-        remedy = f"Use complex128 or a stronger {what}, or give a tolerance."
+        finer = "complex128 or " * (dtype != torch.complex128)
+        remedy = f"Use {finer}a stronger {what}, or give a tolerance."
         if restless[member]:
             cause = (
                 f"the state moves {100 * min(nonstationarity[member], 1):.0f}% as fast without its "

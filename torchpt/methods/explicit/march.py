@@ -98,7 +98,8 @@ class March(ABC):
         highest = (taus[::STAGES] * self.radius).expand(-1, len(self.orbitals))[..., None, None]
         copies = self.copies, -1
         each, highest = torch.cat(squares).unflatten(2, copies), highest.unflatten(1, copies)
-        found = step_errors(each, weights, highest)
+        rate = (self.radius / slopes.system.epsilon).max().item()
+        found = step_errors(each, weights, highest, rate * np.spacing(abs(starts).max()))
         errors = slopes.system.space.sum(found.flatten(0, 3)).sqrt()
         # A step that misses how the error moves may amplify it, and the reference shows that.
         return errors.view(2, count, self.copies, -1).numpy(force=True).max(2)

@@ -167,11 +167,11 @@ def _stacked(
         each = [x if isinstance(x, Sparse) else Sparse.of_dense(x) for _, x in parts]
         return [source for source, _ in parts], Shared(side_by_side(each))
     if len(parts) <= len(matrices):
-        tall = torch.cat([_dense(part).T for _, part in parts])
-        return [source for source, _ in parts], Shared(tall.T)
-    tall = torch.cat([_dense(matrix).T.to(phi.dtype) for _, matrix in matrices])
+        wide = torch.cat([_dense(part) for _, part in parts], 1).contiguous()
+        return [source for source, _ in parts], Shared(wide)
+    wide = torch.cat([_dense(matrix).to(phi.dtype) for _, matrix in matrices], 1).contiguous()
     in_columns = phi.shape[:-1].numel() > 2 * size  # the long axis goes last
-    shared = Shared(tall.T if in_columns else tall, in_columns)
+    shared = Shared(wide if in_columns else wide.T, in_columns)
     return [source for source, _ in matrices], shared
 
 

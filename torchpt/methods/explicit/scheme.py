@@ -89,15 +89,16 @@ def interpolation(shares: Tensor) -> Tensor:
     return (powers.T @ to_device(shares.device, scheme().interpolant)).unflatten(0, shares.shape)
 
 
-def step_errors(squares: Tensor, weights: Tensor, highest: Tensor) -> Tensor:
+def step_errors(squares: Tensor, weights: Tensor, highest: Tensor, jitter: float) -> Tensor:
     """The squared errors `(2, S, ...)` at the ends of steps and inside them.
 
     `squares` `(S, 2, ...)` are those of the two embedded errors of each orbital, which count with
     their `weights`. Rounding is left out of them, as no shorter step would lessen it. `highest` is
-    the angle by which the highest frequency turns in each step.
+    the angle by which the highest frequency turns in each step, and `jitter` that by which it
+    turns in the rounding of the clock.
     """
     five, three = squares.double().unbind(1)
-    five = (five - (_NOISE * torch.finfo(squares.dtype).eps) ** 2).clamp(min=0)
+    five = (five - (_NOISE * torch.finfo(squares.dtype).eps + jitter) ** 2).clamp(min=0)
     angle = (five * _RATIO**2 / (three + 1e-300)).sqrt().clamp(max=_FASTEST**2)  # z^2
     inside = five * angle * weights
     fastest = angle.maximum((_SHARE * highest.clamp(max=_FASTEST)).square())

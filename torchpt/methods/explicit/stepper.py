@@ -12,6 +12,7 @@ from torchpt.core.batch import collapse, join, member_count, tensors, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
+from torchpt.hamiltonian.sensitivity import half_width
 from torchpt.methods.block import Steps, rounding_of, to_device
 from torchpt.methods.costs import BLOCK, CALL, MULTIPLY_ADD, Sizes, Work
 from torchpt.methods.explicit.assembled import AssembledSlopes
@@ -26,7 +27,6 @@ from torchpt.methods.explicit.stacked import StackedSlopes
 from torchpt.methods.frames import Frame
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
-from torchpt.methods.radius import spectral_radius
 from torchpt.methods.stepper import (
     Memo,
     Outputs,
@@ -53,16 +53,21 @@ class EmbeddedStepper(Stepper):
         radius: The highest frequency `(B or 1,)` of the first orbitals, in the frame of the steps
             and without the drives.
         beat: A high frequency of the slopes, which a rotating frame adds.
+        widths: The half-width of the spectrum of each drive's matrix, over epsilon, by its term.
+        graph: A gradient may be taken. It is the response to any change, also to one that excites
+            what the run does not. So steps resolve the whole spectrum, and drives of zero.
     """
 
     packed: PackedHamiltonian
     occupations: Tensor | None
     radius: Tensor
     beat: Tensor
+    widths: dict[int, Tensor]
+    graph: bool
 
     @property
     def samples(self) -> int:
-        return 4
+        return 1 if self.graph else 4
 
     @property
     def stable_step(self) -> Tensor:
@@ -89,6 +94,17 @@ class EmbeddedStepper(Stepper):
         """That which would suit a state that is spread evenly over the spectrum."""
         rate = 0.7 * (self.radius + self.beat)
         return (tolerance / (2e-7 * rate * (span[1] - span[0]))) ** (1 / ORDER) / rate
+
+    def longest_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
+        guess = self.first_step(span, tolerance)
+        return self.stable_step.minimum(1.5 * guess) if self.graph else self.stable_step
+
+    @torch.no_grad()
+    def driven_rate(self, times: Tensor) -> Tensor:
+        """What the drives add to the highest frequency at `times` `(M, B or 1)`."""
+        terms = self.system.terms
+        each = (terms[index].envelopes[0](times).abs() * x for index, x in self.widths.items())
+        return sum(each, torch.zeros_like(times)).nan_to_num(0, 0)
 
     def weights(self, sigma: Tensor, tolerance: np.ndarray) -> Tensor:
         """What the squared error of each orbital adds to the squared relative one of rho.
@@ -229,11 +245,23 @@ class DOP853(Method):
             STAGES * 4 * CALL, STAGES * stage, 4, save, 10 * BLOCK, setup, exact=True, tried=3
         )
 
+    def _rounding(self, problem: InitialProblem) -> float:
+        """At rest each step rounds differently, so that the errors mostly cancel."""
+        radius, norm = problem.frequencies
+        if self.frame:
+            return problem.phase_rounding(norm, torch.float64)
+        return problem.phase_rounding(radius) / 10
+
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi = problem.system, problem.state.phi
         terms = problem.sorted_terms.in_frame(self.frame, phi)
-        radius = spectral_radius(problem, terms.static if self.frame else None)
+        radius = (problem.frequencies_with(terms.static) if self.frame else problem.frequencies)[0]
         beat = terms.beat(system, phi) if self.frame else 0 * radius
         occupations = collapse(problem.occupations) if system.nonlinear else None
-        parts = PackedHamiltonian.of(terms, Sizes(problem)), occupations, radius, beat
+        drives = problem.sorted_terms.drives.items()
+        widths = {
+            index: half_width(system, x, phi) / system.epsilon.detach() for index, x in drives
+        }
+        packed = PackedHamiltonian.of(terms, Sizes(problem))
+        parts = packed, occupations, radius, beat, widths, problem.has_graph
         return EmbeddedStepper(system, ORDER, STAGES, *parts, memo=Memo(3))

@@ -318,6 +318,9 @@ class ETD(Method):
     nodes: int = 12
     _kind = _ExponentialCollocation
 
+    def _rounding(self, problem: InitialProblem) -> float:
+        return problem.phase_rounding(problem.frequencies.norm)
+
     def _work(self, sizes: Sizes) -> Work:
         calls, work = sizes.mean_field
         work += 3 * sizes.product(sizes.distinct) + (6 + self.nodes / 2) * sizes.passes

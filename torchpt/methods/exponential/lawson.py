@@ -144,6 +144,9 @@ class Exponential(Method):
         super().__post_init__()
         check_order(self, (4, 8))
 
+    def _rounding(self, problem: InitialProblem) -> float:
+        return problem.phase_rounding(problem.frequencies.norm)
+
     def _work(self, sizes: Sizes) -> Work:
         stages, (calls, work) = 5 if self.order == 4 else 12, sizes.mean_field
         local = all(x.local or x.nonlinear for x in sizes.system.varying)

@@ -261,13 +261,19 @@ class Splitting(Method):
                 f"Choose from {tuple(SCHEMES[self.order])}."
             )
 
+    def _rounding(self, problem: InitialProblem) -> float:
+        return 0 if problem.system.kinetic else problem.phase_rounding(problem.frequencies.norm)
+
     def _work(self, sizes: Sizes) -> Work:
         system, stages = sizes.system, self.stages or next(iter(SCHEMES[self.order]))
         (calls, work), setup, per_time = sizes.mean_field, 0.0, 0.0
         # Members soon take steps of their own, each with its own phases and some in other blocks.
         own = sizes.members > 1
         calls, work = calls + 2 * CALL, work + sizes.passes + sizes.phases
-        if sparse := hopping(system.static):
+        if system.kinetic is not None:  # Along an open axis a transform is of twice the length.
+            walls = 1 + 2 * (not all(system.space.basis.periodic))
+            calls, work = calls + 8 * walls * CALL, work + walls * sizes.transforms
+        elif sparse := hopping(system.static):
             term = sizes.sparse(sparse.values.shape[1]) + 3 * sizes.passes
             calls, work = calls + _TERMS * 4 * CALL, work + _TERMS * term
             per_time = 1.5 * sparse.row_sums().max().item() * (4 * CALL + term)
@@ -280,7 +286,7 @@ class Splitting(Method):
             stages * (work + sizes.drives),
         )
         runs = 2 if system.nonlinear else min(1.5, 1 + 16 / sizes.rank)
-        exact = not system.nonlinear
+        exact = not system.nonlinear and system.kinetic is None
         samples = SCHEMES[self.order][stages].samples
         control = (12 if system.varying else 2) * BLOCK * sizes.groups
         return Work(1.5 * calls, runs * work, samples, work, control, setup, per_time, exact)

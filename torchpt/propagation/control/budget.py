@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpt.propagation.control.rounds import Round
+
 
 class BudgetState(NamedTuple):
     """What each member remembers. Its errors are relative ones of rho.
@@ -39,7 +41,7 @@ class BudgetState(NamedTuple):
 
 @dataclass(frozen=True)
 class BudgetController:
-    """`controller(state, sizes, end, errors)` gives who keeps the steps, and the next state."""
+    """A call gives who keeps the steps, and the next state."""
 
     order: int
     span: tuple[float, float]  # The start of the run, and its duration.
@@ -64,12 +66,16 @@ class BudgetController:
     stretches: int = 10  # Into at least so many the run is cut, since the right step changes.
 
     def __call__(
-        self, state: BudgetState, sizes: np.ndarray, end: np.ndarray, errors: np.ndarray
+        self, state: BudgetState, steps: Round, errors: np.ndarray, usual: np.ndarray
     ) -> tuple[np.ndarray, BudgetState]:
-        """For steps `(B or 1, S)` with `errors` `(2, S, B)`, at their ends and inside them."""
+        """For `steps` with `errors` `(2, S, B)`, at their ends and inside them.
+
+        `usual` `(B or 1,)` is the step that H_0 would allow any state.
+        """
         (start, duration), errors = self.span, errors / state.tolerance
+        sizes, used, end = steps.sizes, steps.used, steps.marks[:, -1]
         length, ahead = sizes.sum(1) / duration, 1 - (state.clock - start) / duration
-        count, used = np.count_nonzero(sizes, 1), sizes.max(1)
+        count = np.count_nonzero(sizes, 1)
         noise, own = self.rounding * count / state.tolerance, errors[0].sum(0)
         spare = np.maximum(
             1 - self.reserve * ahead - state.spent / state.tolerance / self.budget, 0
@@ -99,12 +105,18 @@ class BudgetController:
         step = np.where(factor >= 1, np.maximum(factor * used, state.step), factor * used)
         step = np.minimum(step, ceiling)
         most = np.clip(duration / self.stretches / np.minimum(step, longest * used), *self.counts)
-        count = np.where(kept, 3 * state.count, state.count // 2)
+        following = np.where(kept, 3 * state.count, state.count // 2)
+        if (short := kept & (2 * step < usual) & (count > 2)).any():
+            # What made the steps short may be over. Then to grow them by degrees would take long.
+            free = np.minimum(self._by_the_last(sizes, errors[0], share), usual)
+            short &= free > 2 * step
+            step, ceiling = np.where(short, free, step), np.where(short, duration, ceiling)
+            following = np.where(short, self.counts[0], following)
         new = state._replace(
             clock=np.where(kept, end, state.clock),
             spent=state.spent + np.where(kept, own, 0) * state.tolerance,
             step=step,
-            count=np.floor(np.clip(count, 1, most)),
+            count=np.floor(np.clip(following, 1, most)),
             ceiling=ceiling,
             level=np.where(kept, level, state.level),
         )
@@ -112,6 +124,14 @@ class BudgetController:
         return kept, new if moved.all() else BudgetState(
             *np.where(moved, np.array(new), np.array(state))
         )
+
+    def _by_the_last(self, sizes: np.ndarray, errors: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """A step that is well within the `share`, if `errors` `(S, B)` stay as the last two are."""
+        members = np.arange(len(share))
+        last = np.maximum(np.count_nonzero(sizes, 1) - 1, 0)
+        error = np.maximum(errors[last, members], errors[last - (last > 0), members])
+        size = sizes[members % len(sizes), last]
+        return size * (self.aim * share * size / sizes.sum(1) / error) ** (1 / self.order) / 1.5
 
     def margin_needed(self, before: BudgetState, after: BudgetState) -> np.ndarray:
         """The `margin` with which a block should have been taken, if a mean field overran it.

@@ -13,7 +13,7 @@ from torchpt.core import memory, threads
 from torchpt.core.batch import per_member, take
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Activity
-from torchpt.methods.block import Steps, search_rows, to_device
+from torchpt.methods.block import Steps, to_device
 from torchpt.methods.explicit.dense_output import DenseOutput
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.stepper import Outputs, Stepper, StepState
@@ -25,11 +25,11 @@ from torchpt.propagation.control.driver import (
     OwnClocks,
     Progress,
 )
-from torchpt.propagation.control.schedule import StepLimits, rows_of, shared
+from torchpt.propagation.control.rounds import Rounds
+from torchpt.propagation.control.schedule import rows_of, shared
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats
 
-_RUNGS = 16  # step sizes in an octave. Rounding to them keeps the steps the same in any batch.
 _CENTRED = 24  # steps for which the energies are kept at least, as choosing them costs half a step
 _INSIDE = 0.9  # of the tolerance, for a save inside a step. Its error is not passed on.
 _MARGIN = 2.0  # for a mean field's amplification, until a run has shown that it needs more
@@ -55,6 +55,8 @@ class _Outcome(NamedTuple):
     steps: Steps
     dense: DenseOutput
     inside: np.ndarray
+    stuck: np.ndarray  # The members whose steps have collapsed.
+    broken: np.ndarray  # Those of them that met NaN.
 
     def undone(self, who: np.ndarray, state: BudgetState, starts: list[Factors]) -> "_Outcome":
         """With the members in the mask `who` back at `state` and `starts`, to try again."""
@@ -65,7 +67,7 @@ class _Outcome(NamedTuple):
         sizes = self.steps.sizes * ~who[:, None]
         steps = Steps.of(np.broadcast_to(self.steps.starts, sizes.shape).copy(), sizes)
         state = BudgetState(*np.where(who, np.array(state), np.array(self.state)))
-        return _Outcome(state, ends, steps, self.dense, self.inside)
+        return self._replace(state=state, ends=ends, steps=steps)
 
 
 class EmbeddedSteps(OwnClocks[BudgetState]):
@@ -85,9 +87,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         activity: Activity,
     ) -> None:
         super().__init__(stepper, state, stats, saves, BudgetState)
-        self.limits = StepLimits(saves, activity, stepper.samples)
-        stable = np.fmin(stepper.stable_step.numpy(force=True), max_step or self.duration)
-        self.longest, self.most_steps = stable, stepper.most_steps(state)
+        self.most_steps = stepper.most_steps(state)
         most = min(max(32 * _JUDGING_BYTES // self.state_bytes, 1), 128)
         self.controller = BudgetController(
             order=stepper.order,
@@ -100,8 +100,11 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         own, nonlinear = self.state, stepper.system.nonlinear
         own.tolerance[:], own.margin[:] = tolerance, _MARGIN if nonlinear else 1
         aim = to_device(state.phi.device, own.tolerance / own.margin)
-        first = stepper.first_step((saves[0], saves[0] + self.duration), aim).numpy(force=True)
-        own.step[:], own.ceiling[:] = np.fmin(first, self.duration / 4), self.duration
+        span, most_step = (saves[0], saves[0] + self.duration), max_step or self.duration
+        self.longest = np.fmin(stepper.longest_step(span, aim).numpy(force=True), most_step)
+        self.usual = np.fmin(stepper.first_step(span, aim).numpy(force=True), self.duration / 4)
+        self.rounds = Rounds(stepper, saves, activity, self.longest)
+        own.step[:], own.ceiling[:], self.limits = self.usual, self.duration, self.rounds.limits
         own.level[:] = np.inf
         own.count[:] = -(-self.controller.counts[0] // 3)
 
@@ -121,9 +124,13 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         count = max(int((saves.searchsorted(end + slack, "right") - first).max()), 0)
         for part in self.pieces(interval.stepper, len(due), self.most_steps, -(-count // 3)):
             block = _Block(due[part], shared(end[part]), saves[None], shared(first[part]), count)
-            yield self._take(interval.stepper, block)
+            progress, outcome = self._take(interval.stepper, block)
+            yield progress
+            if outcome.stuck.any():  # only now, so that the saves before its failure are recorded
+                clock = outcome.state.clock
+                self.give_up(self.index(block.who)[1], outcome.stuck, outcome.broken, clock)
 
-    def _take(self, stepper: Stepper, block: _Block) -> Progress:
+    def _take(self, stepper: Stepper, block: _Block) -> tuple[Progress, _Outcome]:
         """Take a block, store its end, and give its outputs."""
         assert isinstance(stepper, EmbeddedStepper)
         (members, index), before = self.index(block.who), BudgetState(*self.table[:, block.who])
@@ -132,7 +139,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         with threads.single(stepper.is_tiny(states[0].phi)):
             outcome = self._march(stepper, block, states, before)
         margin = self.controller.margin_needed(before, outcome.state)
-        if (again := (margin > before.margin) & self.stats.healthy[block.who]).any():
+        if (again := (margin > before.margin) & ~outcome.stuck).any():
             outcome = outcome.undone(again, before._replace(margin=margin), states)
         after, dense, device = outcome.state, outcome.dense, states[0].phi.device
         self.table[:, block.who] = np.array(after)
@@ -153,7 +160,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         )
         errors = np.sqrt((before.error + grown) ** 2 + (outcome.inside**2 + after.inherited**2))
         accepted = AcceptedSteps(outcome.steps, Passed(members, first, passed), times=times)
-        return accepted, Outputs(values, states[0].sigma[None]), to_device(device, errors)
+        outputs = Outputs(values, states[0].sigma[None])
+        return (accepted, outputs, to_device(device, errors)), outcome
 
     def _march(
         self, stepper: EmbeddedStepper, block: _Block, states: list[Factors], state: BudgetState
@@ -165,12 +173,13 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         dense = DenseOutput(*saves, states[0].phi, self.limits.slack, self.scratch.empty)
         weights, end = stepper.weights(sigma, state.tolerance), np.broadcast_to(block.end, len(who))
         taken, (tried, rejected, inside) = [], np.zeros((3, len(who)))
+        stuck = broken = np.zeros(len(who), bool)
         for _ in range(_MOST_ROUNDS):
-            marks = self._marks(who, state, end)
-            starts, sizes = marks[:, :-1], marks[:, 1:] - marks[:, :-1]
+            steps = self.rounds.next(stepper, who, state.clock, state.step, state.count, end)
+            starts, sizes = steps.marks[:, :-1], steps.sizes
             errors = march.take(starts, sizes, weights, dense)
             with np.errstate(all="ignore"):
-                kept, state = self.controller(state, sizes, marks[:, -1], errors)
+                kept, state = self.controller(state, steps, errors, rows_of(self.usual, who))
             failed = (sizes[:, 0] > 0) & ~kept
             march.settle(~failed, np.where(kept, errors[0].sum(0), 0), weights)
             dense.keep(kept)
@@ -178,8 +187,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             tried += np.count_nonzero(sizes, 1)
             inside = np.where(kept, np.maximum(inside, errors[1].max(0)), inside)
             if failed.any():
-                rejected, stuck = rejected + failed, failed & (state.step < 4 * self.limits.slack)
-                self.give_up(index, stuck, np.isnan(errors).any((0, 1)), state.clock)
+                rejected, new = rejected + failed, failed & (state.step < 4 * self.limits.slack)
+                stuck, broken = stuck | new, broken | (new & np.isnan(errors).any((0, 1)))
                 end = np.where(stuck, state.clock, end)
             if (state.clock >= end).all():
                 break
@@ -192,36 +201,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         if len(ends) > 1:
             error = np.fmax(error, stepper.system.distance(*ends).numpy(force=True) / norm)
         inside *= len(self.saves) > 2
-        return _Outcome(state._replace(error=error), ends, _joined(taken), dense, inside)
-
-    def _marks(self, who: np.ndarray, state: BudgetState, end: np.ndarray) -> np.ndarray:
-        """The clock and the ends of the next steps, `(B or 1, S + 1)`. The last may repeat."""
-        limits, clock, count = self.limits, state.clock, state.count
-        step = self.duration * np.exp2(
-            np.floor(_RUNGS * np.log2(state.step / self.duration) + 0.5) / _RUNGS
-        )
-        step, end = limits.resolving(who, clock, np.minimum(step, rows_of(self.longest, who)), end)
-        # The steps before the end are made equal, so that the last is no sliver.
-        left = np.ceil((end - clock) / step - 1e-6)
-        step = np.where(left <= count + 2, (end - clock) / np.maximum(left, 1), step)
-        count = np.minimum(count, np.maximum(left, end > clock))
-        rows = np.stack([clock, step, count, np.where(count >= left, end, clock + count * step)])
-        edges = rows_of(limits.edges, who)
-        if len(edges) == 1 and (rows == rows[:, :1]).all():
-            rows = rows[:, :1]
-        clock, step, count, end = rows[..., None]
-        numbers = np.arange(count.max() + 1)
-        marks = np.where(numbers < count, clock + step * numbers, end)
-        if edges.shape[1] > 1:
-            ahead = search_rows(edges, clock + limits.slack) + np.arange(
-                min(len(numbers), edges.shape[1])
-            )
-            edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
-            if (near := edges < end - limits.slack).any():
-                marks = np.sort(np.concatenate([marks, np.where(near, edges, end)], 1))
-                most = count.astype(int) + 1
-                marks = np.minimum(marks, np.take_along_axis(marks, most, 1))[:, : most.max() + 1]
-        return marks
+        state = state._replace(error=error)
+        return _Outcome(state, ends, _joined(taken), dense, inside, stuck, broken)
 
 
 def _joined(taken: list[tuple[np.ndarray, np.ndarray]]) -> Steps:

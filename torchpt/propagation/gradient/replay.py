@@ -107,7 +107,8 @@ class Replay:
         accuracy = take(accepted.accuracy, self.moved(rows))
         first, passed = (x if len(x) == 1 else x[rows] for x in accepted.saves[1:])
         left = self.filled[members] - first
-        if (left < len(self.saves) - first).any() and accuracy is None and block.sizes.shape[1] > 1:
+        fixed = accuracy is None and accepted.times is None
+        if (left < len(self.saves) - first).any() and fixed and block.sizes.shape[1] > 1:
             block = block.until(self.saves[self.filled[members] - 1])  # it may turn NaN after that
         if (left < passed).any():
             passed = np.minimum(passed, left)
