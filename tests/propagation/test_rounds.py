@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import torchpt as tp
 from tests.systems import error, hermitian
 from torchpt.methods.explicit.stepper import DOP853
+from torchpt.methods.magnus.stepper import Magnus
 
 HOPS = -np.eye(40, k=1) - np.eye(40, k=-1)
 STAGGER = np.diag(np.cos(np.arange(40)))
@@ -92,3 +94,44 @@ def test_a_kinetic_energy_as_a_matrix_moves_as_its_transforms_do(stencil, points
     method = DOP853(tolerance=tolerance)
     final = tp.propagate(hamiltonian, state, [0, 2], method=method, dtype=dtype).final
     assert error(final.density_matrix(), psi * [1, 0.3] @ psi.conj().T) < tolerance
+
+
+@pytest.mark.parametrize(("sites", "stop", "tolerance"), [(16, 40, 1e-5), (32, 75, 1e-3)])
+def test_an_error_that_detunes_a_collective_mode_is_seen(sites, stop, tolerance):
+    """A quenched antiferromagnet, whose moment swings at a frequency that its energy sets."""
+    hops, x, sign = HOPS[:sites, :sites], np.linspace(-1, 1, sites), (-1) ** np.arange(sites)
+    bands = [np.linalg.eigh(hops + np.diag(field * sign))[1] for field in (0.5, -0.5)]
+    start = np.array(bands)[..., : sites // 2] + 0j
+
+    def slope(t, y):
+        y, drive = y.reshape(start.shape), np.sin(np.pi * t / stop) ** 2 * np.sin(t) * x
+        return -1j * (hops @ y + (4 * (abs(y) ** 2).sum(2)[::-1] + drive)[..., None] * y).ravel()
+
+    def hubbard(rho):
+        return 4 * torch.diag_embed(rho.diagonal(dim1=-1, dim2=-2).flip(-2))
+
+    end = solve_ivp(slope, (0, stop), start.ravel(), "DOP853", rtol=1e-10, atol=1e-11).y[:, -1]
+    drive = np.diag(x), tp.pulses.Sin2(1, 1, stop)
+    chain = tp.Hamiltonian.from_matrices(hops, [drive], hubbard, spin="polarized")
+    state = tp.State(start, np.eye(sites // 2))
+    final = tp.propagate(chain, state, [0, stop], method=DOP853(tolerance=tolerance)).final
+    exact = tp.State(end.reshape(start.shape), state.sigma)
+    assert tp.measures.density_error(final, exact, block_dims=1) < 2 * tolerance
+
+
+@pytest.mark.parametrize("kind", [Magnus, DOP853])
+def test_edges_that_drives_share_are_each_landed_on_once(kind):
+    rng, edges = np.random.default_rng(0), np.linspace(0, 20, 201)
+    shapes, values = [hermitian(rng, 4) / 8 for _ in range(5)], rng.normal(size=(5, 200))
+    drives = [
+        (w, tp.pulses.PiecewiseConstant(edges, x)) for w, x in zip(shapes, values, strict=True)
+    ]
+    hamiltonian, psi = tp.Hamiltonian.from_matrices(np.zeros((4, 4)), drives), np.eye(4, 1)
+    result = tp.propagate(
+        hamiltonian, tp.State(psi, [[1]]), edges[::20], method=kind(tolerance=1e-6)
+    )
+    for each in values.T:
+        psi = expm(-0.1j * np.tensordot(each, shapes, 1)) @ psi
+    assert error(result.final.density_matrix(), psi @ psi.conj().T) < 1e-6
+    assert result.stats["rejected"] < 5
+    assert result.stats["steps"] < 500

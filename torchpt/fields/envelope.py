@@ -59,6 +59,11 @@ class Envelope(Batched, ABC):
         """Whether its `activity` is known from its parameters, whatever the tolerance."""
         return self.analytic
 
+    @property
+    def indivisible(self) -> bool:
+        """Whether a call for some members costs as much as one for all."""
+        return False
+
     stepwise = False  # It is constant between its edges, whatever its parameters are.
 
     @abstractmethod
@@ -130,6 +135,10 @@ class FunctionEnvelope(Envelope):
     @property
     def closed_form(self) -> bool:
         return False
+
+    @property
+    def indivisible(self) -> bool:
+        return math.prod(self.shape) > 1 and not self.pointwise
 
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         entries, members = self.members.unique(return_inverse=True)

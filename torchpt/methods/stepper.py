@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -202,7 +202,8 @@ class Stepper(Batched, ABC):
             x.nonlinear and not x.of_charge for x in self.system.terms
         ):
             return False
-        return all(x.numel() <= _TINY_MATRIX for x in tensors(self))
+        stepping = replace(self, system=replace(self.system, kicks=()))  # there may be thousands
+        return all(x.numel() <= _TINY_MATRIX for x in tensors(stepping))
 
     @property
     def driven_step(self) -> Tensor | None:

@@ -103,6 +103,10 @@ class RunSetup(Batched):
         _, blocks, _, size = initial.phi.shape
         own = (x for x in tensors((system, self.observer)) if len(x) > 1)
         each += sum(x[0].numel() * x.element_size() for x in own)
-        if size <= DENSE_SIZE and not all(x.local or x.kinetic for x in system.terms):
+        # A term that changes may be summed into one matrix for each time.
+        dense = any(x.nonlinear and not x.local for x in system.terms)
+        if size <= DENSE_SIZE and (
+            dense or any(x.numel() >= size**2 for x in tensors(system.terms))
+        ):
             each += 3 * blocks * size**2 * initial.phi.element_size()
         return each

@@ -57,7 +57,7 @@ class Buffers:
             self.unturned = self.new()
             self.turns = self.new(2, STAGES, rank=self.shape[2] if few else 1)
         self.errors = self.new(steps, 2)
-        self.error_rows = self.flat(self.errors).unbind()
+        self.error_rows = list(zip(self.flat(self.errors), self.errors[:, 0], strict=True))
         rows = self.new(STAGES + 2)
         every = np.concatenate([stage_weights(self.real), scheme().errors])[:, _STORED]
         flat, weights = self.flat(rows), to_device(like.device, every).to(self.real)

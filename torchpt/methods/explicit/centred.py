@@ -70,16 +70,18 @@ class CentredMarch(March):
     ) -> None:
         buffers, write, mv = self.buffers, self.slopes.write, torch.mv
         (*stages, last), point = buffers.stages, buffers.flat_point
-        for wanted, error in zip(needed, buffers.error_rows, strict=False):
+        for wanted, (errors, error) in zip(needed, buffers.error_rows, strict=False):
             for (known, weights, slope, target), moment in zip(stages, moments, strict=False):
                 mv(known, weights, out=point)
                 write(slope, target, *moment)
-            torch.mm(*buffers.embedded, out=error)
+            torch.mm(*buffers.embedded, out=errors)
             mv(last.known, last.weights, out=point)
             if wanted:
                 write(last.slope, last.target, *moment)
                 dense.collect(buffers.terms)
             self.orbitals.copy_(buffers.point)
+            if self.copies > 1:
+                self._push(error)
 
 
 @functools.cache

@@ -8,22 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
+from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import per_member
 from torchpt.methods.block import to_device
 from torchpt.methods.explicit.dense_output import DenseOutput
-from torchpt.methods.explicit.scheme import STAGES, scheme, step_errors
+from torchpt.methods.explicit.scheme import STAGES, ratio_for, scheme, step_errors
 from torchpt.methods.explicit.slopes import Moment, Slopes
 from torchpt.methods.sequential import time_in_step
 
 # An error in the length of an orbital and one in its phase act differently on a mean field.
 _BOTH_KINDS = (1 + 1j) / 2**0.5
+_HEATING = 0.5  # the share of a true error that is taken to lie along the gradient of the energy
 
 
 class March(ABC):
     """Moves the `orbitals` on from `phi`. A subclass treats the `energies` exactly, in its own way.
 
     With `copies` = 2, the members are followed by their reference runs. Those take the same steps
-    and are then pushed by the size of the error, which shows how a mean field amplifies it.
+    and are pushed by the error of each, which shows how a mean field amplifies it. The push is the
+    embedded error, times the ratio that the estimate had to it in the steps before.
     `radius` `(copies B or 1,)` is the highest frequency of the slopes, times epsilon.
     """
 
@@ -34,7 +38,8 @@ class March(ABC):
         self.slopes, self.buffers, self.copies = slopes, slopes.buffers, copies
         self.members, self.device = len(phi) // copies, phi.device
         self.orbitals = self.buffers.start.copy_(phi)
-        self._before, self._push = self.buffers.new(), self.buffers.new() if copies > 1 else None
+        self._before, self._factors = self.buffers.new(), phi.new_zeros(len(phi), 1, 1, 1)
+        self._ratios: Tensor | None = None
 
     @abstractmethod
     def prepare(
@@ -81,6 +86,11 @@ class March(ABC):
         origins = self.prepare(starts, times, taus, drives)
         needed = dense.plan(starts, sizes, origins, self.rates[: self.members])
         self._before.copy_(self.orbitals)
+        highest = (taus[::STAGES] * self.radius).expand(-1, len(self.orbitals))[..., None, None]
+        if self.copies > 1:
+            guess = ratio_for(highest[:, : self.members].amax(0).flatten())
+            ratios = guess if self._ratios is None else self._ratios.where(self._ratios > 0, guess)
+            self._factors[self.members :, 0, 0, 0] = _BOTH_KINDS * ratios
         buffers.unwritten.zero_()  # stage 2 reads past a slope that it does not have yet
         squares = []
         for first in range(0, count, buffers.steps):
@@ -91,26 +101,42 @@ class March(ABC):
             with torch.inference_mode() if slopes.self_contained else contextlib.nullcontext():
                 self._step(sizes[:, steps], moments, needed[steps], dense)
             dense.flush()
-            errors = buffers.errors[: steps.stop - first]
-            squares.append(buffers.squares(errors))
-            if self._push is not None:
-                (self._push.add_ if first else self._push.copy_)(errors[:, 0].sum(0))
-        highest = (taus[::STAGES] * self.radius).expand(-1, len(self.orbitals))[..., None, None]
+            squares.append(buffers.squares(buffers.errors[: steps.stop - first]))
         copies = self.copies, -1
         each, highest = torch.cat(squares).unflatten(2, copies), highest.unflatten(1, copies)
         rate = (self.radius / slopes.system.epsilon).max().item()
         found = step_errors(each, weights, highest, rate * np.spacing(abs(starts).max()))
-        errors = slopes.system.space.sum(found.flatten(0, 3)).sqrt()
+        errors = slopes.system.space.sum(found.flatten(0, 3)).sqrt().view(2, count, self.copies, -1)
+        if self.copies > 1:
+            embedded = slopes.system.space.sum((each[:, 0, 0] * weights).flatten(0, 1)).sqrt()
+            total = errors[0, :, 0].sum(0)
+            self._ratios = (total / embedded.view(count, -1).sum(0)).nan_to_num(0, 0)
+            self._heat(times[-1], total, weights)
         # A step that misses how the error moves may amplify it, and the reference shows that.
-        return errors.view(2, count, self.copies, -1).numpy(force=True).max(2)
+        return errors.numpy(force=True).max(2)
 
-    def settle(self, kept: np.ndarray, errors: np.ndarray, weights: Tensor) -> None:
-        """Undo the last steps for those who have not `kept` them. They added `errors` `(B,)`."""
-        if self._push is not None:
-            sizes = self.buffers.squares(self._push)[: self.members] * weights
-            scale = to_device(self.device, errors) / self.slopes.system.space.sum(sizes).sqrt()
-            scale = per_member(_BOTH_KINDS * scale.nan_to_num(0, 0), self._push)
-            self.orbitals[self.members :].addcmul_(scale.to(self._push), self._push[: self.members])
+    def _push(self, error: Tensor) -> None:
+        """Move the reference runs along the `error` of the step that has just ended.
+
+        It is then in phase with the orbitals, and has as long to grow as the true error has.
+        """
+        self.orbitals.addcmul_(self._factors, error)
+
+    def _heat(self, time: Tensor, errors: Tensor, weights: Tensor) -> None:
+        """Move the reference runs up the gradient of the energy, by a share of `errors` `(B,)`.
+
+        An error in the energy shifts the frequencies that a mean field sets, and so grows steadily.
+        The embedded errors are even in the frequency, and have almost no part in that direction.
+        """
+        system, phi, members = self.slopes.system, self.orbitals.contiguous(), self.members
+        applied = system.operator(time, Density(system.space, phi, self.slopes.sigma))(phi)
+        uphill = (applied - combine(phi, overlap(phi, applied)))[members:]
+        size = system.space.sum(squared_norm(uphill, 1) * weights).sqrt()
+        scale = per_member((_HEATING * errors / size).nan_to_num(0, 0), uphill)
+        self.orbitals[members:].addcmul_(scale.to(uphill), uphill)
+
+    def settle(self, kept: np.ndarray) -> None:
+        """Undo the last steps for those who have not `kept` them."""
         if not kept.all():
             mask = per_member(to_device(self.device, np.tile(kept, self.copies)), self.orbitals)
             torch.where(mask, self.orbitals, self._before, out=self.orbitals)

@@ -59,7 +59,7 @@ class RotatingMarch(March):
         flat, idle = buffers.flat(unturned), (sizes == 0).any(0).tolist()
         same = (abs(np.diff(sizes, prepend=np.nan)) <= self.slack) | (sizes == 0)
         steps = zip(needed, buffers.error_rows, sizes.T, same.all(0).tolist(), idle, strict=False)
-        for wanted, error, own, known, padded in steps:
+        for wanted, (errors, error), own, known, padded in steps:
             if not known and (abs(own - self._sizes) > self.slack).any(where=own > 0):
                 self._resize(own)
             each = zip(stages, self._turns, moments, strict=False)
@@ -68,7 +68,7 @@ class RotatingMarch(March):
                 mul(unturned, there, out=point)
                 write(slope, target, *moment)
                 slope.mul_(back)
-            torch.mm(*buffers.embedded, out=error)
+            torch.mm(*buffers.embedded, out=errors)
             mv(last.known, last.weights, out=flat)
             mul(unturned, there, out=point)
             if wanted:
@@ -79,3 +79,5 @@ class RotatingMarch(March):
                 moving = per_member(self.moved(own[:, None])[0] > 0, point)
                 torch.where(moving, point, unturned, out=point)
             self.orbitals.copy_(point)
+            if self.copies > 1:
+                self._push(error * there)

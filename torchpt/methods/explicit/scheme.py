@@ -105,6 +105,11 @@ def step_errors(squares: Tensor, weights: Tensor, highest: Tensor, jitter: float
     return torch.stack([inside * (_AT_END**2 * angle * fastest), _INSIDE**2 * inside])
 
 
+def ratio_for(highest: Tensor) -> Tensor:
+    """The error of a step over its first embedded one, if all is as fast as its `highest` angle."""
+    return _AT_END * (_SHARE * highest.clamp(max=_FASTEST)) ** 3
+
+
 def _interpolant(matrix: np.ndarray) -> np.ndarray:
     """Solve the conditions up to order 6. The one free direction minimises those of order 7."""
     shares, trees = (1 + chebpts2(DEGREE + 1)) / 2, _trees(matrix, DEGREE)

@@ -16,6 +16,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.algebra import squared_norm, trace
 from torchpt.core.batch import map_tensors
+from torchpt.core.limits import CPU_BYTES
 from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
@@ -192,12 +193,12 @@ class Magnus(Method):
         size, system = sizes.size, sizes.system
         step = 12 * (MATRIX + size**3 * MULTIPLY_ADD) + 60 * size**2 * PASS
         step = 50 * PASS if system.hermitian and size == 2 else step
-        step = (
-            sizes.matrices * step + sizes.drives / 2
-        )  # members with equal steps share most of that
-        steps = min(
-            max(_BLOCK_BYTES * sizes.members // (16 * sizes.matrices * size**2), 16), _MOST_STEPS
-        )
+        block = _BLOCK_BYTES * sizes.members
+        steps = min(max(block // (16 * sizes.matrices * size**2), 16), _MOST_STEPS)
+        # Members with equal steps share most of the drives. But a large batch is taken in pieces,
+        # for each of which some functions must be called whole.
+        pieces = 1 + block / CPU_BYTES if any(x.indivisible for x in system.envelopes) else 0.5
+        step = sizes.matrices * step + pieces * sizes.drives
         return Work(2 * BLOCK / steps, 1.5 * step, 3, step, 4 * BLOCK * sizes.groups, exact=True)
 
     def _stepper(self, problem: InitialProblem) -> Stepper:

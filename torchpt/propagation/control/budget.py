@@ -98,6 +98,9 @@ class BudgetController:
         factor = (np.minimum(self.aim * share, room / 2) / (own * growth)) ** (1 / self.order)
         factor = np.minimum(factor, (0.35 / inside) ** (1 / (self.order - 1)))
         least = np.where(count > 2, self.factors[0], self.least)
+        if not kept.all():  # the first step that is too much is not yet the work of an instability
+            first = errors[0, (errors[0].cumsum(0) > room).argmax(0), np.arange(len(own))]
+            least = np.fmax(least * np.fmin(room / first, 1) ** (1 / self.order), self.least)
         longest = np.where(count > 4, self.factors[1] ** 0.5, self.factors[1])
         factor = np.minimum(np.fmax(factor, least), np.where(kept, longest, 0.9))
         ceiling = np.where(kept, self.relaxation * state.ceiling, factor * used)
@@ -110,7 +113,7 @@ class BudgetController:
             # What made the steps short may be over. Then to grow them by degrees would take long.
             free = np.minimum(self._by_the_last(sizes, errors[0], share), usual)
             short &= free > 2 * step
-            step, ceiling = np.where(short, free, step), np.where(short, duration, ceiling)
+            step, ceiling = np.where(short, free, step), np.where(short, np.inf, ceiling)
             following = np.where(short, self.counts[0], following)
         new = state._replace(
             clock=np.where(kept, end, state.clock),

@@ -104,7 +104,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         self.longest = np.fmin(stepper.longest_step(span, aim).numpy(force=True), most_step)
         self.usual = np.fmin(stepper.first_step(span, aim).numpy(force=True), self.duration / 4)
         self.rounds = Rounds(stepper, saves, activity, self.longest)
-        own.step[:], own.ceiling[:], self.limits = self.usual, self.duration, self.rounds.limits
+        own.step[:], own.ceiling[:], self.limits = self.usual, np.inf, self.rounds.limits
         own.level[:] = np.inf
         own.count[:] = -(-self.controller.counts[0] // 3)
 
@@ -181,7 +181,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             with np.errstate(all="ignore"):
                 kept, state = self.controller(state, steps, errors, rows_of(self.usual, who))
             failed = (sizes[:, 0] > 0) & ~kept
-            march.settle(~failed, np.where(kept, errors[0].sum(0), 0), weights)
+            march.settle(~failed)
             dense.keep(kept)
             taken.append((starts, sizes * kept[:, None] if failed.any() else sizes))
             tried += np.count_nonzero(sizes, 1)

@@ -32,7 +32,8 @@ class Rounds:
     """Steps resolve the drives, land on their edges, and are at most `longest` `(B or 1,)`.
 
     Under a drive that is much stronger than H_0 they are cut in proportion. The controller would
-    find that only by rejections, at each of its pulses.
+    find that only by rejections, at each of its pulses. It can still undo the cuts by asking for
+    longer steps, as it will if the state feels only a small part of the drive.
     """
 
     @torch.no_grad()
@@ -64,8 +65,8 @@ class Rounds:
     ) -> Round:
         """Up to `count` steps near `step` from `clock` towards `end`, for the members `who`."""
         rung = np.floor(_RUNGS * np.log2(step / self.duration) + 0.5) / _RUNGS
-        step = np.minimum(self.duration * np.exp2(rung), rows_of(self.longest, who))
-        marks = self._marks(who, clock, step, count, end)
+        step = self.duration * np.exp2(rung)
+        marks = self._marks(who, clock, np.minimum(step, rows_of(self.longest, who)), count, end)
         sizes = marks[:, 1:] - marks[:, :-1]
         if not (strong := rows_of(self.strong, who)).any():
             return Round(marks, sizes, sizes.max(1))

@@ -53,7 +53,10 @@ class StepLimits:
         self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
         self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(drives).values())
         self.limit = self.on_ladder(samples * scale)
-        self.edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
+        edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
+        # Drives often share their edges, and each that is listed takes the place of a step.
+        edges[:, 1:][edges[:, 1:] <= edges[:, :-1] + self.slack / 2] = np.inf
+        self.edges = np.sort(edges)[:, : np.isfinite(edges).sum(1).max() + 1]
 
     def on_ladder(self, windows: np.ndarray) -> np.ndarray:
         """The nearest of four sizes to an octave, so that members and blocks share their tables."""

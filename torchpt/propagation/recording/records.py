@@ -114,6 +114,8 @@ class Records:
         }
         for piece in self.pending:
             members, first, passed = (piece[x].numpy() for x in ("members", "first", "passed"))
+            if first.min() >= stop:
+                continue
             columns = np.arange(start, stop)[:, None] - first + 0 * members
             places, rows = np.nonzero((columns >= 0) & (columns < passed))
             for name, whole in states.items() if len(rows) else ():
