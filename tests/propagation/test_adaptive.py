@@ -133,7 +133,7 @@ def test_chaos_is_met_with_shorter_steps_or_else_reported():
         result = case.run([0, 40], tp.Exponential(tolerance=1e-3))
     assert error(result.states.density_matrix(), exact) > 3e-3
     with pytest.warns(tp.AccuracyWarning, match="amplify"):
-        case.run([0, 200], tp.Auto(1e-3), dtype=torch.complex64)
+        case.run([0, 150], tp.Auto(1e-3))
 
 
 def test_a_tolerance_beyond_the_precision_is_refused():

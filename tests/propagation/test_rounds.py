@@ -135,3 +135,12 @@ def test_edges_that_drives_share_are_each_landed_on_once(kind):
     assert error(result.final.density_matrix(), psi @ psi.conj().T) < 1e-6
     assert result.stats["rejected"] < 5
     assert result.stats["steps"] < 500
+
+
+def test_a_stiff_mean_field_is_not_taken_for_chaos():
+    h0 = np.diag([0, 1, 2, 60.0]) + 0.2 * hermitian(np.random.default_rng(0), 4)
+    hamiltonian = tp.Hamiltonian.from_matrices(h0) + tp.LocalField(lambda n: 0.1 * n)
+    state = tp.thermal_state(hamiltonian, 1, np.inf)
+    result = tp.propagate(hamiltonian, state, [0, 150], method=DOP853(tolerance=1e-4))
+    assert tp.measures.density_error(result.final, state) < 1e-6
+    assert result.error_estimate.max() < 1e-5

@@ -38,7 +38,8 @@ class March(ABC):
         self.slopes, self.buffers, self.copies = slopes, slopes.buffers, copies
         self.members, self.device = len(phi) // copies, phi.device
         self.orbitals = self.buffers.start.copy_(phi)
-        self._before, self._factors = self.buffers.new(), phi.new_zeros(len(phi), 1, 1, 1)
+        self._before, self._factors = self.buffers.new(), phi.new_zeros(self.members, 1, 1, 1)
+        self._references = self.orbitals[self.members :]
         self._ratios: Tensor | None = None
 
     @abstractmethod
@@ -90,7 +91,7 @@ class March(ABC):
         if self.copies > 1:
             guess = ratio_for(highest[:, : self.members].amax(0).flatten())
             ratios = guess if self._ratios is None else self._ratios.where(self._ratios > 0, guess)
-            self._factors[self.members :, 0, 0, 0] = _BOTH_KINDS * ratios
+            self._factors[:, 0, 0, 0] = _BOTH_KINDS * ratios
         buffers.unwritten.zero_()  # stage 2 reads past a slope that it does not have yet
         squares = []
         for first in range(0, count, buffers.steps):
@@ -118,9 +119,10 @@ class March(ABC):
     def _push(self, error: Tensor) -> None:
         """Move the reference runs along the `error` of the step that has just ended.
 
-        It is then in phase with the orbitals, and has as long to grow as the true error has.
+        It is then in phase with the orbitals, and has as long to grow as the true error has. The
+        error is the member's: a reference that was pushed by its own would turn unstable.
         """
-        self.orbitals.addcmul_(self._factors, error)
+        self._references.addcmul_(self._factors, error[: self.members])
 
     def _heat(self, time: Tensor, errors: Tensor, weights: Tensor) -> None:
         """Move the reference runs up the gradient of the energy, by a share of `errors` `(B,)`.
@@ -133,7 +135,7 @@ class March(ABC):
         uphill = (applied - combine(phi, overlap(phi, applied)))[members:]
         size = system.space.sum(squared_norm(uphill, 1) * weights).sqrt()
         scale = per_member((_HEATING * errors / size).nan_to_num(0, 0), uphill)
-        self.orbitals[members:].addcmul_(scale.to(uphill), uphill)
+        self._references.addcmul_(scale.to(uphill), uphill)
 
     def settle(self, kept: np.ndarray) -> None:
         """Undo the last steps for those who have not `kept` them."""
