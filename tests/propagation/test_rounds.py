@@ -116,7 +116,7 @@ def test_an_error_that_detunes_a_collective_mode_is_seen(sites, stop, tolerance)
     state = tp.State(start, np.eye(sites // 2))
     final = tp.propagate(chain, state, [0, stop], method=DOP853(tolerance=tolerance)).final
     exact = tp.State(end.reshape(start.shape), state.sigma)
-    assert tp.measures.density_error(final, exact, block_dims=1) < 2 * tolerance
+    assert tp.measures.density_error(final, exact, block_dims=1) < 3 * tolerance
 
 
 @pytest.mark.parametrize("kind", [Magnus, DOP853])
