@@ -73,13 +73,15 @@ def race(job: Job, device: str, budget: float) -> dict[str, Any]:
     """Where `Auto` picks a special method, its general one is timed too, to show the gain."""
     exact, result = dop853(job, max(job.tolerance * 1e-5, 1e-13)), auto(job, device)
     assert result.states is not None
-    name = " ".join([type(result.method).__name__, getattr(result.method, "frame", None) or ""])
-    methods = [tp.Auto] if name.strip() == "DOP853" else [tp.Auto, DOP853]
+    name = type(result.method).__name__
+    if frame := getattr(result.method, "frame", None):
+        name += f" {frame}"
+    methods = [tp.Auto] if name == "DOP853" else [tp.Auto, DOP853]
     calls = [partial(auto, job, device, method) for method in methods]
     times = best_times(*calls, *scripts(job, exact), rounds=3 if budget else 1, budget=budget)
     ours, general, theirs = times[0], times[len(calls) - 1], min(times[len(calls) :])
     return {
-        "method": name.strip(),
+        "method": name,
         "script_seconds": theirs,
         "auto_seconds": ours,
         "times_faster": theirs / ours,

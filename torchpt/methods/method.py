@@ -22,6 +22,7 @@ class Method(ABC):
     _reducible = True  # Whether it can work on the irreducible k-points of a crystal.
     _general = False
     """Whether it steps all that `Gauge.slope` gives. Others refuse classical variables."""
+    _exponentiates = False  # Whether it diagonalises or exponentiates H_0.
 
     def __post_init__(self) -> None:
         name = type(self).__name__
@@ -51,10 +52,9 @@ class Method(ABC):
     def _rounding(self, problem: InitialProblem) -> float:
         """The error that rounding leaves at the end, whatever the steps, where no estimate sees it.
 
-        That is the case if H_0 is diagonalised or exponentiated, since its phases are then all off
-        in the same way.
+        That is the case if it `_exponentiates`, since its phases are then all off in the same way.
         """
-        return 0.0
+        return problem.phase_rounding(problem.frequencies.norm) if self._exponentiates else 0.0
 
     def _prepared(self, problem: InitialProblem) -> Stepper:
         """`_stepper`, made once for a trial and the run that follows."""

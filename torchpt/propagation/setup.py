@@ -103,10 +103,9 @@ class RunSetup(Batched):
         _, blocks, _, size = initial.phi.shape
         own = (x for x in tensors((system, self.observer)) if len(x) > 1)
         each += sum(x[0].numel() * x.element_size() for x in own)
-        # A term that changes may be summed into one matrix for each time.
+        # A mean field of rho, or a dense term, may make one matrix for each time.
         dense = any(x.nonlinear and not x.local for x in system.terms)
-        if size <= DENSE_SIZE and (
-            dense or any(x.numel() >= size**2 for x in tensors(system.terms))
-        ):
+        dense = dense or any(x.numel() >= size**2 for x in tensors(system.terms))
+        if size <= DENSE_SIZE and dense:
             each += 3 * blocks * size**2 * initial.phi.element_size()
         return each

@@ -131,8 +131,9 @@ class March(ABC):
         The embedded errors are even in the frequency, and have almost no part in that direction.
         """
         system, phi, members = self.slopes.system, self.orbitals.contiguous(), self.members
-        applied = system.operator(time, Density(system.space, phi, self.slopes.sigma))(phi)
-        uphill = (applied - combine(phi, overlap(phi, applied)))[members:]
+        operator = system.operator(time, Density(system.space, phi, self.slopes.sigma))
+        applied, phi = operator(phi)[members:], phi[members:]
+        uphill = applied - combine(phi, overlap(phi, applied))
         size = system.space.sum(squared_norm(uphill, 1) * weights).sqrt()
         scale = per_member((_HEATING * errors / size).nan_to_num(0, 0), uphill)
         self._references.addcmul_(scale.to(uphill), uphill)

@@ -137,8 +137,8 @@ class PackedHamiltonian(Batched):
             return packed
         dense = (replace(x, local=None).dense(phi).mT.to(phi.dtype) for _, x in full)
         assembled = torch.stack(torch.broadcast_tensors(*dense), 2).mul_(-1j).contiguous()
-        parts = diagonal, given, [Source(drive) for drive, _ in full], None, span, {}, *parts[6:]
-        return cls(*parts, False, terms.levels, terms.basis, assembled)
+        packed = replace(packed, shared=None, own={}, in_columns=False, assembled=assembled)
+        return replace(packed, profiles=given, sources=[Source(drive) for drive, _ in full])
 
 
 def _assembled_cost(sizes: Sizes) -> tuple[float, float]:

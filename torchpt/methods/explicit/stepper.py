@@ -255,7 +255,7 @@ class DOP853(Method):
     def _stepper(self, problem: InitialProblem) -> Stepper:
         system, phi = problem.system, problem.state.phi
         terms = problem.sorted_terms.in_frame(self.frame, phi)
-        radius = (problem.frequencies_with(terms.static) if self.frame else problem.frequencies)[0]
+        radius, _ = problem.frequencies_with(terms.static) if self.frame else problem.frequencies
         beat = terms.beat(system, phi) if self.frame else 0 * radius
         occupations = collapse(problem.occupations) if system.nonlinear else None
         drives = problem.sorted_terms.drives.items()

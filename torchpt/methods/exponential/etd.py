@@ -318,8 +318,7 @@ class ETD(Method):
     nodes: int = 12
     _kind = _ExponentialCollocation
 
-    def _rounding(self, problem: InitialProblem) -> float:
-        return problem.phase_rounding(problem.frequencies.norm)
+    _exponentiates = True
 
     def _work(self, sizes: Sizes) -> Work:
         calls, work = sizes.mean_field

@@ -144,8 +144,7 @@ class Exponential(Method):
         super().__post_init__()
         check_order(self, (4, 8))
 
-    def _rounding(self, problem: InitialProblem) -> float:
-        return problem.phase_rounding(problem.frequencies.norm)
+    _exponentiates = True
 
     def _work(self, sizes: Sizes) -> Work:
         stages, (calls, work) = 5 if self.order == 4 else 12, sizes.mean_field

@@ -186,8 +186,7 @@ def _dense(sampled: Operator, phi: Tensor) -> Tensor:
 class Magnus(Method):
     """The Magnus method of order 6, for a small H that does not depend on rho."""
 
-    def _rounding(self, problem: InitialProblem) -> float:
-        return problem.phase_rounding(problem.frequencies.norm)
+    _exponentiates = True
 
     def _work(self, sizes: Sizes) -> Work:
         size, system = sizes.size, sizes.system
