@@ -83,7 +83,7 @@ def _results(hamiltonian: Hamiltonian, options: dict[str, Any]) -> dict[str, Any
     entropy = system.space.per_cell(disorder).sum().item()
     return {
         "energy": _EV * energy,
-        "free_energy": _EV * (energy - entropy / options["beta"]),
+        "free_energy": _EV * (energy - entropy / state.beta.item()),
         "forces": _EV / BOHR * forces(system, time, density)[0].cpu().numpy(),
         "magmom": (density.by_spin[0, 0] - density.by_spin[0, -1]).sum().item(),
     }

@@ -24,5 +24,5 @@ class AccuracyWarning(_OfMember, UserWarning):
     """A result was computed, but is less accurate than was asked for."""
 
 
-class InputWarning(UserWarning):
+class InputWarning(_OfMember, UserWarning):
     """An input is allowed, but is probably not what was meant."""

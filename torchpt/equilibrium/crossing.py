@@ -25,7 +25,7 @@ Outcome = tuple[Equilibrium, Tensor]
 def settle_crossings(
     solve: Callable[[ThermalProblem], Outcome], problem: ThermalProblem, name: Callable[[int], str]
 ) -> tuple[ThermalProblem, Equilibrium, Tensor]:
-    """`solve` the problem, and return the one that was solved, with a warning if it differs.
+    """`solve` the problem, and return the one that was solved, warning of each member changed.
 
     A member that fails with crossing levels is solved again with equally many bands at each
     k-point, if they overlap by less than `CROSSING` before and after. Otherwise it gets `_BETA`.
@@ -45,19 +45,19 @@ def settle_crossings(
         problem = replace(problem, reservoir=replace(given, beta=beta, banded=banded))
         solution, converged = solve(problem)
     overlap = torch.where(banded, _overlap(problem, solution), 0)
-    outcomes = {
-        f"The bands overlap by {overlap.max():.1g} hartree, and each k-point was given the same "
-        "number of them": overlap > 0,
-        f"They share electrons at beta={_BETA:g} instead": warmed & converged,
-    }
-    for outcome, members in outcomes.items():
-        for member in members.nonzero()[:1, 0].tolist():
-            warnings.warn(
-                f"{name(member)}: levels cross at the Fermi energy, so no filling of the lowest "
-                f"ones is self-consistent at beta=inf. {outcome}. Give a finite beta for a metal.",
-                InputWarning,
-                stacklevel=3,
+    for member in (warmed | (overlap > 0)).nonzero()[:, 0].tolist():
+        outcome = f"They share electrons at beta={_BETA:g} instead"
+        if not warmed[member]:
+            outcome = (
+                f"The bands overlap by {overlap[member]:.1g} hartree, and each k-point was given "
+                "the same number of them"
             )
+        cause = (
+            "levels cross at the Fermi energy, so no filling of the lowest ones is "
+            f"self-consistent at beta=inf. {outcome}. Give a finite beta for a metal."
+        )
+        who = (member, name(member)) if len(warmed) > 1 else ()
+        warnings.warn(InputWarning(cause, *who), stacklevel=3)
     return problem, solution, converged
 
 

@@ -35,15 +35,23 @@ class ThermalState(State):
     """A `State` whose orbitals are levels of H, in ascending order.
 
     `energies` is `(*batch, *blocks, N)`. `mu` is `(*batch,)`, or `(*batch, 2)` if the
-    magnetization is fixed. Both are float64.
+    magnetization is fixed. `beta` `(*batch,)` is that of the occupations, which is finite for a
+    cold crystal that had to be warmed. All are float64.
     """
 
     def __init__(
-        self, phi: Tensor, sigma: Tensor, mu: Tensor, energies: Tensor, labels: dict[str, Tensor]
+        self,
+        phi: Tensor,
+        sigma: Tensor,
+        mu: Tensor,
+        energies: Tensor,
+        beta: Tensor,
+        labels: dict[str, Tensor],
     ) -> None:
         super().__init__(phi, sigma, check=False)
         self.mu = mu
         self.energies = energies
+        self.beta = beta
         self._labels = labels
 
     def _swept(self) -> dict[str, Tensor]:
@@ -141,6 +149,7 @@ def thermal_state(
         public(sigma, *blocks, rank, rank),
         public(mu) if magnetization is None else public(mu, 2),
         public(energies, *blocks, rank),
+        public(problem.reservoir.beta),
         labels,
     )
 
