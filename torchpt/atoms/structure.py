@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.atoms.constraints import free_directions, unserved_constraints
 from torchpt.atoms.extra import require
 from torchpt.basis.cell import Cell
 from torchpt.core import inputs
@@ -28,6 +29,8 @@ class Structure:
         moments: The magnetic moments `(*batch, atoms)` that a ground state starts from.
         isolated: No axis is marked periodic.
         masses, velocities: In atomic units, `(*batch, atoms)` and `(*batch, atoms, 3)`.
+        free: The projector `(*batch, atoms, 3, 3)` on the directions in which each atom may move.
+        unserved: The names of ASE's constraints that `free` cannot express.
     """
 
     cell: Cell
@@ -37,6 +40,8 @@ class Structure:
     isolated: bool
     masses: Tensor
     velocities: Tensor
+    free: Tensor
+    unserved: tuple[str, ...]
 
     @classmethod
     def of(cls, atoms: Any) -> "Structure":
@@ -74,6 +79,8 @@ class Structure:
             not any(frame.pbc.any() for frame in frames),
             inputs.as_tensor("The atoms' masses", masses * DALTON),
             inputs.as_tensor("The atoms' velocities", velocities * ASE_VELOCITY),
+            torch.from_numpy(np.stack([free_directions(frame) for frame in frames])[pick]),
+            tuple(dict.fromkeys(x for frame in frames for x in unserved_constraints(frame))),
         )
 
     @property
