@@ -51,8 +51,9 @@ def figures(monkeypatch):
     saved, save = {}, Figure.savefig
 
     def note(figure, path, **options):
-        saved[path.stem] = figure
-        if path.stem == "dipole":
+        name = path.name.partition(".png")[0]
+        saved[name] = figure
+        if name == "dipole":
             save(figure, path, **options)
         else:
             path.write_bytes(b"Software\0torchpt")

@@ -14,6 +14,17 @@ class Callback:
         """Whether frames need their states, which are then kept until all members get there."""
         return type(self).on_save is not Callback.on_save
 
+    @property
+    def _each_save(self) -> bool:
+        """Whether it needs `on_save` and `on_step` at every save time, which takes some 0.1 ms.
+
+        If no callback does, the save times of a block of steps are passed together.
+        """
+        return True
+
+    def _on_saves(self, run: Run, first: int) -> None:
+        """The save times from number `first` up to `run.saved` have been passed."""
+
     def on_start(self, run: Run) -> None:
         """Before the first step."""
 
@@ -29,6 +40,8 @@ class Callback:
 
 class ProgressBar(Callback):
     """Shows the simulated time."""
+
+    _each_save = False
 
     def on_start(self, run: Run) -> None:
         self._first = run.times[0].item()
