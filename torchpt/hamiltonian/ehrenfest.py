@@ -1,6 +1,8 @@
 """The equations of the nuclei, and the work that is done on them and the electrons from outside.
 
-    dR/dt = v,    M dv/dt = F = -dE_terms/dR + Z E(t).
+    dR/dt = v,    M dv/dt = P F,    F = -dE_terms/dR + Z E(t).
+
+P projects on the directions in which an atom may move. As v = P v, a constraint does no work.
 
 Let V(t) be the sum of the drives and of the fields in the length gauge, and U the energy in them:
 Tr(V rho), less Z E(t) R for each ion. The total energy, with M v^2 / 2 of each finite mass, obeys
@@ -11,6 +13,7 @@ where the last sum is over the infinite masses. A state's `work` is the integral
 observable adds U. So no envelope is differentiated, and one may jump.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -23,25 +26,45 @@ from torchpt.basis.reduction import Operation
 from torchpt.basis.space import Space
 from torchpt.core.algebra import combine
 from torchpt.core.batch import collapse
+from torchpt.core.errors import InputWarning
 from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
 _SAME_PLACE = 1e-8  # bohr
+_SAME_DIRECTION = 1e-9  # radians
 _SAME_VELOCITY = 1e-12  # which parts two nuclei by 1e-8 bohr in 240 fs
 # An error in a velocity grows into one in the position for about 1 / omega of a vibration. That is
 # 50 units of time in H2 and 400 in silicon.
 _VIBRATION_TIME = 100.0
+_ROUNDED = 1e-5  # of a velocity: what the digits of a structure file leave open
 
 
 @dataclass(frozen=True)
 class MovingNuclei(Classical):
-    """The vector of a `NuclearState`, for `inverse_masses` `(B or 1, atoms)`."""
+    """The vector of a `NuclearState`, for `inverse_masses` `(B or 1, atoms)`.
+
+    `free` holds the projectors P, `(B or 1, atoms, 3, 3)`, if any atom is constrained.
+    """
 
     inverse_masses: Tensor
     initial: Tensor
+    free: Tensor | None = None
     name = NUCLEI
+
+    def response(self, force: Tensor) -> Tensor:
+        """The acceleration P F / M under a `force` `(B or 1, atoms, 3)`."""
+        return self.inverse_masses[..., None] * self.allowed(force)
+
+    def allowed(self, vectors: Tensor) -> Tensor:
+        """P times `vectors` `(B or 1, atoms, 3)`."""
+        return vectors if self.free is None else (self.free @ vectors[..., None])[..., 0]
+
+    def sum_rule(self, charges: Tensor, kick: Tensor) -> Tensor:
+        """The ions' oscillator strength `(B or 1,)`, the sum of Z^2 / M along a `kick`."""
+        impulse = charges[:, None] * kick[:, None]
+        return (impulse * self.response(impulse)).sum((1, 2)) / kick.square().sum(1)
 
     def apply(self, system: BoundHamiltonian, y: Tensor) -> BoundHamiltonian:
         return system.at(NuclearState.of({NUCLEI: y}).positions)
@@ -73,7 +96,7 @@ class MovingNuclei(Classical):
             applied = sum_operators(drives, context)(density.phi)
             work = work - density.space.per_cell((moved.conj() * applied).real.sum((2, 3)))
         h = h[:, None, None]
-        return NuclearState(h * velocities, h * inverse * force, work).vector()
+        return NuclearState(h * velocities, h * self.response(force), work).vector()
 
     def norm(self, error: Tensor) -> Tensor:
         """The largest shift of any atom in bohr, with its velocity's, and the work per atom.
@@ -91,18 +114,32 @@ class MovingNuclei(Classical):
         assert before.vector_potential is not None
         assert after.vector_potential is not None
         step = after.vector_potential.offset - before.vector_potential.offset
-        ratios = ions_of(after, "a kick")[0] * self.inverse_masses
+        impulse = -ions_of(after, "a kick")[0][:, None] * step[:, None]
         old = NuclearState.of(state.classical)
-        new = old._replace(velocities=old.velocities - ratios[..., None] * step[:, None])
+        new = old._replace(velocities=old.velocities + self.response(impulse))
         moving = state.replace(nuclei=new.vector())
         work = total_energy(after.placed(moving), t, moving)
         work = work - total_energy(before.placed(state), t, state)
         return new._replace(work=old.work + work).vector()
 
     def started(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
-        """The work done counts from zero."""
+        """The work done counts from zero, and the velocities obey the constraints."""
         own = NuclearState.of(state.classical)
-        return own._replace(work=own.work - work_done(system, t, state)).vector()
+        velocities = self.allowed(own.velocities)
+        speeds = own.velocities.norm(dim=-1)
+        lost = (velocities - own.velocities).norm(dim=-1) > _SAME_VELOCITY + _ROUNDED * speeds
+        if lost.any():
+            atom = int(lost.any(0).nonzero()[0])
+            warnings.warn(
+                f"Atom {atom + 1} (counted from 1) has a velocity that its constraint forbids, and "
+                "that part of it is set to zero. Give velocities along the free directions, or "
+                "remove the constraint. An infinite mass keeps any velocity.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return NuclearState(
+            own.positions, velocities, own.work - work_done(system, t, state)
+        ).vector()
 
     def energy(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
         return self.kinetic_energy(state) + _in_fields(system, t, state)
@@ -113,15 +150,20 @@ class MovingNuclei(Classical):
         return torch.where(self.inverse_masses > 0, squares / self.inverse_masses, 0).sum(-1) / 2
 
     def keeps(self, operation: Operation, space: Space, state: Factors) -> bool:
-        """Whether it takes each nucleus to one of the same mass, and turns their velocities."""
+        """Whether it maps the masses on each other, and turns the velocities and constraints."""
         masses, sites = self.inverse_masses.numpy(force=True), operation.sites
         velocities = NuclearState.of(state.classical).velocities.numpy(force=True)
-        turned = velocities @ operation.cartesian(space.plane_waves("Symmetry")).T
+        rotation = operation.cartesian(space.plane_waves("Symmetry"))
+        if self.free is not None:
+            free = self.free.numpy(force=True)
+            if np.abs(free[:, sites] - rotation @ free @ rotation.T).max() > _SAME_DIRECTION:
+                return False
         same = np.allclose(masses[:, sites], masses, rtol=1e-12, atol=0)
+        turned = velocities @ rotation.T
         return same and np.abs(velocities[:, sites] - turned).max() <= _SAME_VELOCITY
 
     def fingerprint(self) -> list[Tensor]:
-        return [self.inverse_masses]
+        return [self.inverse_masses] + ([] if self.free is None else [self.free])
 
 
 def moving_nuclei(system: BoundHamiltonian) -> MovingNuclei | None:

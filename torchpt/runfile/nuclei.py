@@ -1,6 +1,7 @@
 """The term of type `nuclei`: masses and velocities by atom, and thermal velocities from a seed."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from typing import Annotated, Any, Self, TypeVar
 
@@ -10,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from torch import Tensor
 
 from torchpt.core import inputs
+from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.runfile.toml_table import Spec
 from torchpt.runfile.values import Energy, Number, Scope, Value, value_of
@@ -59,16 +61,28 @@ class NucleiSpec(Spec):
         every, rest = _stack(masses, -1), ions.structure.velocities
         if self.temperature is not None:
             seed = every.new_zeros(()) if self.seed is None else scope.tensor(self.seed)
-            rest = thermal_velocities(every, scope.tensor(self.temperature), seed, list(velocities))
+            kT, given = scope.tensor(self.temperature), list(velocities)
+            if any(row.any() for site, row in enumerate(rest.unbind(-2)) if site not in given):
+                warnings.warn(
+                    "The temperature of the nuclei replaces the velocities of the structure file. "
+                    "Remove temperature to start from those.",
+                    InputWarning,
+                    stacklevel=2,
+                )
+            rest = thermal_velocities(every, kT, seed, given, ions.structure.free)
         rows = [velocities.get(site, row) for site, row in enumerate(rest.unbind(-2))]
         return Nuclei(every, _stack(rows, -2))
 
 
-def thermal_velocities(masses: Tensor, kT: Tensor, seeds: Tensor, given: list[int]) -> Tensor:
+def thermal_velocities(
+    masses: Tensor, kT: Tensor, seeds: Tensor, given: list[int], free: Tensor | None = None
+) -> Tensor:
     """Maxwell's distribution for `masses` `(..., atoms)`, as `(..., atoms, 3)`.
 
     The atoms that are drawn, all but those `given` and the infinite masses, get no total momentum.
-    That leaves them kT / 2 for each other degree of freedom, on average.
+    That leaves them kT / 2 for each other degree of freedom, on average. With the projectors `free`
+    of constraints, the momentum is removed only along the directions in which every atom may move,
+    since no other component of it is conserved.
     """
     if (inputs.as_real("temperature", kT) < 0).any():
         raise ValueError("The temperature of the nuclei is negative. Give one such as '300 K'.")
@@ -80,14 +94,19 @@ def thermal_velocities(masses: Tensor, kT: Tensor, seeds: Tensor, given: list[in
     normal = torch.from_numpy(np.stack(draws)).reshape(*seeds.shape, *shape)
     drawn = masses.where(masses.isfinite(), 0)[..., None].clone()
     drawn[..., given, :] = 0
-    if ((drawn > 0).sum((-2, -1)) < 2).any():
+    unit = torch.eye(3, dtype=masses.dtype, device=masses.device)
+    free = unit.expand(*shape, 3) if free is None else free
+    held = (unit - free).sum(-3)
+    common = unit - torch.linalg.pinv(held, atol=1e-9) @ held
+    freedom = ((drawn > 0) * free.diagonal(dim1=-2, dim2=-1)).sum((-2, -1))
+    if (freedom - common.diagonal(dim1=-2, dim2=-1).sum(-1) < 0.5).any():
         raise ValueError(
-            "A temperature needs two atoms or more whose velocities are drawn, as their total "
-            "momentum is removed. Use a larger cell, or give the velocities."
+            "A temperature needs two atoms or more that may move and whose velocities are drawn, "
+            "as their total momentum is removed. Use a larger cell, or give the velocities."
         )
     velocities = normal * (kT[..., None, None] / masses[..., None]).sqrt()
     drift = (drawn * velocities).sum(-2, keepdim=True) / drawn.sum(-2, keepdim=True)
-    return (velocities - drift).where(drawn > 0, 0)
+    return (free @ (velocities - drift @ common)[..., None])[..., 0].where(drawn > 0, 0)
 
 
 def _assigned(name: str, table: dict[str, T], symbols: tuple[str, ...]) -> Iterator[tuple[int, T]]:

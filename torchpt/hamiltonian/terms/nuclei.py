@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchpt.atoms.structure import DALTON, Structure
@@ -27,6 +28,9 @@ class Nuclei(Term):
         velocities: At the start, in atomic units, `(*batch, atoms, 3)`. By default those of the
             atoms, which are at rest unless they were given momenta.
 
+    The constraints of the atoms hold: ASE's FixAtoms, FixCartesian, FixScaled, FixedLine and
+    FixedPlane. Any other is refused.
+
     A state that comes from a run with moving nuclei goes on from its own positions and velocities.
     """
 
@@ -47,8 +51,19 @@ class Nuclei(Term):
         else:
             masses = binding.flat("masses", masses, 1)
         velocities = binding.flat("velocities", velocities, 2)
+        free = self._free(structure, binding)
         initial = NuclearState(positions, velocities, positions.new_zeros(1)).vector()
-        return MovingNuclei(masses.reciprocal().expand(-1, positions.shape[1]), initial)
+        return MovingNuclei(masses.reciprocal().expand(-1, positions.shape[1]), initial, free)
+
+    def _free(self, structure: Structure, binding: Binding) -> Tensor | None:
+        if structure.unserved:
+            raise ValueError(
+                f"Nuclei cannot keep the constraint {', '.join(structure.unserved)}. Remove it "
+                "from atoms.constraints. An atom may be fixed, or held on a line or a plane."
+            )
+        if (structure.free == torch.eye(3, device=structure.free.device)).all():
+            return None
+        return binding.flat("constraints", structure.free, 3)
 
     def _masses(self, structure: Structure, binding: Binding) -> Tensor:
         given = structure.masses if self.masses is None else self.masses

@@ -54,7 +54,7 @@ def solve(
     variable, stages = ehrenfest.moving_nuclei(given), len(equations.times)
     assert variable is not None
     h, matrix = equations.h[:, None, None, None], constants(table.matrix, equations.h)
-    response = h * variable.inverse_masses[:, None, :, None]
+    tiled = tile(variable, stages)
 
     def to_stages(increments: Tensor) -> Tensor:
         return (matrix @ increments.flatten(2)).view_as(increments)
@@ -68,7 +68,7 @@ def solve(
     active = torch.ones(len(x), dtype=torch.bool, device=x.device)
     iterations = torch.zeros_like(active, dtype=torch.int64)
     residual = h.new_full((len(x),), torch.inf)
-    coupling = (_STIFFNESS * (h * response).amax((1, 2, 3))).clamp(max=0.1)
+    coupling = (_STIFFNESS * equations.h**2 * variable.inverse_masses.amax(1)).clamp(max=0.1)
     expected = guess["miss"].minimum(coupling)
     misses: list[Tensor] = []
     for _ in range(max_rounds):
@@ -79,9 +79,10 @@ def solve(
         x = torch.where(per_member(active, x), solution.x, x)
         state = join(equations.stages(x))
         system, density = system.placed(state), system.density(state)
-        forces = by_stage(ehrenfest.forces(system, times, density))
+        forces = ehrenfest.forces(system, times, density)
+        found_pushes = h * by_stage(tiled.response(forces))
         # A shift of the nuclei changes the orbitals of each block about as much.
-        miss = norm(h * to_stages(to_stages(response * forces - pushes)))
+        miss = norm(h * to_stages(to_stages(found_pushes - pushes)))
         misses.append(miss := miss * given.space.orbitals(1) ** 0.5)
         expected, left = coupling * miss, miss.maximum(solution.residual)
         iterations += active * solution.iterations
@@ -89,12 +90,12 @@ def solve(
         residual, active = torch.where(active, left, residual), active & more
         if not active.any():
             break
-        pushes = torch.where(per_member(active, pushes), response * forces, pushes)
+        pushes = torch.where(per_member(active, pushes), found_pushes, pushes)
 
-    velocities = nuclei.velocities[:, None] + to_stages(response * forces)
-    k, velocities, forces = (y.transpose(0, 1).flatten(0, 1) for y in (x, velocities, forces))
+    velocities = nuclei.velocities[:, None] + to_stages(found_pushes)
+    k, velocities = (y.transpose(0, 1).flatten(0, 1) for y in (x, velocities))
     known = tile(equations.h, stages), Factors(**unpacked(equations.start, k)), velocities, forces
-    increments = by_stage(tile(variable, stages).increment(system, times, density, *known))
+    increments = by_stage(tiled.increment(system, times, density, *known))
     moved = add_weighted(nuclei.vector(), table.weights, increments.unbind(1))
     end = start.replace(**equations.move(table.weights, x).named(), nuclei=moved)
     found = FixedPoint(x, residual <= tolerance, iterations, residual.to(solution.residual.dtype))
