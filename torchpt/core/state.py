@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity, trace
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.inputs import Device, Values
 from torchpt.core.nuclear import NUCLEI, NuclearState
 
@@ -26,14 +26,17 @@ class History:
         kicked_at: The time at which the state was saved just after a `Kick`, or else NaN.
         kick_size: By how much, relatively, its weakest kick changed rho. Infinite if it had none.
         nonstationarity: After `kick`, how fast rho moved before it over how fast it moves now.
+        vector_potential: The components of A under which it was saved, if it has classical
+            variables. They must follow any step from that A to the one of the next run.
     """
 
     kicked_at: Tensor | None = None
     kick_size: Tensor | None = None
     nonstationarity: Tensor | None = None
+    vector_potential: tuple[Tensor, ...] = ()
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "History":
-        return History(**{k: None if x is None else function(x) for k, x in vars(self).items()})
+        return History(**map_tensors(function, vars(self)))
 
 
 class State:

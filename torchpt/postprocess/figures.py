@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from torchpt.output import storage
 from torchpt.output.batch_picture import cell_edges
 from torchpt.postprocess.selection import setting
 from torchpt.sweeps.folder import SIGNATURE, check_replaceable
@@ -55,8 +56,9 @@ def draw(
 
 def save(figure: Figure, path: Path) -> Path:
     check_replaceable(path)
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=110, metadata={"Software": SIGNATURE})
+    with storage.replacing(path) as partial:
+        path.parent.mkdir(exist_ok=True)
+        figure.savefig(partial, format="png", dpi=110, metadata={"Software": SIGNATURE})
     return path
 
 

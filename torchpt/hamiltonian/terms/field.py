@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
-from torchpt.fields.calculus import Derivative, SwitchedOn, primitive
+from torchpt.fields.calculus import SwitchedOn, primitive
+from torchpt.fields.derivative import Derivative
 from torchpt.fields.envelope import bind_envelope
 from torchpt.fields.pulses import Pulse
 from torchpt.fields.waveforms import Integral
@@ -59,7 +60,8 @@ class Field(Term):
             space.grid("The velocity gauge")
         if self.given == "A":
             envelope = bind_envelope(binding, _NAME, self.pulse)
-            return VectorPulse(direction, envelope, Derivative(envelope))
+            rate = Derivative.of(envelope, binding.times, binding.device)
+            return VectorPulse(direction, envelope, rate)
         if isinstance(self.pulse, Pulse):
             waveform = self.pulse._waveform(binding)
             return VectorPulse(-direction, Integral(waveform, waveform.primitive()), waveform)

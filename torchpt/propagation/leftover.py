@@ -1,0 +1,97 @@
+"""The warning for pulses of E(t) whose area is not zero, so that A stays after them."""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchpt.core.batch import describe_member, take
+from torchpt.core.errors import InputWarning
+from torchpt.core.probes import irregular_times
+from torchpt.fields.derivative import Derivative
+from torchpt.fields.waveforms import Waveform
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.vector_potential import VectorPulse
+
+_MATTERS = 1e-3  # of the peak of A, and so of the current that A drives
+_ROUNDING = 1e-12  # an A that is left by rounding alone
+_FEW, _MANY = 32, 4096  # samples for the peak: of all members, and of those that then stay in doubt
+_AT_ONCE = 8  # members that get the many samples together
+_STRETCH = 0.02  # of the run, over which the field must be off at its end
+_OFF = 0.01  # of its peak, below which a field is off
+
+_Pulses = tuple[VectorPulse, ...]
+
+
+@torch.no_grad()
+def warn_of_leftover(
+    system: BoundHamiltonian,
+    span: tuple[float, float],
+    batch: tuple[int, ...],
+    labels: Mapping[str, Tensor],
+) -> None:
+    """Warn of a member whose pulses are over at the end, and leave A along a periodic axis.
+
+    An A that a kick or a pulse given as A leaves is meant. In a molecule's box it is only a gauge.
+    """
+    space, potential = system.space, system.since(span[1]).vector_potential
+    if potential is None or (space.cell_grid is not None and space.cell_grid.centre is not None):
+        return
+    pulses = tuple(x for x in potential.pulses if not isinstance(x.rate, Derivative))
+    if not pulses or not any(space.basis.periodic):
+        return
+    ends, periodic = system.epsilon.new_tensor(span)[:, None], space.basis.periodic
+    first, last = _sum(pulses, ends, "envelope") * ends.new_tensor(periodic)
+    # It must come from these pulses, in this run, and not be undone by anything else.
+    parts = last, last - first, potential(ends[1]) * ends.new_tensor(periodic)
+    left = torch.stack(torch.broadcast_tensors(*parts)).norm(dim=-1).amin(0)
+    if not (left > _ROUNDING).any():
+        return
+    suspects = _shares(pulses, left, span, _FEW).nonzero()[:, 0]
+    for members in suspects.split(_AT_ONCE) if len(suspects) else ():
+        shares = _shares(*take((pulses, left), members), span, _MANY)
+        for index in shares.nonzero()[:1, 0].tolist():
+            member = int(members[index])
+            cause = (
+                f"the field has a net area, so the vector potential stays at {left[member]:.2g} "
+                f"after it, {100 * shares[index]:.2g}% of its peak. In a periodic system that acts "
+                "as a kick: it leaves a lasting current, and an energy that was not absorbed. "
+                'Unless that is meant, give the pulse as A(t) with given="A" and an amplitude of '
+                "E / omega, or use a pulse of zero area."
+            )
+            name = describe_member(member, batch, labels) if math.prod(batch) > 1 else ""
+            warnings.warn(InputWarning(cause, member, name), stacklevel=4)
+            return
+
+
+def _shares(pulses: _Pulses, left: Tensor, span: tuple[float, float], count: int) -> Tensor:
+    """`left` over the peak of A in `count` samples, or zero where it is no cause for a warning."""
+    (start, stop), device = span, left.device
+    times = irregular_times(start, stop, count, device)
+    shares = left / _largest(pulses, times, "envelope").maximum(left)
+    found = (shares > _MATTERS) & (left > _ROUNDING)
+    if not found.any():
+        return shares.where(found, 0)
+    field = _largest(pulses, times, "rate").maximum(left / (stop - start))
+    # It must be off in the last stretch of the run, or in the one after it if that is known.
+    length = _STRETCH * (stop - start)
+    known = all(isinstance(x.rate, Waveform) for x in pulses)
+    over = torch.zeros_like(found)
+    for begin in [stop - length] + [stop - 1e-6 * length] * known:
+        times = irregular_times(begin, begin + length, _FEW, device)
+        values = _sum(pulses, times, "envelope")
+        settled = (values - values[0]).norm(dim=-1).amax(0) < left / 10
+        over |= settled & (_largest(pulses, times, "rate") <= _OFF * field)
+    return shares.where(found & over, 0)
+
+
+def _largest(pulses: _Pulses, times: Tensor, part: str) -> Tensor:
+    return _sum(pulses, times, part).norm(dim=-1).nan_to_num(0).amax(0)
+
+
+def _sum(pulses: _Pulses, times: Tensor, part: str) -> Tensor:
+    """A, from the `part` "envelope", or its slope, from "rate": `(times, B or 1, axes)`."""
+    first, *rest = (x.direction * getattr(x, part)(times)[..., None] for x in pulses)
+    return sum(rest, first)
