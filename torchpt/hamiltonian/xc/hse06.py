@@ -22,6 +22,9 @@ _OMEGA = 0.11  # Per bohr. Exchange is exact for the interaction erfc(omega r) /
 _LARGEST_S = 8.572844  # to which libxc bends the reduced gradient, for the Lieb-Oxford bound
 _LOG_RANGE = math.log(0.003), math.log(13.9)  # of omega / k_F: densities from 2e-8 to 1600
 _S_PIECES, _LOG_PIECES = 256, 160
+# What libxc's HSE06 takes away from the whole range, over its fraction of 1/4. Asking for
+# GGA_X_WPBEH at an omega would be plainer, but PySCF before 2.9 ignores that omega.
+_SHORT_RANGE = "4*GGA_X_WPBEH - 4*HYB_GGA_XC_HSE06 + 4*GGA_C_PBE"
 
 
 def hse06_energy(n: Tensor, gradient: Tensor, fraction: Tensor) -> Tensor:
@@ -58,19 +61,18 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
     s = np.append(np.where(bent < 1, bent, bent - np.log1p(-np.exp(bent - _LARGEST_S))), 30)
     ratio = np.exp(np.linspace(*_LOG_RANGE, _LOG_PIECES + 1))
 
-    def enhancement(fermi: np.ndarray, omega: float | None) -> np.ndarray:
+    def enhancement(fermi: np.ndarray, code: str) -> np.ndarray:
         n, slope = np.broadcast_arrays((fermi / FERMI) ** 3, 2 * s[:, None] * fermi**4 / FERMI**3)
         variables = np.stack([n, slope, 0 * n, 0 * n]).reshape(4, -1)
-        libxc = require("pyscf.dft.libxc")
-        each = libxc.eval_xc("GGA_X_WPBEH", variables, deriv=1, omega=omega)[0].reshape(n.shape)
+        each = require("pyscf.dft.libxc").eval_xc(code, variables, deriv=1)[0].reshape(n.shape)
         return each / (-0.75 * fermi / math.pi)
 
     def along_s(values: np.ndarray) -> np.ndarray:
         even = ("clamped", "not-a-knot")
         return CubicSpline(np.arange(len(s)), values, bc_type=even).c
 
-    line = along_s(enhancement(np.ones(1), None)[:, 0])
-    plane = along_s(enhancement(_OMEGA / ratio, _OMEGA) * (1 + ratio**2))
+    line = along_s(enhancement(np.ones(1), "GGA_X_WPBEH")[:, 0])
+    plane = along_s(enhancement(_OMEGA / ratio, _SHORT_RANGE) * (1 + ratio**2))
     plane = CubicSpline(np.arange(len(ratio)), plane, axis=2).c.transpose(3, 1, 0, 2)
     with torch.inference_mode(False):
         return torch.tensor(line, device=device), torch.tensor(plane, device=device).flatten(0, 1)
