@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.atoms.core_charge import core_charge
 from torchpt.atoms.ions import Ions
 from torchpt.basis.density import Density
 from torchpt.basis.density_grid import CellGrid
@@ -31,8 +32,8 @@ _VACUUM = 1e-4  # the m below which nothing is faded. At a node on a nucleus it 
 class ExchangeCorrelation(Term):
     """v = de/dn - div de/d(grad n), at the valence density plus the ions' core charge.
 
-    It is evaluated point by point, with the gradient and the divergence taken by FFT. A GGA is
-    given (1 - exp(-y)) grad n, where y = ((`_STIFFEST` n^(4/3) + `_VACUUM`) / m)^2, and v is
+    It is evaluated point by point, with the valence gradient and the divergence taken by FFT. A GGA
+    is given (1 - exp(-y)) grad n, where y = ((`_STIFFEST` n^(4/3) + `_VACUUM`) / m)^2, and v is
     the exact derivative of that energy. The factor is 1 to rounding at ordinary densities.
     """
 
@@ -42,22 +43,29 @@ class ExchangeCorrelation(Term):
     def _bind(self, binding: Binding) -> BoundTerm:
         basis, filters = binding.cell_grid, None
         positions = self.ions.positions(binding)
-        core = self.ions.core_density(basis, positions)
+        core = core_charge(self.ions, basis, positions, self.functional.gradient_corrected)
         if self.functional.gradient_corrected:
-            vectors, inside = basis.modes
-            if core is None:  # then n ends at twice the sphere, and no orbital feels v beyond
-                inside = inside & (np.square(vectors).sum(0) <= 8 * basis.cutoff + 1e-6)
-            width = math.pi / math.sqrt(8 * basis.cutoff)  # half of the density's shortest wave
-            mean = np.exp(-np.square(width * vectors).sum(0, keepdims=True) / 2)
-            factors = np.concatenate([1j * vectors, mean]) * inside
-            filters = torch.as_tensor(factors, device=binding.device)[None, None]
+            # The valence ends at twice the sphere of waves, and no orbital feels v beyond.
+            filters = _filters(basis, 8 * basis.cutoff + 1e-6, binding.device)
         functional = self.functional.bound(binding)
         return _ExchangeCorrelation(functional, self.ions, basis, positions, core, filters)
 
 
+def _filters(basis: CellGrid, reach: float, device: torch.device) -> Tensor:
+    """The factors that give grad n and m from the modes of n, up to |G|^2 = `reach`."""
+    vectors, inside = basis.modes
+    squares = np.square(vectors).sum(0)
+    width = math.pi / math.sqrt(8 * basis.cutoff)  # half of the density's shortest wave
+    factors = np.concatenate([1j * vectors, np.exp(-(width**2) * squares[None] / 2)])
+    return torch.as_tensor(factors * (inside & (squares <= reach)), device=device)[None, None]
+
+
 @dataclass(frozen=True)
 class _ExchangeCorrelation(BoundTerm):
-    """`core` is `(B, points)`. `filters` `(1, 1, 4, *modes)` give grad n and m. Both are double."""
+    """`core` is that of `core_charge`, and `filters` are `(1, 1, 4, *modes)`. Both are double.
+
+    The core adds its own gradient to grad n, and its density as it is to m.
+    """
 
     functional: Functional
     ions: Ions
@@ -73,41 +81,51 @@ class _ExchangeCorrelation(BoundTerm):
 
     def operator(self, context: Context) -> Operator:
         density = context.density
-        return density.space.potential(self._potential(density).to(density.by_spin.dtype))
+        _, potential, flux = self._evaluate(density)
+        if flux is not None and self.filters is not None:
+            potential = potential + self._on_points(
+                (self.filters.conj() * self._modes(flux)).sum(2)
+            )
+        return density.space.potential(potential.to(density.by_spin.dtype))
 
     def forces(self, context: Context) -> Tensor | None:
-        """The core charges move with their atoms, in the potential."""
+        """The core charges move with their atoms, and so do their gradients."""
         if self.core is None:
             return None
-        weights = self._potential(context.density).mean(1) * self.basis.point_volume
-        return pull(
-            lambda at: cast(Tensor, self.ions.core_density(self.basis, at)), self.at, weights
-        )
+        _, potential, flux = self._evaluate(context.density)
+        slopes = potential[:, :, None]
+        if flux is not None:
+            slopes = torch.cat([slopes + flux[:, :, 3:], flux[:, :, :3]], 2)
+        weights = slopes.mean(1).flatten(1) * self.basis.point_volume
+        return pull(lambda at: cast(Tensor, self._core(at)).flatten(1), self.at, weights)
 
     def for_fingerprint(self) -> BoundTerm:
-        return replace(self, stiffest=1e100)  # checkpoints hold that of the GGA with no fading
+        """Released checkpoints hold that of a GGA with no fading, and a core's gradient by FFT."""
+        core = self.core
+        if core is not None and self.filters is not None:
+            whole = _filters(self.basis, math.inf, core.device)[0, :, :3]
+            core = torch.cat([core[:, :1], self._on_points(whole * self._modes(core[:, :1]))], 1)
+        return replace(self, stiffest=1e100, core=core)
 
     def moved(self, positions: Tensor) -> BoundTerm:
-        return replace(self, at=positions, core=self.ions.core_density(self.basis, positions))
+        return replace(self, at=positions, core=self._core(positions))
 
     def energy(self, context: Context) -> Tensor:
         energy = self._evaluate(context.density).energy.sum(1) * self.basis.point_volume
         return energy.to(context.density.by_spin.dtype)
 
-    def _potential(self, density: Density) -> Tensor:
-        _, potential, flux = self._evaluate(density)
-        if flux is None or self.filters is None:
-            return potential
-        return potential + self._on_points((self.filters.conj() * self._modes(flux)).sum(2))
+    def _core(self, positions: Tensor) -> Tensor | None:
+        return core_charge(self.ions, self.basis, positions, self.filters is not None)
 
     def _evaluate(self, density: Density) -> Evaluation:
         """e and de/dn, and as the flux the derivatives in what `filters` give."""
-        n = density.by_spin.double() / self.basis.point_volume
-        if self.core is not None:
-            n = n + self.core[:, None] / n.shape[1]
+        valence = density.by_spin.double() / self.basis.point_volume
+        core = None if self.core is None else self.core[:, None] / valence.shape[1]
+        n = valence if core is None else valence + core[:, :, 0]
         if self.filters is None:
             return self.functional(n, None)
-        gradient, mean = self._on_points(self.filters * self._modes(n)[:, :, None]).split(3, 2)
+        filtered = self._on_points(self.filters * self._modes(valence)[:, :, None])
+        gradient, mean = (filtered if core is None else filtered + core.roll(-1, 2)).split(3, 2)
         spins, here, mean = n.shape[1], n[:, :, None].clamp(min=FLOOR), mean.clamp(min=FLOOR)
         rate = self.stiffest * cube_root(spins * here)
         limit = rate * here + _VACUUM / spins
