@@ -1,12 +1,13 @@
 """The exact exchange of a hybrid functional in a crystal."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from torchpt.atoms.ions import Ions
+from torchpt.atoms.vacuum import has_vacuum
 from torchpt.basis.convolution import Convolution
-from torchpt.basis.density_grid import CellGrid
+from torchpt.basis.truncation import Range, Supercell
 from torchpt.core.batch import per_member
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Term
@@ -18,37 +19,40 @@ from torchpt.hamiltonian.xc.functional import ExactExchange
 class HybridExchange(Term):
     """Fock exchange over the k-point mesh, for the interaction that `exact` describes.
 
-    1 / r is singular at q = 0, so it is cut off at the sphere whose volume is that of the mesh's
-    supercell: Spencer and Alavi, Phys. Rev. B 77, 193110 (2008).
+    The interaction is truncated at the Wigner-Seitz cell of the mesh's supercell, with two
+    exceptions that follow other codes. One that reaches as far as 1 / r is cut off at a sphere if
+    the supercell is compact. In a solid, whose `ions` leave no vacuum, a short range keeps its
+    images, unless it stands beside a 1 / r that needs the Wigner-Seitz cell.
     """
 
     exact: ExactExchange
+    ions: Ions | None = None
 
     def _bind(self, binding: Binding) -> BoundTerm:
         grid, cells = binding.cell_grid, binding.space.kpoints or (1, 1, 1)
         fraction = binding.scalar("exchange_fraction", self.exact.fraction)
-        spectrum = fraction.new_tensor(_spectrum(self.exact, grid, cells))[None]
+        supercell, vacuum = Supercell.of(grid, cells), np.zeros(1, bool)
+        if self.exact.short and self.ions:
+            positions = self.ions.positions(binding).detach().cpu().numpy()
+            vacuum = has_vacuum(self.ions.structure, positions)
+        kinds, members = np.unique(vacuum, return_inverse=True)
+        spectra = np.stack([self._spectrum(supercell, kind) for kind in kinds])
+        spectrum = fraction.new_tensor(spectra if len(kinds) == 1 else spectra[members])
         symbol = (-per_member(fraction, spectrum) * spectrum).to(binding.dtype)
         return _Hybrid(Convolution(symbol, grid.shape, grid.shape, [[-3, -2, -1]]), True)
+
+    def _spectrum(self, supercell: Supercell, vacuum: bool) -> np.ndarray:
+        """The interaction's Fourier coefficients on the supercell."""
+        _, full, short, omega, yukawa = self.exact
+        spherical = full and supercell.compact
+        truncated = supercell.in_sphere if spherical else supercell.in_wigner_seitz_cell
+        values = full * truncated(Range()) if full else np.zeros(supercell.shape)
+        if short:
+            spectrum = truncated if vacuum or (full and not spherical) else supercell.with_images
+            values += short * spectrum(Range(omega, yukawa))
+        # On a Nyquist plane q and -q coincide, and V is Hermitian only for an even spectrum.
+        return (values + np.roll(np.flip(values), 1, (0, 1, 2))) / (2 * supercell.cell.volume)
 
 
 class _Hybrid(PairExchange):
     profiles = ()
-
-
-def _spectrum(exact: ExactExchange, grid: CellGrid, cells: tuple[int, ...]) -> np.ndarray:
-    """The interaction's Fourier coefficients on the supercell."""
-    sizes = [n * count for n, count in zip(grid.shape, cells, strict=True)]
-    axes = zip(sizes, grid.shape, strict=True)
-    lines = np.ix_(*(np.fft.fftfreq(size, 1 / n) for size, n in axes))
-    columns = grid.cell.reciprocal.vectors.T
-    squares = sum(sum(map(np.multiply, lines, column)) ** 2 for column in columns)
-    volume = grid.cell.volume * math.prod(cells)
-    radius = (3 * volume / (4 * math.pi)) ** (1 / 3)
-    truncated = (radius * np.sinc(np.sqrt(squares) * radius / math.tau)) ** 2
-    values = exact.full * 2 * math.pi * truncated
-    if exact.short:
-        x = np.maximum(squares / (4 * exact.omega**2), 1e-30)
-        values = values - exact.short * math.pi / exact.omega**2 * np.expm1(-x) / x
-    # On a Nyquist plane q and -q coincide, and V is Hermitian only for an even spectrum.
-    return (values + np.roll(np.flip(values), 1, (0, 1, 2))) / (2 * volume)

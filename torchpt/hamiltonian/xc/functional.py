@@ -26,12 +26,16 @@ class Evaluation(NamedTuple):
 
 
 class ExactExchange(NamedTuple):
-    """The interaction `fraction` (`full` + `short` erfc(`omega` r)) / r of a hybrid."""
+    """The interaction `fraction` (`full` + `short` erfc(`omega` r)) / r of a hybrid.
+
+    If `yukawa`, exp(-`omega` r) takes the place of erfc.
+    """
 
     fraction: Values
     full: float
     short: float = 0.0
     omega: float = 0.0
+    yukawa: bool = False
 
 
 class Functional(ABC):
