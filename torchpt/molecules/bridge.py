@@ -1,5 +1,6 @@
 """A converged PySCF object as a Hamiltonian and a state."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -18,9 +19,11 @@ from torchpt.equilibrium.rank import CUTOFF
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Constant, Context, Term
+from torchpt.hamiltonian.xc.definition import UnknownFunctionalError
 from torchpt.molecules import cores
 from torchpt.molecules.coulomb import two_electron_terms
 from torchpt.molecules.functional import Functional
+from torchpt.molecules.functional_check import check_functional
 
 _AGREEMENT = 1e-6  # hartree, between PySCF's Fock matrix and energy and ours
 
@@ -121,8 +124,12 @@ def _check(mf: Any) -> None:
         raise ValueError("mf has not converged. Call mf.run(), with a larger max_cycle if need be.")
     if np.iscomplexobj(mf.mo_coeff):
         raise ValueError("mf has complex orbitals. Converge it from a real guess.")
-    if hasattr(mf, "xc") and mf.do_nlc():
+    if not hasattr(mf, "xc"):
+        return
+    if mf.do_nlc():
         raise ValueError(f"{mf.xc} has non-local (VV10) correlation. Use a functional without it.")
+    with contextlib.suppress(UnknownFunctionalError):  # the user's own, or one of XCFun
+        check_functional(mf.xc, getattr(mf, "do_disp", bool)())
 
 
 def _orthonormal_basis(orbitals: np.ndarray, overlap: np.ndarray) -> np.ndarray:

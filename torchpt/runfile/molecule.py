@@ -1,6 +1,7 @@
 """Converges the molecule of a run file with PySCF."""
 
 import functools
+import importlib
 import math
 import warnings
 from pathlib import Path
@@ -9,7 +10,30 @@ from typing import Any
 from torchpt.core.errors import InputWarning
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.xc.definition import Definition, spelled_out
 from torchpt.molecules import cores, from_pyscf
+from torchpt.molecules.functional_check import check_functional
+
+
+def functional(xc: str) -> str:
+    """PySCF's code for `xc`. It is checked first, since libxc may end the process on a bad one."""
+    try:
+        importlib.import_module("pyscf")
+    except ImportError as error:
+        raise ImportError(
+            "A molecule needs PySCF. Install torchpt with its extra [pyscf]."
+        ) from error
+    if xc.strip().lower() == "lda":
+        warnings.warn(
+            "For a molecule, xc='lda' is Slater exchange with no correlation, as in PySCF. Give "
+            "'pw' for the LDA of crystals, or 'slater' if exchange alone is meant.",
+            InputWarning,
+            stacklevel=2,
+        )
+    code = spelled_out(xc)
+    # PySCF adds the dispersion of a suffix, or refuses it.
+    check_functional(code, has_dispersion=Definition.of(code).suffixed)
+    return code
 
 
 @functools.lru_cache(maxsize=1)
@@ -26,12 +50,8 @@ def converged(
     fix_spin: bool,
 ) -> tuple[Hamiltonian, State]:
     """`ecp` pairs elements, or "" for all, with the name of a core potential or with "none"."""
-    try:
-        from pyscf import dft, gto, scf
-    except ImportError as error:
-        raise ImportError(
-            "A molecule needs PySCF. Install torchpt with its extra [pyscf]."
-        ) from error
+    from pyscf import dft, gto, scf
+
     if not 0 <= temperature < math.inf:
         raise ValueError(f"The temperature is {temperature:g}. Give 0 or a positive one.")
     for name in (basis, basis[3:], *dict(ecp).values()):

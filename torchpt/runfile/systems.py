@@ -118,6 +118,7 @@ class Molecule(RealMatter):
 
     def _solved(self, scope: Scope) -> tuple[Hamiltonian, State]:
         keys = {name: build(value, scope) for name, value in self}
+        keys["xc"] = molecule.functional(self.xc)
         if scope.revision == 1:
             return molecule.converged(**keys | {"ecp": (("", "none"),)}, fix_spin=False)
         keys["ecp"] = tuple(sorted(self.ecp.items()))

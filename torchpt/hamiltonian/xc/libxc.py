@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpt.atoms.extra import require
 from torchpt.core.numpy_call import through_numpy
+from torchpt.hamiltonian.xc.definition import Definition, UnknownFunctionalError, spelled_out
 from torchpt.hamiltonian.xc.functional import FLOOR, Evaluation, ExactExchange, Functional
 
 # By libxc's numbers, the names that pseudopotentials go by.
@@ -22,7 +23,6 @@ _NAMES |= {
     (162,): "hcth120",
     (164,): "hcth407",
 }
-_SHORT_NAMES = {"pz": "LDA_X,LDA_C_PZ", "vwn": "LDA_X,LDA_C_VWN", "pw": "LDA_X,LDA_C_PW"}
 _CHOICES = "Use 'lda', 'pbe', 'pbe0', 'hse06', or an LDA, GGA or hybrid of libxc, such as 'pbesol'."
 _REFUSAL = (
     "Functionals from libxc have no gradient. Use xc='lda', 'pbe', 'pbe0' or 'hse06', or take "
@@ -42,25 +42,21 @@ class Libxc(Functional):
     @classmethod
     def named(cls, xc: str) -> "Libxc":
         """Look `xc` up, and refuse what is not an LDA, a GGA or a hybrid of one."""
-        libxc = require("pyscf.dft.libxc")
-        # Alone, PySCF would read these as a correlation with no exchange.
-        code = _SHORT_NAMES.get(xc.lower(), xc)
         try:
-            parts, kind = libxc.parse_xc(code)[1], libxc.xc_type(code)
-            omega, full, short = map(float, libxc.rsh_coeff(code))
-        except (KeyError, ValueError, IndexError, RuntimeError, NotImplementedError) as error:
-            raise ValueError(f"Unknown functional xc={xc!r}. {_CHOICES}") from error
-        if not omega:  # then PySCF may put the fraction in either place
-            full, short = float(libxc.hybrid_coeff(code)), 0.0
-        exact = ExactExchange(1.0, full, short, abs(omega)) if full or short else None
-        kind = "LDA" if kind == "HF" and exact else kind
-        dispersion = require("pyscf.scf.dispersion").parse_dft(code)[2]
-        if kind not in ("LDA", "GGA") or libxc.is_nlc(code) or dispersion:
-            what = "a meta-GGA" if kind == "MGGA" else "neither a plain LDA nor a plain GGA"
-            raise ValueError(f"xc={xc!r} is {what}, which crystals do not support. {_CHOICES}")
-        numbers = tuple(sorted(int(number) for number, _ in parts))
-        name = "lda" if kind == "LDA" and not exact else _NAMES.get(numbers, xc)
-        return cls(code, name, kind == "GGA", exact)
+            found = Definition.of(spelled_out(xc))
+        except UnknownFunctionalError as error:
+            raise ValueError(f"{error} {_CHOICES}") from error
+        unserved = {
+            "is a meta-GGA": found.family == "MGGA",
+            "has non-local (VV10) correlation": found.vv10,
+            "is defined with a dispersion term": found.dispersion,
+        }
+        for what, holds in unserved.items():
+            if holds:
+                raise ValueError(f"xc={xc!r} {what}, which crystals do not support. {_CHOICES}")
+        numbers = tuple(sorted(part.number for part in found.parts))
+        name = "lda" if found.family == "LDA" and not found.exact else _NAMES.get(numbers, xc)
+        return cls(found.code, name, found.family == "GGA", found.exact)
 
     def __call__(self, n: Tensor, gradient: Tensor | None) -> Evaluation:
         n = n.clamp(min=FLOOR)
