@@ -57,3 +57,16 @@ def upf1(kind="NC"):
     couplings = "".join(f"{i} {i} {2 * d}\n" for i, d in enumerate(ENERGIES, start=1))
     body = _body(f"{betas}<PP_DIJ>\n3 nonzero\n{couplings}</PP_DIJ>\n")
     return "<PP_HEADER>\n" + "\n".join(header) + f"\n</PP_HEADER>\n{body}"
+
+
+def fhi(local_order=1, header=True):
+    """v_l = v + (2 - l) exp(-r^2), with u_l = r^(l+1) exp(-r^2), and the core of the others."""
+    r = 1e-4 * 1.02 ** np.arange(620)
+    lines = ["Al", "13 3 260101", f"6 7 1 {local_order} {len(r)} 0", "3 1 0", "5---", "", "7---"]
+    lines = lines * header + ["0.3E+01 3"] + ["0.0 .00e+00 .00e+00"] * 10
+    for order in range(3):
+        u, v = r ** (order + 1) * np.exp(-r * r), -3 * erf(r) / r + (2 - order) * np.exp(-r * r)
+        rows = enumerate(zip(r, u, v, strict=True), 1)
+        lines += [f"{len(r)} 1.02", *(f"{n} {a:.15e} {b:.15e} {c:.15e}" for n, (a, b, c) in rows)]
+    core = zip(r, 4 * np.pi * 0.3 * np.exp(-1.5 * r * r), strict=True)
+    return "\n".join([*lines, *(f"{a:.15e} {b:.15e} 0 0" for a, b in core), ""])

@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 from pyscf.pbc import gto
 
 import torchpt as tp
-from tests.atoms.files import psp8, upf1, upf2
+from tests.atoms.files import fhi, psp8, upf1, upf2
 from tests.crystals import aluminium, atoms, crystal
 from tests.hamiltonian.tools import close
 from torchpt.atoms.ewald import ewald_energy
@@ -43,9 +43,29 @@ def test_each_format_gives_the_closed_form_transforms(name, encoding):
     close(np.r_[s.couplings.ravel(), p.couplings[0]], [2.5, 0, 0, 0.5, 1.2], 1e-12)
 
 
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("local_order", [0, 1])
+def test_an_fhi_file_gives_the_projector_of_kleinman_and_bylander(encoding, local_order):
+    pseudo, q = parse(ENCODINGS[encoding](fhi(local_order))), np.array([0.5, 2.0, 5.0])
+    assert (pseudo.element, pseudo.charge, pseudo.functional) == ("Al", 3, "lda")
+    local = np.exp(-q * q / 4) * ((2 - local_order) * math.pi**1.5 - 12 * math.pi / q**2)
+    close(pseudo.local_form_factor(q), local, 1e-5)
+    core = spherical_transform(radii(len(pseudo.core)) * pseudo.core, q)
+    close(core, 0.3 * (math.pi / 1.5) ** 1.5 * np.exp(-q * q / 6), 1e-6)
+    (channel,), order = pseudo.channels, 1 - local_order  # the block of l = 2 is beyond lmax
+    sign, mean = local_order - order, math.gamma(order + 1.5) / 2 / 3 ** (order + 1.5)
+    assert channel.angular_momentum == order
+    assert channel.couplings.item() == pytest.approx(sign / mean, 1e-6)
+    gaussian = (math.pi / 2) ** 1.5 * np.exp(-q * q / 8)
+    close(channel.form_factors(q)[0], sign * gaussian / 4**order, 1e-6)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (fhi(header=False), "bare .cpi file"),
+        (fhi(local_order=2), "lloc is not one of its channels"),
+        (fhi()[:-3000], "the core charge has"),
         (upf2(pseudo_type="US"), "ultrasoft"),
         (upf1("US"), "ultrasoft"),
         (upf2(is_paw="T"), "PAW"),

@@ -1,11 +1,15 @@
 """CIF, POSCAR and XYZ files give the crystal that they mean, or are refused."""
 
+import bz2
+import gzip
+import lzma
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpt.runfile.structures import read_structures
+from torchpt.runfile.structures.reader import read_structures
 
 pytest.importorskip("ase")
 
@@ -53,7 +57,23 @@ Si 1.3575 1.3575 1.3575
         (CIF, "data_Si\n", ""),
         (CIF, "Si1 Si", "SI1 SI4+"),
         (CIF.replace("0 0 0", ".125 .125 .125"), ":1", ":2"),
+        (CIF.replace("_atom_site_type_symbol\n", ""), "Si1 Si", "SI1"),
+        (CIF, "'F d -3 m :1'", "F d -3 m S  # as the ICSD has it"),
+        (CIF, "'F d -3 m :1'", "'F 41/d -3 2/m (origin choice 1)'"),
+        (CIF, "'F d -3 m :1'", "Fd-3m\n_cell_formula_units_Z 8"),
+        (CIF, "name_H-M 'F d -3 m :1'", "name_Hall 'F 4d 2 3 -1d'"),
+        (CIF, "loop_", "loop_\n_symmetry_equiv_pos_as_xyz\nx, y, z\nloop_"),
+        (
+            CIF,
+            "loop_",
+            "_title it's [not] valid\nloop_\n_a\n_b\n1\n_note\n;\nloop_ \u00c5\n;\nloop_",
+        ),
+        (CIF, "_atom_site_", "_ATOM_SITE."),
+        (CIF, "0 0 0 1.0", ". . . 1.(0)\nSi2 Si 0.25 0.25 0.25 1"),
         (POSCAR, "Si\n2", "2"),
+        (POSCAR, "Si\n2", "Si\nSi\n1\n1"),
+        (POSCAR.replace("Si\n", "", 2).replace("0.0 0.0 0.0", "0 0 0 Si"), "0.25\n", "0.25 Si\n"),
+        (XYZ, "\nSi", "\n14"),
         (POSCAR, "Si\n5.43", "8\n5.43D+00 ! angstrom"),
         (POSCAR, "Si\n5.43", "\n-40.02575"),
         (
@@ -69,15 +89,173 @@ Si 1.3575 1.3575 1.3575
 )
 def test_silicon_however_it_is_written(text, old, new):
     assert old in text
-    (atoms,) = read_structures(text.replace(old, new).encode("utf-16"), "f")
+    (reading,) = read_structures(text.replace(old, new).encode("utf-16"), "f")
+    atoms = reading.atoms
     assert set(atoms.symbols) == {"Si"}
     assert atoms.get_volume() / len(atoms) == pytest.approx(5.43**3 / 8)
     assert np.sort(atoms.get_all_distances(mic=True)[0])[1] == pytest.approx(5.43 * 3**0.5 / 4)
 
 
+def read(text):
+    (reading,) = read_structures(text.encode(), "f")
+    return reading
+
+
+def cif(rest, edges=(4, 4, 4), angles=(90, 90, 90), sites="Li1 0 0 0\nH1 0.5 0.5 0.5\n"):
+    cell = [f"_cell_length_{x} {y}" for x, y in zip("abc", edges, strict=True)]
+    cell += [
+        f"_cell_angle_{x} {y}" for x, y in zip(("alpha", "beta", "gamma"), angles, strict=True)
+    ]
+    columns = ["loop_", "_atom_site_label", *(f"_atom_site_fract_{x}" for x in "xyz")]
+    return "\n".join(["data_x", *cell, rest, *columns, sites])
+
+
+def space_group(atoms):
+    from torchpt.atoms.symmetry import ask_spglib
+
+    crystal = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
+    return int(ask_spglib("get_spacegroup", crystal, 1e-8).split("(")[1][:-1])
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_a_compressed_file_is_read_unless_it_is_cut_off(pack):
+    assert len(read_structures(pack(POSCAR.encode()), "f")[0].atoms) == 2
+    with pytest.raises(ValueError, match="f cannot be read: it is a damaged"):
+        read_structures(pack(POSCAR.encode())[:-9], "f")
+
+
+NAME, OPERATIONS = "_space_group_name_H-M_alt ", "loop_\n_space_group_symop_operation_xyz\n"
+GENERAL = "Li1 0.11 0.23 0.37\nH1 0.41 0.07 0.19\n"
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "edges", "angles", "number", "count"),
+    [
+        (NAME + "'P b n m'", (7, 8, 9), (90, 90, 90), 62, 16),
+        (NAME + "'P 21/n 21/m 21/a'", (7, 8, 9), (90, 90, 90), 62, 16),
+        (NAME + "P2_1/n", (7, 8, 9), (90, 100, 90), 14, 8),
+        (NAME + "'P 21/n'", (7, 8, 9), (90, 90, 100), 14, 8),
+        (NAME + "'R -3'", (7, 7, 7), (70, 70, 70), 148, 12),
+        (NAME + "'R -3'", (9, 9, 12), (90, 90, 120), 148, 36),
+        ("_space_group_IT_number 15", (7, 8, 9), (90, 100, 90), 15, 16),
+        ("_space_group_name_Hall 'P 2ac 2ab'", (7, 8, 9), (90, 90, 90), 19, 8),
+        (NAME + "P-1\n" + OPERATIONS + "x,y,z\n1/2-x,.5-y,-z", (7, 8, 9), (80, 85, 95), 2, 4),
+        (NAME + "C1c1\n" + OPERATIONS + "x,y,z\nx,-y,z+1/2", (7, 8, 9), (90, 95, 90), 9, 8),
+        (OPERATIONS + "'-y, x-y, z+0.3333'", (7, 7, 9), (90, 90, 120), 144, 6),
+    ],
+)
+def test_a_space_group_however_it_is_given(symmetry, edges, angles, number, count):
+    """spglib finds the group again from the atoms."""
+    atoms = read(cif(symmetry, edges, angles, GENERAL)).atoms
+    assert (space_group(atoms), len(atoms)) == (number, count)
+
+
+def test_listed_operations_stand_if_the_sites_fill_the_cell_already():
+    sites = "Li1 0 0 0\nLi2 0.5 0.5 0.51\nH1 0.1 0.2 0.3\n"
+    reading = read(cif(NAME + "Im-3m\n" + OPERATIONS + "x,y,z", sites=sites))
+    assert reading.atoms.get_scaled_positions()[:, 2] == pytest.approx([0, 0.51, 0.3])
+
+
+def test_atoms_come_in_the_order_that_ase_gives_them():
+    """Keys such as `moments` go by it."""
+    import io
+
+    import ase.io
+
+    text = cif(NAME + "'F m -3 m'")
+    assert np.allclose(
+        read(text).atoms.positions, ase.io.read(io.StringIO(text), 0, "cif").positions
+    )
+
+
+def test_three_digits_of_a_special_position_give_it_exactly():
+    sites = "B1 0.333 0.667 0.25\nN1 0.667 0.333 0.25\n"
+    reading = read(cif(NAME + "P63/mmc", (2.5, 2.5, 6.7), (90, 90, 120), sites))
+    assert (space_group(reading.atoms), len(reading.atoms), reading.notes) == (194, 4, [])
+
+
+@pytest.mark.parametrize(
+    ("facts", "note"),
+    [
+        ("_chemical_formula_sum 'H2 Li'", "Its formula is H2 Li, and its sites give H4 Li4"),
+        ("_chemical_formula_sum 'H Li'\n_cell_formula_units_Z 8", "should hold 8 of the formula"),
+        ("_chemical_formula_sum 'H4 Li4'\n_cell_formula_units_Z 4", None),
+        ("_chemical_formula_sum 'H LI'\n_cell_formula_units_Z 4", None),
+    ],
+)
+def test_the_atoms_are_checked_against_the_formula(facts, note):
+    notes = read(cif(f"{NAME}Fm-3m\n{facts}")).notes
+    assert [note in x for x in notes] == [True] if note else not notes
+
+
+def test_magnetic_operations_turn_the_moments_as_axial_vectors():
+    text = "loop_\n_space_group_symop_magn_operation.xyz\nx,y,z,+1\n-x,y,z,+1\n"
+    text += "loop_\n_space_group_symop_magn_centering.xyz\nx,y,z,+1\nx,y,z+1/2,-1\n"
+    text += (
+        "loop_\n_parent_propagation_vector.id\n_parent_propagation_vector.kxkykz\nk1 [0 0 1/2]\n"
+    )
+    text += "loop_\n_atom_site_moment.label\n"
+    text += "".join(f"_atom_site_moment.crystalaxis_{x}\n" for x in "xyz") + "H1 1 0 2"
+    atoms = read(cif(text, (4, 5, 8), sites="H1 0.2 0 0\n")).atoms
+    found = np.c_[atoms.get_scaled_positions()[:, ::2], atoms.get_initial_magnetic_moments()]
+    expected = [[0.2, 0, 1, 0, 2], [0.2, 0.5, -1, 0, -2], [0.8, 0, 1, 0, -2], [0.8, 0.5, -1, 0, 2]]
+    assert np.allclose(sorted(found.round(9).tolist()), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        cif("", sites="D1 0 0 0\nT1 .5 .5 .5"),
+        POSCAR.replace("Si\n2", "D T\n1 1"),
+        "2\n\nD 0 0 0\nT 0 0 1",
+    ],
+)
+def test_isotopes_of_hydrogen_have_their_masses(text):
+    atoms = read(text).atoms
+    assert (str(atoms.symbols), *atoms.get_masses()) == (
+        "H2",
+        *(pytest.approx(x, 1e-3) for x in (2.014, 3.016)),
+    )
+
+
+def test_a_contcar_gives_its_velocities_and_constraints():
+    from torchpt.atoms.structure import Structure
+
+    text = POSCAR.replace("Direct", "sel\nDirect").replace("0.0 0.0 0.0", "0 0 0 .false. f F")
+    found = Structure.of(read(text[:-1] + " F F T\n\n0 0 0\n0.01 0.01 0\n").atoms)
+    assert np.allclose(found.free, [np.zeros((3, 3)), [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 0]]])
+    # The atomic unit of velocity is 21.8769 angstrom per femtosecond.
+    assert np.allclose(found.velocities * 21.8769, [[0, 0, 0], [0.01, 0.01, 0]], atol=1e-7)
+
+
+def test_extended_xyz_gives_its_masses_moments_and_charge():
+    text = "2\ncharge=-1 properties=pos:R:3:Z:I:1:mass:R:1:magmoms:R:1:forces:R:3\n"
+    reading = read(text + "0 0 0 8 18 1 1 1 1\n0.0 0.0 1.0 1 2 -1 1 1 1\n")
+    atoms = reading.atoms
+    assert (atoms.get_masses().tolist(), atoms.get_initial_charges().sum()) == ([18, 2], -1)
+    assert (atoms.get_initial_magnetic_moments().tolist(), reading.notes) == ([1, -1], [])
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (POSCAR + "Direct\n0 0 0\n0 0 1\n", "velocities are ignored"),
+        (POSCAR.replace("0.25\n", "0.25 F F F\n"), "flags T and F are ignored"),
+        ("1\nProperties=species:S:1:pos:R:3:velo:R:3\nH 0 0 0 1 0 0\n", "column velo is ignored"),
+        ("1\n\nH 0 0 0 1 0 0\n", "follows an atom's position is ignored"),
+        ("1\nmultiplicity=3\nO 0 0 0\n", "multiplicity=3 is ignored"),
+        (cif(NAME + "P4", (4, 5, 6)), "cell lacks the symmetry"),
+        (cif(NAME + "P-1", sites="Li1 0.01 0 0"), "Li1 is 0.04 angstrom from a special position"),
+    ],
+)
+def test_what_is_not_used_is_named(text, note):
+    (found,) = read(text).notes
+    assert note in found
+
+
 def test_plain_xyz_frames_with_labels_or_numbers():
     text = '2\nmy "guess: E = -1\nO1 0 0 0\nh 0 0 1\n\n2\n\n8 0 0 0 9\n1 0 0 2 9\n'
-    frames = read_structures(text.encode(), "f")
+    frames = [x.atoms for x in read_structures(text.encode(), "f")]
     assert [(str(x.symbols), x.get_distance(0, 1)) for x in frames] == [("OH", 1), ("OH", 2)]
 
 
@@ -85,13 +263,28 @@ def test_plain_xyz_frames_with_labels_or_numbers():
     ("text", "old", "new", "message"),
     [
         (CIF, " :1", "", "two origins"),
-        (CIF, "'F d -3 m :1'", "'P b n m'\n_space_group_IT_number 62", "not the standard setting"),
+        (CIF, ":1'", ":1'\n_space_group_IT_number 62", "has the number 227, and not 62"),
+        (CIF, "F d -3 m :1", "Q 7", "'Q 7' is unknown"),
+        (CIF, "_symmetry_space_group_name_H-M", "_space_group_magn.name_BNS", "is not read"),
+        (CIF, "# silicon\ndata_Si", "data_Si\n_cell_wave_vector_x 0.3", "modulated"),
+        (CIF, "0 1.0", "0 0.5", "partial occupancies, such as 0.5 on Si1"),
+        (CIF, "0 1.0", "0 1.0\nGe1 Ge .25 .25 .25 1", "Si1 and Ge1 are in one place"),
+        (CIF, "0 0 0 1.0", "0 ? 0 1.0", "_atom_site_fract_y is missing"),
+        (CIF, "0 0 0 1.0", "0 0", "not a whole and valid CIF"),
+        (CIF, "_cell_length_b", "_cell_length_a 6\n_cell_length_b", "given twice"),
         (CIF, "'Si'", "'H4 Si'", "no site holds H"),
-        (CIF.replace("_atom_site_type_symbol\n", ""), "Si1 Si", "SI1", "may be S or Si"),
+        (
+            CIF.replace("_atom_site_type_symbol\n", "").replace("'Si'", "?"),
+            "Si1 Si",
+            "SI1",
+            "may be S or Si",
+        ),
         (POSCAR.replace("Si\n2", "2"), "Si", "Bulk silicon", "not one element for each"),
         (POSCAR, "\n2\n", "\n1\n", "more positions than its counts"),
         (POSCAR, "\n2\n", "\n3\n", "not a whole and valid POSCAR"),
         (POSCAR, "Direct\n", "", "Direct or Cartesian"),
+        (POSCAR, "Direct", "Selective dynamics\nDirect", "Atom 1 needs three flags"),
+        (POSCAR.replace("0.0 0.0 0.0", "0 0 0 Si"), "0.25\n", "0.25 C\n", "its line says C"),
         (POSCAR, ".", ",", "decimal points"),
         (XYZ, "Lattice", "in bohr Lattice", "XYZ files are in angstrom"),
         (XYZ, "Si 0", "Xy 0", "Xy"),
@@ -109,7 +302,9 @@ def test_a_damaged_file_gives_atoms_or_a_clear_error(text, where, length, junk):
     start = int(where * len(text))
     damaged = (text[:start] + junk + text[start + length :]).encode()
     try:
-        said = "f" * all(np.isfinite(x.positions).all() for x in read_structures(damaged, "f"))
+        said = "f" * all(
+            np.isfinite(x.atoms.positions).all() for x in read_structures(damaged, "f")
+        )
     except ValueError as error:
         said = str(error)
     assert said.startswith("f")

@@ -12,12 +12,15 @@ from torch import Tensor
 from torchpt.atoms.free_atom import free_atom
 from torchpt.atoms.pseudopotential import STEP, Pseudopotential, spherical_transform
 from torchpt.atoms.spline import RadialSplines, spline_coefficients
-from torchpt.atoms.structure import Structure
+from torchpt.atoms.structure import VACUUM, Structure
 from torchpt.basis.cell import Cell
 from torchpt.basis.density_grid import CellGrid
 from torchpt.core import inputs
 from torchpt.core.algebra import phase
+from torchpt.core.batch import collapse
 from torchpt.core.layout import BatchLayout
+
+_SMALL_STEP = 0.05  # bohr
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,26 @@ class Ions:
     def positions(self, layout: BatchLayout) -> Tensor:
         """Cartesian bohr, float64 `(B or 1, atoms, 3)`."""
         return layout.flat("positions", inputs.as_real("positions", self.given), 2)
+
+    @property
+    def is_molecule(self) -> bool:
+        """Whether the atoms are marked as not periodic, and have vacuum on every side."""
+        geometries = self.structure.positions, inputs.as_real("positions", self.given)
+        roomy = (self.structure.middles(x)[1].min() >= VACUUM for x in geometries)
+        return self.structure.isolated and any(roomy)
+
+    def centres(self, positions: Tensor) -> Tensor:
+        """The middle `(B or 1, 3)` of each geometry of a molecule.
+
+        One that has hardly left the atoms' own keeps their middle, so that a dipole is smooth in
+        the small steps of finite differences.
+        """
+        centres = self.structure.middles(positions)[0]
+        if self.structure.positions.ndim == 2:
+            own = self.structure.middles(self.structure.positions)[0]
+            near = np.linalg.norm(centres - own, axis=1, keepdims=True) < _SMALL_STEP
+            centres = np.where(near, own, centres)
+        return collapse(positions.new_tensor(centres))
 
     def local_potential(self, basis: CellGrid, positions: Tensor) -> Tensor:
         """The sum of the local pseudopotentials, `(B, points)`."""

@@ -1,20 +1,21 @@
 """From a GTH name or a file to the pseudopotential of each element."""
 
 import functools
-import gzip
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 from torchpt.atoms import gth
+from torchpt.atoms.abinit import Header, filled
 from torchpt.atoms.extra import require
+from torchpt.atoms.fhi import parse_fhi
 from torchpt.atoms.pseudopotential import Pseudopotential
 from torchpt.atoms.psp8 import parse_psp8
 from torchpt.atoms.upf import parse_upf
+from torchpt.core.compressed import decompress
 from torchpt.core.errors import InputWarning
 
 Choices: TypeAlias = Mapping[str, str | os.PathLike[str]]
@@ -62,12 +63,13 @@ def _load(element: str, choice: object) -> Pseudopotential:
     except OSError as error:
         raise ValueError(
             f"The pseudopotential of {element}, {path}, cannot be read: {error.strerror}. Give the "
-            "path of a UPF or psp8 file, or a GTH name such as 'gth-pbe' or 'gth-pade-q3'."
+            "path of a UPF, psp8 or FHI file, or a GTH name such as 'gth-pbe' or 'gth-pade-q3'."
         ) from error
     except ValueError as error:
         raise ValueError(
-            f"The pseudopotential {path} cannot be used: {error}. Give an intact UPF or psp8 file "
-            "that is norm-conserving and scalar-relativistic, such as those of PseudoDojo or SG15."
+            f"The pseudopotential {path} cannot be used: {error}. Give an intact UPF, psp8 or FHI "
+            "file that is norm-conserving and scalar-relativistic, such as those of PseudoDojo or "
+            "SG15."
         ) from error
     if pseudo.element != element:
         raise ValueError(f"{path} is a pseudopotential of {pseudo.element}. Give one of {element}.")
@@ -76,12 +78,8 @@ def _load(element: str, choice: object) -> Pseudopotential:
 
 @functools.lru_cache(maxsize=32)
 def parse(content: bytes) -> Pseudopotential:
-    """The pseudopotential in a file, which may be gzipped. Its content tells its format."""
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error):
-            raise ValueError("it is a damaged gzip file") from None
+    """The pseudopotential in a file, which may be compressed. Its content tells its format."""
+    content = decompress(content)
     wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -92,7 +90,13 @@ def parse(content: bytes) -> Pseudopotential:
         return parse_upf(text)
     if not text.strip():
         raise ValueError("it is empty")
-    header = [line for line in text.splitlines()[1:] if line.strip()][:1]
-    if lower.lstrip().startswith("<") or not re.match(r"\s*[\d.]+\S*\s+[\d.]", "".join(header)):
-        raise ValueError("it is neither UPF nor psp8")
-    return parse_psp8(text)
+    rows = [line.split() for line in text.splitlines() if line.strip()]
+    if len(rows) > 12 and len(rows[0]) == 2 and len(rows[11]) == 2 and rows[12][0] == "1":
+        raise ValueError(
+            "it is a bare .cpi file of fhi98PP, which names neither its element nor its local "
+            "channel. It needs the seven lines of ABINIT's format 6 above it"
+        )
+    header = next(filled(text.splitlines()[1:]), "")
+    if lower.lstrip().startswith("<") or not re.match(r"\s*[\d.]+\S*\s+[\d.]", header):
+        raise ValueError("it is neither UPF nor psp8 nor FHI")
+    return (parse_fhi if Header.read(filled(text.splitlines()[1:])).code == 6 else parse_psp8)(text)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpt.atoms.constraints import free_directions, unserved_constraints
 from torchpt.atoms.extra import require
+from torchpt.atoms.neighbours import close_pairs, separation, widest_gaps
 from torchpt.basis.cell import Cell
 from torchpt.core import inputs
 
@@ -17,7 +18,8 @@ DALTON = 1822.888486209  # In electron masses (CODATA 2018).
 ASE_VELOCITY = (27.211386245988 * DALTON) ** -0.5
 """ASE's unit, the square root of an eV per dalton, in atomic units."""
 _CLOSEST = 0.5  # bohr; the shortest bond, that of H2, is 1.4
-_VACUUM = 5.0  # bohr between a molecule and its images, which is more than any bond
+VACUUM = 5.0
+"""The bohr that part a molecule or a sheet from its images, which is more than any bond."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Structure:
     Attributes:
         positions: Cartesian bohr, `(*batch, atoms, 3)`.
         moments: The magnetic moments `(*batch, atoms)` that a ground state starts from.
-        isolated: No axis is marked periodic.
+        periodic: The axes that are marked periodic. The computation is periodic along all.
         masses, velocities: In atomic units, `(*batch, atoms)` and `(*batch, atoms, 3)`.
         free: The projector `(*batch, atoms, 3, 3)` on the directions in which each atom may move.
         unserved: The names of ASE's constraints that `free` cannot express.
@@ -37,7 +39,7 @@ class Structure:
     symbols: tuple[str, ...]
     positions: Tensor
     moments: Tensor
-    isolated: bool
+    periodic: tuple[bool, ...]
     masses: Tensor
     velocities: Tensor
     free: Tensor
@@ -68,7 +70,7 @@ class Structure:
                 )
         pick = 0 if isinstance(atoms, kind) else slice(None)
         positions = np.stack([frame.positions for frame in frames])[pick] / BOHR
-        moments = np.stack([frame.get_initial_magnetic_moments() for frame in frames])[pick]
+        moments = np.stack([collinear_moments(frame) for frame in frames])[pick]
         masses = np.stack([frame.get_masses() for frame in frames])[pick]
         velocities = np.stack([frame.get_velocities() for frame in frames])[pick]
         return cls(
@@ -76,12 +78,17 @@ class Structure:
             tuple(first.get_chemical_symbols()),
             inputs.as_real("The atoms' positions", positions),
             inputs.as_real("The atoms' magnetic moments", moments),
-            not any(frame.pbc.any() for frame in frames),
+            tuple(np.any([frame.pbc for frame in frames], axis=0).tolist()),
             inputs.as_tensor("The atoms' masses", masses * DALTON),
             inputs.as_tensor("The atoms' velocities", velocities * ASE_VELOCITY),
             torch.from_numpy(np.stack([free_directions(frame) for frame in frames])[pick]),
             tuple(dict.fromkeys(x for frame in frames for x in unserved_constraints(frame))),
         )
+
+    @property
+    def isolated(self) -> bool:
+        """Whether no axis is marked periodic."""
+        return not any(self.periodic)
 
     @property
     def elements(self) -> list[str]:
@@ -92,13 +99,21 @@ class Structure:
         """The atoms of one element."""
         return [index for index, symbol in enumerate(self.symbols) if symbol == element]
 
-    def molecule_centre(self) -> np.ndarray | None:
-        """The middle of the atoms, if they are isolated and have vacuum on every side."""
-        fractions = self.cell.fractional(self.positions).reshape(-1, 3).numpy()
-        gaps = (1 - np.ptp(fractions, axis=0)) / self.cell.extent(1.0)
-        if not self.isolated or gaps.min() < _VACUUM:
-            return None
-        return (fractions.min(0) + fractions.max(0)) / 2 @ self.cell.vectors
+    def middles(self, positions: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The middle `(*batch, 3)` of each geometry, and the vacuum across each axis, in bohr.
+
+        Atoms that have been wrapped into the cell count as one piece, about the first of them.
+        """
+        fractions = self.cell.fractional(positions.detach()).numpy(force=True)
+        heights = 1 / self.cell.extent(1.0)
+        low, high = fractions.min(-2), fractions.max(-2)
+        plain = (1 - high + low) * heights
+        widest, ends = widest_gaps(self.cell.vectors, fractions)
+        joined = ends + (1 - widest / heights) / 2
+        joined += np.rint(fractions[..., 0, :] - joined)
+        whole = plain >= np.minimum(VACUUM, widest - 1e-9)
+        middles = np.where(whole, (low + high) / 2, joined)
+        return middles @ self.cell.vectors, np.where(whole, plain, widest)
 
     def check_positions(self, positions: inputs.Values) -> None:
         """Refuse `positions` that do not fit these atoms, or in which two of them overlap."""
@@ -108,20 +123,50 @@ class Structure:
                 f"positions has shape {tuple(points.shape)}. Give Cartesian bohr as "
                 f"(..., {count}, 3), one row per atom."
             )
-        flat = points.detach().reshape(-1, count, 3)
-        if len(self.cell.translations(_CLOSEST, flat.device)) > 1:
+        if len(self.cell.translations(_CLOSEST, inputs.CPU)) > 1:
             raise ValueError("The cell is so small that atoms overlap their images. Use angstrom.")
-        apart = self.cell.wrapped(flat[:, :, None] - flat[:, None])
-        distances = torch.linalg.vector_norm(apart, dim=-1)
-        distances.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-        if distances.min() < _CLOSEST:
-            member, i, j = np.unravel_index(int(distances.argmin()), distances.shape)
-            raise ValueError(
-                f"Atoms {i} ({self.symbols[i]}) and {j} ({self.symbols[j]}) overlap"
-                f"{f' in geometry {member}' * (len(flat) > 1)}: they, or their images, are "
-                f"{distances.min().item() * BOHR:.2g} angstrom apart. Remove the duplicate, or "
-                "check that fractional coordinates were not given as Cartesian ones."
-            )
+        geometries = self.cell.fractional(points.detach()).numpy(force=True).reshape(-1, count, 3)
+        for member, fractions in enumerate(geometries):
+            for i, j in close_pairs(self.cell.vectors, fractions, _CLOSEST).T:
+                distance = separation(self.cell.vectors, fractions[i], fractions[j])
+                raise ValueError(
+                    f"Atoms {i} ({self.symbols[i]}) and {j} ({self.symbols[j]}) overlap"
+                    f"{f' in geometry {member}' * (len(geometries) > 1)}: they, or their images, "
+                    f"are {distance * BOHR:.2g} angstrom apart. Remove the duplicate, or check "
+                    "that fractional coordinates were not given as Cartesian ones."
+                )
+
+
+def collinear_moments(atoms: Any) -> np.ndarray:
+    """The initial magnetic moments as numbers. Vectors along one line give their signed lengths.
+
+    Without spin-orbit coupling the direction of that line has no effect.
+    """
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.ndim == 1 or not moments.any():
+        return moments.reshape(len(atoms), -1)[:, 0]
+    lengths = np.linalg.norm(moments, axis=1)
+    axis = moments[lengths.argmax()] / lengths.max()
+    axis = axis * np.sign(axis[abs(axis).argmax()])
+    if np.linalg.norm(np.cross(moments, axis), axis=1).max() > 1e-3 * lengths.max():
+        raise ValueError(
+            "The magnetic moments are vectors that lie along no one line, and spin is collinear. "
+            "Give one number for each atom."
+        )
+    return (moments @ axis).round(10)
+
+
+def total_charge(atoms: Any) -> float:
+    """The sum of the initial charges. One that is near a whole number is taken as rounded."""
+    total = float(atoms.get_initial_charges().sum())
+    return round(total) if abs(total - round(total)) < 0.02 else total
+
+
+def neutral(atoms: Any) -> Any:
+    """A copy of `atoms` with no initial charges."""
+    atoms = atoms.copy()
+    atoms.set_initial_charges(None)
+    return atoms
 
 
 def _check_sites(atoms: Any) -> None:
@@ -133,7 +178,8 @@ def _check_sites(atoms: Any) -> None:
     ):
         raise ValueError(
             "The atoms have no cell of three independent vectors. Set atoms.cell, or put a "
-            "molecule or slab in a box with atoms.center(vacuum=4.0)."
+            "molecule in a box with atoms.center(vacuum=4.0). For a sheet or a wire name its open "
+            "axes, as in atoms.center(vacuum=4.0, axis=2)."
         )
     if not atoms.numbers.all():
         raise ValueError("An atom is the unknown element 'X'. Remove it, or give it an element.")
@@ -145,5 +191,3 @@ def _check_sites(atoms: Any) -> None:
             "Some sites have partial occupancies. Build an ordered supercell in which each site "
             "holds one atom, and delete atoms.info['occupancy']."
         )
-    if atoms.get_initial_magnetic_moments().ndim > 1:
-        raise ValueError("The magnetic moments are vectors, and spin is collinear. Give numbers.")

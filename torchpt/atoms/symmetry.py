@@ -3,16 +3,23 @@
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.atoms.extra import require
-from torchpt.atoms.structure import Structure
+from torchpt.atoms.neighbours import nearest, separation
+from torchpt.atoms.structure import BOHR, Structure
 from torchpt.basis.reduction import Operation
+
+Motion: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+ROUNDING = 1e-3
+"""The angstrom within which a structure counts as a symmetric one whose digits were rounded."""
 
 _PRECISION = 1e-4  # bohr, which covers coordinates typed to five digits
 _EXACT = 1e-8  # bohr; a reduction by a rougher symmetry would change the results
@@ -24,15 +31,26 @@ def symmetric_grid(structure: Structure, least: Sequence[int]) -> tuple[int, ...
 
     An operation x -> R x + t does so if the axes that R mixes have equally many points, and t is
     a whole number of steps. Operations whose t is no simple fraction, as when the origin is at an
-    arbitrary point, fit no grid. A batch gets a grid that suits each of its geometries.
+    arbitrary point, fit no grid. A batch gets a grid that suits the operations that all its
+    geometries share, and those of each one too if that no more than doubles it.
     """
-    linked, divisors = np.eye(3, dtype=bool), [1, 1, 1]
-    kinds = [structure.elements.index(symbol) for symbol in structure.symbols]
     geometries = _fractions(structure, structure.positions)
-    found = (pair for x in geometries for pair in _space_group(structure, x, kinds, _PRECISION))
-    for rotation, translation in found:
-        fractions = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in translation]
-        if np.abs(np.array(fractions, dtype=float) - translation).max() < _PRECISION:
+    kinds = [structure.elements.index(symbol) for symbol in structure.symbols]
+    lattice = structure.cell.vectors
+    operations = [
+        (x.rotation, x.translation) for x in _shared(lattice, geometries, kinds, _PRECISION)
+    ]
+    shared = _grid_for(operations, least)
+    for fractions in geometries if len(geometries) > 1 else ():
+        operations += space_group(lattice, fractions, kinds, _PRECISION)
+    each = _grid_for(operations, least)
+    return each if math.prod(each) <= 2 * math.prod(shared) else shared
+
+
+def _grid_for(operations: list[Motion], least: Sequence[int]) -> tuple[int, ...]:
+    linked, divisors = np.eye(3, dtype=bool), [1, 1, 1]
+    for rotation, translation in operations:
+        if (fractions := simple_fractions(translation, _PRECISION)) is not None:
             linked |= (rotation != 0) | (rotation.T != 0)
             divisors = [
                 math.lcm(d, f.denominator) for d, f in zip(divisors, fractions, strict=True)
@@ -44,21 +62,43 @@ def symmetric_grid(structure: Structure, least: Sequence[int]) -> tuple[int, ...
     )
 
 
+def simple_fractions(translation: np.ndarray, slack: float) -> list[Fraction] | None:
+    """The fractions with small denominators that are within `slack` of it, if there are any."""
+    fractions = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in translation]
+    return fractions if abs(np.array(fractions, dtype=float) - translation).max() < slack else None
+
+
 def common_operations(structure: Structure, positions: Tensor) -> list[Operation]:
     """The operations that keep every geometry of `positions`, and the atoms' magnetic moments."""
-    geometries = _fractions(structure, positions)
     moments = structure.moments.reshape(-1, len(structure.symbols)).T.tolist()
-    labels = list(zip(structure.symbols, map(tuple, moments), strict=True))
-    kinds = [labels.index(label) for label in labels]
+    kinds = kinds_of(zip(structure.symbols, map(tuple, moments), strict=True))
+    return _shared(structure.cell.vectors, _fractions(structure, positions), kinds, _EXACT)
 
-    def apart(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(((left - right + 0.5) % 1 - 0.5) @ structure.cell.vectors, axis=-1)
 
+def rotations_lost_to_rounding(structure: Structure) -> int:
+    """How many rotations one geometry would gain if its atoms moved by `ROUNDING`."""
+    kinds = kinds_of(zip(structure.symbols, structure.moments.tolist(), strict=True))
+    crystal = structure.cell.vectors, _fractions(structure, structure.positions)[0], kinds
+    near, exact = (
+        {r.tobytes() for r, _ in space_group(*crystal, x)} for x in (ROUNDING / BOHR, _EXACT)
+    )
+    return len(near - exact)
+
+
+def kinds_of(labels: Iterable[Hashable]) -> list[int]:
+    """A number for each atom, which is the same where the labels are."""
+    numbers: dict[Hashable, int] = {}
+    return [numbers.setdefault(label, len(numbers)) for label in labels]
+
+
+def _shared(
+    lattice: np.ndarray, geometries: np.ndarray, kinds: Sequence[int], precision: float
+) -> list[Operation]:
     found = []
-    for rotation, translation in _space_group(structure, geometries[0], kinds, _EXACT):
+    for rotation, translation in space_group(lattice, geometries[0], kinds, precision):
         images = geometries @ rotation.T + translation
-        sites = apart(images[0, :, None], geometries[0]).argmin(1)
-        if apart(images, geometries[:, sites]).max() <= 3 * _EXACT:
+        sites = nearest(lattice, geometries[0], images[0])
+        if separation(lattice, images, geometries[:, sites]).max() <= 3 * precision:
             found.append(Operation(rotation, translation, sites))
     return found
 
@@ -69,17 +109,21 @@ def _fractions(structure: Structure, positions: Tensor) -> np.ndarray:
     return fractions.reshape(-1, len(structure.symbols), 3).numpy()
 
 
-def _space_group(
-    structure: Structure, fractions: np.ndarray, kinds: Sequence[int], precision: float
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def space_group(
+    lattice: np.ndarray, fractions: np.ndarray, kinds: Sequence[int], precision: float
+) -> list[Motion]:
     """The pairs (R, t), in fractional coordinates, that keep one geometry."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about how it reports errors
-        crystal = (structure.cell.vectors, fractions, kinds)
-        group = require("spglib").get_symmetry(crystal, precision)
+    group = ask_spglib("get_symmetry", (lattice, fractions, kinds), symprec=precision)
     if group is None:
         return [(np.eye(3, dtype=np.intc), np.zeros(3))]
     return list(zip(group["rotations"], group["translations"], strict=True))
+
+
+def ask_spglib(name: str, *arguments: Any, **options: Any) -> Any:
+    """Call a function of spglib, which gives `None` if it fails."""
+    # It warns of a change in how it reports errors.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return getattr(require("spglib"), name)(*arguments, **options)
 
 
 def _fast_multiple(divisor: int, least: int) -> int:

@@ -41,16 +41,22 @@ class CellGrid(DensityGrid):
 
     Args:
         cutoff: That of the orbitals. Their products reach four times as high.
-        centre: The middle of a molecule in a box. Only then is there a position operator.
+        molecule: Whether it is the box of a molecule. Only then is there a position operator.
     """
 
     def __init__(
-        self, cell: Cell, shape: tuple[int, ...], cutoff: float, centre: np.ndarray | None = None
+        self,
+        cell: Cell,
+        shape: tuple[int, ...],
+        cutoff: float,
+        molecule: bool = False,
+        own: np.ndarray | None = None,
     ) -> None:
         steps = zip(np.linalg.norm(cell.vectors, axis=1), shape, strict=True)
         axes = tuple(torch.from_numpy(np.arange(n) * length / n) for length, n in steps)
         super().__init__(shape, cell.volume / math.prod(shape), axes)
-        self.cell, self.cutoff, self.centre = cell, cutoff, centre
+        self.cell, self.cutoff, self.molecule = cell, cutoff, molecule
+        self.own = own
 
     @property
     def coordinates(self) -> tuple[Tensor, ...]:
@@ -69,13 +75,15 @@ class CellGrid(DensityGrid):
         inside = (2 * np.abs(index) < np.array(self.shape) - 0.5).all(-1)
         return np.moveaxis(index @ self.cell.reciprocal.vectors, -1, 0).copy(), inside
 
-    def positions(self, device: torch.device) -> Tensor:
-        if self.centre is None:
+    def positions(self, device: torch.device, centres: Tensor | None = None) -> Tensor:
+        """Those of a molecule, `(B, 3, points)`. They jump as far as can be from its `centres`."""
+        if centres is None and self.molecule:  # TEMPORARY
+            return self.positions(device, torch.tensor(self.own, device=device)[None])[0]
+        if centres is None:
             raise ValueError(
                 "A crystal has no position operator, so no dipole and no length gauge. Use "
                 "Field(pulse, gauge='velocity') and record 'current'. A molecule has one if its "
                 "atoms have pbc=False and vacuum all around, and there are no k-points."
             )
-        points = torch.stack(self.coordinates, 1).to(device)
-        centre = points.new_tensor(self.centre)
-        return (centre + self.cell.wrapped(points - centre)).T
+        points, centres = torch.stack(self.coordinates, 1).to(device), centres[:, None]
+        return (centres + self.cell.wrapped(points - centres)).mT

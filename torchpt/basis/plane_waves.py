@@ -19,6 +19,11 @@ def least_grid(cell: Cell, cutoff: float) -> tuple[int, ...]:
     return tuple(2 * int(x) + 1 for x in cell.reciprocal.extent(2 * math.sqrt(2 * cutoff)))
 
 
+def wave_count(cell: Cell, cutoff: float) -> int:
+    """The waves of one k-point, on average."""
+    return math.ceil((2 * cutoff) ** 1.5 / (6 * math.pi**2) * cell.volume)
+
+
 class PlaneWaves(Basis):
     """The waves exp(i (k + G) r) / sqrt(volume) with |k + G|^2 / 2 <= cutoff.
 

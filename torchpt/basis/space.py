@@ -235,8 +235,16 @@ class Space:
             return Operator(local=self.per_block(values))
         return Operator(local=values, basis=self.basis)
 
-    def position(self, direction: Tensor, dtype: torch.dtype) -> Operator:
-        """direction . x for `direction` `(B or 1, axes)`, in the precision of `dtype`."""
+    def position(
+        self, direction: Tensor, dtype: torch.dtype, centres: Tensor | None = None
+    ) -> Operator:
+        """direction . x for `direction` `(B or 1, axes)`, in the precision of `dtype`.
+
+        A molecule in a box needs the `centres` of its members.
+        """
+        if self.cell_grid is not None and centres is not None:
+            value = direction[:, None] @ self.cell_grid.positions(direction.device, centres)
+            return self.potential(value.to(dtype.to_real()))
         positions = self.basis.positions(direction.device)
         value = torch.tensordot(direction.to(positions.dtype), positions, 1)[:, None]
         value = value.to(dtype.to_complex() if value.is_complex() else dtype.to_real())

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -30,6 +31,13 @@ class Binding(BatchLayout):
         if self.space.cell_grid is None:
             raise ValueError("The terms of a crystal need its cell. Use H + term.")
         return self.space.cell_grid
+
+    @cached_property
+    def centres(self) -> Tensor | None:
+        """The middle `(B or 1, 3)` of each member, if they are molecules in a box."""
+        if self.ions is None or not self.cell_grid.molecule:
+            return None
+        return self.ions.centres(self.ions.positions(BatchLayout(self.batch, device=self.device)))
 
     def on_points(self, name: str, value: Any) -> Tensor:
         """A function of the coordinates, or its values, as real `(B or 1, points)`."""

@@ -2,17 +2,19 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from torchpt.atoms.free_atom import free_atom
 from torchpt.atoms.ions import Ions
-from torchpt.atoms.symmetry import symmetric_grid
+from torchpt.atoms.structure import BOHR, VACUUM, Structure, total_charge
+from torchpt.atoms.symmetry import ROUNDING, rotations_lost_to_rounding, symmetric_grid
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.kernels import Coulomb
-from torchpt.basis.plane_waves import PlaneWaves, least_grid
-from torchpt.core import inputs
+from torchpt.basis.plane_waves import PlaneWaves, least_grid, wave_count
+from torchpt.core import inputs, memory
 from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.exchange_correlation import ExchangeCorrelation
@@ -28,6 +30,8 @@ _EV = 27.211386  # per hartree
 _CRUDE, _FAIR, _CONVERGED = 4e-2, 1e-3, 1e-4
 _MOST_POINTS = 1 << 27  # one orbital on such a grid takes 2 GB
 _MOST_WAVES = 1 << 28  # over all k-points
+_WAVE_BYTES = 96  # four tables of three coordinates, while the basis is built
+_POINT_BYTES = 64  # the modes of the grid, and the potentials on it
 
 
 def kohn_sham_terms(ions: Ions, functional: Functional) -> list[Term]:
@@ -51,17 +55,84 @@ def plane_waves(
         raise ValueError(f"kshift is {kshift!r}. Give one number or three, in steps of the mesh.")
     least = least_grid(structure.cell, cutoff)
     shape = least if fft is None else three_counts("fft", fft)
-    points = max(math.prod(least), math.prod(shape))
-    if points > _MOST_POINTS or math.prod(least) // 16 * math.prod(mesh) > _MOST_WAVES:
-        raise ValueError(
-            f"A grid of {max(least, shape)} with {math.prod(mesh)} k-points does not fit in "
-            f"memory. Check that cutoff={cutoff:g} is in hartree and the cell in angstrom."
-        )
+    _check_size(ions, cutoff, max(least, shape, key=math.prod), math.prod(mesh), spins)
+    structure.check_positions(ions.given)
     warn_of_cutoff(ions, cutoff)
     shape = symmetric_grid(structure, least) if fft is None else shape
     kpoints = structure.cell.mesh(mesh or (1, 1, 1), shift)
-    centre = None if kpoints.any() else structure.molecule_centre()
-    return PlaneWaves(CellGrid(structure.cell, tuple(shape), cutoff, centre), kpoints, spins)
+    molecule = not kpoints.any() and ions.is_molecule
+    return PlaneWaves(
+        CellGrid(
+            structure.cell,
+            tuple(shape),
+            cutoff,
+            molecule,
+            structure.middles(structure.positions)[0].reshape(-1, 3)[0],
+        ),
+        kpoints,
+        spins,
+    )
+
+
+def _check_size(ions: Ions, cutoff: float, grid: tuple[int, ...], cells: int, spins: int) -> None:
+    """Refuse a crystal whose tables and one state do not fit, before any of them is made."""
+    structure, points = ions.structure, math.prod(grid)
+    if points > _MOST_POINTS or wave_count(structure.cell, cutoff) * cells > _MOST_WAVES:
+        raise ValueError(
+            f"A grid of {grid} with {cells} k-points does not fit in "
+            f"memory. Check that cutoff={cutoff:g} is in hartree and the cell in angstrom."
+        )
+    waves = cells * spins * wave_count(structure.cell, cutoff)
+    channels = (c for x in structure.symbols for c in ions.pseudopotentials[x].channels)
+    projectors = sum(len(c.couplings) * (2 * c.angular_momentum + 1) for c in channels)
+    vectors = len(structure.symbols) + projectors + sum(ions.charges) / 2
+    memory.require(
+        waves * (_WAVE_BYTES + 16 * vectors) + _POINT_BYTES * points,
+        inputs.CPU,
+        f"A crystal of {len(structure.symbols):,} atoms, {cells:,} k-points and the grid {grid}",
+        f"Use fewer of them, or a cut-off below {cutoff:g} hartree.",
+    )
+
+
+def unused(structure: Structure, mesh: tuple[int, ...], spin: str) -> Iterator[tuple[str, str]]:
+    """What the atoms carry that a run with these arguments goes against, by the argument."""
+    if spin == "restricted" and structure.moments.any():
+        text = 'The atoms\' initial magnetic moments are ignored, since spin is "restricted".'
+        yield "spin", f'{text} Give spin="polarized" for a magnetic state, or remove the moments.'
+    if structure.isolated:
+        return
+    vacuum = structure.middles(structure.positions)[1].reshape(-1, 3).min(0)
+    for axis in (axis for axis in range(3) if not structure.periodic[axis]):
+        name = f"Axis {axis + 1} of the atoms is not periodic"
+        if vacuum[axis] < VACUUM:
+            text = f"{name}, but only {vacuum[axis] * BOHR:.2g} angstrom part them from their"
+            yield "cell", f"{text} images, and so it runs as if it were. Add vacuum along it."
+        elif mesh and mesh[axis] > 1:
+            counts = [n if x else 1 for n, x in zip(mesh, structure.periodic, strict=True)]
+            text = f"{name}, so its {mesh[axis]} k-points lie along the vacuum and only cost time."
+            yield "kpoints", f"{text} Give one count for each axis, as in {counts}."
+
+
+def warn_of_atoms(
+    atoms: Any, structure: Structure, mesh: tuple[int, ...], spin: str, reduces: bool
+) -> None:
+    """Warn of what `from_atoms` ignores. A mesh that `reduces` gains from exact symmetry."""
+    texts = [text for _, text in unused(structure, mesh, spin)]
+    frames = atoms if isinstance(atoms, list | tuple) else [atoms]
+    for charge in [x for x in map(total_charge, frames) if x][:1]:
+        texts.append(
+            f"The atoms' initial charges sum to {charge:+g}, which is ignored: H.electrons counts "
+            f"the neutral cell. Give thermal_state H.electrons {'+-'[charge > 0]} {abs(charge):g}."
+        )
+    single = structure.positions.ndim == 2
+    if reduces and single and math.prod(mesh) > 1 and rotations_lost_to_rounding(structure):
+        texts.append(
+            f"The atoms are within {ROUNDING:g} angstrom of a structure with more symmetry, which "
+            "needs fewer k-points. If their coordinates were rounded, call "
+            f"ase.spacegroup.symmetrize.refine_symmetry(atoms, {ROUNDING:g}) first."
+        )
+    for text in texts:
+        warnings.warn(text, InputWarning, stacklevel=3)
 
 
 def three_counts(name: str, value: Any) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,10 +21,11 @@ from torchpt.core.inputs import Values
 from torchpt.core.state import Factors, State
 from torchpt.hamiltonian import crystal, matrices
 from torchpt.hamiltonian.binding import Binding
-from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
-from torchpt.hamiltonian.term import BoundTerm, Coupling, Term
+from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
+from torchpt.hamiltonian.term import BoundTerm, Coupling, Ingredient, Term
 from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.hamiltonian.vector_potential import BoundKick
 from torchpt.hamiltonian.xc.names import functional_named
 
 _UNCOUPLED = (Coupling.UNABLE, Coupling.EXEMPT)
@@ -61,7 +63,11 @@ class Hamiltonian:
         self.spin = spin
         self.epsilon = epsilon
         self._labels: dict[str, Tensor] | None = None
-        self._survey()
+        binding = Binding(space=self._space)
+        binding.scalar("epsilon", epsilon, positive=True)
+        self._shapes, self._found = binding.shapes, binding.swept
+        self._first_of_role: dict[str, Term] = {}
+        self._survey(self.terms)
 
     @classmethod
     def from_matrices(
@@ -134,13 +140,12 @@ class Hamiltonian:
         structure, functional = Structure.of(atoms), functional_named(xc, exchange_fraction)
         if positions is not None and structure.positions.ndim > 2:
             raise ValueError("Give a list of atoms or `positions`, not both. Each makes a batch.")
-        positions = structure.positions if positions is None else positions
-        structure.check_positions(positions)
         mesh = () if kpoints is None else crystal.three_counts("kpoints", kpoints)
         kind = functional.name, functional.gradient_corrected
         chosen = choose_pseudopotentials(structure.elements, pseudopotentials, *kind)
-        ions = Ions(structure, chosen, positions)
+        ions = Ions(structure, chosen, structure.positions if positions is None else positions)
         basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, 1 + (spin == "polarized"))
+        crystal.warn_of_atoms(atoms, structure, mesh, spin, symmetry and positions is None)
         terms = crystal.kohn_sham_terms(ions, functional)
         hamiltonian = cls(basis, terms, spin, kpoints=mesh or None)
         hamiltonian._ions, hamiltonian._reducible = ions, bool(symmetry)
@@ -182,7 +187,7 @@ class Hamiltonian:
         extended = copy.copy(self)
         extended.terms = (*self.terms, term)
         extended._labels = None
-        extended._survey()
+        extended._survey([term])
         return extended
 
     def __repr__(self) -> str:
@@ -227,18 +232,29 @@ class Hamiltonian:
         other._space = space
         return other
 
-    def _survey(self) -> None:
-        """Check every term and find the batch shape."""
-        for term in self.terms:
+    def _survey(self, terms: Sequence[Term]) -> None:
+        """Check the new `terms`, and update the batch shape.
+
+        Of the earlier terms, only the first with each role is bound again, to check that they go
+        together. So adding terms one by one takes a time in proportion to their number.
+        """
+        for term in terms:
             if not isinstance(term, Term):
                 raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
         points, remedy = math.prod(self._space.basis.point_shape), "Use a coarser grid."
         memory.require(4 * 8 * points, inputs.CPU, f"A Hamiltonian on {points:,} points", remedy)
-        binding = Binding(space=self._space, ions=self._ions)
+        scratch = Binding(space=self._space, ions=self._ions)
+        binding = replace(scratch, shapes=dict(self._shapes), swept=dict(self._found))
         with torch.no_grad():
-            self._assemble(binding)
+            earlier = self._ingredients(dict.fromkeys(self._first_of_role.values()), scratch)
+            ingredients = self._ingredients(terms, binding)
+            epsilon = scratch.scalar("epsilon", self.epsilon)
+            BoundHamiltonian.of(self._space, earlier + ingredients, epsilon, binding.dtype)
+        pairs = reversed(list(zip(terms, ingredients, strict=True)))
+        firsts = {role: term for term, bound in pairs for role in _roles(bound)}
+        self._first_of_role = firsts | self._first_of_role
         self.batch_shape = inputs.broadcast(binding.shapes)
-        self._found = binding.swept
+        self._shapes, self._found = binding.shapes, binding.swept
 
     def _swept(self) -> dict[str, Tensor]:
         """The scalar parameters that differ between members, for labels."""
@@ -268,15 +284,27 @@ class Hamiltonian:
     ) -> BoundHamiltonian:
         """Lay the terms out for `batch`, reading their parameters as they are now."""
         binding = Binding(batch, dtype, device, times, space=self._space, ions=self._ions)
-        return self._assemble(binding)
-
-    def _assemble(self, binding: Binding) -> BoundHamiltonian:
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
-        ingredients = [term._bind(binding) for term in self.terms]
-        for term, bound in zip(self.terms, ingredients, strict=True):
+        ingredients = self._ingredients(self.terms, binding)
+        return BoundHamiltonian.of(self._space, ingredients, epsilon, dtype)
+
+    def _ingredients(self, terms: Iterable[Term], binding: Binding) -> list[Ingredient]:
+        ingredients = []
+        for term in terms:
+            ingredients.append(bound := term._bind(binding))
             if self._ions and isinstance(bound, BoundTerm) and bound.coupling in _UNCOUPLED:
                 raise ValueError(
                     f"{type(term).__name__} is a matrix, and a crystal has other plane waves at "
                     "each k-point. Use Potential, Drive or LocalField, which act on its grid."
                 )
-        return BoundHamiltonian.of(self._space, ingredients, epsilon, binding.dtype)
+        return ingredients
+
+
+def _roles(bound: Ingredient) -> list[str]:
+    """What a term does that limits the other terms."""
+    if isinstance(bound, Classical):
+        return [f"variable {bound.name}"]
+    if isinstance(bound, BoundTerm):
+        coupled = bound.coupling in (Coupling.FOLLOWS, Coupling.UNABLE)
+        return ["kinetic"] * bound.kinetic + [bound.coupling.name] * coupled
+    return [] if isinstance(bound, BoundKick) and bound.boost is None else ["vector potential"]

@@ -1,6 +1,12 @@
 """How a run file was read when a stored run began, so that it resumes as the same problem.
 
-An output folder records `CURRENT`. One that records nothing is of revision 1, in which
+An output folder records `CURRENT`. Up to revision 2,
+
+- a structure was not idealised, and `primitive` took spglib's cell whatever the given axes were,
+- a structure file gave no constraints or charge, a CIF file no moments and a POSCAR no velocities,
+- `spin` was "restricted" unless it was given.
+
+A folder that records nothing is of revision 1, in which also
 
 - the initial state was built in any length-gauge field that was on at the start,
 - a molecule had no core potentials, and its smearing let the spin change, and
@@ -10,15 +16,47 @@ An output folder records `CURRENT`. One that records nothing is of revision 1, i
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
+
+from torchpt.atoms.extra import require
+from torchpt.atoms.symmetry import ROUNDING, ask_spglib
 from torchpt.runfile import units
+from torchpt.runfile.structures.reading import Reading
 
-CURRENT = 2
+CURRENT = 3
+
+MISREAD = (
+    "This run was begun by a release that misread {}, so its results are of another crystal. Run "
+    "the file anew, with --overwrite or in another folder."
+)
 
 _FIRST_UNITS = re.compile(
     r"(?i)a\.?u\.?|hartree|ha|ry|k|[mk]?ev|thz|cm\^?-1|(1/)?(bohr|[pnuμ]m|å|angstroms?)|[afpn]?s"
     r"|1/(cm|ev|ha)|v/([cn]?m|å|angstroms?)|[km]v/cm|(w/|[gtp]?w/c)m(\^|\*\*)?2|rad|deg|°"
 )
+
+
+def earlier_atoms(reading: Reading, name: str) -> tuple[Any, list[str]]:
+    """The atoms of a structure file up to revision 2, and a note if they lacked anything."""
+    if (atoms := reading.earlier) is None:
+        raise ValueError(MISREAD.format(name))
+    now = reading.atoms
+    carried = ("masses", "momenta", "initial_magmoms", "initial_charges")
+    lacks = any(now.has(key) and np.any(now.arrays[key]) and not atoms.has(key) for key in carried)
+    note = (
+        "This run was begun by a release that ignored some of its velocities, moments, charges or "
+        "constraints, and goes on without them. A new run uses them."
+    )
+    return atoms, reading.notes + [note] * bool(lacks or now.constraints)
+
+
+def earlier_primitive(atoms: Any) -> Any:
+    """The primitive cell up to revision 2."""
+    given = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
+    cell, fractions, numbers = ask_spglib("standardize_cell", given, True, True, ROUNDING)
+    return require("ase").Atoms(numbers, cell=cell, scaled_positions=fractions, pbc=True)
 
 
 def first_units(lines: list[str], split: Callable[[str], list[str]], width: int) -> list[str]:

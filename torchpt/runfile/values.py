@@ -114,7 +114,7 @@ class Scope:
     def is_solid(self) -> bool:
         """Whether the system has a cell and, not being a molecule, has no dipole."""
         grid = self.system._space.cell_grid
-        return grid is not None and grid.centre is None
+        return grid is not None and not grid.molecule
 
     def tensor(self, value: Value) -> Tensor:
         """The value in atomic units, `(members,)` or `()`."""

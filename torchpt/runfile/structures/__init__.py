@@ -1,0 +1,1 @@
+"""Atomic structures from CIF, POSCAR and XYZ files."""
