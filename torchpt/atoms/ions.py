@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpt.atoms.free_atom import free_atom
-from torchpt.atoms.pseudopotential import STEP, Pseudopotential, spherical_transform
-from torchpt.atoms.spline import RadialSplines, spline_coefficients
+from torchpt.atoms.pseudopotential import Pseudopotential, spherical_transform
 from torchpt.atoms.structure import VACUUM, Structure
-from torchpt.basis.cell import Cell
 from torchpt.basis.density_grid import CellGrid
 from torchpt.core import inputs
 from torchpt.core.algebra import phase
@@ -86,30 +84,6 @@ class Ions:
     def atomic_density(self, basis: CellGrid, positions: Tensor, weights: Tensor) -> Tensor:
         """The sum of the free atoms' valence densities times `weights` `(B, atoms)`."""
         return self._superpose(basis, positions, _density_form, weights)
-
-    def core_density(self, basis: CellGrid, positions: Tensor) -> Tensor | None:
-        """The density `(B, points)` of the core corrections, if there are any.
-
-        It is summed in real space, as in ABINIT, so that it is never negative.
-        """
-        steps = Cell(basis.cell.vectors / np.array(basis.shape)[:, None])
-        shape, total = torch.tensor(basis.shape, device=positions.device), None
-        for element, pseudo in self.pseudopotentials.items():
-            if pseudo.core is None:
-                continue
-            table = positions.new_tensor(spline_coefficients(pseudo.core[None]))
-            core = RadialSplines(table[None], STEP)
-            reach = STEP * len(pseudo.core) + np.linalg.norm(steps.vectors, axis=1).sum() / 2
-            around = steps.translations(reach, positions.device)
-            for site in self.structure.sites(element):
-                atom = positions[:, site, None]
-                apart = around - steps.wrapped(atom)
-                index = steps.fractional((atom + apart).detach()).round().long() % shape
-                flat = (index[..., 0] * shape[1] + index[..., 1]) * shape[2] + index[..., 2]
-                if total is None:
-                    total = positions.new_zeros(len(positions), math.prod(basis.shape))
-                total = total.scatter_add(1, flat, core((apart.square().sum(-1) + 1e-20).sqrt())[0])
-        return total
 
     def _superpose(
         self,

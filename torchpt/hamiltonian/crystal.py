@@ -36,7 +36,7 @@ _POINT_BYTES = 64  # the modes of the grid, and the potentials on it
 
 def kohn_sham_terms(ions: Ions, functional: Functional) -> list[Term]:
     ionic = [LocalPseudopotential(ions), NonlocalPseudopotential(ions)]
-    exact = [HybridExchange(functional.exact)] if functional.exact else []
+    exact = [HybridExchange(functional.exact, ions)] if functional.exact else []
     electronic = [Hartree(Coulomb()), ExchangeCorrelation(functional, ions), *exact]
     return [Kinetic(), *ionic, *electronic, Ewald(ions)]
 
