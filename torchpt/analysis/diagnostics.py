@@ -19,6 +19,7 @@ from torchpt.core.state import Factors, State
 from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.kick import Kick
+from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.solvers.dense import eigvalsh
 
 __all__ = ["absorption_aliasing", "free_carriers", "harmonics_aliasing", "kick_sum_rule"]
@@ -27,8 +28,10 @@ POWERS = {"acceleration": 0, "current": 2, "dipole": 4}
 """The power of omega that turns the spectrum of each observable into the emitted one."""
 
 _FALSE_SHARE = 0.05  # of the spectrum that is wanted, which aliasing may add unreported
+_MOST_MISSED = 2.1  # of the sum rule: at worst, aliasing reverses the sign of every line
 _DECAYED = 1e-6  # of the peak power: the plateau of high harmonics lies above this
-_NOISE = 1e-14  # of the signal's largest power, below which lies the error of the time steps
+_NOISE = 1e-7  # of the largest signal, below which lies the error of the time steps
+_ROUNDING = 10  # roundings of a number near 1, as a signal is a sum of such
 _ABSORBING = 1.5  # plasma frequencies, up to which valence electrons absorb strongly
 
 
@@ -39,6 +42,7 @@ def kick_sum_rule(
 
     It is the current that the kick starts along itself, over its strength. With local potentials
     on a fine grid that is the number of electrons. Nonlocal terms and finite bases change it.
+    With `Nuclei`, each ion adds Z^2 / M, as far as it is free to move along the kick.
 
     Args:
         hamiltonian, state: As they are just before the kick, which `hamiltonian` does not hold.
@@ -48,11 +52,17 @@ def kick_sum_rule(
     layout = BatchLayout(after.shape[:-1], device=after.device)
     kick = layout.vector("strength", strength, after.shape[-1])
     change = (after - current_at(hamiltonian, state, time)).reshape(-1, kick.shape[1])
-    return ((change * kick).sum(1) / kick.square().sum(1)).reshape(after.shape[:-1])
+    total = (change * kick).sum(1) / kick.square().sum(1)
+    if any(isinstance(term, Nuclei) for term in hamiltonian.terms):
+        system = hamiltonian._bind(layout.batch or (), state.phi.dtype, after.device, [time])
+        nuclei = ehrenfest.moving_nuclei(system)
+        assert nuclei is not None
+        total = total + nuclei.sum_rule(ehrenfest.ions_of(system, "a sum rule")[0], kick)
+    return total.reshape(after.shape[:-1])
 
 
 def current_at(hamiltonian: Hamiltonian, state: State, time: float) -> Tensor:
-    """The current `(*batch, axes)` that a run from `state` at `time` starts with."""
+    """The electrons' current `(*batch, axes)` that a run from `state` at `time` starts with."""
     batch = hamiltonian._batch_with(state)
     system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device, [time])
     system, factors = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
@@ -102,15 +112,17 @@ def absorption_aliasing(
     area = torch.trapezoid(values[..., wanted].abs(), omega[wanted])
     if sum_rule is None:
         negative = torch.trapezoid(-values[..., wanted].clamp(max=0), omega[wanted])
-        distorted = bool((negative > _FALSE_SHARE * area).any())
-        return ["Part of the absorption is negative."] * distorted
+        found = bool((negative > (_FALSE_SHARE * area).clamp(min=spectra._DARK)).any())
+        return ["Part of the absorption is negative."] * found
     total = inputs.as_tensor("sum_rule", sum_rule).cpu()
     inputs.broadcast({"the spectrum": area.shape, "sum_rule": total.shape})
     # A line at w that is aliased to w' keeps the share w' / w of its strength, which is largest at
     # w' = up_to. Where little absorbs below up_to, a quarter of the sum rule is the yardstick.
     missing = (total - torch.trapezoid(values, omega)).abs()
     false = missing * up_to / (2 * nyquist - up_to)
-    shares = (missing / total.abs())[false > _FALSE_SHARE * area.maximum(total / 4)]
+    shares = missing / total.abs()
+    distorted = (false > _FALSE_SHARE * area.maximum(total / 4)) & (missing > spectra._DARK)
+    shares = shares[distorted & (shares < _MOST_MISSED)]
     signs = [f"The spectrum misses its sum rule by {x:.0%}." for x in shares[:1].tolist()]
     if volume is not None:
         per_volume = total / inputs.as_tensor("volume", volume).cpu()
@@ -148,7 +160,11 @@ def harmonics_aliasing(
     # What is emitted in the last tenth of the range stands for what lies just beyond it.
     edge = omega > 0.9 * nyquist
     level, typical = emitted[:, edge].max(1), np.median(emitted[:, omega <= up_to], 1)
-    real = power[:, edge].max(1) > _NOISE * (abs(series).max((1, 2)) * np.ptp(times)) ** 2
+    # A member with no field has only noise, so the strongest one sets the floor for all.
+    single = str(getattr(signal, "dtype", "")).endswith("float32")
+    rounding = _ROUNDING * np.finfo(np.float32 if single else np.float64).eps
+    noise = max(_NOISE * np.nan_to_num(abs(series)).max(), rounding)
+    real = power[:, edge].max(1) > (noise * np.ptp(times)) ** 2
     if (real & (level > _DECAYED * emitted.max(1)) & (level > _FALSE_SHARE * typical)).any():
         signs.append("The spectrum has not died away at its highest frequency.")
     return signs

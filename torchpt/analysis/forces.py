@@ -22,6 +22,12 @@ def velocities(now: Moment) -> Tensor:
     return NuclearState.of(now.state.classical).velocities
 
 
+def accelerations(now: Moment) -> Tensor:
+    if (nuclei := ehrenfest.moving_nuclei(now.system)) is None:
+        return torch.zeros_like(positions(now))
+    return nuclei.response(ehrenfest.forces(now.system, now.t, now.density))
+
+
 def kinetic_energy(now: Moment) -> Tensor:
     return _moving(now, "energy_nuclear_kinetic").kinetic_energy(now.state)
 

@@ -1,6 +1,7 @@
 """The named observables."""
 
 import difflib
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -13,7 +14,7 @@ from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.analysis.observable import Moment, Observable
 from torchpt.core.algebra import overlap, trace
 from torchpt.core.nuclear import NUCLEI, NuclearState
-from torchpt.hamiltonian.ehrenfest import total_energy
+from torchpt.hamiltonian import ehrenfest
 from torchpt.solvers.dense import eigvalsh
 
 
@@ -28,7 +29,7 @@ def dipole(moment: Moment) -> Tensor:
 
 
 def energy(moment: Moment) -> Tensor:
-    return total_energy(moment.system, moment.t, moment.state, moment.density)
+    return ehrenfest.total_energy(moment.system, moment.t, moment.state, moment.density)
 
 
 def term_energy(name: str, moment: Moment) -> Tensor:
@@ -53,6 +54,24 @@ def acceleration(moment: Moment) -> Tensor:
     if NUCLEI in moment.state.classical:
         return rate + motion.nuclear_acceleration(*now, NuclearState.of(moment.state.classical))
     return rate
+
+
+def total_dipole(moment: Moment) -> Tensor:
+    return _with_ions(moment, dipole(moment), forces.positions)
+
+
+def total_current(moment: Moment) -> Tensor:
+    return _with_ions(moment, current(moment), forces.velocities)
+
+
+def total_acceleration(moment: Moment) -> Tensor:
+    return _with_ions(moment, acceleration(moment), forces.accelerations)
+
+
+def _with_ions(moment: Moment, of_electrons: Tensor, of_ions: Callable[[Moment], Tensor]) -> Tensor:
+    """An ion counts as -Z electrons, so the total has the sign that the spectra expect."""
+    charges = ehrenfest.ions_of(moment.system, "a total of electrons and ions")[0]
+    return of_electrons - (charges @ of_ions(moment)).to(of_electrons.dtype)
 
 
 def electron_density(moment: Moment) -> Tensor:
@@ -122,6 +141,9 @@ OBSERVABLES = {
     "dipole": Observable(dipole, "bohr", ("axis",)),
     "current": Observable(current, "bohr hartree / hbar", ("axis",)),
     "acceleration": Observable(acceleration, "bohr (hartree / hbar)^2", ("axis",)),
+    "total_dipole": Observable(total_dipole, "bohr", ("axis",)),
+    "total_current": Observable(total_current, "bohr hartree / hbar", ("axis",)),
+    "total_acceleration": Observable(total_acceleration, "bohr (hartree / hbar)^2", ("axis",)),
     "energy": Observable(energy, "hartree"),
     **{f"energy_{name}": Observable(partial(term_energy, name), "hartree") for name in _TERMS},
     "density": Observable(electron_density, "electrons per volume in bohr", ("grid",)),

@@ -29,6 +29,8 @@ _FEWEST_TIMES = 8
 _PADDING = 4
 _UNSETTLED = 0.1  # of a Padé spectrum's area, that may move when the last fifth of the run is cut
 _STATIC = 1e-2  # omega times the length of the run, below which an insulator's response is static
+_DARK = 1e-8  # a response per unit of the kick, or an oscillator strength, that is only rounding
+_RESTLESS = 0.05  # of the response, by which a signal may change just before the kick
 _WAVES_AT_ONCE = 1 << 21
 
 
@@ -47,7 +49,8 @@ def absorption(
 
     Args:
         times: `(time,)`, evenly spaced from the kick on.
-        dipole: `(*batch, time, axes)`, of a state that was stationary until the kick.
+        dipole: `(*batch, time, axes)`, of a state that was stationary until the kick. With moving
+            nuclei, give the observable "total_dipole".
         strength: The kick, as it was given to `kick` or `Kick`.
         kick_time: The first time by default.
         window: "gaussian", "exponential", "hann", "blackman", "none", or a function of u, which
@@ -108,7 +111,8 @@ def pade(
     values = spectrum(response)
     with torch.no_grad():
         moved = (values - spectrum(response[..., : count * 4 // 5])).abs().sum(-1)
-        worst = (moved / values.abs().sum(-1)).nan_to_num(0.0).max().item()
+        bright = response.abs().amax(-1) > _DARK
+        worst = (moved / values.abs().sum(-1)).where(bright, 0).nan_to_num(0.0).max().item()
     if worst > _UNSETTLED:
         warnings.warn(
             f"The Padé spectrum has not settled: it changes by {worst:.0%} without the last fifth "
@@ -139,7 +143,7 @@ def dielectric(
     Args:
         times, strength, kick_time, window: As for `absorption`.
         current: `(*batch, time, axes)`, per cell. What it was before the kick, if that is among
-            the times, is subtracted.
+            the times, is subtracted. With moving nuclei, give the observable "total_current".
         volume: Of the cell, in cubic bohr. It may carry batch axes.
         insulator: Removes the constant current that a finite k-point mesh leaves, and with it a
             false Drude pole. That current is the mean, weighted by the window.
@@ -182,7 +186,8 @@ def harmonics(
     Args:
         times: `(time,)`, evenly spaced.
         signal: `(*batch, time, axes)`. The acceleration gives the emitted spectrum. That of the
-            current is smaller by omega^2, and that of the dipole by omega^4.
+            current is smaller by omega^2, and that of the dipole by omega^4. With moving nuclei,
+            give their totals, such as "total_acceleration".
         window: As for `absorption`, with u running from 0 in the middle to 1 at both ends.
         omega: As for `absorption`.
 
@@ -220,7 +225,32 @@ def _response(
     kick = _kick(strength, series)
     change = series[..., first:, :] - (series[..., before, None, :] if before >= 0 else 0)
     along = (change * kick[..., None, :]).sum(-1) / kick.square().sum(-1, keepdim=True)
+    if (share := _restlessness(series, kick, before + 1).max().item()) > 0:
+        warnings.warn(_restless(name, share), AccuracyWarning, stacklevel=3)
     return times[first:] - origin, along
+
+
+@torch.no_grad()
+def _restlessness(series: Tensor, kick: Tensor, count: int) -> Tensor:
+    """The range of `series` along the `kick` just before it, over that since, if that matters.
+
+    The first `count` samples precede the kick. Only their last quarter counts, since a state may
+    have come to rest after an earlier pulse.
+    """
+    along = (series * kick[..., None, :]).sum(-1) / kick.square().sum(-1, keepdim=True)
+    if count < 2:
+        return along.new_zeros(along.shape[:-1])
+    parts = along[..., count - max(count // 4, 2) : count], along[..., count - 1 :]
+    before, after = (x.amax(-1) - x.amin(-1) for x in parts)
+    return (before / after).where(before > (_RESTLESS * after).clamp(min=_DARK), 0)
+
+
+def _restless(name: str, share: float) -> str:
+    return (
+        f"Just before the kick the {name} changes by {share:.0%} of what it does after it. So the "
+        "state is not stationary, as after a pump, and the spectrum holds its own motion too. "
+        f"Subtract the {name} of a run without the kick."
+    )
 
 
 def _series(times: Values, name: str, values: Values) -> tuple[Tensor, Tensor]:

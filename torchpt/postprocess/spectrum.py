@@ -10,14 +10,13 @@ import numpy as np
 import xarray
 
 from torchpt.analysis.diagnostics import POWERS
+from torchpt.core import notes
 from torchpt.core.errors import AccuracyWarning
 from torchpt.output import netcdf
 from torchpt.output.formats import SPECTRUM
 from torchpt.output.netcdf import Variable
-from torchpt.postprocess import figures, selection, transforms
+from torchpt.postprocess import doubts, figures, ions, selection, transforms
 from torchpt.postprocess.display import Display
-from torchpt.runfile.problem import noting
-from torchpt.runfile.units import size
 from torchpt.sweeps.folder import Folder
 from torchpt.sweeps.report import open_result
 
@@ -61,25 +60,37 @@ def spectrum(
             omega = np.linspace(0, reach, math.ceil(count) + 1)
         omega = omega[int(kind == "dielectric") : max(3, int((omega <= highest).sum()))]
         beyond = nyquist * (1 + 1e-6) < highest < math.inf
-        doubts = [f"--up-to is {up_to}, which the spectrum cannot reach."] if beyond else []
-        notes: list[str] = []
-        about = {"format": SPECTRUM.name, "format_version": SPECTRUM.version, "signal": signal}
+        said: dict[str, str] = {}  # the first warning of each kind
+        if beyond:
+            sign = f"--up-to is {up_to}, which the spectrum cannot reach."
+            said["aliasing"] = doubts.aliased(sign, nyquist)
+        if moving := ions.move(data):
+            try:
+                data = ions.with_facts(data, folder)
+            except (ValueError, ImportError):
+                moving, said["ions"] = False, ions.LEFT_OUT
+        about = {"format": SPECTRUM.name, "format_version": SPECTRUM.version}
+        about["signal"] = "total_" * moving + signal
         about |= {"kind": kind, "window": window or ("hann" if kind == "harmonics" else "gaussian")}
         about |= {"window": "pade", "width": options["width"]} if "width" in options else {}
 
         def pieces() -> Iterator[netcdf.Piece]:
             name, dims, unit = _VARIABLES[kind]
-            for members, part in _slabs(data, data[signal].size):
-                with noting(notes, str):
+            samples = data["status"].size * data.sizes["time"] * data.sizes["axis"]
+            samples *= data.sizes["atom"] if moving else 1
+            for members, slab in _slabs(data, samples):
+                part = ions.counted(slab, signal)
+                with notes.collecting() as given:
                     values = getattr(transforms, kind)(part, signal, omega, options)
-                doubts.extend(transforms.aliasing(part, kind, signal, highest))
+                own = {"transform": str(given[0].message)} if given else {}
+                for cause, text in (doubts.of(part, kind, signal, highest) | own).items():
+                    said.setdefault(cause, text)
                 found = {"status": Variable((), transforms.flat(part, "status"))}
                 if kind == "dielectric":
                     gapped = transforms.insulating(part, insulator)
                     found["insulator"] = Variable((), gapped.astype(int))
                 yield members, {name: Variable(dims, values, unit)} | found
-            said = [_aliased(doubts[0], nyquist)] if doubts else []
-            about["warnings"] = "\n".join(said + notes[:1])  # which is written after this pass
+            about["warnings"] = "\n".join(said.values())  # which is written after this pass
 
         axes = {str(dim): length for dim, length in data["status"].sizes.items()}
         coordinates = {"frequency": Variable(("frequency",), omega, "hartree")}
@@ -94,14 +105,6 @@ def spectrum(
     return [folder.spectrum, _draw(folder, kind, at, display, carrier, span)]
 
 
-def _aliased(sign: str, nyquist: float) -> str:
-    return (
-        f"{sign} Saves {math.pi / nyquist:g} apart resolve frequencies up to {nyquist:.3g} hartree "
-        f"({nyquist / size('eV'):.3g} eV), and higher ones are aliased to below that. Run with a "
-        "smaller time.every."
-    )
-
-
 def _energy(flag: str, text: str) -> float:
     if not (value := selection.quantity(flag, text, "energy")) > 0:
         raise ValueError(f'{flag} is {text!r}. Give a positive energy, such as "30 eV".')
@@ -111,7 +114,8 @@ def _energy(flag: str, text: str) -> float:
 def _usual_kind(data: xarray.Dataset, pade: bool) -> str:
     if "kick_strength" not in data and not pade:
         return "harmonics"
-    return "dielectric" if "cell_vectors" in data and "dipole" not in data else "absorption"
+    solid = "cell_vectors" in data and not ions.recorded(data, "dipole")
+    return "dielectric" if solid else "absorption"
 
 
 def _options(
@@ -142,7 +146,7 @@ def _signal(data: xarray.Dataset, kind: str) -> str:
     orders = {"absorption": ["dipole", "current"], "dielectric": ["current"]}
     order = orders.get(kind, list(POWERS))
     for name in sorted(order, key=lambda name: periodic and name == "dipole"):
-        if name in data:
+        if ions.recorded(data, name):
             if periodic and name == "dipole":
                 warnings.warn(
                     "On a periodic grid the dipole is right only while the electrons stay away "

@@ -7,7 +7,7 @@ import torch
 import xarray
 from scipy.interpolate import CubicSpline
 
-from torchpt.analysis import diagnostics, spectra
+from torchpt.analysis import spectra
 from torchpt.analysis.diagnostics import POWERS
 
 _INSULATING = 1e-3  # free carriers per cell, below which their Drude pole is taken for a false one
@@ -32,14 +32,17 @@ def absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
 
     `options` with a `width` ask for a Padé spectrum.
     """
-    times, series = data["time"].values, flat(data, signal)
-    kicks, moments, usable = _kicks(data)
+    series, (kicks, moments, usable) = flat(data, signal), kicks_of(data)
     values = np.full((len(series), len(omega)), np.nan)
     for moment in np.unique(moments[usable]):
         rows = usable & (moments == moment)
-        since, dipole, after = times, series[rows], times >= moment
+        first = max(saves_before(data, signal, moment) - 1, 0)
+        times, dipole = data["time"].values[first:], series[rows, first:]
+        since, after = times, times >= moment
         if signal == "current" and after.sum() > 1:
-            integral = CubicSpline(times[after], dipole[:, after], axis=1).antiderivative()
+            # Some meshes of k-points carry a current without the kick.
+            steady = initial_current(data)[rows, None] if after[0] else dipole[:, :1]
+            integral = CubicSpline(times[after], dipole[:, after] - steady, axis=1).antiderivative()
             dipole = integral(times.clip(moment)) - integral(moment)[:, None]
         if 1 < after.sum() < len(times) and times[after][0] - moment > 1e-6 * np.ptp(times[:2]):
             # Samples that miss the kick would add a background that grows as omega^2.
@@ -48,7 +51,7 @@ def absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
             since = moment + times[after] - times[after][0]
             dipole = spline(since)
         pade = "width" in options
-        by_fft = moment == times[0] and not pade
+        by_fft = moment == data["time"].values[0] and not pade
         settings = options | {"kick_time": moment, "omega": None if by_fft else omega}
         transform = spectra.pade if pade else spectra.absorption
         found = transform(since, dipole, tuple(kicks[rows].T), **settings)[1]
@@ -58,16 +61,16 @@ def absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
 
 def dielectric(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
     """Re and Im epsilon, `(members, omega, 2)`. `options` may say `insulator` for all members."""
-    times, series = data["time"].values, flat(data, signal)
-    series = series - flat(data, "initial_current")[:, None]
-    kicks, moments, usable = _kicks(data)
-    volumes, gapped = _volumes(data), insulating(data, options.get("insulator"))
+    series = flat(data, signal) - initial_current(data)[:, None]
+    kicks, moments, usable = kicks_of(data)
+    volumes, gapped = cell_volumes(data), insulating(data, options.get("insulator"))
     values = np.full((len(series), len(omega), 2), np.nan)
     for moment, insulator in set(zip(moments[usable], gapped[usable], strict=True)):
         rows = usable & (moments == moment) & (gapped == insulator)
         settings = options | {"kick_time": moment, "omega": omega, "insulator": insulator}
-        kick = tuple(kicks[rows].T)
-        found = spectra.dielectric(times, series[rows], kick, volumes[rows], **settings)[1]
+        kick, first = tuple(kicks[rows].T), max(saves_before(data, signal, moment) - 1, 0)
+        times, current = data["time"].values[first:], series[rows, first:]
+        found = spectra.dielectric(times, current, kick, volumes[rows], **settings)[1]
         values[rows] = torch.view_as_real(found).numpy()
     return values
 
@@ -78,23 +81,22 @@ def insulating(data: xarray.Dataset, given: bool | None) -> np.ndarray:
     return found if given is None else np.full_like(found, given)
 
 
-def aliasing(data: xarray.Dataset, kind: str, signal: str, up_to: float) -> list[str]:
-    """The signs of aliasing in a spectrum of this `kind`, whatever its window."""
-    times = data["time"].values
-    if kind == "harmonics":
-        about: Any = {"observable": signal, "carrier": data.get("carrier_frequency", 0)}
-        return diagnostics.harmonics_aliasing(times, flat(data, signal), up_to=up_to, **about)
-    omega, volume = frequencies(times), _volumes(data) if kind == "dielectric" else None
-    total = flat(data, "kick_sum_rule") if "kick_sum_rule" in data else None
-    values = absorption(data, signal, omega, {})
-    return diagnostics.absorption_aliasing(omega, values, total, volume=volume, up_to=up_to)
-
-
-def _volumes(data: xarray.Dataset) -> np.ndarray:
+def cell_volumes(data: xarray.Dataset) -> np.ndarray:
     return abs(np.linalg.det(np.nan_to_num(flat(data, "cell_vectors"))))
 
 
-def _kicks(data: xarray.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def kicks_of(data: xarray.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each member's kick, its time, and whether the member has a response to it."""
     kicks = flat(data, "kick_strength")
     return kicks, flat(data, "kick_time"), (flat(data, "status") == 0) & kicks.any(1)
+
+
+def initial_current(data: xarray.Dataset) -> np.ndarray:
+    """That before any kick, `(members, axes)`. The earliest results do not hold it."""
+    known = "initial_current" in data
+    return flat(data, "initial_current") if known else 0 * flat(data, "kick_strength")
+
+
+def saves_before(data: xarray.Dataset, signal: str, moment: float) -> int:
+    """How many saves show `signal` without the kick at `moment`. Only a current jumps there."""
+    return int(data["time"].values.searchsorted(moment, "right" if signal == "dipole" else "left"))

@@ -12,6 +12,9 @@ from torch import Tensor
 
 from torchpt.core import inputs
 from torchpt.core.errors import InputWarning
+from torchpt.core.nuclear import NUCLEI, NuclearState
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.runfile.toml_table import Spec
 from torchpt.runfile.values import Energy, Number, Scope, Value, value_of
@@ -72,6 +75,25 @@ class NucleiSpec(Spec):
             rest = thermal_velocities(every, kT, seed, given, ions.structure.free)
         rows = [velocities.get(site, row) for site, row in enumerate(rest.unbind(-2))]
         return Nuclei(every, _stack(rows, -2))
+
+
+def ionic_facts(hamiltonian: Hamiltonian, count: int, kick: Tensor | None) -> dict[str, Tensor]:
+    """What the spectra of `count` members need to know of their ions, if those move.
+
+    That is their charges Z. With a `kick` `(count or 1, 3)` it is also their share of its sum rule,
+    and the sum of Z v at the start.
+    """
+    ions, terms = hamiltonian._ions, [x for x in hamiltonian.terms if isinstance(x, Nuclei)]
+    if ions is None or not terms:
+        return {}
+    nuclei = terms[0]._bind(Binding((count,), space=hamiltonian._space, ions=ions))
+    charges = nuclei.initial.new_tensor(ions.charges)
+    facts = {"ion_charges": charges[None]}
+    if kick is not None:
+        velocities = nuclei.allowed(NuclearState.of({NUCLEI: nuclei.initial}).velocities)
+        facts["initial_ionic_current"] = charges @ velocities
+        facts["ionic_sum_rule"] = nuclei.sum_rule(charges, kick)
+    return facts
 
 
 def thermal_velocities(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis import diagnostics
-from torchpt.core import inputs, memory
+from torchpt.core import inputs, memory, notes
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -19,7 +19,7 @@ from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
 from torchpt.runfile import terms
-from torchpt.runfile.nuclei import NucleiSpec
+from torchpt.runfile.nuclei import NucleiSpec, ionic_facts
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import Spec, build, walk
@@ -61,6 +61,7 @@ class BatchProblem:
         options["keep_states"] = document.output.states == "all"
         options["dtype"] = getattr(torch, document.run.dtype)
         facts = _facts(file, scope)
+        facts |= ionic_facts(scope.system, len(members), facts.get("kick_strength"))
         with naming("state"):
             if start is not None:
                 state = start(scope)
@@ -107,12 +108,15 @@ def assemble(
             if len(some) == 1:
                 refused[int(some[0])] = str(error)
                 return None
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        with notes.collecting():  # those that start are built again, and then give their warnings
             for half in np.array_split(some, 2):
                 attempt(half)
         return None
 
-    problem = attempt(members)
+    with notes.collecting() as given:
+        problem = attempt(members)
+    # A warning of a batch that was refused would number its members wrongly.
+    notes.repeat(x for x in given if problem is not None or notes.member(x) is None)
     rest = np.setdiff1d(members, list(refused))
     if problem is None and len(rest):
         problem = BatchProblem.of(file, rest, device, start)
@@ -162,10 +166,12 @@ def _state_facts(
         found["chemical_potential"] = state.mu.expand(count, *[2] * per_spin)
     if "cell_vectors" in facts:
         found["free_carriers"] = diagnostics.free_carriers(hamiltonian, state).reshape(-1)
-    if "kick_strength" in facts and {"dipole", "current"} & set(observables):
+    signals = {name.removeprefix("total_") for name in observables}
+    if "kick_strength" in facts and {"dipole", "current"} & signals:
         kick, start = tuple(facts["kick_strength"].T), scope.start
         with contextlib.suppress(ValueError):  # of a Hamiltonian that has no current
             total = diagnostics.kick_sum_rule(hamiltonian, state, kick, time=start)
+            total = total + facts.get("ionic_sum_rule", total.new_zeros(1)).to(total.device)
             before = torch.atleast_2d(diagnostics.current_at(hamiltonian, state, start))
             found |= {"initial_current": before, "kick_sum_rule": total}
     return found

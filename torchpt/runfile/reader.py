@@ -20,7 +20,8 @@ from torchpt.output.formats import RUN_FILE
 from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment, File
 from torchpt.runfile.crystal import Crystal
-from torchpt.runfile.names import RESERVED
+from torchpt.runfile.names import IONIC_FACTS, RESERVED, TOTALS
+from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.schema import Document
 from torchpt.runfile.sweep import Sweep
 from torchpt.runfile.tables import read_table
@@ -84,7 +85,10 @@ class RunFile:
         for name in document.parameters:
             check_name(name, ())
         # Only a crystal has ions, so elsewhere "work" may name, say, a work function.
-        free = () if isinstance(document.system, Crystal) else (*forces.OBSERVABLES, BALANCE)
+        free = set() if isinstance(document.system, Crystal) else {*forces.OBSERVABLES, BALANCE}
+        free |= set(TOTALS).difference(document.output.observables or ())
+        if not any(isinstance(term, NucleiSpec) for term in document.terms):
+            free |= IONIC_FACTS.keys()
         taken = [name for name in (*RESERVED, *OBSERVABLES, BALANCE) if name not in free]
         for name in [*self.sweep.columns, *document.output.operators]:
             check_name(name, taken)
