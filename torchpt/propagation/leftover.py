@@ -37,7 +37,7 @@ def warn_of_leftover(
     An A that a kick or a pulse given as A leaves is meant. In a molecule's box it is only a gauge.
     """
     space, potential = system.space, system.since(span[1]).vector_potential
-    if potential is None or (space.cell_grid is not None and space.cell_grid.centre is not None):
+    if potential is None or (space.cell_grid is not None and space.cell_grid.molecule):
         return
     pulses = tuple(x for x in potential.pulses if not isinstance(x.rate, Derivative))
     if not pulses or not any(space.basis.periodic):

@@ -53,7 +53,7 @@ class Field(Term):
                     "The length gauge breaks the periodicity that k-points rely on. "
                     "Use Field(pulse, gauge='velocity')."
                 )
-            shape = space.position(direction, binding.dtype)
+            shape = space.position(direction, binding.dtype, binding.centres)
             envelope = bind_envelope(binding, _NAME, self.pulse)
             return _LengthGauge(shape, envelope, "field", direction=direction)
         if space.basis.discrete:
