@@ -178,9 +178,8 @@ def _orbits(group: Group, sites: Sites, lattice: np.ndarray) -> _Cell:
                 f"The sites {sites.labels[i]} and {sites.labels[j]} are in one place. Keep one, or "
                 "build an ordered supercell."
             )
-    kept = ~np.isin(owners, second)
-    rows = (x[kept] for x in (owners, printed, exact, moments))
-    return _Cell(*rows, repeats=not kept.all(), order=len(group))  # type: ignore[misc]
+    new = ~np.isin(owners, second)
+    return _Cell(owners[new], printed[new], exact[new], moments[new], not new.all(), len(group))
 
 
 def _agrees(block: Block, sites: Sites, cell: _Cell, strictly: bool = False) -> bool:
