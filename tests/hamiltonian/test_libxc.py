@@ -7,6 +7,7 @@ from pyscf import dft, gto
 from pyscf.dft import libxc
 
 import torchpt as tp
+from tests.hamiltonian.tools import measure
 from tests.runfile.files import run
 from torchpt.hamiltonian.xc import hse06
 from torchpt.hamiltonian.xc.names import functional_named
@@ -30,6 +31,7 @@ NOWHERE = [
     ("LDA_X,LDA_C_EPC17", "protons"),
     ("GGA_C_LYP", "correlation with no exchange.*',GGA_C_LYP'"),
     ("0.5*hse06 + 0.5*camb3lyp", "no single range"),
+    ("RSH(0.2,0,0) + HYB_GGA_XC_CAM_B3LYP,", "no single range"),
     ("0.25*SR_HF", "no single range"),
     ("9999", "Unknown functional"),
     (",", "names no functional"),
@@ -111,6 +113,13 @@ def test_hse06_needs_no_omega_from_pyscf(monkeypatch):
 def test_a_molecule_that_pyscf_took_for_another_functional_is_refused(xc, cause):
     with pytest.raises(ValueError, match=cause):
         tp.from_pyscf(kohn_sham(xc))
+
+
+def test_a_molecule_may_have_a_functional_of_its_own():
+    libxc_like = lambda _, *given, **keys: libxc.eval_xc("lda,pw", *given, **keys)  # noqa: E731
+    mf = dft.RKS(HYDROGEN).define_xc_(libxc_like, "LDA").set(xc="mine").run()
+    energy = measure(*tp.from_pyscf(mf), "energy")
+    np.testing.assert_allclose(energy, dft.RKS(HYDROGEN, xc="lda,pw").kernel(), atol=1e-8)
 
 
 def test_a_molecule_warns_of_the_dispersion_that_it_lacks():

@@ -9,7 +9,6 @@ own images. For 1 / r their sum diverges. A truncation removes them in one of tw
 """
 
 import functools
-import importlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -103,9 +102,7 @@ class Supercell:
 
     @cached_property
     def reduced(self) -> Cell:
-        """The same lattice by its shortest vectors, by rising length."""
-        geometry = importlib.import_module("ase.geometry")
-        return Cell(np.array(geometry.minkowski_reduce(self.cell.vectors)[0]))
+        return reduced_cell(self.cell)
 
     @property
     def nearest(self) -> float:
@@ -140,6 +137,13 @@ class Supercell:
         return np.sqrt(sum(sum(map(np.multiply, lines, column)) ** 2 for column in columns))
 
 
+def reduced_cell(cell: Cell) -> Cell:
+    """The same lattice by its shortest vectors. Whoever has a crystal has ASE."""
+    from ase.geometry import minkowski_reduce
+
+    return Cell(np.array(minkowski_reduce(cell.vectors)[0]))
+
+
 @functools.lru_cache(maxsize=2)
 def _wigner_seitz(supercell: Supercell, interaction: Range) -> np.ndarray:
     """The singular part, which ends inside the cell, in closed form, and the smooth part by FFT.
@@ -148,6 +152,7 @@ def _wigner_seitz(supercell: Supercell, interaction: Range) -> np.ndarray:
     has aliases of exp(-(gap / 2 alpha)^2), where the gap runs from the highest wavenumber of a
     pair of orbitals to the grid's period in reciprocal space. Both are exp(-gap d / 2) at the
     best alpha. If that is too large, the grid is refined by a whole factor, to keep its symmetry.
+    The kink on the faces is aliased too, which only pairs that reach a face can feel.
     """
     cell, shape, face = supercell.cell, np.array(supercell.shape), supercell.nearest / 2
     period = math.tau * (shape / np.linalg.norm(cell.vectors, axis=1)).min()

@@ -129,7 +129,7 @@ def _check(mf: Any) -> None:
     if mf.do_nlc():
         raise ValueError(f"{mf.xc} has non-local (VV10) correlation. Use a functional without it.")
     with contextlib.suppress(UnknownFunctionalError):  # the user's own, or one of XCFun
-        check_functional(mf.xc, getattr(mf, "do_disp", bool)())
+        check_functional(str(mf.xc), getattr(mf, "do_disp", bool)())
 
 
 def _orthonormal_basis(orbitals: np.ndarray, overlap: np.ndarray) -> np.ndarray:

@@ -26,13 +26,13 @@ class HybridExchange(Term):
     """
 
     exact: ExactExchange
-    ions: Ions | None = None
+    ions: Ions
 
     def _bind(self, binding: Binding) -> BoundTerm:
         grid, cells = binding.cell_grid, binding.space.kpoints or (1, 1, 1)
         fraction = binding.scalar("exchange_fraction", self.exact.fraction)
         supercell, vacuum = Supercell.of(grid, cells), np.zeros(1, bool)
-        if self.exact.short and self.ions:
+        if self.exact.short:
             positions = self.ions.positions(binding).detach().cpu().numpy()
             vacuum = has_vacuum(self.ions.structure, positions)
         kinds, members = np.unique(vacuum, return_inverse=True)

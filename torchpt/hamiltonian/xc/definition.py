@@ -33,7 +33,7 @@ _WITH_SLATER = {
 
 
 class UnknownFunctionalError(ValueError):
-    """PySCF cannot read a name, or libxc has no such part."""
+    """A name that PySCF cannot read, or that does not stand for one functional of libxc."""
 
 
 class Part(NamedTuple):
@@ -72,9 +72,9 @@ class Definition:
         full = far + sum(weight * part.full for part, weight in weighted)
         short = near - far + sum(weight * part.short for part, weight in weighted)
         ranges = {(part.omega, bool(part.flags & _YUKAWA)) for part in parts if part.short}
-        ranges |= {(omega, False)} if near != far else set()
+        ranges |= {(omega, False)} if omega or near != far else set()
         if len(ranges) > 1 or not all(reach > 0 for reach, _ in ranges):
-            raise ValueError(
+            raise UnknownFunctionalError(
                 f"The range-separated exchange of xc={code!r} has no single range. Give all of it "
                 "one positive omega, as in '0.25*SR_HF(0.11)'."
             )
