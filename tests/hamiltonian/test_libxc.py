@@ -115,11 +115,11 @@ def test_a_molecule_that_pyscf_took_for_another_functional_is_refused(xc, cause)
         tp.from_pyscf(kohn_sham(xc))
 
 
-def test_a_molecule_may_have_a_functional_of_its_own():
-    libxc_like = lambda _, *given, **keys: libxc.eval_xc("lda,pw", *given, **keys)  # noqa: E731
-    mf = dft.RKS(HYDROGEN).define_xc_(libxc_like, "LDA").set(xc="mine").run()
-    energy = measure(*tp.from_pyscf(mf), "energy")
-    np.testing.assert_allclose(energy, dft.RKS(HYDROGEN, xc="lda,pw").kernel(), atol=1e-8)
+def test_a_molecule_may_have_a_functional_that_libxc_does_not_know():
+    mf = dft.RKS(HYDROGEN, xc="SLATERX,VWN5C")
+    mf._numint.libxc = pytest.importorskip("pyscf.dft.xcfun")
+    energy = measure(*tp.from_pyscf(mf.run()), "energy")
+    np.testing.assert_allclose(energy, dft.RKS(HYDROGEN, xc="lda,vwn").kernel(), atol=1e-8)
 
 
 def test_a_molecule_warns_of_the_dispersion_that_it_lacks():
