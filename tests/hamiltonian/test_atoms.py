@@ -9,7 +9,7 @@ from ase.build import bulk, graphene
 from ase.spacegroup.symmetrize import refine_symmetry
 
 import torchpt as tp
-from tests.hamiltonian.test_contract import GRID, Stranger
+from tests.hamiltonian.test_contract import Stranger
 from torchpt.core import memory
 
 
@@ -57,9 +57,9 @@ def test_a_crystal_that_cannot_fit_is_refused_before_it_is_built(monkeypatch, re
 
 
 def test_a_new_term_is_bound_once_and_is_still_checked_against_the_earlier(monkeypatch):
-    calls, bind = [], tp.Kick._bind
+    grid, calls, bind = tp.Grid(0, 1, 4), [], tp.Kick._bind
     monkeypatch.setattr(tp.Kick, "_bind", lambda *given: calls.append(1) or bind(*given))
-    kicked = sum((tp.Kick([0.1, 0.2], n) for n in range(50)), tp.Hamiltonian(GRID, [tp.Kinetic()]))
+    kicked = sum((tp.Kick([0.1, 0.2], n) for n in range(50)), tp.Hamiltonian(grid, [tp.Kinetic()]))
     assert (kicked.batch_shape, len(calls) <= 100) == ((2,), True)
     with pytest.raises(ValueError, match="more than one Kinetic"):
         kicked + tp.Kinetic()

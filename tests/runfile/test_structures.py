@@ -255,8 +255,11 @@ def test_what_is_not_used_is_named(text, note):
 
 def test_plain_xyz_frames_with_labels_or_numbers():
     text = '2\nmy "guess: E = -1\nO1 0 0 0\nh 0 0 1\n\n2\n\n8 0 0 0 9\n1 0 0 2 9\n'
+    text += "3\n-76.4\n8 0 0 0\n1 0 0 3\n1 0 3 0\n"
+    assert len(read(text[text.index("3\n-76") :]).atoms) == 3  # which begins as a POSCAR does
     frames = [x.atoms for x in read_structures(text.encode(), "f")]
-    assert [(str(x.symbols), x.get_distance(0, 1)) for x in frames] == [("OH", 1), ("OH", 2)]
+    found = [(str(x.symbols), x.get_distance(0, 1)) for x in frames]
+    assert found == [("OH", 1), ("OH", 2), ("OH2", 3)]
 
 
 @pytest.mark.parametrize(

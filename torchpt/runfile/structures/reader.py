@@ -13,10 +13,10 @@ from torchpt.runfile.structures.cif import read_cif
 from torchpt.runfile.structures.poscar import POSCAR, read_poscar
 from torchpt.runfile.structures.reading import Reading, UnclearError
 from torchpt.runfile.structures.xyz import read_xyz
-from torchpt.runfile.text import decode
+from torchpt.runfile.text import NUMBER, decode
 
 _CIF = re.compile(r"(?im)^[ \t]*(?:loop_[ \t]+)?_(?:cell[._]length_a|atom_site[._])")
-_XYZ = re.compile(r"\s*\d+[ \t]*\n.*\n[ \t]*\S+(?:[ \t]+\S+){3}")
+_XYZ = re.compile(rf"(?i)\s*\d+[ \t]*\n(?:.*properties\s*=|.*\n[ \t]*\S+(?:[ \t]+{NUMBER}){{3}})")
 
 
 @functools.lru_cache(maxsize=2)
@@ -31,7 +31,7 @@ def read_structures(data: bytes, name: str) -> list[Reading]:
     read: Callable[[str], list[Reading]]
     if _CIF.search(text):
         kind, read = "CIF", read_cif
-    elif _XYZ.match(text) and not POSCAR.match(text.lstrip().partition("\n")[2]):
+    elif _XYZ.match(text):
         kind, read = "XYZ", read_xyz
     elif POSCAR.search(text[:10_000]):
         kind, read = "POSCAR", read_poscar
