@@ -13,6 +13,9 @@ At this size a complex matrix takes 16 MB, and diagonalising it takes under a se
 LARGEST_EIGENBASIS = 8192
 """The largest H_0 that a method diagonalises: 1 GB of eigenvectors, and minutes of work."""
 
+MAX_STEPS = 10**9
+"""The most steps of a run. More would take days, and are likely a slip of units."""
+
 CPU_BYTES = 48 << 20
 GPU_BYTES = 384 << 20
 

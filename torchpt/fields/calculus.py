@@ -1,4 +1,4 @@
-"""The integral and the derivative of a plain function of time, for the velocity gauge."""
+"""The integral of a plain function of time, for the velocity gauge."""
 
 import functools
 import warnings
@@ -16,18 +16,6 @@ _DEGREE = 8  # of the polynomial on each panel
 _FIRST_PANELS = 512  # which makes 4096 samples, as many as adaptive steps look at
 _MOST_PANELS = 1 << 16  # noise would be bisected without end
 _ACCURACY = 1e-12  # of each panel's area, relative to the peak times the whole span
-_LAG = 1e-3  # the error of the derivative is (omega lag)^4 / 30, and 1e-13 from rounding
-
-
-@dataclass(frozen=True)
-class Derivative(Envelope):
-    """The slope of `function`, by central differences of fourth order."""
-
-    function: Envelope
-
-    def __call__(self, t: Tensor) -> Tensor:
-        near, far = (self.function(t + x) - self.function(t - x) for x in (_LAG, 2 * _LAG))
-        return (8 * near - far) / (12 * _LAG)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from torchpt.core.bulk import Tally, in_bulk, takes_bulk
 from torchpt.core.errors import GradientError
 from torchpt.core.layout import BatchLayout
 from torchpt.core.user_function import UserFunction
+from torchpt.fields.activity import Activity
 from torchpt.fields.faint import Faint
 from torchpt.fields.pointwise import for_entries
 from torchpt.fields.scan import Scan, merged, scan
@@ -25,25 +26,6 @@ _NOT_FOR_FLOATS = ArithmeticError, AttributeError, IndexError, RuntimeError, Typ
 _MANY_CALLS = 50_000  # with a tensor for one time, which take about a second
 _WORTH_SHARING = 1 << 14  # values, from which it pays to find the members that need the same
 _REMEDY = "Write it with torch operations on t, and torch.where in place of an `if`."
-
-
-@dataclass(frozen=True)
-class Activity(Batched):
-    """Where an envelope changes, for adaptive steps. Every field is `(B or 1, pieces)`.
-
-    From `start` to `stop`, samples no more than `scale` apart cannot miss a feature. `edges`
-    are the times at which the envelope is not smooth. Times may be infinite.
-    """
-
-    start: Tensor
-    stop: Tensor
-    scale: Tensor
-    edges: Tensor
-
-    def __add__(self, other: "Activity") -> "Activity":
-        members = max(len(x) for x in (*vars(self).values(), *vars(other).values()))
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Activity(*(torch.cat([x.expand(members, -1) for x in pair], 1) for pair in pairs))
 
 
 class Envelope(Batched, ABC):
@@ -88,7 +70,8 @@ def _judged(found: Scan, slight: Tensor, members: Tensor | None = None) -> Activ
     scale = Faint(amplitude, rate).scale(slight, (bounds[-1] - bounds[0]).item())
     if not (faster := 2 * scale < plain).any():
         return activity
-    return activity + Activity(*merged(bounds, scale.where(faster, math.inf)), bounds[None, :0])
+    faint = Activity(*merged(bounds, scale.where(faster, math.inf)), bounds[None, :0])
+    return Activity.joined([activity, faint])
 
 
 @dataclass(frozen=True)

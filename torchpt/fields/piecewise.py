@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpt.fields.envelope import Activity
+from torchpt.fields.activity import Activity, Knots
 from torchpt.fields.spline import Piecewise
 from torchpt.fields.waveforms import Waveform
 
@@ -23,8 +23,9 @@ class Staircase(Waveform):
 
     def __call__(self, t: Tensor) -> Tensor:
         since, members = (t - self.delay).detach(), torch.arange(len(self.levels), device=t.device)
-        index = torch.searchsorted(self.knots[0].detach(), since.contiguous(), right=True)
-        return self.amplitude * pad(self.levels, (1, 1))[members, index]
+        index = torch.searchsorted(self.knots[0].detach(), since.contiguous(), right=True) - 1
+        inside = index.clamp(0, self.levels.shape[1] - 1)
+        return self.amplitude * self.levels[members, inside] * (index == inside)
 
     def primitive(self) -> Piecewise:
         return Piecewise(self.knots, self.levels[..., None], self.amplitude, self.delay).primitive()
@@ -37,4 +38,4 @@ class Staircase(Waveform):
 
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         nothing = self.knots[:, :0]
-        return Activity(nothing, nothing, nothing, self.knots + self.delay[:, None])
+        return Activity(nothing, nothing, nothing, nothing, (Knots(self.knots, self.delay),))

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import Batched
-from torchpt.fields.envelope import Activity
+from torchpt.fields.activity import Activity, Knots
 from torchpt.fields.waveforms import Waveform
 
 _SWEEPS = 54  # each at least halves the error of the slopes
 _PIECES = 64  # with a time scale each; more would slow the planning of steps
-_MOST_EDGES = 1 << 24  # of all members, beyond which steps are kept shorter than a knot instead
 
 
 @dataclass(frozen=True)
@@ -84,20 +83,23 @@ class Spline(Piecewise, Waveform):
         fastest = torch.nn.functional.max_pool1d(rates.nan_to_num(0.0), group, ceil_mode=True)
         scale = (1 / fastest).minimum(widths.sum() / 4)
         first = torch.arange(0, count, group, device=slight.device)
-        times = self.knots + self.delay[:, None]
-        last = (first + group).clamp(max=count)
-        edges, wiggle = times[:, ::count], self._wiggle(third, group)
+        last, delay = (first + group).clamp(max=count), self.delay[:, None]
         # Long steps sample the wiggles at random, so their errors add up as a random walk.
-        rough = wiggle * (scale * (stop - start)).sqrt() > slight[:, None]
-        if rough.any() and max(len(rough), len(times)) * count > _MOST_EDGES:
-            narrowest = -torch.nn.functional.max_pool1d(-widths, group, ceil_mode=True)
-            scale = torch.where(rough, scale.minimum(narrowest / 8), scale)
-        elif rough.any():
-            knots = torch.where(
-                rough.repeat_interleave(group, 1)[:, :count], times[:, :-1], math.inf
-            )
-            edges = torch.cat([edges.expand(len(knots), -1), knots[:, 1:]], 1)
-        return Activity(times[:, first], times[:, last], scale, edges)
+        rough = self._wiggle(third, group) * (scale * (stop - start)).sqrt() > slight[:, None]
+        pieces = self.knots[:, first] + delay, self.knots[:, last] + delay, scale
+        return Activity(*pieces, self.knots[:, ::count] + delay, self._tables(rough, group))
+
+    def _tables(self, rough: Tensor, group: int) -> tuple[Knots, ...]:
+        """The knots of each `group` of intervals, for the members in which it is `rough`."""
+        if not rough.any():
+            return ()
+        patterns, kinds = rough.unique(dim=1, return_inverse=True)
+        kinds = kinds.repeat_interleave(group)[: self.knots.shape[1] - 1]
+        return tuple(
+            Knots(self.knots[:, :-1][:, kinds == kind], torch.where(members, self.delay, math.inf))
+            for kind, members in enumerate(patterns.T)
+            if members.any()
+        )
 
     def _wiggle(self, third: Tensor, group: int) -> Tensor:
         """How far it is from any smooth curve, as the mean in each `group` of intervals.

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchpt.core.batch import Batched
-from torchpt.fields.envelope import Activity, Envelope
+from torchpt.fields.activity import Activity
+from torchpt.fields.envelope import Envelope
 
 # A Gaussian is below rounding beyond 8.5 standard deviations, and so is its spectrum. On that
 # window it is therefore a Fourier series of 8.5^2 / pi harmonics.
@@ -70,8 +71,7 @@ class Train(Total, Waveform):
         return [jump for pulse in self.summands for jump in pulse.jumps()]
 
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
-        each = (pulse.activity(start, stop, slight) for pulse in self.summands)
-        return functools.reduce(operator.add, each)
+        return Activity.joined(pulse.activity(start, stop, slight) for pulse in self.summands)
 
 
 @dataclass(frozen=True)

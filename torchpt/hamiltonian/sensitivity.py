@@ -7,7 +7,8 @@ from torchpt.basis.operator import Operator
 from torchpt.core import probes
 from torchpt.core.algebra import squared_norm
 from torchpt.core.batch import collapse
-from torchpt.fields.envelope import Activity, Envelope
+from torchpt.fields.activity import Activity
+from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
 # The strength of an envelope that multiplies no fixed matrix. It is generous for the momenta that
@@ -27,13 +28,13 @@ def activity(
     system: BoundHamiltonian, span: tuple[float, float], tolerance: Tensor, like: Tensor
 ) -> Activity:
     """Where the functions of time change by enough to matter at `tolerance` `(B or 1,)`."""
-    total = Activity(*[tolerance.new_zeros(1, 0)] * 4)
+    parts = [Activity(*[tolerance.new_zeros(1, 0)] * 4)]
     for envelope, shape in couplings(system):
         strength: Tensor | float = _UNKNOWN
         if shape is not None and not envelope.closed_form:
             strength = half_width(system, collapse(shape), like)
-        total += envelope.activity(*span, _SHARE * tolerance * system.epsilon / strength)
-    return collapse(total)
+        parts.append(envelope.activity(*span, _SHARE * tolerance * system.epsilon / strength))
+    return collapse(Activity.joined(parts))
 
 
 @torch.no_grad()

@@ -95,6 +95,11 @@ def rounded(sizes: np.ndarray) -> np.ndarray:
     return np.ldexp(np.round(fraction * 2.0**43), exponent - 43)
 
 
+def rows_of(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Those of `members`, or the one row that all share."""
+    return values if len(values) == 1 else values[members]
+
+
 def search_rows(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How many entries of each sorted row are at most each of that row's `values`."""
     if len(rows) == 1:

@@ -13,7 +13,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
 from torchpt.core.batch import collapse, tensors
 from torchpt.core.state import Factors
-from torchpt.fields.envelope import Activity
+from torchpt.fields.activity import Activity
 from torchpt.hamiltonian import sensitivity
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian

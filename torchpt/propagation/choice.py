@@ -57,13 +57,14 @@ class _Contest:
         self.quiet = 0.0
         self.sizes, self.duration = Sizes(problem), problem.span[1] - problem.span[0]
         self.tolerance = float(np.min(problem.tolerances))
-        start, stop, scale, edges = (x.numpy(force=True) for x in vars(problem.activity).values())
+        pieces = problem.activity.start, problem.activity.stop, problem.activity.scale
+        start, stop, scale = (x.numpy(force=True) for x in pieces)
         start, stop = np.clip(start, *problem.span), np.clip(stop, *problem.span)
         start, lengths, scale = np.broadcast_arrays(start, (stop - start) * (scale < np.inf), scale)
         busiest = lengths.sum(1).argmax()
         self.driven = _covered(start[busiest], lengths[busiest])
         self.scale = scale.min(where=lengths > 0, initial=math.inf)
-        self.edges = int(((edges > problem.span[0]) & (edges < problem.span[1])).sum(1).max())
+        self.edges = problem.activity.count_edges(*problem.span)
 
     @cached_property
     def trial(self) -> Trial:

@@ -101,19 +101,21 @@ class TimeLoop:
         waited_for = filled if failing else filled[healthy]
         ready = waited_for.min() if len(waited_for) else filled.max()
         self._functions.record(run.saved, ready)
-        if not callbacks:
-            run.saved = int(ready)
-            run.records.release(run.saved)
+        each = any(callback._each_save for callback in callbacks)
         while run.saved < ready:
-            frame = run._frame(run.saved, states)
-            run.time, run.saved = frame.time, run.saved + 1
+            first, frame = run.saved, run._frame(run.saved, states) if each else None
+            run.saved = first + 1 if each else int(ready)
+            run.time = self._saves[run.saved - 1].item()
             run.records.release(run.saved)
-            run.stats.recent_residual.zero_()
             for callback in callbacks:
-                callback.on_save(run, frame)
-            for callback in callbacks if frame.index else ():
-                callback.on_step(run)
-            stepped = False
+                callback._on_saves(run, first)
+            run.stats.recent_residual.zero_()
+            if frame is not None:
+                for callback in callbacks:
+                    callback.on_save(run, frame)
+                for callback in callbacks if frame.index else ():
+                    callback.on_step(run)
+                stepped = False
         if failing:
             run._raise_failure()
         if stepped or run.time < run.control.time:

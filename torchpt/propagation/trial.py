@@ -13,10 +13,10 @@ from torchpt.core.batch import take
 from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.explicit.dense_output import DenseOutput
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
+from torchpt.propagation.control.embedded import summed_error
 from torchpt.propagation.control.estimates import GROWTH, ITERATION_SHARE, Task, estimate_for
 
 _MEMBERS, _ORBITALS, _WINDOWS = 3, 4, 6  # the most that a trial takes
@@ -80,11 +80,9 @@ class Trial:
         return most if most < 1 else min(self._by_reference(stepper, step), most)
 
     def _by_sum(self, stepper: EmbeddedStepper, step: float) -> float:
-        state, steps = self.state, self._steps(step, 2)
-        weights = stepper.weights(state.sigma, np.array([self.tolerance]))
-        march = take(stepper, self.members).march([state], 1e-12 * self.duration)
-        nothing = DenseOutput(np.zeros((1, 0)), np.zeros(1, int), 0, state.phi, 0)
-        error = march.take(steps.starts, steps.sizes, weights, nothing)[0].sum(0).max()
+        own, steps = take(stepper, self.members), self._steps(step, 2)
+        tolerance, slack = np.array([self.tolerance]), 1e-12 * self.duration
+        error = summed_error(own, self.state, steps, tolerance, slack)
         ratio = self.tolerance * steps.sizes.sum() / self.duration / max(error, 1e-300)
         factor = np.nan_to_num(ratio, nan=1) ** (1 / stepper.order) * steps.sizes[0, 0] / step
         return float(np.clip(factor, 0.01, 4))

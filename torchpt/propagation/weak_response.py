@@ -26,6 +26,7 @@ _MARGIN = 10  # as an observable sees only a part of the change in rho
 _WEAK = 3e-3  # a kick that changes rho by more is not taken for a probe of linear response
 _ROUNDING = 3  # times the least tolerance, as rounding also acts on an observable's static part
 _SAMPLES = 64  # of a drive, to find its peak
+_MOST_EDGES = 1 << 20  # of all members, beside which a table is sampled
 _WEAK_FIELD = 1e-2  # below which that is not trusted, as it may decide the tolerance
 
 
@@ -127,7 +128,7 @@ def _peak(envelope: Envelope, problem: InitialProblem) -> tuple[Tensor, Tensor]:
         found = envelope.activity(start, stop, torch.full_like(problem.time, math.inf))
         first, last = (x.clamp(start, stop).T for x in (found.start, found.stop))
         inside = first + (last - first) * irregular_times(0, 1, _SAMPLES // 2, device)[..., None]
-        beside = found.edges.clamp(start, stop).T + 1e-9 * (stop - start)
+        beside = found.thinned_edges(_MOST_EDGES).clamp(start, stop).T + 1e-9 * (stop - start)
         for times in (x for x in (inside.flatten(0, 1), beside.clamp(max=stop)) if len(x)):
             peak = peak.maximum(envelope(times).abs().nan_to_num(0, 0).amax(0))
         scale = scale.minimum(found.scale.amin(1)) if found.scale.numel() else scale

@@ -252,7 +252,7 @@ class _Work:
                 rates, before, coefficients = newer, coefficients, at_nodes(newer)
                 moved = (coefficients[-2:] - before[-2:]).transpose(0, 1)
                 change = self.space.norm(moved, axis=2).numpy(force=True).astype(float)
-                ratio = np.clip(change / np.maximum(last, 1e-300), 0.05, 0.5)
+                ratio = np.clip(change / np.maximum(last, change + 1e-300), 0.05, 0.5)
                 left, last = np.where(active, change * ratio / (1 - ratio), left), change
                 self.iterations += active
                 active &= (left > goal) & (change < 10 * self.space.orbitals(guess.shape[3]) ** 0.5)

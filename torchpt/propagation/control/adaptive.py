@@ -9,8 +9,8 @@ from torch import Tensor
 from torchpt.analysis.invariants import orthogonality
 from torchpt.core.batch import take
 from torchpt.core.state import Factors
-from torchpt.fields.envelope import Activity
-from torchpt.methods.block import search_rows, to_device
+from torchpt.fields.activity import Activity
+from torchpt.methods.block import Steps, search_rows, to_device
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.controller import ControlState, StepController, Trial
 from torchpt.propagation.control.driver import (
@@ -36,6 +36,7 @@ from torchpt.propagation.recording.stats import Members, MemberStats
 _FARTHEST_REFERENCE = 0.03
 _SAMPLED, _RESAMPLED = 6, 3  # windows that sample a run, and the most times that they do
 _FACTORS = 0.1, 4.0  # the range of what they may make of a window
+_PLANNED = 1 << 21  # windows that are laid out at once, if each member has edges of its own
 _FIRST_AIM = 0.15  # of the tolerance. It is low, as the first block may be the whole run.
 
 
@@ -59,6 +60,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         super().__init__(stepper, state, stats, saves, ControlState)
         gain = estimate.gain(stepper)
         self.schedule = Schedule(saves, activity, stepper, estimate, max_step or self.duration)
+        self.limits = self.schedule
         self.controller = StepController(
             order=stepper.order,
             span=(saves[0], self.duration),
@@ -107,13 +109,29 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         return {"point": stepper.enter(state), REFERENCE: stepper.enter(reference)}
 
     def advance(self, interval: KickInterval) -> Iterator[Progress]:
-        due = self.due(interval)
-        wishes = np.stack([self.state.clock, self.state.window, self.state.count], 1)[due]
-        span, self.schedule.most_saves = (interval.start, interval.stop), self.most_saves
-        for plan in self.schedule.plans(due, wishes, span, self.state_bytes):
+        for plan in self._plans(interval):
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
             for part in self.pieces(interval.stepper, len(plan.members), steps, outputs):
                 yield from self._block(interval, plan.take(part))
+
+    def _plans(self, interval: KickInterval) -> Iterator[Proposal]:
+        due = self.due(interval)
+        wishes = np.stack([self.state.clock, self.state.window, self.state.count], 1)[due]
+        span, self.schedule.most_saves = (interval.start, interval.stop), self.most_saves
+        size = len(self.norm) if self.limits.edges.shared else _PLANNED // int(wishes[:, 2].max())
+        for some in (slice(first, first + size) for first in range(0, len(due), size)):
+            yield from self.schedule.plans(due[some], wishes[some], span, self.state_bytes)
+
+    def step_error(self, stepper: Stepper, member: int, step: Steps, aim: float) -> float:
+        points, norm = self.started(stepper, self.state_of(stepper, member)), self.norm[member]
+        window = Steps.of(step.starts, self.estimate.split * step.sizes)
+        accuracy = to_device(self.stats.status.device, np.array([aim * norm]))
+        starts = points["point"], points[REFERENCE]
+        task = Task(stepper, window, step.starts[:, :0], *starts, accuracy)
+        attempt = self.estimate.attempt(task)
+        if any(result.report and not result.report.converged.all() for _, result in attempt.work):
+            return np.inf
+        return attempt.errors.max().item() / norm
 
     def _block(self, interval: KickInterval, plan: Proposal) -> Iterator[Progress]:
         """Take one block, have it judged, and move on the members that keep it."""
@@ -153,6 +171,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
             stats.residual(index, report.residual)
         accepted = AcceptedSteps(block, Passed(members, first, passed), accuracy)
         yield accepted, outputs, to_device(device, estimates)
+        self.watch(interval.stepper, who, before.clock[kept], block.counts)
 
     def _try(
         self, stepper: Stepper, plan: Proposal, saves: np.ndarray, state: ControlState, at: Members

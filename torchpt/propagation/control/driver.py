@@ -10,17 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core.batch import map_tensors
+from torchpt.core.batch import map_tensors, take
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
 from torchpt.propagation.control.budget import BudgetState
 from torchpt.propagation.control.controller import ControlState
+from torchpt.propagation.control.runaway import Pace, projected_steps
+from torchpt.propagation.control.schedule import StepLimits
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import Members, MemberStats, Status
 
 REFERENCE = "shadow"  # The name of the reference run in checkpoints.
+_TRIAL_ROUNDING = 1000  # roundings, below which the error of a trial step says nothing
 Control = TypeVar("Control", ControlState, BudgetState)
 
 
@@ -135,6 +138,8 @@ class OwnClocks(Driver, Generic[Control]):
     rows. `norm` is that of each member's rho.
     """
 
+    limits: StepLimits
+
     def __init__(
         self,
         stepper: Stepper,
@@ -149,11 +154,38 @@ class OwnClocks(Driver, Generic[Control]):
         self.norm = np.maximum(norm, 1e-300)
         self.table = np.zeros((len(kind._fields), len(norm)))
         self.state: Control = kind(*self.table)
-        self.state.clock[:] = saves[0]
+        self.state.clock[:], self.pace = saves[0], Pace(len(norm), saves[-1])
 
     @abstractmethod
     def started(self, stepper: Stepper, state: Factors) -> dict[str, StepState]:
         """The trajectory and any reference run, if they start from `state`."""
+
+    @abstractmethod
+    def step_error(self, stepper: Stepper, member: int, step: Steps, aim: float) -> float:
+        """The relative error of one `step` from a member's state. An iteration goes to `aim`."""
+
+    def state_of(self, stepper: Stepper, member: int) -> Factors:
+        """A member's present state, in the user's basis. `stepper` is for it alone."""
+        return stepper.leave(take(self.points["point"].state, slice(member, member + 1)))
+
+    def is_too_long(self, stepper: Stepper, member: int, start: float, size: float) -> bool:
+        """Whether a step from a member's present state would take more than its share of error."""
+        rounding = _TRIAL_ROUNDING * torch.finfo(stepper.system.dtype).eps
+        allowed = self.state.tolerance[member] * size / self.duration + rounding
+        step = Steps.of(np.array([[start]]), np.array([[size]]))
+        return not self.step_error(stepper, member, step, allowed / 3) <= allowed
+
+    def watch(
+        self, stepper: Stepper, who: np.ndarray, before: np.ndarray, steps: np.ndarray
+    ) -> None:
+        """Note that `who` took `steps` since the times `before`. Fail those that need too many."""
+        for member, since, taken in self.pace.suspects(who, before, self.state.clock[who], steps):
+            own, now = slice(member, member + 1), self.state.clock[member].item()
+            times = since, now, self.saves[-1]
+            if needed := projected_steps(self, take(stepper, own), member, times, taken):
+                details = {"time": now, "iterations": int(min(needed, 1e18))}
+                self.stats.fail(own, self.stats.status[own] == 0, Status.STEP_TOO_SMALL, **details)
+                self.stats.settle()
 
     @property
     def time(self) -> float:

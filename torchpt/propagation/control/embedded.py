@@ -12,8 +12,8 @@ import torch
 from torchpt.core import memory, threads
 from torchpt.core.batch import per_member, take
 from torchpt.core.state import Factors
-from torchpt.fields.envelope import Activity
-from torchpt.methods.block import Steps, to_device
+from torchpt.fields.activity import Activity
+from torchpt.methods.block import Steps, rows_of, to_device
 from torchpt.methods.explicit.dense_output import DenseOutput
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.stepper import Outputs, Stepper, StepState
@@ -26,7 +26,7 @@ from torchpt.propagation.control.driver import (
     Progress,
 )
 from torchpt.propagation.control.rounds import Rounds
-from torchpt.propagation.control.schedule import rows_of, shared
+from torchpt.propagation.control.schedule import shared
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.recording.stats import MemberStats
 
@@ -127,8 +127,14 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
             progress, outcome = self._take(interval.stepper, block)
             yield progress
             if outcome.stuck.any():  # only now, so that the saves before its failure are recorded
-                clock = outcome.state.clock
-                self.give_up(self.index(block.who)[1], outcome.stuck, outcome.broken, clock)
+                failures = outcome.stuck, outcome.broken, outcome.state.clock
+                self.give_up(self.index(block.who)[1], *failures)
+            self.watch(interval.stepper, block.who, clock[part], outcome.steps.counts)
+
+    def step_error(self, stepper: Stepper, member: int, step: Steps, aim: float) -> float:
+        assert isinstance(stepper, EmbeddedStepper)
+        state, tolerance = self.state_of(stepper, member), self.state.tolerance[member, None]
+        return summed_error(stepper, state, step, tolerance, self.limits.slack)
 
     def _take(self, stepper: Stepper, block: _Block) -> tuple[Progress, _Outcome]:
         """Take a block, store its end, and give its outputs."""
@@ -203,6 +209,15 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         inside *= len(self.saves) > 2
         state = state._replace(error=error)
         return _Outcome(state, ends, _joined(taken), dense, inside, stuck, broken)
+
+
+def summed_error(
+    stepper: EmbeddedStepper, state: Factors, steps: Steps, tolerance: np.ndarray, slack: float
+) -> float:
+    """The largest sum of any member's errors in a trial of `steps` from `state`."""
+    march, weights = stepper.march([state], slack), stepper.weights(state.sigma, tolerance)
+    nothing = DenseOutput(np.zeros((1, 0)), np.zeros(1, int), 0, state.phi, 0)
+    return float(march.take(steps.starts, steps.sizes, weights, nothing)[0].sum(0).max())
 
 
 def _joined(taken: list[tuple[np.ndarray, np.ndarray]]) -> Steps:

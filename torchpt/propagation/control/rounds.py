@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from torchpt.core.probes import irregular_times
-from torchpt.fields.envelope import Activity
-from torchpt.methods.block import search_rows, to_device
+from torchpt.fields.activity import Activity
+from torchpt.methods.block import rows_of, search_rows, to_device
 from torchpt.methods.explicit.stepper import EmbeddedStepper
-from torchpt.propagation.control.schedule import StepLimits, rows_of
+from torchpt.propagation.control.schedule import StepLimits
 
 _RUNGS = 16  # step sizes in an octave. Rounding to them keeps the steps the same in any batch.
 _STRONG = 4  # times the highest frequency of H_0, from which a drive is followed step by step
@@ -40,12 +40,13 @@ class Rounds:
     def __init__(
         self, stepper: EmbeddedStepper, saves: np.ndarray, activity: Activity, longest: np.ndarray
     ) -> None:
-        self.limits, self.longest = StepLimits(saves, activity, stepper.samples), longest
+        self.limits = StepLimits(saves, activity, stepper.samples, longest)
         self.duration, self.device = max(saves[-1] - saves[0], 1e-300), stepper.radius.device
         self.radius = (stepper.radius + stepper.beat).numpy(force=True)
         self.strong = np.zeros(1, bool)
         if stepper.widths:
-            limits, edges = self.limits, self.limits.edges
+            limits, everyone = self.limits, np.arange(len(self.limits.edges.kinds))
+            edges = limits.edges.after(everyone, np.full(len(everyone), -np.inf), _SAMPLED + 1)
             pairs = (limits.start, limits.stop), (edges[:, :-1], edges[:, 1:])
             ends = (
                 np.clip(np.broadcast_arrays(*x), *saves[[0, -1]])[..., :_SAMPLED] for x in pairs
@@ -66,7 +67,8 @@ class Rounds:
         """Up to `count` steps near `step` from `clock` towards `end`, for the members `who`."""
         rung = np.floor(_RUNGS * np.log2(step / self.duration) + 0.5) / _RUNGS
         step = self.duration * np.exp2(rung)
-        marks = self._marks(who, clock, np.minimum(step, rows_of(self.longest, who)), count, end)
+        longest = rows_of(self.limits.longest, who)
+        marks = self._marks(who, clock, np.minimum(step, longest), count, end)
         sizes = marks[:, 1:] - marks[:, :-1]
         if not (strong := rows_of(self.strong, who)).any():
             return Round(marks, sizes, sizes.max(1))
@@ -103,17 +105,13 @@ class Rounds:
         step = np.where(left <= count + 2, (end - clock) / np.maximum(left, 1), step)
         count = np.minimum(count, np.maximum(left, end > clock))
         rows = np.stack([clock, step, count, np.where(count >= left, end, clock + count * step)])
-        edges = rows_of(limits.edges, who)
-        if len(edges) == 1 and (rows == rows[:, :1]).all():
+        if limits.edges.shared and (rows == rows[:, :1]).all():
             rows = rows[:, :1]
         clock, step, count, end = rows[..., None]
         numbers = np.arange(count.max() + 1)
         marks = np.where(numbers < count, clock + step * numbers, end)
-        if edges.shape[1] > 1:
-            ahead = search_rows(edges, clock + limits.slack) + np.arange(
-                min(len(numbers), edges.shape[1])
-            )
-            edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
+        if limits.edges.count:
+            edges = limits.edges.after(who, clock[:, 0] + limits.slack, len(numbers))
             if (near := edges < end - limits.slack).any():
                 marks = np.sort(np.concatenate([marks, np.where(near, edges, end)], 1))
                 most = count.astype(int) + 1

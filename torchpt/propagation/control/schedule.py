@@ -12,9 +12,10 @@ import numpy as np
 
 from torchpt.core.inputs import CPU
 from torchpt.core.probes import irregular_times
-from torchpt.fields.envelope import Activity
-from torchpt.methods.block import Steps, rounded, rounding_of, search_rows
+from torchpt.fields.activity import Activity
+from torchpt.methods.block import Steps, rounded, rounding_of, rows_of
 from torchpt.methods.stepper import Stepper
+from torchpt.propagation.control.edges import Edges
 from torchpt.propagation.control.estimates import Estimate
 
 _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves one
@@ -22,6 +23,7 @@ _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves 
 # on, members with equal windows gain by a block of their own, in which they share their tables.
 _SHARED_BYTES = 1 << 18
 _QUIET = 16  # a stretch of this many windows with no fast drive is worth a block of its own
+_LANDMARKS = 1024  # edges, which are far more than a look ahead can sample
 _PADDING = 1.4  # members whose numbers of windows are within this factor share a block
 
 
@@ -46,17 +48,30 @@ class Proposal:
 
 
 class StepLimits:
-    """The limits that the drives set for steps that look at H `samples` times."""
+    """The limits on windows that look at H `samples` times. `longest` is `(B or 1,)`."""
 
-    def __init__(self, saves: np.ndarray, drives: Activity, samples: float) -> None:
+    split = 1  # The steps in a window.
+
+    def __init__(
+        self, saves: np.ndarray, drives: Activity, samples: float, longest: np.ndarray
+    ) -> None:
         self.slack = float(50 * rounding_of(max(abs(saves[0]), abs(saves[-1]))))
-        self.unit = (saves[-1] - saves[0]) / max(len(saves) - 1, 1)
-        self.start, self.stop, scale, edges = (x.numpy(force=True) for x in vars(drives).values())
-        self.limit = self.on_ladder(samples * scale)
-        edges = np.sort(np.concatenate([edges, np.full((len(edges), 1), np.inf)], 1))
-        # Drives often share their edges, and each that is listed takes the place of a step.
-        edges[:, 1:][edges[:, 1:] <= edges[:, :-1] + self.slack / 2] = np.inf
-        self.edges = np.sort(edges)[:, : np.isfinite(edges).sum(1).max() + 1]
+        self.unit, self.longest = (saves[-1] - saves[0]) / max(len(saves) - 1, 1), longest
+        self.start, self.stop = drives.start.numpy(force=True), drives.stop.numpy(force=True)
+        self.limit = self.on_ladder(samples * drives.scale.numpy(force=True))
+        self.edges = Edges(drives, self.slack)
+
+    def landmarks(self, member: int, time: float) -> np.ndarray:
+        """Where the drives of a member begin and end, and its next edges after `time`."""
+        who = np.array([member])
+        edges = self.edges.after(who, np.array([time]), _LANDMARKS)
+        return np.concatenate([rows_of(self.start, who), rows_of(self.stop, who), edges], 1)[0]
+
+    def longest_at(self, member: int, times: np.ndarray) -> np.ndarray:
+        """The longest step that a member may take at each of the `times`."""
+        who = np.full(len(times), member)
+        windows = np.broadcast_to(rows_of(self.longest, who), len(times))
+        return self.resolving(who, times, windows, np.inf)[0] / self.split
 
     def on_ladder(self, windows: np.ndarray) -> np.ndarray:
         """The nearest of four sizes to an octave, so that members and blocks share their tables."""
@@ -90,9 +105,9 @@ class Schedule(StepLimits):
     def __init__(
         self, saves: np.ndarray, drives: Activity, stepper: Stepper, kind: Estimate, longest: float
     ) -> None:
-        super().__init__(saves, drives, kind.split * kind.reach * stepper.samples)
-        self.saves, self.split, self.longest = saves, kind.split, kind.split * longest
-        self.most_saves = len(saves)
+        samples = kind.split * kind.reach * stepper.samples
+        super().__init__(saves, drives, samples, np.array([kind.split * longest]))
+        self.saves, self.split, self.most_saves = saves, kind.split, len(saves)
         if (driven := stepper.driven_step) is not None:
             most = self.on_ladder(kind.split * driven.numpy(force=True))[:, None]
             self.limit = np.where(self.limit < np.inf, np.minimum(self.limit, most), np.inf)
@@ -105,12 +120,12 @@ class Schedule(StepLimits):
         (clock, window, count), (start, stop) = wishes.T, span
         window, end = self.resolving(members, clock, np.minimum(window, self.longest), stop)
         inputs = self._quiet_after(members, np.stack([clock, window, count, end], 1))
-        edges = rows_of(self.edges, members)
-        row, distinct = _distinct(inputs if len(edges) == 1 else np.concatenate([inputs, edges], 1))
+        kinds = [] if self.edges.shared else [self.edges.kinds[members]]
+        row, distinct = _distinct(np.column_stack([inputs, *kinds]) if kinds else inputs)
         clock, window, count, _ = inputs[distinct].T
         # A block also passes the save times within rounding of its end. None ends at `start`.
         first = self.saves.searchsorted(clock + self.slack * (clock > start), "right")
-        marks = self._marks(inputs[distinct], first, rows_of(edges, distinct))
+        marks = self._marks(inputs[distinct], first, members[distinct])
         lefts, sizes, numbers, end = self._divide(marks, window, count)
         passed = self.saves.searchsorted(end + self.slack, "right") - first
         totals = numbers.sum(1)
@@ -127,11 +142,11 @@ class Schedule(StepLimits):
         """`count` windows at uneven times of the run, each as long as the drives there allow."""
         start, stop = self.saves[[0, -1]]
         starts = irregular_times(start, stop, count + 1, CPU).numpy()[1:].T
-        edges = rows_of(self.edges, members)
-        ahead = np.take_along_axis(edges, search_rows(edges, starts.repeat(len(edges), 0)), 1)
         window, sizes = np.minimum(window, self.longest), []
-        for clock, edge in zip(starts[0], ahead.T, strict=True):
-            allowed, end = self.resolving(members, np.full(len(members), clock), window, stop)
+        for time in starts[0]:
+            clock = np.full(len(members), time)
+            edge = self.edges.after(members, clock, 1)[:, 0]
+            allowed, end = self.resolving(members, clock, window, stop)
             sizes.append(np.minimum(allowed, np.minimum(end, edge) - clock))
         rows = shared(np.stack(sizes, 1))
         return Steps.of(starts.repeat(len(rows), 0), rows)
@@ -171,10 +186,10 @@ class Schedule(StepLimits):
         count = np.where(quiet & (abs(last - clock) <= self.slack), 1, count)
         return np.stack([clock, window, count, end], 1)
 
-    def _marks(self, wishes: np.ndarray, first: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    def _marks(self, wishes: np.ndarray, first: np.ndarray, members: np.ndarray) -> np.ndarray:
         """The sorted times that windows must land on, from the clock and save `first` on.
 
-        They are the `edges` of the drives, and save times. If a window spans several of those,
+        They are the edges of the drives, and save times. If a window spans several of those,
         only every so many is a mark, and the others are reached from inside the steps.
         """
         saves, last, (clock, window, count, end) = self.saves, len(self.saves) - 1, wishes.T
@@ -190,10 +205,8 @@ class Schedule(StepLimits):
         picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)
         marks = saves[np.minimum(picked, final[:, None])]
         end = np.minimum(end, marks[:, -1])
-        if edges.shape[1] > 1:
-            ahead = search_rows(edges, (clock + self.slack)[:, None])
-            ahead = ahead + np.arange(min(int(count.max()) + 1, edges.shape[1]))
-            edges = np.take_along_axis(edges, np.minimum(ahead, edges.shape[1] - 1), 1)
+        if self.edges.count:
+            edges = self.edges.after(members, clock + self.slack, int(count.max()) + 1)
             marks = np.sort(np.concatenate([marks, edges], 1))
         marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
         return np.concatenate([clock[:, None], marks], 1)
@@ -230,11 +243,6 @@ def _windows(lefts: np.ndarray, sizes: np.ndarray, numbers: np.ndarray) -> Steps
     block = Steps.of(lefts[:, :1].repeat(used.shape[1], 1), np.zeros(used.shape))
     block.starts[used], block.sizes[used] = starts, rounded(size)
     return block
-
-
-def rows_of(values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Those of `members`, or the one row that all share."""
-    return values if len(values) == 1 else values[members]
 
 
 def shared(values: np.ndarray) -> np.ndarray:

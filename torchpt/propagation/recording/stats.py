@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core.limits import MAX_STEPS
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Stepper, StepReport, StepResult
 
@@ -92,6 +93,12 @@ class MemberStats:
         """Why `member` failed, and what to do about it."""
         names = "time", "iterations", "residual"
         time, iterations, residual = (self.failure[name][member].item() for name in names)
+        if self.status[member] == Status.STEP_TOO_SMALL and iterations:  # which then counts steps
+            return (
+                f"from t={time:g} on it would take about {iterations:.0e} steps, and the limit is "
+                f"{MAX_STEPS:,}. Check the strengths and frequencies in H and their units, or use "
+                "an earlier end, a looser tolerance or a larger max_step."
+            )
         return {
             Status.NOT_CONVERGED: (
                 f"the step at t={time:g} did not converge in {iterations} iterations "
