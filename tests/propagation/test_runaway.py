@@ -15,20 +15,20 @@ FLIP, GROUND = [[0, 1], [1, 0]], tp.State([[1], [0]], [[1]])
 KINDS = [tp.Auto, DOP853, Magnus, ETD, tp.Splitting, tp.Exponential, tp.PTGauss, tp.PTIM, tp.RK4]
 
 
-def run(pulse, kind=tp.Auto, tolerance=1e-3, **options):
+def run(pulse, kind=tp.Auto, tolerance=1e-3, stop=40, **options):
     hamiltonian = tp.Hamiltonian.from_matrices(np.diag([0, 1]), [(FLIP, pulse)])
     return tp.propagate(
-        hamiltonian, GROUND, [0, 1, 40], method=kind(tolerance=tolerance), **options
+        hamiltonian, GROUND, [0, 1, stop], method=kind(tolerance=tolerance), **options
     )
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_absurd_amplitude_fails_its_member_alone(kind):
-    result = run(tp.pulses.Continuous([1e-5, 1e9], 1), kind, 1e-6, on_failure="continue")
+    result = run(tp.pulses.Continuous([1e-4, 1e11], 1), kind, 1e-6, 2, on_failure="continue")
     assert result.status.tolist() == [0, 4]
     assert "the limit is 1,000,000,000" in result.failures[(1,)]
     assert result.stats["steps"].max() < 20_000
-    alone = run(tp.pulses.Continuous(1e-5, 1), tolerance=1e-8).final
+    alone = run(tp.pulses.Continuous(1e-4, 1), tolerance=1e-8, stop=2).final
     assert tp.measures.density_error(result.final[0], alone) < 3e-6
 
 
@@ -68,6 +68,6 @@ def test_a_huge_drive_that_the_method_takes_exactly_is_followed():
 
 def test_a_field_that_only_shifts_the_momenta_is_seen_too():
     ring = tp.Hamiltonian(tp.Grid(0, 6, 8, stencil=2), [tp.Kinetic(), tp.Potential(torch.cos)])
-    driven = ring + tp.Field(tp.pulses.Sin2(1e12, 1, 40), gauge="velocity")
+    driven = ring + tp.Field(tp.pulses.Sin2(1e12, math.pi / 4, 40), gauge="velocity")
     with pytest.raises(tp.ConvergenceError, match="the limit is"):
         tp.propagate(driven, tp.State(np.eye(8, 1), [[1]]), [0, 40])

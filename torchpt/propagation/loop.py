@@ -11,6 +11,7 @@ from torchpt.methods.stepper import Outputs
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.control.driver import KickInterval
 from torchpt.propagation.gradient.tape import Tape
+from torchpt.propagation.jumps import Jumps
 from torchpt.propagation.recording.functions import FunctionRecorder
 from torchpt.propagation.recording.recorder import Recorder
 from torchpt.propagation.recording.records import Passed
@@ -26,7 +27,8 @@ class TimeLoop:
     def __init__(self, run: Run, callbacks: Sequence[Callback], strict: bool) -> None:
         self.run, self.callbacks, self._strict = run, callbacks, strict
         self._saves = run.times.numpy()
-        times = {kick.time for kick in run.setup.stepper.system.kicks}
+        self._jumps = Jumps.of(run.job.problem, run.times, run.job.history, run.job.batch)
+        times = {kick.time for kick in run.setup.stepper.system.kicks} | self._jumps.steps.keys()
         self._kicks = sorted(time for time in times if self._saves[0] < time <= self._saves[-1])
 
     @torch.no_grad()
@@ -79,7 +81,8 @@ class TimeLoop:
     def _arrive(self, recorder: Recorder, time: float) -> None:
         """Apply the kicks at `time`, where all members are, and record it if it is a save time."""
         run, control, setup = self.run, self.run.control, self.run.setup.since(time)
-        control.points = {name: setup.kicked(x, time) for name, x in control.points.items()}
+        points = {k: self._jumps.up_to(setup.stepper, x, time) for k, x in control.points.items()}
+        control.points = {name: setup.kicked(x, time) for name, x in points.items()}
         index = int(self._saves.searchsorted(time))
         saving = self._saves[index] == time
         if saving:
@@ -90,6 +93,8 @@ class TimeLoop:
                 outputs = Outputs.of(map_tensors(torch.clone, state) if recorder.shown else state)
                 errors = None if errors is None else errors[None]
                 recorder.record(setup, Passed.one(members, index), outputs, errors)
+        points = control.points
+        control.points = {k: self._jumps.beyond(setup.stepper, x, time) for k, x in points.items()}
         if run.tape is not None:
             run.tape.arrived(time, index if saving else None)
 

@@ -21,6 +21,7 @@ from torchpt.propagation import footprint
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient.node import with_gradient
 from torchpt.propagation.job import Job
+from torchpt.propagation.leftover import warn_of_leftover
 from torchpt.propagation.loop import TimeLoop
 from torchpt.propagation.observer import Observables
 from torchpt.propagation.result import Result
@@ -71,6 +72,7 @@ def propagate(
 
     state = state.to(device, dtype)
     job = Job.of(hamiltonian, state, times, batch, method, observables, parameters)
+    warn_of_leftover(job.problem.system, job.problem.span, batch, job.labels)
     run = Run(job, keep_states)
     stepper, initial = run.setup.stepper, run.setup.observer.initial
     working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)

@@ -11,7 +11,7 @@ from torchpt.core.batch import describe_member, map_tensors, per_member
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, State
 from torchpt.methods.block import to_device
-from torchpt.propagation import kicks
+from torchpt.propagation import jumps, kicks
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job
 from torchpt.propagation.recording.labelled import AxisNames
@@ -70,7 +70,8 @@ class Run:
     def _public(self, factors: Factors, times: Tensor) -> State:
         state = factors.state((*self.batch_shape, *times.shape), self.records.blocks)
         system, batch = self.setup.stepper.system, self.batch_shape
-        state._history = kicks.history_at(system, times, self.job.history, batch)
+        history = kicks.history_at(system, times, self.job.history, batch)
+        state._history = jumps.with_potential(history, system, times, batch)
         return state
 
     def _raise_failure(self) -> None:
