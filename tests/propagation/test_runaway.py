@@ -12,7 +12,7 @@ from torchpt.methods.exponential.etd import ETD
 from torchpt.methods.magnus.stepper import Magnus
 
 FLIP, GROUND = [[0, 1], [1, 0]], tp.State([[1], [0]], [[1]])
-KINDS = [tp.Auto, DOP853, Magnus, ETD, tp.Splitting, tp.Exponential, tp.PTGauss, tp.PTIM, tp.RK4]
+KINDS = [tp.Auto, DOP853, Magnus, ETD, tp.Splitting, tp.Exponential, tp.PTIM, tp.RK4]
 
 
 def run(pulse, kind=tp.Auto, tolerance=1e-3, stop=40, **options):

@@ -27,9 +27,8 @@ class Knots(Batched):
 class Activity(Batched):
     """Where an envelope changes. The first four fields are `(B or 1, pieces)`.
 
-    From `start` to `stop`, samples no more than `scale` apart cannot miss a feature. It is not smooth
-    at its `corners` and the knots of its `tables`, which are its edges. Times may be
-    infinite.
+    From `start` to `stop`, samples no more than `scale` apart cannot miss a feature. It is not
+    smooth at its edges: the `corners`, and the knots of the `tables`. Times may be infinite.
     """
 
     start: Tensor
