@@ -9,7 +9,7 @@ from ase.build import bulk, graphene
 from ase.spacegroup.symmetrize import refine_symmetry
 
 import torchpt as tp
-from tests.hamiltonian.test_contract import Stranger
+from tests.hamiltonian.test_contract import GRID, Stranger
 from torchpt.core import memory
 
 
@@ -26,6 +26,8 @@ def test_what_is_ignored_is_named():
     assert not told(atom, spin="polarized")
     assert "H.electrons + 1" in told(Atoms("H", cell=[4] * 3, charges=[-1]))
     assert not told(Atoms("H2", np.eye(3)[:2], cell=[4] * 3, charges=[0.3, -0.3]))
+    pair = Atoms("H2", [[0, 0, 0], [0, 0, 0.7]], cell=[4] * 3)
+    assert "leave a molecule only 2 angstrom" in told(pair, positions=[[0, 0, 0], [0, 0, 3.78]])
     assert "as in [2, 2, 1]" in told(graphene(vacuum=3), kpoints=2)
     assert not told(graphene(vacuum=3), kpoints=(2, 2, 1))
 
@@ -57,14 +59,17 @@ def test_a_crystal_that_cannot_fit_is_refused_before_it_is_built(monkeypatch, re
 
 
 def test_a_new_term_is_bound_once_and_is_still_checked_against_the_earlier(monkeypatch):
-    grid, calls, bind = tp.Grid(0, 1, 4), [], tp.Kick._bind
+    calls, bind = [], tp.Kick._bind
     monkeypatch.setattr(tp.Kick, "_bind", lambda *given: calls.append(1) or bind(*given))
-    kicked = sum((tp.Kick([0.1, 0.2], n) for n in range(50)), tp.Hamiltonian(grid, [tp.Kinetic()]))
+    kicked = sum(
+        (tp.Kick((0.1, 0.1, [0.1, 0.2]), n) for n in range(50)),
+        tp.Hamiltonian(GRID, [tp.Kinetic()]),
+    )
     assert (kicked.batch_shape, len(calls) <= 100) == ((2,), True)
     with pytest.raises(ValueError, match="more than one Kinetic"):
         kicked + tp.Kinetic()
     with pytest.raises(ValueError, match="cannot follow the vector potential"):
         kicked + Stranger(False)
     with pytest.raises(ValueError, match="broadcast"):
-        kicked + tp.Kick([1, 2, 3])
-    assert (kicked + tp.Kick([[1], [2], [3]])).batch_shape == (3, 2)
+        kicked + tp.Kick((0, 0, [1, 2, 3]))
+    assert (kicked + tp.Kick((0, 0, [[1], [2], [3]]))).batch_shape == (3, 2)

@@ -2,16 +2,19 @@
 
 import bz2
 import gzip
+import io
 import lzma
 
+import ase.io
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchpt.atoms.constraints import free_directions
+from torchpt.atoms.structure import Structure
+from torchpt.atoms.symmetry import ask_spglib
 from torchpt.runfile.structures.reader import read_structures
-
-pytest.importorskip("ase")
 
 CIF = """# silicon
 data_Si
@@ -111,8 +114,6 @@ def cif(rest, edges=(4, 4, 4), angles=(90, 90, 90), sites="Li1 0 0 0\nH1 0.5 0.5
 
 
 def space_group(atoms):
-    from torchpt.atoms.symmetry import ask_spglib
-
     crystal = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
     return int(ask_spglib("get_spacegroup", crystal, 1e-8).split("(")[1][:-1])
 
@@ -158,10 +159,6 @@ def test_listed_operations_stand_if_the_sites_fill_the_cell_already():
 
 def test_atoms_come_in_the_order_that_ase_gives_them():
     """Keys such as `moments` go by it."""
-    import io
-
-    import ase.io
-
     text = cif(NAME + "'F m -3 m'")
     assert np.allclose(
         read(text).atoms.positions, ase.io.read(io.StringIO(text), 0, "cif").positions
@@ -179,6 +176,8 @@ def test_three_digits_of_a_special_position_give_it_exactly():
     [
         ("_chemical_formula_sum 'H2 Li'", "Its formula is H2 Li, and its sites give H4 Li4"),
         ("_chemical_formula_sum 'H Li'\n_cell_formula_units_Z 8", "should hold 8 of the formula"),
+        ("_chemical_formula_sum 'Li (H Li0.5)2'", None),
+        ("_chemical_formula_sum 'Li (H Li)2'", "its sites give H4 Li4"),
         ("_chemical_formula_sum 'H4 Li4'\n_cell_formula_units_Z 4", None),
         ("_chemical_formula_sum 'H LI'\n_cell_formula_units_Z 4", None),
     ],
@@ -219,13 +218,16 @@ def test_isotopes_of_hydrogen_have_their_masses(text):
 
 
 def test_a_contcar_gives_its_velocities_and_constraints():
-    from torchpt.atoms.structure import Structure
-
     text = POSCAR.replace("Direct", "sel\nDirect").replace("0.0 0.0 0.0", "0 0 0 .false. f F")
     found = Structure.of(read(text[:-1] + " F F T\n\n0 0 0\n0.01 0.01 0\n").atoms)
     assert np.allclose(found.free, [np.zeros((3, 3)), [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 0]]])
     # The atomic unit of velocity is 21.8769 angstrom per femtosecond.
     assert np.allclose(found.velocities * 21.8769, [[0, 0, 0], [0.01, 0.01, 0]], atol=1e-7)
+
+
+def test_the_move_mask_of_extended_xyz_fixes_atoms():
+    atoms = read("1\nProperties=species:S:1:pos:R:3:move_mask:L:3\nH 0 0 0 T F T\n").atoms
+    assert np.allclose(free_directions(atoms), np.diag([1, 0, 1]))
 
 
 def test_extended_xyz_gives_its_masses_moments_and_charge():

@@ -37,13 +37,12 @@ def symmetric_grid(structure: Structure, least: Sequence[int]) -> tuple[int, ...
     geometries = _fractions(structure, structure.positions)
     kinds = [structure.elements.index(symbol) for symbol in structure.symbols]
     lattice = structure.cell.vectors
-    operations = [
-        (x.rotation, x.translation) for x in _shared(lattice, geometries, kinds, _PRECISION)
-    ]
-    shared = _grid_for(operations, least)
-    for fractions in geometries if len(geometries) > 1 else ():
-        operations += space_group(lattice, fractions, kinds, _PRECISION)
-    each = _grid_for(operations, least)
+    groups = [space_group(lattice, fractions, kinds, _PRECISION) for fractions in geometries]
+    each = _grid_for([motion for group in groups for motion in group], least)
+    if len(geometries) == 1:
+        return each
+    common = _shared(lattice, geometries, kinds, _PRECISION)
+    shared = _grid_for([(x.rotation, x.translation) for x in common], least)
     return each if math.prod(each) <= 2 * math.prod(shared) else shared
 
 

@@ -61,6 +61,13 @@ def plane_waves(
     shape = symmetric_grid(structure, least) if fft is None else shape
     kpoints = structure.cell.mesh(mesh or (1, 1, 1), shift)
     molecule = not kpoints.any() and ions.is_molecule
+    if molecule and (vacuum := structure.middles(inputs.as_real("", ions.given))[1].min()) < VACUUM:
+        warnings.warn(
+            f"positions leave a molecule only {vacuum * BOHR:.2g} angstrom from its images, which "
+            "spoils its dipole and the length gauge. Use a larger box.",
+            InputWarning,
+            stacklevel=3,
+        )
     return PlaneWaves(
         CellGrid(
             structure.cell,

@@ -26,6 +26,7 @@ from torchpt.runfile.structures.space_group import REMEDY, Group
 
 _SAME_SITE = 0.1  # angstrom; images that are closer are one atom on a special position
 _ROUNDING = 0.01  # angstrom; no more is lost by writing three decimals in an ordinary cell
+_ANGLES = [f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")]
 _MODULATED = re.compile(r".*(_ssg_|_fourier|_wave_vector|_special_func).*")
 _OTHER_SYMMETRY = re.compile(
     r"_(space_group_(symop|magn|name)|symmetry_(equiv|space_group_name)).*"
@@ -81,6 +82,7 @@ def _structure(block: Block) -> Reading:
             f"The site {sites.labels[cell.sites[shifts.argmax()]]} is {shifts.max():.2g} angstrom "
             "from a special position, and is moved onto it."
         )
+    notes += [f"{tag} is missing, and is taken as 90." for tag in _ANGLES if not block.first(tag)]
     if not group.suits(lattice):
         notes.append("The cell lacks the symmetry of its space group. Check its edges and angles.")
     notes += sites.notes + _doubts(block, sites, cell.sites, cell.order)
@@ -93,7 +95,7 @@ def _lattice(block: Block) -> np.ndarray | None:
     if not block.first(*tags):
         return None
     lengths = [block.numbers(tag)[0] for tag in tags]
-    angles = [block.numbers(f"_cell_angle_{x}")[0] for x in ("alpha", "beta", "gamma")]
+    angles = [block.numbers(tag, missing=90)[0] for tag in _ANGLES]
     cosines = np.cos(np.radians(angles))
     if min(lengths) <= 0 or 1 - cosines @ cosines + 2 * cosines.prod() < 1e-12:
         raise UnclearError(

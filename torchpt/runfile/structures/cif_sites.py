@@ -1,7 +1,7 @@
 """The sites of a CIF block, before symmetry repeats them, and its formula."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,18 +76,22 @@ class Sites:
 
 def formula_of(block: Block) -> dict[str, float]:
     """The count of each element in `_chemical_formula_sum`, if that can be read."""
-    text, counts = block.first("_chemical_formula_sum"), Counter[str]()
-    words = [word.capitalize() if " " in text and word.isupper() else word for word in text.split()]
-    if not all(is_species(x) for word in words for x in re.findall("[A-Z][a-z]?", word)):
-        words = text.split()
-    parts = re.findall(r"([A-Z][a-z]?)(\d*\.?\d*)|(\S)", " ".join(words))
-    if (text.isupper() and text.isalpha() and len(text) == 2) or not all(
-        is_species(symbol) and amount != "." for symbol, amount, _ in parts
-    ):
-        return {}  # as "SI" may be one element or two
-    for symbol, amount, _ in parts:
-        counts[element_of(symbol)] += float(amount or 1)  # type: ignore[assignment]
-    return {element: count for element, count in counts.items() if count}
+    text = block.first("_chemical_formula_sum")
+    if re.fullmatch("[A-Z]{2}", text):  # "SI" may be one element or two
+        return {}
+    if " " in text:  # which parts the elements, so that "SI" is one
+        words = re.split(r"(\b[A-Z]{2}(?![A-Za-z]))", text)
+        text = "".join(x.capitalize() if is_species(x.capitalize()) else x for x in words)
+    levels: list[dict[str, float]] = [defaultdict(float)]
+    for symbol, amount in re.findall(r"([A-Z][a-z]?|\S)(\d*\.?\d+|\d*)", text):
+        if symbol == "(":
+            levels.append(defaultdict(float))
+        elif is_species(symbol) or (symbol == ")" and len(levels) > 1):
+            for element, count in (levels.pop() if symbol == ")" else {symbol: 1.0}).items():
+                levels[-1][element_of(element)] += count * float(amount or 1)
+        else:
+            return {}
+    return {element: count for element, count in levels[0].items() if count}
 
 
 def _species(text: str, is_type: bool, formula: dict[str, float]) -> str:
