@@ -1,5 +1,6 @@
 """Checks users' parameters, and flattens their batch axes to the member axis."""
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -85,9 +86,13 @@ class BatchLayout:
     def _record(self, name: str, shape: tuple[int, ...]) -> str:
         if not shape:
             return name
-        unique, count = name, 1
-        while unique in self.shapes:
-            count += 1
-            unique = f"{name}_{count}"
+
+        def numbered(count: int) -> str:
+            return f"{name}_{count}" if count > 1 else name
+
+        # The numbers that are taken have no gaps, and a long train of pulses takes thousands.
+        counts = range(1, len(self.shapes) + 2)
+        free = bisect.bisect_left(counts, True, key=lambda x: numbered(x) not in self.shapes)
+        unique = numbered(counts[free])
         self.shapes[unique] = shape
         return unique

@@ -27,6 +27,9 @@ class Staircase(Waveform):
         inside = index.clamp(0, self.levels.shape[1] - 1)
         return self.amplitude * self.levels[members, inside] * (index == inside)
 
+    def span(self) -> tuple[Tensor, Tensor]:
+        return self.knots[:, 0] + self.delay, self.knots[:, -1] + self.delay
+
     def primitive(self) -> Piecewise:
         return Piecewise(self.knots, self.levels[..., None], self.amplitude, self.delay).primitive()
 

@@ -18,6 +18,7 @@ from torchpt.fields import waveforms
 from torchpt.fields.envelope import TimeFunction
 from torchpt.fields.piecewise import Staircase
 from torchpt.fields.spline import Spline
+from torchpt.fields.trains import Train
 from torchpt.fields.waveforms import Waveform
 
 __all__ = ["Continuous", "Gaussian", "PiecewiseConstant", "Pulse", "Sin2", "Tabulated", "Trapezoid"]
@@ -40,7 +41,8 @@ class Pulse(TimeFunction):
     def __add__(self, other: "Pulse") -> "Pulse":
         if not isinstance(other, Pulse):
             return NotImplemented
-        return _Sum(self._summands() + other._summands())
+        shapes = {"the pulses so far": self._batch_shape(), "the next pulse": other._batch_shape()}
+        return _Sum(self._summands() + other._summands(), inputs.broadcast(shapes))
 
     def __radd__(self, zero: int) -> "Pulse":
         """For the built-in `sum`."""
@@ -178,6 +180,7 @@ class PiecewiseConstant(Pulse):
 @dataclass(frozen=True, eq=False)
 class _Sum(Pulse):
     pulses: tuple[Pulse, ...]
+    shape: tuple[int, ...]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.pulses))
@@ -185,8 +188,11 @@ class _Sum(Pulse):
     def _summands(self) -> tuple[Pulse, ...]:
         return self.pulses
 
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.shape
+
     def _waveform(self, layout: BatchLayout) -> Waveform:
-        return waveforms.Train(tuple(pulse._waveform(layout) for pulse in self.pulses))
+        return Train.of(pulse._waveform(layout) for pulse in self.pulses)
 
 
 def _carrier(pulse: Pulse, layout: BatchLayout) -> dict[str, Tensor]:

@@ -62,12 +62,12 @@ class Spline(Piecewise, Waveform):
         return cls(knots, torch.stack(powers, -1), amplitude, delay)
 
     def __call__(self, t: Tensor) -> Tensor:
-        first, last = self._ends()
+        first, last = self.span()
         return super().__call__(t) * ((t >= first) & (t <= last))
 
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
         peak = (self.amplitude * self._peak()).abs()
-        return [(end, Piecewise.__call__(self, end) / peak) for end in self._ends()]
+        return [(end, Piecewise.__call__(self, end) / peak) for end in self.span()]
 
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         """The scale follows the first and fourth derivatives, so a fine table costs no steps.
@@ -113,7 +113,7 @@ class Spline(Piecewise, Waveform):
         means = torch.nn.functional.avg_pool1d(sizes, group, ceil_mode=True)
         return means * self.amplitude.abs()[:, None]
 
-    def _ends(self) -> tuple[Tensor, Tensor]:
+    def span(self) -> tuple[Tensor, Tensor]:
         return self.knots[:, 0] + self.delay, self.knots[:, -1] + self.delay
 
     def _peak(self) -> Tensor:

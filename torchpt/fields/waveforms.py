@@ -1,10 +1,8 @@
 """Analytic pulses inside the engine, and their exact integrals for the velocity gauge."""
 
-import functools
 import math
-import operator
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -31,6 +29,14 @@ class Waveform(Envelope):
         """The times `(B or 1,)` at which it may jump, each with the jump over its amplitude."""
         return []
 
+    def parts(self) -> Iterator["Waveform"]:
+        """The single pulses of which it is the sum. Each has an `amplitude` and a `span`."""
+        yield self
+
+    def span(self) -> tuple[Tensor, Tensor]:
+        """The times `(B or 1,)` before and after which a single pulse is zero."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Integral(Envelope):
@@ -47,35 +53,7 @@ class Integral(Envelope):
 
 
 @dataclass(frozen=True)
-class Total(Batched):
-    """A sum of functions of time."""
-
-    summands: tuple[Callable[[Tensor], Tensor], ...]
-
-    def __call__(self, t: Tensor) -> Tensor:
-        return functools.reduce(operator.add, (summand(t) for summand in self.summands))
-
-
-@dataclass(frozen=True)
-class Train(Total, Waveform):
-    summands: tuple[Waveform, ...]
-
-    @property
-    def analytic(self) -> bool:
-        return all(pulse.analytic for pulse in self.summands)
-
-    def primitive(self) -> Total:
-        return Total(tuple(pulse.primitive() for pulse in self.summands))
-
-    def jumps(self) -> list[tuple[Tensor, Tensor]]:
-        return [jump for pulse in self.summands for jump in pulse.jumps()]
-
-    def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
-        return Activity.joined(pulse.activity(start, stop, slight) for pulse in self.summands)
-
-
-@dataclass(frozen=True)
-class _Carrier(Waveform):
+class Carrier(Waveform):
     """A shape times amplitude sin(omega s + phase), where s = t - delay."""
 
     amplitude: Tensor
@@ -111,7 +89,7 @@ class _Carrier(Waveform):
 
 
 @dataclass(frozen=True)
-class ContinuousWave(_Carrier):
+class ContinuousWave(Carrier):
     def __call__(self, t: Tensor) -> Tensor:
         s = t - self.delay
         return self._carrier(s) * (s >= 0)
@@ -123,13 +101,16 @@ class ContinuousWave(_Carrier):
     def jumps(self) -> list[tuple[Tensor, Tensor]]:
         return [(self.delay, self.phase.sin())]
 
+    def span(self) -> tuple[Tensor, Tensor]:
+        return self.delay, self.delay.detach() + math.inf
+
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         zero = self.omega.new_zeros(1)
         return self._active(zero, zero + math.inf, zero, zero)
 
 
 @dataclass(frozen=True)
-class GaussianWave(_Carrier):
+class GaussianWave(Carrier):
     """amplitude exp(-s^2 / (2 deviation^2)) sin(omega s + phase), where s = t - delay."""
 
     deviation: Tensor
@@ -145,14 +126,23 @@ class GaussianWave(_Carrier):
         reach = _REACH * self.deviation
         return self._series(weights, k / self.deviation[:, None], -reach, reach)
 
+    def span(self) -> tuple[Tensor, Tensor]:
+        return self.delay - _REACH * self.deviation, self.delay + _REACH * self.deviation
+
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         return self._active(-6 * self.deviation, 6 * self.deviation, 1 / self.deviation)
 
 
 @dataclass(frozen=True)
-class Sin2Wave(_Carrier):
+class _Finite(Carrier):
     duration: Tensor
 
+    def span(self) -> tuple[Tensor, Tensor]:
+        return self.delay, self.delay + self.duration
+
+
+@dataclass(frozen=True)
+class Sin2Wave(_Finite):
     def __call__(self, t: Tensor) -> Tensor:
         s = t - self.delay
         share = (s / self.duration).clamp(0, 1)
@@ -169,8 +159,7 @@ class Sin2Wave(_Carrier):
 
 
 @dataclass(frozen=True)
-class TrapezoidWave(_Carrier):
-    duration: Tensor
+class TrapezoidWave(_Finite):
     ramp: Tensor
 
     def __call__(self, t: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, map_tensors, member_count, tensors, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.gather import gathered
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
 from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
@@ -35,6 +36,10 @@ class BoundHamiltonian(Batched):
         vector_potential: A(t), if there is a velocity-gauge field or a kick along a periodic axis.
         dtype: The precision of the orbitals.
         classical: The classical variables by name. They act on the terms only in `placed`.
+        given: The terms and the pulses of A as they were given, if some have been `gathered`.
+            A number stands for that one of the `terms`. Being lists, they keep all members.
+        centres: The middle `(B or 1, 3)` of each member, for the position operator of a molecule
+            in a box.
     """
 
     space: Space
@@ -45,6 +50,8 @@ class BoundHamiltonian(Batched):
     vector_potential: VectorPotential | None
     dtype: torch.dtype = torch.complex128
     classical: dict[str, "Classical"] = field(default_factory=dict)
+    given: tuple[list[BoundTerm | int], list[VectorPulse]] | None = None
+    centres: Tensor | None = None
 
     @classmethod
     def of(
@@ -63,13 +70,26 @@ class BoundHamiltonian(Batched):
                 raise ValueError(f"There is more than one {variable.name.title()} term. Keep one.")
         if sum(term.kinetic for term in terms) > 1:
             raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
-        potential = None
+        potential, given = None, None
+        pulses = [replace(x, direction=x.direction / epsilon[:, None]) for x in pulses]
+        few, trains = gathered(terms), gathered(pulses)
         if pulses or any(kick.boost is not None for kick in kicks):
             _check_coupling(terms)
-            scaled = (replace(x, direction=x.direction / epsilon[:, None]) for x in pulses)
-            potential = VectorPotential(tuple(scaled), epsilon.new_zeros(1, space.axes("A field")))
-        system = cls(space, terms, kicks, Operator(), epsilon, potential, dtype, classical)
-        return system.with_terms(terms)
+            potential = VectorPotential(trains, epsilon.new_zeros(1, space.axes("A field")))
+        if len(few) + len(trains) < len(terms) + len(pulses):
+            places = {id(term): index for index, term in enumerate(few)}
+            given = [places.get(id(term), term) for term in terms], pulses
+        system = cls(space, few, kicks, Operator(), epsilon, potential, dtype, classical, given)
+        return system.with_terms(few)
+
+    def as_given(self) -> "BoundHamiltonian":
+        """The same H for the whole batch, with one term or pulse of A for each that was given."""
+        if self.given is None:
+            return self
+        terms = tuple(self.terms[x] if isinstance(x, int) else x for x in self.given[0])
+        if (potential := self.vector_potential) is not None:
+            potential = replace(potential, pulses=tuple(self.given[1]))
+        return replace(self, terms=terms, vector_potential=potential, given=None)
 
     def with_terms(self, terms: tuple[BoundTerm, ...]) -> "BoundHamiltonian":
         """This H with other terms."""

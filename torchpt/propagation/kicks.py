@@ -22,9 +22,9 @@ def aligned(system: BoundHamiltonian, times: Tensor, history: History) -> BoundH
         return system
     closest = times.diff().min().item() if len(times) > 1 else math.inf
     slack = min(_ROUNDING * times.abs().max().item(), 1e-3 * closest)
-    kicks = []
-    for kick in system.kicks:
-        nearest = times[(times - kick.time).abs().argmin()].item()
+    saves, kicks = times.numpy(), []
+    places = ((saves[1:] + saves[:-1]) / 2).searchsorted([kick.time for kick in system.kicks])
+    for kick, nearest in zip(system.kicks, saves[places].tolist(), strict=True):
         near = abs(nearest - kick.time) <= min(slack, _ROUNDING * abs(nearest) + 1e-6 * slack)
         moved = near and nearest != kick.time
         kicks.append(replace(kick, time=nearest, moved_from=kick.time) if moved else kick)

@@ -1,5 +1,6 @@
 """The time loop: it has steps taken, applies kicks, and calls the callbacks at save times."""
 
+import bisect
 import contextlib
 from collections.abc import Sequence
 
@@ -17,6 +18,7 @@ from torchpt.propagation.recording.recorder import Recorder
 from torchpt.propagation.recording.records import Passed
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
+from torchpt.propagation.setup import KickedSetups
 
 _PENDING_BYTES = 1 << 30  # of the states that wait for all members to reach their save time
 
@@ -44,6 +46,7 @@ class TimeLoop:
             floor = 0.0 if run.method.step else run.method._rounding(run.job.problem)
             recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes(), floor)
             read = any(callback._reads_states for callback in callbacks)
+            self._setups = KickedSetups(run.setup)
             self._functions = FunctionRecorder(run.setup, run.records, self._saves)
             recorder.shown = read or bool(run.setup.observer.functions)
             if recorder.shown and not run.records.keep_states:
@@ -61,9 +64,10 @@ class TimeLoop:
     def _run_interval(self, recorder: Recorder) -> None:
         """Propagate every member to the next kick, or to the end of the run."""
         run, control, now = self.run, self.run.control, self.run.control.time
-        start = max((time for time in self._kicks if time <= now), default=self._saves[0].item())
-        kick = min((time for time in self._kicks if time > now), default=None)
-        setup, stop = run.setup.since(start), self._saves[-1].item() if kick is None else kick
+        passed = bisect.bisect_right(self._kicks, now)
+        start = self._kicks[passed - 1] if passed else self._saves[0].item()
+        kick = self._kicks[passed] if passed < len(self._kicks) else None
+        setup, stop = self._setups.since(start), self._saves[-1].item() if kick is None else kick
         saves = len(self._saves) if kick is None else int(self._saves.searchsorted(kick))
         interval = KickInterval(start, stop, setup.stepper, saves)
         while run.stats.healthy.any() and control.time < stop:
@@ -80,7 +84,7 @@ class TimeLoop:
 
     def _arrive(self, recorder: Recorder, time: float) -> None:
         """Apply the kicks at `time`, where all members are, and record it if it is a save time."""
-        run, control, setup = self.run, self.run.control, self.run.setup.since(time)
+        run, control, setup = self.run, self.run.control, self._setups.since(time)
         points = {k: self._jumps.up_to(setup.stepper, x, time) for k, x in control.points.items()}
         control.points = {name: setup.kicked(x, time) for name, x in points.items()}
         index = int(self._saves.searchsorted(time))

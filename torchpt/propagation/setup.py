@@ -1,5 +1,6 @@
 """The stepper and the observer of a run: the kicks, and the measurements at save times."""
 
+import bisect
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import BALANCE, conserved, of_occupations, orthogonality
+from torchpt.basis.operator import Operator
 from torchpt.core.algebra import for_each_set
 from torchpt.core.batch import Batched, tensors, tile
 from torchpt.core.limits import DENSE_SIZE
 from torchpt.core.state import Factors
+from torchpt.hamiltonian.vector_potential import BoundKick
 from torchpt.methods.stepper import Outputs, Stepper, StepState, state_bytes
 from torchpt.propagation.observer import Observer
 from torchpt.solvers.dense import qr
@@ -27,13 +30,6 @@ class RunSetup(Batched):
 
     def start(self) -> StepState:
         return self.stepper.enter(self.observer.initial)
-
-    def since(self, time: float) -> "RunSetup":
-        """This set-up once the kicks up to `time` have stepped the vector potential."""
-        system = self.stepper.system.since(time)
-        if system is self.stepper.system:
-            return self
-        return replace(self, stepper=replace(self.stepper, system=system))
 
     def kicked(self, point: StepState, time: float) -> StepState:
         """`point` after the kicks at `time`."""
@@ -109,3 +105,24 @@ class RunSetup(Batched):
         if size <= DENSE_SIZE and dense:
             each += 3 * blocks * size**2 * initial.phi.element_size()
         return each
+
+
+class KickedSetups:
+    """A `setup` from each kick to the next, at a cost that does not grow with their number."""
+
+    def __init__(self, setup: RunSetup) -> None:
+        self.setup, self.kicks = setup, sorted(setup.stepper.system.kicks, key=lambda x: x.time)
+        self.times, self.boosts = [kick.time for kick in self.kicks], list[Tensor | None]([None])
+        for kick in self.kicks:
+            steps = [x for x in (self.boosts[-1], kick.boost) if x is not None]
+            self.boosts.append(sum(steps[1:], steps[0]) if steps else None)
+
+    def since(self, time: float) -> RunSetup:
+        """Once the kicks up to `time` have stepped A. Those before it are summed into one."""
+        if not self.kicks:
+            return self.setup
+        first, last = bisect.bisect_left(self.times, time), bisect.bisect_right(self.times, time)
+        kicks = BoundKick(-math.inf, Operator(), self.boosts[first]), *self.kicks[first:last]
+        stepper = self.setup.stepper
+        system = replace(stepper.system, kicks=kicks).since(time)
+        return replace(self.setup, stepper=replace(stepper, system=system))

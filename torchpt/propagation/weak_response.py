@@ -104,7 +104,7 @@ def _drive_size(problem: InitialProblem) -> np.ndarray:
     system, state = problem.system, collapse(problem.state)
     space, norm = system.space, system.space.norm(state.sigma)
     size = torch.full_like(problem.time, math.inf)
-    for envelope, shape in sensitivity.couplings(system):
+    for envelope, shape in sensitivity.couplings(system.as_given()):
         peak, scale = _peak(envelope, problem)
         if shape is not None:
             excited = shape(state.phi)

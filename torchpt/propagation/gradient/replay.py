@@ -14,7 +14,7 @@ from torchpt.methods.block import Steps, to_device
 from torchpt.methods.stepper import Memo, Outputs, StepState, state_bytes
 from torchpt.propagation.gradient.tape import Segment, Stop, Taken, Tape
 from torchpt.propagation.recording.records import Passed
-from torchpt.propagation.setup import RunSetup
+from torchpt.propagation.setup import KickedSetups, RunSetup
 
 Cotangents = dict[tuple[str, str], Tensor]
 _GRAPH_PIECES = 8  # a graph may be this many times the working memory, as it is read only once
@@ -77,6 +77,7 @@ class Replay:
         if segment.point is not None:
             point = map_tensors(lambda x: x.detach().requires_grad_(x.is_complex()), point)
             start = _moving(point)
+        setups = KickedSetups(setup)
         everyone = np.arange(part.start, part.stop)
         for event in segment.events:
             if isinstance(event, Taken):
@@ -90,11 +91,12 @@ class Replay:
             if not len(members):
                 continue
             index = None if len(members) == len(everyone) else self.moved(members - part.start)
-            own, before = take((setup, point), index)
+            since = setups.since(event.interval if isinstance(event, Taken) else event.time)
+            own, before = take((since, point), index)
             if isinstance(event, Taken):
-                after = self._steps(own.since(event.interval), event, members, rows, before)
+                after = self._steps(own, event, members, rows, before)
             else:
-                after = self._stop(own.since(event.time), event, members, before)
+                after = self._stop(own, event, members, before)
             point = put(point, index, after)
         return start, point
 
