@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpt.atoms.extra import require
 
-MOST_ATOMS = 10_000
+MOST_ATOMS = 4000
 """The most atoms that are read. Only a file that `primitive` shrinks can run with so many."""
 
 ISOTOPES = {"D": 2.01355, "T": 3.01550}
@@ -52,5 +52,6 @@ def set_isotopes(atoms: Any, species: list[str]) -> None:
 def check_count(count: int) -> None:
     if count > MOST_ATOMS:
         raise UnclearError(
-            f"It has {count:,} atoms or more, which is far past the limit. Use a smaller cell."
+            f"It has {count:,} atoms or more, and at most {MOST_ATOMS:,} are read. Use a smaller "
+            "cell."
         )
