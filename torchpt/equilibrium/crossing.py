@@ -15,35 +15,33 @@ import torch
 from torch import Tensor
 
 from torchpt.core.errors import InputWarning
+from torchpt.equilibrium.empty_spin import Outcome
 from torchpt.equilibrium.problem import CROSSING, Equilibrium, ThermalProblem
 
 _BETA = 1000.0  # kT = 1e-3 hartree, about room temperature and a tenth of `CROSSING`
 
-Outcome = tuple[Equilibrium, Tensor]
-
 
 def settle_crossings(
     solve: Callable[[ThermalProblem], Outcome], problem: ThermalProblem, name: Callable[[int], str]
-) -> tuple[ThermalProblem, Equilibrium, Tensor]:
+) -> Outcome:
     """`solve` the problem, and return the one that was solved, warning of each member changed.
 
     A member that fails with crossing levels is solved again with equally many bands at each
     k-point, if they overlap by less than `CROSSING` before and after. Otherwise it gets `_BETA`.
     """
-    solution, converged = solve(problem)
     given = problem.reservoir
+    problem, solution, converged = solve(problem)
     crossed = ~converged & problem.levels_cross(solution)
     if not crossed.any():
         return problem, solution, converged
     banded = crossed & (_overlap(problem, solution) < CROSSING) & (problem.space.cells > 1)
     if banded.any():
-        problem = replace(problem, reservoir=replace(given, banded=banded))
-        solution, converged = solve(problem)
+        reservoir = replace(given, banded=banded)
+        problem, solution, converged = solve(replace(problem, reservoir=reservoir))
         banded = banded & converged & (_overlap(problem, solution) < CROSSING)
     if (warmed := crossed & ~banded).any():
-        beta = torch.where(warmed, _BETA, given.beta)
-        problem = replace(problem, reservoir=replace(given, beta=beta, banded=banded))
-        solution, converged = solve(problem)
+        reservoir = replace(given, beta=torch.where(warmed, _BETA, given.beta), banded=banded)
+        problem, solution, converged = solve(replace(problem, reservoir=reservoir))
     overlap = torch.where(banded, _overlap(problem, solution), 0)
     for member in (warmed | (overlap > 0)).nonzero()[:, 0].tolist():
         outcome = f"They share electrons at beta={_BETA:g} instead"

@@ -1,19 +1,40 @@
-"""The density from which a crystal's self-consistent loop starts."""
+"""The density and the spins from which a crystal's self-consistent loop starts."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchpt.atoms.ions import Ions
 from torchpt.basis.space import Space
+from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
 from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.problem import ThermalProblem
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.hybrid_exchange import HybridExchange
+from torchpt.hamiltonian.xc.functional import FLOOR, cube_root, slater_potential
 
 _POLARIZATION = 0.4  # of an atom without a moment of its own, or equal spins would stay equal
 _MOMENT = 3.0  # the most that this gives, as semicore shells take no part
+_HINT = 0.1  # of the splitting by such a moment: enough to fill an open shell, not to close a gap
+
+
+def with_guess(
+    problem: ThermalProblem, hamiltonian: Hamiltonian, layout: BatchLayout
+) -> ThermalProblem:
+    """The `problem` of a crystal's `hamiltonian`, with all that its atoms say of where to start."""
+    ions, reservoir = hamiltonian._ions, problem.reservoir
+    assert ions is not None
+    charge = _atomic_density(ions, problem.space, layout, reservoir)
+    if problem.space.spins > reservoir.count.shape[1]:
+        reservoir = replace(reservoir, favoured=_favoured_spin(ions, layout))
+    exchange = _local_exchange(hamiltonian, layout, charge)
+    return replace(problem, reservoir=reservoir, guess=charge, guess_exchange=exchange)
 
 
 @torch.no_grad()
-def atomic_guess(ions: Ions, space: Space, layout: BatchLayout, reservoir: Reservoir) -> Tensor:
+def _atomic_density(ions: Ions, space: Space, layout: BatchLayout, reservoir: Reservoir) -> Tensor:
     """The free atoms' electrons on each point, `(B or 1, spins, points)`.
 
     Spins follow the atoms' initial magnetic moments. Without any they start parallel. If the
@@ -36,3 +57,30 @@ def atomic_guess(ions: Ions, space: Space, layout: BatchLayout, reservoir: Reser
     charge = torch.stack(channels, 1).clamp(min=0)
     electrons = space.weight * reservoir.count.sum(1)
     return charge * (electrons / charge.sum((1, 2)))[:, None, None]
+
+
+@torch.no_grad()
+def _local_exchange(hamiltonian: Hamiltonian, layout: BatchLayout, charge: Tensor) -> Tensor | None:
+    """A potential that stands in for the exact exchange of `charge`, if two spins have any.
+
+    A density has no orbitals to exchange, so it is Slater's. Without it Hartree-Fock would give
+    both spins the same first levels, and so forget the moments.
+    """
+    exact = [term.exact for term in hamiltonian.terms if isinstance(term, HybridExchange)]
+    ions, grid = hamiltonian._ions, hamiltonian._space.cell_grid
+    if not exact or ions is None or grid is None or charge.shape[1] == 1:
+        return None
+    fraction = layout.flat("exchange_fraction", inputs.as_real("fraction", exact[0].fraction), 0)
+    share = fraction * (exact[0].full + max(exact[0].short, 0))
+    root = cube_root((charge / grid.point_volume).clamp(min=FLOOR))
+    potential = slater_potential(root, polarized=True)
+    hint = torch.lerp(potential.mean(1, keepdim=True), potential, _HINT)
+    chosen = layout.flat("moments", ions.structure.moments, 1).any(1)
+    return share[:, None, None] * torch.where(chosen[:, None, None], potential, hint)
+
+
+def _favoured_spin(ions: Ions, layout: BatchLayout) -> Tensor:
+    """The sign of the atoms' total initial moment, `(B or 1,)`. It is 0 if they cancel."""
+    moments = layout.flat("moments", ions.structure.moments, 1)
+    total = moments.sum(1)
+    return torch.where(total.abs() > 1e-6 * moments.abs().sum(1), total.sign(), 0)

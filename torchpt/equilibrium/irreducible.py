@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpt.core.state import Factors
 from torchpt.equilibrium.eigenstates import Eigenstates
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
-from torchpt.equilibrium.scf import true_residual
+from torchpt.equilibrium.residual import true_residual
 from torchpt.equilibrium.solve import equilibrate
 from torchpt.hamiltonian import symmetry
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -40,7 +40,7 @@ def equilibrate_reduced(
     reduced = hamiltonian._on(space.reduced(reduction))
     system = reduced._bind(batch, torch.complex128, time.device, (time.item(),))
     fresh = ThermalProblem.of(system, time, reservoir, bool(problem.terms))
-    part = replace(fresh, guess=problem.guess)
+    part = replace(fresh, guess=problem.guess, guess_exchange=problem.guess_exchange)
     found, converged = equilibrate(part, rank, tolerance)
     gather, levels = part.space.gather, found.levels
     vectors = part.space.gather_orbitals(levels.vectors)

@@ -10,6 +10,8 @@ from torchpt.basis.space import Space
 from torchpt.core.batch import Batched
 
 _FULL = 40.0  # beta (mu - e) at which an occupation rounds to 1
+UNREACHABLE = 1e6
+"""In hartree. A level that is raised by this much holds no electron."""
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,25 @@ class Reservoir(Batched):
     The blocks form G groups that each have a chemical potential: one group, or one per spin. Each
     spans the whole mesh of `space`. Members that are `banded` `(B,)` are cold, and fill
     the same number of levels in each block of a group.
+
+    Two entries are for spins that share one group. One that is `barred` `(B, 2)` stays empty. Where
+    cold levels of both tie, the one that is `favoured` `(B or 1,)`, 1 for up and -1 for down, fills
+    first. If they shared, a small initial moment would be lost for good.
     """
 
     beta: Tensor
     count: Tensor
     space: Space | None = None
     banded: Tensor | None = None
+    barred: Tensor | None = None
+    favoured: Tensor | None = None
+
+    def accessible(self, energies: Tensor) -> Tensor:
+        """`energies` `(B, K, N)`, with those of a barred spin out of reach."""
+        if self.barred is None:
+            return energies
+        blocks = self.barred.repeat_interleave(energies.shape[1] // 2, 1)
+        return energies + UNREACHABLE * blocks[..., None]
 
     def grouped(self, levels: Tensor) -> Tensor:
         """`(B, K, N)` as `(B, G, all levels of a group)`."""
@@ -52,6 +67,7 @@ class Reservoir(Batched):
             bands = bands * energies.shape[2] / self.grouped(energies).shape[2]
             below = torch.arange(energies.shape[2], device=bands.device) < bands.round()[..., None]
             return torch.where(self.banded[:, None, None], below.to(filling.dtype), filling), mu
+        energies = self.accessible(energies)
         members = max(len(energies), len(self.beta), len(self.count))
         levels, order = self.grouped(energies).expand(members, -1, -1).sort(-1)
         count = self.count.expand(members, -1)[..., None]
@@ -65,6 +81,8 @@ class Reservoir(Batched):
             filling = torch.where(cold, filling, torch.sigmoid(shift - beta * levels))
             mu = torch.where(cold, mu, shift / beta)
         filling = torch.empty_like(filling).scatter(-1, order, filling)
+        if self.favoured is not None:
+            filling = _break_tie(filling, cold * self.favoured[:, None, None])
         return self.ungrouped(filling, energies.shape[2]), (fermi + mu)[..., 0]
 
 
@@ -78,6 +96,15 @@ def _cold(levels: Tensor, count: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
     share = (count - below.sum(-1, keepdim=True)) / shell.sum(-1, keepdim=True)
     gap = torch.where(levels > width, levels, torch.inf).amin(-1, keepdim=True)
     return below + share * shell, torch.where((share == 1) & gap.isfinite(), gap / 2, 0)
+
+
+def _break_tie(filling: Tensor, favoured: Tensor) -> Tensor:
+    """Give the `favoured` spin first claim on a partly filled shell, where both fill alike."""
+    up, down = filling.chunk(2, -1)
+    shell = ((up > 0) & (up < 1)).to(up.dtype)
+    tied = (up - down).abs().amax(-1, keepdim=True) == 0
+    moved = favoured * tied * shell * up.minimum(1 - up)
+    return torch.cat([up + moved, down - moved], -1)
 
 
 def _balance(levels: Tensor, count: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ SPLIT = 0.2
 """In units of kT. A rank that ends between two levels this close splits a degenerate level."""
 CROSSING = 0.01
 """In hartree. Levels this close to a cold Fermi level may swap places as the density changes."""
+EMPTY = 1e-7
+"""A spin with less than this share of the electrons counts as empty."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Equilibrium(Batched):
 class ThermalProblem(Batched):
     """H = `linear` + the operators of `terms` at `time` `(1,)`, filled by `reservoir`.
 
-    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density.
+    `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density, and
+    `guess_exchange` a potential that stands in for its exact exchange.
     `eigensolver_slack` scales the error that the levels may have during mixing.
     """
 
@@ -56,6 +59,7 @@ class ThermalProblem(Batched):
     terms: tuple[BoundTerm, ...]
     reservoir: Reservoir
     guess: Tensor | None = None
+    guess_exchange: Tensor | None = None
     eigensolver_slack: float = 1.0
 
     @classmethod
@@ -131,6 +135,18 @@ class ThermalProblem(Batched):
         bottom = torch.where(filling < 1, levels, math.inf).amin(-1)
         free = True if self.reservoir.banded is None else ~self.reservoir.banded
         return self.reservoir.beta.isinf() & (bottom - top < CROSSING).any(1) & free
+
+    @property
+    def has_moments(self) -> bool:
+        """Whether it starts from the magnetic moments of atoms."""
+        return self.guess is not None and self.space.spins == 2
+
+    def spin_is_empty(self, solution: Equilibrium) -> Tensor:
+        """Whether it is a warm magnet that is free to fill both spins, and fills one, `(B,)`."""
+        reservoir, counts = self.reservoir, self.space.by_spin(solution.occupations).sum(-1)
+        free = self.has_moments and reservoir.count.shape[1] == 1
+        empty = reservoir.beta.isfinite() & (counts.amin(1) < EMPTY * counts.sum(1)) & free
+        return empty if reservoir.barred is None else empty & ~reservoir.barred.any(1)
 
     def density(self, solution: Equilibrium, *, spare: bool = False) -> Density:
         """The density of `solution`, if `spare` with the empty levels above its rank."""

@@ -136,7 +136,7 @@ class _Response:
 def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
     """log f (1 - f), `(B, G, levels)`, where beta is finite."""
     beta = torch.where(reservoir.beta.isinf(), 1, reservoir.beta)[:, None, None]
-    heights = beta * (reservoir.grouped(energies) - mu[..., None])
+    heights = beta * (reservoir.grouped(reservoir.accessible(energies)) - mu[..., None])
     return logsigmoid(heights) + logsigmoid(-heights)
 
 

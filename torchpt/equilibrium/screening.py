@@ -30,6 +30,10 @@ def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
     stiffness = stiffness.maximum(lowest)
     # A step that varies by more than that moves electrons into empty regions, so let those respond.
     mean = step.mean(1)
+    if space.spins == 2 and step.shape[1] > 1:
+        # The potential of a spin that empties may diverge, while it moves ever fewer electrons.
+        present = (10 * density.by_spin.sum(-1, keepdim=True) / electrons[:, None]).clamp(max=1)
+        mean = (present * step.unflatten(1, (2, -1)).mean(2)).sum(1) / present.sum(1)
     offsets = mean - (charge * mean).sum(-1, keepdim=True) / electrons
     strength = (charge * offsets**2).sum(-1, keepdim=True) / (electrons * stiffness**2)
     charge = charge + strength.clamp(max=1) * charge.mean(-1, keepdim=True)

@@ -8,12 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchpt.basis.operator import Operator
 from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
+from torchpt.equilibrium.mixing import RankCheck
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import Goal, RankCheck, converge, first_iterate, guessed_field
+from torchpt.equilibrium.scf import Goal, converge, first_iterate, guessed_field
 
 _FLOOR = 1e-10  # the least default residual in hartree, unless 100 roundings of H are more
 _SLACK = 1000  # a stall is accepted within this factor of that: mean fields amplify rounding
@@ -92,7 +94,14 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     if field is None:
         solution = _magnetised(problem, _linear(problem, rank, grow, loose.aim))
     else:
-        screened = replace(problem, linear=problem.linear + field)
+        start = problem
+        if problem.guess_exchange is not None:
+            linear = problem.linear + problem.space.potential(problem.guess_exchange)
+            start = replace(
+                problem, linear=linear, terms=tuple(x for x in problem.terms if x.local)
+            )
+            field = _relaxed(start, field, rank, grow)
+        screened = replace(start, linear=start.linear + field)
         first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3  # for ACE
         solution = _linear(screened, rank, grow, torch.full_like(loose.aim, first))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
@@ -109,6 +118,20 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
             current = converge(problem, current, rank, stage, check)
             larger = _larger_rank(problem, current.solution) if grow else None
     return current.solution
+
+
+def _relaxed(problem: ThermalProblem, field: Operator, rank: int, grow: bool) -> Operator:
+    """The roughly self-consistent field of a `problem` that has a stand-in for exact exchange.
+
+    Exact exchange lowers whichever levels are filled first, and so keeps them filled. The order of
+    the levels in the field of free atoms is too crude for that.
+    """
+    accuracy = problem.time.new_full((member_count(field),), _FIRST)
+    solution = _linear(replace(problem, linear=problem.linear + field), rank, grow, accuracy)
+    solution = map_tensors(lambda x: x.expand(len(accuracy), *x.shape[1:]), solution)
+    start, goal = first_iterate(problem, solution, field), Goal(accuracy / 3, accuracy)
+    rank = min(solution.occupations.shape[-1] + 2 * grow, problem.space.basis.max_rank)
+    return converge(problem, start, rank, goal).field
 
 
 def _magnetised(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:

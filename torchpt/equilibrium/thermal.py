@@ -4,7 +4,6 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -19,7 +18,8 @@ from torchpt.core.layout import BatchLayout
 from torchpt.core.state import State
 from torchpt.equilibrium.crossing import settle_crossings
 from torchpt.equilibrium.eigenstates import reserve_levels
-from torchpt.equilibrium.guess import atomic_guess
+from torchpt.equilibrium.empty_spin import settle_empty_spin
+from torchpt.equilibrium.guess import with_guess
 from torchpt.equilibrium.irreducible import equilibrate_reduced
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
@@ -116,8 +116,7 @@ def thermal_state(
     system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
     problem = ThermalProblem.of(system, instant.to(device), reservoir, bool(self_consistent))
     if hamiltonian._ions is not None and problem.terms:
-        layout = BatchLayout(batch, device=device)
-        problem = replace(problem, guess=atomic_guess(hamiltonian._ions, space, layout, reservoir))
+        problem = with_guess(problem, hamiltonian, BatchLayout(batch, device=device))
     rank = None if rank is None else int(rank)
 
     def solve(problem: ThermalProblem) -> tuple[Equilibrium, Tensor]:
@@ -128,7 +127,8 @@ def thermal_state(
         if problem.guess is None:
             solution, converged = solve(problem)
         else:
-            problem, solution, converged = settle_crossings(solve, problem, name)
+            settle = partial(settle_empty_spin, solve)
+            problem, solution, converged = settle_crossings(settle, problem, name)
     _check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if rank is not None:
         _warn_if_cut(problem, solution, name)
