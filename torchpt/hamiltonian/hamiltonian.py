@@ -286,7 +286,8 @@ class Hamiltonian:
         binding = Binding(batch, dtype, device, times, space=self._space, ions=self._ions)
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
         ingredients = self._ingredients(self.terms, binding)
-        return BoundHamiltonian.of(self._space, ingredients, epsilon, dtype)
+        system = BoundHamiltonian.of(self._space, ingredients, epsilon, dtype)
+        return replace(system, centres=binding.centres)
 
     def _ingredients(self, terms: Iterable[Term], binding: Binding) -> list[Ingredient]:
         ingredients = []
