@@ -105,3 +105,30 @@ def test_ase_reads_a_trajectory_in_its_own_units(tmp_path):
     close(last.get_kinetic_energy(), kinetic[-1] * units.Ha, 1e-5)
     with pytest.raises(ValueError, match="batch of shape"):
         tp.write_xyz(tmp_path / "run.xyz", tiny()[0], result, 1)
+
+
+POSCAR = "Si\n5.43\n0 .5 .5\n.5 0 .5\n.5 .5 0\nSi\n2\nSelective dynamics\nDirect\n"
+POSCAR += "0 0 0 F F F\n.27 .25 .25 T T F\n\n0 0 0\n0 0 0.01\n"
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ('{ type = "nuclei", temperature = "300 K" }', "replaces the velocities"),
+        ('{ type = "nuclei", velocities.1 = [0.1, 0, 0] }', "constraint forbids"),
+        ("", "velocities in POSCAR are ignored"),
+    ],
+)
+def test_velocities_that_are_not_used_are_named(tmp_path, terms, message):
+    (tmp_path / "POSCAR").write_text(POSCAR)
+    system = 'system = { type = "crystal", file = "POSCAR", cutoff = 1 }\n'
+    write(tmp_path, system + f"terms = [{terms}]\ntime.at = [0]\noutput.tensorboard = false")
+    with pytest.warns(tp.InputWarning) as caught:
+        tp.run(tmp_path / "run.toml", tmp_path / "out", progress=False)
+    said = " ".join(str(x.message) for x in caught)
+    assert message in said
+    assert "tp.Nuclei" not in said
+    if terms:
+        velocities = load(tmp_path / "out").velocities.values[0]
+        assert not velocities[0].any()
+        assert velocities[1].any()

@@ -1,7 +1,6 @@
 """The named observables."""
 
 import difflib
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -21,6 +20,9 @@ from torchpt.solvers.dense import eigvalsh
 def dipole(moment: Moment) -> Tensor:
     density, space = moment.density, moment.system.space
     space.axes("The dipole")
+    if space.cell_grid is not None and (centres := moment.system.centres) is not None:
+        positions = space.cell_grid.positions(density.phi.device, centres)
+        return (positions.to(density.total.dtype) @ density.total[..., None])[..., 0]
     positions = space.basis.positions(density.phi.device)
     if positions.ndim == 2:
         return density.total @ positions.T.to(density.total.dtype)
@@ -57,21 +59,22 @@ def acceleration(moment: Moment) -> Tensor:
 
 
 def total_dipole(moment: Moment) -> Tensor:
-    return _with_ions(moment, dipole(moment), forces.positions)
+    positions = ehrenfest.in_box(moment.system, forces.positions(moment))
+    return _with_ions(moment, dipole(moment), positions)
 
 
 def total_current(moment: Moment) -> Tensor:
-    return _with_ions(moment, current(moment), forces.velocities)
+    return _with_ions(moment, current(moment), forces.velocities(moment))
 
 
 def total_acceleration(moment: Moment) -> Tensor:
-    return _with_ions(moment, acceleration(moment), forces.accelerations)
+    return _with_ions(moment, acceleration(moment), forces.accelerations(moment))
 
 
-def _with_ions(moment: Moment, of_electrons: Tensor, of_ions: Callable[[Moment], Tensor]) -> Tensor:
+def _with_ions(moment: Moment, of_electrons: Tensor, of_ions: Tensor) -> Tensor:
     """An ion counts as -Z electrons, so the total has the sign that the spectra expect."""
-    charges = ehrenfest.ions_of(moment.system, "a total of electrons and ions")[0]
-    return of_electrons - (charges @ of_ions(moment)).to(of_electrons.dtype)
+    charges = ehrenfest.ions_of(moment.system, "a total")[0]
+    return of_electrons - (charges @ of_ions).to(of_electrons.dtype)
 
 
 def electron_density(moment: Moment) -> Tensor:

@@ -178,6 +178,14 @@ def ions_of(system: BoundHamiltonian, needed_for: str) -> tuple[Tensor, Tensor]:
     raise ValueError(f"Only a Hamiltonian made by from_atoms has ions, for {needed_for}.")
 
 
+def in_box(system: BoundHamiltonian, positions: Tensor) -> Tensor:
+    """The images of the ions' `positions` that a molecule's position operator sees."""
+    if system.centres is None or (grid := system.space.cell_grid) is None:
+        return positions
+    centres = system.centres[:, None]
+    return centres + grid.cell.wrapped(positions - centres)
+
+
 def forces(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
     """-dE/dR at fixed rho, plus Z E(t) from the uniform fields, float64 `(B, atoms, 3)`.
 
@@ -241,7 +249,7 @@ def _drives(system: BoundHamiltonian) -> list[BoundTerm]:
 def _in_fields(system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
     """The energy `(B,)` of the ions in the fields that have the length gauge."""
     force = _from_fields(replace(system, vector_potential=None), Context(t, system.density(state)))
-    return -(force * NuclearState.of(state.classical).positions).sum((1, 2))
+    return -(force * in_box(system, NuclearState.of(state.classical).positions)).sum((1, 2))
 
 
 def _from_fields(system: BoundHamiltonian, context: Context) -> Tensor:

@@ -18,7 +18,7 @@ _STILL = 1e-6  # of the current that the kick starts: a current of the ions that
 def of(data: xarray.Dataset, kind: str, signal: str, up_to: float) -> dict[str, str]:
     """A message by its cause, for a spectrum of this `kind`, whatever its window."""
     times = data["time"].values
-    omega, found = transforms.frequencies(times), {}
+    omega = transforms.frequencies(times)
     if kind == "harmonics":
         carrier = data.get("carrier_frequency", xarray.DataArray(0)).values
         signs = diagnostics.harmonics_aliasing(
@@ -26,6 +26,7 @@ def of(data: xarray.Dataset, kind: str, signal: str, up_to: float) -> dict[str, 
         )
         return {"aliasing": aliased(signs[0], omega[-1])} if signs else {}
     values = transforms.absorption(data, signal, omega, {})
+    found: dict[str, str] = {}
     for check in _moves_before_kick, _starts_moving, _ions_move_alone:
         members, text = check(data, signal)
         if members.any():
@@ -60,8 +61,8 @@ def _moves_before_kick(data: xarray.Dataset, signal: str) -> tuple[np.ndarray, s
     for moment in np.unique(moments[usable]):
         rows = usable & (moments == moment)
         count = transforms.saves_before(data, signal, moment)
-        given = (torch.from_numpy(x[rows]).double() for x in (series, kicks))
-        shares[rows] = spectra._restlessness(*given, count).numpy()
+        own, kick = (torch.from_numpy(x[rows]).double() for x in (series, kicks))
+        shares[rows] = spectra._restlessness(own, kick, count).numpy()
     return shares > 0, spectra._restless(signal, shares.max())
 
 
@@ -90,8 +91,8 @@ def _ions_move_alone(data: xarray.Dataset, signal: str) -> tuple[np.ndarray, str
         total, ionic = abs(flat(data, "kick_sum_rule")), flat(data, "ionic_sum_rule")
         members = abs(current).max(1) > _OWN_MOTION * np.sqrt(total * abs(ionic)) + _STILL * total
     return members, (
-        "The nuclei move more than the kick can make them. So the state is not stationary, and the "
-        "spectrum holds their own motion too. Start them at rest where no force acts on them, or "
+        "The nuclei move more than the kick can make them. So they were not at rest in a stable "
+        "minimum of the energy, and the spectrum holds their own motion too. Start them in one, or "
         f"subtract the total_{signal} of a run without the kick."
     )
 

@@ -34,7 +34,8 @@ def warn_of_leftover(
 ) -> None:
     """Warn of a member whose pulses are over at the end, and leave A along a periodic axis.
 
-    An A that a kick or a pulse given as A leaves is meant. In a molecule's box it is only a gauge.
+    The A that a kick, a static field or a pulse given as A leaves is meant. In a molecule's box
+    it is only a gauge.
     """
     space, potential = system.space, system.since(span[1]).vector_potential
     if potential is None or (space.cell_grid is not None and space.cell_grid.molecule):
@@ -70,11 +71,15 @@ def _shares(pulses: _Pulses, left: Tensor, span: tuple[float, float], count: int
     """`left` over the peak of A in `count` samples, or zero where it is no cause for a warning."""
     (start, stop), device = span, left.device
     times = irregular_times(start, stop, count, device)
-    shares = left / _largest(pulses, times, "envelope").maximum(left)
-    found = (shares > _MATTERS) & (left > _ROUNDING)
+    values = _sum(pulses, torch.cat([times, times.new_full((1, 1), stop)]), "envelope")
+    shares = left / values.norm(dim=-1).nan_to_num(0).amax(0).maximum(left)
+    # A field that never reverses is there for its area. Few samples may have missed the reversals.
+    steps, net = values.diff(dim=0).norm(dim=-1), (values[-1] - values[0]).norm(dim=-1)
+    one_way = (steps.sum(0) < (1 + _MATTERS) * net) & ((4 * steps.amax(0) < net) | (count > _FEW))
+    found = (shares > _MATTERS) & (left > _ROUNDING) & ~one_way
     if not found.any():
         return shares.where(found, 0)
-    field = _largest(pulses, times, "rate").maximum(left / (stop - start))
+    field = _strongest(pulses, times).maximum(left / (stop - start))
     # It must be off in the last stretch of the run, or in the one after it if that is known.
     length = _STRETCH * (stop - start)
     known = all(isinstance(x.rate, Waveform) for x in pulses)
@@ -83,12 +88,12 @@ def _shares(pulses: _Pulses, left: Tensor, span: tuple[float, float], count: int
         times = irregular_times(begin, begin + length, _FEW, device)
         values = _sum(pulses, times, "envelope")
         settled = (values - values[0]).norm(dim=-1).amax(0) < left / 10
-        over |= settled & (_largest(pulses, times, "rate") <= _OFF * field)
+        over |= settled & (_strongest(pulses, times) <= _OFF * field)
     return shares.where(found & over, 0)
 
 
-def _largest(pulses: _Pulses, times: Tensor, part: str) -> Tensor:
-    return _sum(pulses, times, part).norm(dim=-1).nan_to_num(0).amax(0)
+def _strongest(pulses: _Pulses, times: Tensor) -> Tensor:
+    return _sum(pulses, times, "rate").norm(dim=-1).nan_to_num(0).amax(0)
 
 
 def _sum(pulses: _Pulses, times: Tensor, part: str) -> Tensor:

@@ -15,7 +15,9 @@ from torch import Tensor
 from torchpt.core.errors import InputWarning
 from torchpt.fields.pulses import Gaussian
 from torchpt.runfile import systems, terms
+from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.formula import Formula
+from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.system_spec import RealMatter
 from torchpt.runfile.toml_table import Spec, walk
@@ -64,10 +66,14 @@ def slips(file: RunFile) -> list[str]:
 def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:
     document = file.document
     system, state = document.system, document.state
-    groups = file.sweep.groups()
+    groups, nuclei = file.sweep.groups(), [x for x in document.terms if isinstance(x, NucleiSpec)]
+    motion = bool(nuclei), any(x.numbers_atoms for x in nuclei)
     for group in groups[:: math.ceil(len(groups) / _GROUPS)] + groups[-1:]:
         with contextlib.suppress(ValueError):
-            yield from ((f"system.{key}", x) for key, x in system.slips(file.scope(group[:1])))
+            scope = file.scope(group[:1])
+            yield from ((f"system.{key}", x) for key, x in system.slips(scope))
+            if isinstance(system, Crystal):
+                yield from (("terms", x) for x in system.slips_of_motion(scope, *motion))
     hopping = (terms.TERMS["kinetic"], terms.TERMS["matrix"])
     moves = any(isinstance(term, hopping) for term in document.terms)
     if isinstance(system, systems.GridSystem) and not moves:

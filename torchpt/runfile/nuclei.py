@@ -1,8 +1,10 @@
 """The term of type `nuclei`: masses and velocities by atom, and thermal velocities from a seed."""
 
+import copy
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
@@ -49,6 +51,12 @@ class NucleiSpec(Spec):
             raise ValueError("A seed draws velocities at a temperature. Add that, or remove it.")
         return self
 
+    @property
+    def numbers_atoms(self) -> bool:
+        """Whether a table names atoms by their numbers. A list, which has them all, does not."""
+        tables = (x for x in (self.masses, self.velocities) if f"{_LAST}{len(x)}" not in x)
+        return any(key.isdigit() for table in tables for key in table)
+
     def build(self, scope: Scope) -> Nuclei:
         if (ions := scope.system._ions) is None:
             raise ValueError(
@@ -75,6 +83,20 @@ class NucleiSpec(Spec):
             rest = thermal_velocities(every, kT, seed, given, ions.structure.free)
         rows = [velocities.get(site, row) for site, row in enumerate(rest.unbind(-2))]
         return Nuclei(every, _stack(rows, -2))
+
+
+def at_rest(hamiltonian: Hamiltonian) -> Hamiltonian:
+    """`hamiltonian` without the velocities of its atoms, if those are not going to move.
+
+    The file's own warning has named them, in the words of a run file.
+    """
+    ions = hamiltonian._ions
+    if ions is None or any(isinstance(term, Nuclei) for term in hamiltonian.terms):
+        return hamiltonian
+    structure = replace(ions.structure, velocities=torch.zeros_like(ions.structure.velocities))
+    still = copy.copy(hamiltonian)
+    still._ions = replace(ions, structure=structure)
+    return still
 
 
 def ionic_facts(hamiltonian: Hamiltonian, count: int, kick: Tensor | None) -> dict[str, Tensor]:

@@ -19,7 +19,7 @@ from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
 from torchpt.runfile import terms
-from torchpt.runfile.nuclei import NucleiSpec, ionic_facts
+from torchpt.runfile.nuclei import NucleiSpec, at_rest, ionic_facts
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import Spec, build, walk
@@ -76,7 +76,7 @@ class BatchProblem:
         }
         history, state = state._history, State(phi, state.sigma, check=False)
         state._history = history
-        return cls(file, members, scope.system, state, options, facts)
+        return cls(file, members, at_rest(scope.system), state, options, facts)
 
     def propagate(self, times: Tensor, callback: Callback) -> Result:
         return propagate(

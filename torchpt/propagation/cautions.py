@@ -1,0 +1,57 @@
+"""Warnings about the nuclei of a run: velocities that are not used, and atoms at the walls."""
+
+import math
+import warnings
+
+import torch
+
+from torchpt.atoms.structure import VACUUM
+from torchpt.core.batch import describe_member
+from torchpt.core.errors import InputWarning
+from torchpt.core.nuclear import NUCLEI, NuclearState
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.propagation.job import Job
+from torchpt.propagation.result import Result
+
+_NEARER = 0.1  # bohr, by which an atom must have come closer to a wall than it started
+
+
+def warn_of_velocities(hamiltonian: Hamiltonian, job: Job) -> None:
+    """Warn if the atoms carry velocities, and nothing moves them."""
+    ions = hamiltonian._ions
+    if ions and NUCLEI not in job.problem.system.classical and ions.structure.velocities.any():
+        warnings.warn(
+            "The velocities of the atoms are ignored, and they stand still. Add tp.Nuclei() to "
+            "move them, or clear them with atoms.set_momenta(None).",
+            InputWarning,
+            stacklevel=3,
+        )
+
+
+@torch.no_grad()
+def warn_of_walls(job: Job, result: Result) -> None:
+    """Warn if a molecule's position operator is used, and an atom has come near where it jumps."""
+    system, start, end = job.problem.system, job.problem.state, result.final.positions
+    if system.centres is None or system.space.cell_grid is None or end is None:
+        return
+    context = system.context(job.problem.time, system.density(start))
+    names = [x for x in job.observer.probes.values() if isinstance(x, str)]
+    in_field = any(term.electric_field(context) is not None for term in system.terms)
+    if not (in_field or {"dipole", "total_dipole"} & set(names)):
+        return
+    first, cell = NuclearState.of(start.classical).positions[:, None], system.space.cell_grid.cell
+    known = result._names.known.items()
+    path = next((result.observables[k] for k, name in known if name == "positions"), end)
+    moved = path.reshape(len(first), -1, *first.shape[2:]) - first
+    places = cell.wrapped(first - system.centres[:, None, None]) + torch.cat([0 * first, moved], 1)
+    room = (0.5 - cell.fractional(places).abs()) / places.new_tensor(cell.extent(1.0))
+    near = (room < VACUUM / 2) & (room < room[:, :1] - _NEARER)
+    for member, _, atom, _ in near.nonzero()[:1].tolist():
+        cause = (
+            f"atom {atom + 1} (counted from 1) has come within {VACUUM / 2:g} bohr of the wall of "
+            "the box, where the position operator jumps. The dipole and a field in the length "
+            "gauge are wrong once electrons reach it. Use more vacuum, or the velocity gauge and "
+            "the current."
+        )
+        name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
+        warnings.warn(InputWarning(cause, member, name), stacklevel=4)
