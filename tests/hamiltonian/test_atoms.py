@@ -1,5 +1,6 @@
 """What `from_atoms` makes of all that an `Atoms` carries, and of crystals that are too large."""
 
+import math
 import warnings
 
 import numpy as np
@@ -10,6 +11,7 @@ from ase.spacegroup.symmetrize import refine_symmetry
 
 import torchpt as tp
 from tests.hamiltonian.test_contract import GRID, Stranger
+from torchpt.atoms.structure import BOHR
 from torchpt.core import memory
 
 
@@ -73,3 +75,27 @@ def test_a_new_term_is_bound_once_and_is_still_checked_against_the_earlier(monke
     with pytest.raises(ValueError, match="broadcast"):
         kicked + tp.Kick((0, 0, [1, 2, 3]))
     assert (kicked + tp.Kick((0, 0, [[1], [2], [3]]))).batch_shape == (3, 2)
+
+
+@pytest.mark.filterwarnings("ignore::torchpt.InputWarning")
+def test_each_member_has_the_dipole_of_its_own_molecule_wherever_that_is():
+    """Whole steps of the grid leave the physics as it is, and add 2 electrons times the shift."""
+    edge, pair = 12.0, np.array([[0.1, 0, -0.7], [0.1, 0, 0.7]])
+    shifts = edge / 16 * np.array([[8, 8, 8], [0, 0, 0], [3, 15, 1], [8, 8, 40]])
+    places = pair + [0, 0.2, 0.15] + shifts[:, None]
+    places[1] %= edge  # wrapped, so that its first atom is at the top of the box
+    shifts[1, 2] += edge
+    members = [Atoms("H2", x * BOHR, cell=[edge * BOHR] * 3) for x in places]
+
+    def dipoles(atoms, **options):
+        hamiltonian = tp.Hamiltonian.from_atoms(atoms, 2, fft=16, **options)
+        state = tp.thermal_state(hamiltonian, 2, math.inf, tolerance=1e-9)
+        driven = hamiltonian + tp.Field(tp.pulses.Sin2(0.05, 0.4, 4), (0, 0, 1))
+        run = tp.propagate(driven, state, [0, 3], observables=["dipole"])
+        return run.observables["dipole"].numpy()
+
+    alone = dipoles(members[0]) - 2 * shifts[0]
+    assert np.allclose(alone[0], [0.2, 0.4, 0.3], atol=0.02)
+    assert abs(alone[1, 2] - alone[0, 2]) > 0.01
+    for found in dipoles(members), dipoles(members[0], positions=places):
+        assert np.allclose(found - 2 * shifts[:, None], alone, atol=3e-5, rtol=0)

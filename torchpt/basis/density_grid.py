@@ -45,18 +45,12 @@ class CellGrid(DensityGrid):
     """
 
     def __init__(
-        self,
-        cell: Cell,
-        shape: tuple[int, ...],
-        cutoff: float,
-        molecule: bool = False,
-        own: np.ndarray | None = None,
+        self, cell: Cell, shape: tuple[int, ...], cutoff: float, molecule: bool = False
     ) -> None:
         steps = zip(np.linalg.norm(cell.vectors, axis=1), shape, strict=True)
         axes = tuple(torch.from_numpy(np.arange(n) * length / n) for length, n in steps)
         super().__init__(shape, cell.volume / math.prod(shape), axes)
         self.cell, self.cutoff, self.molecule = cell, cutoff, molecule
-        self.own = own
 
     @property
     def coordinates(self) -> tuple[Tensor, ...]:
@@ -77,8 +71,6 @@ class CellGrid(DensityGrid):
 
     def positions(self, device: torch.device, centres: Tensor | None = None) -> Tensor:
         """Those of a molecule, `(B, 3, points)`. They jump as far as can be from its `centres`."""
-        if centres is None and self.molecule:  # TEMPORARY
-            return self.positions(device, torch.tensor(self.own, device=device)[None])[0]
         if centres is None:
             raise ValueError(
                 "A crystal has no position operator, so no dipole and no length gauge. Use "

@@ -68,17 +68,7 @@ def plane_waves(
             InputWarning,
             stacklevel=3,
         )
-    return PlaneWaves(
-        CellGrid(
-            structure.cell,
-            tuple(shape),
-            cutoff,
-            molecule,
-            structure.middles(structure.positions)[0].reshape(-1, 3)[0],
-        ),
-        kpoints,
-        spins,
-    )
+    return PlaneWaves(CellGrid(structure.cell, tuple(shape), cutoff, molecule), kpoints, spins)
 
 
 def _check_size(ions: Ions, cutoff: float, grid: tuple[int, ...], cells: int, spins: int) -> None:
