@@ -120,12 +120,13 @@ def test_a_signal_that_moves_before_the_kick_is_named():
         tp.spectra.absorption(times, response + pump, 1e-3, kick_time=20)
 
 
-def test_rounding_and_a_gross_miss_are_no_signs_of_aliasing():
+def test_rounding_and_a_gross_miss_are_not_blamed_on_aliasing():
     times, noise = span(0, 40, 161), np.random.default_rng(0).normal(size=(161, 1))
     dark = tp.spectra.absorption(times, 1e-16 * noise, 1e-3)
     assert not tp.diagnostics.absorption_aliasing(*dark, 1e-13)
     assert not tp.diagnostics.absorption_aliasing(*dark)
-    assert not tp.diagnostics.absorption_aliasing(*tp.spectra.absorption(times, times, 0.01), 1)
+    drifting = tp.spectra.absorption(times, times, 0.01)
+    assert "stationary" in tp.diagnostics.absorption_aliasing(*drifting, 1)[0]
     assert not tp.diagnostics.harmonics_aliasing(times, 1e-16 * noise)
     assert not tp.diagnostics.harmonics_aliasing(times, (1e-7 * noise).astype(np.float32))
     assert tp.diagnostics.harmonics_aliasing(times, 1e-7 * noise)

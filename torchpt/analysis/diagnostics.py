@@ -120,10 +120,15 @@ def absorption_aliasing(
     # w' = up_to. Where little absorbs below up_to, a quarter of the sum rule is the yardstick.
     missing = (total - torch.trapezoid(values, omega)).abs()
     false = missing * up_to / (2 * nyquist - up_to)
-    shares = missing / total.abs()
-    distorted = (false > _FALSE_SHARE * area.maximum(total / 4)) & (missing > spectra._DARK)
-    shares = shares[distorted & (shares < _MOST_MISSED)]
-    signs = [f"The spectrum misses its sum rule by {x:.0%}." for x in shares[:1].tolist()]
+    distorted = (false > _FALSE_SHARE * area.maximum(total / 4)) & (total.abs() > spectra._DARK)
+    signs = []
+    for share in (missing / total.abs())[distorted][:1].tolist():
+        signs.append(f"The spectrum misses its sum rule by {share:.0%}.")
+        if share > _MOST_MISSED:
+            signs[0] += (
+                " Aliasing explains that only for an excited state, so first check that the state "
+                "is stationary, and that the kick is strong enough for the tolerance."
+            )
     if volume is not None:
         per_volume = total / inputs.as_tensor("volume", volume).cpu()
         plasma = (4 * math.pi * per_volume).sqrt().nan_to_num(0).max().item()

@@ -10,7 +10,7 @@ Tr(V rho), less Z E(t) R for each ion. The total energy, with M v^2 / 2 of each 
     d(energy - U)/dt = Tr(rho dH/dA) dA/dt - Tr(V drho/dt) + sum Z E(t) v - sum F v,
 
 where the last sum is over the infinite masses. A state's `work` is the integral of that, and the
-observable adds U. So no envelope is differentiated, and one may jump.
+observable adds U. So no envelope of V is differentiated, and one may jump. A jump of A is a kick.
 """
 
 import warnings
@@ -137,9 +137,8 @@ class MovingNuclei(Classical):
                 InputWarning,
                 stacklevel=2,
             )
-        return NuclearState(
-            own.positions, velocities, own.work - work_done(system, t, state)
-        ).vector()
+        work = own.work - work_done(system, t, state)
+        return own._replace(velocities=velocities, work=work).vector()
 
     def energy(self, system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
         return self.kinetic_energy(state) + _in_fields(system, t, state)
