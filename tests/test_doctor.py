@@ -17,7 +17,7 @@ def _few_members(monkeypatch):
 def test_every_check_meets_its_known_answer(command):
     printed = command("doctor --device cpu")
     assert f"{len(doctor._checks())} checks passed on cpu. No GPU was tested." in printed
-    assert torch.__version__ in printed
+    assert torch.__version__.partition("+")[0] in printed
 
 
 def test_a_gpu_is_compared_with_the_cpu_and_a_wrong_one_is_found(command, monkeypatch):

@@ -42,7 +42,8 @@ def alone(tmp_path_factory):
 
 def test_a_local_cluster_listens_only_on_loopback(client):
     processes = map(psutil.Process, [os.getpid(), *client.run(os.getpid).values()])
-    sockets = [s for p in processes for s in p.net_connections() if s.status == "LISTEN"]
+    listed = getattr(psutil.Process, "net_connections", None) or psutil.Process.connections
+    sockets = [s for p in processes for s in listed(p) if s.status == "LISTEN"]
     assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
     assert len(sockets) >= 8  # each server's own, and the web pages of scheduler and workers
 
