@@ -98,21 +98,24 @@ class BatchLog:
         picture = draw(self.size, self.parameters, units, found, failed)
         self._write("picture", 0, [events.image(0, "batch", *picture)])
 
-    def _write(self, run: str, step: int, points: Iterable[events.Event]) -> None:
-        """Add to `run`. The first call takes the place of any older points from `step` on."""
+    def _file(self, run: str, step: int) -> events.EventFile:
+        """That of `run`. At the first call it takes the place of older points from `step` on."""
         if run not in self._files:
             self._files[run] = events.EventFile(self.folder / run, step)
-        self._files[run].write(points)
+        return self._files[run]
+
+    def _write(self, run: str, step: int, points: Iterable[events.Event]) -> None:
+        self._file(run, step).write(points)
 
     def _labels(self, members: Iterable[int]) -> dict[int, dict[str, float | str]]:
         return {m: {name: x[m].item() for name, x in self.parameters.items()} for m in members}
 
     def _points(self, run: str, first: int, tags: Iterable[str], table: np.ndarray) -> None:
         """Write `table`, `(saves, tags)`, from save time number `first` on."""
-        axis, tags = self.axis, [*self.axis.clocks, *tags]
-        rows = enumerate(table.tolist(), first)
-        points = (events.scalars(axis.steps[i], tags, [*axis.at(i), *row]) for i, row in rows)
-        self._write(run, axis.steps[first], points)
+        saves, clocks = slice(first, first + len(table)), self.axis.clocks
+        table = np.column_stack([*(clock[saves] for clock in clocks.values()), table])
+        file = self._file(run, self.axis.steps[first])
+        file.write_curves(self.axis.steps[saves], [*clocks, *tags], table)
 
     def _member(self, run: str, first: int, curves: Arrays, row: int) -> None:
         self._points(run, first, curves, np.stack([x[row] for x in curves.values()], -1))

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpt.analysis.invariants import CONSTANTS
+from torchpt.propagation.recording.stats import MemberStats
 
 SOLVER = ("steps", "rejected", "iterations", "residual")
 """The statistics of a frame whose history is logged."""
@@ -63,6 +64,13 @@ class Series:
         solver["iterations"] = solver["iterations"] / np.maximum(solver["steps"], 1)
         found |= {f"solver/{name}": np.where(healthy, x, np.nan) for name, x in solver.items()}
         return {tag: value.astype(np.float64) for tag, value in found.items()}
+
+
+def fill_solver(history: Mapping[str, Tensor], stats: MemberStats, first: int, stop: int) -> None:
+    """Enter the statistics at the save times that have just been passed, from number `first` on."""
+    for name, values in history.items():
+        values[:, first:stop] = 0 if name == "residual" else stats.stats[name][:, None]
+    history["residual"][:, first] = stats.recent_residual  # the largest since the last save time
 
 
 def outcomes(size: int, saves: int, batch: Iterable[Series]) -> dict[str, np.ndarray]:

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchpt.analysis import measures
 from torchpt.core import inputs
-from torchpt.core.batch import map_tensors
 from torchpt.core.state import State
 from torchpt.output import log_folder
-from torchpt.output.curves import SOLVER, Series
+from torchpt.output.curves import SOLVER, Series, fill_solver
 from torchpt.output.time_axis import TimeAxis
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame, Result
@@ -55,6 +54,10 @@ class TensorBoard(Callback):
     def _reads_states(self) -> bool:
         return self.reference is not None or type(self).on_save is not TensorBoard.on_save
 
+    @property
+    def _each_save(self) -> bool:
+        return self._reads_states
+
     def on_start(self, run: Run) -> None:
         from torchpt.output.batch_log import BatchLog
 
@@ -65,16 +68,20 @@ class TensorBoard(Callback):
         self._log = BatchLog(self.log_dir, axis, size, parameters, self.max_runs)
         self._series: Series | None = None
 
-    def on_save(self, run: Run, frame: Frame) -> None:
-        own = {"stats": {name: frame.stats[name] for name in SOLVER}}
-        if self._reference is not None:
-            own["reference"] = {"rho": _error(run, frame, *self._reference)}
+    def _on_saves(self, run: Run, first: int) -> None:
         # Not in on_start, where a checkpoint may be yet to restore the run.
-        series = self._series = self._series or self._open(run, frame, own)
-        for group, values in own.items():
-            for name, value in values.items():
-                series.groups[group][name][:, frame.index] = value.flatten()
-        self._log.add(series, frame.index, frame.index + 1)
+        series = self._series = self._series or self._open(run, first)
+        fill_solver(series.groups["stats"], run.stats, first, run.saved)
+        if not self._each_save:
+            self._log.add(series, first, run.saved)
+
+    def on_save(self, run: Run, frame: Frame) -> None:
+        assert self._series is not None
+        if self._reference is not None:
+            error = _error(run, frame, *self._reference).flatten()
+            self._series.groups["reference"]["rho"][:, frame.index] = error
+        if self._each_save:
+            self._log.add(self._series, frame.index, frame.index + 1)
 
     def on_end(self, run: Run, result: Result | None) -> None:
         series, self._series = self._series, None
@@ -83,17 +90,21 @@ class TensorBoard(Callback):
             failures = {int(numbers[index]): cause for index, cause in result.failures.items()}
             self._log.overview(lambda: [series], failures, {})
 
-    def _open(self, run: Run, frame: Frame, own: dict[str, dict[str, Tensor]]) -> Series:
-        """Clear the folder. Returns the run's series, with room for those of our `own`."""
-        if frame.index == 0 and not self.overwrite and log_folder.logs(self.log_dir):
+    def _open(self, run: Run, first: int) -> Series:
+        """Clear the folder. Returns the run's series, with room for those that only logs need."""
+        if first == 0 and not self.overwrite and log_folder.logs(self.log_dir):
             raise ValueError(
                 f"{self.log_dir} holds the logs of another run. Choose another folder, "
                 "or pass overwrite=True to TensorBoard."
             )
-        log_folder.clear(self.log_dir, overview=frame.index > 0)
+        log_folder.clear(self.log_dir, overview=first > 0)
         size, recorded = self._log.size, run.records.series
-        groups = map_tensors(lambda _: run.times.new_full((len(run.times), size), math.nan).T, own)
-        groups["observables"] = {name: recorded["observables"][name] for name in frame.observables}
+        own = {"stats": SOLVER, "reference": ("rho",) if self._reference else ()}
+        groups = {
+            group: {name: run.times.new_full((len(run.times), size), math.nan).T for name in names}
+            for group, names in own.items()
+        }
+        groups["observables"] = {x: recorded["observables"][x] for x in run.setup.observer.probes}
         return Series(np.arange(size), recorded | groups, run.conserved, repr(run.method))
 
 

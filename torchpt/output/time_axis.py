@@ -14,7 +14,7 @@ class TimeAxis:
     """The `steps` of the save times, and the `clocks`: curves of the time itself, by tag."""
 
     steps: list[int]
-    clocks: dict[str, list[float]]
+    clocks: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, times: np.ndarray, unit: str = "a.u.", size: float = 1.0) -> Self:
@@ -30,8 +30,4 @@ class TimeAxis:
         nearest = np.rint(shown * scale).clip(-(2.0**62), 2.0**62).astype(np.int64)
         steps = np.maximum.accumulate(nearest - index) + index
         legend = f"time/{_ONE_UNIT[scale]} steps = 1 {unit}"
-        return cls(steps.tolist(), {"time": times.tolist(), legend: shown.tolist()})
-
-    def at(self, save: int) -> list[float]:
-        """The value of each clock at save time number `save`."""
-        return [clock[save] for clock in self.clocks.values()]
+        return cls(steps.tolist(), {"time": times, legend: shown})
