@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import functools
 import importlib
+import os
 import signal
 import sys
 import threading
@@ -10,7 +12,7 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from torchpt.output.formats import release
 
@@ -92,7 +94,8 @@ def _execute(command: str, **options: Any) -> int:
         function = getattr(importlib.import_module(f"torchpt.{_MODULES[command]}"), command)
     outcome = function(**options)
     text = "\n".join(map(str, outcome)) if isinstance(outcome, list) else str(outcome)
-    print(text.removesuffix("\n"))
+    if error := _print(text.removesuffix("\n"), sys.stdout):
+        raise OSError(error.errno, f"Could not write the standard output: {error.strerror}.")
     return 1 if getattr(outcome, "failures", None) else 0
 
 
@@ -107,8 +110,22 @@ def _handling(handler: Any) -> Iterator[None]:
         yield
 
 
+def _print(text: str, stream: TextIO) -> OSError | None:
+    """Returns the error if the stream takes no more, as a log on a full disk does not.
+
+    The stream is then shut off, or Python would try again as it exits, and change the status.
+    """
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None
+
+
 def _say(message: object) -> None:
-    print(f"torchpt: {message}", file=sys.stderr)
+    _print(f"torchpt: {message}", sys.stderr)
 
 
 def _explain(error: Exception) -> int:
@@ -119,7 +136,7 @@ def _explain(error: Exception) -> int:
     if isinstance(error, OSError):
         _say(error.strerror if error.strerror and not error.filename else error)
     else:
-        traceback.print_exception(error)
+        _print("".join(traceback.format_exception(error)).rstrip(), sys.stderr)
     return 3  # Python's own status, 1, would mean failed members
 
 
@@ -136,7 +153,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _handling(stop), warnings.catch_warnings():
             options = vars(_parser().parse_args(arguments))
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            once = functools.cache(_say)  # each chunk builds its system anew
+            warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
             return _execute(**options)
     except (Exception, KeyboardInterrupt) as error:
         # A library may have turned the interruption into an error of its own.

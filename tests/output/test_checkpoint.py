@@ -10,6 +10,7 @@ import torch
 import torchpt as tp
 from tests.output.reading import read_runs
 from tests.output.systems import small, times
+from torchpt.output import storage
 
 METHODS = [
     tp.PTIM(0.025),
@@ -233,7 +234,7 @@ def test_a_renamed_entry_is_refused_and_not_skipped(section, old, new, tmp_path)
     for key in section:
         entries = entries[key]
     entries[new] = entries.pop(old)
-    torch.save(record, path)
+    storage.save(path, record)
     with pytest.raises(ValueError, match=f"cannot be continued: .*{old}"):
         go(tp.Checkpoint(path), method=method)
 

@@ -29,8 +29,9 @@ def test_pieces_land_where_their_members_belong(tmp_path_factory, shape, random)
 
 def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
     (tmp_path / "f.nc").write_text("old")
+    piece = np.arange(1), {"v": Variable(("k",), np.ones((1, 2)))}
     full = shutil.disk_usage(tmp_path)._replace(free=10)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: full)
     with pytest.raises(OSError, match="No space left.*intact"):  # noqa: RUF043
-        write(tmp_path / "f.nc", {}, {}, list, {})
+        write(tmp_path / "f.nc", {}, {}, lambda: [piece], {})
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

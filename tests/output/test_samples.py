@@ -4,9 +4,9 @@
 """
 
 import contextlib
-import json
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ import torchpt as tp
 from tests.output.test_checkpoint import After, CrashError, assert_same, go
 from tests.runfile import files
 from torchpt.output.formats import CHECKPOINT
+from torchpt.sweeps.folder import Folder
 from torchpt.sweeps.report import open_result
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -55,8 +56,8 @@ def write_samples(target):
         with contextlib.suppress(CrashError):
             go(tp.Checkpoint(scratch / "checkpoint.pt", 0), After(5))
         files.run(scratch, TEXT, "run")
-        manifest = json.loads((scratch / "run/torchpt.json").read_text())
-        (scratch / "run/torchpt.json").write_text(json.dumps(manifest | {"origin": "sample.toml"}))
+        folder = Folder(scratch / "run")
+        folder.write(replace(folder.read()[0], origin="sample.toml"))
         left = shutil.ignore_patterns("*.lock", "*.previous", "*.toml", "tensorboard")
         shutil.copytree(scratch, target, ignore=left, dirs_exist_ok=True)
 

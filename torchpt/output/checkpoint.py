@@ -9,11 +9,9 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchpt.core.errors import GradientError
 from torchpt.core.state import Factors
-from torchpt.output import fingerprint, migrations, storage
+from torchpt.output import fingerprint, first_fingerprint, migrations, storage
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
 from torchpt.propagation.callbacks import Callback
@@ -41,6 +39,10 @@ class Keeper(Callback, ABC):
     @abstractmethod
     def _store(self, run: Run, record: Record, finished: bool) -> None:
         """Write the checkpoint `record` at once, since it shares memory with the run."""
+
+    @property
+    def _each_save(self) -> bool:
+        return not self.every or type(self).on_save is not Keeper.on_save
 
     def _due(self) -> bool:
         return time.monotonic() - self._stored_at >= self.every
@@ -94,7 +96,8 @@ class Checkpoint(Keeper):
         super().__init__(str(path), every)
 
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with storage.explaining(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
         stack.enter_context(storage.locked(Path(f"{self.path}.lock"), self.path))
         if not self.path.exists() and (older := storage.previous(self.path)).exists():
             warnings.warn(
@@ -130,12 +133,10 @@ def _settings(run: Run) -> dict[str, Any]:
 
 def _constants(run: Run) -> Record:
     system, initial = run.setup.stepper.system, run.setup.observer.initial
-    probes = fingerprint.probe_times(system, run.times[0].item(), run.times[-1].item())
     return {
         "settings": _settings(run),
         "times": run.times,
-        "probe_times": probes,
-        "fingerprint": fingerprint.of_system(system, initial, probes),
+        "fingerprint": fingerprint.of(run),
         "initial": system.space.unfold(initial).named(),
         "stepper": run.setup.stepper.section(),
     }
@@ -143,10 +144,16 @@ def _constants(run: Run) -> Record:
 
 def _restore(run: Run, record: Record, name: str) -> None:
     def refuse(difference: str) -> ValueError:
+        corrected = (
+            " An earlier release wrote it, so the cause may also be a result that has since been "
+            "corrected. See the upgrade notes."
+        )
         return ValueError(
             f"{name} is a checkpoint of another problem: {difference}. Give the same problem to "
-            "continue it, or another path to start afresh."
+            f"continue it, or another path to start afresh.{corrected * early}"
         )
+
+    early = migrations.is_early(record)
 
     settings, stored = _settings(run), record["settings"]
     adaptive = stored["tolerance"] is not None
@@ -160,16 +167,16 @@ def _restore(run: Run, record: Record, name: str) -> None:
     if len(given) < len(known) or (given - known).abs().max() > 1e-12 * known.abs().max():
         raise refuse(f"times must begin with its {len(known)} save times up to {known[-1]:g}")
 
-    setup, fresh = run.setup, run.setup.observer.initial
+    system, fresh = run.setup.stepper.system, run.setup.observer.initial
     initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
-    initial = setup.stepper.system.space.fold(initial)
-    slack = 1e-10 if fresh.phi.dtype == torch.complex128 else 1e-5
-    slack = max(slack, setup.stepper.system.space.basis.rounding)
-    if not fingerprint.same_state(setup.stepper.system, fresh, initial, 100 * slack):
+    initial = system.space.fold(initial)
+    if not fingerprint.same_state(system, fresh, initial):
         raise refuse("its initial state differs")
-    prints = fingerprint.of_system(setup.stepper.system, initial, record["probe_times"])
-    if not fingerprint.agree(prints, record["fingerprint"], slack):
-        raise refuse("its Hamiltonian differs")
+    if early:
+        if not first_fingerprint.matches(system, initial, **record["first_fingerprint"]):
+            raise refuse("its Hamiltonian differs")
+    elif found := fingerprint.difference(run, initial, record["fingerprint"], record["times"]):
+        raise refuse(f"its {found}")
     try:
         restore(run, initial, record["stepper"], record["snapshot"])
     except (SectionError, KeyError) as error:

@@ -1,67 +1,276 @@
 """The fingerprint of a problem: a few numbers by which a checkpoint of another one is refused.
 
-They come from what the Hamiltonian does, not from how it is stored, so they see into the
+They come from what each part of the problem does, not from how it is stored, so they see into the
 parameters that a user's function closes over, and they allow for rounding on another machine.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
-from torchpt.core import probes
+from torchpt.core import memory, probes
+from torchpt.core.batch import member_count
 from torchpt.core.state import Factors
+from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.term import Context
+from torchpt.methods.gauge import General
+from torchpt.output.sample_times import SampleTimes
+from torchpt.propagation.observer import Observer
+from torchpt.propagation.run import Run
 
-_SAMPLES = 256
+_DOUBLE, _SINGLE = 1e-10, 1e-5  # relative differences that are put down to rounding
+_OF_WHOLE = 0.01  # the share of H's rounding that any term is allowed, as it may cancel to nothing
+_UNDERFLOW = 1e-35
+_IN_TIME = "differs in a function of time"
+
+Part = tuple[str, Tensor]
+"""What a message calls it, and each member's `sketch` with the error allowed, `(B or 1, 4)`."""
 
 
-def probe_times(system: BoundHamiltonian, start: float, stop: float) -> list[Tensor]:
-    """Times all over the run `(samples, 1)`, then its end and each drive's peak `(B or 1,)`."""
-    times = probes.irregular_times(start, stop, _SAMPLES, system.epsilon.device)
-    peaks = [times[e(times).abs().nan_to_num(0).argmax(0), 0] for e in system.envelopes]
-    return [times, times[-1], *peaks]
+class Fingerprint(TypedDict):
+    """The `parts` by name. For each envelope, the fields of its `SampleTimes`, and its peak."""
+
+    parts: dict[str, list[Tensor]]
+    times: list[dict[str, Any]]
+    peaks: list[Tensor]
 
 
-def same_state(system: BoundHamiltonian, one: Factors, other: Factors, slack: float) -> bool:
-    """Whether they agree to a relative `slack`. rho is tried on a vector, so no gauge matters."""
+def rounding(system: BoundHamiltonian) -> float:
+    """By how much, relatively, H may differ on another machine."""
+    own = _DOUBLE if system.dtype == torch.complex128 else _SINGLE
+    return max(own, system.space.basis.rounding)
+
+
+def same_state(system: BoundHamiltonian, one: Factors, other: Factors) -> bool:
+    """Whether they agree as two solves would. rho is tried on a vector, so no gauge matters."""
+    slack = 100 * rounding(system)
     vector = probes.pattern(one.phi.shape[-1], one.phi.device).to(one.phi.dtype)[:, None]
-    ours, theirs = ([_sketch(x.phi.mT @ (x.sigma @ (x.phi.conj() @ vector)))] for x in (one, other))
+    ours, theirs = (sketch(x.phi.mT @ (x.sigma @ (x.phi.conj() @ vector))) for x in (one, other))
     shapes = [{name: y.shape for name, y in x.classical.items()} for x in (one, other)]
-    if shapes[0] != shapes[1] or not agree(ours, theirs, slack):
+    if shapes[0] != shapes[1] or not agree(ours, allowing(theirs, slack)):
         return False
     apart = {name: y - other.classical[name] for name, y in one.classical.items()}
     return all((system.classical[name].size(y) <= slack).all() for name, y in apart.items())
 
 
-def of_system(system: BoundHamiltonian, initial: Factors, times: list[Tensor]) -> list[Tensor]:
-    """The fingerprint of H at the `probe_times`, and of its envelopes and kicks."""
-    samples, *moments = (time.to(initial.phi.device) for time in times)
-    vector = probes.pattern(initial.phi.shape[-1], initial.phi.device).to(initial.phi.dtype)
-    vector, density = vector.expand_as(initial.phi[:, :, :1]).contiguous(), system.density(initial)
-    known = replace(system.since(math.inf), terms=tuple(x.for_fingerprint() for x in system.terms))
-    values = [known.operator(t, density)(vector) for t in moments]
-    values += [envelope(samples).T for envelope in system.envelopes]
-    for kick in system.kicks:
-        values += [kick(vector), samples.new_full((1, 1), kick.given_time)]
-    values += [system.epsilon, samples.new_full((1, 1), system.space.weight)]
-    values += [x for variable in system.classical.values() for x in variable.fingerprint()]
-    return [_sketch(value) for value in values]
+def of(run: Run) -> Fingerprint:
+    times = _sample_times(run, run.times)
+    return _taken(run, run.setup.observer.initial, run.times, times, [None] * len(times))
 
 
-def agree(ours: list[Tensor], theirs: list[Tensor], slack: float) -> bool:
-    """Whether two fingerprints are equal to the relative accuracy `slack`."""
-    return len(ours) == len(theirs) and all(
-        (len(a) == len(b) or 1 in (len(a), len(b))) and ((a - b).abs() <= slack * b[:, :1]).all()
-        for a, b in zip(ours, theirs, strict=True)
-    )
+def difference(run: Run, initial: Factors, stored: Fingerprint, saves: Tensor) -> str | None:
+    """How `run` differs from the problem that was `stored` for the times `saves`, if it does."""
+    times, own_times = [SampleTimes(**x) for x in stored["times"]], _sample_times(run, saves)
+    if len(times) != len(own_times) or any(map(SampleTimes.miss, times, own_times)):
+        return f"Hamiltonian {_IN_TIME}"
+    ours, theirs = _taken(run, initial, saves, times, stored["peaks"])["parts"], stored["parts"]
+    for name in ours | theirs:
+        own, other = ours.get(name, []), theirs.get(name, [])
+        if len(own) != len(other) or not all(map(agree, own, other)):
+            return name
+    return None
 
 
-def _sketch(values: Tensor) -> Tensor:
+def sketch(values: Tensor) -> Tensor:
     """Each member's norm and one complex projection, `(B, 3)` on the CPU."""
-    flat = values.reshape(len(values), -1).nan_to_num(0.0, 0.0, 0.0)
-    weights = probes.pattern(flat.shape[1] + 1, flat.device)[1:].flip(0)
-    projection = flat.to(torch.complex128) @ weights
-    norm = torch.linalg.vector_norm(flat, dim=1).double()
+    flat = values.reshape(len(values), -1).to(torch.complex128).nan_to_num(0.0, 0.0, 0.0)
+    projection = flat @ probes.pattern(flat.shape[1] + 1, flat.device)[1:].flip(0)
+    norm = torch.linalg.vector_norm(torch.view_as_real(flat), dim=(1, 2))
     return torch.stack([norm, projection.real, projection.imag], 1).cpu()
+
+
+def allowing(found: Tensor, relative: float, absolute: Tensor | float = _UNDERFLOW) -> Tensor:
+    """A sketch with the error that is allowed it as a fourth column."""
+    error = relative * found[:, :1] + absolute
+    return torch.cat([found.expand(len(error), -1), error], 1)
+
+
+def agree(ours: Tensor, theirs: Tensor) -> bool:
+    """Whether two sketches are equal but for the error that `theirs` allows."""
+    if len(ours) != len(theirs) and 1 not in (len(ours), len(theirs)):
+        return False
+    return not ((ours[:, :3] - theirs[:, :3]).abs() > theirs[:, 3:]).any()
+
+
+def _systems(run: Run) -> dict[str, BoundHamiltonian]:
+    """H, and the generator of the method's gauge if it has one."""
+    gauge = getattr(run.setup.stepper, "gauge", None)
+    more = {"gauge": gauge.generator.as_given()} if isinstance(gauge, General) else {}
+    return {"Hamiltonian": run.setup.stepper.system.as_given()} | more
+
+
+def _sample_times(run: Run, saves: Tensor) -> list[SampleTimes]:
+    envelopes = (x for system in _systems(run).values() for x in system.envelopes)
+    return [SampleTimes.of(x, saves, run.method, run.stats.status.device) for x in envelopes]
+
+
+def _taken(
+    run: Run,
+    initial: Factors,
+    saves: Tensor,
+    times: list[SampleTimes],
+    peaks: Sequence[Tensor | None],
+) -> Fingerprint:
+    """The fingerprint at each envelope's `times`, with its term tried at any peak that is given."""
+    parts, device, span = defaultdict(list), initial.phi.device, saves[[0, -1]].tolist()
+    states = _trial_states(run.setup.stepper.system, initial, span)
+    each, found = zip(times, peaks, strict=True), []
+    for owner, system in _systems(run).items():
+        at = {}
+        for envelope, (samples, given) in zip(system.envelopes, each, strict=False):
+            values, peak = _sampled(envelope, samples, device)
+            parts[f"{owner} {_IN_TIME}"].append(allowing(values, _DOUBLE))
+            found.append(peak if given is None else given.to(device))
+            at[id(envelope)] = found[-1]
+        own = (*_of_kicks(system, initial, span[0]), *_of_constants(system, device))
+        for name, values in (*own, *_of_terms(system, states, at)):
+            parts[f"{owner} differs in {name}"].append(values)
+    for name, values in _of_observables(run.setup.stepper.system, run.setup.observer, states):
+        parts[f"observable {name} differs"].append(values)
+    return {"parts": dict(parts), "times": [x._asdict() for x in times], "peaks": found}
+
+
+def _sampled(envelope: Envelope, times: SampleTimes, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Its sketch, and the time `(B or 1,)` of each member's largest sample."""
+    weights, first = torch.view_as_real(probes.pattern(times.samples, device)), 0
+    squares = projection = largest = peak = weights.new_zeros(1)
+    for t in times.slabs(member_count((envelope, times.stretches.movedim(2, 0))), device):
+        values = envelope(t).nan_to_num(0.0, 0.0, 0.0)
+        squares = squares + values.square().sum(0)
+        projection = projection + values.T @ weights[first : first + len(t)]
+        top, place = values.abs().max(0)
+        own = t.expand_as(values).gather(0, place[None])[0]
+        peak = own.where(top > largest, peak) if first else own
+        largest, first = largest.maximum(top), first + len(t)
+    return torch.cat([squares.sqrt()[:, None], projection], 1).cpu(), peak
+
+
+def _vector(state: Factors) -> Tensor:
+    vector = probes.pattern(state.phi.shape[-1], state.phi.device).to(state.phi.dtype)
+    return vector.expand_as(state.phi[:, :, :1]).contiguous()
+
+
+def _of_kicks(system: BoundHamiltonian, initial: Factors, start: float) -> Iterator[Part]:
+    """Their times, phases and steps in A, in the order in which they act."""
+    kicks, vector = sorted(system.kicks, key=lambda kick: kick.given_time), _vector(initial)
+    if not kicks:
+        return
+    times = system.epsilon.new_tensor([[(x.given_time, x.time < start) for x in kicks]])
+    yield "its kicks", allowing(sketch(times), 1e-14)
+    for each, slack in (
+        ([sketch(x.generator(vector)) for x in kicks], rounding(system)),
+        ([x.boost for x in kicks if x.boost is not None], _DOUBLE),
+    ):
+        if each:
+            together = torch.cat(torch.broadcast_tensors(*each), 1)
+            yield "its kicks", allowing(sketch(together), slack)
+
+
+def _of_constants(system: BoundHamiltonian, device: torch.device) -> Iterator[Part]:
+    space, potential = system.space, system.vector_potential
+    found = [("epsilon", system.epsilon), ("its spin", system.epsilon.new_tensor([space.weight]))]
+    found += [("a field's direction", x.direction) for x in potential.pulses] if potential else []
+    for name, variable in system.classical.items():
+        found += [(f"its {name}", x) for x in variable.fingerprint()]
+    for charges, positions in (x.charges for x in system.terms if x.charges is not None):
+        found += [("its ions", charges[None]), ("its ions", positions)]
+    if space.basis.periodic and space.cell_grid is None:
+        found.append(("its position operator", space.basis.positions(device)[None]))
+    slack = max(_DOUBLE, space.basis.rounding)
+    return ((name, allowing(sketch(values), slack)) for name, values in found)
+
+
+def _trial_states(
+    system: BoundHamiltonian, initial: Factors, span: Sequence[float]
+) -> list[tuple[Tensor, Factors]]:
+    """Times, and states with no symmetry: one near `initial`, a spread one and a peaked one.
+
+    A mean field may vanish in the initial state, or be the same there as another. These are its
+    reflections, so that they are states which the run could reach.
+    """
+
+    def unit(x: Tensor) -> Tensor:
+        return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp(min=_UNDERFLOW)
+
+    phi, device = initial.phi, initial.phi.device
+    _, blocks, rank, size = phi.shape
+    spread = probes.pattern(blocks * size + 1, device)[1:].view(blocks, 1, size)
+    peaked = spread / (1 + size * (spread.abs() - 1))
+    if (mask := system.space.basis.mask(device)) is not None:
+        spread, peaked = (
+            x * mask.repeat(blocks // len(mask), 1)[:, None] for x in (spread, peaked)
+        )
+    occupied = unit(probes.pattern(rank, device).to(phi.dtype)[None] @ initial.sigma.mT @ phi)
+    moved = {
+        k: y + 0.01 * probes.pattern(y.shape[1], device).real for k, y in initial.classical.items()
+    }
+    states = []
+    for share, target in ((0.05, spread), (0.9, spread), (0.9, peaked)):
+        normal = unit(share * occupied + unit(target).to(phi.dtype))
+        states.append(initial.replace(phi=phi - 2 * (phi @ normal.mH) * normal, **moved))
+    return list(zip(probes.irregular_times(span[0], span[1], 4, device)[1:], states, strict=True))
+
+
+def _of_terms(
+    system: BoundHamiltonian, states: list[tuple[Tensor, Factors]], peaks: dict[int, Tensor]
+) -> Iterator[Part]:
+    """What each term does to a vector, and how each classical variable moves.
+
+    A drive is tried where it peaks, and against its own size, since a weak one may be a probe.
+    """
+    (time, state), slack = states[0], rounding(system)
+    placed, vector, shift = system.placed(state), _vector(state), None
+    if system.vector_potential is not None:
+        axes = system.vector_potential.offset.shape[1]
+        shift = 0.1 * probes.pattern(axes, time.device).real[None]
+    densities, found = [(t, system.density(x)) for t, x in states], []
+    for term in placed.terms:
+        same = not term.nonlinear and (term.static or term.envelopes)
+        for t, density in densities[: 1 if same else None]:
+            for moment in [peaks.get(id(x), t) for x in term.envelopes] or [t]:
+                context = Context(moment, density, shift)
+                found.append((term, _tried(lambda: term.operator(context)(vector))))  # noqa: B023
+    whole = _UNDERFLOW + _OF_WHOLE * slack * sum(x[:, :1] for _, x in found)
+    for term, values in found:
+        yield (
+            f"its {term.name} term",
+            allowing(values, slack, _UNDERFLOW if term.envelopes else whole),
+        )
+    for name, variable in system.classical.items():
+        rate = states[1][1].without(*state.classical)
+        yield (
+            f"the motion of its {name}",
+            allowing(sketch(variable.slope(placed, time, state, rate)), 100 * slack),
+        )
+
+
+def _of_observables(
+    system: BoundHamiltonian, observer: Observer, states: list[tuple[Tensor, Factors]]
+) -> Iterator[Part]:
+    """The user's own. A function that never gives the same twice, as a clock does, is let pass."""
+    slack = 100 * rounding(system)
+    for name, probe in observer.probes.items():
+        if isinstance(probe, str):
+            spelled = system.epsilon.new_tensor([list(probe.encode())])
+            yield repr(name), allowing(sketch(spelled), _DOUBLE)
+            continue
+        alone = replace(observer, probes={name: probe})
+        for t, state in states[:2]:
+            one, other = (_tried(lambda: alone(system, t, state)[name]) for _ in range(2))  # noqa: B023
+            yield repr(name), allowing(one, slack, slack if one.equal(other) else math.inf)
+
+
+def _tried(function: Callable[[], Tensor]) -> Tensor:
+    """The sketch of its values. A user's function may refuse a state that its run never meets."""
+    try:
+        return sketch(function())
+    except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError) as error:
+        if memory.ran_out(error):
+            raise
+        return torch.zeros(1, 3, dtype=torch.float64, device="cpu")

@@ -9,7 +9,7 @@ from importlib import metadata
 from numbers import Integral
 from typing import Any
 
-from torchpt.output.migrations import checkpoint_1_to_2
+from torchpt.output.migrations import checkpoint_1_to_2, checkpoint_2_to_3
 
 
 def release() -> str:
@@ -46,13 +46,14 @@ class Format:
         return contents
 
 
-CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2])
+CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2, checkpoint_2_to_3])
 """The dict that a `Checkpoint` stores, alone or inside a chunk's file."""
 
-CHUNK = Format("torchpt chunk", [])  # The dict around the checkpoint in a chunk's file.
+CHUNK = Format("torchpt chunk", [lambda chunk: chunk | {"input_notes": []}])
+"""The dict around the checkpoint in a chunk's file."""
 
-MANIFEST = Format("torchpt run", [lambda entries: entries | {"revision": 1}])
-"""The entries of `torchpt.json`."""
+MANIFEST = Format("torchpt run", [lambda entries: entries | {"revision": 1}, dict])
+"""The entries of `torchpt.json`. Version 3 only adds their checksum."""
 
 RESULT = Format("torchpt result", [])  # `result.nc`, as an `xarray.Dataset`.
 

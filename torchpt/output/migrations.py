@@ -51,6 +51,18 @@ def checkpoint_1_to_2(record: Record) -> Record:
     return handed_over(record)
 
 
+def checkpoint_2_to_3(record: Record) -> Record:
+    """Mark the fingerprint as one of the first kind. The run's next checkpoint gets the new one."""
+    kept = {key: x for key, x in record.items() if key not in ("probe_times", "fingerprint")}
+    first = {"times": record["probe_times"], "values": record["fingerprint"]}
+    return kept | {"first_fingerprint": first}
+
+
+def is_early(record: Record) -> bool:
+    """Whether a checkpoint was written in version 1 or 2."""
+    return "first_fingerprint" in record
+
+
 def handed_over(record: Record) -> Record:
     """Reduce an adaptive checkpoint to Phi, sigma, times and errors, which suit any method."""
     snapshot = dict(record["snapshot"])

@@ -1,9 +1,7 @@
 """Writes a NetCDF file piece by piece, so that a sweep never has to fit in memory."""
 
-import contextlib
 import errno
 import math
-import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -14,6 +12,8 @@ import h5py
 import numpy as np
 
 from torchpt.output import storage
+from torchpt.output.guarded_file import guarded
+from torchpt.output.interrupts import Interrupts
 from torchpt.propagation.recording.labelled import Variable
 
 if TYPE_CHECKING:
@@ -43,10 +43,11 @@ def write(
             for dim, size in zip(variable.dims, variable.values.shape[1:], strict=True):
                 sizes[dim] = max(size, sizes.get(dim, 0))
     need = sum(math.prod(map(sizes.__getitem__, d)) * t.itemsize for d, t, _ in layout.values())
-    with storage.replacing(path) as partial, _as_os_errors():
-        if need + 10**6 > shutil.disk_usage(path.parent).free:  # HDF5 takes a full disk badly
+    # A signal must wait, since its exception would reach HDF5 as a failed write.
+    with storage.replacing(path) as partial, Interrupts() as interrupts, guarded(partial) as raw:
+        if need > shutil.disk_usage(path.parent).free:  # rather than fill a disk that others use
             raise OSError(errno.ENOSPC, "")
-        with h5netcdf.File(partial, "w", locking=False) as file:
+        with h5netcdf.File(raw, "w") as file:
             file.dimensions = sizes
             file.attrs.update(attributes)
             for name, coordinate in coordinates.items():
@@ -58,7 +59,8 @@ def write(
                 along = " ".join(other for other in others if coordinates[other].dims[0] in dims)
                 variable = _create(file, name, dims, dtype, unit)
                 variable.attrs.update({"coordinates": along} if along else {})
-        with h5py.File(partial, "r+", locking=False) as file:
+        raw.check()
+        with h5py.File(raw, "r+") as file:
             for members, variables in pieces():
                 places = list(_places(members, tuple(axes.values())))
                 for name, variable in variables.items():
@@ -66,6 +68,8 @@ def write(
                     for rows, place, shape in places:
                         values = variable.values[rows].reshape((*shape, *event))
                         dataset[(*place, *map(slice, event))] = values
+                        raw.check()
+                interrupts.deliver()
 
 
 def read(path: Path) -> "xarray.Dataset":
@@ -77,17 +81,6 @@ def read(path: Path) -> "xarray.Dataset":
     except OSError:  # not the first choice, since HDF5 will not open one file in both ways
         unlocked = {"locking": False}
         return xarray.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds=unlocked)
-
-
-@contextlib.contextmanager
-def _as_os_errors() -> Iterator[None]:
-    """Raise OSError for a failed write, as over a quota, that HDF5 reports as a RuntimeError."""
-    try:
-        yield
-    except RuntimeError as error:
-        for number in re.findall(r"errno = (\d+)", str(error)):
-            raise OSError(int(number), "") from error
-        raise
 
 
 def _create(file: Any, name: str, dims: tuple[str, ...], dtype: np.dtype, unit: str) -> Any:

@@ -6,16 +6,19 @@ import os
 import pickle
 import sys
 import warnings
-import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import torch
 
+from torchpt.core import memory
+from torchpt.output import checksum
 from torchpt.output.formats import CHECKPOINT, CHUNK, release
 
 Record = dict[str, Any]
+
+_SEALED_SINCE = 3  # the version from which a checkpoint ends with its checksum
 
 
 class DamagedError(ValueError):
@@ -37,7 +40,7 @@ def explaining(path: Path) -> Iterator[None]:
         raise OSError(
             error.errno,
             f"Could not write {path}: {reason}. What was stored before is intact. Make room or "
-            "fix the folder, then resume.",
+            "fix the folder, then resume or try again.",
         ) from error
 
 
@@ -101,12 +104,14 @@ def dump(record: Mapping[str, Any], file: BinaryIO) -> None:
     header = {"format": CHECKPOINT.name, "version": CHECKPOINT.version, "torchpt": release()}
     if "checkpoint" in record:
         header["chunk_version"] = CHUNK.version
+    sealing = checksum.Sealing(file)
     try:
-        torch.save({**record, **header}, file)
+        torch.save({**record, **header}, cast(BinaryIO, sealing))
     except RuntimeError as error:  # torch's archive reports a failed write in its own words
         if isinstance(error.__context__, OSError):
             raise error.__context__ from None
         raise
+    sealing.seal()
 
 
 def to_bytes(record: Mapping[str, Any]) -> bytes:
@@ -126,22 +131,30 @@ def save(path: Path, record: Mapping[str, Any] | bytes, keep: bool = True) -> No
 
 
 def load(source: Path | bytes, *, lazily: bool = False) -> Record:
-    """Read tensors and plain values, and never code. `lazily` maps the file and skips checksums."""
-    file = io.BytesIO(source) if isinstance(source, bytes) else source
+    """Read tensors and plain values, and never code, once the whole file has passed its check.
+
+    `lazily` maps the file into memory, in place of holding a copy.
+    """
     name = source if isinstance(source, Path) else "The checkpoint"
-    try:
-        if isinstance(file, Path) and not lazily:
-            with zipfile.ZipFile(file) as archive:
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile
-        record = torch.load(file, "cpu", weights_only=True, mmap=lazily)
-    except pickle.UnpicklingError:
-        record = None
-    except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError) as error:
-        raise DamagedError(f"{name} is cut off or damaged, or is no checkpoint.") from error
+    damaged = DamagedError(f"{name} is cut off or damaged, or is no checkpoint.")
+    with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
+        sealed = checksum.is_sealed(file)
+        if not (checksum.matches(file) if sealed else checksum.entries_match(file)):
+            raise damaged
+        file.seek(0)
+        try:
+            record = torch.load(name if lazily else file, "cpu", weights_only=True, mmap=lazily)
+        except pickle.UnpicklingError:
+            record = None
+        except (RuntimeError, EOFError, ValueError) as error:
+            if sealed or memory.ran_out(error):
+                raise
+            raise damaged from error
     if not isinstance(record, dict) or record.get("format") != CHECKPOINT.name:
         raise ValueError(f"{name} is not a torchpt checkpoint. Choose another path.")
     version = record["version"]
+    if not sealed and version in range(_SEALED_SINCE, CHECKPOINT.version + 1):
+        raise damaged
     if "checkpoint" not in record:
         return CHECKPOINT.upgrade(record, version, name)
     record = CHUNK.upgrade(record, record.get("chunk_version", 1), name)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torchpt.core import inputs
+from torchpt.core import inputs, notes
 from torchpt.core.memory import amount
 
 if TYPE_CHECKING:
@@ -55,10 +55,12 @@ def run(
     from torchpt.runfile.reader import RunFile, Source
     from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
-    from torchpt.sweeps.runner import Runner
+    from torchpt.sweeps.runner import finish
 
-    folder, checked = Folder(Path(out)), RunFile(Source.read(Path(file)))
-    lint.warn(checked)
+    with notes.collecting() as given:
+        folder, checked = Folder(Path(out)), RunFile(Source.read(Path(file)))
+        lint.warn(checked)
+    notes.repeat(given)
     folder.check_free(overwrite)
     device = _device(device or checked.document.run.device, workers, scheduler)
     budget = None if memory is None else units.parse_bytes(memory)
@@ -77,7 +79,8 @@ def run(
                     f"{amount(free)} free. Make room, or save less."
                 )
             manifest = folder.begin(checked.source, Path(file), parts.sizes, device)
-            return Runner(folder, manifest, checked).run(device, cluster, progress)
+            slips = [str(note.message) for note in given]
+            return finish(folder, manifest, checked, slips, device, cluster, progress)
 
 
 def resume(
@@ -96,17 +99,19 @@ def resume(
 
     The other arguments and the outcome are those of `run`.
     """
+    from torchpt.runfile import lint
     from torchpt.runfile.reader import RunFile, Source
     from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
-    from torchpt.sweeps.runner import Runner
+    from torchpt.sweeps.runner import finish
 
     folder = Folder(Path(out))
     folder.check_started()
     with folder.writing():
         manifest, source = folder.read()
         device = _device(device or manifest.device, workers, scheduler)
-        file, origin = RunFile(source, manifest.extensions), Path(manifest.origin)
+        with notes.collecting() as given:
+            file, origin = RunFile(source, manifest.extensions), Path(manifest.origin)
         try:
             changed = origin.is_file() and Source.read(origin).digest() != manifest.digest
         except (ValueError, OSError):
@@ -121,9 +126,13 @@ def resume(
             manifest.extensions.append(end)
             file = RunFile(source, manifest.extensions)
             division.check_limits(file, file.sweep.groups())
+        with notes.collecting() as more:  # which were shown when the run began
+            lint.warn(file)
+        given += more
         with _cluster(workers, scheduler, device) as cluster:
             folder.write(manifest)
-            return Runner(folder, manifest, file).run(device, cluster, progress)
+            slips = [str(note.message) for note in given]
+            return finish(folder, manifest, file, slips, device, cluster, progress)
 
 
 def check(file: Path, device: str | None, memory: str | None) -> str:

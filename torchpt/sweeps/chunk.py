@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core import inputs
+from torchpt.core import inputs, notes
+from torchpt.core.errors import AccuracyWarning
 from torchpt.core.state import Factors
 from torchpt.output.checkpoint import Keeper
-from torchpt.output.curves import SOLVER
+from torchpt.output.curves import SOLVER, fill_solver
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
-from torchpt.propagation.result import Frame
 from torchpt.propagation.run import Run
-from torchpt.runfile.problem import BatchProblem, assemble, noting
+from torchpt.runfile.problem import BatchProblem, assemble
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import chunk_format
 from torchpt.sweeps.chunk_format import Chunk
@@ -35,12 +35,14 @@ class Hooks:
         stop: Whether to store it now, before its checkpoint is due.
         progress: Takes the time reached, after each step.
         show: Takes the chunk with its results so far, every few seconds.
+        warn: Takes the warnings about its input, before the first step.
     """
 
     keep: Callable[[Chunk], None]
     stop: Callable[[], bool] = lambda: False
     progress: Callable[[float], None] = lambda _: None
     show: Callable[[Chunk], None] | None = None
+    warn: Callable[[list[str]], None] = lambda _: None
 
 
 def run_chunk(
@@ -49,30 +51,42 @@ def run_chunk(
     """Take `members` to the end of the file's times, from the start or from `stored`."""
     inputs.resolve_device(device)  # here, so that no member is blamed for a missing GPU
     began = time.monotonic()
-    if stored is None:
-        notes: list[str] = []
-        with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
+    with notes.collecting() as built:
+        if stored is None:
             problem, refused = assemble(file, members, device)
-            started = problem.members if problem else members[:0]
-        record = Chunk(
-            members=torch.from_numpy(started.copy()),
-            refused=refused,
-            notes=notes,
-            facts=problem.facts if problem else {},
-            checkpoint=None,
-            outputs=None,
-            until=None,
-        )
-    else:
-        record, started = stored.copy(), stored["members"].numpy()
-        problem = stored_problem(file, record, device) if len(started) else None
-    notes = list(record["notes"])
+            record = Chunk(
+                members=torch.from_numpy((problem.members if problem else members[:0]).copy()),
+                refused=refused,
+                notes=[],
+                input_notes=[],
+                facts=problem.facts if problem else {},
+                checkpoint=None,
+                outputs=None,
+                until=None,
+            )
+        else:
+            record = stored.copy()
+            problem = stored_problem(file, record, device) if len(record["members"]) else None
+    _take_notes(record, built, file)
+    hooks.warn(record["input_notes"])
     if problem is not None:
-        keeper = _ChunkKeeper(file, record, hooks, began)
-        with noting(notes, lambda local: file.sweep.describe(int(started[local]))):
-            problem.propagate(file.times, keeper)
+        with notes.collecting() as given:
+            problem.propagate(file.times, _ChunkKeeper(file, record, hooks, began, given))
+        _take_notes(record, given, file)
     with Interrupts():
-        hooks.keep(record | {"until": file.times[-1].item(), "notes": list(dict.fromkeys(notes))})
+        hooks.keep(record | {"until": file.times[-1].item()})
+
+
+def _take_notes(record: Chunk, given: list[notes.Note], file: RunFile) -> None:
+    """Add the new warnings to `record`, with any member under its number in the sweep."""
+    accuracy, others = dict.fromkeys(record["notes"]), dict.fromkeys(record["input_notes"])
+    for note in given:
+        text = str(note.message)
+        if (place := notes.member(note)) is not None:
+            name = file.sweep.describe(int(record["members"][place]))
+            text = f"{name}: {getattr(note.message, 'cause', text)}"
+        (accuracy if issubclass(note.category, AccuracyWarning) else others)[text] = None
+    record["notes"], record["input_notes"] = list(accuracy), list(others)
 
 
 def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
@@ -87,15 +101,18 @@ def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
 class _ChunkKeeper(Keeper):
     """The callback that puts each checkpoint and the results so far into `record`.
 
-    It has `hooks` store the record, but for the last one, which `run_chunk` stores with the run's
-    warnings. It also keeps the solver's statistics at each save time, which only the logs need.
+    It has `hooks` store the record with the warnings `given` so far, but for the last one, which
+    `run_chunk` stores. It also keeps the solver's statistics at each save time, for the logs.
     """
 
     _reads_states = False
 
-    def __init__(self, file: RunFile, record: Chunk, hooks: Hooks, began: float) -> None:
+    def __init__(
+        self, file: RunFile, record: Chunk, hooks: Hooks, began: float, given: list[notes.Note]
+    ) -> None:
         super().__init__("The stored chunk", file.document.run.checkpoint_every)
         self.record, self.hooks, self.began = record, hooks, began
+        self.file, self.given = file, given
         self.final, self.shown_at = file.document.output.states == "final", time.monotonic()
         self.stats: dict[str, Tensor] = {}
 
@@ -115,9 +132,8 @@ class _ChunkKeeper(Keeper):
                 self.stats[name][:, : known.shape[1]] = known
         super().on_start(run)
 
-    def on_save(self, run: Run, frame: Frame) -> None:
-        for name, history in self.stats.items():
-            history[:, frame.index] = frame.stats[name]
+    def _on_saves(self, run: Run, first: int) -> None:
+        fill_solver(self.stats, run.stats, first, run.saved)
         if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
             self.hooks.show(self.record | {"outputs": chunk_format.collect(run, self.stats, False)})
             self.shown_at = time.monotonic()
@@ -135,6 +151,7 @@ class _ChunkKeeper(Keeper):
         found["series"] |= {k: x for k, x in stored.items() if not (reduced and k == "states")}
         self.record |= {"checkpoint": record, "outputs": found, "until": None}
         if not finished or self._interrupts.pending is not None:
+            _take_notes(self.record, self.given, self.file)
             self.hooks.keep(self.record)
             if not finished:
                 self.record["checkpoint"] = self.record["outputs"] = None

@@ -39,6 +39,7 @@ class Chunk(TypedDict):
     members: Tensor  # the numbers in the sweep of those that started
     refused: dict[int, str]  # why each of the others could not
     notes: list[str]  # accuracy warnings
+    input_notes: list[str]  # all other warnings
     facts: dict[str, Tensor]  # such as the chemical potential
     checkpoint: Record | None
     outputs: ChunkResults | None

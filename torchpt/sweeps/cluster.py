@@ -160,11 +160,11 @@ def run_chunks(
                 if future.done() or address not in usable:
                     del running[future]
                     try:
-                        data = _outcome(future, address)
+                        if (data := _outcome(future, address)) is not None:
+                            record = cast(Chunk, storage.load(data))
                     except Exception as error:
                         faults[index][address], data = error, None
                     if data is not None:
-                        record = cast(Chunk, storage.load(data))
                         keep(index, record, data)
                         del faults[index]
                     if data is None or record["until"] is None:

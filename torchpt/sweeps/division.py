@@ -11,6 +11,7 @@ import torch
 
 from torchpt.core import inputs, memory
 from torchpt.core.errors import AccuracyWarning
+from torchpt.core.limits import MAX_STEPS
 from torchpt.core.memory import amount
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -27,7 +28,6 @@ from torchpt.runfile.values import Scope
 
 BUDGET = 2 * 10**9  # of a process on the CPU by default, where larger chunks are no faster
 MAX_GROUPS = 10_000  # each is built and run on its own, so more are likely a slip in the sweep
-MAX_STEPS = 10**9  # of a fixed length; more would take days, and are likely a slip of units
 
 _PROCESS = 500 * 10**6  # Python, torch and the other libraries
 _PER_MEMBER = 100  # bytes for each member of the whole sweep: its parameters, group and chunk

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from torchpt.output import log_folder, storage
 from torchpt.output.formats import MANIFEST
@@ -19,6 +19,7 @@ from torchpt.sweeps.chunk_format import Chunk
 SIGNATURE = "torchpt"  # The `Software` entry of the pictures that torchpt draws.
 MARK = "Written by torchpt"  # What its pages and cube files begin with.
 
+_SUMMED_SINCE = 3  # the version from which the manifest has a checksum
 _STORED = re.compile(r"(chunk-\d{6,}\.pt|[0-9a-f]{64})(\.previous|\.partial)?")
 
 
@@ -57,7 +58,8 @@ class Folder:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        self.path.mkdir(parents=True, exist_ok=True)
+        with storage.explaining(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
         with storage.locked(self.path / ".torchpt.lock", self.path):
             yield
 
@@ -94,13 +96,15 @@ class Folder:
     def begin(self, source: Source, origin: Path, sizes: list[int], device: str) -> Manifest:
         """Remove torchpt's own files, and only those, and take in a new run."""
         log_folder.clear(self.logs)
-        for path in self._own():
-            path.unlink()
-        self._chunks.mkdir(exist_ok=True)
+        with storage.explaining(self.path):
+            # The manifest too, or after a failed write `resume` would take up the run before.
+            for path in (*self._own(), self.manifest):
+                path.unlink(missing_ok=True)
+            self._chunks.mkdir(exist_ok=True)
         inputs = {name: hashlib.sha256(data).hexdigest() for name, data in source.files.items()}
         for name, digest in inputs.items():
-            self._inputs.mkdir(exist_ok=True)
             with storage.replacing(self._inputs / digest) as partial:
+                self._inputs.mkdir(exist_ok=True)
                 partial.write_bytes(source.files[name])
         manifest = Manifest(
             str(origin.absolute()), source.text, inputs, source.digest(), sizes, device
@@ -110,9 +114,10 @@ class Folder:
 
     def write(self, manifest: Manifest) -> None:
         header = {"format": MANIFEST.name, "version": MANIFEST.version}
-        header["torchpt"] = storage.release()
+        entries = header | {"torchpt": storage.release()} | asdict(manifest)
+        entries["checksum"] = _checksum(entries)
         with storage.replacing(self.manifest) as partial:
-            partial.write_text(json.dumps(header | asdict(manifest), indent=1), encoding="ascii")
+            partial.write_text(json.dumps(entries, indent=1), encoding="ascii")
 
     def check_started(self) -> None:
         if not self.manifest.is_file():
@@ -130,7 +135,10 @@ class Folder:
             version = entries["version"]
         except (ValueError, KeyError, TypeError):
             raise changed from None
+        stated, found = entries.get("checksum"), _checksum(entries)
         entries = MANIFEST.upgrade(entries, version, self.manifest)
+        if stated != found and (stated is not None or version >= _SUMMED_SINCE):
+            raise changed
         try:
             manifest = Manifest(**{key: entries[key] for key in Manifest.__dataclass_fields__})
             stored = {path.name: path for path in self._inputs.glob("*")}
@@ -141,7 +149,8 @@ class Folder:
             intact = False
         if not intact:
             raise changed
-        self._chunks.mkdir(exist_ok=True)
+        with storage.explaining(self._chunks):
+            self._chunks.mkdir(exist_ok=True)
         return manifest, source
 
     def chunk(self, index: int) -> Path:
@@ -161,6 +170,20 @@ class Folder:
                 f"{self.chunk(index)} belongs to another run. Remove it to have it run again."
             )
         return record
+
+    def finished(self, index: int, manifest: Manifest, until: float) -> Chunk:
+        """A chunk that has been run to `until`, mapped from its file. Raises DamagedError."""
+        path = self.chunk(index)
+        record = storage.load(path, lazily=True) if path.exists() else {}
+        if (record.get("chunk"), record.get("until")) != ([manifest.identity, index], until):
+            raise storage.DamagedError(f"{path} was removed or replaced.")
+        return cast(Chunk, record)
+
+
+def _checksum(entries: dict[str, Any]) -> str:
+    """The SHA-256 of all the other entries of a manifest."""
+    others = {key: value for key, value in entries.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()
 
 
 def is_ours(path: Path) -> bool:

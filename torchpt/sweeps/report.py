@@ -44,19 +44,27 @@ class Report:
 class Tally:
     """Collects the failures, warnings, largest drifts and errors of the finished chunks."""
 
-    def __init__(self, file: RunFile) -> None:
+    def __init__(self, file: RunFile, slips: Iterable[str]) -> None:
+        """`slips` are the warnings that the reading of the file gave."""
         self.file, self.members, self.steps, self.periodic = file, 0, 0, False
         self.error = math.nan
         self.drifts: dict[str, float] = {}
         self.methods: dict[str, None] = {}
         self.failures: dict[int, str] = {}
-        self.notes: list[str] = []
+        self.notes: dict[str, None] = {}
+        self._slips, self._chunks = list(slips), 0
+        # The chunks that gave each: one of a single member by its number, and others as None.
+        self._input_notes: dict[str, list[int | None]] = {}
         self.axes: dict[str, Variable | None] = {}
 
     def add(self, record: Chunk) -> None:
         self.members += len(record["members"]) + len(record["refused"])
         self.failures |= chunk_format.failures(record)
-        self.notes += record["notes"]
+        self.notes |= dict.fromkeys(record["notes"])
+        self._chunks += 1
+        alone = int(record["members"]) if len(record["members"]) == 1 else None
+        for note in record["input_notes"]:
+            self._input_notes.setdefault(note, []).append(alone)
         found = record["outputs"]
         if found is None:
             return
@@ -75,6 +83,17 @@ class Tally:
             self.drifts[name] = max(self.drifts.get(name, 0), drift.max().item())
         for values in series["estimate"].values():
             self.error = np.fmax(self.error, values.amax(1)[healthy].max().item())
+
+    def warnings(self) -> list[str]:
+        """Each one once, in one line. One that only some lone members gave gets their names."""
+        lines = list(self._slips)
+        for note, chunks in self._input_notes.items():
+            lone = sorted(member for member in chunks if member is not None)
+            names = [f"{self.file.sweep.describe(member)}: " for member in lone]
+            plain = len(lone) < len(chunks) or len(chunks) == self._chunks
+            plain = plain or note.startswith(tuple(names))
+            lines += [note] if plain else [name + note for name in names]
+        return list(dict.fromkeys(" ".join(x.splitlines()) for x in (*lines, *self.notes)))
 
     def report(self, result: Path, logs: Path | None) -> Report:
         sweep, failed = self.file.sweep, sorted(self.failures)
@@ -126,7 +145,7 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]
         "run_file": file.source.text,
         "method": "; ".join(tally.methods),
         "periodic": int(tally.periodic),
-        "warnings": "\n".join(tally.notes[:100]),
+        "warnings": "\n".join(tally.warnings()),
     }
     axes = dict(zip(sweep.axes, sweep.shape, strict=True))
     netcdf.write(path, axes, coordinates, pieces, attributes)

@@ -7,16 +7,17 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchpt.core import memory
 from torchpt.core.batch import map_tensors
-from torchpt.core.errors import AccuracyWarning
+from torchpt.core.errors import AccuracyWarning, InputWarning
 from torchpt.output import log_folder, storage
 from torchpt.output.curves import Series
+from torchpt.output.migrations import is_early
 from torchpt.output.tensorboard import MAX_RUNS
 from torchpt.output.time_axis import TimeAxis
 from torchpt.runfile import units
@@ -31,7 +32,8 @@ from torchpt.sweeps.workers import Workers
 if TYPE_CHECKING:
     from torchpt.output.batch_log import BatchLog
 
-_WARNINGS = 5  # that are printed, since a sweep may have one for each member
+_WARNINGS = 5  # of each kind that are printed, since a sweep may have one for each member
+_PASSES = 3
 
 
 @contextlib.contextmanager
@@ -48,14 +50,40 @@ def _explaining_memory() -> Iterator[None]:
         ) from error
 
 
-class Runner:
-    """One pass over the chunks of a sweep. The caller holds the folder's lock."""
+def finish(
+    folder: Folder,
+    manifest: Manifest,
+    file: RunFile,
+    slips: list[str],
+    device: str,
+    workers: Workers | None,
+    progress: bool,
+) -> Report:
+    """Take a sweep to its result. The caller holds the folder's lock.
 
-    def __init__(self, folder: Folder, manifest: Manifest, file: RunFile) -> None:
+    A chunk that is found damaged at the end calls for another pass, which runs it again.
+    """
+    for _ in range(_PASSES):
+        try:
+            return Runner(folder, manifest, file, slips).run(device, workers, progress)
+        except storage.DamagedError as error:
+            cause = str(error)
+    raise OSError(
+        errno.EIO,
+        f"{cause} Stored chunks were damaged {_PASSES} times in a row. Check the disk and whatever "
+        "else writes to the folder, then resume.",
+    )
+
+
+class Runner:
+    """One pass over the chunks of a sweep. `slips` are the warnings from reading its file."""
+
+    def __init__(self, folder: Folder, manifest: Manifest, file: RunFile, slips: list[str]) -> None:
         self.folder, self.manifest, self.file = folder, manifest, file
         self.chunks = division.chunks(file.sweep.groups(), manifest.sizes)
         self.first, self.last = file.times[[0, -1]].tolist()
-        self.tally, self.logs = Tally(file), None
+        self.tally, self.logs = Tally(file, slips), None
+        self.said: set[str] = set()
         self.reached = dict.fromkeys(range(len(self.chunks)), 0.0)
         self.shown: dict[int, int] = {}  # the save times that are logged, by a chunk's first member
         if file.document.output.tensorboard:
@@ -66,16 +94,14 @@ class Runner:
     def run(self, device: str, workers: Workers | None, progress: bool) -> Report:
         """Take in the stored chunks, finish the others here or on `workers`, and sum up."""
         layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
-        size, pending = self.file.sweep.size, {}
+        size = self.file.sweep.size
         name = f"{size:,} member" + "s" * (size > 1)
         pause = 0.1 if sys.stderr.isatty() else 10  # a log file keeps every refresh
         self.bar = tqdm(
             total=size, desc=name, bar_format=layout, mininterval=pause, disable=not progress
         )
         with self.bar, _explaining_memory():
-            for index, members in enumerate(self.chunks):
-                if not self._note(index, self.folder.load(index, self.manifest)):
-                    pending[index] = members
+            pending = {index: self.chunks[index] for index in self._pending()}
             self.bar.initial = self.bar.last_print_n = self.bar.n
             if workers is not None and pending:
                 from torchpt.sweeps.cluster import run_chunks
@@ -84,18 +110,41 @@ class Runner:
                 run_chunks(workers, self.file, pending, identity, self._bytes, self._keep)
             for index, members in pending.items() if workers is None else ():
                 keep, advance = (functools.partial(x, index) for x in (self._keep, self._advance))
-                hooks = Hooks(keep, progress=advance, show=self._show if self.logs else None)
+                show = self._show if self.logs else None
+                hooks = Hooks(keep, progress=advance, show=show, warn=self._warn)
                 run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
         write_result(self.folder.result, self.tally, self._records)
         if self.logs and self.logs.summarised:
             if self.deferred:
                 self.logs.summarise(self._series)
             self.logs.overview(self._series, self.tally.failures, self.file.sweep.units)
-        notes = self.tally.notes
+        notes = list(self.tally.notes)
         more = [f"{len(notes) - _WARNINGS} more are in the result's attribute 'warnings'."]
         for note in notes[:_WARNINGS] + more * (len(notes) > _WARNINGS):
             warnings.warn(note, AccuracyWarning, stacklevel=4)
         return self.tally.report(self.folder.result, self.folder.logs if self.logs else None)
+
+    def _pending(self) -> list[int]:
+        """Take in the stored chunks, and list those that have yet to be run.
+
+        One that an earlier release finished may be of a Hamiltonian that has since been corrected.
+        Before it joins this release's it is run too, which checks that and takes no step.
+        """
+        pending, earlier, mixed = [], [], False
+        for index in range(len(self.chunks)):
+            record = self.folder.load(index, self.manifest)
+            checkpoint = record["checkpoint"] if record else None
+            if record and record["until"] == self.last and checkpoint and is_early(checkpoint):
+                earlier.append(index)
+            elif self._note(index, record):
+                mixed |= checkpoint is not None
+            else:
+                pending.append(index)
+        if pending or mixed:
+            return earlier + pending
+        for index in earlier:
+            self._note(index, self.folder.load(index, self.manifest))
+        return []
 
     def _keep(self, index: int, record: Chunk, data: bytes | None = None) -> None:
         record = record | {"chunk": [self.manifest.identity, index]}
@@ -109,11 +158,18 @@ class Runner:
         finished = record["until"] == self.last
         if finished:
             self.tally.add(record)
+            self._warn(record["input_notes"])
             self._advance(index, self.last)
         elif record["checkpoint"] is not None:
             self._advance(index, record["checkpoint"]["snapshot"]["time"])
         self._show(record)
         return finished
+
+    def _warn(self, notes: list[str]) -> None:
+        for note in (x for x in notes if x not in self.said and len(self.said) <= _WARNINGS):
+            self.said.add(note)
+            more = "Further warnings are in the result's attribute 'warnings'."
+            warnings.warn(note if len(self.said) <= _WARNINGS else more, InputWarning, stacklevel=2)
 
     def _show(self, record: Chunk) -> None:
         """Log what is new in a chunk. While the summary is deferred, log each finished chunk."""
@@ -137,12 +193,12 @@ class Runner:
         self.reached[index] = done
 
     def _bytes(self, index: int) -> bytes | None:
-        path = self.folder.chunk(index)
-        return path.read_bytes() if path.exists() else None
+        whole = self.folder.load(index, self.manifest) is not None
+        return self.folder.chunk(index).read_bytes() if whole else None
 
     def _records(self) -> Iterator[Chunk]:
         for index in range(len(self.chunks)):
-            yield cast(Chunk, storage.load(self.folder.chunk(index), lazily=True))
+            yield self.folder.finished(index, self.manifest, self.last)
 
     def _series(self) -> Iterator[Series]:
         return filter(None, map(chunk_format.series_of, self._records()))
