@@ -57,7 +57,7 @@ def warn_of_leftover(
             member = int(members[index])
             cause = (
                 f"the field has a net area, so the vector potential stays at {left[member]:.2g} "
-                f"after it, {100 * shares[index]:.2g}% of its peak. In a periodic system that acts "
+                f"after it, {shares[index]:.1%} of its peak. In a periodic system that acts "
                 "as a kick: it leaves a lasting current, and an energy that was not absorbed. "
                 'Unless that is meant, give the pulse as A(t) with given="A" and an amplitude of '
                 "E / omega, or use a pulse of zero area."
