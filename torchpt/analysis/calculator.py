@@ -3,12 +3,14 @@
 import functools
 import inspect
 import math
+import os
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 
 from torchpt.atoms.extra import require
-from torchpt.atoms.structure import BOHR
+from torchpt.atoms.structure import BOHR, neutral, total_charge
 from torchpt.core import inputs
 from torchpt.core.inputs import Device
 from torchpt.core.state import Factors
@@ -33,15 +35,23 @@ def ase_calculator(
     """A calculator of the energy, the free energy, the forces and the magnetic moment.
 
     Its results are in ASE's eV and angstrom, and its arguments in atomic units. The `options` are
-    those of `Hamiltonian.from_atoms`, and the others those of `thermal_state`. The forces derive
-    from the free energy. The density's grid is kept for as long as the cell is.
+    those of `Hamiltonian.from_atoms`, and the others those of `thermal_state`. Unless `spin` is
+    given, it is polarized for atoms with initial magnetic moments, or with a `magnetization`. The
+    sum of the atoms' initial charges is the charge of the cell.
+
+    The forces derive from the free energy, at the beta that the state really has. The density's
+    grid is kept while only the positions or moments change, so that the energy is smooth in them.
     """
-    known = set(inspect.signature(Hamiltonian.from_atoms).parameters) - {"atoms", "positions"}
-    for name in options.keys() - known:
-        raise ValueError(f"A calculator takes no {name!r}. Choose from {sorted(known)}.")
-    cutoff = inputs.positive_number("cutoff", cutoff)
     of_state = dict(zip(_OF_STATE, (beta, rank, magnetization, tolerance, device), strict=True))
+    _check_names(options)  # ASE would take some for its own, such as `restart`
     return _calculator_class()(cutoff=cutoff, **options, **of_state)
+
+
+def __getattr__(name: str) -> Any:
+    """Let pickle find the calculator's class."""
+    if name == "TorchPT":
+        return _calculator_class()
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 @functools.cache
@@ -50,28 +60,73 @@ def _calculator_class() -> Any:
     module = require("ase.calculators.calculator")
 
     class TorchPT(module.Calculator):  # type: ignore[name-defined]
+        __qualname__ = "TorchPT"
         implemented_properties = ("energy", "free_energy", "forces", "magmom")
         discard_results_on_any_change = True
         _grid: tuple[Any, Any] = None, None
 
+        def set(self, **changes: Any) -> Any:
+            if "parameters" in changes:  # ASE's name for a file of them
+                changes = module.Parameters.read(changes.pop("parameters")) | changes
+            _check_names(changes)
+            if "cutoff" in changes:
+                changes["cutoff"] = inputs.positive_number("cutoff", changes["cutoff"])
+            return super().set(**_plain(changes))
+
+        def get_spin_polarized(self) -> bool:
+            return _spin(self.atoms, self.parameters) == "polarized"
+
         def calculate(
             self, atoms: Any = None, properties: Any = (), system_changes: Any = ()
         ) -> None:
+            self.results: dict[str, Any] = {}  # or a failure would leave those of other atoms
             super().calculate(atoms, properties, system_changes)
-            options = {key: x for key, x in self.parameters.items() if key not in _OF_STATE}
-            setting = self.atoms.cell.array.tolist(), options["cutoff"]
+            atoms, given = self.atoms, _plain(self.parameters)
+            options = {key: x for key, x in given.items() if key not in _OF_STATE}
+            setting = _plain([atoms.cell.array, atoms.numbers, atoms.pbc, options])
             if options.get("fft") is None and setting == self._grid[0]:
                 options["fft"] = self._grid[1]
-            hamiltonian = Hamiltonian.from_atoms(self.atoms, **options)
+            options |= {"spin": _spin(atoms, given), "positions": atoms.positions / BOHR}
+            hamiltonian = Hamiltonian.from_atoms(neutral(atoms), **options)
             self._grid = setting, hamiltonian.fft
-            self.results = _results(hamiltonian, {key: self.parameters[key] for key in _OF_STATE})
+            electrons = hamiltonian.electrons - total_charge(atoms)
+            self.results = _results(hamiltonian, electrons, {x: given[x] for x in _OF_STATE})
 
     return TorchPT
 
 
+def _check_names(names: Iterable[str]) -> None:
+    known = {*inspect.signature(Hamiltonian.from_atoms).parameters, *_OF_STATE}
+    known -= {"atoms", "positions"}
+    for name in sorted(set(names) - known):
+        raise ValueError(f"A calculator takes no {name!r}. Choose from {sorted(known)}.")
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types of JSON, which ASE can compare and write to its files."""
+    if isinstance(value, Mapping):
+        return {key: _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return (tuple if isinstance(value, tuple) else list)(map(_plain, value))
+    if isinstance(value, os.PathLike):
+        return os.path.abspath(os.path.expanduser(value))
+    if isinstance(value, torch.device):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _spin(atoms: Any, parameters: Mapping[str, Any]) -> Any:
+    if parameters.get("spin") is not None:
+        return parameters["spin"]
+    magnetic = atoms is not None and atoms.get_initial_magnetic_moments().any()
+    return "polarized" if magnetic or parameters["magnetization"] is not None else "restricted"
+
+
 @torch.no_grad()
-def _results(hamiltonian: Hamiltonian, options: dict[str, Any]) -> dict[str, Any]:
-    state = thermal_state(hamiltonian, hamiltonian.electrons, **options)
+def _results(hamiltonian: Hamiltonian, electrons: float, options: dict[str, Any]) -> dict[str, Any]:
+    if electrons <= 0:
+        raise ValueError("The atoms' initial charges leave no valence electrons. Lower their sum.")
+    state = thermal_state(hamiltonian, electrons, **options)
     if state.phi.ndim > 2 + len(hamiltonian.blocks):
         raise ValueError("A calculator has no batch. Give one number for each of its arguments.")
     system = hamiltonian._bind((), state.phi.dtype, state.phi.device)

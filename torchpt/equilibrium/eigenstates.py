@@ -14,6 +14,7 @@ from torchpt.core import memory, probes
 from torchpt.core.algebra import Map, combine, overlap, squared_norm
 from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.limits import EPS
+from torchpt.equilibrium.occupations import UNREACHABLE
 from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
 
@@ -76,6 +77,18 @@ def norm_bound(space: Space, operator: Operator, like: Tensor) -> Tensor:
     return total
 
 
+def dense_matrix(operator: Operator, like: Tensor) -> Tensor:
+    """The matrices of `operator`, with any padding raised above the highest of their levels."""
+    matrix, mask = operator.dense(like), _mask(operator, like)
+    if mask is None:
+        return matrix
+    return matrix + torch.diag_embed(matrix.abs().sum(-1).amax(-1, keepdim=True) * ~mask)
+
+
+def _mask(operator: Operator, like: Tensor) -> Tensor | None:
+    return operator.kinetic.basis.mask(like.device) if operator.kinetic else None
+
+
 def lowest(
     operator: Operator,
     previous: Tensor,
@@ -94,10 +107,11 @@ def lowest(
     dense = is_dense(operator, size, rank)
     reserve_levels((members, blocks, size), rank, dense, previous.device)  # as the rank grows
     if dense:
-        energies, columns = eigh_shared(operator.dense(previous))
+        energies, columns = eigh_shared(dense_matrix(operator, previous))
         vectors = columns[..., : _with_guards(rank)].mT.to(previous.dtype).contiguous()
-        if operator.kinetic and (mask := operator.kinetic.basis.mask(vectors.device)) is not None:
+        if (mask := _mask(operator, previous)) is not None:
             vectors = vectors * mask[:, None]
+            energies = energies + UNREACHABLE * ~mask  # both have the padding last
         energies, vectors = (x.expand(members, blocks, *x.shape[2:]) for x in (energies, vectors))
         return Eigenstates(energies, vectors, energies.new_zeros(vectors.shape[:3]))
     count = _with_guards(rank)

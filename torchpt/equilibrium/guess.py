@@ -1,23 +1,26 @@
 """The density and the spins from which a crystal's self-consistent loop starts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpt.atoms.ions import Ions
+from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core import inputs
+from torchpt.core.batch import per_member
 from torchpt.core.layout import BatchLayout
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import ThermalProblem
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.hamiltonian.terms.hybrid_exchange import HybridExchange
 from torchpt.hamiltonian.xc.functional import FLOOR, cube_root, slater_potential
 
 _POLARIZATION = 0.4  # of an atom without a moment of its own, or equal spins would stay equal
 _MOMENT = 3.0  # the most that this gives, as semicore shells take no part
-_HINT = 0.1  # of the splitting by such a moment: enough to fill an open shell, not to close a gap
+_HINT = 0.1  # of such a moment is held: enough to fill an open shell, but not to close a gap
 
 
 def with_guess(
@@ -29,8 +32,8 @@ def with_guess(
     charge = _atomic_density(ions, problem.space, layout, reservoir)
     if problem.space.spins > reservoir.count.shape[1]:
         reservoir = replace(reservoir, favoured=_favoured_spin(ions, layout))
-    exchange = _local_exchange(hamiltonian, layout, charge)
-    return replace(problem, reservoir=reservoir, guess=charge, guess_exchange=exchange)
+    stand_in = _stand_in(hamiltonian, layout, charge)
+    return replace(problem, reservoir=reservoir, guess=charge, stand_in=stand_in)
 
 
 @torch.no_grad()
@@ -59,24 +62,41 @@ def _atomic_density(ions: Ions, space: Space, layout: BatchLayout, reservoir: Re
     return charge * (electrons / charge.sum((1, 2)))[:, None, None]
 
 
-@torch.no_grad()
-def _local_exchange(hamiltonian: Hamiltonian, layout: BatchLayout, charge: Tensor) -> Tensor | None:
-    """A potential that stands in for the exact exchange of `charge`, if two spins have any.
+@dataclass(frozen=True)
+class _LocalExchange(BoundTerm):
+    """A `share` of Slater's exchange. The part `held` of it stays that of the first `charge`."""
 
-    A density has no orbitals to exchange, so it is Slater's. Without it Hartree-Fock would give
-    both spins the same first levels, and so forget the moments.
+    share: Tensor
+    held: Tensor
+    charge: Tensor
+    volume: float
+    nonlinear = True
+    local = True
+
+    def operator(self, context: Context) -> Operator:
+        now, first = (
+            slater_potential(cube_root((x / self.volume).clamp(min=FLOOR)), polarized=True)
+            for x in (context.density.by_spin, self.charge)
+        )
+        potential = now + per_member(self.held, now) * (first - now)
+        return context.density.space.potential(per_member(self.share, now) * potential)
+
+
+@torch.no_grad()
+def _stand_in(hamiltonian: Hamiltonian, layout: BatchLayout, charge: Tensor) -> BoundTerm | None:
+    """A local term in place of exact exchange, which needs the orbitals that `charge` lacks.
+
+    Without it Hartree-Fock would give both spins the same first levels. Moments that the atoms
+    were given are held, since exact exchange sustains many that local exchange would lose.
     """
     exact = [term.exact for term in hamiltonian.terms if isinstance(term, HybridExchange)]
     ions, grid = hamiltonian._ions, hamiltonian._space.cell_grid
     if not exact or ions is None or grid is None or charge.shape[1] == 1:
         return None
     fraction = layout.flat("exchange_fraction", inputs.as_real("fraction", exact[0].fraction), 0)
-    share = fraction * (exact[0].full + max(exact[0].short, 0))
-    root = cube_root((charge / grid.point_volume).clamp(min=FLOOR))
-    potential = slater_potential(root, polarized=True)
-    hint = torch.lerp(potential.mean(1, keepdim=True), potential, _HINT)
-    chosen = layout.flat("moments", ions.structure.moments, 1).any(1)
-    return share[:, None, None] * torch.where(chosen[:, None, None], potential, hint)
+    share = fraction.detach() * (exact[0].full + max(exact[0].short, 0))
+    given = layout.flat("moments", ions.structure.moments, 1).any(1)
+    return _LocalExchange(share, given.double().clamp(min=_HINT), charge, grid.point_volume)
 
 
 def _favoured_spin(ions: Ions, layout: BatchLayout) -> Tensor:

@@ -40,7 +40,7 @@ def equilibrate_reduced(
     reduced = hamiltonian._on(space.reduced(reduction))
     system = reduced._bind(batch, torch.complex128, time.device, (time.item(),))
     fresh = ThermalProblem.of(system, time, reservoir, bool(problem.terms))
-    part = replace(fresh, guess=problem.guess, guess_exchange=problem.guess_exchange)
+    part = replace(fresh, guess=problem.guess, stand_in=problem.stand_in)
     found, converged = equilibrate(part, rank, tolerance)
     gather, levels = part.space.gather, found.levels
     vectors = part.space.gather_orbitals(levels.vectors)
@@ -49,7 +49,8 @@ def equilibrate_reduced(
     density, aim = problem.density(solution), tolerance or space.basis.numerics.tolerance
     state = Factors(density.phi, density.sigma)
     defects = [symmetry.asymmetry(space, operation, state) for operation in reduction.generators]
-    doubtful = converged & (torch.stack(defects).amax(0) > _SLACK * aim)
-    if doubtful.any() and (doubtful & (true_residual(problem, solution) > aim)).any():
+    claimed = solution.residual.clamp(min=aim)
+    doubtful = torch.stack(defects).amax(0) > _SLACK * claimed
+    if doubtful.any() and (doubtful & (true_residual(problem, solution) > claimed)).any():
         return None
     return solution, converged

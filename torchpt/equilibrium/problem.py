@@ -48,7 +48,7 @@ class ThermalProblem(Batched):
     """H = `linear` + the operators of `terms` at `time` `(1,)`, filled by `reservoir`.
 
     `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density, and
-    `guess_exchange` a potential that stands in for its exact exchange.
+    `stand_in` a local term that takes the place of exact exchange until there are orbitals.
     `eigensolver_slack` scales the error that the levels may have during mixing.
     """
 
@@ -59,7 +59,7 @@ class ThermalProblem(Batched):
     terms: tuple[BoundTerm, ...]
     reservoir: Reservoir
     guess: Tensor | None = None
-    guess_exchange: Tensor | None = None
+    stand_in: BoundTerm | None = None
     eigensolver_slack: float = 1.0
 
     @classmethod

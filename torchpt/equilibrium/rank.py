@@ -18,6 +18,11 @@ def least_rank(reservoir: Reservoir, blocks: int) -> int:
     return math.ceil(reservoir.count.max().item() * reservoir.count.shape[1] / blocks)
 
 
+def holds_all(space: Space, solution: Equilibrium, rank: int | None) -> bool:
+    """Whether the `rank` was automatic, and the basis had room for whatever it needed."""
+    return rank is None and solution.occupations.shape[-1] < space.basis.max_rank
+
+
 def needed_rank(space: Space, occupations: Tensor) -> Tensor:
     """The rank `(B,)` that keeps all of `occupations` `(B, K, N)` above the cut-off."""
     largest = space.max(occupations)[:, None, None]

@@ -14,8 +14,9 @@ from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.mixing import RankCheck
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
-from torchpt.equilibrium.rank import least_rank, needed_rank, unrestricted
+from torchpt.equilibrium.rank import holds_all, least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.scf import Goal, converge, first_iterate, guessed_field
+from torchpt.hamiltonian.term import BoundTerm
 
 _FLOOR = 1e-10  # the least default residual in hartree, unless 100 roundings of H are more
 _SLACK = 1000  # a stall is accepted within this factor of that: mean fields amplify rounding
@@ -47,9 +48,9 @@ def equilibrate(
         solution = problem.fill(
             solution.levels, kept, solution.degeneracy_tolerance, solution.residual
         )
-    # Find mu from all known levels if the rank is automatic, or so full that it leaves mu open.
+    # Find mu from all known levels if the rank cuts off nothing, or is so full that mu is open.
     reservoir = problem.reservoir
-    unbounded = reservoir.saturated(solution.occupations) | (rank is None)
+    unbounded = reservoir.saturated(solution.occupations) | holds_all(problem.space, solution, rank)
     if unbounded.any():
         _, mu = reservoir.fill(solution.levels.energies, solution.degeneracy_tolerance)
         solution = replace(solution, mu=torch.where(unbounded, mu, solution.mu))
@@ -94,14 +95,10 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     if field is None:
         solution = _magnetised(problem, _linear(problem, rank, grow, loose.aim))
     else:
-        start = problem
-        if problem.guess_exchange is not None:
-            linear = problem.linear + problem.space.potential(problem.guess_exchange)
-            start = replace(
-                problem, linear=linear, terms=tuple(x for x in problem.terms if x.local)
-            )
-            field = _relaxed(start, field, rank, grow)
-        screened = replace(start, linear=start.linear + field)
+        applied = field
+        if problem.stand_in is not None:
+            applied, field = _relaxed(problem, problem.stand_in, rank, grow)
+        screened = replace(problem, linear=problem.linear + applied)
         first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3  # for ACE
         solution = _linear(screened, rank, grow, torch.full_like(loose.aim, first))
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
@@ -120,18 +117,24 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     return current.solution
 
 
-def _relaxed(problem: ThermalProblem, field: Operator, rank: int, grow: bool) -> Operator:
-    """The roughly self-consistent field of a `problem` that has a stand-in for exact exchange.
+def _relaxed(
+    problem: ThermalProblem, stand_in: BoundTerm, rank: int, grow: bool
+) -> tuple[Operator, Operator]:
+    """The roughly self-consistent local field with a `stand_in` for exact exchange, and without.
 
     Exact exchange lowers whichever levels are filled first, and so keeps them filled. The order of
     the levels in the field of free atoms is too crude for that.
     """
+    assert problem.guess is not None
+    local = replace(problem, terms=(*(x for x in problem.terms if x.local), stand_in))
+    field = guessed_field(local, problem.guess)
     accuracy = problem.time.new_full((member_count(field),), _FIRST)
-    solution = _linear(replace(problem, linear=problem.linear + field), rank, grow, accuracy)
+    solution = _linear(replace(local, linear=local.linear + field), rank, grow, accuracy)
     solution = map_tensors(lambda x: x.expand(len(accuracy), *x.shape[1:]), solution)
-    start, goal = first_iterate(problem, solution, field), Goal(accuracy / 3, accuracy)
     rank = min(solution.occupations.shape[-1] + 2 * grow, problem.space.basis.max_rank)
-    return converge(problem, start, rank, goal).field
+    goal = Goal(accuracy / 3, accuracy)
+    found = converge(local, first_iterate(local, solution, field), rank, goal)
+    return found.field, guessed_field(problem, local.density(found.solution).by_spin)
 
 
 def _magnetised(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:

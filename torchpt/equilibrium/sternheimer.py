@@ -17,7 +17,7 @@ from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import per_member
 from torchpt.core.errors import GradientError
 from torchpt.core.limits import EPS
-from torchpt.equilibrium.eigenstates import is_dense, norm_bound
+from torchpt.equilibrium.eigenstates import dense_matrix, is_dense, norm_bound
 from torchpt.equilibrium.rank import LOSS
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
@@ -114,7 +114,7 @@ class _Shift(torch.autograd.Function):
 
 def _all_levels(space: Space, operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
     rank, size = phi.shape[-2:]
-    matrix = operator.dense(phi)
+    matrix = dense_matrix(operator, phi)
     lift = 3 * space.max(matrix.abs().sum(-1))[:, None, None, None] + EPS
     levels, columns = eigh_shared(matrix + lift * (phi.mT @ phi.conj()))
     vectors = outside(phi, columns[..., : size - rank].mT.to(phi.dtype))

@@ -1,9 +1,7 @@
-"""`thermal_state`: checks the inputs, solves rho = f(H[rho]), and reports the outcome."""
+"""`thermal_state`: checks the inputs, solves rho = f(H[rho]), and returns the state."""
 
 import math
 import numbers
-import warnings
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -12,7 +10,6 @@ from torch import Tensor
 from torchpt.basis.space import Space
 from torchpt.core import inputs
 from torchpt.core.batch import describe_member, flatten, tensors
-from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.inputs import Device, Values
 from torchpt.core.layout import BatchLayout
 from torchpt.core.state import State
@@ -22,8 +19,9 @@ from torchpt.equilibrium.empty_spin import settle_empty_spin
 from torchpt.equilibrium.guess import with_guess
 from torchpt.equilibrium.irreducible import equilibrate_reduced
 from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.outcome import check_convergence, warn_if_cut
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
-from torchpt.equilibrium.rank import LOSS, least_rank, needed_rank, unrestricted
+from torchpt.equilibrium.rank import holds_all, least_rank
 from torchpt.equilibrium.response import differentiable
 from torchpt.equilibrium.solve import equilibrate
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -129,15 +127,16 @@ def thermal_state(
         else:
             settle = partial(settle_empty_spin, solve)
             problem, solution, converged = settle_crossings(settle, problem, name)
-    _check_convergence(problem, solution, converged, name, strict=tolerance is not None)
-    if rank is not None:
-        _warn_if_cut(problem, solution, name)
+    check_convergence(problem, solution, converged, name, strict=tolerance is not None)
+    uncut = holds_all(space, solution, rank)
+    if not uncut:
+        warn_if_cut(problem, solution, name)
 
     density = problem.density(solution)
     energies = solution.levels.energies[..., : density.phi.shape[2]]
     phi, sigma, mu = density.phi, density.sigma, solution.mu
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(problem)):
-        phi, sigma, mu, energies = differentiable(problem, solution, rank is None)
+        phi, sigma, mu, energies = differentiable(problem, solution, uncut)
 
     def public(tensor: Tensor, *shape: int) -> Tensor:
         tensor = tensor.to(dtype) if tensor.is_complex() else tensor
@@ -214,61 +213,3 @@ def _check_room(space: Space, reservoir: Reservoir, rank: int | None) -> None:
         raise ValueError(
             f"{most} are more than rank={rank} holds. Use a rank of at least {least}, or None."
         )
-
-
-def _check_convergence(
-    problem: ThermalProblem,
-    solution: Equilibrium,
-    converged: Tensor,
-    name: Callable[[int], str],
-    *,
-    strict: bool,
-) -> None:
-    if converged.all():
-        return
-    split = problem.splits_level(solution) & bool(problem.terms)
-    residuals, converged = solution.residual.expand_as(split), converged.expand_as(split)
-    near = residuals < 1000 * problem.space.basis.numerics.tolerance  # as for BLYP in a vacuum
-    for failed in (~converged & (~(split | near) | strict)).nonzero()[:1, 0].tolist():
-        residual = residuals[failed].item()
-        if not math.isfinite(residual):
-            raise ConvergenceError(
-                "the mean field became NaN or infinite. Make the terms that depend on rho finite "
-                "for every density, zero included.",
-                failed,
-                name(failed),
-            )
-        what = "self-consistent state" if problem.terms else "eigensolver"
-        remedy = "Use a looser tolerance."
-        if problem.terms and problem.reservoir.beta.expand_as(split)[failed].isinf():
-            remedy = "Use a finite beta, at which levels that cross can share electrons."
-        elif problem.terms:
-            remedy = "Use a lower beta, a larger rank or a looser tolerance."
-        raise ConvergenceError(
-            f"the {what} did not converge (residual {residual:.0e}). {remedy}", failed, name(failed)
-        )
-    worst, member = torch.where(converged, 0, residuals).max(0)
-    why, remedy = "the iteration has stalled", "Give that tolerance, or raise the cutoff."
-    if split[member]:
-        why = f"rank={solution.occupations.shape[-1]} splits a degenerate level"
-        remedy = "Use rank=None, or end it at a gap."
-    cause = f"{why}, so the state is self-consistent only to {worst:.0e}. {remedy}"
-    warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=3)
-
-
-def _warn_if_cut(
-    problem: ThermalProblem, solution: Equilibrium, name: Callable[[int], str]
-) -> None:
-    space, rank = problem.space, solution.occupations.shape[-1]
-    with torch.no_grad():
-        occupations = unrestricted(problem, solution)
-    lost = space.per_cell(occupations[..., rank:].sum(2))
-    worst, member = (lost / space.per_cell(occupations.sum(2)).clamp(max=1)).max(0)
-    if worst > LOSS:
-        hedge = "" if solution.levels.energies.shape[-1] == space.size else "about "
-        needed = int(needed_rank(space, occupations).max())
-        cause = (
-            f"rank={rank} cuts off levels that would hold {hedge}{lost[member]:.2g} electrons. "
-            f"The rank needed is {hedge}{needed}, or pass rank=None."
-        )
-        warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=3)
