@@ -91,7 +91,7 @@ def test_each_member_has_the_dipole_of_its_own_molecule_wherever_that_is():
         hamiltonian = tp.Hamiltonian.from_atoms(atoms, 2, fft=16, **options)
         state = tp.thermal_state(hamiltonian, 2, math.inf, tolerance=1e-9)
         driven = hamiltonian + tp.Field(tp.pulses.Sin2(0.05, 0.4, 4), (0, 0, 1))
-        run = tp.propagate(driven, state, [0, 3], observables=["dipole"])
+        run = tp.propagate(driven, state, [0, 3], method=tp.RK4(0.1), observables=["dipole"])
         return run.observables["dipole"].numpy()
 
     alone = dipoles(members[0]) - 2 * shifts[0]
