@@ -11,6 +11,7 @@ import torch
 import torchpt as tp
 from tests.output.systems import small
 from tests.output.test_checkpoint import EVENTS, go
+from torchpt.output import sample_times
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpt.InputWarning")
 GRID = tp.Grid(0, 2 * math.pi, 8)
@@ -111,6 +112,17 @@ def test_a_problem_is_told_from_its_neighbour(name, tmp_path):
         with pytest.raises(ValueError, match=r"another problem: its \w+.* differs"):
             run(path, **problem(1 - own))
         assert torch.equal(run(path, **problem(own)).final.phi, first.final.phi)
+
+
+def test_a_large_batch_is_sampled_where_its_steps_found_features(tmp_path, monkeypatch):
+    def batch(height):
+        return long(lambda t: torch.tensor([1, height]) * bump(63.13)(t), method=tp.Auto(1e-3))
+
+    monkeypatch.setattr(sample_times, "_VALUES", 1)
+    run(tmp_path / "c", **batch(1.0))
+    with pytest.raises(ValueError, match="differs in a function of time"):
+        run(tmp_path / "c", **batch(1.001))
+    assert not run(tmp_path / "c", **batch(1.0)).failures
 
 
 def test_the_same_problem_may_be_written_in_another_way(tmp_path):

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torchpt.core.errors import AccuracyWarning, InputWarning
@@ -64,6 +64,16 @@ def collecting() -> Iterator[list[Note]]:
 def member(note: Note) -> int | None:
     """The place in its batch of the member that it concerns, if it concerns only one."""
     return getattr(note.message, "member", None)
+
+
+def renamed(note: Note, name: Callable[[int], str]) -> Note:
+    """`note` with its member called what `name` makes of its place in the batch."""
+    given, place = note.message, member(note)
+    if not isinstance(given, AccuracyWarning | InputWarning) or place is None:
+        return note
+    return Note(
+        type(given)(given.cause, place, name(place)), type(given), note.filename, note.lineno
+    )
 
 
 def repeat(notes: Iterable[Note]) -> None:

@@ -18,13 +18,14 @@ from torchpt.core.batch import member_count
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.hamiltonian.term import Context
+from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.gauge import General
 from torchpt.output.sample_times import SampleTimes
 from torchpt.propagation.observer import Observer
 from torchpt.propagation.run import Run
 
 _DOUBLE, _SINGLE = 1e-10, 1e-5  # relative differences that are put down to rounding
+_MEAN_FIELD = 1e-7  # at least, since versions of libxc differ by 5e-9
 _OF_WHOLE = 0.01  # the share of H's rounding that any term is allowed, as it may cancel to nothing
 _UNDERFLOW = 1e-35
 _IN_TIME = "differs in a function of time"
@@ -107,7 +108,7 @@ def _systems(run: Run) -> dict[str, BoundHamiltonian]:
 
 def _sample_times(run: Run, saves: Tensor) -> list[SampleTimes]:
     envelopes = (x for system in _systems(run).values() for x in system.envelopes)
-    return [SampleTimes.of(x, saves, run.method, run.stats.status.device) for x in envelopes]
+    return [SampleTimes.of(x, saves, run.method, run.job.problem) for x in envelopes]
 
 
 def _taken(
@@ -189,10 +190,10 @@ def _of_constants(system: BoundHamiltonian, device: torch.device) -> Iterator[Pa
 def _trial_states(
     system: BoundHamiltonian, initial: Factors, span: Sequence[float]
 ) -> list[tuple[Tensor, Factors]]:
-    """Times, and states with no symmetry: one near `initial`, a spread one and a peaked one.
+    """Times and states: a spread one and a peaked one with no symmetry, and `initial`.
 
-    A mean field may vanish in the initial state, or be the same there as another. These are its
-    reflections, so that they are states which the run could reach.
+    A mean field may vanish in the initial state, or be the same there as another. The others are
+    reflections of it, so that they are states which the run could reach.
     """
 
     def unit(x: Tensor) -> Tensor:
@@ -201,20 +202,19 @@ def _trial_states(
     phi, device = initial.phi, initial.phi.device
     _, blocks, rank, size = phi.shape
     spread = probes.pattern(blocks * size + 1, device)[1:].view(blocks, 1, size)
-    peaked = spread / (1 + size * (spread.abs() - 1))
     if (mask := system.space.basis.mask(device)) is not None:
-        spread, peaked = (
-            x * mask.repeat(blocks // len(mask), 1)[:, None] for x in (spread, peaked)
-        )
+        spread = spread * mask.repeat(blocks // len(mask), 1)[:, None]
+    peaked = spread / (1 + size * (spread.abs() - 1).abs())
     occupied = unit(probes.pattern(rank, device).to(phi.dtype)[None] @ initial.sigma.mT @ phi)
     moved = {
         k: y + 0.01 * probes.pattern(y.shape[1], device).real for k, y in initial.classical.items()
     }
     states = []
-    for share, target in ((0.05, spread), (0.9, spread), (0.9, peaked)):
-        normal = unit(share * occupied + unit(target).to(phi.dtype))
+    for target in spread, peaked:
+        normal = unit(0.9 * occupied + unit(target).to(phi.dtype))  # less than 1, so never zero
         states.append(initial.replace(phi=phi - 2 * (phi @ normal.mH) * normal, **moved))
-    return list(zip(probes.irregular_times(span[0], span[1], 4, device)[1:], states, strict=True))
+    times = probes.irregular_times(span[0], span[1], 4, device)[1:]
+    return list(zip(times, [*states, initial], strict=True))
 
 
 def _of_terms(
@@ -224,6 +224,10 @@ def _of_terms(
 
     A drive is tried where it peaks, and against its own size, since a weak one may be a probe.
     """
+
+    def applied(term: BoundTerm, context: Context) -> Tensor:
+        return term.operator(context)(vector)
+
     (time, state), slack = states[0], rounding(system)
     placed, vector, shift = system.placed(state), _vector(state), None
     if system.vector_potential is not None:
@@ -234,42 +238,41 @@ def _of_terms(
         same = not term.nonlinear and (term.static or term.envelopes)
         for t, density in densities[: 1 if same else None]:
             for moment in [peaks.get(id(x), t) for x in term.envelopes] or [t]:
-                context = Context(moment, density, shift)
-                found.append((term, _tried(lambda: term.operator(context)(vector))))  # noqa: B023
+                found.append((term, _tried(applied, term, Context(moment, density, shift))))
     whole = _UNDERFLOW + _OF_WHOLE * slack * sum(x[:, :1] for _, x in found)
     for term, values in found:
-        yield (
-            f"its {term.name} term",
-            allowing(values, slack, _UNDERFLOW if term.envelopes else whole),
-        )
+        relative = max(slack, _MEAN_FIELD) if term.nonlinear else slack
+        absolute = _UNDERFLOW if term.envelopes else whole
+        yield f"its {term.name} term", allowing(values, relative, absolute)
     for name, variable in system.classical.items():
         rate = states[1][1].without(*state.classical)
-        yield (
-            f"the motion of its {name}",
-            allowing(sketch(variable.slope(placed, time, state, rate)), 100 * slack),
-        )
+        slope = sketch(variable.slope(placed, time, state, rate))
+        yield f"the motion of its {name}", allowing(slope, 100 * slack)
 
 
 def _of_observables(
     system: BoundHamiltonian, observer: Observer, states: list[tuple[Tensor, Factors]]
 ) -> Iterator[Part]:
     """The user's own. A function that never gives the same twice, as a clock does, is let pass."""
+
+    def measured(name: str, t: Tensor, state: Factors) -> Tensor:
+        return replace(observer, probes={name: observer.probes[name]})(system, t, state)[name]
+
     slack = 100 * rounding(system)
     for name, probe in observer.probes.items():
         if isinstance(probe, str):
             spelled = system.epsilon.new_tensor([list(probe.encode())])
             yield repr(name), allowing(sketch(spelled), _DOUBLE)
             continue
-        alone = replace(observer, probes={name: probe})
         for t, state in states[:2]:
-            one, other = (_tried(lambda: alone(system, t, state)[name]) for _ in range(2))  # noqa: B023
+            one, other = (_tried(measured, name, t, state) for _ in range(2))
             yield repr(name), allowing(one, slack, slack if one.equal(other) else math.inf)
 
 
-def _tried(function: Callable[[], Tensor]) -> Tensor:
+def _tried(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """The sketch of its values. A user's function may refuse a state that its run never meets."""
     try:
-        return sketch(function())
+        return sketch(function(*arguments))
     except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError) as error:
         if memory.ran_out(error):
             raise

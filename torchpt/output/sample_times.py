@@ -11,8 +11,10 @@ from torchpt.core import notes
 from torchpt.core.batch import collapse, member_count
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.probes import irregular_times
+from torchpt.fields.activity import Activity
 from torchpt.fields.envelope import Envelope
 from torchpt.methods.method import Method
+from torchpt.methods.problem import InitialProblem
 
 _FEWEST = 256  # samples over the whole run
 _ADAPTIVE = 8192  # twice as many as adaptive steps take to look for the features of a function
@@ -27,7 +29,7 @@ class SampleTimes(NamedTuple):
     """`number` times all over the `span`, and some in each of the `stretches` `(2, P, B or 1)`.
 
     A stretch is a pulse, or the time between two jumps or kinks, so it may be far shorter than the
-    spacing of the other samples. Unless they are `complete`, only the shortest are held.
+    spacing of the other samples. Unless they are `complete`, only some are held.
     """
 
     span: tuple[float, float]
@@ -37,18 +39,22 @@ class SampleTimes(NamedTuple):
 
     @classmethod
     def of(
-        cls, envelope: Envelope, saves: Tensor, method: Method, device: torch.device
+        cls, envelope: Envelope, saves: Tensor, method: Method, problem: InitialProblem
     ) -> "SampleTimes":
         """Those for a run of `method` over the times `saves`, as dense as its steps can resolve."""
         start, stop = span = saves[0].item(), saves[-1].item()
         allowed = max(_VALUES // member_count(envelope), _FEWEST)
         steps = (stop - start) / (method.step or method.max_step or math.inf)
         wanted = _PER_STEP * (steps + len(saves)) if method.step else _PER_STEP * steps + _ADAPTIVE
-        # To search the function of a large batch would take longer than its fixed steps.
-        searched = envelope.closed_form or not method.step or allowed >= _ADAPTIVE
-        found = saves.new_zeros(2, 0, 1, device=device)
-        if searched and start < stop:
-            found = _stretches(envelope, span, device)
+        searched = start < stop and (envelope.closed_form or allowed >= _ADAPTIVE)
+        found = problem.time.new_zeros(2, 0, 1)
+        if searched:
+            with notes.collecting() as given:  # whether steps resolve it is for them to say
+                activity = envelope.activity(start, stop, torch.full_like(problem.time, math.inf))
+            notes.repeat(x for x in given if x.category is not AccuracyWarning)
+            found = _stretches(collapse(activity), span)
+        elif not method.step:  # to search the function of a large batch again would take too long
+            found = _stretches(problem.activity, span)
         most = max(_STRETCHES // found.shape[2], 8)
         number = int(min(max(wanted, _FEWEST), allowed))
         return cls(span, number, found[:, :most].clone(), searched and found.shape[1] <= most)
@@ -88,15 +94,12 @@ class SampleTimes(NamedTuple):
         return (first + (last - first) * first.new_tensor(_SHARES)[:, None, None]).flatten(0, 1)
 
 
-def _stretches(envelope: Envelope, span: tuple[float, float], device: torch.device) -> Tensor:
+def _stretches(found: Activity, span: tuple[float, float]) -> Tensor:
     """Their first and last times `(2, P, B or 1)`, with the shortest first.
 
     A member that has fewer than another is given the whole span for the rest.
     """
-    whole = torch.tensor([span], dtype=torch.float64, device=device)
-    with notes.collecting() as given:  # whether steps resolve it is for them to say
-        found = collapse(envelope.activity(*span, whole.new_full((1,), math.inf)))
-    notes.repeat(x for x in given if x.category is not AccuracyWarning)
+    whole = found.start.new_tensor([span])
     edges = found.thinned_edges(_STRETCHES // 2)
     edges = torch.cat([whole.expand(len(edges), -1), edges], 1)
     edges = edges.nan_to_num(span[0]).clamp(*span).sort().values

@@ -1,8 +1,7 @@
 """Builds the arguments of `propagate` for some members, and sets aside those that cannot start."""
 
 import contextlib
-import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchpt.analysis import diagnostics
 from torchpt.core import inputs, memory, notes
-from torchpt.core.errors import AccuracyWarning, ConvergenceError
+from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.propagation.callbacks import Callback
@@ -121,18 +120,6 @@ def assemble(
     if problem is None and len(rest):
         problem = BatchProblem.of(file, rest, device, start)
     return problem, refused
-
-
-@contextlib.contextmanager
-def noting(notes: list[str], name: Callable[[int], str]) -> Iterator[None]:
-    """Add the accuracy warnings from inside to `notes`, with `name` for the member they number."""
-    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
-        yield
-    for found in caught:
-        if isinstance(note := found.message, AccuracyWarning):
-            notes.append(str(note) if note.member is None else f"{name(note.member)}: {note.cause}")
-        else:
-            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
 
 
 def _in_order(specs: list[Spec]) -> list[tuple[int, Spec]]:

@@ -80,11 +80,9 @@ def run_chunk(
 def _take_notes(record: Chunk, given: list[notes.Note], file: RunFile) -> None:
     """Add the new warnings to `record`, with any member under its number in the sweep."""
     accuracy, others = dict.fromkeys(record["notes"]), dict.fromkeys(record["input_notes"])
+    started = record["members"]
     for note in given:
-        text = str(note.message)
-        if (place := notes.member(note)) is not None:
-            name = file.sweep.describe(int(record["members"][place]))
-            text = f"{name}: {getattr(note.message, 'cause', text)}"
+        text = str(notes.renamed(note, lambda x: file.sweep.describe(int(started[x]))).message)
         (accuracy if issubclass(note.category, AccuracyWarning) else others)[text] = None
     record["notes"], record["input_notes"] = list(accuracy), list(others)
 

@@ -2,14 +2,13 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from torchpt.core import inputs, memory
+from torchpt.core import inputs, memory, notes
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import MAX_STEPS
 from torchpt.core.memory import amount
@@ -195,14 +194,16 @@ def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Di
         if len(group) == 1 and len(costs) >= _TRIED:
             continue
         for trial_rank in _trial_ranks(file, group, rank):
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            with notes.collecting() as given:
                 problem, causes = _trial(file, group, trial_rank)
-                refused |= causes
-                if problem is not None:
-                    cost = costs[index] = _cost(problem, device)
-                    budget.check(cost.need.peak(1))
-                else:
-                    costs.pop(index, None)
+                cost = problem and _cost(problem, device)
+            _pass_on(given, problem)
+            refused |= causes
+            if cost is not None:
+                costs[index] = cost
+                budget.check(cost.need.peak(1))
+            else:
+                costs.pop(index, None)
     if not costs:
         raise ValueError(next(iter(refused.values())))
     most = min(file.document.run.chunk or math.inf, math.ceil(file.sweep.size / shares))
@@ -213,6 +214,16 @@ def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Di
         count = math.ceil(len(group) / max(int(size), 1))
         sizes.append(math.ceil(len(group) / count))  # so that the chunks are alike
     return Division(file, groups, costs, sizes, budget.chunk)
+
+
+def _pass_on(given: list[notes.Note], trial: BatchProblem | None) -> None:
+    """Give a trial's warnings about the input. Those about accuracy are not the run's."""
+
+    def name(place: int) -> str:
+        assert trial is not None  # or it would have named no member
+        return trial.file.sweep.describe(int(trial.members[place]))
+
+    notes.repeat(notes.renamed(x, name) for x in given if x.category is not AccuracyWarning)
 
 
 def _least_rank(file: RunFile, group: np.ndarray, budget: MemoryBudget) -> int | None:
