@@ -54,7 +54,7 @@ _TIMED = {
         "torchpt.output.storage:save",
         *(
             f"torchpt.sweeps.chunk:_ChunkKeeper.{hook}"
-            for hook in ("on_start", "on_save", "on_step", "on_end")
+            for hook in ("on_start", "_on_saves", "on_step", "on_end")
         ),
     ],
     "result": ["torchpt.output.netcdf:write"],
