@@ -32,6 +32,13 @@ def test_constraints_leave_the_directions_that_they_name(given, free):
     assert np.allclose(Structure.of(atoms).free, found, atol=1e-12)
 
 
+def test_a_constraint_on_no_atom_is_refused():
+    atoms = bulk("Si")
+    atoms.set_constraint(ase.FixAtoms([2]))
+    with pytest.raises(ValueError, match="past the last"):
+        Structure.of(atoms)
+
+
 def test_other_constraints_are_named():
     atoms = bulk("Si")
     atoms.set_constraint([ase.FixAtoms([0]), ase.FixBondLengths([(0, 1)])])

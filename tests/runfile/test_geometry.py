@@ -7,7 +7,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, graphene, make_supercell
+from ase.build import bulk, graphene, make_supercell, mx2
 from ase.constraints import FixAtoms
 
 from tests.runfile.files import write
@@ -58,6 +58,25 @@ def test_vacuum_leaves_the_periodic_axes_alone(tmp_path, atoms, expected):
     found = structure(tmp_path, atoms, 'vacuum = "3 angstrom"')
     assert lengths(found) == pytest.approx(expected)
     assert found.periodic == tuple(atoms.pbc)
+
+
+def test_vacuum_joins_a_sheet_that_is_wrapped_into_its_box(tmp_path):
+    sheet = mx2(vacuum=6)
+    sheet.positions[:, 2] -= sheet.positions[0, 2]
+    sheet.wrap(pbc=True)
+    found = structure(tmp_path, sheet, 'vacuum = "3 angstrom"')
+    assert found.positions[:, 2] * BOHR == pytest.approx([4.595, 6.19, 3])
+
+
+def test_atoms_that_are_too_close_or_have_no_room_are_named(tmp_path):
+    text = cif("", (9, 9, 9), sites="O1 0 0 0\nHo1 0.1 0 0")
+    assert "Atoms 1 (O) and 2 (Ho) are only 0.9 angstrom apart" in told(tmp_path, text)
+    assert "it runs as if it were" in told(tmp_path, Atoms("H", cell=[2, 5, 5]))
+
+
+def test_primitive_does_not_cross_an_open_axis(tmp_path):
+    pair = Atoms("H2", [[0, 0, 0], [0, 0, 5]], cell=[1, 10, 10], pbc=[1, 0, 0]) * (2, 1, 1)
+    assert lengths(structure(tmp_path, pair, "primitive = true")) == pytest.approx([1, 10, 10])
 
 
 def test_a_sheet_is_not_given_another_lattice_or_k_points_across_in_silence(tmp_path):
@@ -145,7 +164,7 @@ def test_rounded_coordinates_get_their_symmetry_back(tmp_path, atoms, count, dig
     for operation in operations:
         steps = operation.translation * ideal.fft
         assert np.allclose(steps, steps.round(), atol=1e-9, rtol=0)
-    assert "restore the symmetry" in told(tmp_path, text, "kpoints = 2")
+    assert digits > 4 or "restore the symmetry" in told(tmp_path, text, "kpoints = 2")
     assert not told(tmp_path, rounded(atoms, 15), "kpoints = 2")
     kept = structure(tmp_path, text, "kpoints = 2\nsymmetry = false")
     assert len(common_operations(kept, kept.positions)) < count
@@ -160,6 +179,8 @@ def test_too_many_atoms_are_refused_by_their_count(tmp_path):
     with pytest.raises(ValueError, match="1,024 atoms, and the limit is 500"):
         built(tmp_path, bulk("Si") * 8)
     assert len(structure(tmp_path, bulk("Si") * (8, 8, 4), "primitive = true").symbols) == 2
+    with pytest.raises(ValueError, match="1,023 atoms, and the limit is 500"):
+        built(tmp_path, (bulk("Al") * (8, 8, 16))[1:], "primitive = true")
     with pytest.raises(ValueError, match="1,000,000 atoms or more"):
         built(tmp_path, POSCAR.replace("\n2\n", "\n1000000\n"))
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchpt.atoms.constraints import free_directions
-from torchpt.atoms.structure import Structure
+from torchpt.atoms.structure import Structure, total_charge
 from torchpt.atoms.symmetry import ask_spglib
 from torchpt.runfile.structures.reader import read_structures
 
@@ -74,6 +74,8 @@ Si 1.3575 1.3575 1.3575
         (CIF, "_atom_site_", "_ATOM_SITE."),
         (CIF, "0 0 0 1.0", ". . . 1.(0)\nSi2 Si 0.25 0.25 0.25 1"),
         (POSCAR, "Si\n2", "2"),
+        (POSCAR.replace("Si\n2", "1 1 atoms"), "Si", "SiSi diamond"),
+        (POSCAR, "Si\n5.43", "3C-Si\n5.43d0 5.43 5.43"),
         (POSCAR, "Si\n2", "Si\nSi\n1\n1"),
         (POSCAR.replace("Si\n", "", 2).replace("0.0 0.0 0.0", "0 0 0 Si"), "0.25\n", "0.25 Si\n"),
         (XYZ, "\nSi", "\n14"),
@@ -126,6 +128,7 @@ def test_a_compressed_file_is_read_unless_it_is_cut_off(pack):
 
 
 NAME, OPERATIONS = "_space_group_name_H-M_alt ", "loop_\n_space_group_symop_operation_xyz\n"
+CODE = "_space_group_IT_coordinate_system_code "
 GENERAL = "Li1 0.11 0.23 0.37\nH1 0.41 0.07 0.19\n"
 
 
@@ -138,6 +141,11 @@ GENERAL = "Li1 0.11 0.23 0.37\nH1 0.41 0.07 0.19\n"
         (NAME + "'P 21/n'", (7, 8, 9), (90, 90, 100), 14, 8),
         (NAME + "'R -3'", (7, 7, 7), (70, 70, 70), 148, 12),
         (NAME + "'R -3'", (9, 9, 12), (90, 90, 120), 148, 36),
+        (CODE + "cab\n_space_group_IT_number 62", (7, 8, 9), (90, 90, 90), 62, 16),
+        (NAME + "'C 2/m 2/m 2/e'", (7, 8, 9), (90, 90, 90), 67, 32),
+        ('_space_group_name_Hall\n;\nP 31 2"\n;', (7, 7, 9), (90, 90, 120), 152, 12),
+        (NAME + "Pnma\n_space_group_name_Hall 'P 1'", (7, 8, 9), (90, 90, 90), 62, 16),
+        (OPERATIONS + "1/2 + x, 1/2 - y, -z", (7, 8, 9), (90, 90, 90), 4, 4),
         ("_space_group_IT_number 15", (7, 8, 9), (90, 100, 90), 15, 16),
         ("_space_group_name_Hall 'P 2ac 2ab'", (7, 8, 9), (90, 90, 90), 19, 8),
         (NAME + "P-1\n" + OPERATIONS + "x,y,z\n1/2-x,.5-y,-z", (7, 8, 9), (80, 85, 95), 2, 4),
@@ -149,6 +157,61 @@ def test_a_space_group_however_it_is_given(symmetry, edges, angles, number, coun
     """spglib finds the group again from the atoms."""
     atoms = read(cif(symmetry, edges, angles, GENERAL)).atoms
     assert (space_group(atoms), len(atoms)) == (number, count)
+
+
+@pytest.mark.parametrize(
+    ("number", "code", "name", "beta"), [(62, "cab", "Pbnm", 90), (14, "b2", "P121/n1", 100)]
+)
+def test_a_code_of_the_axes_gives_the_setting_that_a_name_does(number, code, name, beta):
+    ways = f"{CODE}{code}\n_space_group_IT_number {number}", NAME + name
+    coded, named = (read(cif(x, (7, 8, 9), (90, beta, 90), GENERAL)).atoms for x in ways)
+    assert np.allclose(coded.positions, named.positions)
+
+
+def test_a_global_block_gives_its_group_and_a_cartesian_frame_its_axes():
+    assert len(read(f"data_global\n{NAME}Fm-3m\n{cif('')}").atoms) == 8
+    matrix = zip([a + b for a in "123" for b in "123"], [0, 4, 0, 0, 0, 4, 4, 0, 0], strict=True)
+    text = cif(
+        "\n".join(f"_atom_sites_Cartn_tran_matrix_{k} {x}" for k, x in matrix), sites="H1 1 2 3"
+    )
+    assert read(text.replace("fract", "Cartn")).atoms.positions[0] == pytest.approx([3, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("comment", "charge", "note"),
+    [
+        ("E = -75.7 a.u., lattice=4", 0, None),
+        ("hydroxide (charge=-1)", -1, None),
+        ("net_charge=-5e-03", -0.005, None),
+        ("charge: 1-", 0, "is ignored"),
+        ("Mulliken charge: 0.41 on H", 0, "is ignored"),
+        ("-1 1", 0, "is ignored"),
+        ("chrg=1,mult=3", 1, "mult=3 is ignored"),
+    ],
+)
+def test_the_charge_in_a_comment_is_used_only_if_it_is_clear(comment, charge, note):
+    reading = read(f"2\n{comment}\nO 0 0 0\nH 0 0 1\n")
+    assert total_charge(reading.atoms) == pytest.approx(charge)
+    assert [note in x for x in reading.notes] == [True] if note else not reading.notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '1\nLattice=[[0,0,0],[0,0,0],[1,0,3]] pbc="f f t"\nC 0 0 0\n',
+        "1\n\nC 0 0 0\nVEC3 1 0 3\n",
+    ],
+)
+def test_the_lattice_of_a_wire_however_it_is_written(text):
+    atoms = read(text).atoms
+    assert (atoms.cell[2].tolist(), atoms.pbc.tolist()) == ([1, 0, 3], [False, False, True])
+
+
+def test_the_frames_of_an_xdatcar_may_have_cells_of_their_own():
+    first = POSCAR.replace("Direct", "Direct configuration= 1")
+    second = first[first.index("Direct") :].replace("0.25 0.25 0.25", "0.3 0.3 0.3")
+    frames = read_structures((first + second + first.replace("5.43", "6")).encode(), "f")
+    assert [x.atoms.positions[1, 0] for x in frames] == pytest.approx([1.3575, 1.629, 1.5])
 
 
 def test_listed_operations_stand_if_the_sites_fill_the_cell_already():
@@ -199,12 +262,19 @@ def test_magnetic_operations_turn_the_moments_as_axial_vectors():
     found = np.c_[atoms.get_scaled_positions()[:, ::2], atoms.get_initial_magnetic_moments()]
     expected = [[0.2, 0, 1, 0, 2], [0.2, 0.5, -1, 0, -2], [0.8, 0, 1, 0, -2], [0.8, 0.5, -1, 0, 2]]
     assert np.allclose(sorted(found.round(9).tolist()), expected)
+    with pytest.raises(ValueError, match="forbid the moment of H1"):
+        read(cif(text, (4, 5, 8), sites="H1 0 0 0\n"))
+    pair = text[text.index("loop_\n_atom") :] + "\nH1 -1 0 -2"
+    atoms = read(cif(pair, sites="H1 0 0 0\nH1 .5 .5 .5\n")).atoms
+    assert atoms.get_initial_magnetic_moments()[:, 2].tolist() == [2, -2]
+    with pytest.raises(ValueError, match="has another moment"):
+        read(cif(f"{NAME}Im-3m\n{pair}", sites="H1 0 0 0\nH1 .5 .5 .5\n"))
 
 
 @pytest.mark.parametrize(
     "text",
     [
-        cif("", sites="D1 0 0 0\nT1 .5 .5 .5"),
+        cif("_chemical_formula_sum 'D T'", sites="D1 0 0 0\nT1 .5 .5 .5"),
         POSCAR.replace("Si\n2", "D T\n1 1"),
         "2\n\nD 0 0 0\nT 0 0 1",
     ],
@@ -245,6 +315,12 @@ def test_extended_xyz_gives_its_masses_moments_and_charge():
         (POSCAR.replace("0.25\n", "0.25 F F F\n"), "flags T and F are ignored"),
         ("1\nProperties=species:S:1:pos:R:3:velo:R:3\nH 0 0 0 1 0 0\n", "column velo is ignored"),
         ("1\n\nH 0 0 0 1 0 0\n", "follows an atom's position is ignored"),
+        ("2\n\nCA 0 0 0\nH 0 0 1\n", "CA is read as the element Ca"),
+        ("1\n\nNa+ 0 0 0\n", "charge in Na+ is ignored"),
+        ("1\n\nH 0 0 0\nInChI=1S/H\n", "lines after the atoms are ignored"),
+        ('1\ncell="4 4 4"\nH 0 0 0\n', "cell or pbc in its comment is ignored"),
+        (cif(NAME + "Pm\n_space_group_name_Hall '-P 1'", sites=GENERAL), "Hall symbol is used"),
+        (cif("_symmetry_cell_setting cubic"), "names no space group"),
         ("1\nmultiplicity=3\nO 0 0 0\n", "multiplicity=3 is ignored"),
         (cif(NAME + "P4", (4, 5, 6)), "cell lacks the symmetry"),
         (cif(NAME + "P-1", sites="Li1 0.01 0 0"), "Li1 is 0.04 angstrom from a special position"),
@@ -293,12 +369,19 @@ def test_plain_xyz_frames_with_labels_or_numbers():
         (POSCAR, ".", ",", "decimal points"),
         (XYZ, "Lattice", "in bohr Lattice", "XYZ files are in angstrom"),
         (XYZ, "Si 0", "Xy 0", "Xy"),
+        (XYZ, "Lattice", "positions{atomic_unit} Lattice", "XYZ files are in angstrom"),
+        (XYZ, "Lattice", "in au Lattice", "XYZ files are in angstrom"),
+        (XYZ.replace("Si", "1"), "Lattice", "Atoms. Timestep: 0", "numbered types"),
+        (XYZ, "2\nL", "1\nL", "more atoms than the 1"),
+        (POSCAR, "Si\n2", "Si H1.25\n1 1", "hydrogen of fractional charge"),
+        (POSCAR.replace("Si\n2", "1 1"), "Si", "Si2 C1", "not one element for each"),
+        (CIF, "loop_", "_magnetic_space_group_BNS_number 1.1\nloop_", "draft of the magnetic"),
     ],
     ids=lambda text: text[:12],
 )
 def test_what_could_be_another_crystal_is_refused(text, old, new, message):
     with pytest.raises(ValueError, match=message):
-        read_structures(text.replace(old, new).encode(), "f")
+        read(text.replace(old, new))
 
 
 @settings(max_examples=40)

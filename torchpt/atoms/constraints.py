@@ -19,6 +19,8 @@ def free_directions(atoms: Any) -> np.ndarray:
     for constraint in filter(_is_served, atoms.constraints):
         wanted = atoms.positions + np.eye(3)[:, None]
         allowed = wanted.copy()
+        if max(abs(constraint.index + 0.5), default=0) > len(atoms):
+            raise ValueError(f"{constraint} names an atom past the last. Count them from 0.")
         for positions in allowed:
             constraint.adjust_positions(atoms, positions)
         removed = (wanted - allowed).transpose(1, 2, 0)

@@ -5,17 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import sqrtm
 
-from torchpt.atoms.constraints import free_directions
 from torchpt.atoms.neighbours import nearest
-from torchpt.atoms.symmetry import ROUNDING, kinds_of, simple_fractions, space_group
-
-
-def sorts_of(atoms: Any) -> list[int]:
-    """A number for each atom, which is the same for those that only their places tell apart."""
-    carried = [atoms.numbers, atoms.get_masses(), atoms.get_velocities(), free_directions(atoms)]
-    carried.append(atoms.get_initial_magnetic_moments())
-    table = np.hstack([x.reshape(len(atoms), -1) for x in carried]).round(8) + 0.0
-    return kinds_of(map(tuple, table.tolist()))
+from torchpt.atoms.symmetry import ROUNDING, simple_denominators, space_group
 
 
 def idealised(atoms: Any) -> Any:
@@ -26,33 +17,35 @@ def idealised(atoms: Any) -> Any:
     """
     lattice, given = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
     operations = space_group(lattice, given, atoms.numbers, ROUNDING)
-    rotations = np.array([rotation for rotation, _ in operations], dtype=float)
-    shifts, translations = np.zeros_like(given), []
-    for rotation, translation in operations:
-        images = given @ rotation.T + translation
-        misses = (given[nearest(lattice, given, images)] - images + 0.5) % 1 - 0.5
-        # With the translations that fit best, the operations form a group exactly.
-        translations.append(translation + misses.mean(0))
-        shifts += (misses - misses.mean(0)) @ np.linalg.inv(rotation).T / len(operations)
+    rotations, translations = map(np.array, zip(*operations, strict=True))
+    slack = 2 * ROUNDING / np.linalg.norm(lattice, axis=1).max()
+    denominators = simple_denominators(translations, slack)
+    # One operation for each rotation, with a simple translation if there is one.
+    order = np.argsort(~denominators.all(1), kind="stable")
+    each = order[np.unique(rotations[order], axis=0, return_index=True)[1]]
+    pure = (rotations == np.eye(3)).all((1, 2))
+    places = _averaged(lattice, given, rotations[pure], translations[pure])[0]
+    places, fitted = _averaged(lattice, places, rotations[each], translations[each])
+    rotations, simple = rotations[each], denominators[each].all(1)
+    steps = denominators[each][simple]
+    misses = np.rint(fitted[simple] * steps) / steps - fitted[simple]
+    rows = (np.eye(3) - rotations[simple]).reshape(-1, 3)
+    origin = np.linalg.lstsq(rows, misses.ravel(), rcond=None)[0]
 
     inverse = np.linalg.inv(lattice)
     metric = (rotations.swapaxes(1, 2) @ (lattice @ lattice.T) @ rotations).mean(0)
     ideal = atoms.copy()
     ideal.cell = lattice @ sqrtm(inverse @ metric @ inverse.T).real  # a strain that turns nothing
-    ideal.positions = (
-        given + shifts + _origin(lattice, rotations, translations)
-    ) @ ideal.cell.array
+    ideal.positions = (places + origin) @ ideal.cell.array
     return ideal
 
 
-def _origin(
-    lattice: np.ndarray, rotations: np.ndarray, translations: list[np.ndarray]
-) -> np.ndarray:
-    """The shift s of all atoms for which t + (1 - R) s is a simple fraction, where t nearly is."""
-    slack = 2 * ROUNDING / np.linalg.norm(lattice, axis=1).max()
-    rows, misses = [], []
-    for rotation, translation in zip(rotations, translations, strict=True):
-        if (simple := simple_fractions(translation, slack)) is not None:
-            rows.append(np.eye(3) - rotation)
-            misses.append(np.array(simple, dtype=float) - translation)
-    return np.linalg.lstsq(np.vstack(rows), np.hstack(misses), rcond=None)[0]
+def _averaged(
+    lattice: np.ndarray, given: np.ndarray, rotations: np.ndarray, translations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the atoms' images, and the translations that fit best, which form a group."""
+    images = given @ rotations.swapaxes(1, 2) + translations[:, None]
+    misses = (given[nearest(lattice, given)(images)] - images + 0.5) % 1 - 0.5
+    common = misses.mean(1, keepdims=True)
+    shifts = (misses - common) @ np.linalg.inv(rotations).swapaxes(1, 2)
+    return given + shifts.mean(0), translations + common[:, 0]

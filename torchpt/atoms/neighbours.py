@@ -1,5 +1,7 @@
 """Finds the atoms that are near a point in a periodic cell, in a time linear in their number."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -16,9 +18,10 @@ def close_pairs(lattice: np.ndarray, fractions: np.ndarray, reach: float) -> np.
     return pairs[:, separation(lattice, *fractions[pairs]) < reach]
 
 
-def nearest(lattice: np.ndarray, fractions: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The index in `fractions` of the site that each of `points` `(..., 3)` nearly is on."""
-    return _tree(lattice, fractions).query(points % 1 * _heights(lattice))[1]
+def nearest(lattice: np.ndarray, fractions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from points `(..., 3)` to the index in `fractions` of the site that each is near."""
+    tree, heights = _tree(lattice, fractions), _heights(lattice)
+    return lambda points: tree.query(points % 1 * heights)[1]
 
 
 def widest_gaps(lattice: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

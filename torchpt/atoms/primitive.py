@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchpt.atoms.constraints import as_constraints, free_directions
-from torchpt.atoms.idealise import sorts_of
-from torchpt.atoms.neighbours import close_pairs
-from torchpt.atoms.symmetry import ROUNDING, ask_spglib
+from torchpt.atoms.neighbours import close_pairs, nearest, separation
+from torchpt.atoms.symmetry import ROUNDING, ask_spglib, kinds_of
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,15 @@ class Primitive:
     mixed: list[int]
 
 
-def primitive(atoms: Any) -> Primitive:
-    """Atoms count as images of one another only if all that they carry is equal."""
+def primitive(atoms: Any, most: int) -> Primitive:
+    """Atoms count as images of one another only if all that they carry is equal.
+
+    A cell that would still have more than `most` atoms is left as it is.
+    """
     given = atoms.cell.array
-    crystal = given, atoms.get_scaled_positions(), sorts_of(atoms)
+    crystal = given, atoms.get_scaled_positions(), np.array(_sorts(atoms))
+    if (repeats := _repeats(*crystal)) == 1 or len(atoms) > most * repeats:
+        return Primitive(atoms, list(range(len(atoms))), [])
     found = ask_spglib("standardize_cell", crystal, True, True, ROUNDING)
     if found is None:
         raise ValueError("primitive needs a crystal with no overlapping atoms. Check them.")
@@ -54,6 +58,39 @@ def primitive(atoms: Any) -> Primitive:
     smaller.set_initial_charges(np.full(len(kept), atoms.get_initial_charges().mean()))
     smaller.set_constraint(as_constraints(free_directions(atoms)[kept]))
     return Primitive(smaller, kept.tolist(), mixed)
+
+
+def _sorts(atoms: Any) -> list[int]:
+    """A number for each atom, which is the same for those that only their places tell apart."""
+    carried = [atoms.numbers, atoms.get_masses(), atoms.get_velocities(), free_directions(atoms)]
+    carried.append(atoms.get_initial_magnetic_moments())
+    for heights in (atoms.get_scaled_positions() * atoms.cell.lengths()).T[~atoms.pbc]:
+        order = heights.argsort()  # no translation crosses an axis that is not periodic
+        carried.append(np.cumsum(np.diff(heights[order], prepend=0) > ROUNDING)[order.argsort()])
+    table = np.hstack([x.reshape(len(atoms), -1) for x in carried]).round(8) + 0.0
+    return kinds_of(map(tuple, table.tolist()))
+
+
+def _repeats(lattice: np.ndarray, fractions: np.ndarray, sorts: np.ndarray) -> int:
+    """The number of translations that keep the crystal. spglib takes minutes if that is few."""
+    counts, slack = np.bincount(sorts), 2 * ROUNDING
+    most, rarest = np.gcd.reduce(counts), fractions[sorts == counts.argmin()]
+    steps = rarest - rarest[0]
+    tried = np.flatnonzero(separation(lattice, most * steps, 0 * steps) < most * slack)
+    known, find = np.arange(len(steps)) == 0, nearest(lattice, fractions)
+
+    def keeps(step: np.ndarray, some: slice) -> bool:
+        images = fractions[some] + step
+        sites = find(images)
+        near = separation(lattice, images, fractions[sites]) < slack
+        return bool((near & (sorts[sites] == sorts[some])).all())
+
+    for index in tried:
+        if not known[index] and keeps(steps[index], slice(8)) and keeps(steps[index], slice(None)):
+            sums = nearest(lattice, steps)(steps + steps[index])
+            while not known[sums[known]].all():
+                known[sums[known]] = True
+    return int(known.sum())
 
 
 def _along_axes(multiples: np.ndarray, lattice: np.ndarray) -> tuple[np.ndarray, list[int]]:

@@ -1,6 +1,7 @@
 """The nuclei of a crystal, read from ASE's `Atoms` and checked."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -157,15 +158,22 @@ def collinear_moments(atoms: Any) -> np.ndarray:
 
 
 def total_charge(atoms: Any) -> float:
-    """The sum of the initial charges. One that is near a whole number is taken as rounded."""
-    total = float(atoms.get_initial_charges().sum())
-    return round(total) if abs(total - round(total)) < 0.02 else total
+    """The sum of the initial charges, or else `info["charge"]`.
+
+    Partial charges that nearly sum to a whole number are taken as rounded.
+    """
+    charges, stated = atoms.get_initial_charges(), atoms.info.get("charge")
+    total = float(stated if isinstance(stated, Real) and not charges.any() else charges.sum())
+    return (
+        round(total) if abs(total - round(total)) < (0.02 if np.ptp(charges) else 1e-9) else total
+    )
 
 
 def neutral(atoms: Any) -> Any:
-    """A copy of `atoms` with no initial charges."""
+    """A copy of `atoms` with no charge."""
     atoms = atoms.copy()
     atoms.set_initial_charges(None)
+    atoms.info.pop("charge", None)
     return atoms
 
 

@@ -4,7 +4,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
-from fractions import Fraction
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,13 +46,11 @@ def symmetric_grid(structure: Structure, least: Sequence[int]) -> tuple[int, ...
 
 
 def _grid_for(operations: list[Motion], least: Sequence[int]) -> tuple[int, ...]:
-    linked, divisors = np.eye(3, dtype=bool), [1, 1, 1]
-    for rotation, translation in operations:
-        if (fractions := simple_fractions(translation, _PRECISION)) is not None:
-            linked |= (rotation != 0) | (rotation.T != 0)
-            divisors = [
-                math.lcm(d, f.denominator) for d, f in zip(divisors, fractions, strict=True)
-            ]
+    rotations, translations = map(np.array, zip(*operations, strict=True))
+    denominators = simple_denominators(translations, _PRECISION)
+    fitting = denominators.all(1)
+    linked = (rotations[fitting] != 0).any(0) | np.eye(3, dtype=bool)
+    linked, divisors = linked | linked.T, np.lcm.reduce(denominators[fitting], initial=1).tolist()
     groups = [np.flatnonzero(row).tolist() for row in linked @ linked]
     return tuple(
         _fast_multiple(math.lcm(*(divisors[i] for i in group)), max(least[i] for i in group))
@@ -61,10 +58,11 @@ def _grid_for(operations: list[Motion], least: Sequence[int]) -> tuple[int, ...]
     )
 
 
-def simple_fractions(translation: np.ndarray, slack: float) -> list[Fraction] | None:
-    """The fractions with small denominators that are within `slack` of it, if there are any."""
-    fractions = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in translation]
-    return fractions if abs(np.array(fractions, dtype=float) - translation).max() < slack else None
+def simple_denominators(values: np.ndarray, slack: float) -> np.ndarray:
+    """The least small denominator of a fraction within `slack` of each of `values`, or else 0."""
+    tried = np.arange(1, _LARGEST_DENOMINATOR + 1)
+    near = abs((values[..., None] * tried + 0.5) % 1 - 0.5) < slack * tried
+    return (near.argmax(-1) + 1) * near.any(-1)
 
 
 def common_operations(structure: Structure, positions: Tensor) -> list[Operation]:
@@ -93,10 +91,10 @@ def kinds_of(labels: Iterable[Hashable]) -> list[int]:
 def _shared(
     lattice: np.ndarray, geometries: np.ndarray, kinds: Sequence[int], precision: float
 ) -> list[Operation]:
-    found = []
+    found, find = [], nearest(lattice, geometries[0])
     for rotation, translation in space_group(lattice, geometries[0], kinds, precision):
         images = geometries @ rotation.T + translation
-        sites = nearest(lattice, geometries[0], images[0])
+        sites = find(images[0])
         if separation(lattice, images, geometries[:, sites]).max() <= 3 * precision:
             found.append(Operation(rotation, translation, sites))
     return found

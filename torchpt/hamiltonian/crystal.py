@@ -96,15 +96,13 @@ def unused(structure: Structure, mesh: tuple[int, ...], spin: str) -> Iterator[t
     if spin == "restricted" and structure.moments.any():
         text = 'The atoms\' initial magnetic moments are ignored, since spin is "restricted".'
         yield "spin", f'{text} Give spin="polarized" for a magnetic state, or remove the moments.'
-    if structure.isolated:
-        return
     vacuum = structure.middles(structure.positions)[1].reshape(-1, 3).min(0)
-    for axis in (axis for axis in range(3) if not structure.periodic[axis]):
+    for axis in np.flatnonzero(np.logical_not(structure.periodic)):
         name = f"Axis {axis + 1} of the atoms is not periodic"
         if vacuum[axis] < VACUUM:
             text = f"{name}, but only {vacuum[axis] * BOHR:.2g} angstrom part them from their"
             yield "cell", f"{text} images, and so it runs as if it were. Add vacuum along it."
-        elif mesh and mesh[axis] > 1:
+        elif mesh and mesh[axis] > 1 and not structure.isolated:
             counts = [n if x else 1 for n, x in zip(mesh, structure.periodic, strict=True)]
             text = f"{name}, so its {mesh[axis]} k-points lie along the vacuum and only cost time."
             yield "kpoints", f"{text} Give one count for each axis, as in {counts}."
@@ -114,12 +112,21 @@ def warn_of_atoms(
     atoms: Any, structure: Structure, mesh: tuple[int, ...], spin: str, reduces: bool
 ) -> None:
     """Warn of what `from_atoms` ignores. A mesh that `reduces` gains from exact symmetry."""
-    texts = [text for _, text in unused(structure, mesh, spin)]
+    # ASE marks no axis as periodic unless it is told to, so that says nothing of a solid.
+    texts = [
+        x for key, x in unused(structure, mesh, spin) if key == "spin" or not structure.isolated
+    ]
     frames = atoms if isinstance(atoms, list | tuple) else [atoms]
     for charge in [x for x in map(total_charge, frames) if x][:1]:
         texts.append(
-            f"The atoms' initial charges sum to {charge:+g}, which is ignored: H.electrons counts "
+            f"The atoms have the total charge {charge:+g}, which is ignored: H.electrons counts "
             f"the neutral cell. Give thermal_state H.electrons {'+-'[charge > 0]} {abs(charge):g}."
+        )
+    results = getattr(frames[0].calc, "results", {})
+    if np.abs(results.get("magmoms", 0)).max() > 0.1 and not structure.moments.any():
+        texts.append(
+            "The magnetic moments that the atoms' calculator holds are ignored. To start from "
+            'them, give them to atoms.set_initial_magnetic_moments, and use spin="polarized".'
         )
     single = structure.positions.ndim == 2
     if reduces and single and math.prod(mesh) > 1 and rotations_lost_to_rounding(structure):

@@ -70,13 +70,15 @@ class Crystal(Geometry):
         placed = self._ready(scope, most=1)
         atoms = placed.geometries[0]
         yield from placed.notes
+        yield from (("file", text) for text in self.slips_of_bonds(atoms))
         with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
             warn_of_cutoff(ions := self._ions(atoms, scope), self._cutoff(scope))
         for text in (str(x.message) for x in caught if x.category is InputWarning):
             yield "cutoff" if text.startswith("cutoff") else "pseudopotentials", _as_named(text)
         yield from unused(ions.structure, self._mesh(scope), self._spin(atoms, scope))
         if self.kpoints is None and atoms.pbc.any() and atoms.get_volume() < _SMALL_CELL:
-            yield "kpoints", "A solid needs a mesh, such as kpoints = 4. Give 1 for Gamma alone."
+            text = "A solid needs a mesh, such as kpoints = 4. Give 1 for Gamma alone"
+            yield "kpoints", f"{text}, or for a molecule vacuum in place of a cell."
 
     def build(self, scope: Scope) -> Hamiltonian:
         geometries, cutoff = self._ready(scope).geometries, self._cutoff(scope)

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_v
 
 from torchpt.atoms.extra import require
 from torchpt.atoms.idealise import idealised
+from torchpt.atoms.neighbours import close_pairs, separation
 from torchpt.atoms.primitive import primitive
 from torchpt.atoms.structure import BOHR, Structure, collinear_moments
 from torchpt.core import inputs
@@ -22,6 +23,8 @@ from torchpt.runfile.toml_table import PerAxis, build
 from torchpt.runfile.values import FixedLength, FixedNumber, Scope, Value, Whole, value_of
 
 _UNMOVED = 1e-9  # angstrom; a smaller change costs no symmetry, and so is not made
+_WORTH_SAYING = 1e-6  # angstrom, which changes no result
+_SHORT_BOND = 0.55  # of the sum of two covalent radii. The bond in Cr2 has 0.6.
 
 _Coordinate = Annotated[Value, value_of("coordinate")]
 _CellEntry = Annotated[Value, value_of("coordinate", fixed=True)]
@@ -126,6 +129,25 @@ class Geometry(RealMatter):
             self._idealise(placed)
         return placed
 
+    def slips_of_bonds(self, atoms: Any) -> Iterator[str]:
+        """Atoms of a file that are far too close, as a wrong element or setting leaves them."""
+        radii, lattice = require("ase.data").covalent_radii[atoms.numbers], atoms.cell.array
+        fractions = atoms.get_scaled_positions()
+        pairs = close_pairs(lattice, fractions, 2 * _SHORT_BOND * radii.max())
+        lengths = separation(lattice, *fractions[pairs])
+        for pair in np.flatnonzero(lengths < _SHORT_BOND * radii[pairs].sum(0))[: bool(self.file)]:
+            names = " and ".join(f"{atom + 1} ({atoms.symbols[atom]})" for atom in pairs[:, pair])
+            yield (
+                f"Atoms {names} are only {lengths[pair]:.2g} angstrom apart. Check the file's "
+                "elements, unit and space group."
+            )
+
+    def slips_of_counts(self, scope: Scope, keys: list[str]) -> Iterator[str]:
+        """Those `keys` of the state that count electrons, if `primitive` has removed atoms."""
+        if keys and (kept := self.placed(scope, most=1).kept):
+            names = " and ".join(keys)
+            yield f"{names} must be that of the primitive cell, with its {len(kept)} atoms."
+
     def slips_of_motion(self, scope: Scope, moving: bool, numbered: bool) -> Iterator[str]:
         """Velocities with nuclei that are not `moving`, and `numbered` atoms that were removed."""
         placed = self.placed(scope, most=1)
@@ -198,7 +220,7 @@ class Geometry(RealMatter):
                     f"cell goes against the lattice vectors in {name}. Give vacuum in its place."
                 )
             atoms.set_cell(cell)
-            atoms.pbc = True
+            atoms.pbc = periodic if periodic.any() and scope.revision > 2 else True
         elif self.vacuum:
             if scope.revision <= 2 and periodic.any():
                 raise ValueError(revisions.MISREAD.format(name))
@@ -217,6 +239,7 @@ class Geometry(RealMatter):
         )
         if (most := np.linalg.norm(changes, axis=1).max()) > _UNMOVED:
             placed.geometries = [ideal]
+        if most > _WORTH_SAYING:
             text = (
                 f"The atoms and the cell are moved by up to {most:.0e} angstrom, to restore the "
                 "symmetry that rounding took. symmetry = false keeps them as they are."
@@ -231,6 +254,10 @@ def _set_moments(atoms: Any, moments: np.ndarray) -> None:
 
 def _add_vacuum(atoms: Any, periodic: np.ndarray, vacuum: float) -> None:
     """Leave `vacuum` angstrom on each side of the atoms, along the axes that are not periodic."""
+    if (boxed := ~periodic & atoms.cell.array.any(1)).any():  # and perhaps wrapped into that box
+        atoms.cell = atoms.cell.complete()
+        middle = Structure.of(atoms).middles(torch.from_numpy(atoms.positions / BOHR))[0] * BOHR
+        atoms.wrap(pbc=boxed, center=atoms.cell.scaled_positions(middle))
     atoms.center(vacuum, axis=np.flatnonzero(~periodic).tolist())
     atoms.pbc = periodic
 
@@ -243,7 +270,7 @@ def _reduce(placed: Placed, revision: int) -> None:
     if revision <= 2:
         placed.geometries = [revisions.earlier_primitive(atoms)]
         return
-    found = primitive(atoms)
+    found = primitive(atoms, MAX_ATOMS)
     placed.geometries, placed.mixed = [found.atoms], found.mixed
     placed.kept = found.kept if len(found.kept) < len(atoms) else None
 

@@ -7,6 +7,7 @@ decide between the settings that a space group's name leaves open.
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from torchpt.runfile.structures.cif_syntax import Block, blocks
 from torchpt.runfile.structures.reading import (
     Reading,
     UnclearError,
+    Unread,
     check_count,
     element_of,
     set_isotopes,
@@ -25,8 +27,10 @@ from torchpt.runfile.structures.reading import (
 from torchpt.runfile.structures.space_group import REMEDY, Group
 
 _SAME_SITE = 0.1  # angstrom; images that are closer are one atom on a special position
+_SAME_MOMENT = 0.05  # Bohr magnetons
 _ROUNDING = 0.01  # angstrom; no more is lost by writing three decimals in an ordinary cell
 _ANGLES = [f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")]
+_SYMMETRY = re.compile("_(symmetry|space_group)_")
 _MODULATED = re.compile(r".*(_ssg_|_fourier|_wave_vector|_special_func).*")
 _OTHER_SYMMETRY = re.compile(
     r"_(space_group_(symop|magn|name)|symmetry_(equiv|space_group_name)).*"
@@ -54,14 +58,24 @@ class _Cell:
     order: int
 
 
-def read_cif(text: str) -> list[Reading]:
-    return [_structure(block) for block in blocks(text) if Sites.are_in(block)]
+def read_cif(text: str) -> list[Unread]:
+    """A block with no symmetry of its own takes that of a global block, which has no sites."""
+    found, common = list[Unread](), Block()
+    for block in blocks(text):
+        symmetry = {tag: x for tag, x in block.items() if _SYMMETRY.match(tag) and any(x)}
+        if Sites.are_in(block):
+            found.append(partial(_structure, block if symmetry else Block(block | common)))
+        elif not block.first("_cell_length_a"):
+            common |= symmetry
+    return found
 
 
 def _structure(block: Block) -> Reading:
     for tag in filter(_MODULATED.fullmatch, block):
         if any(block[tag]):
             raise UnclearError(f"It is a modulated structure ({tag}). Give a commensurate cell.")
+    for tag in (tag for tag in block if re.match("_magnetic_(space_group|atom_site)", tag)):
+        raise UnclearError(f"{tag} is of a draft of the magnetic CIF. Convert the file to today's.")
     lattice = _lattice(block)
     sites, make = Sites.of(block, lattice), require("ase").Atoms
     if lattice is None:
@@ -109,16 +123,25 @@ def _expanded(block: Block, sites: Sites, lattice: np.ndarray) -> tuple[Group, _
     if (listed := space_group.listed_group(block)) is not None:
         cell = _orbits(listed, sites, lattice)
         return _completed(block, sites, lattice, listed, cell) or (listed, cell, [])
+    if (hall := space_group.hall_group(block)) is not None:
+        cell = _orbits(hall, sites, lattice)
+        notes = space_group.conflicts(block, hall, lattice)
+        return _completed(block, sites, lattice, hall, cell) or (hall, cell, notes)
     groups = space_group.named_groups(block, lattice)
     magnetic = [tag for tag in block if tag.startswith("_space_group_magn")]
     for tag in magnetic if groups else filter(_OTHER_SYMMETRY.fullmatch, block):
         if any(block[tag]):
             raise UnclearError(f"It gives its symmetry by {tag}, which is not read. {REMEDY}")
+    system = block.first("_symmetry_cell_setting", "_space_group_crystal_system") or "triclinic"
+    hinted = not groups and (system.lower() != "triclinic" or "_atom_site_wyckoff_symbol" in block)
+    notes = ["It names no space group, so its sites are taken as all the atoms."] * hinted
     groups = groups or {"P 1": Group.of(["x,y,z"])}
     cells = {name: _orbits(group, sites, lattice) for name, group in groups.items()}
     likely = list(cells)
     if len(likely) > 1:
         likely = [name for name, cell in cells.items() if _agrees(block, sites, cell)] or likely
+        whole = sum(formula_of(block).values())  # the formula may be that of the cell
+        likely = [name for name in likely if len(cells[name].sites) == whole] or likely
         # A short monoclinic symbol means the axis b wherever the cell allows that.
         likely = [name for name in likely if re.fullmatch(r"\w 1 \S+ 1", name)] or likely
     if len(likely) > 1:
@@ -126,7 +149,7 @@ def _expanded(block: Block, sites: Sites, lattice: np.ndarray) -> tuple[Group, _
         raise UnclearError(
             f"Its space group has two origins or settings. Name it as {options}. Or else: {REMEDY}"
         )
-    return groups[likely[0]], cells[likely[0]], []
+    return groups[likely[0]], cells[likely[0]], notes
 
 
 def _completed(
@@ -135,6 +158,8 @@ def _completed(
     """The named group, if the file lists only a part of it and its sites need the rest."""
     try:
         named = {} if space_group.is_magnetic(block) else space_group.named_groups(block, lattice)
+        if not named and (hall := space_group.hall_group(block)) and not sites.magnetic_group:
+            named = {block.first(*space_group.HALL): hall}
     except UnclearError:  # the operations stand without a name
         return None
     larger = {x: group for x, group in named.items() if set(group.keys()) > set(listed.keys())}
@@ -148,7 +173,7 @@ def _completed(
         return None
     likely = [name for name, x in cells.items() if _agrees(block, sites, x)]
     likely = likely or ([] if _agrees(block, sites, cell) else list(cells))
-    text = f"It lists {len(listed)} of the symmetry operations of {' or '.join(larger)}."
+    text = f"It gives {len(listed)} of the symmetry operations of {' or '.join(larger)}."
     if len(likely) != 1:
         return listed, cell, [f"{text} Only those are used, and give {len(cell.sites)} atoms."]
     whole = cells[likely[0]]
@@ -170,10 +195,20 @@ def _orbits(group: Group, sites: Sites, lattice: np.ndarray) -> _Cell:
         moments = np.tile(moment, (len(group), 1))
         if magnetic:  # a moment is an axial vector, which time reversal turns over
             moments = signs[:, None] * (group.rotations @ moment)
+            if abs((moments[fixing] - moment) @ lattice).max() > _SAME_MOMENT:
+                raise UnclearError(
+                    f"Its operations forbid the moment of {sites.labels[site]}. Correct it."
+                )
         parts.append((np.full(len(kept), site), images[kept], exact[kept], moments[kept]))
         check_count(count := count + len(kept))
     owners, printed, exact, moments = map(np.concatenate, zip(*parts, strict=True))
-    first, second = (owners[x] for x in close_pairs(lattice, exact, _SAME_SITE))
+    pairs = close_pairs(lattice, exact, _SAME_SITE)
+    first, second = owners[pairs]
+    for i, j in pairs.T[(abs(np.subtract(*moments[pairs]) @ lattice) > _SAME_MOMENT).any(1)]:
+        raise UnclearError(
+            f"Its operations take {sites.labels[owners[i]]} to {sites.labels[owners[j]]}, which "
+            "has another moment. Give the magnetic operations, or all atoms in P 1."
+        )
     for i, j in zip(first, second, strict=True):
         if sites.species[i] != sites.species[j]:
             raise UnclearError(
@@ -233,6 +268,6 @@ def _was_misread(block: Block, sites: Sites, lattice: np.ndarray, cell: _Cell) -
         group = group.joined(replace(group, rotations=-group.rotations))
     images = (sites.positions @ group.rotations.swapaxes(1, 2) + group.translations[:, None]) % 1
     images = images.reshape(-1, 3)
-    hit = nearest(lattice, cell.exact, images)
+    hit = nearest(lattice, cell.exact)(images)
     stray = separation(lattice, images, cell.exact[hit]).max() > _SAME_SITE
     return bool(stray) or len(set(hit)) < len(cell.sites)

@@ -68,6 +68,8 @@ class Sites:
                 "holds H. Add those atoms."
             )
         stated = column(next((x for x in _MULTIPLICITY if x in block), _MULTIPLICITY[0]), 0)
+        wyckoff = (re.match(r"\d+", x) for x in block.get("_atom_site_wyckoff_symbol", [""]))
+        stated = np.where(stated, stated, [int(x[0]) if x else 0 for x in wyckoff])  # as in "8a"
         positions, moments = _positions(block, lattice, rows), _moments(block, lattice, labels)
         labels = [labels[row] for row in rows]
         counts = stated[rows].tolist()
@@ -101,12 +103,14 @@ def _species(text: str, is_type: bool, formula: dict[str, float]) -> str:
     if letters.lower() == "wat":  # the oxygen of water, in the databases of minerals
         return "O"
     options = list(filter(is_species, dict.fromkeys([two, one])))
+    if not is_type and "H" not in formula and "T" in options:  # a zeolite's tetrahedral site
+        options.remove("T")
     listed = [x for x in options if element_of(x) in formula]
     if len(listed) == 1 and (listed[0] == two or not is_type or two not in options):
         return listed[0]
     if two in options and (is_type or letters[1:2].islower() or len(options) == 1):
         return two
-    if options == [one] and letters[1:2].isupper():
+    if options == [one] and (letters[1:2].isupper() or one in "HO"):
         return one
     if len(options) == 2:
         raise UnclearError(
@@ -125,7 +129,18 @@ def _positions(block: Block, lattice: np.ndarray | None, rows: np.ndarray) -> np
         raise UnclearError(
             "It has fractional coordinates and no cell. Add _cell_length_a and so on."
         )
-    return values if lattice is None or fractional else values @ np.linalg.inv(lattice)
+    if lattice is None or fractional:
+        return values
+    for kind in ("cartn", "fract"):  # the axes of the Cartesian frame, if they are not the usual
+        if block.first(f"{(prefix := f'_atom_sites_{kind}_tran')}_matrix_11"):
+            matrix = np.array(
+                [[block.numbers(f"{prefix}_matrix_{i}{j}")[0] for j in "123"] for i in "123"]
+            )
+            shift = np.array([block.numbers(f"{prefix}_vector_{i}", 0)[0] for i in "123"])
+            if kind == "fract":
+                return values @ matrix.T + shift
+            return (values - shift) @ np.linalg.inv(matrix).T
+    return values @ np.linalg.inv(lattice)
 
 
 def _moments(block: Block, lattice: np.ndarray | None, labels: list[str]) -> np.ndarray:
@@ -139,9 +154,12 @@ def _moments(block: Block, lattice: np.ndarray | None, labels: list[str]) -> np.
         tags = [f"_atom_site_moment_{form}_{axis}" for axis in "xyz"]
         if all(tag in block for tag in tags):
             values = np.array([block.numbers(tag, 0) for tag in tags]).T @ scale
-            for label, moment in zip(owners, values, strict=True):
-                if label not in labels:
-                    raise UnclearError(f"A magnetic moment is on {label}, which is no site.")
-                moments[np.array(labels) == label] = moment
+            for label in dict.fromkeys(owners):
+                sites, given = np.array(labels) == label, values[np.array(owners) == label]
+                if not sites.any() or len(given) not in (1, sites.sum()):
+                    raise UnclearError(
+                        f"The moments of {label} do not match its sites. Label each."
+                    )
+                moments[sites] = given
             return moments
     raise UnclearError("Give its magnetic moments as _atom_site_moment.crystalaxis_x, _y and _z.")

@@ -12,8 +12,8 @@ from torchpt.runfile.structures.reading import UnclearError
 from torchpt.runfile.text import NUMBER, number
 
 _NEEDED = re.compile(
-    r"(?i)(?<!\S)_(cell[._](length|angle|formula|wave|modulation)|symmetry|space_group"
-    r"|atom_site[._](?!aniso|phason)|chemical_formula[._]sum)"
+    r"(?i)(?<!\S)_(cell[._](length|angle|formula|wave|modulation)|symmetry|space_group|magnetic"
+    r"|atom_sites?[._](?!aniso|phason)|chemical_formula[._]sum)"
 )
 _START = r"^[ \t]*(?:loop_|data_|save_|global_|_)"
 _ITEM = re.compile(rf"(?ims)(?:^[ \t]*loop_(?:\s+(?:#[^\n]*|_\S+))+|{_START}).*?(?={_START}|\Z)")
@@ -68,9 +68,10 @@ def blocks(text: str) -> Iterator[Block]:
 
 def _mended(text: str) -> str:
     def one_line(field: re.Match[str]) -> str:
-        return (
-            ' "' + " ".join(field[1].replace('"', "").split()) + '"' + "\n" * field[0].count("\n")
-        )
+        words, breaks = " ".join(field[1].split()), "\n" * field[0].count("\n")
+        if '"' in words and "'" not in words:  # as in a Hall symbol
+            return f" '{words}'{breaks}"
+        return ' "' + words.replace('"', "") + f'"{breaks}'
 
     text = _TEXT_FIELD.sub(one_line, text.encode("ascii", "replace").decode())
     items = list(_ITEM.finditer(text))
@@ -87,7 +88,9 @@ def _mended(text: str) -> str:
             item = _BARE_WORDS.sub(r'\1"\2"', item) if len(item.split()) > 1 else f" {item} ? "
         elif re.search("(?i)xyz", item):  # operations with blanks and no quotes
             item = re.sub(
-                r"(?i)(?<=[xyz\d])[ \t]*(,)[ \t]*|(?<=[xyz])[ \t]+([-+])[ \t]*", r"\1\2", item
+                r"(?i)(?<=[xyz\d])[ \t]*(,)[ \t]*|(?<=[xyz])[ \t]+([-+])[ \t]*|(?<=\d) ([-+]) ",
+                r"\1\2\3",
+                item,
             )
         pieces.append(item)
     return "".join(pieces).replace("data_ ", "data_block ")

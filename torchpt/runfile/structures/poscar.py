@@ -3,6 +3,7 @@
 import io
 import itertools
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchpt.atoms.extra import require
 from torchpt.runfile.structures.reading import (
     Reading,
     UnclearError,
+    Unread,
     check_count,
     element_of,
     is_species,
@@ -19,20 +21,36 @@ from torchpt.runfile.structures.reading import (
 from torchpt.runfile.text import NUMBER, number
 
 _VECTOR = rf"[ \t]*{NUMBER}(?:[ \t]+{NUMBER}){{2}}"
-POSCAR = re.compile(rf"(?m)^[ \t]*{NUMBER}.*\n(?:{_VECTOR}.*\n){{3}}")
+POSCAR = re.compile(rf"(?m)^[ \t]*{NUMBER}(?:[ \t!#].*)?\n(?:{_VECTOR}.*\n){{3}}")
 """The scale and the three lattice vectors."""
 
 _FLAG = re.compile(r"(?i)\.?(t|f|true|false)\.?")
 
 
-def read_poscar(text: str) -> list[Reading]:
+def read_poscar(text: str) -> list[Unread]:
+    """One frame, or those of an XDATCAR file, in which each may have a header of its own."""
+    header, *frames = re.split(r"(?im)^(?=[ \t]*direct[ \t]+configuration)", text)
+    if len(frames) < 2:
+        return [partial(_frame, text)]
+    found: list[Unread] = []
+    for frame in frames:
+        end = len(frame)
+        if scale := re.search(rf"(?m)^.*\n[ \t]*{NUMBER}[ \t]*$", frame):
+            end = scale.start()
+        found.append(partial(_frame, header + frame[:end]))
+        header = frame[end:] or header
+    return found
+
+
+def _frame(text: str) -> Reading:
     start = POSCAR.search(text)
     assert start is not None
     title = text[: start.start()].strip().split("\n")[-1]
     lines = [re.split("[!#]", line)[0].strip() for line in text[start.start() :].split("\n")]
     # VASP wraps both lists after 20 elements.
     names = list(itertools.takewhile(lambda line: line[:1].isalpha(), lines[4:]))
-    totals = list(itertools.takewhile(re.compile(r"[\d\s]+").fullmatch, lines[4 + len(names) :]))
+    leading = (re.match(r"(\d+(\s+|$))+", line) for line in lines[4 + len(names) :])
+    totals = [x[0].strip() for x in itertools.takewhile(bool, leading) if x]
     counts, rest = list(map(int, " ".join(totals).split())), lines[4 + len(names) + len(totals) :]
     check_count(count := sum(counts))
     selective = rest[0].lower().startswith("s")
@@ -56,7 +74,7 @@ def read_poscar(text: str) -> list[Reading]:
         atoms.set_constraint(_constraints(rows))
     elif any(_FLAG.fullmatch(word) for row in rows if len(row) > 5 for word in row[3:4]):
         notes.append("The flags T and F are ignored, since no line says Selective dynamics.")
-    return [Reading(atoms, notes, earlier)]
+    return Reading(atoms, notes, earlier)
 
 
 def _species(names: str, title: str, counts: list[int], rows: list[list[str]]) -> list[str]:
@@ -65,9 +83,13 @@ def _species(names: str, title: str, counts: list[int], rows: list[list[str]]) -
     def plain(word: str) -> str:
         return re.split(r"[_/.\d+-]", word)[0].capitalize()
 
+    for word in re.findall(r"\bH\d*\.\d+", names or title):
+        raise UnclearError(
+            f"{word} is a hydrogen of fractional charge, which is not served. Use H."
+        )
     labels = [plain(row[-1]) if len(row) in (4, 7) else "" for row in rows]
     labelled = all(map(is_species, labels))
-    words = [plain(word) for word in (names or title).split()]
+    words = [plain(word) for word in names.split()] if names else _in_title(title, counts)
     if len(words) != len(counts) or not all(map(is_species, words)):
         if labelled and not names:
             return labels
@@ -82,6 +104,23 @@ def _species(names: str, title: str, counts: list[int], rows: list[list[str]]) -
                 f"Atom {row} is {name} by the counts, and its line says {label}. Correct one."
             )
     return species
+
+
+def _in_title(title: str, counts: list[int]) -> list[str]:
+    """The elements that a title begins with, unless it has numbers that go against the `counts`."""
+    parts = []
+    for word in title.split():
+        word = re.split("[_/]", word)[0]
+        word = word.capitalize() if word.isalpha() and is_species(word.capitalize()) else word
+        found = re.findall(r"([A-Z][a-z]?)(\d*)", word)
+        if "".join(map("".join, found)) != word or not all(is_species(x) for x, _ in found):
+            break
+        parts += found
+    amounts = [int(amount or 1) for _, amount in parts]
+    stated = len(parts) == len(counts) and any(amount for _, amount in parts)
+    if stated and len({count / amount for count, amount in zip(counts, amounts, strict=True)}) > 1:
+        return []
+    return [element for element, _ in parts]
 
 
 def _constraints(rows: list[list[str]]) -> list[Any]:

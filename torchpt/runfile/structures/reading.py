@@ -1,7 +1,8 @@
 """What the readers of structure files share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -31,6 +32,9 @@ class Reading:
     atoms: Any
     notes: list[str]
     earlier: Any
+
+
+Unread: TypeAlias = Callable[[], Reading]
 
 
 def is_species(symbol: str) -> bool:

@@ -105,19 +105,32 @@ def is_magnetic(block: Block) -> bool:
     return bool(block.first(*_MAGNETIC))
 
 
-def named_groups(block: Block, cell: np.ndarray) -> dict[str, Group]:
-    """Each setting that the block's Hall symbol, name or number may mean in `cell`.
+def hall_group(block: Block) -> Group | None:
+    """That of the block's Hall symbol. One that cannot be read gives way to a name or a number."""
+    if not (hall := block.first(*HALL)):
+        return None
+    try:
+        return _in_tabulated_order(require("gemmi").symops_from_hall(hall.replace("_", " ")))
+    except RuntimeError:
+        if block.first(*NAME, *NUMBER):
+            return None
+        raise UnclearError(f"The Hall symbol {hall[:40]!r} is unknown. {REMEDY}") from None
 
-    It is empty if the block has none of them.
-    """
-    gemmi = require("gemmi")
-    hall, name, number = block.first(*HALL), block.first(*NAME), block.first(*NUMBER)
-    if hall:
-        try:
-            return {hall: _in_tabulated_order(gemmi.symops_from_hall(hall.replace("_", " ")))}
-        except RuntimeError:
-            if not (name or number):
-                raise UnclearError(f"The Hall symbol {hall[:40]!r} is unknown. {REMEDY}") from None
+
+def conflicts(block: Block, hall: Group, cell: np.ndarray) -> list[str]:
+    """A note if the block has a name, and its Hall symbol is none of the settings of that."""
+    try:
+        named = named_groups(block, cell) if block.first(*NAME) else {}
+    except UnclearError:
+        return []
+    if not named or any(set(x.keys()) == set(hall.keys()) for x in named.values()):
+        return []
+    return [f"Its Hall symbol is used, and has other operations than {block.first(*NAME)}."]
+
+
+def named_groups(block: Block, cell: np.ndarray) -> dict[str, Group]:
+    """Each setting that the block's name or number may mean in `cell`, if it has one."""
+    gemmi, name, number = require("gemmi"), block.first(*NAME), block.first(*NUMBER)
     if not (name or number):
         return {}
     name = re.sub(r"(?i)\s*[({]\s*origin choice\s*(\d).*", r":\1", name)
@@ -135,6 +148,9 @@ def named_groups(block: Block, cell: np.ndarray) -> dict[str, Group]:
             f"The space group {name} has the number {known[0].number}, and not {number}. Remove "
             "the one that is wrong."
         )
+    standard = gemmi.find_spacegroup_by_number(known[0].number)
+    if known[0].hm == standard.hm and 2 < standard.number < 75 and re.search("[ABC]", choice):
+        known, choice = _settings_coded(standard.number, choice.lower()), choice[0]
     settings = [x for x in gemmi.spacegroup_table() if x.hm in {group.hm for group in known}]
     choice = {"S": "1", "Z": "2"}.get(choice, choice)  # as the ICSD writes the origins
     settings = [x for x in settings if x.ext == choice and x.ext in "12"] or settings
@@ -180,17 +196,30 @@ def _squeezed(symbol: str) -> str:
 
 
 @functools.cache
-def _full_symbols() -> dict[str, str]:
-    """From a full symbol, such as that of P 21/n 21/m 21/a, to the Hall symbol."""
-    types = (ask_spglib("get_spacegroup_type", number) for number in range(1, 531))
-    return {_squeezed(x.international_full): x.hall_symbol for x in types}
+def _table() -> list[Any]:
+    """spglib's 530 settings. The standard one of each group comes first."""
+    return [ask_spglib("get_spacegroup_type", number) for number in range(1, 531)]
+
+
+def _of_hall(hall: str) -> Any:
+    return (gemmi := require("gemmi")).find_spacegroup_by_ops(gemmi.symops_from_hall(hall))
+
+
+def _settings_coded(number: int, code: str) -> list[Any]:
+    """Those for a code of the axes and the cell choice, such as "cab" or "b2"."""
+    settings = [x for x in _table() if x.number == number]
+    axes = code.lstrip("12").replace("abc", "") if number > 15 else code
+    found = [x for x in settings if x.choice.lstrip("12") in (axes, axes.rstrip("123"))]
+    if not found and len({x.choice.lstrip("12") for x in settings}) > 1:
+        raise UnclearError(f"The space group {number} has no setting {code[:20]!r}. {REMEDY}")
+    return [_of_hall(x.hall_symbol) for x in found or settings]
 
 
 def _settings_named(symbol: str) -> list[Any]:
     """gemmi's groups for a Hermann-Mauguin symbol. A short monoclinic one leaves the axis open."""
     gemmi, short = require("gemmi"), _squeezed(symbol)
-    if hall := _full_symbols().get(short):
-        return [gemmi.find_spacegroup_by_ops(gemmi.symops_from_hall(hall)), *_by_axis(short)]
+    for setting in (x for x in _table() if _squeezed(x.international_full) == short):
+        return [_of_hall(setting.hall_symbol), *_by_axis(short)]
     found = gemmi.find_spacegroup_by_name(short) if short[:1].isalpha() else None
     return [found] * bool(found) + _by_axis(short)
 

@@ -2,70 +2,105 @@
 
 import io
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torchpt.atoms.extra import require
+from torchpt.atoms.structure import neutral
+from torchpt.runfile.structures import xyz_comment
 from torchpt.runfile.structures.reading import (
     Reading,
     UnclearError,
+    Unread,
     check_count,
     element_of,
     is_species,
     set_isotopes,
 )
+from torchpt.runfile.text import NUMBER
 
 _COLUMNS = re.compile(r"(?i)\bproperties\s*=\s*[\"']?([^\s\"']+)")
-_CHARGE = re.compile(r"(?i)(?<!\S)(?:total_)?charge\s*[=:]\s*[\"']?([-+]?\d+(?:\.\d*)?)")
-_SPIN = re.compile(r"(?i)(?<!\S)(?:spin|(?:spin_)?mult(?:iplicity)?|uhf)\s*[=:]\s*[\"']?(\d+)")
 # Columns that a run uses, and those that only describe the atoms or hold another code's results.
 _USED = {"numbers", "positions", "masses", "momenta", "initial_magmoms", "initial_charges"}
 _SILENT = re.compile(r"(?i).*(force|energ|stress|virial|label|name|tag|kind|type|occupancy).*|id")
 
 
-def read_xyz(text: str) -> list[Reading]:
-    lines, start, frames = text.strip().split("\n"), 0, []
+def read_xyz(text: str) -> list[Unread]:
+    lines, start, frames = text.strip().split("\n"), 0, list[Unread]()
     while start < len(lines):
         check_count(count := int(lines[start]))
-        frames.append(_frame(lines[start + 1], lines[start + 2 : start + 2 + count], count))
-        start += 2 + count
-        vectors = []  # ASE's other way to write a cell
-        while start < len(lines) and re.match(r"\s*(VEC\d.*)?$", lines[start]):
-            vectors += [lines[start].split()[1:4]] * bool(lines[start].strip())
-            start += 1
-        for axis, vector in enumerate(vectors):
-            frames[-1].atoms.cell[axis], frames[-1].atoms.pbc[axis] = list(map(float, vector)), True
+        stop = start + 2 + count
+        if stop > len(lines):
+            raise UnclearError(
+                f"It ends before the {count} atoms of line {start + 1}. Complete it."
+            )
+        while stop < len(lines) and not lines[stop].strip().isdigit():
+            stop += 1
+        frames.append(partial(_frame, lines[start + 1], lines[start + 2 : stop], count))
+        start = stop
     return frames
 
 
 def _frame(comment: str, rows: list[str], count: int) -> Reading:
-    if re.search(r"(?i)\bbohrs?\b|\ba\.u\.|atomic units", comment.split("Properties")[0]):
-        raise UnclearError(
-            f"Its comment {comment.strip()[:60]!r} speaks of atomic units, and XYZ files are "
-            "in angstrom. Convert the positions, or remove those words if they are."
-        )
-    table, notes = [row.split() for row in rows], []
-    columns = _COLUMNS.search(comment)
+    xyz_comment.check_unit(comment)
+    table, vectors, notes = _sorted_rows(rows, count)
+    header = xyz_comment.for_ase(comment)
+    columns = _COLUMNS.search(header)
     if not columns and any(len(row) > 4 for row in table):
         notes.append("What follows an atom's position is ignored. Name it in Properties=.")
         table = [row[:4] for row in table]
-    species = []
+    labels, species = [], []
     if (column := _column_of_species(columns[1]) if columns else 0) is not None:
-        species = [_species(row[column]) for row in table]
+        species = list(map(_species, labels := [row[column] for row in table]))
         for row, name in zip(table, species, strict=True):
             row[column] = element_of(name)
-    header = comment if columns or re.search(r"(?i)\blattice\s*=", comment) else ""
-    header = re.sub(r"(?i)\b(lattice|properties)(?=\s*=)", lambda x: x[0].capitalize(), header)
-    header = re.sub(r"(?i)\bpbc(?=\s*=)", "pbc", header)
-    frame = io.StringIO("\n".join([str(count), header, *map(" ".join, table), ""]))
+    frame = io.StringIO("\n".join([str(len(table)), header, *map(" ".join, table), ""]))
     atoms = require("ase.io").read(frame, format="extxyz")
-    earlier = atoms.copy()
+    for axis, vector in vectors.items():
+        atoms.cell[axis], atoms.pbc[axis] = vector, True
+    atoms.info.pop("charge", None)
+    earlier = neutral(atoms)
     earlier.set_constraint()
-    earlier.set_initial_charges(None)
     set_isotopes(atoms, species)
-    notes += _use_columns(atoms) + _use_comment(atoms, comment)
-    return Reading(atoms, notes, earlier)
+    notes += _use_columns(atoms) + _doubts(labels, atoms, comment)
+    return Reading(atoms, notes + xyz_comment.apply(comment, atoms), earlier)
+
+
+def _sorted_rows(
+    rows: list[str], count: int
+) -> tuple[list[list[str]], dict[int, list[float]], list[str]]:
+    """The atoms' rows, any lattice vectors among them (VEC1 or Tv) by axis, and a note."""
+    table, vectors, notes = [], dict[int, list[float]](), []
+    for index, row in enumerate(map(str.split, rows)):
+        if row and (vector := re.fullmatch(r"(?i)VEC([123])|Tv", row[0])):
+            vectors[int(vector[1] or len(vectors) + 1) - 1] = list(map(float, row[1:4]))
+        elif index < count:
+            table.append(row)
+        elif row and not notes:
+            if re.match(rf"[A-Za-z]{{0,2}}\d*( {NUMBER}){{3}}( |$)", " ".join(row)):
+                raise UnclearError(
+                    f"It has more atoms than the {count} that it says. Correct that."
+                )
+            notes.append("The lines after the atoms are ignored.")
+    return table, vectors, notes
+
+
+def _doubts(labels: list[str], atoms: Any, comment: str) -> list[str]:
+    """Where the `labels` may be a force field's types or a protein's names, and no elements."""
+    if any(label.isdigit() for label in labels):
+        usual = require("ase.data").atomic_masses[atoms.numbers]
+        if "Atoms. Timestep" in comment or (abs(np.log(atoms.get_masses() / usual)) > 1.2).any():
+            raise UnclearError("Its atoms are numbered types. Write their chemical symbols.")
+        if "He" in atoms.symbols:
+            return ["Its numbers are read as atomic numbers, so 2 is helium."]
+    names = [x for x in labels if re.fullmatch(r"[CHNOS][ADEGO]\d*", x)]
+    if names and {"C", "H"} & set(atoms.symbols):
+        return [f"The atom {names[0]} is read as the element {_species(names[0])}."]
+    if charged := [x for x in labels if x[-1] in "+-"]:
+        return [f"The charge in {charged[0]} is ignored. Give the total as charge= in the comment."]
+    return []
 
 
 def _column_of_species(properties: str) -> int | None:
@@ -80,7 +115,7 @@ def _column_of_species(properties: str) -> int | None:
 def _species(label: str) -> str:
     """An element from its symbol in any case, its atomic number, or a label such as "Si1"."""
     symbols = require("ase.data").chemical_symbols
-    name = symbols[int(label)] if label.isdigit() else re.split(r"[\d_]", label)[0].capitalize()
+    name = symbols[int(label)] if label.isdigit() else re.split(r"[-+\d_]", label)[0].capitalize()
     if not is_species(name):
         raise UnclearError(f"The atom {label[:20]!r} is no element. Give its chemical symbol.")
     return name
@@ -103,14 +138,3 @@ def _use_columns(atoms: Any) -> list[str]:
             if name.lower().startswith("vel"):
                 notes[-1] += " Its unit is open: give velocities in the nuclei term, or momenta."
     return notes
-
-
-def _use_comment(atoms: Any, comment: str) -> list[str]:
-    """Take the total charge, and name a spin state, whose convention differs between codes."""
-    if charge := _CHARGE.search(comment):
-        given = atoms.get_initial_charges()
-        atoms.set_initial_charges(given + (float(charge[1]) - given.sum()) / len(atoms))
-    spin = _SPIN.search(comment)
-    if spin and int(spin[1]) > ("mult" in spin[0].lower()):
-        return [f'{spin[0]} is ignored. Give spin = "polarized", and magnetization in [state].']
-    return []
