@@ -202,8 +202,9 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         def own_error() -> np.ndarray:
             own = attempt.own
             if own is None:
-                own, again = self.estimate.own_error(task, attempt)
-                self.stats.advanced(at, stepper, windows, again)
+                own, work = self.estimate.own_error(task, attempt)
+                for block, result in work:
+                    self.stats.advanced(at, stepper, block, result)
             return own.numpy(force=True) / unit
 
         found = errors.numpy(force=True) / norm, own_error, attempt.own is not None, pace, defects

@@ -36,6 +36,9 @@ _GAUGE, _LINEAR = 30, 0.03
 # The iteration's error in the reference counts against the budget, though it is not in the result.
 # The trajectory's own is seen through the gain of 3 like any other, so it may stop sooner.
 _GUIDED = 2.5
+_GROWN = 1.2  # the factor on an old error in one block, from which the steps are suspected of it
+
+Work = list[tuple[Steps, StepResult]]
 
 
 class Task(NamedTuple):
@@ -66,7 +69,7 @@ class Attempt:
     reference: StepState
     checks: np.ndarray
     errors: Tensor
-    work: list[tuple[Steps, StepResult]]
+    work: Work
     own: Tensor | None = None
 
 
@@ -88,8 +91,8 @@ class Estimate(ABC):
     def attempt(self, task: Task) -> Attempt:
         """Take the windows with the trajectory and its reference."""
 
-    def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, StepResult]:
-        """The error that a block has added, for which it is taken once more."""
+    def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, Work]:
+        """The error that a block has added, for which it is taken again."""
         raise NotImplementedError
 
 
@@ -136,11 +139,24 @@ class StepDoubling(Estimate):
         work = [(steps, fine), (windows, coarse)]
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
-    def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, StepResult]:
-        (_, fine), (_, coarse) = attempt.work
+    def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, Work]:
+        """Long steps may be unstable, and amplify what only the reference has much of.
+
+        So if the old error has grown, the short steps are taken from the reference too.
+        """
+        stepper, windows, (_, fine), (_, coarse) = task.stepper, task.windows, *attempt.work
         start = replace(task.point, guide=coarse.interpolant)
-        again = task.stepper.advance(task.windows, start, task.accuracy)
-        return _error(task.stepper, task.windows, fine, again), again
+        again = stepper.advance(windows, start, task.accuracy)
+        own, work = _error(stepper, windows, fine, again), [(windows, again)]
+        if stepper.interpolates:  # Gauss steps are stable at any length
+            return own, work
+        before = _distance(stepper, task.point.state, task.reference.state)
+        grown = _distance(stepper, again.end.state, coarse.end.state) > _GROWN * before
+        if grown.any():
+            short = stepper.advance(steps := windows.halved(), task.reference, task.accuracy)
+            own = own.maximum(_error(stepper, windows, short, coarse).where(grown, 0))
+            work.append((steps, short))
+        return own, work
 
 
 def _distance(stepper: Stepper, one: Factors, other: Factors) -> Tensor:
@@ -225,6 +241,8 @@ class DefectTransport(Estimate):
         # A step that misses how the error moves may amplify it, and the reference shows that.
         own = main.defect.added.maximum(second.defect.added)
         direction = grown + main.defect.direction
+        if stepper.system.hermitian:
+            direction = direction + _to_true_overlaps(point.state.phi, phi, main.defect.direction)
         # Only its direction counts, and a tiny one would be lost in the rounding of Phi.
         direction = direction * per_member((_SHIFT / space.norm(direction)).nan_to_num(0, 0), phi)
         bases, sigmas = torch.cat([phi, phi]), sigma.repeat(2, 1, 1, 1)
@@ -238,6 +256,15 @@ class DefectTransport(Estimate):
         ends = main.end, main.outputs, StepState(moved, second.end.carry)
         checks, work = windows.counts[:, None], [(steps, main), (steps, second)]
         return Attempt(steps, *ends, checks, error[None], work, own)
+
+
+def _to_true_overlaps(start: Tensor, end: Tensor, defect: Tensor) -> Tensor:
+    """What makes a `defect` change the orbitals' overlaps only as much as the steps really did.
+
+    Exact steps keep those. A false change may be in resonance with an excitation, and then grows.
+    """
+    inside, changed = overlap(end, defect), overlap(end, end) - overlap(start, start)
+    return combine(end, (changed - inside - inside.mH) / 2)
 
 
 def _checks(windows: Steps) -> np.ndarray:
