@@ -234,12 +234,6 @@ def test_second_derivatives_are_refused():
         torch.autograd.grad(energy_with(lambda t: torch.sin(omega * t)), omega, create_graph=True)
 
 
-def test_steps_that_saw_no_error_do_not_vouch_for_a_gradient():
-    amplitude = leaf(0.0)
-    with pytest.warns(tp.AccuracyWarning, match="max_step"):
-        energy_with(lambda t: amplitude * torch.sin(t), tp.Splitting(tolerance=1e-6))
-
-
 @pytest.mark.parametrize("strength", [0.0, 1e-9])
 def test_the_general_method_resolves_what_only_the_gradient_excites(strength):
     """A stationary state under a drive of zero, against first-order perturbation theory."""

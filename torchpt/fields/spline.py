@@ -72,7 +72,8 @@ class Spline(Piecewise, Waveform):
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         """The scale follows the first and fourth derivatives, so a fine table costs no steps.
 
-        Where its values are so rounded or noisy that it matters, steps land on the knots.
+        Where its values are so rounded or noisy that it matters, steps land on the knots. So
+        they do for a gradient in the values, each of which acts only near its own knot.
         """
         peak, widths = self._peak()[:, None], self.knots.diff()
         third = 6 * self.coefficients[..., 3]
@@ -86,6 +87,7 @@ class Spline(Piecewise, Waveform):
         last, delay = (first + group).clamp(max=count), self.delay[:, None]
         # Long steps sample the wiggles at random, so their errors add up as a random walk.
         rough = self._wiggle(third, group) * (scale * (stop - start)).sqrt() > slight[:, None]
+        rough |= self.coefficients.requires_grad
         pieces = self.knots[:, first] + delay, self.knots[:, last] + delay, scale
         return Activity(*pieces, self.knots[:, ::count] + delay, self._tables(rough, group))
 

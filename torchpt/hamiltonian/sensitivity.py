@@ -1,12 +1,15 @@
 """How strongly each function of time in H acts, by which its features are judged."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.core import probes
 from torchpt.core.algebra import squared_norm
-from torchpt.core.batch import collapse
+from torchpt.core.batch import collapse, map_tensors, tensors
+from torchpt.core.errors import GradientError
 from torchpt.fields.activity import Activity
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -14,6 +17,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 # The strength of an envelope that multiplies no fixed matrix. It is generous for the momenta that
 # a vector potential multiplies.
 _UNKNOWN = 10.0
+NEAR_ZERO = 1e-3  # a parameter that may be an amplitude too weak to guide the steps
 _SHARE = 0.3  # of the tolerance, that the features which steps ignore may take
 
 
@@ -25,16 +29,45 @@ def couplings(system: BoundHamiltonian) -> list[tuple[Envelope, Operator | None]
 
 @torch.no_grad()
 def activity(
-    system: BoundHamiltonian, span: tuple[float, float], tolerance: Tensor, like: Tensor
+    system: BoundHamiltonian,
+    span: tuple[float, float],
+    tolerance: Tensor,
+    like: Tensor,
+    graph: bool,
 ) -> Activity:
-    """Where the functions of time change by enough to matter at `tolerance` `(B or 1,)`."""
+    """Where the functions of time change by enough to matter at `tolerance` `(B or 1,)`.
+
+    With a `graph`, what a parameter near zero hides matters too, since its gradient sees that.
+    """
     parts = [Activity(*[tolerance.new_zeros(1, 0)] * 4)]
     for envelope, shape in couplings(system):
         strength: Tensor | float = _UNKNOWN
         if shape is not None and not envelope.closed_form:
             strength = half_width(system, collapse(shape), like)
-        parts.append(envelope.activity(*span, _SHARE * tolerance * system.epsilon / strength))
+            if graph and any(x.requires_grad for x in tensors(shape)):
+                strength = strength.clamp(min=1)
+        slight = _SHARE * tolerance * system.epsilon / strength
+        parts.append(envelope.activity(*span, slight))
+        if graph and not envelope.closed_form and has_zeros(envelope):
+            # A plain function takes stand-ins for its parameters only while a graph is recorded.
+            with torch.enable_grad(), contextlib.suppress(GradientError):
+                shown = map_tensors(_off_zero, envelope)
+                parts.append(shown.activity(*span, NEAR_ZERO * slight.detach()))
     return collapse(Activity.joined(parts))
+
+
+def has_zeros(envelope: Envelope) -> bool:
+    """Whether any of its parameters that needs a gradient is near zero."""
+    return any(x.requires_grad and (x.abs() < NEAR_ZERO).any() for x in tensors(envelope))
+
+
+def _off_zero(parameter: Tensor) -> Tensor:
+    """Without its graph. If it has one, its entries near zero are moved by unequal amounts."""
+    if not parameter.requires_grad:
+        return parameter
+    values = parameter.detach()
+    shifts = NEAR_ZERO * probes.pattern(values[0].numel(), values.device).abs().view_as(values[0])
+    return values + shifts.to(values.dtype) * (values.abs() < NEAR_ZERO)
 
 
 @torch.no_grad()

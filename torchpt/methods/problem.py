@@ -66,7 +66,9 @@ class InitialProblem:
     @cached_property
     def activity(self) -> Activity:
         tolerance = self.time.new_tensor(self.tolerances)
-        return sensitivity.activity(self.system, self.span, tolerance, self.state.phi)
+        return sensitivity.activity(
+            self.system, self.span, tolerance, self.state.phi, self.has_graph
+        )
 
     @cached_property
     def background(self) -> Operator:

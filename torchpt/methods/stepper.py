@@ -159,8 +159,6 @@ class Stepper(Batched, ABC):
 
     Members with smaller states share blocks, even if some must then take steps of size zero.
     """
-    exact_if_stepwise = False
-    """Steps are exact under any drive that is constant within them, and so is their gradient."""
     anywhere = False
     """The steps of a block need not follow one another, so a few can sample the whole run."""
     skips_saves = True
@@ -181,6 +179,11 @@ class Stepper(Batched, ABC):
         Steps that leave fast modes unresolved do not reach 2^order - 1, hence the cap.
         """
         return min(2**self.order - 1, 2 * self.order + 1)
+
+    @property
+    def suits_any_gradient(self) -> bool:
+        """Whether its adaptive steps also follow what only a change in the inputs would excite."""
+        return False
 
     @property
     def truncation(self) -> float:

@@ -1,23 +1,21 @@
 """The public entry: it checks the inputs, prepares the job, and runs it."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.batch import describe_member, tensors
-from torchpt.core.errors import AccuracyWarning
+from torchpt.core.batch import tensors
 from torchpt.core.inputs import Device, Values
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
-from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
-from torchpt.methods.stepper import Stepper, state_bytes
+from torchpt.methods.stepper import state_bytes
 from torchpt.propagation import footprint
+from torchpt.propagation.accuracy import warn_if_inaccurate
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient.node import with_gradient
 from torchpt.propagation.job import Job
@@ -26,6 +24,7 @@ from torchpt.propagation.loop import TimeLoop
 from torchpt.propagation.observer import Observables
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
+from torchpt.propagation.weak_response import warn_of_weak_drive
 
 
 def propagate(
@@ -80,10 +79,10 @@ def propagate(
     loop = TimeLoop(run, callbacks + [ProgressBar()] * bool(progress), on_failure == "raise")
     graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors(run.setup))
     with footprint.reserve(state, *sizes, None, None, working):
-        result = with_gradient(run.setup, loop.execute) if graph else loop.execute()
-    if graph:
-        _warn_if_unguided(result, stepper)
-    _warn_if_inaccurate(result)
+        result = with_gradient(loop) if graph else loop.execute()
+    warn_if_inaccurate(run, result)
+    if isinstance(method, Auto) and method.tolerance is None:
+        warn_of_weak_drive(job.problem, run._moved, batch, job.labels)
     return result
 
 
@@ -117,37 +116,3 @@ def _check_times(values: Values) -> Tensor:
             "Sort them and remove repeats."
         )
     return times
-
-
-def _warn_if_inaccurate(result: Result) -> None:
-    if result.error_estimate is None or (tolerance := result.method.tolerance) is None:
-        return
-    worst, member = result.error_estimate.nan_to_num(0).amax(-1).reshape(-1).max(0)
-    if worst > 3 * tolerance:
-        cause = (
-            f"the error is estimated at {worst:.0e}, above the tolerance {tolerance:.0e}. Chaotic "
-            "dynamics amplify early errors: tighten the tolerance by that factor. Rounding grows "
-            "with the phases: use complex128, start at a time near zero, and take any large "
-            "constant out of H."
-        )
-        _warn(result, int(member), cause)
-
-
-def _warn_if_unguided(result: Result, stepper: Stepper) -> None:
-    """Warn that exact steps, as under a drive of zero, may be too long for the gradient."""
-    if result.error_estimate is None or result.method.max_step or len(result.times) == 1:
-        return
-    if isinstance(stepper, EmbeddedStepper):  # whose steps then resolve the whole spectrum
-        return
-    stepwise = stepper.exact_if_stepwise and all(x.stepwise for x in stepper.system.envelopes)
-    rounding = min(100 * torch.finfo(result.final.phi.dtype).eps, 1e-7)
-    unguided = (result.error_estimate.amax(-1) < rounding).reshape(-1).nonzero()
-    if len(unguided) and stepper.system.varying and not stepwise:
-        cause = "the run was exact at any step, as under a drive of zero, so its steps may be too "
-        cause += "long for an accurate gradient. Give the method a max_step."
-        _warn(result, int(unguided[0]), cause)
-
-
-def _warn(result: Result, member: int, cause: str) -> None:
-    name = describe_member(member, result.status.shape, result.parameters)
-    warnings.warn(AccuracyWarning(cause, member, name), stacklevel=4)

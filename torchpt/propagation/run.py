@@ -61,6 +61,12 @@ class Run:
         stats = map_tensors(lambda x: records.unflatten(x.clone()), stats)
         return Frame(index, time, state, *measured, stats, records.unflatten(to_device(device, ok)))
 
+    @torch.no_grad()
+    def _moved(self) -> Tensor:
+        """How far each member's latest rho is from its first, relatively, `(B,)`."""
+        space, initial = self.setup.stepper.system.space, self.setup.observer.initial
+        return space.distance(Factors(**self.records.latest), initial) / space.norm(initial.sigma)
+
     def _series(self) -> dict[str, dict[str, Tensor]]:
         """The series but for the states, with the observables in the order that they were given."""
         series, names = self.records.series, self.setup.observer.probes

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +25,7 @@ _RESPONSE_ERROR = 1e-2  # what is promised
 _MARGIN = 10  # as an observable sees only a part of the change in rho
 _WEAK = 3e-3  # a kick that changes rho by more is not taken for a probe of linear response
 _ROUNDING = 3  # times the least tolerance, as rounding also acts on an observable's static part
+_STILL = 10  # roundings of H, below which a state does not move
 _SAMPLES = 64  # of a drive, to find its peak
 _MOST_EDGES = 1 << 20  # of all members, beside which a table is sampled
 _WEAK_FIELD = 1e-2  # below which that is not trusted, as it may decide the tolerance
@@ -49,7 +50,10 @@ def with_kicks(history: History, problem: InitialProblem, batch: tuple[int, ...]
         if size is None and own.min() < _WEAK:
             still = motion(system.since(before), span[0], state)
             moving = motion(system.since(kick.time), span[0], after)
-            nonstationarity = (still / moving).cpu().reshape(shape)
+            # A kick that commutes with H leaves both at the rounding of H.
+            scale = problem.frequencies.norm * system.epsilon * system.space.norm(state.sigma)
+            still = still * (still > _STILL * torch.finfo(system.dtype).eps * scale)
+            nonstationarity = (still / moving).nan_to_num(0).cpu().reshape(shape)
         size = own if size is None else size.minimum(own)
     return replace(history, kick_size=size, nonstationarity=nonstationarity)
 
@@ -57,29 +61,20 @@ def with_kicks(history: History, problem: InitialProblem, batch: tuple[int, ...]
 def tolerances(
     history: History, problem: InitialProblem, binding: Binding, labels: Mapping[str, Tensor]
 ) -> np.ndarray:
-    """Each member's tolerance `(B or 1,)`, with a warning if its response cannot be right."""
+    """Each member's tolerance `(B or 1,)`, with a warning if the response to a kick is lost."""
     batch, blocks, dtype = binding.batch or (), binding.space.blocks, binding.dtype
-    least = least_tolerance(dtype)
 
     def flat(values: Tensor | None, default: float) -> np.ndarray:
         if values is None:
             return np.array([default])
         return values.expand((*batch, *blocks)).reshape(math.prod(batch), -1)[:, 0].numpy()
 
-    given = (
-        flat(history.kick_size, math.inf),
-        flat(history.nonstationarity, 0),
-        _drive_size(problem),
-    )
-    kicked, nonstationarity, driven = np.broadcast_arrays(*given)
-    size = np.minimum(kicked, driven)
+    given = flat(history.kick_size, math.inf), flat(history.nonstationarity, 0)
+    kicked, nonstationarity = np.broadcast_arrays(*given)
     restless = (kicked < _WEAK) & (nonstationarity > _RESPONSE_ERROR)
-    lost = restless | (size * _RESPONSE_ERROR < _ROUNDING * least)
-    for member in np.flatnonzero(lost)[:1].tolist():
-        what = "kick" if kicked[member] <= driven[member] else "drive"
-        cause = f"the {what} changes rho by {size[member]:.0e}, which {dtype} cannot follow to 1%."
-        finer = "complex128 or " * (dtype != torch.complex128)
-        remedy = f"Use {finer}a stronger {what}, or give a tolerance."
+    for member in np.flatnonzero(restless | _is_lost(kicked, dtype))[:1].tolist():
+        cause = f"the kick changes rho by {kicked[member]:.0e}, which {dtype} cannot follow to 1%."
+        remedy = _stronger("kick", dtype)
         if restless[member]:
             cause = (
                 f"the state moves {100 * min(nonstationarity[member], 1):.0f}% as fast without its "
@@ -91,19 +86,61 @@ def tolerances(
             )
         name = describe_member(member, batch, labels)
         warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=4)
-    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least, problem.tolerances)
+    size = np.minimum(kicked, drive_sizes(problem).min(0, initial=math.inf))
+    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least_tolerance(dtype), problem.tolerances)
 
 
 @torch.no_grad()
-def _drive_size(problem: InitialProblem) -> np.ndarray:
-    """By about how much, relatively, the weakest drive changes rho, `(B or 1,)`.
+def warn_of_weak_drive(
+    problem: InitialProblem,
+    moved: Callable[[], Tensor],
+    batch: tuple[int, ...],
+    labels: Mapping[str, Tensor],
+) -> None:
+    """Warn of a drive whose response is lost, after a run in which rho has `moved` `(B,)`.
+
+    In resonance a drive does far more than its size says. That shows if nothing else moves rho.
+    """
+    system, (start, stop), dtype = problem.system, problem.span, problem.system.dtype
+    if np.min(problem.tolerances) > least_tolerance(dtype):
+        return
+    sizes = drive_sizes(problem)
+    weakest = sizes.min(0, initial=math.inf)
+    if not _is_lost(weakest, dtype).any():
+        return
+    rate = motion(system, start, problem.state) / system.space.norm(problem.state.sigma)
+    caused = (moved() - rate * (stop - start) / system.epsilon).numpy(force=True)
+    alone = sizes.max(0, where=sizes < math.inf, initial=0) < _MARGIN * weakest
+    alone &= not any(start <= kick.time <= stop for kick in system.kicks)
+    change = np.fmax(weakest, caused * alone)
+    for member in np.flatnonzero(_is_lost(change, dtype))[:1].tolist():
+        cause = (
+            f"the drive changes rho by about {change[member]:.0e} unless it is in resonance, and "
+            f"{dtype} cannot follow that to 1%. {_stronger('drive', dtype)}"
+        )
+        name = describe_member(member, batch, labels)
+        warnings.warn(AccuracyWarning(cause, member, name), stacklevel=3)
+
+
+def _is_lost(change: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    return change * _RESPONSE_ERROR < _ROUNDING * least_tolerance(dtype)
+
+
+def _stronger(what: str, dtype: torch.dtype) -> str:
+    finer = "complex128 or " * (dtype != torch.complex128)
+    return f"Use {finer}a stronger {what}, or give a tolerance."
+
+
+@torch.no_grad()
+def drive_sizes(problem: InitialProblem) -> np.ndarray:
+    """By about how much, relatively, each drive changes rho, `(drives, B or 1)`.
 
     A drive f(t) W turns orbitals at the rate f ||(1 - P) W Phi||, for as long as it takes f to
     change, or the part that it excites to get out of step. A vector potential counts like a kick.
     """
     system, state = problem.system, collapse(problem.state)
     space, norm = system.space, system.space.norm(state.sigma)
-    size = torch.full_like(problem.time, math.inf)
+    sizes = [torch.full_like(problem.time, math.inf)]
     for envelope, shape in sensitivity.couplings(system.as_given()):
         peak, scale = _peak(envelope, problem)
         if shape is not None:
@@ -115,8 +152,8 @@ def _drive_size(problem: InitialProblem) -> np.ndarray:
             rate, change = (space.norm(combine(x, state.sigma)).double() for x in (excited, moved))
             peak = peak * rate / norm * (rate / change).fmin(scale / system.epsilon)
         # One that does nothing but for rounding has no response to follow.
-        size = size.fmin(peak.where(peak > 100 * torch.finfo(torch.float64).eps, math.inf))
-    return size.numpy(force=True)
+        sizes.append(peak.where(peak > 100 * torch.finfo(torch.float64).eps, math.inf))
+    return torch.stack(torch.broadcast_tensors(*sizes))[1:].numpy(force=True)
 
 
 def _peak(envelope: Envelope, problem: InitialProblem) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,10 @@ from torchpt.core.errors import GradientError
 from torchpt.solvers.anderson import Anderson, Dot, length
 
 
+class AdjointError(GradientError):
+    """An adjoint solve did not converge, as it might with shorter steps."""
+
+
 def attach_adjoint(
     image: Map,
     precondition: Map,
@@ -45,7 +49,7 @@ def attach_adjoint(
 
         adjoint = solver._solve(correction, transposed(unit), tolerance, dot=dot)
         if (~adjoint.converged & size.isfinite().flatten()).any():
-            raise GradientError(
+            raise AdjointError(
                 f"An adjoint solve did not converge in {solver.max_iterations} iterations "
                 f"(residual {adjoint.residual.max().item():.0e}). Use a smaller step or more "
                 "iterations."

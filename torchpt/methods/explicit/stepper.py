@@ -70,6 +70,10 @@ class EmbeddedStepper(Stepper):
         return 1 if self.graph else 4
 
     @property
+    def suits_any_gradient(self) -> bool:
+        return self.graph
+
+    @property
     def stable_step(self) -> Tensor:
         return STABLE / self.radius
 

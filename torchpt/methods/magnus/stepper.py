@@ -58,13 +58,17 @@ class _MagnusStepper(Stepper):
     width: Tensor
 
     unitary = anywhere = True
-    exact_if_stepwise = True
     acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
 
     @property
     def gain(self) -> float:
         """Half of 2^6, as commutators only raise it. A cusp or a spline's knots lower the order."""
         return 31 if all(x.analytic for x in self.system.envelopes) else 9
+
+    @property
+    def suits_any_gradient(self) -> bool:
+        """Steps are exact under any drive that is constant within them."""
+        return all(x.stepwise for x in self.system.envelopes)
 
     def most_steps(self, state: Factors) -> int:
         return min(max(_BLOCK_BYTES // self._propagator_bytes(state), 16), _MOST_STEPS)

@@ -1,7 +1,6 @@
 """Makes a whole run one node of the caller's graph, whose backward pass is a `Replay`."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,22 +10,24 @@ from torch import Tensor
 from torchpt.core.batch import tensors, with_tensors
 from torchpt.core.errors import GradientError
 from torchpt.core.state import State
+from torchpt.propagation.gradient.refinement import Refinement
 from torchpt.propagation.gradient.replay import Replay
 from torchpt.propagation.gradient.tape import Tape
+from torchpt.propagation.loop import TimeLoop
 from torchpt.propagation.result import Result
-from torchpt.propagation.setup import RunSetup
 from torchpt.solvers.adjoint import refuse_second_order
 
 
-def with_gradient(setup: RunSetup, execute: Callable[[Tape], Result]) -> Result:
+def with_gradient(loop: TimeLoop) -> Result:
     """Run without a graph, and make the whole run one node in the caller's graph."""
+    setup = loop.run.setup
     for name in setup.stepper.system.classical:
         raise GradientError(
             f"A run with moving {name} has no gradient. Leave out {name.title()}, or run under "
             "torch.no_grad() and take differences over a batch."
         )
     results: list[Result] = []
-    values = _Propagation.apply(setup, execute, results, *tensors(setup))
+    values = _Propagation.apply(loop, results, *tensors(setup))
     result = results[0]
     outputs = dict(zip(_outputs(result), values, strict=True))
 
@@ -54,10 +55,12 @@ def _outputs(result: Result) -> dict[tuple[str, str], Tensor]:
 class _Propagation(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, setup: RunSetup, execute: Any, results: list[Result], *inputs: Tensor
+        ctx: Any, loop: TimeLoop, results: list[Result], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
+        setup = loop.run.setup
         ctx.tape = Tape(len(setup.observer.initial.phi))
-        results.append(execute(ctx.tape))
+        results.append(loop.execute(ctx.tape))
+        ctx.refinement = Refinement.of(loop.run, results[0])
         outputs = _outputs(results[0])
         ctx.setup, ctx.keys, ctx.saves = setup, list(outputs), results[0].times.numpy()
         ctx.save_for_backward(*inputs)
@@ -67,10 +70,14 @@ class _Propagation(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_order()
-        needed = ctx.needs_input_grad[3:]
+        needed = ctx.needs_input_grad[2:]
         pairs = zip(ctx.saved_tensors, needed, strict=True)
         inputs = [x.detach().requires_grad_(need) for x, need in pairs]
         given = {key: c for key, c in zip(ctx.keys, cotangents, strict=True) if c is not None}
         replay = Replay(with_tensors(ctx.setup, inputs), ctx.tape, given, ctx.saves)
-        found = iter(replay.gradients([x for x in inputs if x.requires_grad]))
-        return (None, None, None, *(next(found) if need else None for need in needed))
+        leaves = [x for x in inputs if x.requires_grad]
+        if ctx.refinement is None:
+            found = iter(replay.gradients(leaves))
+        else:
+            found = iter(ctx.refinement.gradients(ctx.setup, replay, leaves))
+        return (None, None, *(next(found) if need else None for need in needed))

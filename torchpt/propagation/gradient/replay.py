@@ -1,5 +1,6 @@
 """Reverse-mode gradients of a run, by repeating its steps one segment at a time, last first."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -41,6 +42,31 @@ class Replay:
             cotangent = cotangent.mT
         return cotangent.reshape(len(self.filled), 1 if kind == "final" else len(self.saves), -1)
 
+    def loss_scales(self) -> Tensor:
+        """The norm `(B,)` of each member's cotangents."""
+        norms = (x.nan_to_num(0).norm(dim=(1, 2)).double() for x in self.cotangents.values())
+        return sum(norms, torch.zeros(len(self.filled), dtype=torch.float64, device=self.device))
+
+    @torch.no_grad()
+    def halved(self) -> "Replay":
+        """This replay with steps half as long. They are taken once, to store their states."""
+        tape, everyone = Tape(len(self.filled)), slice(0, len(self.filled))
+        tape.filled, plain = self.filled, Replay(self.setup, self.tape, {}, self.saves)
+        setup = replace(self.setup, stepper=replace(self.setup.stepper, memo=Memo()))
+        setups, point = KickedSetups(setup), setup.start()
+        for old in (event for segment in self.tape.segments for event in segment.events):
+            if isinstance(old, Stop):
+                tape.arrived(old.time, old.save)
+                point = plain._event(setups, old, everyone, point)
+                continue
+            for event in old.halves(self.saves):
+                tape.stepped(event.interval, event.accepted)
+                point = plain._event(setups, event, everyone, point)
+                tape.mark(point)
+        finer = copy.copy(self)
+        finer.tape = tape
+        return finer
+
     def gradients(self, leaves: list[Tensor]) -> list[Tensor]:
         """Members are independent, so they are replayed in parts whose graphs are small."""
         totals, members = [torch.zeros_like(leaf) for leaf in leaves], len(self.filled)
@@ -78,27 +104,31 @@ class Replay:
             point = map_tensors(lambda x: x.detach().requires_grad_(x.is_complex()), point)
             start = _moving(point)
         setups = KickedSetups(setup)
-        everyone = np.arange(part.start, part.stop)
         for event in segment.events:
-            if isinstance(event, Taken):
-                members = event.accepted.saves.members
-                members = np.arange(len(self.filled)) if members is None else members
-                inside = (members >= part.start) & (members < part.stop)
-                rows = np.flatnonzero(inside & (self.filled[members] > event.accepted.saves.first))
-                members = members[rows]
-            else:
-                members = everyone[self.saves[self.filled[part] - 1] >= event.time]
-            if not len(members):
-                continue
-            index = None if len(members) == len(everyone) else self.moved(members - part.start)
-            since = setups.since(event.interval if isinstance(event, Taken) else event.time)
-            own, before = take((since, point), index)
-            if isinstance(event, Taken):
-                after = self._steps(own, event, members, rows, before)
-            else:
-                after = self._stop(own, event, members, before)
-            point = put(point, index, after)
+            point = self._event(setups, event, part, point)
         return start, point
+
+    def _event(
+        self, setups: KickedSetups, event: Taken | Stop, part: slice, point: StepState
+    ) -> StepState:
+        """`point`, which is for a `part` of the members, after the `event`."""
+        everyone = np.arange(part.start, part.stop)
+        if isinstance(event, Taken):
+            members = event.accepted.saves.members
+            members = np.arange(len(self.filled)) if members is None else members
+            inside = (members >= part.start) & (members < part.stop)
+            rows = np.flatnonzero(inside & (self.filled[members] > event.accepted.saves.first))
+            members = members[rows]
+        else:
+            members = everyone[self.saves[self.filled[part] - 1] >= event.time]
+        if not len(members):
+            return point
+        index = None if len(members) == len(everyone) else self.moved(members - part.start)
+        setup = setups.since(event.interval if isinstance(event, Taken) else event.time)
+        own, before = take((setup, point), index)
+        if isinstance(event, Taken):
+            return put(point, index, self._steps(own, event, members, rows, before))
+        return put(point, index, self._stop(own, event, members, before))
 
     def _steps(
         self, setup: RunSetup, event: Taken, members: np.ndarray, rows: np.ndarray, point: StepState

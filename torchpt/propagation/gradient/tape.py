@@ -6,8 +6,10 @@ import numpy as np
 import torch
 
 from torchpt.core.batch import map_tensors
+from torchpt.methods.block import Steps
 from torchpt.methods.stepper import StepState
 from torchpt.propagation.control.driver import AcceptedSteps
+from torchpt.propagation.recording.records import Passed
 
 # A replayed step holds tens of states in its graph, and a checkpoint holds one. So memory is
 # least with this many times more checkpoints than there are steps between two of them.
@@ -21,6 +23,24 @@ class Taken:
 
     interval: float
     accepted: AcceptedSteps
+
+    def halves(self, saves: np.ndarray) -> list["Taken"]:
+        """The same stretch in steps half as long, as two blocks of the size of this one."""
+        old, (members, first, passed) = self.accepted.block, self.accepted.saves
+        fine, counts, columns = old.halved(), old.counts[:, None], np.arange(old.sizes.shape[1])
+        middle = np.take_along_axis(fine.starts, counts, 1)[:, 0]
+        early = np.clip(saves.searchsorted(middle, "right") - first, 0, passed)
+        accuracy = None if self.accepted.accuracy is None else self.accepted.accuracy / 2
+        found = []
+        for half, each in enumerate([(first, early), (first + early, passed - early)]):
+            index = half * counts + np.minimum(columns, np.maximum(counts - 1, 0))
+            starts, sizes = (np.take_along_axis(x, index, 1) for x in (fine.starts, fine.sizes))
+            saved = Passed(members, *np.broadcast_arrays(*each))
+            numbers = np.minimum(np.arange(saved.count.max()), saved.count[:, None] - 1)
+            times = np.where(numbers < 0, starts[:, :1], saves[saved.first[:, None] + numbers])
+            block = Steps.of(starts, sizes * (columns < counts))
+            found.append(Taken(self.interval, AcceptedSteps(block, saved, accuracy, times)))
+        return found
 
 
 @dataclass(frozen=True)
@@ -51,6 +71,10 @@ class Tape:
         self.spacing = _LEAST_SPACING
         self.filled = np.zeros(members, int)  # the save times that each had reached at the end
         self._taken = np.zeros(members, int)
+
+    @property
+    def steps(self) -> int:
+        return sum(segment.steps for segment in self.segments)
 
     def stepped(self, interval: float, accepted: AcceptedSteps) -> None:
         self.segments[-1].events.append(Taken(interval, accepted))
