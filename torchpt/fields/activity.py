@@ -50,7 +50,8 @@ class Activity(Batched):
             columns.append([part.start, part.stop, part.scale, edges])
             tables += part.tables
         start, stop, scale, edges = map(_side_by_side, zip(*columns, strict=True))
-        return cls(*torch.broadcast_tensors(start, stop, scale), edges, tuple(tables))
+        start, stop, scale = torch.broadcast_tensors(start, stop, scale)
+        return cls(start, stop, scale, edges, tuple(tables))
 
     @property
     def edges(self) -> Tensor:

@@ -59,7 +59,7 @@ def _kind(ingredient: Ingredient) -> Hashable:
     factors = _factors(ingredient)
     if not isinstance(_pulse(ingredient), Waveform) or any(x.requires_grad for x in factors):
         return None
-    kind: list[Hashable] = [type(ingredient), *((x.shape, x.dtype) for x in factors)]
+    kind: list[Any] = [type(ingredient), *((x.shape, x.dtype) for x in factors)]
     if isinstance(ingredient, VectorPulse):
         return (*kind, isinstance(ingredient.envelope, Integral))
     for action in ingredient.shape.actions:

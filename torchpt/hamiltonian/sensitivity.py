@@ -39,7 +39,8 @@ def activity(
 
     With a `graph`, what a parameter near zero hides matters too, since its gradient sees that.
     """
-    parts = [Activity(*[tolerance.new_zeros(1, 0)] * 4)]
+    nothing = tolerance.new_zeros(1, 0)
+    parts = [Activity(nothing, nothing, nothing, nothing)]
     for envelope, shape in couplings(system):
         strength: Tensor | float = _UNKNOWN
         if shape is not None and not envelope.closed_form:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ from torchpt.propagation import footprint
 from torchpt.propagation.accuracy import warn_if_inaccurate
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient.node import with_gradient
+from torchpt.propagation.gradient.refinement import Refinement
+from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job
 from torchpt.propagation.leftover import warn_of_leftover
 from torchpt.propagation.loop import TimeLoop
@@ -79,11 +82,17 @@ def propagate(
     loop = TimeLoop(run, callbacks + [ProgressBar()] * bool(progress), on_failure == "raise")
     graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors(run.setup))
     with footprint.reserve(state, *sizes, None, None, working):
-        result = with_gradient(loop) if graph else loop.execute()
+        result = with_gradient(run.setup, partial(_recorded, loop)) if graph else loop.execute()
     warn_if_inaccurate(run, result)
     if isinstance(method, Auto) and method.tolerance is None:
         warn_of_weak_drive(job.problem, run._moved, batch, job.labels)
     return result
+
+
+def _recorded(loop: TimeLoop, tape: Tape) -> tuple[Result, Refinement | None]:
+    """The result of a run on `tape`, and the refinement that its gradient needs."""
+    result, run = loop.execute(tape), loop.run
+    return result, Refinement.of(run.job.problem, run.setup.stepper, result, run._moved())
 
 
 def _check_options(

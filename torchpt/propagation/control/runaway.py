@@ -109,7 +109,7 @@ def _samples(landmarks: np.ndarray, now: float, stop: float) -> tuple[np.ndarray
         np.unique([now, stop, *x[(x > now) & (x < stop)]]) for x in (near[:0], landmarks, near)
     ]
     marks = np.unique(np.concatenate(meshes))
-    shares = sum(np.interp(marks, x, np.linspace(0, 1, len(x))) for x in meshes) / np.float64(3)
+    shares = np.mean([np.interp(marks, x, np.linspace(0, 1, len(x))) for x in meshes], 0)
     wanted = (np.arange(_AHEAD) + np.arange(1, _AHEAD + 1) * GOLDEN % 1) / _AHEAD
     gap = shares.searchsorted(wanted) - 1
     lengths = np.diff(marks)[gap] / np.diff(shares)[gap] / _AHEAD

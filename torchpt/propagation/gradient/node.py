@@ -1,6 +1,7 @@
 """Makes a whole run one node of the caller's graph, whose backward pass is a `Replay`."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,21 +14,22 @@ from torchpt.core.state import State
 from torchpt.propagation.gradient.refinement import Refinement
 from torchpt.propagation.gradient.replay import Replay
 from torchpt.propagation.gradient.tape import Tape
-from torchpt.propagation.loop import TimeLoop
 from torchpt.propagation.result import Result
+from torchpt.propagation.setup import RunSetup
 from torchpt.solvers.adjoint import refuse_second_order
 
+Execute = Callable[[Tape], tuple[Result, Refinement | None]]
 
-def with_gradient(loop: TimeLoop) -> Result:
+
+def with_gradient(setup: RunSetup, execute: Execute) -> Result:
     """Run without a graph, and make the whole run one node in the caller's graph."""
-    setup = loop.run.setup
     for name in setup.stepper.system.classical:
         raise GradientError(
             f"A run with moving {name} has no gradient. Leave out {name.title()}, or run under "
             "torch.no_grad() and take differences over a batch."
         )
     results: list[Result] = []
-    values = _Propagation.apply(loop, results, *tensors(setup))
+    values = _Propagation.apply(setup, execute, results, *tensors(setup))
     result = results[0]
     outputs = dict(zip(_outputs(result), values, strict=True))
 
@@ -55,12 +57,11 @@ def _outputs(result: Result) -> dict[tuple[str, str], Tensor]:
 class _Propagation(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, loop: TimeLoop, results: list[Result], *inputs: Tensor
+        ctx: Any, setup: RunSetup, execute: Execute, results: list[Result], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        setup = loop.run.setup
         ctx.tape = Tape(len(setup.observer.initial.phi))
-        results.append(loop.execute(ctx.tape))
-        ctx.refinement = Refinement.of(loop.run, results[0])
+        result, ctx.refinement = execute(ctx.tape)
+        results.append(result)
         outputs = _outputs(results[0])
         ctx.setup, ctx.keys, ctx.saves = setup, list(outputs), results[0].times.numpy()
         ctx.save_for_backward(*inputs)
@@ -70,7 +71,7 @@ class _Propagation(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_order()
-        needed = ctx.needs_input_grad[2:]
+        needed = ctx.needs_input_grad[3:]
         pairs = zip(ctx.saved_tensors, needed, strict=True)
         inputs = [x.detach().requires_grad_(need) for x, need in pairs]
         given = {key: c for key, c in zip(ctx.keys, cotangents, strict=True) if c is not None}
@@ -80,4 +81,4 @@ class _Propagation(torch.autograd.Function):
             found = iter(replay.gradients(leaves))
         else:
             found = iter(ctx.refinement.gradients(ctx.setup, replay, leaves))
-        return (None, None, *(next(found) if need else None for need in needed))
+        return (None, None, None, *(next(found) if need else None for need in needed))

@@ -18,9 +18,10 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import least_tolerance
 from torchpt.fields.waveforms import Integral
 from torchpt.hamiltonian.sensitivity import NEAR_ZERO, has_zeros
+from torchpt.methods.problem import InitialProblem
+from torchpt.methods.stepper import Stepper
 from torchpt.propagation.gradient.replay import Replay
 from torchpt.propagation.result import Result
-from torchpt.propagation.run import Run
 from torchpt.propagation.setup import RunSetup
 from torchpt.propagation.weak_response import drive_sizes
 from torchpt.solvers.adjoint import AdjointError
@@ -42,18 +43,18 @@ class Refinement:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, run: Run, result: Result) -> "Refinement | None":
-        """That for a finished `run`, unless its own errors vouch for its gradient."""
-        problem, tolerance = run.job.problem, run.method.tolerance
-        if tolerance is None or result.error_estimate is None or len(run.times) == 1:
+    def of(
+        cls, problem: InitialProblem, stepper: Stepper, result: Result, moved: Tensor
+    ) -> "Refinement | None":
+        """That for a run that gave `result`, unless its own errors vouch for its gradient."""
+        system, tolerance, moved = problem.system, result.method.tolerance, moved.nan_to_num(1.0)
+        if tolerance is None or result.error_estimate is None or len(result.times) == 1:
             return None
-        if run.setup.stepper.suits_any_gradient:
+        if stepper.suits_any_gradient or not problem.has_graph:
             return None
-        system, initial = problem.system, run.setup.observer.initial
-        moved = run._moved().nan_to_num(1.0)
         rounding = max(_EXACT * tolerance, 100 * torch.finfo(system.dtype).eps)
         varied = [x.reshape(len(x), -1) for x in tensors(system) if x.requires_grad and x.numel()]
-        unguided = (varied or any(x.requires_grad for x in tensors(initial))) and (
+        unguided = (
             moved.min() < _WEAK
             or result.error_estimate.nan_to_num(0).amax(-1).min() < rounding
             or any(x.abs().amax(1).min() < NEAR_ZERO for x in varied)
