@@ -15,7 +15,7 @@ from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import Method
 from torchpt.methods.stepper import state_bytes
-from torchpt.propagation import footprint
+from torchpt.propagation import cautions, footprint
 from torchpt.propagation.accuracy import warn_if_inaccurate
 from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient.node import with_gradient
@@ -75,6 +75,7 @@ def propagate(
     state = state.to(device, dtype)
     job = Job.of(hamiltonian, state, times, batch, method, observables, parameters)
     warn_of_leftover(job.problem.system, job.problem.span, batch, job.labels)
+    cautions.warn_of_velocities(hamiltonian, job)
     run = Run(job, keep_states)
     stepper, initial = run.setup.stepper, run.setup.observer.initial
     working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)
@@ -86,6 +87,7 @@ def propagate(
     warn_if_inaccurate(run, result)
     if isinstance(method, Auto) and method.tolerance is None:
         warn_of_weak_drive(job.problem, run._moved, batch, job.labels)
+    cautions.warn_of_walls(job, result)
     return result
 
 
