@@ -36,6 +36,7 @@ _GAUGE, _LINEAR = 30, 0.03
 # The iteration's error in the reference counts against the budget, though it is not in the result.
 # The trajectory's own is seen through the gain of 3 like any other, so it may stop sooner.
 _GUIDED = 2.5
+_QUIET = 0.1  # of the motion of rho in a block, from which an error is much of it
 _GROWN = 1.2  # the factor on an old error in one block, from which the steps are suspected of it
 
 Work = list[tuple[Steps, StepResult]]
@@ -142,7 +143,8 @@ class StepDoubling(Estimate):
     def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, Work]:
         """Long steps may be unstable, and amplify what only the reference has much of.
 
-        So if the old error has grown, the short steps are taken from the reference too.
+        That is so if the error is much of all that moves, as in a stationary state. If it has then
+        grown, the short steps are taken from the reference too.
         """
         stepper, windows, (_, fine), (_, coarse) = task.stepper, task.windows, *attempt.work
         start = replace(task.point, guide=coarse.interpolant)
@@ -150,8 +152,11 @@ class StepDoubling(Estimate):
         own, work = _error(stepper, windows, fine, again), [(windows, again)]
         if stepper.interpolates:  # Gauss steps are stable at any length
             return own, work
-        before = _distance(stepper, task.point.state, task.reference.state)
-        grown = _distance(stepper, again.end.state, coarse.end.state) > _GROWN * before
+        moved = stepper.system.distance(task.point.state, fine.end.state)
+        grown = stepper.gain * attempt.errors[-1] > _QUIET * moved
+        if grown.any():
+            before = _distance(stepper, task.point.state, task.reference.state)
+            grown &= _distance(stepper, again.end.state, coarse.end.state) > _GROWN * before
         if grown.any():
             short = stepper.advance(steps := windows.halved(), task.reference, task.accuracy)
             own = own.maximum(_error(stepper, windows, short, coarse).where(grown, 0))

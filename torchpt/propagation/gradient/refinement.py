@@ -29,6 +29,7 @@ from torchpt.solvers.adjoint import AdjointError
 _WEAK = 1e-2
 """A change of rho that is right to the tolerance is right to that over `_WEAK`, relatively. So a
 larger one guides the steps, and the gradient of a smaller one is refined as far."""
+_TIGHTEST = 1e-8  # the tolerance of adjoint solves, beyond which no gradient is refined
 _LOOSEST = 3e-3  # relative change at which a gradient has settled, whatever the tolerance
 _EXACT = 1e-4  # of the tolerance. Steps whose error is less were not chosen for their error.
 _MOST_HALVINGS, _MOST_STEPS = 16, 1 << 18
@@ -53,15 +54,16 @@ class Refinement:
         if stepper.suits_any_gradient or not problem.has_graph:
             return None
         rounding = max(_EXACT * tolerance, 100 * torch.finfo(system.dtype).eps)
+        weak = _WEAK * min(tolerance / _TIGHTEST, 1)
         varied = [x.reshape(len(x), -1) for x in tensors(system) if x.requires_grad and x.numel()]
         unguided = (
-            moved.min() < _WEAK
+            moved.min() < weak
             or result.error_estimate.nan_to_num(0).amax(-1).min() < rounding
             or any(x.abs().amax(1).min() < NEAR_ZERO for x in varied)
             or any(map(has_zeros, system.envelopes))
-            or (drive_sizes(problem) < _WEAK).any()
+            or (drive_sizes(problem) < weak).any()
         )
-        return cls(tolerance, moved) if unguided else None
+        return cls(max(tolerance, _TIGHTEST), moved) if unguided else None
 
     def gradients(self, setup: RunSetup, replay: Replay, leaves: list[Tensor]) -> list[Tensor]:
         """Those in the `leaves` of `replay`, which stand for the graph's tensors in `setup`."""
@@ -107,22 +109,21 @@ class Refinement:
 
 
 def _in_parameters(setup: RunSetup, gradients: Sequence[Tensor]) -> list[Tensor]:
-    """The `gradients` in the tensors of `setup`, with those in the integral of a field passed on.
+    """The `gradients` in all tensors of `setup`, as the whole ones in those of H and the observer.
 
-    That integral is a series, whose terms alone are far rougher than any change in the field.
+    What is derived from those need not settle alone. A stepper's tables may cancel each other, and
+    the terms of the series for a field's integral are far rougher than any change in the field.
+    Matrices can change only by Hermitian ones.
     """
-    found: dict[int, Tensor] = {}
-    varied = (x for x in tensors(setup) if x.requires_grad)
-    for tensor, gradient in zip(varied, gradients, strict=True):
-        found[id(tensor)] = gradient + found.get(id(tensor), 0)
-    for integral in (x for x in setup.stepper.system.envelopes if isinstance(x, Integral)):
-        own = {id(x): x for x in tensors(integral.slope) if x.requires_grad}
-        every = (x for x in tensors(integral.primitive) if x.requires_grad)
-        series = {id(x): x for x in every if id(x) not in own}
-        if own and series:
-            seeds = [found.pop(key) for key in series]
-            parts = [*series.values()], [*own.values()], seeds
-            pulled = torch.autograd.grad(*parts, retain_graph=True, allow_unused=True)
-            pairs = zip(own, pulled, strict=True)
-            found |= {key: found[key] + x for key, x in pairs if x is not None}
-    return [x for x in found.values() if x.numel()]
+    system = setup.stepper.system
+    given = {id(x): x for x in tensors((system, setup.observer)) if x.requires_grad and x.numel()}
+    for integral in (x for x in system.envelopes if isinstance(x, Integral)):
+        series, own = (set(map(id, tensors(x))) for x in (integral.primitive, integral.slope))
+        for key in series - own:
+            given.pop(key, None)
+    every = [x for x in tensors(setup) if x.requires_grad]
+    found = torch.autograd.grad(
+        every, [*given.values()], gradients, retain_graph=True, allow_unused=True
+    )
+    used = (x for x in found if x is not None)
+    return [(x + x.mH) / 2 if x.ndim == 4 and x.shape[2] == x.shape[3] else x for x in used]
