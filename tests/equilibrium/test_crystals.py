@@ -14,8 +14,8 @@ from tests.hamiltonian.tools import close, measure
 from tests.systems import double
 from torchpt.atoms.structure import BOHR
 from torchpt.basis.density import Density
+from torchpt.core.state import Factors
 from torchpt.equilibrium import solve
-from torchpt.hamiltonian.terms import exchange_correlation
 
 
 def check(hamiltonian, state, energy, levels):
@@ -163,14 +163,13 @@ def test_a_faded_gradient_leaves_the_potential_the_derivative_of_the_energy(xc, 
     close((term.operator(context(0)).local * change).sum() / slope, 1.0, 1e-7)
 
 
-def test_checkpoints_know_a_gga_without_its_fading(tmp_path, monkeypatch):
+def test_old_checkpoints_know_a_gga_without_its_fading():
     """Those of earlier releases were written with none."""
     hamiltonian = crystal(silicon(), 1.5, xc="pbe")
-    state, options = ground(hamiltonian), {"method": tp.RK4(0.1)}
-    options["callbacks"] = [tp.Checkpoint(tmp_path / "run.pt")]
-    before = tp.propagate(hamiltonian, state, [0, 0.1], keep_states=True, **options)
-    bind = exchange_correlation.ExchangeCorrelation._bind
-    faded = lambda *arguments: replace(bind(*arguments), stiffest=1.0)  # noqa: E731
-    monkeypatch.setattr(exchange_correlation.ExchangeCorrelation, "_bind", faded)
-    after = tp.propagate(hamiltonian, state, [0, 0.1, 0.2], keep_states=True, **options)
-    assert torch.equal(after.states.phi[1], before.final.phi)
+    system = hamiltonian._bind((), torch.complex128, torch.device("cpu"), (0.0,))
+    density = system.density(Factors.of(ground(hamiltonian), (), ()))
+    (term,) = (x for x in system.terms if x.name == "xc")
+    context = system.context(double([0.0]), density)
+    faded = replace(term, stiffest=1.0)
+    assert (faded.operator(context).local - term.operator(context).local).abs().max() > 1e-4
+    close(faded.for_fingerprint().operator(context).local, term.operator(context).local, 1e-12)

@@ -3,7 +3,7 @@
 The correlation of PBE and its kin goes as n^(2/3) in the density of a scarce spin, so the potential
 of that spin diverges as it empties. The few electrons that heat puts there are driven out, and
 the free energy is least with none. Mixing cannot settle on that edge, because at n = 0 the
-functional gives a finite potential again. The spin is then kept empty by hand.
+functional gives a finite potential again. The spin is then barred, and so stays empty.
 """
 
 from collections.abc import Callable

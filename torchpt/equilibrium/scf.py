@@ -117,23 +117,28 @@ def converge(
             exchange, trend = take((exchange, trend), unfinished)
             inner, trend = extrapolate(inner, exchange, start.solution, trend)
         settings = Round.of(inner, start.solution, rank, target, stalls[running])
-        best, counts = _round(settings, start, stalls[running], descents[running], check)
+        counts = stalls[running], descents[running]
+        best, counts = _round(settings, start, goal.enough[running], counts, check)
         current = put(current, None if everyone else running, best)
         stalls[running], descents[running] = counts
     return current
 
 
 def _round(
-    settings: Round, start: Iterate, stalls: Tensor, descents: Tensor, check: RankCheck | None
+    settings: Round,
+    start: Iterate,
+    enough: Tensor,
+    counts: tuple[Tensor, Tensor],
+    check: RankCheck | None,
 ) -> tuple[Iterate, tuple[Tensor, Tensor]]:
-    """Mix, and let the members that fail descend. It also returns their two counts, updated."""
-    problem = settings.problem
-    mixing = AndersonMixing(
-        settings, start, (descents < _MAX_DESCENTS) & problem.has_moments, check
-    )
+    """Mix, and let those that fail descend. It also updates the `counts` of stalls and descents."""
+    problem, (stalls, descents) = settings.problem, counts
+    watched = (descents < _MAX_DESCENTS) & problem.has_moments
+    mixing = AndersonMixing(settings, start, watched, check)
     best = mixing.run()
     stalled = ~(best.solution.residual <= settings.target) & ~mixing.climbed
-    members = (mixing.climbed | (stalled & (stalls > 0))).nonzero()[:, 0]
+    stuck = stalled & (stalls > 0) & (best.solution.residual > enough)
+    members = (mixing.climbed | stuck).nonzero()[:, 0]
     if len(members) and not (check and check.answer):
         lower, arrived = descend(*take((settings, best), members))
         best = put(best, members, lower)

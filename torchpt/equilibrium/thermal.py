@@ -69,7 +69,7 @@ def thermal_state(
     device: Device | None = None,
     dtype: torch.dtype | None = None,
 ) -> ThermalState:
-    """The Fermi-Dirac state of H, with its chemical potential `mu` and its `energies`.
+    """The Fermi-Dirac state of H, with its chemical potential `mu`, `energies` and `beta`.
 
     Args:
         hamiltonian: Its absorbers and kicks are left out.
