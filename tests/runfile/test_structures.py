@@ -375,7 +375,7 @@ def test_plain_xyz_frames_with_labels_or_numbers():
         (XYZ, "2\nL", "1\nL", "more atoms than the 1"),
         (POSCAR, "Si\n2", "Si H1.25\n1 1", "hydrogen of fractional charge"),
         (POSCAR.replace("Si\n2", "1 1"), "Si", "Si2 C1", "not one element for each"),
-        (CIF, "loop_", "_magnetic_space_group_BNS_number 1.1\nloop_", "draft of the magnetic"),
+        (CIF, "loop_", "_magnetic_space_group_symop_id 1\nloop_", "draft of the magnetic"),
     ],
     ids=lambda text: text[:12],
 )

@@ -74,7 +74,7 @@ def _structure(block: Block) -> Reading:
     for tag in filter(_MODULATED.fullmatch, block):
         if any(block[tag]):
             raise UnclearError(f"It is a modulated structure ({tag}). Give a commensurate cell.")
-    for tag in (tag for tag in block if re.match("_magnetic_(space_group|atom_site)", tag)):
+    for tag in (tag for tag in block if re.match("_magnetic_(space_group_symop|atom_site)", tag)):
         raise UnclearError(f"{tag} is of a draft of the magnetic CIF. Convert the file to today's.")
     lattice = _lattice(block)
     sites, make = Sites.of(block, lattice), require("ase").Atoms

@@ -72,7 +72,7 @@ def _sorted_rows(
     rows: list[str], count: int
 ) -> tuple[list[list[str]], dict[int, list[float]], list[str]]:
     """The atoms' rows, any lattice vectors among them (VEC1 or Tv) by axis, and a note."""
-    table, vectors, notes = [], dict[int, list[float]](), []
+    table, vectors, notes = [], dict[int, list[float]](), list[str]()
     for index, row in enumerate(map(str.split, rows)):
         if row and (vector := re.fullmatch(r"(?i)VEC([123])|Tv", row[0])):
             vectors[int(vector[1] or len(vectors) + 1) - 1] = list(map(float, row[1:4]))
