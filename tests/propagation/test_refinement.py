@@ -98,6 +98,25 @@ def test_a_stationary_mean_field_responds_to_a_kick_and_a_potential_of_zero(kind
     assert tilt.grad.item() == pytest.approx(dipole(0, 1e-5, 3) / 1e-5, rel=1e-3)
 
 
+def test_the_gradient_in_a_static_term_at_its_own_stationary_state():
+    """No parameter is small here, and the orbital's phase turns while rho stands still."""
+    hops, sites = -np.eye(3, k=1) - np.eye(3, k=-1), np.diag([-1.0, 0, 1])
+
+    def hamiltonian(tilt):
+        return tp.Hamiltonian.from_matrices(double(hops) + tilt * double(sites)) + field
+
+    field, tilt = tp.LocalField(lambda n: n), leaf(0.5)
+    state = tp.thermal_state(hamiltonian(0.5), 1, math.inf)
+    options = {"method": tp.Exponential(tolerance=1e-6), "observables": {"x": sites}}
+    tp.propagate(hamiltonian(tilt), state, [0, 9], **options).observables["x"][-1].backward()
+    cases = (
+        Case(None, state, lambda t, rho, x=x: hops + x * sites + np.diag(rho.diagonal()))
+        for x in (0.4999, 0.5001)
+    )
+    low, high = (np.trace(sites @ case.exact([0, 9])[-1]).real for case in cases)
+    assert tilt.grad.item() == pytest.approx((high - low) / 2e-4, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "pulse",
     [

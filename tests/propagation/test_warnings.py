@@ -70,6 +70,12 @@ def test_a_weak_drive_in_resonance_is_not_called_too_weak():
     assert result.final.density_matrix()[1, 1].real == pytest.approx(math.sin(0.1) ** 2, rel=0.02)
 
 
+def test_a_weak_drive_off_resonance_is_though_the_phases_turn():
+    drive = FLIP, tp.pulses.Continuous(2e-3, 3)
+    hamiltonian = tp.Hamiltonian.from_matrices(np.diag([1, 2]), [drive])
+    assert "cannot follow" in said(hamiltonian, UP, [0, 100], dtype=torch.complex64)
+
+
 def test_a_kick_that_commutes_with_h_does_not_make_a_state_restless():
     free = tp.Hamiltonian(tp.Grid(0, 7, 12), [tp.Kinetic()])
     state = tp.thermal_state(free, 3, math.inf)

@@ -12,6 +12,7 @@ from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, State
 from torchpt.methods.block import to_device
 from torchpt.propagation import jumps, kicks
+from torchpt.propagation.control.estimates import displacement
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job
 from torchpt.propagation.recording.labelled import AxisNames
@@ -65,7 +66,8 @@ class Run:
     def _moved(self) -> Tensor:
         """How far each member's latest rho is from its first, relatively, `(B,)`."""
         space, initial = self.setup.stepper.system.space, self.setup.observer.initial
-        return space.distance(Factors(**self.records.latest), initial) / space.norm(initial.sigma)
+        moved = displacement(space, initial, Factors(**self.records.latest))
+        return moved / space.norm(initial.sigma)
 
     def _series(self) -> dict[str, dict[str, Tensor]]:
         """The series but for the states, with the observables in the order that they were given."""

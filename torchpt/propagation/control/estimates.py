@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.space import Space
 from torchpt.core import probes
 from torchpt.core.algebra import combine, identity, overlap, trace
 from torchpt.core.batch import join, map_tensors, per_member
@@ -152,7 +153,7 @@ class StepDoubling(Estimate):
         own, work = _error(stepper, windows, fine, again), [(windows, again)]
         if stepper.interpolates:  # Gauss steps are stable at any length
             return own, work
-        moved = stepper.system.distance(task.point.state, fine.end.state)
+        moved = displacement(stepper.system.space, task.point.state, fine.end.state)
         grown = stepper.gain * attempt.errors[-1] > _QUIET * moved
         if grown.any():
             before = _distance(stepper, task.point.state, task.reference.state)
@@ -162,6 +163,14 @@ class StepDoubling(Estimate):
             own = own.maximum(_error(stepper, windows, short, coarse).where(grown, 0))
             work.append((steps, short))
         return own, work
+
+
+def displacement(space: Space, before: Factors, after: Factors) -> Tensor:
+    """About ||rho_1 - rho_2||_F `(B,)`. Unlike `Space.distance`, it allows any change of gauge."""
+    inside = overlap(before.phi, after.phi)
+    outside = combine(after.phi - combine(before.phi, inside), after.sigma)
+    turned = inside @ after.sigma @ inside.mH - before.sigma
+    return torch.hypot(2**0.5 * space.norm(outside), space.norm(turned)).double()
 
 
 def _distance(stepper: Stepper, one: Factors, other: Factors) -> Tensor:
