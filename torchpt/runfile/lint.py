@@ -68,12 +68,14 @@ def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:
     system, state = document.system, document.state
     groups, nuclei = file.sweep.groups(), [x for x in document.terms if isinstance(x, NucleiSpec)]
     motion = bool(nuclei), any(x.numbers_atoms for x in nuclei)
+    counts = [key for key in ("electrons", "magnetization") if key in state.model_fields_set]
     for group in groups[:: math.ceil(len(groups) / _GROUPS)] + groups[-1:]:
         with contextlib.suppress(ValueError):
             scope = file.scope(group[:1])
             yield from ((f"system.{key}", x) for key, x in system.slips(scope))
             if isinstance(system, Crystal):
                 yield from (("terms", x) for x in system.slips_of_motion(scope, *motion))
+                yield from (("state", x) for x in system.slips_of_counts(scope, counts))
     hopping = (terms.TERMS["kinetic"], terms.TERMS["matrix"])
     moves = any(isinstance(term, hopping) for term in document.terms)
     if isinstance(system, systems.GridSystem) and not moves:

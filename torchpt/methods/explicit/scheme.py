@@ -70,7 +70,7 @@ def stage_weights(real: torch.dtype) -> np.ndarray:
     smallest weights of the end, which are rounded most finely, make up for that.
     """
     exact = scheme().stages
-    stages = torch.tensor(exact).to(real).double().numpy()
+    stages = torch.tensor(exact, device="cpu").to(real).double().numpy()
     fine = 1 + np.argsort(np.where(exact[-1, 1:] == 0, np.inf, abs(exact[-1, 1:])))[:4]
 
     def powers(weights: np.ndarray) -> np.ndarray:  # of z in each stage, for y' = z y
