@@ -118,6 +118,32 @@ def test_many_fields_of_any_polarization_add_up(options):
         assert torch.allclose(effects(whole, t), sum(effects(x, t) for x in each), 0, 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("local", "kind"), [(True, tp.Splitting), (False, DOP853), (False, Magnus)]
+)
+def test_many_terms_with_shapes_of_their_own_are_looked_up(local, kind):
+    rng, scale = np.random.default_rng(2), double([0.5, 1]).requires_grad_()
+    h0, *shapes = (hermitian(rng, 5) for _ in range(25))
+    shapes = [np.diag(x.diagonal()) for x in shapes] if local else shapes
+
+    def dense(t, rho):
+        shares = np.clip((t - np.arange(24) / 4) / 0.4, 0, 1)
+        return h0 + np.tensordot(np.sin(np.pi * shares) ** 2, shapes, 1)
+
+    def final(scale):
+        pulses = [tp.pulses.Sin2(scale, 0, 0.4, math.pi / 2, n / 4) for n in range(24)]
+        case.hamiltonian = tp.Hamiltonian.from_matrices(h0, list(zip(shapes, pulses, strict=True)))
+        result = case.run([0, 3, 7], kind(tolerance=1e-6), observables=["energy"])
+        return result.states.density_matrix()[1], result.observables["energy"][1, 1]
+
+    case = Case(None, random_state(rng, 5, 2), dense)
+    rho, energy = final(scale)
+    assert len(case.hamiltonian._bind((2,), torch.complex128, CPU).envelopes) == 1
+    assert error(rho.detach(), case.exact([0, 3, 7])) < 3e-6
+    ends = [final(double([1, x]))[1].item() for x in (0.99, 1.01)]
+    assert torch.autograd.grad(energy, scale)[0][1] == pytest.approx(np.diff(ends)[0] / 0.02, 2e-3)
+
+
 def test_a_step_between_kicks_does_not_carry_them_all(monkeypatch):
     strengths, seen, original = np.sin(np.arange(40)), [], RunSetup.observe
 

@@ -43,23 +43,16 @@ class Train(Total, Waveform):
         single = [x for pulse in pulses for x in pulse.parts()]
         if len(single) <= FEW:
             return cls(tuple(single))
-        kinds: dict[Hashable, list[tuple[float, float, Waveform]]] = defaultdict(list)
-        for pulse in single:
-            first, last = pulse.span()
-            start, stop = first.min().item(), last.max().item()
-            kind = type(pulse), *(x.requires_grad for x in tensors(pulse))
-            kinds[kind, np.frexp(stop - start)[1] // 2, stop == math.inf] += [(start, stop, pulse)]
         summands: list[Waveform] = []
-        for group in kinds.values():
-            starts, stops, alike = zip(*sorted(group, key=lambda x: x[0]), strict=True)
-            times = np.array(starts), np.maximum.accumulate(stops)
+        for numbers, starts, ends in sorted_groups(single):
+            alike = tuple(single[number] for number in numbers)
             if len(alike) <= FEW:
                 summands += alike
             elif isinstance(alike[0], Carrier):
-                summands.append(_Stack.of(alike, *times))
+                summands.append(Stack.of(alike, starts, ends))
             else:
-                zero = first.new_zeros(()).expand(member_count(alike), len(alike) + 1)
-                summands.append(_Tables(alike, *times, zero))
+                zero = tensors(alike)[0].new_zeros(()).expand(member_count(alike), len(alike) + 1)
+                summands.append(_Tables(alike, starts, ends, zero))
         return cls(tuple(summands))
 
     @property
@@ -83,6 +76,22 @@ class Train(Total, Waveform):
         return Activity.joined(pulse.activity(start, stop, slight) for pulse in self.summands)
 
 
+def sorted_groups(pulses: Sequence[Waveform]) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+    """The numbers of single `pulses` of one kind and of a similar length, by their first times.
+
+    With them come those times, and the times by which each and all before it are over.
+    """
+    kinds: dict[Hashable, list[tuple[float, float, int]]] = defaultdict(list)
+    for number, pulse in enumerate(pulses):
+        first, last = pulse.span()
+        start, stop = first.min().item(), last.max().item()
+        kind = type(pulse), *(x.requires_grad for x in tensors(pulse))
+        kinds[kind, np.frexp(stop - start)[1] // 2, stop == math.inf] += [(start, stop, number)]
+    for group in kinds.values():
+        starts, stops, numbers = zip(*sorted(group), strict=True)
+        yield list(numbers), np.array(starts), np.maximum.accumulate(stops)
+
+
 @dataclass(frozen=True)
 class _Window(Batched):
     """The sum of P `functions` that act point by point, as one with tensors `(B or 1, P, ...)`.
@@ -99,30 +108,39 @@ class _Window(Batched):
     past: Tensor | None
 
     def __call__(self, t: Tensor) -> Tensor:
-        first, count = torch.searchsorted(self.ends[0], t.detach().contiguous()), self.ends.shape[1]
-        first = first[..., None]
-        total = torch.zeros_like(t) if self.past is None else _at(first, self.past)[..., 0]
+        first = self._first(t)
+        total = torch.zeros_like(t) if self.past is None else entries(first, self.past)[..., 0]
         each = sum(x[0, 0].numel() for x in tensors(self.functions))
         size = t[..., :1].numel() * max(t.shape[-1], member_count(self)) * each
         at_once = max(_VALUES // (size + 1), 1)
         for numbers in torch.arange(self.width, device=t.device).split(at_once):
-            index = first + numbers
-            some = map_tensors(functools.partial(_at, index.clamp(max=count - 1)), self.functions)
-            total = total + (some(t[..., None]) * (index < count)).sum(-1)
+            total = total + self._values(t, first + numbers)[1].sum(-1)
         return total
 
+    def each(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The numbers of the functions that may be on and their values, `(..., B or 1, width)`."""
+        return self._values(t, self._first(t) + torch.arange(self.width, device=t.device))
 
-def _at(index: Tensor, table: Tensor) -> Tensor:
+    def _first(self, t: Tensor) -> Tensor:
+        return torch.searchsorted(self.ends[0], t.detach().contiguous())[..., None]
+
+    def _values(self, t: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+        index = numbers.clamp(max=self.ends.shape[1] - 1)
+        some = map_tensors(functools.partial(entries, index), self.functions)
+        return index, some(t[..., None]) * (index == numbers)
+
+
+def entries(index: Tensor, table: Tensor) -> Tensor:
     """Each member's entries `index` `(..., B or 1, w)` of a `table` `(B or 1, P, ...)`."""
     return table[torch.arange(len(table), device=index.device)[:, None], index]
 
 
 @dataclass(frozen=True)
-class _Stack(_Window, Waveform):
+class Stack(_Window, Waveform):
     """Analytic pulses of one kind, in the order of their starts."""
 
     @classmethod
-    def of(cls, pulses: Sequence[Waveform], starts: np.ndarray, ends: np.ndarray) -> "_Stack":
+    def of(cls, pulses: Sequence[Waveform], starts: np.ndarray, ends: np.ndarray) -> "Stack":
         stacked = map_tensors(lambda *x: torch.stack(torch.broadcast_tensors(*x), 1), *pulses)
         width = (np.arange(1, len(pulses) + 1) - ends.searchsorted(starts)).max()
         return cls(stacked, tensors(stacked)[0].new_tensor(ends)[None], int(width), None)

@@ -2,27 +2,32 @@
 
 Each term costs a step some work, whether its pulse is on or not. A train costs only what is on.
 So if the operators W_p span few dimensions, some of them serve as a basis, W_p = sum_k c_kp W_k,
-and the sum of f_p(t) W_p becomes that of W_k times the trains sum_p c_kp f_p(t).
+and the sum of f_p(t) W_p becomes that of W_k times the trains sum_p c_kp f_p(t). If they span many,
+one term holds them all, and looks up those that are on.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchpt.basis.operator import Operator
 from torchpt.basis.sparse import Sparse
-from torchpt.core.batch import tensors
+from torchpt.core.batch import map_tensors, member_count, per_member, tensors, tile
 from torchpt.fields.derivative import Derivative
-from torchpt.fields.trains import FEW, Train
-from torchpt.fields.waveforms import Integral, Waveform
-from torchpt.hamiltonian.term import Driven, Ingredient
+from torchpt.fields.envelope import Envelope
+from torchpt.fields.trains import FEW, Stack, Train, entries, sorted_groups
+from torchpt.fields.waveforms import Carrier, Integral, Waveform
+from torchpt.hamiltonian.term import BoundTerm, Context, Driven, Ingredient
 from torchpt.hamiltonian.vector_potential import VectorPulse
 
 T = TypeVar("T", bound=Ingredient)
 _MOST_TRAINS = 64  # for terms of one kind. The search for a basis takes a pass for each.
+_AXES = 3  # trains that a pulse may enter on average, as that of any field does
 _ROUNDINGS = 16  # by which an operator may lie outside the span
 
 
@@ -32,12 +37,72 @@ def gathered(ingredients: Sequence[T]) -> tuple[T, ...]:
     for ingredient in ingredients if len(ingredients) > FEW else ():
         if (kind := _kind(ingredient)) is not None:
             kinds[kind].append(ingredient)
-    trains, replaced = [], set()
-    for alike in kinds.values():
-        if len(alike) > FEW and (found := _basis(alike)):
+    trains: list[Any] = []
+    replaced: set[int] = set()
+    for alike in (x for x in kinds.values() if len(x) > FEW):
+        found = _basis(alike)
+        sparse = sum(np.count_nonzero(weights) for _, weights in found) <= _AXES * len(alike)
+        if found and (sparse or not _can_switch(alike[0])):
             trains += [_driven_by(alike[pivot], alike, weights) for pivot, weights in found]
             replaced |= set(map(id, alike))
+            continue
+        for term, parts in _switched([x for x in alike if _can_switch(x)]):
+            trains.append(term)
+            replaced |= set(map(id, parts))
     return (*(x for x in ingredients if id(x) not in replaced), *trains)
+
+
+@dataclass(frozen=True)
+class _Switched(BoundTerm):
+    """The sum of f_p(t) W_p, for `pulses` f_p and `shapes` W_p with tensors `(B or 1, P, ...)`."""
+
+    shapes: Operator
+    pulses: Stack
+    name: str = "drive"
+    copies: int = 1
+
+    def tiled(self, copies: int) -> "_Switched":
+        return replace(self, copies=self.copies * copies)
+
+    @property
+    def local(self) -> bool:  # type: ignore[override]
+        return self.shapes.is_local
+
+    @property
+    def profiles(self) -> tuple[Tensor, ...] | None:
+        return tuple(tensors(self.shapes)) if self.local else None
+
+    @property
+    def envelopes(self) -> tuple[Envelope, ...]:
+        return (tile(self.pulses, self.copies),)
+
+    def operator(self, context: Context) -> Operator:
+        t, members = context.t, member_count(self)
+        t = t.expand(self.copies * members).reshape(-1, members) if members > 1 else t[:, None]
+        numbers, values = self.pulses.each(t)
+
+        def summed(shapes: Tensor) -> Tensor:
+            total = shapes.new_zeros(())
+            for index, value in zip(numbers.split(1, 2), values.unbind(2), strict=True):
+                shape, value = entries(index, shapes).flatten(0, 2), value.flatten()
+                total = total + shape * per_member(value.to(shape.dtype.to_real()), shape)
+            return total
+
+        return map_tensors(summed, self.shapes)
+
+
+def _can_switch(term: Any) -> bool:
+    return type(term) is Driven and isinstance(term.envelope, Carrier) and not term.shape.actions
+
+
+def _switched(terms: Sequence[Any]) -> Iterator[tuple[_Switched, list[Driven]]]:
+    """One term for each large group of `terms` of which few are on at a time, with that group."""
+    for numbers, starts, ends in sorted_groups([term.envelope for term in terms]):
+        group = [terms[number] for number in numbers]
+        pulses = Stack.of([term.envelope for term in group], starts, ends)
+        if len(group) > FEW * pulses.width:
+            shapes = map_tensors(lambda *x: torch.stack(x, 1), *(term.shape for term in group))
+            yield _Switched(shapes, pulses, group[0].name), group
 
 
 def _pulse(ingredient: Any) -> Any:
@@ -45,7 +110,7 @@ def _pulse(ingredient: Any) -> Any:
     return envelope.slope if isinstance(envelope, Integral) else envelope
 
 
-def _factors(ingredient: Any) -> list[torch.Tensor]:
+def _factors(ingredient: Any) -> list[Tensor]:
     """The tensors in which it is linear."""
     if isinstance(ingredient, VectorPulse):
         return [ingredient.direction]
