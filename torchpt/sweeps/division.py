@@ -196,7 +196,7 @@ def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Di
         for trial_rank in _trial_ranks(file, group, rank):
             with notes.collecting() as given:
                 problem, causes = _trial(file, group, trial_rank)
-                cost = problem and _cost(problem, device)
+                cost = None if problem is None else _cost(problem, device)
             _pass_on(given, problem)
             refused |= causes
             if cost is not None:
