@@ -42,11 +42,15 @@ def test_the_callbacks_of_torchpt_build_no_frames(frames, tmp_path):
     def logs(name, *more):
         callbacks = [tp.TensorBoard(tmp_path / name), tp.Checkpoint(tmp_path / f"{name}.pt"), *more]
         options = {"method": tp.PTGauss(tolerance=1e-5), "observables": ["dipole"]}
-        tp.propagate(*small(), times(0.4, 300), callbacks=callbacks, progress=True, **options)
+        tp.propagate(*small(), times(0.4, 80), callbacks=callbacks, progress=True, **options)
         return read_runs(tmp_path / name)
 
     bulk = logs("bulk")
     assert not frames
     assert bulk == logs("singly", tp.Callback())
-    assert frames == list(range(300))
-    assert all(len(run["solver/residual"][0]) == 300 for run in bulk.values())
+    assert frames == list(range(80))
+    wrapper, inner = tp.Callback(), tp.TensorBoard(tmp_path / "wrapped")
+    wrapper.on_start, wrapper.on_save, wrapper.on_end = inner.on_start, inner.on_save, inner.on_end
+    logs("beside", wrapper)
+    assert bulk == read_runs(tmp_path / "wrapped")
+    assert all(len(run["solver/residual"][0]) == 80 for run in bulk.values())

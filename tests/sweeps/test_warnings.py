@@ -41,8 +41,9 @@ def lines(data):
 
 @pytest.mark.parametrize("size", [1, 2, 6])
 def test_each_is_there_once_with_its_member_whatever_the_chunks(size, warning_solver, tmp_path):
-    with pytest.warns(tp.InputWarning, match="a is large"):
+    with pytest.warns(tp.InputWarning, match="a is large") as caught:
         assert lines(run(tmp_path, IN_CHUNKS % size)) == EXPECTED
+    assert [str(x.message) for x in caught].count("of\nall") == 1
 
 
 def test_they_outlast_a_stop_and_an_extension(warning_solver, tmp_path, monkeypatch):
@@ -64,7 +65,10 @@ def test_they_outlast_a_stop_and_an_extension(warning_solver, tmp_path, monkeypa
 def test_they_come_back_from_the_threads_of_a_dask_worker(warning_solver, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(1, threads_per_worker=2, processes=False, **options) as cluster:
+    with (
+        pytest.importorskip("dask").config.set(scheduler="threads"),  # or the worker's would stay
+        distributed.LocalCluster(1, threads_per_worker=2, processes=False, **options) as cluster,
+    ):
         data = run(tmp_path, IN_CHUNKS % 2, scheduler=cluster.scheduler_address)
     assert sorted(lines(data)) == sorted(EXPECTED)
 

@@ -42,7 +42,7 @@ class Keeper(Callback, ABC):
 
     @property
     def _each_save(self) -> bool:
-        return not self.every or type(self).on_save is not Keeper.on_save
+        return not self.every
 
     def _due(self) -> bool:
         return time.monotonic() - self._stored_at >= self.every
@@ -94,6 +94,10 @@ class Checkpoint(Keeper):
         if self.path.is_dir():
             raise ValueError(f"{path} is a folder. Give the name of a file, such as 'run.pt'.")
         super().__init__(str(path), every)
+
+    @property
+    def _each_save(self) -> bool:
+        return super()._each_save or type(self) is not Checkpoint
 
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
         with storage.explaining(self.path):

@@ -56,7 +56,7 @@ class TensorBoard(Callback):
 
     @property
     def _each_save(self) -> bool:
-        return self._reads_states
+        return self.reference is not None or type(self) is not TensorBoard
 
     def on_start(self, run: Run) -> None:
         from torchpt.output.batch_log import BatchLog
@@ -67,21 +67,26 @@ class TensorBoard(Callback):
         parameters = {name: value.numpy() for name, value in labels.items()}
         self._log = BatchLog(self.log_dir, axis, size, parameters, self.max_runs)
         self._series: Series | None = None
+        self._logged = 0  # save times, of those that came together
 
     def _on_saves(self, run: Run, first: int) -> None:
-        # Not in on_start, where a checkpoint may be yet to restore the run.
-        series = self._series = self._series or self._open(run, first)
-        fill_solver(series.groups["stats"], run.stats, first, run.saved)
         if not self._each_save:
+            series = self._series = self._series or self._open(run, first)
+            fill_solver(series.groups["stats"], run.stats, first, run.saved)
             self._log.add(series, first, run.saved)
+            self._logged = run.saved
 
     def on_save(self, run: Run, frame: Frame) -> None:
-        assert self._series is not None
+        if frame.index < self._logged:
+            return
+        # Not in on_start, where a checkpoint may be yet to restore the run.
+        series = self._series = self._series or self._open(run, frame.index)
+        for name, history in series.groups["stats"].items():
+            history[:, frame.index] = frame.stats[name].flatten()
         if self._reference is not None:
             error = _error(run, frame, *self._reference).flatten()
-            self._series.groups["reference"]["rho"][:, frame.index] = error
-        if self._each_save:
-            self._log.add(self._series, frame.index, frame.index + 1)
+            series.groups["reference"]["rho"][:, frame.index] = error
+        self._log.add(series, frame.index, frame.index + 1)
 
     def on_end(self, run: Run, result: Result | None) -> None:
         series, self._series = self._series, None

@@ -55,7 +55,7 @@ def run(
     from torchpt.runfile.reader import RunFile, Source
     from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
-    from torchpt.sweeps.runner import finish
+    from torchpt.sweeps.runner import Given, finish
 
     with notes.collecting() as given:
         folder, checked = Folder(Path(out)), RunFile(Source.read(Path(file)))
@@ -66,10 +66,13 @@ def run(
     budget = None if memory is None else units.parse_bytes(memory)
     with _cluster(workers, scheduler, device) as cluster:
         if cluster is None:
-            parts = division.divide(checked, device, budget, [division.free_on(device)])
+            rooms, shares = [division.free_on(device)], 1
         else:
             rooms = [x.free for x in cluster.usable().values() for _ in range(x.threads)]
-            parts = division.divide(checked, device, budget, rooms, 2 * max(len(rooms), 1))
+            shares = 2 * max(len(rooms), 1)
+        with notes.collecting() as tried:
+            parts = division.divide(checked, device, budget, rooms, shares)
+        notes.repeat(tried)
         with folder.writing():
             folder.check_free(overwrite)
             free = shutil.disk_usage(folder.path).free + folder.used()
@@ -79,8 +82,7 @@ def run(
                     f"{amount(free)} free. Make room, or save less."
                 )
             manifest = folder.begin(checked.source, Path(file), parts.sizes, device)
-            slips = [str(note.message) for note in given]
-            return finish(folder, manifest, checked, slips, device, cluster, progress)
+            return finish(folder, manifest, checked, Given(given, tried), device, cluster, progress)
 
 
 def resume(
@@ -103,7 +105,7 @@ def resume(
     from torchpt.runfile.reader import RunFile, Source
     from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
-    from torchpt.sweeps.runner import finish
+    from torchpt.sweeps.runner import Given, finish
 
     folder = Folder(Path(out))
     folder.check_started()
@@ -128,11 +130,11 @@ def resume(
             division.check_limits(file, file.sweep.groups())
         with notes.collecting() as more:  # which were shown when the run began
             lint.warn(file)
-        given += more
         with _cluster(workers, scheduler, device) as cluster:
             folder.write(manifest)
-            slips = [str(note.message) for note in given]
-            return finish(folder, manifest, file, slips, device, cluster, progress)
+            return finish(
+                folder, manifest, file, Given(given + more, []), device, cluster, progress
+            )
 
 
 def check(file: Path, device: str | None, memory: str | None) -> str:

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from torchpt.core import memory
 from torchpt.core.batch import map_tensors
 from torchpt.core.errors import AccuracyWarning, InputWarning
+from torchpt.core.notes import Note
 from torchpt.output import log_folder, storage
 from torchpt.output.curves import Series
 from torchpt.output.migrations import is_early
@@ -50,11 +51,22 @@ def _explaining_memory() -> Iterator[None]:
         ) from error
 
 
+class Given(NamedTuple):
+    """The warnings so far: of the file's `reading`, for the result, and of the chunks' `trial`."""
+
+    reading: list[Note]
+    trial: list[Note]
+
+
+def _texts(notes: list[Note]) -> list[str]:
+    return [str(note.message) for note in notes]
+
+
 def finish(
     folder: Folder,
     manifest: Manifest,
     file: RunFile,
-    slips: list[str],
+    given: Given,
     device: str,
     workers: Workers | None,
     progress: bool,
@@ -65,7 +77,7 @@ def finish(
     """
     for _ in range(_PASSES):
         try:
-            return Runner(folder, manifest, file, slips).run(device, workers, progress)
+            return Runner(folder, manifest, file, given).run(device, workers, progress)
         except storage.DamagedError as error:
             cause = str(error)
     raise OSError(
@@ -76,14 +88,14 @@ def finish(
 
 
 class Runner:
-    """One pass over the chunks of a sweep. `slips` are the warnings from reading its file."""
+    """One pass over the chunks of a sweep."""
 
-    def __init__(self, folder: Folder, manifest: Manifest, file: RunFile, slips: list[str]) -> None:
+    def __init__(self, folder: Folder, manifest: Manifest, file: RunFile, given: Given) -> None:
         self.folder, self.manifest, self.file = folder, manifest, file
         self.chunks = division.chunks(file.sweep.groups(), manifest.sizes)
         self.first, self.last = file.times[[0, -1]].tolist()
-        self.tally, self.logs = Tally(file, slips), None
-        self.said: set[str] = set()
+        self.tally, self.logs = Tally(file, _texts(given.reading)), None
+        self.known, self.said = set(_texts(given.trial)), 0
         self.reached = dict.fromkeys(range(len(self.chunks)), 0.0)
         self.shown: dict[int, int] = {}  # the save times that are logged, by a chunk's first member
         if file.document.output.tensorboard:
@@ -166,10 +178,11 @@ class Runner:
         return finished
 
     def _warn(self, notes: list[str]) -> None:
-        for note in (x for x in notes if x not in self.said and len(self.said) <= _WARNINGS):
-            self.said.add(note)
+        for note in (x for x in notes if x not in self.known and self.said <= _WARNINGS):
+            self.known.add(note)
+            self.said += 1
             more = "Further warnings are in the result's attribute 'warnings'."
-            warnings.warn(note if len(self.said) <= _WARNINGS else more, InputWarning, stacklevel=2)
+            warnings.warn(note if self.said <= _WARNINGS else more, InputWarning, stacklevel=2)
 
     def _show(self, record: Chunk) -> None:
         """Log what is new in a chunk. While the summary is deferred, log each finished chunk."""
