@@ -192,6 +192,7 @@ def test_a_stored_run_goes_on_with_the_atoms_that_it_began_with(tmp_path):
     assert lengths(structure(tmp_path, CHAIN, "primitive = true", revision=2))[0] == pytest.approx(
         2
     )
+    assert "turned the axes" in told(tmp_path, CHAIN, "primitive = true\nkpoints = [1, 1, 6]", 2)
     moving = POSCAR + "\n0 0 0\n0 0 0.01\n"
     assert not structure(tmp_path, moving, revision=2).velocities.any()
     assert "goes on without them" in told(tmp_path, moving, "kpoints = 1", revision=2)

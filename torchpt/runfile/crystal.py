@@ -22,6 +22,7 @@ from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.crystal import three_counts, unused, warn_of_cutoff
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.xc.names import functional_named
+from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment
 from torchpt.runfile.geometry import Geometry, Placed, attachment
 from torchpt.runfile.system_spec import FunctionalName, one_or_all
@@ -107,6 +108,9 @@ class Crystal(Geometry):
             values = build(getattr(self, key) or [], scope)
             if len(values) == 3 and len({values[axis] for axis in placed.mixed}) > 1:
                 axes = " and ".join(str(axis + 1) for axis in placed.mixed)
+                if scope.revision <= 2:
+                    placed.notes.append((key, revisions.OTHER_AXES))
+                    continue
                 raise ValueError(
                     f"{key} = {list(values)} goes by the axes of the given cell, and primitive "
                     f"mixes its axes {axes}. Give those one value, or remove primitive."

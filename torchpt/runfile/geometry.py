@@ -268,7 +268,9 @@ def _reduce(placed: Placed, revision: int) -> None:
     if not atoms.pbc.any():
         raise ValueError("primitive needs a periodic crystal, and this is a molecule. Remove it.")
     if revision <= 2:
-        placed.geometries = [revisions.earlier_primitive(atoms)]
+        placed.geometries = [earlier := revisions.earlier_primitive(atoms)]
+        turned = np.cross(earlier.cell.array, atoms.cell.array)
+        placed.mixed = np.flatnonzero(abs(turned).max(1) > 1e-6).tolist()
         return
     found = primitive(atoms, MAX_ATOMS)
     placed.geometries, placed.mixed = [found.atoms], found.mixed

@@ -31,6 +31,10 @@ MISREAD = (
     "This run was begun by a release that misread {}, so its results are of another crystal. Run "
     "the file anew, with --overwrite or in another folder."
 )
+OTHER_AXES = (
+    "This run was begun by a release in which primitive turned the axes that this key goes by, and "
+    "it goes on with those. Run the file anew."
+)
 
 _FIRST_UNITS = re.compile(
     r"(?i)a\.?u\.?|hartree|ha|ry|k|[mk]?ev|thz|cm\^?-1|(1/)?(bohr|[pnuμ]m|å|angstroms?)|[afpn]?s"
