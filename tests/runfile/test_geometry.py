@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.build import bulk, graphene, make_supercell, mx2
 from ase.constraints import FixAtoms
 
+import torchpt as tp
 from tests.runfile.files import write
 from tests.runfile.test_structures import NAME, POSCAR, cif
 from torchpt.atoms.structure import BOHR
@@ -22,7 +23,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchpt.InputWarning")
 
 def run_file(folder, content, keys="", revision=None, terms=""):
     if isinstance(content, Atoms):
-        ase.io.write(text := io.StringIO(), content, format="extxyz")
+        columns = ["symbols", "positions", "masses", "momenta", "move_mask"]  # for an older ASE
+        options = {"columns": columns} if content.constraints else {}
+        ase.io.write(text := io.StringIO(), content, format="extxyz", **options)
         content = text.getvalue()
     write(folder, content, "s")
     text = f'time.stop = 1\n{terms}\n[system]\ntype = "crystal"\nfile = "s"\ncutoff = 2\n{keys}'
@@ -173,6 +176,14 @@ def test_rounded_coordinates_get_their_symmetry_back(tmp_path, atoms, count, dig
 def test_a_displacement_beyond_rounding_is_kept(tmp_path):
     found = structure(tmp_path, POSCAR.replace("0.25 0.25 0.25", "0.251 0.25 0.25"), "kpoints = 2")
     assert found.cell.fractional(found.positions)[1].tolist() == pytest.approx([0.251, 0.25, 0.25])
+
+
+def test_each_frame_of_a_sweep_gives_its_own_notes(tmp_path):
+    frames = "1\n\nH 0 0 0\n" * 30 + "1\nmult=2\nH 0 0 0\n" + "1\n\nH 0 0 0\n" * 30
+    sweep = "sweep.product.n = { from = 1, to = 61, count = 61 }"
+    file = run_file(tmp_path, frames, 'frame = "n"\nvacuum = 3', terms=sweep)
+    with pytest.warns(tp.InputWarning, match="mult=2 is ignored"):
+        file.document.system.build(file.scope(np.array([30])))
 
 
 def test_too_many_atoms_are_refused_by_their_count(tmp_path):

@@ -174,7 +174,7 @@ class BoundTerm(Ingredient, ABC):
         return None
 
     def for_fingerprint(self) -> "BoundTerm":
-        """The term by which checkpoints know it. That must not change between releases."""
+        """The term by which checkpoints of versions 1 and 2 know it. That must not change."""
         return self
 
     def compress(self, context: Context) -> "BoundTerm":

@@ -70,8 +70,8 @@ class Crystal(Geometry):
     def slips(self, scope: Scope) -> Iterator[tuple[str, str]]:
         placed = self._ready(scope, most=1)
         atoms = placed.geometries[0]
-        yield from placed.notes
-        yield from (("file", text) for text in self.slips_of_bonds(atoms))
+        if not self._sweeps_frames(scope):
+            yield from self._notes(placed)
         with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
             warn_of_cutoff(ions := self._ions(atoms, scope), self._cutoff(scope))
         for text in (str(x.message) for x in caught if x.category is InputWarning):
@@ -82,7 +82,10 @@ class Crystal(Geometry):
             yield "kpoints", f"{text}, or for a molecule vacuum in place of a cell."
 
     def build(self, scope: Scope) -> Hamiltonian:
-        geometries, cutoff = self._ready(scope).geometries, self._cutoff(scope)
+        placed, cutoff = self._ready(scope), self._cutoff(scope)
+        geometries = placed.geometries
+        for key, text in self._notes(placed) if self._sweeps_frames(scope) else ():
+            warnings.warn(f"system.{key}: {text}", InputWarning, stacklevel=2)
         fft = one_or_all(self.fft, scope) if self.fft else None
         if self.moves(scope) and not fft:  # the grid must not follow the symmetry of a chunk
             least = least_grid(Structure.of(geometries[0]).cell, cutoff)
@@ -100,6 +103,13 @@ class Crystal(Geometry):
                 exchange_fraction=build(self.exchange_fraction, scope),
                 symmetry=self.symmetry,
             )
+
+    def _notes(self, placed: Placed) -> list[tuple[str, str]]:
+        return placed.notes + [("file", x) for x in self.slips_of_bonds(placed.geometries[0])]
+
+    def _sweeps_frames(self, scope: Scope) -> bool:
+        """Then each build gives its own notes, since `slips` sees only some of the frames."""
+        return self.frame is not None and bool(self.frame.parameters & scope.swept)
 
     def _ready(self, scope: Scope, most: int | None = None) -> Placed:
         """The atoms, with the symmetry that spares k-points, and the keys by axis checked."""

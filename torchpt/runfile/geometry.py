@@ -1,6 +1,6 @@
 """The keys of a `crystal` that place its atoms: written out or read from a file, then reduced."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
 
@@ -142,7 +142,7 @@ class Geometry(RealMatter):
                 "elements, unit and space group."
             )
 
-    def slips_of_counts(self, scope: Scope, keys: list[str]) -> Iterator[str]:
+    def slips_of_counts(self, scope: Scope, keys: Sequence[str]) -> Iterator[str]:
         """Those `keys` of the state that count electrons, if `primitive` has removed atoms."""
         if keys and (kept := self.placed(scope, most=1).kept):
             names = " and ".join(keys)
