@@ -35,6 +35,15 @@ def test_unstable_steps_on_a_stationary_state_are_cut_and_not_called_chaos():
     assert tp.measures.density_error(result.final, state) < 3e-4
 
 
+@pytest.mark.parametrize(("strength", "stop", "tolerance"), [(-1, 150, 1e-6), (20, 30, 1e-6)])
+def test_a_stationary_gas_stays_within_the_tolerance_with_no_warning(strength, stop, tolerance):
+    terms = [tp.Kinetic(), tp.Potential(lambda x: x * x / 2), tp.LocalField(lambda n: strength * n)]
+    hamiltonian = tp.Hamiltonian(tp.Grid(-6, 6, 24), terms)
+    state, method = tp.thermal_state(hamiltonian, 1, math.inf), tp.Exponential(tolerance=tolerance)
+    result = tp.propagate(hamiltonian, state, np.linspace(0, stop, 41), method=method)
+    assert tp.measures.density_error(result.final, state) < 3 * tolerance
+
+
 def test_the_reference_of_etd_keeps_its_overlaps_as_well_as_the_run_does():
     class Peek(tp.Callback):
         def on_end(self, run, result):

@@ -180,8 +180,8 @@ def test_a_displacement_beyond_rounding_is_kept(tmp_path):
 
 def test_each_frame_of_a_sweep_gives_its_own_notes(tmp_path):
     frames = "1\n\nH 0 0 0\n" * 30 + "1\nmult=2\nH 0 0 0\n" + "1\n\nH 0 0 0\n" * 30
-    sweep = "sweep.product.n = { from = 1, to = 61, count = 61 }"
-    file = run_file(tmp_path, frames, 'frame = "n"\nvacuum = 3', terms=sweep)
+    sweep = "sweep.product.pick = { from = 1, to = 61, count = 61 }"
+    file = run_file(tmp_path, frames, 'frame = "pick"\nvacuum = 3', terms=sweep)
     with pytest.warns(tp.InputWarning, match="mult=2 is ignored"):
         file.document.system.build(file.scope(np.array([30])))
 

@@ -59,6 +59,8 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         estimate = self.estimate = estimate_for(stepper, state)
         super().__init__(stepper, state, stats, saves, ControlState)
         gain = estimate.gain(stepper)
+        doubted = stepper.system.nonlinear and not stepper.interpolates
+        self.origin = self.points["point"].state if doubted else None
         self.schedule = Schedule(saves, activity, stepper, estimate, max_step or self.duration)
         self.limits = self.schedule
         self.controller = StepController(
@@ -182,7 +184,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         used, counts, unit = windows.sizes.max(1), windows.counts, state.tolerance * norm
         allowed = unit * used / self.duration
         accuracy = to_device(self.stats.status.device, ITERATION_SHARE * allowed)
-        task = Task(stepper, windows, saves, point, reference, accuracy)
+        task = Task(stepper, windows, saves, point, reference, accuracy, take(self.origin, at))
         attempt = self.estimate.attempt(task)
         errors, pace, defects = attempt.errors, None, None
         for block, result in attempt.work:

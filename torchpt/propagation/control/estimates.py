@@ -38,7 +38,6 @@ _GAUGE, _LINEAR = 30, 0.03
 # The trajectory's own is seen through the gain of 3 like any other, so it may stop sooner.
 _GUIDED = 2.5
 _QUIET = 0.1  # of the motion of rho in a block, from which an error is much of it
-_GROWN = 1.2  # the factor on an old error in one block, from which the steps are suspected of it
 
 Work = list[tuple[Steps, StepResult]]
 
@@ -52,6 +51,7 @@ class Task(NamedTuple):
     point: StepState
     reference: StepState
     accuracy: Tensor
+    origin: Factors | None = None  # The first state, where a mean field may make steps unstable.
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class StepDoubling(Estimate):
         return stepper.gain
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy = task
+        stepper, windows, saves, point, reference, accuracy, _ = task
         steps, checks, count = windows.halved().with_times(saves), _checks(windows), saves.shape[1]
         # A single check is at the ends, which need no outputs of their own.
         nodes = checks if checks.shape[1] > 1 else checks[:, :0]
@@ -139,6 +139,8 @@ class StepDoubling(Estimate):
         else:
             errors = _error(stepper, windows, fine, coarse)[None]
         work = [(steps, fine), (windows, coarse)]
+        if task.origin is not None:
+            errors = errors * _distrust(stepper, task.origin, fine, errors[-1])
         return Attempt(steps, fine.end, fine.outputs[:count], coarse.end, checks, errors, work)
 
     def own_error(self, task: Task, attempt: Attempt) -> tuple[Tensor, Work]:
@@ -157,12 +159,27 @@ class StepDoubling(Estimate):
         grown = stepper.gain * attempt.errors[-1] > _QUIET * moved
         if grown.any():
             before = _distance(stepper, task.point.state, task.reference.state)
-            grown &= _distance(stepper, again.end.state, coarse.end.state) > _GROWN * before
+            grown &= _distance(stepper, again.end.state, coarse.end.state) > before
         if grown.any():
             short = stepper.advance(steps := windows.halved(), task.reference, task.accuracy)
             own = own.maximum(_error(stepper, windows, short, coarse).where(grown, 0))
             work.append((steps, short))
+        if task.origin is not None:
+            own = own * _distrust(
+                stepper, task.origin, fine, _error(stepper, windows, fine, coarse)
+            )
         return own, work
+
+
+def _distrust(stepper: Stepper, origin: Factors, fine: StepResult, error: Tensor) -> Tensor:
+    """The factor `(B,)`, from 1 to the gain, by which a run's `error` is too low.
+
+    Near a stationary state the short steps may be as unstable as the long ones, so that halving
+    them gains nothing. If the run has moved from its `origin` by no more than twice its distance
+    to the reference, all that motion counts as error.
+    """
+    moved = displacement(stepper.system.space, origin, fine.end.state) / error
+    return moved.where(moved <= 2 * stepper.gain, 1).clamp(1, stepper.gain)
 
 
 def displacement(space: Space, before: Factors, after: Factors) -> Tensor:
@@ -220,7 +237,7 @@ class RandomProbe(Estimate):
         return Factors(phi, phi.new_zeros(*phi.shape[:3], 2 * _PROBES))
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy = task
+        stepper, windows, saves, point, reference, accuracy, _ = task
         steps, checks, count = windows.with_times(saves), _checks(windows), saves.shape[1]
         main = stepper.advance(steps.with_nodes(checks), point, accuracy)
         probe = stepper.advance(windows.halved().with_nodes(2 * checks), reference, accuracy)
@@ -243,7 +260,7 @@ class DefectTransport(Estimate):
     """
 
     def attempt(self, task: Task) -> Attempt:
-        stepper, windows, saves, point, reference, accuracy = task
+        stepper, windows, saves, point, reference, accuracy, _ = task
         steps, members = windows.with_times(saves), len(point.state.phi)
         pair = steps.tiled(2), join([point, reference]), accuracy.expand(members).repeat(2)
         both = stepper.with_references().advance(*pair)
