@@ -65,6 +65,15 @@ def test_initial_charges_make_an_ion():
         ion.get_potential_energy()
 
 
+def test_a_charge_in_the_info_is_followed_when_it_changes():
+    structure = hydrogen(calculator=tp.ase_calculator(2))
+    neutral = structure.get_potential_energy()
+    structure.info["charge"] = 1
+    close(structure.get_potential_energy(), fresh(hydrogen(charges=[1, 0]), structure.calc), 1e-7)
+    del structure.info["charge"]
+    close(structure.get_potential_energy(), neutral, 1e-7)
+
+
 def test_the_grid_is_forgotten_with_what_chose_it():
     structure, calculator = silicon(), tp.ase_calculator(2, beta=20.0, fft=15)
     calculator.get_potential_energy(structure)

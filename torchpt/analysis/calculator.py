@@ -73,6 +73,13 @@ def _calculator_class() -> Any:
                 changes["cutoff"] = inputs.positive_number("cutoff", changes["cutoff"])
             return super().set(**_plain(changes))
 
+        def check_state(self, atoms: Any, tol: float = 1e-15) -> Any:
+            """ASE's own comparison passes over `info`, which may hold the charge."""
+            changes = super().check_state(atoms, tol)
+            if not changes and total_charge(atoms) != total_charge(self.atoms):
+                return ["initial_charges"]
+            return changes
+
         def get_spin_polarized(self) -> bool:
             return _spin(self.atoms, self.parameters) == "polarized"
 
