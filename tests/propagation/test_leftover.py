@@ -5,8 +5,10 @@ import warnings
 
 import pytest
 import torch
+from ase import Atoms
 
 import torchpt as tp
+from tests.crystals import crystal, random_state
 from torchpt.fields.pulses import Continuous, Gaussian, PiecewiseConstant, Sin2, Trapezoid
 
 CYCLE = 2 * math.pi
@@ -73,3 +75,14 @@ def test_no_warning_if_nothing_is_left_or_the_field_is_still_on(terms, stop):
 
 def test_an_open_axis_gets_no_warning():
     assert not said([field(SHORT)], 20, periodic=False)
+
+
+@pytest.mark.parametrize(
+    ("height", "direction", "count"), [(4, (0, 0, 1), 0), (4, (1, 0, 1), 1), (2, (0, 0, 1), 1)]
+)
+def test_across_the_vacuum_of_a_sheet_a_is_only_a_gauge(height, direction, count):
+    sheet = Atoms("He", cell=[[2, 0, 0], [0, 2, 0], [1, 0, height]], pbc=[True, True, False])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        hamiltonian = crystal(sheet, 1) + tp.Field(SHORT, direction, "velocity")
+        tp.propagate(hamiltonian, random_state(hamiltonian, 1), [0, 16], method=tp.RK4(0.5))
+    assert sum("net area" in str(x.message) for x in caught) == count

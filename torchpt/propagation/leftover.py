@@ -4,9 +4,13 @@ import math
 import warnings
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.atoms.ions import Ions
+from torchpt.atoms.structure import VACUUM
+from torchpt.core import inputs
 from torchpt.core.batch import describe_member, take
 from torchpt.core.errors import InputWarning
 from torchpt.core.probes import irregular_times
@@ -28,14 +32,15 @@ _Pulses = tuple[VectorPulse, ...]
 @torch.no_grad()
 def warn_of_leftover(
     system: BoundHamiltonian,
+    ions: Ions | None,
     span: tuple[float, float],
     batch: tuple[int, ...],
     labels: Mapping[str, Tensor],
 ) -> None:
     """Warn of a member whose pulses are over at the end, and leave A along a periodic axis.
 
-    The A that a kick, a static field or a pulse given as A leaves is meant. In a molecule's box
-    it is only a gauge.
+    The A that a kick, a static field or a pulse given as A leaves is meant. In a molecule's box,
+    and across a sheet or a wire, it is only a gauge.
     """
     space, potential = system.space, system.since(span[1]).vector_potential
     if potential is None or (space.cell_grid is not None and space.cell_grid.molecule):
@@ -43,10 +48,11 @@ def warn_of_leftover(
     pulses = tuple(x for x in potential.pulses if not isinstance(x.rate, Derivative))
     if not pulses or not any(space.basis.periodic):
         return
-    ends, periodic = system.epsilon.new_tensor(span)[:, None], space.basis.periodic
-    first, last = _sum(pulses, ends, "envelope") * ends.new_tensor(periodic)
+    ends = system.epsilon.new_tensor(span)[:, None]
+    periodic = ends.new_tensor(_along_lattice(ions) if ions else np.diag(space.basis.periodic))
+    first, last = _sum(pulses, ends, "envelope") @ periodic
     # It must come from these pulses, in this run, and not be undone by anything else.
-    parts = last, last - first, potential(ends[1]) * ends.new_tensor(periodic)
+    parts = last, last - first, potential(ends[1]) @ periodic
     left = torch.stack(torch.broadcast_tensors(*parts)).norm(dim=-1).amin(0)
     if not (left > _ROUNDING).any():
         return
@@ -65,6 +71,15 @@ def warn_of_leftover(
             name = describe_member(member, batch, labels) if math.prod(batch) > 1 else ""
             warnings.warn(InputWarning(cause, member, name), stacklevel=4)
             return
+
+
+def _along_lattice(ions: Ions) -> np.ndarray:
+    """The projector on a crystal's axes, less those that are not periodic and have vacuum."""
+    structure, positions = ions.structure, inputs.as_real("positions", ions.given)
+    vacuum = structure.middles(positions)[1].reshape(-1, 3).min(0)
+    marked = np.array(structure.periodic) | structure.isolated  # a solid that ASE left unmarked
+    vectors = structure.cell.vectors[marked | (vacuum < VACUUM)]
+    return np.asarray(np.linalg.pinv(vectors) @ vectors)
 
 
 def _shares(pulses: _Pulses, left: Tensor, span: tuple[float, float], count: int) -> Tensor:

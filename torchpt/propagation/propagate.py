@@ -74,7 +74,7 @@ def propagate(
 
     state = state.to(device, dtype)
     job = Job.of(hamiltonian, state, times, batch, method, observables, parameters)
-    warn_of_leftover(job.problem.system, job.problem.span, batch, job.labels)
+    warn_of_leftover(job.problem.system, hamiltonian._ions, job.problem.span, batch, job.labels)
     cautions.warn_of_velocities(hamiltonian, job)
     run = Run(job, keep_states)
     stepper, initial = run.setup.stepper, run.setup.observer.initial
