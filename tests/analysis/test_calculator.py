@@ -119,3 +119,13 @@ def test_trajectories_and_databases_store_it(tmp_path):
         close(ase.io.read(tmp_path / name).get_forces(), forces, 1e-7)
     stored = ase.db.connect(tmp_path / "all.db").get(1).calculator_parameters
     close(tp.ase_calculator(**stored).get_forces(structure), forces, 1e-9)
+
+
+def test_a_step_that_closes_the_vacuum_warns_of_the_jump_in_exchange(recwarn):
+    chain = Atoms("H2", cell=[2.2, 2.2, 4.2], pbc=True)
+    chain.calc, counts = tp.ase_calculator(1.5, xc="hse06", tolerance=1e-3), []
+    for distance in 1.7, 1.79, 1.81, 1.9:
+        chain.positions[1, 2] = distance
+        chain.get_potential_energy()
+        counts.append(sum("energy jumps" in str(x.message) for x in recwarn))
+    assert counts == [0, 0, 1, 1]

@@ -149,7 +149,8 @@ def test_each_member_has_its_own_vacuum():
     spread.cell = close_by.cell = 0.95 * spread.cell
     both = Structure.of([spread, close_by])
     assert has_vacuum(both, both.positions.numpy()).tolist() == [False, True]
-    batch = crystal([spread, close_by], 2, xc="hse06")
+    with pytest.warns(tp.InputWarning, match="energy jumps"):
+        batch = crystal([spread, close_by], 2, xc="hse06")
     energies = measure(batch, ground(batch), "energy")
     for structure, energy in zip((spread, close_by), energies, strict=True):
         alone = crystal(structure, 2, xc="hse06")

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpt.atoms.extra import require
@@ -15,6 +16,7 @@ from torchpt.core import inputs
 from torchpt.core.inputs import Device
 from torchpt.core.state import Factors
 from torchpt.equilibrium.thermal import thermal_state
+from torchpt.hamiltonian.crystal import warn_of_jump
 from torchpt.hamiltonian.ehrenfest import forces
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
@@ -64,6 +66,7 @@ def _calculator_class() -> Any:
         implemented_properties = ("energy", "free_energy", "forces", "magmom")
         discard_results_on_any_change = True
         _grid: tuple[Any, Any] = None, None
+        _positions: Any = None
 
         def set(self, **changes: Any) -> Any:
             if "parameters" in changes:  # ASE's name for a file of them
@@ -95,7 +98,10 @@ def _calculator_class() -> Any:
                 options["fft"] = self._grid[1]
             options |= {"spin": _spin(atoms, given), "positions": atoms.positions / BOHR}
             hamiltonian = Hamiltonian.from_atoms(neutral(atoms), **options)
-            self._grid = setting, hamiltonian.fft
+            if setting == self._grid[0]:
+                steps = np.stack([self._positions, options["positions"]])
+                warn_of_jump(hamiltonian.terms, hamiltonian._space, steps)
+            self._grid, self._positions = (setting, hamiltonian.fft), options["positions"]
             electrons = hamiltonian.electrons - total_charge(atoms)
             self.results = _results(hamiltonian, electrons, {x: given[x] for x in _OF_STATE})
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torchpt.atoms.symmetry import ROUNDING, rotations_lost_to_rounding, symmetr
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.kernels import Coulomb
 from torchpt.basis.plane_waves import PlaneWaves, least_grid, wave_count
+from torchpt.basis.space import Space
 from torchpt.core import inputs, memory
 from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.term import Term
@@ -137,6 +138,14 @@ def warn_of_atoms(
         )
     for text in texts:
         warnings.warn(text, InputWarning, stacklevel=3)
+
+
+def warn_of_jump(terms: Iterable[Term], space: Space, positions: inputs.Values) -> None:
+    """Warn if exchange is not truncated alike at all of the `positions` `(..., atoms, 3)`."""
+    for term in terms:
+        if isinstance(term, HybridExchange):
+            points = inputs.as_real("positions", positions).numpy(force=True)
+            term.warn_of_jump(space, points.reshape(-1, *points.shape[-2:]))
 
 
 def three_counts(name: str, value: Any) -> tuple[int, ...]:

@@ -149,6 +149,7 @@ class Hamiltonian:
         terms = crystal.kohn_sham_terms(ions, functional)
         hamiltonian = cls(basis, terms, spin, kpoints=mesh or None)
         hamiltonian._ions, hamiltonian._reducible = ions, bool(symmetry)
+        crystal.warn_of_jump(terms, hamiltonian._space, ions.given)
         return hamiltonian
 
     @property

@@ -1,5 +1,6 @@
 """The exact exchange of a hybrid functional in a crystal."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from torchpt.atoms.ions import Ions
 from torchpt.atoms.vacuum import has_vacuum
 from torchpt.basis.convolution import Convolution
+from torchpt.basis.space import Space
 from torchpt.basis.truncation import Range, Supercell
 from torchpt.core.batch import per_member
+from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Term
 from torchpt.hamiltonian.terms.exchange import PairExchange
@@ -27,6 +30,21 @@ class HybridExchange(Term):
 
     exact: ExactExchange
     ions: Ions
+
+    def warn_of_jump(self, space: Space, positions: np.ndarray) -> None:
+        """Warn if the geometries `(B, atoms, 3)` do not all get the same truncation."""
+        assert space.cell_grid is not None
+        supercell = Supercell.of(space.cell_grid, space.kpoints or (1, 1, 1))
+        if not self.exact.short or (self.exact.full and not supercell.compact):
+            return
+        if len(np.unique(has_vacuum(self.ions.structure, positions))) > 1:
+            warnings.warn(
+                "Some of the geometries leave vacuum in the cell and others do not. Short-range "
+                "exchange is truncated only for the first kind, so the energy jumps between them. "
+                "Use a larger cell or more k-points, which make the jump vanish.",
+                InputWarning,
+                stacklevel=4,
+            )
 
     def _bind(self, binding: Binding) -> BoundTerm:
         grid, cells = binding.cell_grid, binding.space.kpoints or (1, 1, 1)
