@@ -46,6 +46,7 @@ def test_a_net_area_is_named_with_its_size(terms, stop):
 def test_other_shapes_and_members_are_named():
     assert said([field(Gaussian(0.01, 1, 2, math.pi / 2, 10))], 20)
     assert said([field(Trapezoid(0.01, 1, 11, 2))], 11)
+    assert said([field(Sin2(0.01, 1, 0.4 * CYCLE))], 5)
     cycles = torch.tensor([2] * 10 + [2.5, 3], dtype=torch.float64)
     (text,) = said([field(Sin2(0.01, 1, cycles * CYCLE))], 20)
     assert text.startswith("member 10 (duration=15.7")

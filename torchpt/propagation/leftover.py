@@ -15,7 +15,7 @@ from torchpt.core.batch import describe_member, take
 from torchpt.core.errors import InputWarning
 from torchpt.core.probes import irregular_times
 from torchpt.fields.derivative import Derivative
-from torchpt.fields.waveforms import Waveform
+from torchpt.fields.waveforms import Carrier, Waveform
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.vector_potential import VectorPulse
 
@@ -91,6 +91,9 @@ def _shares(pulses: _Pulses, left: Tensor, span: tuple[float, float], count: int
     # A field that never reverses is there for its area. Few samples may have missed the reversals.
     steps, net = values.diff(dim=0).norm(dim=-1), (values[-1] - values[0]).norm(dim=-1)
     one_way = (steps.sum(0) < (1 + _MATTERS) * net) & ((4 * steps.amax(0) < net) | (count > _FEW))
+    if one_way.any():  # unless it is light, cut shorter than half a cycle
+        for part in (y for x in pulses if isinstance(x.rate, Waveform) for y in x.rate.parts()):
+            one_way = one_way & (part.omega == 0) if isinstance(part, Carrier) else one_way
     found = (shares > _MATTERS) & (left > _ROUNDING) & ~one_way
     if not found.any():
         return shares.where(found, 0)
