@@ -26,6 +26,7 @@ def test_what_is_ignored_is_named():
     atom = Atoms("H", cell=[4] * 3, magmoms=[1])
     assert "moments are ignored" in told(atom)
     assert not told(atom, spin="polarized")
+    assert 'info["spin"] is ignored' in told(Atoms("H", cell=[4] * 3, info={"spin": 2}))
     assert "H.electrons + 1" in told(Atoms("H", cell=[4] * 3, charges=[-1]))
     assert not told(Atoms("H2", np.eye(3)[:2], cell=[4] * 3, charges=[0.3, -0.3]))
     pair = Atoms("H2", [[0, 0, 0], [0, 0, 0.7]], cell=[4] * 3)

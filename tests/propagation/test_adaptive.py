@@ -129,7 +129,7 @@ def test_chaos_is_met_with_shorter_steps_or_else_reported():
     case = matrices(seed=3, size=5, rank=2, coupling=12)
     exact = case.exact([0, 40])
     assert error(case.run([0, 40], DOP853(tolerance=1e-3)).states.density_matrix(), exact) < 1e-3
-    with pytest.warns(tp.AccuracyWarning, match=r"amplify.*tolerance of 1e-0[4-6], or an earlier"):
+    with pytest.warns(tp.AccuracyWarning, match=r"amplify.*tolerance of 1e-0[4-7], or an earlier"):
         result = case.run([0, 40], tp.Exponential(tolerance=1e-3))
     assert error(result.states.density_matrix(), exact) > 3e-3
     with pytest.warns(tp.AccuracyWarning, match="amplify"):

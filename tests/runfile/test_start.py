@@ -31,7 +31,7 @@ v = "x**2 / 2"
 def as_first_released(folder):
     """The run in `folder`, as the first release would have left it before any step."""
     manifest = json.loads((folder / "torchpt.json").read_text())
-    del manifest["revision"]
+    del manifest["revision"], manifest["checksum"]
     (folder / "torchpt.json").write_text(json.dumps(manifest | {"version": 1}))
     shutil.rmtree(folder / "checkpoints")
     for _ in range(2):  # the second time from the manifest that the first wrote

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,12 @@ def warn_of_atoms(
             "The magnetic moments that the atoms' calculator holds are ignored. To start from "
             'them, give them to atoms.set_initial_magnetic_moments, and use spin="polarized".'
         )
+    for key in ("spin", "multiplicity"):
+        if isinstance(value := frames[0].info.get(key), Real) and float(value) > 1:
+            texts.append(
+                f'The atoms\' info["{key}"] is ignored, since codes differ on what it counts. Give '
+                'spin="polarized" and a magnetization, and remove it.'
+            )
     single = structure.positions.ndim == 2
     if reduces and single and math.prod(mesh) > 1 and rotations_lost_to_rounding(structure):
         texts.append(

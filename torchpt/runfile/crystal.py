@@ -91,6 +91,7 @@ class Crystal(Geometry):
             least = least_grid(Structure.of(geometries[0]).cell, cutoff)
             fft = tuple(next_fast_len(count, real=True) for count in least)
         with self._choices(scope) as choices, warnings.catch_warnings(**_NO_SLIPS):
+            warnings.filterwarnings("always", "Some of the geometries")  # `slips` sees only one
             return Hamiltonian.from_atoms(
                 geometries if len(geometries) > 1 else geometries[0],
                 cutoff,

@@ -18,6 +18,7 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import least_tolerance
 from torchpt.fields.waveforms import Integral
 from torchpt.hamiltonian.sensitivity import NEAR_ZERO, has_zeros
+from torchpt.methods.block import to_device
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
 from torchpt.propagation.gradient.replay import Replay
@@ -56,12 +57,13 @@ class Refinement:
         rounding = max(_EXACT * tolerance, 100 * torch.finfo(system.dtype).eps)
         weak = _WEAK * min(tolerance / _TIGHTEST, 1)
         varied = [x.reshape(len(x), -1) for x in tensors(system) if x.requires_grad and x.numel()]
+        exact = result.error_estimate.nan_to_num(0).amax(-1).flatten() < rounding
+        faint = to_device(moved.device, (drive_sizes(problem) < weak).any(0))
+        quiet = (moved < weak) | exact | faint
         unguided = (
-            moved.min() < weak
-            or result.error_estimate.nan_to_num(0).amax(-1).min() < rounding
+            (quiet & result.ok.flatten()).any()
             or any(x.abs().amax(1).min() < NEAR_ZERO for x in varied)
             or any(map(has_zeros, system.envelopes))
-            or (drive_sizes(problem) < weak).any()
         )
         return cls(max(tolerance, _TIGHTEST), moved) if unguided else None
 
