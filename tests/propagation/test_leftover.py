@@ -33,6 +33,8 @@ def said(terms, stop, periodic=True):
     [
         ([field(SHORT)], 2.5 * CYCLE),
         ([field(SHORT)], 1000),
+        ([field(SHORT), field(Continuous(0.003, 2))], 20),
+        ([field(SHORT + Sin2(0.01, 1, 3 * CYCLE, delay=18))], 25),
         ([field(lambda t: SHORT(t))], 2.5 * CYCLE),
         ([field(SHORT + Sin2(0.02, 1, 3 * CYCLE, delay=20)), tp.Kick(0.1)], 50),
     ],

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,9 +16,10 @@ from torchpt.core.batch import describe_member, take
 from torchpt.core.errors import InputWarning
 from torchpt.core.probes import irregular_times
 from torchpt.fields.derivative import Derivative
-from torchpt.fields.waveforms import Carrier, Waveform
+from torchpt.fields.trains import Train
+from torchpt.fields.waveforms import Carrier, Integral, Waveform
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.hamiltonian.vector_potential import VectorPulse
+from torchpt.hamiltonian.vector_potential import VectorPotential, VectorPulse
 
 _MATTERS = 1e-3  # of the peak of A, and so of the current that A drives
 _ROUNDING = 1e-12  # an A that is left by rounding alone
@@ -37,7 +39,7 @@ def warn_of_leftover(
     batch: tuple[int, ...],
     labels: Mapping[str, Tensor],
 ) -> None:
-    """Warn of a member whose pulses are over at the end, and leave A along a periodic axis.
+    """Warn of a member whose pulses that are over at the end leave A along a periodic axis.
 
     The A that a kick, a static field or a pulse given as A leaves is meant. In a molecule's box,
     and across a sheet or a wire, it is only a gauge.
@@ -45,32 +47,63 @@ def warn_of_leftover(
     space, potential = system.space, system.since(span[1]).vector_potential
     if potential is None or (space.cell_grid is not None and space.cell_grid.molecule):
         return
-    pulses = tuple(x for x in potential.pulses if not isinstance(x.rate, Derivative))
-    if not pulses or not any(space.basis.periodic):
+    if not any(space.basis.periodic) or all(
+        isinstance(x.rate, Derivative) for x in potential.pulses
+    ):
         return
-    ends = system.epsilon.new_tensor(span)[:, None]
-    periodic = ends.new_tensor(_along_lattice(ions) if ions else np.diag(space.basis.periodic))
+    axes = _along_lattice(ions) if ions else np.diag(space.basis.periodic)
+    periodic = system.epsilon.new_tensor(axes)
+    found = _first_left(potential, periodic, span)
+    if found is None and (ended := _ended(potential, span[1])) is not None:
+        found = _first_left(ended, periodic, span)
+    if found is None:
+        return
+    member, left, share = found
+    cause = (
+        f"the field has a net area, so the vector potential stays at {left:.2g} "
+        f"after it, {share:.1%} of its peak. In a periodic system that acts "
+        "as a kick: it leaves a lasting current, and an energy that was not absorbed. "
+        'Unless that is meant, give the pulse as A(t) with given="A" and an amplitude of '
+        "E / omega, or use a pulse of zero area."
+    )
+    name = describe_member(member, batch, labels) if math.prod(batch) > 1 else ""
+    warnings.warn(InputWarning(cause, member, name), stacklevel=4)
+
+
+def _first_left(
+    potential: VectorPotential, periodic: Tensor, span: tuple[float, float]
+) -> tuple[int, float, float] | None:
+    """The first member with an A that is left along `periodic`, its size, and its share."""
+    pulses = tuple(x for x in potential.pulses if not isinstance(x.rate, Derivative))
+    ends = periodic.new_tensor(span)[:, None]
     first, last = _sum(pulses, ends, "envelope") @ periodic
     # It must come from these pulses, in this run, and not be undone by anything else.
     parts = last, last - first, potential(ends[1]) @ periodic
     left = torch.stack(torch.broadcast_tensors(*parts)).norm(dim=-1).amin(0)
     if not (left > _ROUNDING).any():
-        return
+        return None
     suspects = _shares(pulses, left, span, _FEW).nonzero()[:, 0]
     for members in suspects.split(_AT_ONCE) if len(suspects) else ():
         shares = _shares(*take((pulses, left), members), span, _MANY)
         for index in shares.nonzero()[:1, 0].tolist():
-            member = int(members[index])
-            cause = (
-                f"the field has a net area, so the vector potential stays at {left[member]:.2g} "
-                f"after it, {shares[index]:.1%} of its peak. In a periodic system that acts "
-                "as a kick: it leaves a lasting current, and an energy that was not absorbed. "
-                'Unless that is meant, give the pulse as A(t) with given="A" and an amplitude of '
-                "E / omega, or use a pulse of zero area."
-            )
-            name = describe_member(member, batch, labels) if math.prod(batch) > 1 else ""
-            warnings.warn(InputWarning(cause, member, name), stacklevel=4)
-            return
+            return int(members[index]), left[members[index]].item(), shares[index].item()
+    return None
+
+
+def _ended(potential: VectorPotential, stop: float) -> VectorPotential | None:
+    """Without the pulses of E that are still on at `stop`, if some are and others are over."""
+    given, ended, on = [], [], False
+    for pulse in potential.pulses:
+        if not isinstance(pulse.rate, Waveform):
+            given.append(pulse)
+            continue
+        parts = list(pulse.rate.parts())
+        over = [x for x in parts if x.span()[1].max() <= stop]
+        on |= len(over) < len(parts)
+        if over:
+            train = Train.of(over)
+            ended.append(replace(pulse, envelope=Integral(train, train.primitive()), rate=train))
+    return replace(potential, pulses=(*given, *ended)) if on and ended else None
 
 
 def _along_lattice(ions: Ions) -> np.ndarray:
