@@ -1,6 +1,7 @@
 """A member that would need too many adaptive steps fails alone and early, and no other does."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -71,3 +72,20 @@ def test_a_field_that_only_shifts_the_momenta_is_seen_too():
     driven = ring + tp.Field(tp.pulses.Sin2(1e12, math.pi / 4, 40), gauge="velocity")
     with pytest.raises(tp.ConvergenceError, match="the limit is"):
         tp.propagate(driven, tp.State(np.eye(8, 1), [[1]]), [0, 40])
+
+
+@pytest.mark.parametrize("kind", [tp.Auto, DOP853, Magnus])
+def test_absurd_levels_leave_the_error_of_another_member_as_it_is(kind):
+    def go(gaps, tolerance):
+        levels = np.array([np.diag([0, gap]) for gap in gaps])
+        hamiltonian = tp.Hamiltonian.from_matrices(levels, [(FLIP, tp.pulses.Continuous(0.1, 1))])
+        method = kind(tolerance=tolerance)
+        return tp.propagate(hamiltonian, GROUND, [0, 20], method=method, on_failure="continue")
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = go([1, 1e15], 1e-6)
+    assert not any("member 0" in str(x.message) for x in caught)
+    assert result.status[0] == 0
+    assert result.error_estimate[0].max() < 1e-6
+    assert tp.measures.density_error(result.final[0], go([1], 1e-9).final[0]) < 3e-6

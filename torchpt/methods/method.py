@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from torchpt.core import inputs
 from torchpt.core.state import Factors
 from torchpt.methods.costs import Sizes, Work
@@ -49,12 +51,14 @@ class Method(ABC):
         """What its adaptive steps take. `Auto` tries only the methods that state this."""
         raise NotImplementedError
 
-    def _rounding(self, problem: InitialProblem) -> float:
-        """The error that rounding leaves at the end, whatever the steps, where no estimate sees it.
+    def _rounding(self, problem: InitialProblem) -> np.ndarray:
+        """The error `(B or 1,)` that rounding leaves at the end of any steps, and no estimate sees.
 
         That is the case if it `_exponentiates`, since its phases are then all off in the same way.
         """
-        return problem.phase_rounding(problem.frequencies.norm) if self._exponentiates else 0.0
+        if not self._exponentiates:
+            return np.zeros(1)
+        return problem.phase_rounding(problem.frequencies.norm)
 
     def _prepared(self, problem: InitialProblem) -> Stepper:
         """`_stepper`, made once for a trial and the run that follows."""

@@ -86,13 +86,13 @@ class InitialProblem:
         duration = self.span[1] - self.span[0]
         return frequencies(self.system, static + self.background, self.state.phi, duration)
 
-    def phase_rounding(self, rate: Tensor, dtype: torch.dtype | None = None) -> float:
-        """That of a phase which turns at `rate` for the whole run, in `dtype` or in the state's.
+    def phase_rounding(self, rate: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:
+        """That of phases which turn at `rate` `(B or 1,)` for the run, in `dtype` or the state's.
 
         The clock is rounded too, by more the later it starts.
         """
         (start, stop), eps = self.span, torch.finfo(dtype or self.state.phi.dtype).eps
-        return rate.max().item() * (eps * (stop - start) + math.ulp(1) * abs(start))
+        return rate.numpy(force=True) * (eps * (stop - start) + math.ulp(1) * abs(start))
 
     @cached_property
     def reference(self) -> Tensor:

@@ -27,9 +27,10 @@ def warn_if_inaccurate(run: Run, result: Result) -> None:
     problem, control = run.job.problem, run.control
     assert isinstance(control, OwnClocks)
     steps = run.stats.stats["evaluations"][member].item() * torch.finfo(problem.system.dtype).eps
+    phases = run.method._rounding(problem)
     if _EXCESS * control.state.inherited[member] > worst:
         cause = "Most of that was in the checkpoint. Run again from the start."
-    elif problem.system.nonlinear and worst > _EXCESS * max(run.method._rounding(problem), steps):
+    elif problem.system.nonlinear and worst > _EXCESS * max(phases[member % len(phases)], steps):
         cause = _amplified(tolerance, worst, problem.system.dtype)
     else:
         cause = _rounded(run, member)

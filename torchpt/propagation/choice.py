@@ -37,8 +37,8 @@ def choose(general: Method, rivals: Sequence[Method], problem: InitialProblem) -
         return general
     # Steps at rest round least. A rival that would miss the tolerance by rounding is a last resort.
     tolerance = np.min(problem.tolerances)
-    sound = [x for x in rivals if x._rounding(problem) < 1.5 * tolerance]
-    rivals = sound if sound or general._rounding(problem) < tolerance else rivals
+    sound = [x for x in rivals if x._rounding(problem).max() < 1.5 * tolerance]
+    rivals = sound if sound or general._rounding(problem).max() < tolerance else rivals
     return _Contest(general, problem).winner(rivals) if rivals else general
 
 

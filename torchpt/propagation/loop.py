@@ -43,7 +43,7 @@ class TimeLoop:
             for callback in callbacks:
                 callback.on_start(run)
                 stack.callback(lambda c=callback: c.on_end(run, outcome[0]))  # type: ignore[misc]
-            floor = 0.0 if run.method.step else run.method._rounding(run.job.problem)
+            floor = np.zeros(1) if run.method.step else run.method._rounding(run.job.problem)
             recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes(), floor)
             read = any(callback._reads_states for callback in callbacks)
             self._setups = KickedSetups(run.setup)

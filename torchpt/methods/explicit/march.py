@@ -105,8 +105,9 @@ class March(ABC):
             squares.append(buffers.squares(buffers.errors[: steps.stop - first]))
         copies = self.copies, -1
         each, highest = torch.cat(squares).unflatten(2, copies), highest.unflatten(1, copies)
-        rate = (self.radius / slopes.system.epsilon).max().item()
-        found = step_errors(each, weights, highest, rate * np.spacing(abs(starts).max()))
+        ticks = self.moved(np.spacing(abs(starts).max(1, keepdims=True)))
+        jitter = (ticks * self.radius / slopes.system.epsilon).expand(-1, len(self.orbitals))
+        found = step_errors(each, weights, highest, jitter.unflatten(1, copies)[..., None, None])
         errors = slopes.system.space.sum(found.flatten(0, 3)).sqrt().view(2, count, self.copies, -1)
         if self.copies > 1:
             embedded = slopes.system.space.sum((each[:, 0, 0] * weights).flatten(0, 1)).sqrt()

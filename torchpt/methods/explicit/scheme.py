@@ -89,7 +89,7 @@ def interpolation(shares: Tensor) -> Tensor:
     return (powers.T @ to_device(shares.device, scheme().interpolant)).unflatten(0, shares.shape)
 
 
-def step_errors(squares: Tensor, weights: Tensor, highest: Tensor, jitter: float) -> Tensor:
+def step_errors(squares: Tensor, weights: Tensor, highest: Tensor, jitter: Tensor) -> Tensor:
     """The squared errors `(2, S, ...)` at the ends of steps and inside them.
 
     `squares` `(S, 2, ...)` are those of the two embedded errors of each orbital, which count with

@@ -249,7 +249,7 @@ class DOP853(Method):
             STAGES * 4 * CALL, STAGES * stage, 4, save, 10 * BLOCK, setup, exact=True, tried=3
         )
 
-    def _rounding(self, problem: InitialProblem) -> float:
+    def _rounding(self, problem: InitialProblem) -> np.ndarray:
         """At rest each step rounds differently, so that the errors mostly cancel."""
         radius, norm = problem.frequencies
         if self.frame:

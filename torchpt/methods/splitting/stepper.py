@@ -261,8 +261,10 @@ class Splitting(Method):
                 f"Choose from {tuple(SCHEMES[self.order])}."
             )
 
-    def _rounding(self, problem: InitialProblem) -> float:
-        return 0 if problem.system.kinetic else problem.phase_rounding(problem.frequencies.norm)
+    def _rounding(self, problem: InitialProblem) -> np.ndarray:
+        if problem.system.kinetic:
+            return np.zeros(1)
+        return problem.phase_rounding(problem.frequencies.norm)
 
     def _work(self, sizes: Sizes) -> Work:
         system, stages = sizes.system, self.stages or next(iter(SCHEMES[self.order]))

@@ -18,7 +18,8 @@ _LOST_ORTHONORMALITY = 0.1  # no error of a usable step comes near it, and an in
 class Recorder:
     """Writes into `records`. With `shown`, it also keeps each state until its frame is due.
 
-    The estimate of the error is at least what rounding leaves, which rises to `floor` at the end.
+    The estimate of the error is at least what rounding leaves, which rises to each member's
+    `floor` `(B or 1,)` at the end.
     """
 
     def __init__(
@@ -27,9 +28,9 @@ class Recorder:
         stats: MemberStats,
         saves: np.ndarray,
         frame_bytes: int,
-        floor: float,
+        floor: np.ndarray,
     ) -> None:
-        self.floors = np.interp(saves, saves[[0, -1]], [0, floor])
+        self.floor, self.elapsed = floor, np.interp(saves, saves[[0, -1]], [0, 1])
         self.records, self.stats, self.saves, self.frame_bytes = records, stats, saves, frame_bytes
         self.shown = False
 
@@ -73,7 +74,8 @@ class Recorder:
             most = take(self.stats.stats["evaluations"], index) * torch.finfo(phi.dtype).eps
             count = setup.stepper.system.space.orbitals(phi.shape[3])
             rounding = (invariants["orthogonality"] / count**0.5).minimum(most)
-            rounding = rounding.maximum(to_device(phi.device, self.floors[numbers]))
+            floor = self.floor if len(self.floor) == 1 else self.floor[saves.rows]
+            rounding = rounding.maximum(to_device(phi.device, self.elapsed[numbers] * floor))
             records.write(place, "estimate", {"error": errors.maximum(rounding)})
         records.write_states(place, states, self.shown)
 
