@@ -144,6 +144,21 @@ def test_an_extension_keeps_a_function_that_is_integrated(field, tmp_path):
     assert tp.measures.density_error(extended.final, direct.final) < 3e-5
 
 
+@pytest.mark.parametrize(
+    "field", [lambda t: torch.cos(3 * t) * (t < 3.3), lambda t: torch.sin(3 * t).sign()]
+)
+def test_a_long_extension_keeps_a_rough_function_that_is_integrated(field, tmp_path):
+    def problem(scale):
+        term = tp.Field(lambda t: scale * field(t), gauge="velocity")
+        return ring(tp.Potential(torch.cos), term, method=tp.Splitting(1.0))
+
+    run(tmp_path / "c", **problem(0.1), times=[0, 5])
+    with pytest.raises(ValueError, match="function of time"):
+        run(tmp_path / "c", **problem(0.1 + 1e-9), times=[0, 5])
+    extended, direct = (run(x, **problem(0.1), times=[0, 5, 200]) for x in (tmp_path / "c", None))
+    assert tp.measures.density_error(extended.final, direct.final) < 1e-5
+
+
 def test_functions_that_cannot_be_compared_do_not_stop_a_resume(tmp_path):
     def within_range(n):
         if n.max() > 0.3:

@@ -16,7 +16,9 @@ from torch import Tensor
 from torchpt.core import memory, probes
 from torchpt.core.batch import member_count
 from torchpt.core.state import Factors
+from torchpt.fields.calculus import SwitchedOn
 from torchpt.fields.envelope import Envelope
+from torchpt.fields.waveforms import Integral
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Context
 from torchpt.methods.gauge import General
@@ -26,6 +28,7 @@ from torchpt.propagation.run import Run
 
 _DOUBLE, _SINGLE = 1e-10, 1e-5  # relative differences that are put down to rounding
 _MEAN_FIELD = 1e-7  # at least, since versions of libxc differ by 5e-9
+_QUADRATURE = 1e-6  # for a numerical integral, whose panels change with the end of the run
 _OF_WHOLE = 0.01  # the share of H's rounding that any term is allowed, as it may cancel to nothing
 _UNDERFLOW = 1e-35
 _IN_TIME = "differs in a function of time"
@@ -126,6 +129,9 @@ def _taken(
         at = {}
         for envelope, (samples, given) in zip(system.envelopes, each, strict=False):
             values, peak = _sampled(envelope, samples, device)
+            if isinstance(envelope, Integral) and isinstance(envelope.slope, SwitchedOn):
+                parts[f"{owner} {_IN_TIME}"].append(allowing(values, _QUADRATURE))
+                values, _ = _sampled(envelope.slope, samples, device)
             parts[f"{owner} {_IN_TIME}"].append(allowing(values, _DOUBLE))
             found.append(peak if given is None else given.to(device))
             at[id(envelope)] = found[-1]
