@@ -93,7 +93,7 @@ def positive_number(name: str, value: Any) -> float:
 def broadcast(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     """Return the common batch shape of named inputs."""
     try:
-        return tuple(np.broadcast_shapes(*map(tuple, shapes.values())))
+        return tuple(np.broadcast_shapes(*set(map(tuple, shapes.values()))))
     except ValueError as error:
         listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(
