@@ -61,6 +61,14 @@ def test_a_short_hard_stretch_is_followed(kind):
     assert result.final.density_matrix()[1, 1].real == pytest.approx(math.sin(5) ** 2, abs=3e-3)
 
 
+def test_a_hard_pulse_at_the_start_does_not_set_the_steps_of_the_rest():
+    wave, turned = tp.pulses.Continuous(0.1, 1), [[math.cos(1)], [-1j * math.sin(1)]]
+    result = run(tp.pulses.PiecewiseConstant([0, 1e-8], [1e8]) + wave, Magnus, 1e-6)
+    hamiltonian = tp.Hamiltonian.from_matrices(np.diag([0, 1]), [(FLIP, wave)])
+    exact = tp.propagate(hamiltonian, tp.State(turned, [[1]]), [0, 40], method=tp.Auto(1e-9))
+    assert tp.measures.density_error(result.final, exact.final) < 3e-6
+
+
 def test_a_huge_drive_that_the_method_takes_exactly_is_followed():
     """The fine table makes the pace slow, and the steps would not shrink under the huge level."""
     table = tp.pulses.PiecewiseConstant(np.linspace(0, 1e-3, 201), np.arange(200) % 2)

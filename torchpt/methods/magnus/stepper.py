@@ -222,7 +222,8 @@ class Magnus(Method):
         drives = tuple((generator(shape), envelope) for shape, envelope in pairs)
         with torch.no_grad():
             width = _width(system.space, problem.reference)
-            times = irregular_times(*problem.span, _SAMPLES, phi.device)
+            # The start is left out, since a brief hard pulse there would set all steps of the run.
+            times = irregular_times(*problem.span, _SAMPLES, phi.device)[1:]
             for shape, envelope in pairs:
                 peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
                 width = width + peak * _width(system.space, shape.dense(phi))
