@@ -51,6 +51,18 @@ def test_the_gradient_at_a_drive_of_zero_or_nearly(kind):
 
 
 @pytest.mark.parametrize("kind", [DOP853, Magnus])
+@pytest.mark.parametrize("wave", [0, 1e-3])
+def test_a_drive_may_vanish_at_a_parameter_that_is_not_zero(kind, wave):
+    def flash(t):
+        return torch.exp(-(((t - 1.32) / 0.005) ** 2))
+
+    gain = leaf(1.0)
+    observed(lambda t: wave * t.sin() + gain.log() * flash(t), kind(tolerance=1e-6))[-1].backward()
+    exact = first_order(lambda t: flash(double(t)).item(), points=[1.3, 1.32, 1.34])
+    assert gain.grad.item() == pytest.approx(exact, rel=1e-2)
+
+
+@pytest.mark.parametrize("kind", [DOP853, Magnus])
 @pytest.mark.parametrize(
     "shape", [lambda t: torch.sin(25 * t), lambda t: torch.exp(-(((t - 2.3) / 0.02) ** 2))]
 )

@@ -37,7 +37,8 @@ def activity(
 ) -> Activity:
     """Where the functions of time change by enough to matter at `tolerance` `(B or 1,)`.
 
-    With a `graph`, what a parameter near zero hides matters too, since its gradient sees that.
+    With a `graph`, what a parameter hides matters too, since its gradient sees that: g in a g(t)
+    at a = 0, or in (a - 1) g(t) at a = 1.
     """
     nothing = tolerance.new_zeros(1, 0)
     parts = [Activity(nothing, nothing, nothing, nothing)]
@@ -49,11 +50,12 @@ def activity(
                 strength = strength.clamp(min=1)
         slight = _SHARE * tolerance * system.epsilon / strength
         parts.append(envelope.activity(*span, slight))
-        if graph and not envelope.closed_form and has_zeros(envelope):
+        if graph and not envelope.closed_form and any(x.requires_grad for x in tensors(envelope)):
+            share = NEAR_ZERO if has_zeros(envelope) else 1
             # A plain function takes stand-ins for its parameters only while a graph is recorded.
             with torch.enable_grad(), contextlib.suppress(GradientError):
-                shown = map_tensors(_off_zero, envelope)
-                parts.append(shown.activity(*span, NEAR_ZERO * slight.detach()))
+                shown = map_tensors(_nudged, envelope)
+                parts.append(shown.activity(*span, share * slight.detach()))
     return collapse(Activity.joined(parts))
 
 
@@ -62,13 +64,13 @@ def has_zeros(envelope: Envelope) -> bool:
     return any(x.requires_grad and (x.abs() < NEAR_ZERO).any() for x in tensors(envelope))
 
 
-def _off_zero(parameter: Tensor) -> Tensor:
-    """Without its graph. If it has one, its entries near zero are moved by unequal amounts."""
+def _nudged(parameter: Tensor) -> Tensor:
+    """Without its graph. If it has one, its entries are moved by unequal amounts."""
     if not parameter.requires_grad:
         return parameter
     values = parameter.detach()
     shifts = NEAR_ZERO * probes.pattern(values[0].numel(), values.device).abs().view_as(values[0])
-    return values + shifts.to(values.dtype) * (values.abs() < NEAR_ZERO)
+    return values + shifts.to(values.dtype)
 
 
 @torch.no_grad()
