@@ -69,6 +69,12 @@ def test_a_hard_pulse_at_the_start_does_not_set_the_steps_of_the_rest():
     assert tp.measures.density_error(result.final, exact.final) < 3e-6
 
 
+def test_a_strong_pulse_at_the_start_still_sets_the_steps_within_it():
+    pulse = tp.pulses.Gaussian(300, 3, 1, 1.57)
+    result, exact = run(pulse, Magnus, 1e-6, 100), run(pulse, DOP853, 1e-9, 100)
+    assert tp.measures.density_error(result.final, exact.final) < 3e-6
+
+
 def test_a_huge_drive_that_the_method_takes_exactly_is_followed():
     """The fine table makes the pace slow, and the steps would not shrink under the huge level."""
     table = tp.pulses.PiecewiseConstant(np.linspace(0, 1e-3, 201), np.arange(200) % 2)

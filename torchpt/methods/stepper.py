@@ -213,6 +213,10 @@ class Stepper(Batched, ABC):
         """The longest step `(B or 1,)` at which `gain` holds while a drive changes, if limited."""
         return None
 
+    def driven_step_at(self, times: Tensor) -> Tensor:
+        """`driven_step` for the drives as they are at `times` `(M, B or 1)`."""
+        raise NotImplementedError
+
     def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor | None:
         """A step `(B or 1,)` that should meet `tolerance`, if it can be told in advance."""
         return None

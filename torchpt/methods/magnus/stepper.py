@@ -56,6 +56,7 @@ class _MagnusStepper(Stepper):
     drives: tuple[tuple[Generator, Envelope], ...]
     others: tuple[BoundTerm, ...]
     width: Tensor
+    widths: tuple[Tensor, ...]  # The share of H_0 in it, and that of each drive at a value of 1.
 
     unitary = anywhere = True
     acts_on_orbitals = False  # true, but steps on a few orbitals would cost as much as on all
@@ -88,6 +89,13 @@ class _MagnusStepper(Stepper):
     def driven_step(self) -> Tensor:
         """The series diverges if levels beat once in a step, as they would in the reference's."""
         return 2 / self.width
+
+    @torch.no_grad()
+    def driven_step_at(self, times: Tensor) -> Tensor:
+        still, *each = self.widths
+        pairs = zip(self.drives, each, strict=True)
+        driven = (envelope(times).abs().nan_to_num(0, 0) * x for (_, envelope), x in pairs)
+        return 2 / sum(driven, still + torch.zeros_like(times))
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         return self.advance_pair([block], [point], accuracy)[0]
@@ -221,12 +229,12 @@ class Magnus(Method):
         pairs = [term.modulation for term in driven if term.modulation is not None]
         drives = tuple((generator(shape), envelope) for shape, envelope in pairs)
         with torch.no_grad():
-            width = _width(system.space, problem.reference)
+            matrices = problem.reference, *(shape.dense(phi) for shape, _ in pairs)
+            widths = tuple(_width(system.space, x) / system.epsilon for x in matrices)
             # The start is left out, since a brief hard pulse there would set all steps of the run.
             times = irregular_times(*problem.span, _SAMPLES, phi.device)[1:]
-            for shape, envelope in pairs:
-                peak = envelope(times).abs().nan_to_num(0, 0).amax(0)
-                width = width + peak * _width(system.space, shape.dense(phi))
-            width = width / system.epsilon
-        parts = algebra, generator(system.static), drives, tuple(others), width
+            width = widths[0]
+            for (_, envelope), own in zip(pairs, widths[1:], strict=True):
+                width = width + envelope(times).abs().nan_to_num(0, 0).amax(0) * own
+        parts = algebra, generator(system.static), drives, tuple(others), width, widths
         return _MagnusStepper(system, 6, 3, *parts)

@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from torchpt.core.inputs import CPU
 from torchpt.core.probes import irregular_times
 from torchpt.fields.activity import Activity
-from torchpt.methods.block import Steps, rounded, rounding_of, rows_of
+from torchpt.methods.block import Steps, rounded, rounding_of, rows_of, to_device
 from torchpt.methods.stepper import Stepper
 from torchpt.propagation.control.edges import Edges
 from torchpt.propagation.control.estimates import Estimate
@@ -23,6 +24,7 @@ _STRETCH = 1.1  # a window may be this much longer than proposed, if that saves 
 # on, members with equal windows gain by a block of their own, in which they share their tables.
 _SHARED_BYTES = 1 << 18
 _QUIET = 16  # a stretch of this many windows with no fast drive is worth a block of its own
+_IN_PULSE, _AT_ONCE = 11, 1 << 16  # samples of each piece, and pieces that take them together
 _LANDMARKS = 1024  # edges, which are far more than a look ahead can sample
 _PADDING = 1.4  # members whose numbers of windows are within this factor share a block
 
@@ -109,9 +111,20 @@ class Schedule(StepLimits):
         super().__init__(saves, drives, samples, np.array([kind.split * longest]))
         self.saves, self.split, self.most_saves = saves, kind.split, len(saves)
         if (driven := stepper.driven_step) is not None:
-            most = self.on_ladder(kind.split * driven.numpy(force=True))[:, None]
+            most = self.on_ladder(kind.split * self._within_pulses(stepper, driven))
             self.limit = np.where(self.limit < np.inf, np.minimum(self.limit, most), np.inf)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
+
+    def _within_pulses(self, stepper: Stepper, driven: Tensor) -> np.ndarray:
+        """The `driven` step `(B or 1,)`, and less in a piece with a strong drive, `(B or 1, P)`."""
+        first, last = (np.clip(x, *self.saves[[0, -1]]).T for x in (self.start, self.stop))
+        shares = irregular_times(0, 1, _IN_PULSE + 1, CPU).numpy()[1:, None]
+        most, size = driven[None], len(first) * len(driven)
+        for some in np.array_split(shares, min(size // _AT_ONCE + 1, _IN_PULSE)) if size else ():
+            times = to_device(driven.device, first + (last - first) * some).flatten(0, 1)
+            found = stepper.driven_step_at(times).unflatten(0, (len(some), -1))
+            most = most.minimum(found.amin(0))
+        return most.T.numpy(force=True)
 
     def plans(
         self, members: np.ndarray, wishes: np.ndarray, span: tuple[float, float], state_bytes: int
