@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,9 @@ class Refinement:
         weak = _WEAK * min(tolerance / _TIGHTEST, 1)
         varied = [x.reshape(len(x), -1) for x in tensors(system) if x.requires_grad and x.numel()]
         exact = result.error_estimate.nan_to_num(0).amax(-1).flatten() < rounding
-        faint = to_device(moved.device, (drive_sizes(problem) < weak).any(0))
+        faint = (
+            to_device(moved.device, np.fmin.reduce(drive_sizes(problem), initial=math.inf)) < weak
+        )
         quiet = (moved < weak) | exact | faint
         unguided = (
             (quiet & result.ok.flatten()).any()
