@@ -21,6 +21,10 @@ class Action(Batched, ABC):
     @abstractmethod
     def __call__(self, orbitals: Tensor) -> Tensor: ...
 
+    def adjoint(self) -> "Action":
+        """Its adjoint. One that can be other than Hermitian must override this."""
+        return self
+
     def truncated(self, count: int, size: int) -> "Action":
         """This operator among the first `count` of the `size` basis functions."""
         return _Truncated(self, size)
@@ -100,6 +104,15 @@ class Operator(Batched):
         local, matrix = _add(self.local, other.local), _add(self.matrix, other.matrix)
         kinetic = self.kinetic or other.kinetic
         return Operator(local, kinetic, matrix, actions, self.basis or other.basis)
+
+    def adjoint(self) -> "Operator":
+        local, matrix = self.local, self.matrix
+        return replace(
+            self,
+            local=None if local is None else local.conj().resolve_conj(),
+            matrix=None if matrix is None else matrix.mH.resolve_conj().contiguous(),
+            actions=tuple(action.adjoint() for action in self.actions),
+        )
 
     def __call__(self, orbitals: Tensor) -> Tensor:
         """Apply to complex orbitals `(B, K, M, Ng)`."""

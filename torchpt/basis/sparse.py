@@ -65,6 +65,10 @@ class Sparse(Action):
     def scaled(self, factor: Tensor) -> "Sparse":
         return replace(self, values=self.values * factor)
 
+    def adjoint(self) -> "Sparse":
+        pattern = self.pattern
+        return Sparse.of(pattern.columns, pattern.rows, self.values.conj(), pattern.size)
+
     def row_sums(self) -> Tensor:
         """The sum of the moduli in each row, `(B or 1, size)`. The largest bounds the norm."""
         moduli = self.values.detach().abs()

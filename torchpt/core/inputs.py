@@ -14,8 +14,27 @@ Device: TypeAlias = str | torch.device
 CPU = torch.device("cpu")
 
 
+def _is_quantum_object(value: Any) -> bool:
+    """Whether `value` gives its array by `full()`, as QuTiP's objects do."""
+    return callable(getattr(value, "full", None))
+
+
+def is_function(value: Any) -> bool:
+    """Whether `value` is a function, and no matrix that can be called."""
+    return callable(value) and not _is_quantum_object(value)
+
+
+def plain_matrix(value: Any) -> Any:
+    """`value`, or the array of a quantum object. One that is stored as sparse stays so."""
+    if not _is_quantum_object(value):
+        return value
+    as_scipy = getattr(getattr(value, "data", None), "as_scipy", None)
+    return as_scipy().copy() if as_scipy else value.full()
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a float64 or complex128 tensor, keeping its device and its graph."""
+    value = value.full() if _is_quantum_object(value) else value
     if not isinstance(value, Tensor):
         try:
             if _holds_tensors(value):
@@ -33,7 +52,10 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 def _holds_tensors(value: Any) -> bool:
     nested = isinstance(value, list | tuple)
-    return nested and any(isinstance(item, Tensor) or _holds_tensors(item) for item in value)
+    return nested and any(
+        isinstance(item, Tensor) or _is_quantum_object(item) or _holds_tensors(item)
+        for item in value
+    )
 
 
 def as_finite(name: str, value: Any) -> Tensor:
@@ -56,12 +78,18 @@ def as_real(name: str, value: Any, *, positive: bool = False) -> Tensor:
     return tensor
 
 
-def as_hermitian(name: str, value: Any, size: int | None = None) -> Tensor:
-    """Return finite Hermitian matrices `(..., size, size)`."""
+def as_square(name: str, value: Any, size: int | None = None) -> Tensor:
+    """Return finite matrices `(..., size, size)`."""
     matrix = as_finite(name, value)
     if matrix.ndim < 2 or matrix.shape[-2:] != (size or matrix.shape[-1],) * 2:
         wanted = f"(..., {size}, {size})" if size else "(..., n, n)"
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}. Give matrices {wanted}.")
+    return matrix
+
+
+def as_hermitian(name: str, value: Any, size: int | None = None) -> Tensor:
+    """Return finite Hermitian matrices `(..., size, size)`."""
+    matrix = as_square(name, value, size)
     values = matrix.detach()
     defect = (values - values.mH).abs().amax((-2, -1))
     # Finite-difference checks of a gradient perturb one entry at a time.

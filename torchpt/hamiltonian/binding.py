@@ -58,22 +58,23 @@ class Binding(BatchLayout):
             )
         return self.cast(self.flat(name, values, 1))
 
-    def matrix(self, name: str, value: Any) -> Operator:
-        """Hermitian matrices as an operator, real, diagonal or sparse where they allow it."""
-        size, finite = self.space.size, self.space.basis.discrete
+    def matrix(self, name: str, value: Any, hermitian: bool = True) -> Operator:
+        """Matrices as an operator, real, diagonal or sparse where they allow it."""
+        size, finite, value = self.space.size, self.space.basis.discrete, inputs.plain_matrix(value)
         if matrices.is_sparse(value):
-            sparse = matrices.read_sparse(name, value, size)
+            sparse = matrices.read_sparse(name, value, size, hermitian)
             pays = size > DENSE_SIZE or matrices.pays_as_sparse(sparse.values.numel(), size)
             if finite and pays:
-                return self._sparse(sparse)
+                return self._sparse(sparse, hermitian)
             value = matrices.densely(sparse)[0]
-        matrix = self.flat(name, inputs.as_hermitian(name, value, self.space.size), 2)[:, None]
+        read = inputs.as_hermitian if hermitian else inputs.as_square
+        matrix = self.flat(name, read(name, value, size), 2)[:, None]
         if matrix.requires_grad or not self.space.basis.pointwise:
             return Operator(matrix=self.cast(matrix))
         if matrix.is_complex() and not matrix.imag.any():
             matrix = matrix.real.contiguous()
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        local, entries = self.cast(diagonal.real.contiguous()), int(matrix.count_nonzero())
+        diagonal, entries = matrix.diagonal(dim1=-2, dim2=-1), int(matrix.count_nonzero())
+        local = self.cast((diagonal.real if hermitian else diagonal).contiguous())
         if entries == diagonal.count_nonzero():
             return Operator(local=local)
         varied = Operator()
@@ -81,11 +82,11 @@ class Binding(BatchLayout):
             varied, matrix = Operator(local=local), matrix[:1] - diagonal[:1].diag_embed()
             entries = int(matrix.count_nonzero())
         if finite and len(matrix) == 1 and matrices.pays_as_sparse(entries, size):
-            return self._sparse(Sparse.of_dense(matrix[0, 0])) + varied
+            return self._sparse(Sparse.of_dense(matrix[0, 0]), hermitian) + varied
         return Operator(matrix=self.cast(matrix)) + varied
 
-    def _sparse(self, matrix: Sparse) -> Operator:
-        diagonal, rest = matrices.apart(matrix)
+    def _sparse(self, matrix: Sparse, hermitian: bool) -> Operator:
+        diagonal, rest = matrices.apart(matrix, hermitian)
         local = self.cast(diagonal)[:, None]
         if not rest.values.numel():
             return Operator(local=local)

@@ -1,4 +1,4 @@
-"""Users' Hermitian matrices, dense or sparse, each in the form that is cheapest to apply."""
+"""Users' matrices, dense or sparse, each in the form that is cheapest to apply."""
 
 from typing import Any
 
@@ -22,6 +22,7 @@ def is_sparse(value: Any) -> bool:
 
 
 def size_of(name: str, value: Any) -> int:
+    value = inputs.plain_matrix(value)
     return value.shape[-1] if is_sparse(value) else inputs.as_hermitian(name, value).shape[-1]
 
 
@@ -38,8 +39,8 @@ def differ_on_the_diagonal(matrices: Tensor) -> bool:
     return torch.equal(others, others[:1].expand_as(others))
 
 
-def read_sparse(name: str, value: Any, size: int) -> Sparse:
-    """One Hermitian matrix, in double precision and where it is."""
+def read_sparse(name: str, value: Any, size: int, hermitian: bool = True) -> Sparse:
+    """One matrix, in double precision and where it is."""
     if tuple(value.shape) != (size, size):
         raise ValueError(
             f"{name} is sparse and has shape {tuple(value.shape)}. Give one matrix ({size}, "
@@ -54,6 +55,8 @@ def read_sparse(name: str, value: Any, size: int) -> Sparse:
         values = entries.data
     slack = 1e-6 if inputs.is_single(values) else 1e-9
     values = (inputs.as_finite if len(values) else inputs.as_tensor)(name, values)[None]
+    if not hermitian:
+        return Sparse.of(rows, columns, values, size)
     places = torch.cat([rows, columns]), torch.cat([columns, rows])
     defect = Sparse.of(*places, torch.cat([values, -values.conj()], 1).detach(), size).values.abs()
     slack = max(slack, 1e-5 * values.requires_grad)
@@ -65,15 +68,15 @@ def read_sparse(name: str, value: Any, size: int) -> Sparse:
     return Sparse.of(*places, torch.cat([values, values.conj()], 1) / 2, size)
 
 
-def apart(matrix: Sparse) -> tuple[Tensor, Sparse]:
-    """The diagonal `(B or 1, size)`, and the other entries."""
+def apart(matrix: Sparse, hermitian: bool = True) -> tuple[Tensor, Sparse]:
+    """The diagonal `(B or 1, size)`, which is real if it is `hermitian`, and the other entries."""
     pattern, values = matrix.pattern, matrix.values
     if values.is_complex() and not values.requires_grad and not values.imag.any():
         values = values.real
     on = pattern.rows == pattern.columns
     off = ~on & ((values != 0).any(0) | values.requires_grad)
-    diagonal = values.real.new_zeros(len(values), pattern.size)
-    diagonal = diagonal.index_add(1, pattern.rows[on], values.real[:, on])
+    entries = (values.real if hermitian else values)[:, on]
+    diagonal = entries.new_zeros(len(values), pattern.size).index_add(1, pattern.rows[on], entries)
     rest = Sparse.of(pattern.rows[off], pattern.columns[off], values[:, off], pattern.size)
     return diagonal, rest
 
@@ -89,6 +92,7 @@ def densely(matrix: Sparse) -> Tensor:
 def read_positions(position: Any, size: int) -> Tensor:
     """The position operators `(axes, size, size)`, or their diagonals if they have no more."""
     listed = list(position) if isinstance(position, list | tuple) else [position]
+    listed = list(map(inputs.plain_matrix, listed))
     if any(map(is_sparse, listed)):
         given = (x if is_sparse(x) else inputs.as_tensor("position", x).to_sparse() for x in listed)
         parts = [read_sparse("position", x, size) for x in given]
