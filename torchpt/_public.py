@@ -20,6 +20,7 @@ from torchpt.hamiltonian.terms.hartree import Hartree
 from torchpt.hamiltonian.terms.kick import Kick
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
+from torchpt.hamiltonian.terms.lindblad import Lindblad
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.hamiltonian.terms.potential import Drive, Potential
@@ -65,6 +66,7 @@ __all__ = [
     "InputWarning",
     "Kick",
     "Kinetic",
+    "Lindblad",
     "LocalField",
     "Matrix",
     "MeanField",

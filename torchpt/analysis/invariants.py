@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchpt.basis.space import Space
+from torchpt.core import ranks
 from torchpt.core.algebra import product, squared_norm, trace
 from torchpt.core.nuclear import NUCLEI
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -12,6 +13,8 @@ TRACES = ("trace", "trace2", "trace3")
 BALANCE = "energy_less_work"
 """The total energy less the work from outside, in hartree. Only runs with moving nuclei have it."""
 CONSTANTS = (*TRACES, BALANCE)  # Those that keep their first value. The others stay zero.
+RANK, DISCARDED = "rank", "discarded_weight"
+"""Those of a dissipative run. They are recorded with the invariants, and are expected to change."""
 
 
 def unit_of(name: str) -> str:
@@ -19,17 +22,31 @@ def unit_of(name: str) -> str:
 
 
 def conserved(system: BoundHamiltonian) -> tuple[str, ...]:
-    """The invariants that should hold in a run. An absorber takes the traces off the list."""
-    return STRUCTURE + TRACES * system.hermitian + (BALANCE,) * (NUCLEI in system.classical)
+    """The invariants that should hold in a run.
+
+    An absorber changes all the traces, and dissipation all but the first.
+    """
+    traces = TRACES[:1] if system.jumps else TRACES
+    return STRUCTURE + traces * system.hermitian + (BALANCE,) * (NUCLEI in system.classical)
 
 
-def orthogonality(space: Space, phi: Tensor) -> Tensor:
-    """||Phi^H Phi - I||_F, float64 `(B,)`."""
+def orthogonality(space: Space, phi: Tensor, padded: bool = False) -> Tensor:
+    """||Phi^H Phi - I||_F, float64 `(B,)`. If it is `padded`, orbitals of zero are left out."""
+    if padded and ranks.has_shared_identity(phi):
+        return phi.real.new_zeros(len(phi)).double()
+    unit = ranks.occupied(phi).to(phi.real.dtype) if padded else 1
     if phi.shape[2] == 1:  # a product of single rows is several times slower
-        return space.norm(squared_norm(phi, 1) - 1).double()
+        return space.norm(squared_norm(phi, 1) - unit).double()
     defect = product(phi, phi.mH)
-    defect.diagonal(dim1=-2, dim2=-1).sub_(1)
+    defect.diagonal(dim1=-2, dim2=-1).sub_(unit)
     return space.norm(defect).double()
+
+
+def rank(phi: Tensor) -> Tensor:
+    """The most orbitals in any block of `phi` `(Q, B, K, N, Ng)`, float64 `(Q, B)`."""
+    if ranks.has_shared_identity(phi):
+        return phi.real.new_full(phi.shape[:2], phi.shape[3]).double()
+    return ranks.occupied(phi).sum(-1).amax(-1).double()
 
 
 def of_occupations(space: Space, sigma: Tensor) -> dict[str, Tensor]:

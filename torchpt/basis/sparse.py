@@ -126,7 +126,9 @@ class Sparse(Action):
         return plain and self.values.device.type == "cpu"
 
     def _compressed(self) -> Tensor:
-        return _csr(*self.pattern.compressed, self.values[0].contiguous(), self.pattern.size)
+        return compressed_rows(
+            *self.pattern.compressed, self.values[0].contiguous(), self.pattern.size
+        )
 
 
 def side_by_side(matrices: Sequence[Sparse]) -> Tensor:
@@ -135,10 +137,13 @@ def side_by_side(matrices: Sequence[Sparse]) -> Tensor:
     rows, order = torch.cat([x.pattern.rows for x in matrices]).sort(stable=True)
     columns = torch.cat([x.pattern.columns + i * size for i, x in enumerate(matrices)])
     values = torch.cat([x.values[0] for x in matrices])[order]
-    return _csr(*Pattern(rows, columns[order], size).compressed, values, len(matrices) * size)
+    return compressed_rows(
+        *Pattern(rows, columns[order], size).compressed, values, len(matrices) * size
+    )
 
 
-def _csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    """A CSR tensor."""
     shape = len(starts) - 1, width
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")

@@ -19,6 +19,7 @@ from torchpt.core.batch import Batched, map_tensors, member_count, tensors, tile
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.gather import gathered
+from torchpt.hamiltonian.jump import Jump
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
 from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
 
@@ -40,6 +41,7 @@ class BoundHamiltonian(Batched):
             A number stands for that one of the `terms`. Being lists, they keep all members.
         centres: The middle `(B or 1, 3)` of each member, for the position operator of a molecule
             in a box.
+        jumps: Those of the Lindblad equation, which add to d rho/dt and are no part of H.
     """
 
     space: Space
@@ -52,6 +54,7 @@ class BoundHamiltonian(Batched):
     classical: dict[str, "Classical"] = field(default_factory=dict)
     given: tuple[list[BoundTerm | int], list[VectorPulse]] | None = None
     centres: Tensor | None = None
+    jumps: tuple[Jump, ...] = ()
 
     @classmethod
     def of(
@@ -62,25 +65,30 @@ class BoundHamiltonian(Batched):
         kicks = tuple(x for x in ingredients if isinstance(x, BoundKick))
         pulses = [x for x in ingredients if isinstance(x, VectorPulse)]
         variables = [x for x in ingredients if isinstance(x, Classical)]
-        if len(terms) + len(kicks) + len(pulses) + len(variables) != len(ingredients):
-            raise TypeError("A term must bind to a BoundTerm, BoundKick, VectorPulse or Classical.")
+        jumps = tuple(x for x in ingredients if isinstance(x, Jump))
+        if sum(map(len, (terms, kicks, pulses, variables, jumps))) != len(ingredients):
+            raise TypeError(
+                "A term must bind to a BoundTerm, BoundKick, VectorPulse, Classical or Jump."
+            )
         classical: dict[str, Classical] = {}
         for variable in variables:
             if classical.setdefault(variable.name, variable) is not variable:
                 raise ValueError(f"There is more than one {variable.name.title()} term. Keep one.")
+        for name in classical if jumps else ():
+            raise ValueError(f"Lindblad cannot be used with {name.title()}. Leave out one of them.")
         if sum(term.kinetic for term in terms) > 1:
             raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
         potential, given = None, None
         pulses = [replace(x, direction=x.direction / epsilon[:, None]) for x in pulses]
         few, trains = gathered(terms), gathered(pulses)
         if pulses or any(kick.boost is not None for kick in kicks):
-            _check_coupling(terms)
+            _check_coupling(terms, jumps)
             potential = VectorPotential(trains, epsilon.new_zeros(1, space.axes("A field")))
         if len(few) + len(trains) < len(terms) + len(pulses):
             places = {id(term): index for index, term in enumerate(few)}
             given = [places.get(id(term), term) for term in terms], pulses
         system = cls(space, few, kicks, Operator(), epsilon, potential, dtype, classical, given)
-        return system.with_terms(few)
+        return replace(system, jumps=jumps).with_terms(few)
 
     def as_given(self) -> "BoundHamiltonian":
         """The same H for the whole batch, with one term or pulse of A for each that was given."""
@@ -157,9 +165,10 @@ class BoundHamiltonian(Batched):
 
     @property
     def envelopes(self) -> list[Envelope]:
-        """Every function of time in H: those of A, and then those of the terms."""
+        """Every function of time: those of A, then those of the terms, and then the rates."""
         pulses = self.vector_potential.pulses if self.vector_potential else ()
-        return [x.envelope for x in pulses] + [x for term in self.terms for x in term.envelopes]
+        own = [x for each in (self.terms, self.jumps) for part in each for x in part.envelopes]
+        return [x.envelope for x in pulses] + own
 
     def is_static(self, term: BoundTerm) -> bool:
         """Whether `term` is part of `static`."""
@@ -309,7 +318,13 @@ def sum_operators(
     return operator
 
 
-def _check_coupling(terms: Sequence[BoundTerm]) -> None:
+def _check_coupling(terms: Sequence[BoundTerm], jumps: Sequence[Jump]) -> None:
+    if not all(jump.operator.is_local for jump in jumps):
+        raise ValueError(
+            "A Lindblad operator that is not diagonal cannot follow the vector potential of a "
+            "velocity-gauge field, or of a Kick along a periodic axis. Use the length gauge and "
+            "tp.kick."
+        )
     for term in terms:
         if term.coupling is Coupling.UNABLE:
             raise ValueError(

@@ -24,6 +24,7 @@ class Method(ABC):
     _reducible = True  # Whether it can work on the irreducible k-points of a crystal.
     _general = False
     """Whether it steps all that `Gauge.slope` gives. Others refuse classical variables."""
+    _dissipative = False  # Whether it serves the Lindblad equation.
     _exponentiates = False  # Whether it diagonalises or exponentiates H_0.
 
     def __post_init__(self) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,6 +42,11 @@ class InitialProblem:
     @cached_property
     def steppers(self) -> dict[str, Stepper]:
         """Those that were prepared for it, by their method."""
+        return {}
+
+    @cached_property
+    def shared(self) -> dict[str, Any]:
+        """What a method has found out about it, and the choice of the method needs too."""
         return {}
 
     @cached_property

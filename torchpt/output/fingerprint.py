@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import memory, probes
-from torchpt.core.batch import member_count
+from torchpt.core.batch import member_count, tensors
 from torchpt.core.state import Factors
 from torchpt.fields.calculus import SwitchedOn
 from torchpt.fields.envelope import Envelope
@@ -136,7 +136,7 @@ def _taken(
             found.append(peak if given is None else given.to(device))
             at[id(envelope)] = found[-1]
         own = (*_of_kicks(system, initial, span[0]), *_of_constants(system, device))
-        for name, values in (*own, *_of_terms(system, states, at)):
+        for name, values in (*own, *_of_terms(system, states, at), *_of_jumps(system, initial)):
             parts[f"{owner} differs in {name}"].append(values)
     for name, values in _of_observables(run.setup.stepper.system, run.setup.observer, states):
         parts[f"observable {name} differs"].append(values)
@@ -254,6 +254,14 @@ def _of_terms(
         rate = states[1][1].without(*state.classical)
         slope = sketch(variable.slope(placed, time, state, rate))
         yield f"the motion of its {name}", allowing(slope, 100 * slack)
+
+
+def _of_jumps(system: BoundHamiltonian, initial: Factors) -> Iterator[Part]:
+    """What each operator does to a vector, and each rate that is no function of time."""
+    for jump in system.jumps:
+        found = [jump.operator(_vector(initial)), *[jump.rate] * (not jump.envelopes)]
+        for values in tensors(tuple(found)):
+            yield "a Lindblad term", allowing(sketch(values), rounding(system))
 
 
 def _of_observables(

@@ -18,6 +18,7 @@ from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
+from torchpt.methods.dissipative.stepper import LowRank, OpenStepper, WholeRho
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
@@ -27,6 +28,7 @@ from torchpt.propagation.control.adaptive import AdaptiveSteps
 from torchpt.propagation.control.driver import Driver
 from torchpt.propagation.control.embedded import EmbeddedSteps
 from torchpt.propagation.control.fixed import FixedSteps
+from torchpt.propagation.control.open import OpenSteps
 from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.recording.stats import MemberStats
 from torchpt.propagation.setup import RunSetup
@@ -82,6 +84,10 @@ class Job:
                 problem = replace(problem, tolerances=tolerances)
         method = choose(method, rivals, problem)
         observer = Observer.of(observables, binding, method._embed(problem.state), problem.state)
+        if isinstance(method, LowRank) and _has_graph(observer):
+            method = WholeRho(tolerance=method.tolerance, max_step=method.max_step)
+            initial = method._embed(problem.state)
+            observer = Observer.of(observables, binding, initial, problem.state)
         if method._reducible:
             least = None if tolerances is None else float(tolerances.min())
             problem, observer = _reduced(hamiltonian, problem, observer, least)
@@ -108,6 +114,8 @@ class Job:
                 assert method.step is not None
                 return setup, FixedSteps(stepper, state, stats, saves, method.step)
             limits = self.tolerances, method.max_step, problem.activity
+            if isinstance(stepper, OpenStepper):
+                return setup, OpenSteps(stepper, state, stats, saves, *limits)
             if isinstance(stepper, EmbeddedStepper):
                 return setup, EmbeddedSteps(stepper, state, stats, saves, *limits)
             return setup, AdaptiveSteps(stepper, state, stats, saves, *limits)
@@ -138,8 +146,7 @@ def _reduced(
     A gradient may ask about a change that has less symmetry, so it keeps the whole mesh.
     """
     system, state, ions = problem.system, problem.state, hamiltonian._ions
-    graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors((system, observer)))
-    if ions is None or not hamiltonian._reducible or graph:
+    if ions is None or not hamiltonian._reducible or _has_graph((system, observer)):
         return problem, observer
     # What the state lacks of the symmetry is lost, and may be a weak signal that is wanted.
     least = 1e-7 if state.phi.dtype == torch.complex128 else 1e-5
@@ -152,12 +159,21 @@ def _reduced(
     return replace(problem, system=part, state=state), replace(observer, initial=state)
 
 
+def _has_graph(tree: object) -> bool:
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors(tree))
+
+
 def _check_method(method: Method, system: BoundHamiltonian, dtype: torch.dtype) -> None:
     least = least_tolerance(dtype)
     if method.tolerance is not None and not least <= method.tolerance < 1:
         raise ValueError(
             f"tolerance is {method.tolerance:g}, and {dtype} allows {least:g} up to 1. "
             "Choose one in that range."
+        )
+    if system.jumps and not method._dissipative:
+        raise ValueError(
+            f"{type(method).__name__} cannot serve a Lindblad term, since it keeps the eigenvalues "
+            "of rho. Use tp.Auto(), or tp.Auto(tolerance)."
         )
     for name in () if method._general else system.classical:
         raise ValueError(

@@ -73,7 +73,7 @@ class TimeLoop:
         while run.stats.healthy.any() and control.time < stop:
             for accepted, outputs, errors in control.advance(interval):
                 if accepted.saves.count.any():
-                    recorder.record(setup, accepted.saves, outputs, errors)
+                    recorder.record(setup, accepted.saves, outputs, errors, accepted.discarded)
                 if run.tape is not None:
                     run.tape.stepped(start, accepted)
             if run.tape is not None:
@@ -93,10 +93,11 @@ class TimeLoop:
             alive = np.flatnonzero(run.stats.healthy)
             for part in control.pieces(setup.stepper, len(alive), 1, 1):
                 members, rows = control.index(alive[part])
-                state, errors = take((control.points["point"].state, control.errors()), rows)
+                state = take(control.points["point"].state, rows)
                 outputs = Outputs.of(map_tensors(torch.clone, state) if recorder.shown else state)
-                errors = None if errors is None else errors[None]
-                recorder.record(setup, Passed.one(members, index), outputs, errors)
+                known = take((control.errors(), control.discarded()), rows)
+                known = map_tensors(lambda x: x[None], known)
+                recorder.record(setup, Passed.one(members, index), outputs, *known)
         points = control.points
         control.points = {k: self._jumps.beyond(setup.stepper, x, time) for k, x in points.items()}
         if run.tape is not None:

@@ -15,6 +15,7 @@ from torchpt.propagation import jumps, kicks
 from torchpt.propagation.control.estimates import displacement
 from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job
+from torchpt.propagation.presentation import completed
 from torchpt.propagation.recording.labelled import AxisNames
 from torchpt.propagation.recording.records import Records
 from torchpt.propagation.recording.stats import MemberStats
@@ -29,7 +30,7 @@ class Run:
         batch_shape: The shape of the batch.
         parameters: The swept parameters, each broadcastable to the batch.
         method: The method that is running.
-        conserved: The invariants that should hold. An absorber takes the traces off this list.
+        conserved: The invariants that should hold. Losses take traces off this list.
         time: The time that every healthy member has reached, as far as callbacks have been told.
         saved: How many save times have been passed.
     """
@@ -57,7 +58,9 @@ class Run:
             factors = map_tensors(lambda x: x[0], records.states_between(index, index + 1))
         now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
         stats = self.stats.stats | {"residual": self.stats.recent_residual}
-        state = self._public(space.unfold(factors) if states else factors, self.times[index])
+        state = self._public(
+            space.unfold(factors) if states else factors, self.times[index], states
+        )
         measured = now["observables"], now["invariants"], now["estimate"].get("error")
         stats = map_tensors(lambda x: records.unflatten(x.clone()), stats)
         return Frame(index, time, state, *measured, stats, records.unflatten(to_device(device, ok)))
@@ -75,9 +78,10 @@ class Run:
         observables = {x: series["observables"][x] for x in names if x in series["observables"]}
         return series | {"observables": observables, "states": {}}
 
-    def _public(self, factors: Factors, times: Tensor) -> State:
-        state = factors.state((*self.batch_shape, *times.shape), self.records.blocks)
+    def _public(self, factors: Factors, times: Tensor, read: bool = True) -> State:
         system, batch = self.setup.stepper.system, self.batch_shape
+        factors = completed(factors) if system.jumps and read else factors
+        state = factors.state((*batch, *times.shape), self.records.blocks)
         history = kicks.history_at(system, times, self.job.history, batch)
         state._history = jumps.with_potential(history, system, times, batch)
         return state

@@ -62,7 +62,7 @@ def restore(
         control.tighten(stored.get("tolerance"))
     else:
         _check("control", snapshot["control"], control.section())
-        _check("trajectories", snapshot["points"], _points(run))
+        _check("trajectories", snapshot["points"], _points(run), not run.setup.stepper.system.jumps)
         control.restore(snapshot["control"])
         for name, point in moved(snapshot["points"]).items():
             control.points[name] = StepState(_factors(point), point["carry"])

@@ -41,13 +41,15 @@ class KickInterval:
 class AcceptedSteps:
     """A `block` of steps that some members took and kept. Its first outputs are the `saves`.
 
-    If the block has no outputs yet, they are at the `times` `(B or 1, Q)`.
+    If the block has no outputs yet, they are at the `times` `(B or 1, Q)`. In a dissipative run,
+    `discarded` `(Q, B)` is the weight that truncations have taken by then.
     """
 
     block: Steps
     saves: Passed
     accuracy: Tensor | None = None
     times: np.ndarray | None = None
+    discarded: Tensor | None = None
 
     def steps_of(self, rows: np.ndarray) -> Steps:
         """The block of some of its members, with its outputs."""
@@ -90,6 +92,10 @@ class Driver(ABC):
 
     def errors(self) -> Tensor | None:
         """The estimate of each member's error now."""
+        return None
+
+    def discarded(self) -> Tensor | None:
+        """The weight that truncations have taken from each member, in a dissipative run."""
         return None
 
     @abstractmethod

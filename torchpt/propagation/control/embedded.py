@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpt.core import memory, threads
-from torchpt.core.batch import per_member, take
+from torchpt.core import memory, ranks, threads
+from torchpt.core.batch import map_tensors, per_member, take
 from torchpt.core.state import Factors
 from torchpt.fields.activity import Activity
 from torchpt.methods.block import Steps, rows_of, to_device
-from torchpt.methods.explicit.dense_output import DenseOutput
+from torchpt.methods.explicit.passage import OrbitalPassage
 from torchpt.methods.explicit.stepper import EmbeddedStepper
-from torchpt.methods.stepper import Outputs, Stepper, StepState
+from torchpt.methods.passage import Orders, Passage
+from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.budget import BudgetController, BudgetState
 from torchpt.propagation.control.driver import (
     REFERENCE,
@@ -37,7 +38,7 @@ _JUDGING_BYTES = 1 << 17  # of states, whose step takes as long as it takes to j
 _MOST_ROUNDS = 64  # of judging in a block, so that callbacks are reached if the steps collapse
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """The members `who` go to `end`, past at most `count` of the `saves` from number `first` on."""
 
     who: np.ndarray
@@ -47,27 +48,27 @@ class _Block(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     """Where a block has arrived, the `steps` that were kept, and the worst error `inside` one."""
 
     state: BudgetState
     ends: list[Factors]
     steps: Steps
-    dense: DenseOutput
+    passage: Passage
+    passed: np.ndarray  # The number of save times, `(B or 1,)`.
     inside: np.ndarray
     stuck: np.ndarray  # The members whose steps have collapsed.
     broken: np.ndarray  # Those of them that met NaN.
 
-    def undone(self, who: np.ndarray, state: BudgetState, starts: list[Factors]) -> "_Outcome":
+    def undone(self, who: np.ndarray, state: BudgetState, starts: list[Factors]) -> "Outcome":
         """With the members in the mask `who` back at `state` and `starts`, to try again."""
-        mask = per_member(to_device(starts[0].phi.device, who), starts[0].phi)
-        pairs = zip(starts, self.ends, strict=True)
-        ends = [end.replace(phi=start.phi.where(mask, end.phi)) for start, end in pairs]
-        self.dense.reached = np.where(who[:, None], self.dense.first, self.dense.reached)
+        mask = to_device(starts[0].phi.device, who)
+        pairs = (ranks.aligned(x) for x in zip(starts, self.ends, strict=True))
+        ends = [map_tensors(lambda x, y: x.where(per_member(mask, x), y), *x) for x in pairs]
         sizes = self.steps.sizes * ~who[:, None]
         steps = Steps.of(np.broadcast_to(self.steps.starts, sizes.shape).copy(), sizes)
         state = BudgetState(*np.where(who, np.array(state), np.array(self.state)))
-        return self._replace(state=state, ends=ends, steps=steps)
+        return self._replace(state=state, ends=ends, steps=steps, passed=self.passed * ~who)
 
 
 class EmbeddedSteps(OwnClocks[BudgetState]):
@@ -88,12 +89,13 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
     ) -> None:
         super().__init__(stepper, state, stats, saves, BudgetState)
         self.most_steps = stepper.most_steps(state)
-        most = min(max(32 * _JUDGING_BYTES // self.state_bytes, 1), 128)
+        size = stepper.judged_bytes(state) if hasattr(stepper, "passage") else self.state_bytes
+        most = min(max(32 * _JUDGING_BYTES // size, 1), 128)
         self.controller = BudgetController(
             order=stepper.order,
             span=(saves[0], self.duration),
             rounding=torch.finfo(state.phi.dtype).eps / 4,
-            counts=(min(max(_JUDGING_BYTES // 2 // self.state_bytes, 2), 16, most), most),
+            counts=(min(max(_JUDGING_BYTES // 2 // size, 2), 16, most), most),
             inside=_INSIDE if len(saves) > 2 else np.inf,
         )
         self.period, self.scratch = max(_CENTRED // most, 3), memory.Scratch()
@@ -123,7 +125,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         end = np.where(end < last - step, end, last)
         count = max(int((saves.searchsorted(end + slack, "right") - first).max()), 0)
         for part in self.pieces(interval.stepper, len(due), self.most_steps, -(-count // 3)):
-            block = _Block(due[part], shared(end[part]), saves[None], shared(first[part]), count)
+            block = Block(due[part], shared(end[part]), saves[None], shared(first[part]), count)
             progress, outcome = self._take(interval.stepper, block)
             yield progress
             if outcome.stuck.any():  # only now, so that the saves before its failure are recorded
@@ -134,9 +136,9 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
     def step_error(self, stepper: Stepper, member: int, step: Steps, aim: float) -> float:
         assert isinstance(stepper, EmbeddedStepper)
         state, tolerance = self.state_of(stepper, member), self.state.tolerance[member, None]
-        return summed_error(stepper, state, step, tolerance, self.limits.slack)
+        return summed_error(stepper, state, step, tolerance, self.limits.slack, self.duration)
 
-    def _take(self, stepper: Stepper, block: _Block) -> tuple[Progress, _Outcome]:
+    def _take(self, stepper: Stepper, block: Block) -> tuple[Progress, Outcome]:
         """Take a block, store its end, and give its outputs."""
         assert isinstance(stepper, EmbeddedStepper)
         (members, index), before = self.index(block.who), BudgetState(*self.table[:, block.who])
@@ -147,48 +149,44 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         margin = self.controller.margin_needed(before, outcome.state)
         if (again := (margin > before.margin) & ~outcome.stuck).any():
             outcome = outcome.undone(again, before._replace(margin=margin), states)
-        after, dense, device = outcome.state, outcome.dense, states[0].phi.device
+        after, device = outcome.state, states[0].phi.device
         self.table[:, block.who] = np.array(after)
         for name, state in zip(points, outcome.ends, strict=True):
             self.store(name, index, StepState(state))
         self.stats.count("steps", index, to_device(device, outcome.steps.counts))
-        first, passed = np.broadcast_arrays(block.first, shared(dense.reached[:, 0] - block.first))
+        first, passed = np.broadcast_arrays(block.first, shared(outcome.passed))
         columns = np.minimum(np.arange(passed.max()), passed[:, None] - 1)
-        start, values = shared(before.clock)[:, None], dense.values[: passed.max()]
+        start = shared(before.clock)[:, None]
         times = np.where(columns < 0, start, self.saves[first[:, None] + columns])
-        if len(passed) > 1:  # the padding must be states too
-            unused = np.nonzero(np.arange(len(values))[:, None] >= passed)
-            column, row = (to_device(device, x) for x in unused)
-            values[column, row] = outcome.ends[0].phi[row]
-        values = stepper.from_basis(values)
         grown = (times - start).T * (
             (after.error - before.error) / (after.clock - start[:, 0] + 1e-300)
         )
         errors = np.sqrt((before.error + grown) ** 2 + (outcome.inside**2 + after.inherited**2))
         accepted = AcceptedSteps(outcome.steps, Passed(members, first, passed), times=times)
-        outputs = Outputs(values, states[0].sigma[None])
+        outputs = outcome.passage.outputs(passed, outcome.ends[0])
         return (accepted, outputs, to_device(device, errors)), outcome
 
     def _march(
-        self, stepper: EmbeddedStepper, block: _Block, states: list[Factors], state: BudgetState
-    ) -> _Outcome:
+        self, stepper: EmbeddedStepper, block: Block, states: list[Factors], state: BudgetState
+    ) -> Outcome:
         """Go from `states` to the end of the block."""
-        who, index, sigma = block.who, self.index(block.who)[1], states[0].sigma
-        march, norm = stepper.march(states, self.limits.slack, self.period), self.norm[who]
-        saves = block.saves, block.first, block.count
-        dense = DenseOutput(*saves, states[0].phi, self.limits.slack, self.scratch.empty)
-        weights, end = stepper.weights(sigma, state.tolerance), np.broadcast_to(block.end, len(who))
+        who, index, device = block.who, self.index(block.who)[1], states[0].phi.device
+        saves, slack = (block.saves, block.first, block.count), self.limits.slack
+        accuracy = state.tolerance, self.norm[who], self.duration
+        passage = _passage(
+            stepper, states, Orders(*saves, slack, *accuracy, self.period, self.scratch)
+        )
+        end = np.broadcast_to(block.end, len(who))
         taken, (tried, rejected, inside) = [], np.zeros((3, len(who)))
         stuck = broken = np.zeros(len(who), bool)
         for _ in range(_MOST_ROUNDS):
             steps = self.rounds.next(stepper, who, state.clock, state.step, state.count, end)
             starts, sizes = steps.marks[:, :-1], steps.sizes
-            errors = march.take(starts, sizes, weights, dense)
+            errors = passage.take(starts, sizes)
             with np.errstate(all="ignore"):
                 kept, state = self.controller(state, steps, errors, rows_of(self.usual, who))
             failed = (sizes[:, 0] > 0) & ~kept
-            march.settle(~failed)
-            dense.keep(kept)
+            passage.settle(kept)
             taken.append((starts, sizes * kept[:, None] if failed.any() else sizes))
             tried += np.count_nonzero(sizes, 1)
             inside = np.where(kept, np.maximum(inside, errors[1].max(0)), inside)
@@ -196,28 +194,38 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
                 rejected, new = rejected + failed, failed & (state.step < 4 * self.limits.slack)
                 stuck, broken = stuck | new, broken | (new & np.isnan(errors).any((0, 1)))
                 end = np.where(stuck, state.clock, end)
-            if (state.clock >= end).all():
+            if (state.clock >= end).all() or passage.outgrown:
                 break
         evaluations = len(states) * stepper.stages * tried
         for name, amount in ("rejected", rejected), ("evaluations", evaluations):
-            self.stats.count(name, index, to_device(sigma.device, amount.astype(int)))
-        arrived = march.arrived(march.orbitals, shared(state.clock)).unflatten(0, (len(states), -1))
-        arrived = stepper.from_basis(arrived).clone(memory_format=torch.contiguous_format)
-        ends, error = [Factors(phi, sigma) for phi in arrived], state.spent
+            self.stats.count(name, index, to_device(device, amount.astype(int)))
+        ends, error = passage.ends(shared(state.clock)), state.spent
         if len(ends) > 1:
-            error = np.fmax(error, stepper.system.distance(*ends).numpy(force=True) / norm)
+            error = np.fmax(error, passage.apart(ends))
         inside *= len(self.saves) > 2
-        state = state._replace(error=error)
-        return _Outcome(state, ends, _joined(taken), dense, inside, stuck, broken)
+        state, passed = state._replace(error=error), passage.reached - block.first
+        return Outcome(state, ends, _joined(taken), passage, passed, inside, stuck, broken)
+
+
+def _passage(stepper: EmbeddedStepper, states: list[Factors], orders: Orders) -> Passage:
+    if hasattr(stepper, "passage"):
+        return stepper.passage(states, orders)
+    return OrbitalPassage(stepper, states, orders)
 
 
 def summed_error(
-    stepper: EmbeddedStepper, state: Factors, steps: Steps, tolerance: np.ndarray, slack: float
+    stepper: EmbeddedStepper,
+    state: Factors,
+    steps: Steps,
+    tolerance: np.ndarray,
+    slack: float,
+    duration: float = 0,
 ) -> float:
     """The largest sum of any member's errors in a trial of `steps` from `state`."""
-    march, weights = stepper.march([state], slack), stepper.weights(state.sigma, tolerance)
-    nothing = DenseOutput(np.zeros((1, 0)), np.zeros(1, int), 0, state.phi, 0)
-    return float(march.take(steps.starts, steps.sizes, weights, nothing)[0].sum(0).max())
+    each = np.broadcast_to(tolerance, len(state.phi))
+    nothing = np.zeros((1, 0)), np.zeros(1, int), 0
+    orders = Orders(*nothing, slack, each, np.ones(1), duration or steps.sizes.sum(1).max())
+    return float(_passage(stepper, [state], orders).take(steps.starts, steps.sizes)[0].sum(0).max())
 
 
 def _joined(taken: list[tuple[np.ndarray, np.ndarray]]) -> Steps:

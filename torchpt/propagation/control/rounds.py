@@ -44,7 +44,7 @@ class Rounds:
         self.duration, self.device = max(saves[-1] - saves[0], 1e-300), stepper.radius.device
         self.radius = (stepper.radius + stepper.beat).numpy(force=True)
         self.strong = np.zeros(1, bool)
-        if stepper.widths:
+        if stepper.widths or getattr(stepper, "driven", False):
             limits, everyone = self.limits, np.arange(len(self.limits.edges.kinds))
             edges = limits.edges.after(everyone, np.full(len(everyone), -np.inf), _SAMPLED + 1)
             pairs = (limits.start, limits.stop), (edges[:, :-1], edges[:, 1:])

@@ -8,9 +8,11 @@ from torchpt.core.batch import take
 from torchpt.core.bulk import Tally, in_bulk, takes_bulk
 from torchpt.core.limits import working_bytes
 from torchpt.core.member_function import MemberFunction
+from torchpt.core.ranks import padded
 from torchpt.core.state import Factors
 from torchpt.methods.block import to_device
 from torchpt.methods.stepper import state_bytes
+from torchpt.propagation.presentation import completed
 from torchpt.propagation.recording.records import Passed, Place, Records
 from torchpt.propagation.setup import RunSetup
 
@@ -28,6 +30,7 @@ class FunctionRecorder:
         self.tallies = {k: Tally(x.name, _MANY, _REMEDY) for k, x in self.functions.items()}
         self.space, self.records, self.saves = setup.stepper.system.space, records, saves
         self.initial, self.bulk = setup.observer.initial, dict[str, bool]()
+        self.ragged = bool(setup.stepper.system.jumps)
         size = len(records.filled) * state_bytes(self.initial) * self.space.whole.stored
         # A function may form rho, which is larger than Phi by the size over the rank.
         size = size * self.initial.phi.shape[3] // (self.initial.phi.shape[2] * self.space.stored)
@@ -47,10 +50,13 @@ class FunctionRecorder:
     def _record(self, start: int, stop: int) -> None:
         records, device = self.records, self.initial.phi.device
         passed = np.clip(records.filled - start, 0, stop - start)
-        states = records.states_between(start, stop).named()
+        states = records.states_between(start, stop)
+        states = (completed(states) if self.ragged else states).named()
         if (passed < stop - start).any():  # a function may raise for a whole batch on one NaN
             reached = to_device(device, np.arange(stop - start)[:, None] < passed)
-            for name, x in take(self.initial, slice(1)).named().items():
+            for name, x in (
+                padded(take(self.initial, slice(1)), states["phi"].shape[3]).named().items()
+            ):
                 states[name] = states[name].where(reached[(..., *[None] * (x.ndim - 1))], x)
         else:
             passed = passed[:1]

@@ -4,10 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.analysis.invariants import DISCARDED, RANK, rank
+from torchpt.core import ranks
 from torchpt.core.batch import take
 from torchpt.core.limits import working_bytes
 from torchpt.methods.block import to_device
 from torchpt.methods.stepper import Outputs
+from torchpt.propagation import presentation
 from torchpt.propagation.recording.records import Passed, Place, Records
 from torchpt.propagation.recording.stats import MemberStats, Status
 from torchpt.propagation.setup import RunSetup
@@ -35,9 +38,14 @@ class Recorder:
         self.shown = False
 
     def record(
-        self, setup: RunSetup, saves: Passed, outputs: Outputs, errors: Tensor | None
+        self,
+        setup: RunSetup,
+        saves: Passed,
+        outputs: Outputs,
+        errors: Tensor | None,
+        discarded: Tensor | None = None,
     ) -> None:
-        """Record the first of `outputs` as the `saves`."""
+        """Record the first of `outputs` as the `saves`. The other two are `(Q, B)`."""
         device, count, (members, first, passed) = outputs.phi.device, outputs.phi.shape[1], saves
         setup = take(setup, None if members is None else to_device(device, members))
         width = max(working_bytes(device) // (count * self.frame_bytes), 1)
@@ -45,14 +53,24 @@ class Recorder:
             columns, left = slice(start, start + width), np.clip(passed - start, 0, width)
             part = Passed(members, first + np.minimum(start, passed), left)
             states = setup.states(outputs[columns])
-            self._write(setup, part, states, None if errors is None else errors[columns])
+            self._write(
+                setup, part, states, *(x if x is None else x[columns] for x in (errors, discarded))
+            )
 
     def _write(
-        self, setup: RunSetup, saves: Passed, states: Outputs, errors: Tensor | None
+        self,
+        setup: RunSetup,
+        saves: Passed,
+        states: Outputs,
+        errors: Tensor | None,
+        discarded: Tensor | None,
     ) -> None:
         records, phi = self.records, states.phi
         index = None if saves.members is None else to_device(phi.device, saves.members)
         numbers = np.minimum(saves.first + np.arange(len(states))[:, None], len(self.saves) - 1)
+        if discarded is not None:
+            last = to_device(phi.device, numbers == len(self.saves) - 1).expand(phi.shape[:2])
+            states = presentation.positive(states, last)
         invariants = setup.invariants(states)
         sound = self._inspect(index, saves, invariants, self.saves[numbers])
         if sound is not None:
@@ -62,7 +80,7 @@ class Recorder:
                 return
             # An observable may raise for a whole batch on one NaN.
             good = to_device(phi.device, np.arange(len(states))[:, None] < sound)
-            start = setup.observer.initial.named()
+            start = ranks.padded(setup.observer.initial, phi.shape[3]).named()
             for name, x in states.named().items():
                 mask = good.view(*good.shape, *[1] * (x.ndim - 2))
                 states = states.replace(**{name: x.where(mask, start[name])})
@@ -77,6 +95,10 @@ class Recorder:
             floor = self.floor if len(self.floor) == 1 else self.floor[saves.rows]
             rounding = rounding.maximum(to_device(phi.device, self.elapsed[numbers] * floor))
             records.write(place, "estimate", {"error": errors.maximum(rounding)})
+        if discarded is not None:
+            records.write(place, "invariants", {RANK: rank(states.phi), DISCARDED: discarded})
+            if self.shown or records.keep_states:
+                states = presentation.positive(states, ~last)
         records.write_states(place, states, self.shown)
 
     def _inspect(

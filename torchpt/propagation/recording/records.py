@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core import memory
+from torchpt.core import memory, ranks
 from torchpt.core.batch import map_tensors
 from torchpt.core.state import Factors
 from torchpt.methods.block import to_device
@@ -84,6 +84,7 @@ class Records:
         for name, value in values.items():
             if name not in series:
                 series[name] = self._blank(value, self.length, *value.shape[2:])
+            series[name], value = _fitted(series[name], value, value.ndim - 2)
             place.write(series[name], value)
 
     def write_states(self, place: Place, states: Outputs, shown: bool) -> None:
@@ -101,6 +102,8 @@ class Records:
             self.pending.append(values | {k: torch.from_numpy(x.copy()) for k, x in where.items()})
         if not self.latest:
             self.latest = {name: self._blank(x, *x.shape[2:]) for name, x in values.items()}
+        for name, value in values.items():
+            self.latest[name], _ = _fitted(self.latest[name], value, value.ndim - 2)
         for index in {0, self.length - 1}:
             _copy_save(self.latest, values, saves, index)
 
@@ -121,7 +124,8 @@ class Records:
             for name, whole in states.items() if len(rows) else ():
                 own = np.minimum(columns[places, rows], len(piece[name]) - 1)
                 index = to_device(whole.device, np.stack([places, members[rows], own, rows]))
-                whole[index[0], index[1]] = piece[name][index[2], index[3]]
+                values = piece[name][index[2], index[3]]
+                whole[index[0], index[1]] = ranks.widened(values, whole.shape[2:])
         return Factors(**states)
 
     def release(self, saved: int) -> None:
@@ -161,6 +165,13 @@ class Records:
         return memory.empty((math.prod(self.batch), *shape), like).fill_(torch.nan)
 
 
+def _fitted(series: Tensor, values: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Both with the same last `axes`. Those that go by the rank change in a dissipative run."""
+    shapes = (x.shape[x.ndim - axes :] for x in (series, values))
+    shape = list(map(max, *shapes))
+    return ranks.widened(series, shape), ranks.widened(values, shape)
+
+
 def _copy_save(
     state: Mapping[str, Tensor], values: Mapping[str, Tensor], saves: Passed, index: int
 ) -> None:
@@ -170,7 +181,7 @@ def _copy_save(
     if not present.any():
         return
     for name, whole in state.items():
-        value = values[name]
+        value = ranks.widened(values[name], whole.shape[1:])
         if len(present) == 1:
             rows = slice(None) if members is None else to_device(whole.device, members)
             whole[rows] = value[min(columns[0], len(value) - 1)]

@@ -1,0 +1,60 @@
+"""Dissipation by a jump operator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpt.core import inputs
+from torchpt.core.inputs import Values
+from torchpt.core.probes import irregular_times
+from torchpt.fields.envelope import Envelope, bind_envelope
+from torchpt.hamiltonian.binding import Binding
+from torchpt.hamiltonian.jump import Jump, negative_rate
+from torchpt.hamiltonian.term import Term
+
+_SAMPLES = 64  # of a rate over the run, so that most negative ones are found before any step
+
+
+@dataclass(frozen=True, eq=False)
+class Lindblad(Term):
+    """Adds rate (L rho L^H - {L^H L, rho} / 2) to d rho/dt.
+
+    Args:
+        operator: The jump operator L, `(*batch, Ng, Ng)` or one sparse matrix. It acts on each
+            spin channel and k-point alike.
+        rate: At least zero. It may be swept, or be a pulse or a function of time.
+    """
+
+    operator: Values
+    rate: Values | Callable[..., Any] = 1.0
+
+    def _bind(self, binding: Binding) -> Jump:
+        if not binding.space.basis.pointwise:
+            raise ValueError(
+                "Lindblad takes a matrix, and a crystal has other plane waves at each k-point. "
+                "Use it with from_matrices, from_pyscf or a Grid."
+            )
+        if inputs.is_function(self.operator):
+            raise ValueError(
+                "The Lindblad operator is a function. Give a matrix, and the function as its rate."
+            )
+        operator = binding.matrix("The Lindblad operator", self.operator, hermitian=False)
+        jump = Jump(operator, operator.adjoint(), self._rate(binding), id(self.rate))
+        if jump.envelopes and binding.batch is not None:
+            with torch.no_grad():
+                first, last = binding.times[0], binding.times[-1]
+                jump.rates(irregular_times(first, last, _SAMPLES, binding.device))
+        return jump
+
+    def _rate(self, binding: Binding) -> Tensor | Envelope:
+        if inputs.is_function(self.rate):
+            return bind_envelope(binding, "The Lindblad rate", self.rate)
+        rates = inputs.as_finite("The Lindblad rate", self.rate)
+        if rates.is_complex():
+            raise ValueError("The Lindblad rate is complex. Give a real one, of at least zero.")
+        if (rates < 0).any():
+            raise negative_rate(f"{rates.min().item():g}")
+        return binding.scalar("rate", rates)

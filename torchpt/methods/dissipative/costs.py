@@ -1,0 +1,73 @@
+"""The nanoseconds of one stage for one block of one member, in each form of rho.
+
+They are counted from the sizes, and never timed, so that a run repeats. The rates are those of one
+core, to within a factor of two.
+"""
+
+import math
+
+import torch
+
+from torchpt.basis.operator import Operator
+from torchpt.basis.sparse import Sparse
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.dissipative.generator import Generator
+
+_DENSE = 0.07  # a real multiply-add in a dense product
+_SPARSE = 0.6  # and in a sparse one
+_PASS = 1.0  # over one real number
+_CALL = 5000.0  # of torch, on the small factors of a low rank
+_READ = 8  # columns, below which a dense product takes as long, since it must read the matrix
+
+
+def superoperator(
+    size: int, entries: int, sources: int, columns: int, device: torch.device
+) -> tuple[float, float]:
+    """A product by the `sources` of a superoperator, if it is dense and if it is sparse."""
+    dense = _DENSE * sources * size**4 * max(_READ / columns, 1)
+    return dense, _SPARSE * entries + 2 * _CALL / columns if device.type == "cpu" else math.inf
+
+
+def products(operator: Operator, size: int, count: int) -> float:
+    """`count` products of `operator` and the whole rho, with the passes around them."""
+    return count * (size * _per_column(operator, size) + 12 * _PASS * size**2 + _CALL / 10)
+
+
+def whole(
+    system: BoundHamiltonian, rest: Generator, entries: int, sources: int, columns: int
+) -> float:
+    """With a superoperator, and the `rest` as products."""
+    size = system.space.size
+    total = min(superoperator(size, entries, sources, columns, system.epsilon.device))
+    total += (8 + sources) * _PASS * size**2 + 3 * _CALL / columns
+    if not rest.is_empty:
+        total += sum(products(x, size, count) for x, count in _operators(system, rest, 3))
+    return total
+
+
+def low_rank(system: BoundHamiltonian, generator: Generator, rank: int, columns: int) -> float:
+    """With `rank` orbitals. A third is added for the truncation after each step."""
+    size, jumps = system.space.size, len(system.jumps)
+    operators = _operators(system, generator, 2)
+    each = sum(count * (_per_column(x, size) + 6 * _PASS * size) for x, count in operators)
+    dense = 4 * _DENSE * (4 * jumps + 2) * size * rank**2
+    calls = (20 + 5 * sum(count for _, count in operators)) * _CALL / math.sqrt(columns)
+    return 4 / 3 * (2 * rank * (each + 16 * _PASS * size) + dense + calls)
+
+
+def _operators(
+    system: BoundHamiltonian, generator: Generator, per_jump: int
+) -> list[tuple[Operator, int]]:
+    """Each operator that a stage applies, and how often."""
+    found = [(x, 1) for x in (generator.static, *generator.drives.values())]
+    found += [(Operator(), 2)] * len(generator.others)
+    return found + [(system.jumps[index].operator, per_jump) for index in generator.jumps]
+
+
+def _per_column(operator: Operator, size: int) -> float:
+    """Its product with one complex vector."""
+    total = 0.0 if operator.kinetic is None else 2 * _PASS * size * math.log2(size)
+    if (matrix := operator.matrix) is not None:
+        total += (4 if matrix.is_complex() else 2) * _DENSE * size**2
+    sparse = (x.values for x in operator.actions if isinstance(x, Sparse))
+    return total + sum((4 if x.is_complex() else 2) * _SPARSE * x.shape[1] for x in sparse)

@@ -1,0 +1,119 @@
+"""What steps on the whole rho and at a low rank share: stage times, save times and errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.block import search_rows, to_device
+from torchpt.methods.explicit.scheme import STAGES, interpolation, scheme, step_errors
+from torchpt.methods.passage import Orders, Passage
+from torchpt.methods.sequential import time_in_step
+
+HEATING = 0.5
+"""The share of a true error that is taken to change the energy, in a reference run.
+
+That shifts the frequencies which a mean field sets, and so grows steadily. The embedded errors
+have almost no part in that direction.
+"""
+
+
+class Due(NamedTuple):
+    """The P save times within one step: their `members`, and their `places` among the outputs.
+
+    `weights` `(P, 12)` interpolate them from the `TERMS` of the step.
+    """
+
+    members: Tensor
+    places: Tensor
+    weights: Tensor
+
+
+def stage_times(starts: np.ndarray, sizes: np.ndarray, device: torch.device) -> tuple[Tensor, ...]:
+    """The time and the size `(12 S, B or 1)` of each stage of steps `(B or 1, S)`."""
+    t, h = to_device(device, starts.T)[:, None], to_device(device, sizes.T)
+    times = time_in_step(t, h[:, None], to_device(device, scheme().nodes)[:, None])
+    return times.flatten(0, 1), h.repeat_interleave(STAGES, 0)
+
+
+class Saves:
+    """Finds the step in which each of the save times of `orders` lies, for so many `members`.
+
+    Output q of member b has the place q B + b. `reached` `(B,)` numbers each one's next save time.
+    """
+
+    def __init__(self, orders: Orders, members: int, device: torch.device) -> None:
+        self.orders, self.device = orders, device
+        self.first = self.reached = self._next = np.broadcast_to(orders.first, members)
+
+    def within(self, starts: np.ndarray, sizes: np.ndarray) -> list[Due | None]:
+        """Those of each of the next steps `(B or 1, S)`."""
+        orders, members, count = self.orders, len(self.first), sizes.shape[1]
+        ends = np.where(sizes > 0, starts + sizes + orders.slack, -np.inf)
+        passed = search_rows(orders.times, np.maximum.accumulate(ends, 1))
+        passed = np.clip(passed, self.reached[:, None], self.first[:, None] + orders.count)
+        bounds, self._next = np.column_stack([self.reached, passed]), passed[:, -1]
+        counts = np.diff(bounds).T
+        if not counts.any():
+            return [None] * count
+        steps, rows = np.divmod(np.arange(counts.size).repeat(counts.ravel()), members)
+        earlier = (counts.cumsum() - counts.ravel()).repeat(counts.ravel())
+        numbers = bounds[rows, steps] + np.arange(len(rows)) - earlier
+        start, size = (x[rows % len(x), steps] for x in (starts, sizes))
+        shares = (orders.times[rows % len(orders.times), numbers] - start) / size
+        places = (numbers - self.first[rows]) * members + rows
+        parts = [to_device(self.device, x) for x in (rows, places, shares)]
+        each = (x.split(counts.sum(1).tolist()) for x in (*parts[:2], interpolation(parts[2])))
+        return [Due(*x) if len(x[0]) else None for x in zip(*each, strict=True)]
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Move on the members `(B,)` that keep those steps."""
+        self.reached = np.where(kept, self._next, self.reached)
+
+
+class OpenPassage(Passage):
+    """With `copies` = 2 the members are followed by their reference runs, as in the `system`.
+
+    Attributes:
+        radius: The highest frequency, `(copies B or 1,)`.
+        trace: Each member's Tr rho at the start of the run, `(copies B or 1,)`.
+    """
+
+    def __init__(
+        self, system: BoundHamiltonian, copies: int, orders: Orders, radius: Tensor, trace: Tensor
+    ) -> None:
+        self.system, self.copies, self.orders, self.radius = system, copies, orders, radius
+        self.members, self.device, self.trace = len(orders.tolerance), radius.device, trace
+        self.saves = Saves(orders, self.members, self.device)
+
+    @property
+    def reached(self) -> np.ndarray:
+        return self.saves.reached
+
+    def discarded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weight that truncations have taken: by each output `(count, B)`, and by now."""
+        return np.zeros((self.orders.count, self.members)), np.zeros(self.members)
+
+    def tiled(self, values: np.ndarray) -> np.ndarray:
+        """`values` `(B or 1, ...)` for the reference runs too."""
+        return values if len(values) == 1 else np.concatenate([values] * self.copies)
+
+    def scale(self, norm: Tensor, trace: Tensor) -> Tensor:
+        """What errors are relative to: the `norm` of rho, as if no absorber had cut its `trace`."""
+        scale = norm.double() * self.trace / trace.double()
+        return scale.where(scale > 0, 1.0).nan_to_num(1.0, 1.0)
+
+    def errors(self, squares: Tensor, starts: np.ndarray, sizes: np.ndarray) -> Tensor:
+        """Those at the ends of steps and inside them, `(2, S, copies B)`.
+
+        `squares` `(S, 2, copies B)` are those of the two embedded errors, relative to the `scale`.
+        """
+        highest = to_device(self.device, sizes.T) * self.radius
+        ticks = to_device(self.device, np.spacing(abs(starts).max(1)))
+        return step_errors(squares, squares.new_ones(()), highest, ticks * self.radius).sqrt()
+
+    def worst(self, errors: Tensor) -> np.ndarray:
+        """The larger `errors` of each member and its reference run, on the host."""
+        return errors.unflatten(2, (self.copies, -1)).numpy(force=True).max(2)

@@ -1,0 +1,249 @@
+"""The methods that `Auto` takes for the Lindblad equation, and the choice of the form of rho."""
+
+import bisect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core import memory, probes, ranks
+from torchpt.core.algebra import squared_norm, trace
+from torchpt.core.batch import collapse, join, map_tensors, member_count, take, tile
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.sensitivity import half_width
+from torchpt.methods.block import Steps, rounding_of
+from torchpt.methods.dissipative import costs
+from torchpt.methods.dissipative.generator import Generator
+from torchpt.methods.dissipative.low_rank import LowRankPassage
+from torchpt.methods.dissipative.passage import OpenPassage
+from torchpt.methods.dissipative.superoperator import Sorting, Superoperator
+from torchpt.methods.dissipative.whole import WholePassage, steps_with_graph
+from torchpt.methods.explicit.scheme import ORDER, STAGES
+from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.method import Method
+from torchpt.methods.passage import Orders
+from torchpt.methods.problem import InitialProblem
+from torchpt.methods.stepper import Outputs, StepResult, StepState
+
+_POWERS = 8  # products by H, to find each end of its spectrum
+_GROWTH = 8  # orbitals that a run is expected to gain at the least
+_HELD = 16  # copies of rho in a step on the whole of it, with the superoperator
+_GRAPH = 100  # and in the graph of such a step
+
+
+@dataclass(frozen=True)
+class OpenStepper(EmbeddedStepper):
+    """Steps a state with as many orbitals as the basis as the whole rho, and others at a low rank.
+
+    Attributes:
+        superoperator: Builds that of all members, once, when it is first needed.
+        members: The places of its own among those, `(B,)`.
+        most: The rank above which the whole rho is cheaper. With zero it is never left.
+        trace: Tr rho at the start, `(B,)`.
+        strengths: The norm of L^H L for each jump whose rate changes.
+    """
+
+    generator: Generator
+    superoperator: Callable[[], Superoperator]
+    members: Tensor
+    most: int
+    trace: Tensor
+    strengths: dict[int, Tensor]
+
+    keeps_orthonormal = True
+
+    @property
+    def driven(self) -> bool:
+        return bool(self.widths or self.strengths)
+
+    def judged_bytes(self, state: Factors) -> int:
+        return self._rho_bytes(state) * (8 if self.most else 1) // 2
+
+    def most_steps(self, state: Factors) -> int:
+        """With a graph, few enough that it fits in memory."""
+        if self.graph:
+            return min(max((1 << 28) // (_GRAPH * self._rho_bytes(state)), 1), 128)
+        return min(max((1 << 23) // self._rho_bytes(state), 32), 1024)
+
+    def most_saves(self, state: Factors) -> int:
+        return min(max((16 << 20) // self._state_bytes(state), 2), 1024)
+
+    def is_tiny(self, phi: Tensor) -> bool:
+        return phi.numel() <= 1 << 11 and not self.generator.others
+
+    def workspace(self, state: Factors, steps: int) -> int:
+        copies = _HELD if ranks.is_whole(state) else 2 * (STAGES + 8 + 2 * len(self.system.jumps))
+        copies = _GRAPH * steps if self.graph and torch.is_grad_enabled() else copies
+        return copies * self._state_bytes(state) * (1 + self.system.nonlinear)
+
+    def longest_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
+        """Orbitals have as little as half of the highest frequency of rho."""
+        return super().longest_step(span, tolerance) * (2 if self.most else 1)
+
+    @torch.no_grad()
+    def driven_rate(self, times: Tensor) -> Tensor:
+        each = (self.system.jumps[index].rates(times) * x for index, x in self.strengths.items())
+        return sum(each, super().driven_rate(times)).nan_to_num(0, 0)
+
+    def _rho_bytes(self, state: Factors) -> int:
+        return state.phi.shape[1] * state.phi.shape[3] ** 2 * state.phi.element_size()
+
+    def _state_bytes(self, state: Factors) -> int:
+        """Of one member, with room for its rank to grow."""
+        rank, size = state.phi.shape[2:]
+        return self._rho_bytes(state) * min(rank + 2 * _GROWTH, size) // size
+
+    def in_whole(self, state: Factors) -> Factors:
+        """`state` as Phi = I and sigma = rho, if there is the memory for its steps."""
+        if ranks.has_shared_identity(state.phi):
+            return state
+        need = self._rho_bytes(state) * (4 * len(state.phi) + _HELD)
+        remedy = "Its rank has grown too large for less. Loosen the tolerance, or end earlier."
+        memory.require(need, state.phi.device, "The whole rho of this Lindblad run", remedy)
+        return Factors(**ranks.as_whole(ranks.density_matrix(state)))
+
+    @torch.no_grad()
+    def passage(self, states: list[Factors], orders: Orders) -> OpenPassage:
+        own, copies = tile(self, len(states)), len(states)
+        if ranks.is_whole(states[0]):
+            rho = torch.cat([self.in_whole(state).sigma for state in states])
+            superoperator = tile(take(self.superoperator(), self.members), copies)
+            return WholePassage(
+                superoperator, rho, own.system, copies, orders, own.radius, own.trace
+            )
+        system, generator = map_tensors(_in_double, (own.system, own.generator))
+        parts = replace(system, dtype=torch.complex128), copies, orders, own.radius / 2, own.trace
+        return LowRankPassage(generator, join(ranks.aligned(states)), self.most, *parts)
+
+    def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
+        start, rho = block.starts[:, :1], ranks.density_matrix(point.state)
+        marks = start + np.concatenate([0 * start, block.sizes.cumsum(1)], 1)
+        times = np.take_along_axis(marks, block.nodes, 1) + block.lags
+        slack, unused = 50 * float(rounding_of(abs(marks).max())), np.zeros(len(rho))
+        orders = Orders(times, np.zeros(1, int), times.shape[1], slack, unused, unused, 0)
+        rho, outputs = steps_with_graph(self.system, rho, marks[:, :-1], block.sizes, orders)
+        end = StepState(Factors(**ranks.as_whole(rho)))
+        return StepResult(end, Outputs(**ranks.as_whole(outputs)))
+
+
+def _in_double(values: Tensor) -> Tensor:
+    if not (values.is_floating_point() or values.is_complex()):
+        return values
+    return values.to(torch.promote_types(values.dtype, torch.float64))
+
+
+@dataclass(frozen=True, repr=False)
+class WholeRho(Method):
+    """The scheme of order 8 by Dormand and Prince on the Lindblad equation for the whole rho."""
+
+    _reducible = False
+    _dissipative = True
+
+    def _embed(self, state: Factors) -> Factors:
+        count, blocks, _, size = state.phi.shape
+        need = (4 * count + _HELD) * blocks * size**2 * state.phi.element_size()
+        remedy = "Gradients need it. Use torch.no_grad(), fewer members or a smaller basis."
+        memory.require(need, state.phi.device, "The whole rho of this Lindblad run", remedy)
+        return Factors(**ranks.as_whole(ranks.density_matrix(state)))
+
+    def _rounding(self, problem: InitialProblem) -> np.ndarray:
+        return problem.phase_rounding(problem.frequencies.radius) / 10
+
+    def _most(self, sorting: Sorting, generator: Generator) -> int:
+        return 0
+
+    def _stepper(self, problem: InitialProblem) -> OpenStepper:
+        system, state, epsilon = problem.system, problem.state, problem.system.epsilon.detach()
+        generator, sorting = _sorted(problem)
+        widths = {
+            i: 2 * half_width(system, x, state.phi) / epsilon for i, x in generator.drives.items()
+        }
+        strengths = {i: x.strength(state.phi) for i, x in enumerate(system.jumps) if x.envelopes}
+        radius = _radius(problem)
+        return OpenStepper(
+            system,
+            ORDER,
+            STAGES,
+            None,
+            None,
+            radius,
+            0 * radius,
+            widths,
+            problem.has_graph,
+            generator,
+            cache(sorting.built),
+            torch.arange(len(state.phi), device=radius.device),
+            self._most(sorting, generator),
+            trace(state.sigma.detach()).real.sum(1).double(),
+            strengths,
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class LowRank(WholeRho):
+    """The same at the rank that the tolerance needs, or on the whole rho while that is cheaper."""
+
+    def _embed(self, state: Factors) -> Factors:
+        return state
+
+    def _most(self, sorting: Sorting, generator: Generator) -> int:
+        return _break_even(sorting, generator)
+
+
+def _sorted(problem: InitialProblem) -> tuple[Generator, Sorting]:
+    if "sorting" not in problem.shared:
+        generator = Generator.of(problem.system, problem.sorted_terms)
+        columns = problem.state.phi.shape[:2].numel()
+        problem.shared["sorting"] = generator, Sorting.of(problem.system, generator, columns)
+    return problem.shared["sorting"]
+
+
+def _break_even(sorting: Sorting, generator: Generator) -> int:
+    """The largest rank at which a stage costs less than one on the whole rho."""
+    cost = partial(costs.low_rank, sorting.system, generator, columns=sorting.columns)
+    return bisect.bisect(range(1, sorting.system.space.size // 4), sorting.cost(), key=cost)
+
+
+def low_rank_pays(problem: InitialProblem) -> bool:
+    """Whether the system is large enough for a low rank to be worth a try."""
+    if problem.system.space.size <= 8 * _GROWTH:
+        return False
+    generator, sorting = _sorted(problem)
+    return _break_even(sorting, generator) > _GROWTH
+
+
+@torch.no_grad()
+def _radius(problem: InitialProblem) -> Tensor:
+    """The highest frequency of rho `(B or 1,)`, without the drives and the rates that change.
+
+    It is that of a coherence between the ends of the spectrum of H, or that of the fastest decay.
+    """
+    system, phi = problem.system, problem.state.phi
+    operator = problem.sorted_terms.static + problem.background
+    start, ends = probes.chirp(phi.shape[3:], phi)[None, None, None], []
+    end = (start.conj() * operator(start)).mean(-1, keepdim=True).real
+    for _ in range(2):  # to the level that is farthest from the mean, and then from that
+        vector, centre = start, end
+        for _ in range(_POWERS):
+            vector = vector / squared_norm(vector, 1).sqrt().clamp(min=1e-30)[..., None]
+            before, vector = vector, operator(vector) - centre * vector
+        length = squared_norm(vector, 1).sqrt()[..., None]
+        end = centre + length * (before.conj() * vector).sum(-1, keepdim=True).real.sign()
+        ends.append(system.space.max(length).double() / system.epsilon)
+    loss = torch.zeros_like(ends[0])
+    vector = start
+    constant = [x for x in system.jumps if isinstance(x.rate, Tensor)]
+    for _ in range(_POWERS if constant else 0):
+        vector = vector / squared_norm(vector, 1).sqrt().clamp(min=1e-30)[..., None]
+        each = (
+            x.rate[:, None, None, None].to(phi.dtype) * x.adjoint(x.operator(vector))
+            for x in constant
+        )
+        vector = sum(each, 0 * vector)
+        loss = system.space.max(squared_norm(vector, 1).sqrt()).double()
+    radius = ends[1].maximum(ends[0]).hypot(loss / 2).maximum(loss)
+    return collapse(radius.nan_to_num(0, 0).clamp(min=1 / (problem.span[1] - problem.span[0] or 1)))

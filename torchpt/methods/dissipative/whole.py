@@ -1,0 +1,228 @@
+"""Explicit steps of order 8 on the whole rho."""
+
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpt.core.algebra import add_weighted, norm, trace
+from torchpt.core.batch import per_member
+from torchpt.core.ranks import as_whole
+from torchpt.core.state import Factors
+from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.methods.block import to_device
+from torchpt.methods.dissipative.generator import Generator, Moment, applied, whole_density
+from torchpt.methods.dissipative.passage import HEATING, Due, OpenPassage, Saves, stage_times
+from torchpt.methods.dissipative.superoperator import Superoperator, to_hermitian, to_real
+from torchpt.methods.explicit.scheme import STAGES, TERMS, ratio_for, scheme, stage_weights
+from torchpt.methods.passage import Orders
+from torchpt.methods.stepper import Outputs
+
+# The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
+_STORED = [2, 3, *TERMS]
+
+
+class WholePassage(OpenPassage):
+    """Holds R = Re rho + Im rho as `(Ng^2, copies B K)`, so that one product serves all members."""
+
+    def __init__(
+        self,
+        superoperator: Superoperator,
+        rho: Tensor,
+        *arguments: BoundHamiltonian | int | Orders | Tensor,
+    ) -> None:
+        super().__init__(*arguments)  # type: ignore[arg-type]
+        self.superoperator, self.shape = superoperator, rho.shape
+        self.rows = rho.real.new_empty(STAGES + 2, rho.shape[2:].numel(), rho.shape[:2].numel())
+        self.start, self.point = self.rows[2], torch.empty_like(self.rows[0])
+        self._matrices(self.start).copy_(to_real(rho))
+        self.before, self.embedded = torch.empty_like(self.point), torch.empty_like(self.rows[:2])
+        self.sources = self.rows.new_empty(len(superoperator.weights), *self.point.shape)
+        self.values = self.rows.new_empty(self.orders.count * self.members, *rho.shape[1:])
+        every = np.concatenate([stage_weights(self.rows.dtype), scheme().errors])[:, _STORED]
+        weights, flat = to_device(self.device, every).to(self.rows.dtype), self.rows.flatten(1)
+        self.stages = []
+        for stage in range(STAGES + 1):
+            used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
+            slope = self.rows[_STORED.index(stage + 1)]
+            self.stages.append((flat[used].T, weights[stage, used], slope))
+        self.estimate = weights[STAGES + 1 :, 2:-1], flat[2:-1]
+        self.ratios: Tensor | None = None
+
+    def _matrices(self, columns: Tensor) -> Tensor:
+        """A view of `columns` in the shape of rho."""
+        return columns.T.view(self.shape)
+
+    def _per_column(self, values: Tensor) -> Tensor:
+        """`values` `(..., copies B or 1, K or 1)` as `(..., 1, copies B K)`."""
+        values = values.to(self.rows.dtype).expand(*values.shape[:-2], *self.shape[:2])
+        return values.flatten(-2)[..., None, :]
+
+    def _per_member(self, values: Tensor) -> Tensor:
+        """The sum of `values` `(..., copies B K)` over the blocks."""
+        return values.unflatten(-1, self.shape[:2]).sum(-1)
+
+    def take(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        due, starts, sizes = self.saves.within(starts, sizes), *map(self.tiled, (starts, sizes))
+        (times, spans), self.idle = stage_times(starts, sizes, self.device), sizes[:, 0] == 0
+        self.before.copy_(self.start)
+        self.rows[1].zero_()  # stage 2 reads past a slope that it does not have yet
+        squares = self.rows.new_empty(len(due), 2, self.point.shape[1])
+        if self.copies > 1 and self.ratios is None:
+            self.ratios = ratio_for((spans * self.radius).amax(0))[: self.members]
+        self._step(due, times, spans, squares)
+        length = self._per_member(self.before.square().sum(0)).sqrt()
+        scale = self.scale(length, self._per_member(self.before[:: self.shape[3] + 1].sum(0)))
+        squares = self._per_member(squares) / scale.square().to(squares.dtype)
+        errors = self.errors(squares, starts, sizes)
+        if self.copies > 1:
+            total = errors[0, :, : self.members].sum(0)
+            ratios = total / squares[:, 0, : self.members].sqrt().sum(0)
+            self.ratios = ratios.where(ratios > 0, self.ratios)
+            self._heat(times[-1], total * scale[: self.members])
+        return self.worst(errors)
+
+    def _step(self, due: list[Due | None], times: Tensor, spans: Tensor, squares: Tensor) -> None:
+        (*stages, last), flat, write = self.stages, self.point.view(-1), self._writer()
+        moments, embedded = self._moments(times, spans), self.embedded
+        ones = embedded.new_ones(len(self.point))
+        for saves, square in zip(due, squares, strict=True):
+            for (known, weights, slope), moment in zip(stages, moments, strict=False):
+                torch.mv(known, weights, out=flat)
+                write(slope, *moment)
+            torch.mm(*self.estimate, out=embedded.view(2, -1))
+            torch.mv(*last[:2], out=flat)
+            if saves:
+                write(last[2], *moment)
+                self._collect(saves)
+            self.start.copy_(self.point)
+            if self.ratios is not None:  # the reference runs are pushed along the members' errors
+                pairs = (x.view(len(x), 2, self.members, -1) for x in (self.start, embedded[0]))
+                next(pairs)[:, 1].addcmul_(next(pairs)[:, 0], self.ratios[:, None].to(flat.dtype))
+            torch.matmul(ones, embedded.square_(), out=square)
+
+    def _moments(
+        self, times: Tensor, spans: Tensor
+    ) -> Iterator[tuple[Tensor | None, Tensor | None, Moment | None]]:
+        """For each stage: the factors on the sources, the step, and the moment of the rest."""
+        own, system = self.superoperator, self.system
+        factors = [
+            self._per_column((spans * timing.values(system, times))[..., None] * weight)
+            for timing, weight in zip(own.timings, own.weights, strict=True)
+        ]
+        return zip(
+            torch.stack(factors, 1).unbind() if factors else repeat(None),
+            repeat(None) if own.entrywise is None else self._per_column(spans[..., None]).unbind(),
+            repeat(None) if own.rest.is_empty else own.rest.moments(system, times, spans),
+            strict=False,
+        )
+
+    def _writer(self):  # type: ignore[no-untyped-def]
+        """The function that writes h dR/dt at the `point`. As a closure it needs no look-ups."""
+        own, point, sources, size = self.superoperator, self.point, self.sources, self.shape[3]
+        matrix, operand = own.shared.matrix if own.shared else None, sources.flatten(0, 1)
+        scaled, entrywise = torch.empty_like(point), []
+        if own.entrywise is not None:
+            square = scaled.view(size, size, -1)
+            for part, source in (
+                (own.entrywise.real, square),
+                (own.entrywise.imag, square.movedim(0, 1)),
+            ):
+                if part.any():
+                    factors = part.expand(self.shape).flatten(0, 1).movedim(0, 2).contiguous()
+                    entrywise.append((factors, source))
+        single = point.shape[1] == 1  # a sparse product by one column is faster as one by a vector
+
+        def write(slope: Tensor, factor: Tensor, h: Tensor, moment: Moment | None) -> None:
+            if matrix is None:
+                slope.zero_()
+            elif single:
+                torch.mul(point, factor, out=sources)
+                slope.view(-1).addmv_(matrix, operand.view(-1), beta=0)
+            else:
+                torch.mul(point, factor, out=sources)
+                slope.addmm_(matrix, operand, beta=0)
+            if entrywise:
+                torch.mul(point, h, out=scaled)
+                for factors, source in entrywise:
+                    slope.view_as(source).addcmul_(factors, source)
+            if moment is not None:
+                half = own.rest.half_slope(self.system, moment, to_hermitian(self._matrices(point)))
+                self._matrices(slope).add_(to_real(half).add_((half.real - half.imag).mT))
+
+        return write
+
+    def _collect(self, due: Due) -> None:
+        """Interpolate the outputs that are `due` in the step that has just ended."""
+        terms, weights = self.rows[2:], due.weights.to(self.rows.dtype)
+        if self.shape[0] == 1:
+            values = (weights @ terms.flatten(1)).unflatten(1, self.point.shape)
+        else:
+            terms = terms.unflatten(2, self.shape[:2]).index_select(2, due.members)
+            values = terms.mul_(weights.T[:, None, :, None]).sum(0).movedim(1, 0)
+        self.values[due.places] = values.mT.unflatten(2, self.shape[2:])
+
+    def _heat(self, time: Tensor, sizes: Tensor) -> None:
+        """Raise the energy of the reference runs, by a share of the errors of `sizes` `(B,)`."""
+        system, rho = self.system, to_hermitian(self._matrices(self.start))
+        half = applied(system.operator(time, whole_density(system, rho)), rho)
+        mean = (trace(half).real / trace(rho).real).nan_to_num(0, 0, 0)[..., None, None]
+        uphill = to_real(half + half.mH - 2 * mean * rho)[self.members :]
+        factor = per_member((HEATING * sizes / norm(uphill)).nan_to_num(0, 0), uphill)
+        self._matrices(self.start)[self.members :].addcmul_(factor.to(uphill.dtype), uphill)
+
+    def settle(self, kept: np.ndarray) -> None:
+        self.saves.keep(kept)
+        if not (stay := self.tiled(kept) | self.idle).all():
+            mask = to_device(
+                self.device, np.broadcast_to(stay, self.shape[0]).repeat(self.shape[1])
+            )
+            torch.where(mask, self.start, self.before, out=self.start)
+
+    def ends(self, clock: np.ndarray) -> list[Factors]:
+        rho = to_hermitian(self._matrices(self.start))
+        return [Factors(**as_whole(x)) for x in rho.chunk(self.copies)]
+
+    def apart(self, ends: list[Factors]) -> np.ndarray:
+        rho, reference = (x.sigma for x in ends)
+        both = torch.cat([rho, reference])
+        scale = self.scale(norm(both), trace(both).real.sum(1))[: self.members]
+        return (norm(rho - reference) / scale).numpy(force=True)
+
+    def outputs(self, passed: np.ndarray, end: Factors) -> Outputs:
+        values = self.values.unflatten(0, (-1, self.members))[: passed.max()]
+        if len(passed) > 1:
+            unused = np.nonzero(np.arange(len(values))[:, None] >= passed)
+            column, row = (to_device(self.device, x) for x in unused)
+            values[column, row] = to_real(end.sigma)[row]
+        return Outputs(**as_whole(to_hermitian(values)))
+
+
+def steps_with_graph(
+    system: BoundHamiltonian, rho: Tensor, starts: np.ndarray, sizes: np.ndarray, orders: Orders
+) -> tuple[Tensor, Tensor]:
+    """The same steps as pure operations. It gives the last rho, and the outputs `(Q, B, ...)`."""
+    generator, weights = Generator.with_graph(system), scheme().stages[:, 1:]
+    moments = generator.moments(system, *stage_times(starts, sizes, rho.device))
+    places, values = [], []
+    outputs = rho.detach().repeat(orders.count, 1, 1, 1)  # for a member with no steps
+    for due in Saves(orders, len(rho), rho.device).within(starts, sizes):
+        rows = [rho]
+        for stage in range(STAGES + 1):
+            rho = add_weighted(rows[0], weights[stage, :stage].tolist(), rows[1:])
+            if stage < STAGES:
+                moment = next(moments)
+            if stage < STAGES or due:
+                half = generator.half_slope(system, moment, rho)
+                rows.append(half + half.mH)
+        if due:
+            terms = torch.stack([rows[index][due.members] for index in TERMS], 1)
+            values.append((due.weights.to(rho.dtype)[:, None] @ terms.flatten(2))[:, 0])
+            places.append(due.places)
+    if places:
+        outputs = outputs.index_copy(
+            0, torch.cat(places), torch.cat(values).view(-1, *rho.shape[1:])
+        )
+    return rho, outputs.unflatten(0, (orders.count, len(rho)))
