@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,11 @@ class Pattern:
     rows: Tensor
     columns: Tensor
     size: int
+
+    @cached_property
+    def last(self) -> list[Any]:
+        """The latest values with their CSR tensor, which takes longer to make than to apply."""
+        return []
 
     @cached_property
     def compressed(self) -> tuple[Tensor, Tensor]:
@@ -80,8 +86,14 @@ class Sparse(Action):
             products = self.values[:, None, None] * orbitals[..., self.pattern.columns]
             zeros = products.new_zeros(*products.shape[:-1], self.pattern.size)
             return zeros.index_add(-1, self.pattern.rows, products)
-        matrix, columns = self._compressed(), _as_columns(orbitals)
-        return _as_rows((matrix @ columns.view(matrix.dtype)).view(columns.dtype), orbitals)
+        return _as_rows(self.times_columns(_as_columns(orbitals)), orbitals)
+
+    def times_columns(self, columns: Tensor) -> Tensor:
+        """The product with complex `columns` `(size, M)`, if it is `compressible`."""
+        matrix, columns = self._compressed(), columns.resolve_conj().contiguous()
+        return torch.mm(matrix, columns.view(-1).view(matrix.dtype).view(len(columns), -1)).view(
+            columns.dtype
+        )
 
     def chebyshev(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
         """The map by sum_k weights[:, k] T_k(A / 2), for `weights` `(B or 1, at least 2)`."""
@@ -126,9 +138,14 @@ class Sparse(Action):
         return plain and self.values.device.type == "cpu"
 
     def _compressed(self) -> Tensor:
-        return compressed_rows(
-            *self.pattern.compressed, self.values[0].contiguous(), self.pattern.size
-        )
+        pattern = self.pattern
+        if not pattern.last or pattern.last[0] is not self.values:
+            values = self.values[0].detach().resolve_conj().contiguous()
+            pattern.last[:] = (
+                self.values,
+                compressed_rows(*pattern.compressed, values, pattern.size),
+            )
+        return pattern.last[1]
 
 
 def side_by_side(matrices: Sequence[Sparse]) -> Tensor:

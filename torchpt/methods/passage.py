@@ -60,9 +60,9 @@ class Passage(ABC):
     def ends(self, clock: np.ndarray) -> list[Factors]:
         """The states, now that they are at `clock`, and then those of any reference runs."""
 
-    @abstractmethod
     def apart(self, ends: list[Factors]) -> np.ndarray:
-        """The relative distance `(B,)` from the members to their reference runs."""
+        """The relative distance `(B,)` from the members to their reference runs, if it has any."""
+        raise NotImplementedError
 
     @abstractmethod
     def outputs(self, passed: np.ndarray, end: Factors) -> Outputs:

@@ -38,6 +38,7 @@ class InitialProblem:
     tolerances: np.ndarray | tuple[float] = (math.inf,)  # Each member's, if the steps are adaptive.
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
     """What is cached keeps its graph, even if it is first asked for under `no_grad`."""
+    intervals: int = 1  # The runs of equal intervals between the save times.
 
     @cached_property
     def steppers(self) -> dict[str, Stepper]:

@@ -18,6 +18,7 @@ from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
+from torchpt.methods.block import rounding_of
 from torchpt.methods.dissipative.stepper import LowRank, OpenStepper, WholeRho
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
@@ -135,7 +136,8 @@ def _problem(
     system = kicks.aligned(bind(hamiltonian), times, state._history)
     system, given = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
     given = system.started(span[0], given)
-    return InitialProblem(system.since(span[0]), span, len(times), given, bind)
+    intervals = 1 + int((times.diff(n=2).abs() > float(rounding_of(max(map(abs, span))))).sum())
+    return InitialProblem(system.since(span[0]), span, len(times), given, bind, intervals=intervals)
 
 
 def _reduced(

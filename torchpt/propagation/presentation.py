@@ -11,6 +11,9 @@ from torchpt.solvers.dense import eigh, qr
 
 P = TypeVar("P", bound=Parts)
 
+SMALL = 64
+"""Up to this size only the last state is made positive. Any other may cost more than its steps."""
+
 
 def positive(states: P, which: Tensor) -> P:
     """With the nearest positive sigma of the same trace, for those `which` `(Q, B)` are whole.

@@ -85,7 +85,10 @@ class RunSetup(Batched):
         if not names:
             return {}
         shape = states.phi.shape[:2]
-        observer = replace(self.observer, probes={x: self.observer.probes[x] for x in names})
+        probes, levels = {x: self.observer.probes[x] for x in names}, self.observer.levels
+        observer = replace(
+            self.observer, probes=probes, initial=levels or self.observer.initial, levels=None
+        )
         system, observer = tile((self.stepper.system, observer), len(states))
         t = times[0] if len(states) == 1 else times.expand(shape).flatten()
         values = observer(system, t, states.flat())

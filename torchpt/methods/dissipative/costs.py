@@ -13,19 +13,25 @@ from torchpt.basis.sparse import Sparse
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.dissipative.generator import Generator
 
-_DENSE = 0.07  # a real multiply-add in a dense product
-_SPARSE = 0.6  # and in a sparse one
+_DENSE = 0.05  # a real multiply-add in a dense product
+_SPARSE = 0.3  # and in a sparse one
 _PASS = 1.0  # over one real number
 _CALL = 5000.0  # of torch, on the small factors of a low rank
-_READ = 8  # columns, below which a dense product takes as long, since it must read the matrix
+_READ = 8  # columns, below which a product takes as long, since it must read the matrix
 
 
 def superoperator(
     size: int, entries: int, sources: int, columns: int, device: torch.device
 ) -> tuple[float, float]:
     """A product by the `sources` of a superoperator, if it is dense and if it is sparse."""
-    dense = _DENSE * sources * size**4 * max(_READ / columns, 1)
-    return dense, _SPARSE * entries + 2 * _CALL / columns if device.type == "cpu" else math.inf
+    narrow = max(_READ / columns, 1)
+    sparse = _SPARSE * entries * narrow + 2 * _CALL / columns if device.type == "cpu" else math.inf
+    return _DENSE * sources * size**4 * narrow, sparse
+
+
+def exponential(size: int, angle: float) -> float:
+    """That of a superoperator over an interval in which its fastest mode turns by `angle`."""
+    return (6 + math.log2(1 + angle)) * (_DENSE * size**6 + 3 * _PASS * size**4) + _CALL
 
 
 def products(operator: Operator, size: int, count: int) -> float:

@@ -5,16 +5,17 @@
 M is the no-jump generator. Unlike orbitals elsewhere, the matrices here hold vectors as columns.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.core.batch import Batched, per_member
+from torchpt.basis.sparse import Sparse
+from torchpt.core.batch import Batched
 from torchpt.core.ranks import as_whole
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.methods.frames import SortedTerms
@@ -22,7 +23,14 @@ from torchpt.methods.frames import SortedTerms
 
 def applied(operator: Operator, columns: Tensor) -> Tensor:
     """The product of `operator` and `columns` `(B, K, Ng, M)`."""
-    return operator(columns.mT).mT
+    actions, local = operator.actions, operator.local
+    if len(actions) != 1 or operator.matrix is not None or operator.kinetic is not None:
+        return operator(columns.mT).mT
+    sparse = actions[0]
+    if not (isinstance(sparse, Sparse) and sparse.compressible and columns.shape[:2] == (1, 1)):
+        return operator(columns.mT).mT
+    product = sparse.times_columns(columns.reshape(columns.shape[2:])).view(columns.shape)
+    return product if local is None else product.addcmul_(local[..., None], columns)
 
 
 class Moment(NamedTuple):
@@ -46,41 +54,33 @@ class Generator(Batched):
 
     Attributes:
         static, drives, others: Those of the `SortedTerms`.
-        jumps: For each, whether its L^H L has been added to `static`.
+        losses: -L^H L / 2 of those `jumps` for which it is added to the dense matrices of H.
     """
 
     static: Operator
     drives: dict[int, Operator]
     others: list[int]
-    jumps: dict[int, bool]
+    jumps: list[int]
+    losses: dict[int, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(cls, system: BoundHamiltonian, terms: SortedTerms) -> "Generator":
-        jumps = dict.fromkeys(range(len(system.jumps)), False)
-        return cls(terms.static, terms.drives, terms.others, jumps)
+        return cls(terms.static, terms.drives, terms.others, list(range(len(system.jumps))))
 
     @classmethod
     def with_graph(cls, system: BoundHamiltonian) -> "Generator":
         """One that reads the system's own tensors, so that autograd can follow it."""
         others = [index for index, x in enumerate(system.terms) if not system.is_static(x)]
-        return cls.of(system, SortedTerms(system.static, {}, others)).merged(system)
+        return cls.of(system, SortedTerms(system.static, {}, others)).with_losses(system)
 
     @property
     def is_empty(self) -> bool:
-        nothing = self.static.is_local and self.static.local is None
-        return nothing and not (self.drives or self.others or self.jumps)
+        return _is_zero(self.static) and not (self.drives or self.others or self.jumps)
 
-    def merged(self, system: BoundHamiltonian) -> "Generator":
-        """With the L^H L of each dense jump of constant rate in `static`, which saves a product."""
-        static, jumps = self.static, dict(self.jumps)
-        for index in jumps:
-            operator, rate = system.jumps[index].operator, system.jumps[index].rate
-            if (matrix := operator.matrix) is None or operator.local is not None:
-                continue
-            if isinstance(rate, Tensor):
-                factor = per_member(-0.5j * rate * system.epsilon, matrix).to(system.dtype)
-                static, jumps[index] = static + Operator(matrix=factor * (matrix.mH @ matrix)), True
-        return replace(self, static=static, jumps=jumps)
+    def with_losses(self, system: BoundHamiltonian) -> "Generator":
+        """With the `losses` of its dense jumps, which saves a product for each."""
+        dense = {i: x for i in self.jumps if (x := _dense(system.jumps[i].operator)) is not None}
+        return replace(self, losses={index: x.mH @ x / -2 for index, x in dense.items()})
 
     def moments(self, system: BoundHamiltonian, times: Tensor, sizes: Tensor) -> Iterator[Moment]:
         """Those at `times` in steps of `sizes`, both `(M, B or 1)`."""
@@ -98,28 +98,53 @@ class Generator(Batched):
     def coherent(
         self, system: BoundHamiltonian, moment: Moment, columns: Tensor, density: Density | None
     ) -> Tensor:
-        """-i h H / epsilon times `columns`. Only the `others` need the `density`."""
+        """-i h H / epsilon, and any `losses`, times `columns`. The `others` need the `density`."""
         operator = self.static
         if self.others:
             assert density is not None
             terms = (system.terms[index] for index in self.others)
             operator = sum_operators(terms, system.context(moment.t, density), operator)
-        total = applied(operator, columns) * moment.turn
-        for index, shape in self.drives.items():
-            total = total.addcmul(applied(shape, columns), moment.drives[index])
-        return total
+        parts = [(operator, moment.turn), *((x, moment.drives[i]) for i, x in self.drives.items())]
+        dense = [(x, moment.rates[index]) for index, x in self.losses.items()]
+        # To add the dense matrices up costs less than a product by each, unless that is narrow.
+        if dense or 8 * columns.shape[3] >= columns.shape[2]:
+            dense += [(x.matrix, factor) for x, factor in parts if x.matrix is not None]
+            parts = [(x if x.matrix is None else replace(x, matrix=None), f) for x, f in parts]
+        total = _weighted_sum(dense) @ columns if dense else None
+        products = ((applied(x, columns), factor) for x, factor in parts if not _is_zero(x))
+        total = _weighted_sum(products, total)
+        return torch.zeros_like(columns) if total is None else total
 
     def half_slope(self, system: BoundHamiltonian, moment: Moment, rho: Tensor) -> Tensor:
         """The matrix which, added to its adjoint, is h d rho/dt."""
         density = whole_density(system, rho) if self.others else None
         total = self.coherent(system, moment, rho, density)
-        for index, merged in self.jumps.items():
+        for index in self.jumps:
             jump = system.jumps[index]
-            once = applied(jump.operator, rho)
-            twice = applied(jump.operator, once.mH.resolve_conj().contiguous())
-            twice = twice if merged else twice - applied(jump.adjoint, once)
+            if index in self.losses:
+                adjoint = _dense(jump.adjoint).to(rho.dtype)
+                right = adjoint[0, 0] if adjoint.shape[:2] == (1, 1) else adjoint
+                twice = applied(jump.operator, rho @ right)
+            else:
+                once = applied(jump.operator, rho)
+                twice = applied(jump.operator, once.mH.contiguous()) - applied(jump.adjoint, once)
             total = torch.addcmul(total, twice, moment.rates[index], value=0.5)
         return total
+
+
+def _dense(operator: Operator) -> Any:
+    """Its `matrix`, if it has no other piece."""
+    return operator.matrix if _is_zero(replace(operator, matrix=None)) else None
+
+
+def _is_zero(operator: Operator) -> bool:
+    return operator.local is None and operator.is_local
+
+
+def _weighted_sum(pairs: Iterable[tuple[Tensor, Tensor]], total: Any = None) -> Any:
+    for values, factor in pairs:
+        total = values * factor if total is None else total.addcmul(values, factor)
+    return total
 
 
 def whole_density(system: BoundHamiltonian, rho: Tensor) -> Density:

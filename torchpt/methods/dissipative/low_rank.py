@@ -26,7 +26,7 @@ from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import to_device
 from torchpt.methods.dissipative.generator import Generator, Moment, applied
-from torchpt.methods.dissipative.passage import HEATING, Due, OpenPassage, stage_times
+from torchpt.methods.dissipative.passage import HEATING, Due, OpenPassage, Setting, stage_times
 from torchpt.methods.dissipative.truncation import NOISE, Natural, Tangent, beyond
 from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
 from torchpt.methods.passage import Orders
@@ -45,14 +45,8 @@ class LowRankPassage(OpenPassage):
     It has `outgrown` its form once the rank of any member is above `most`.
     """
 
-    def __init__(
-        self,
-        generator: Generator,
-        state: Factors,
-        most: int,
-        *arguments: BoundHamiltonian | int | Orders | Tensor,
-    ) -> None:
-        super().__init__(*arguments)  # type: ignore[arg-type]
+    def __init__(self, setting: Setting, generator: Generator, state: Factors, most: int) -> None:
+        super().__init__(setting)
         self.generator, self.dtype, self.most = generator, state.phi.dtype, most
         self.state = self.before = Natural.of(state)
         self.lost = self.lost_before = self.state.weights.new_zeros(len(state.phi))
@@ -204,17 +198,16 @@ class LowRankPassage(OpenPassage):
 
     def _collect(self, due: Due, rows: Tensor, gains: Tensor, allowed: Tensor) -> None:
         """Interpolate and truncate the outputs that are `due` in the step that has just ended."""
-        weights = due.weights.new_zeros(len(due.weights), len(rows))
-        weights[:, TERMS] = due.weights
-        pairs = rows.new_empty(len(weights), *rows.shape[2:])
-        for member in due.members.unique().tolist():
-            own = due.members == member
-            sums = weights[own] @ torch.view_as_real(rows[:, member]).flatten(1)
-            pairs[own] = torch.view_as_complex(sums.unflatten(1, (*rows.shape[2:], 2)))
-        traces = (gains[due.members] @ weights[..., None])[..., 0]
-        state, lost, _ = Tangent(pairs).truncated(allowed[due.members], traces)
-        self.saved.append((due.places, state.factors(self.dtype)))
-        self.lost_by[due.places] = self.lost[due.members] + lost.sum(1)
+        weights = due.weights.new_zeros(self.members, len(due.weights), len(rows))
+        weights[..., TERMS] = due.weights.permute(2, 0, 1)
+        used = due.places.T < self.orders.count * self.members
+        for member in used.any(1).nonzero()[:, 0].tolist():
+            own, places = weights[member, used[member]], due.places[used[member], member]
+            pairs = own @ torch.view_as_real(rows[:, member]).flatten(1)
+            tangent = Tangent(torch.view_as_complex(pairs.unflatten(1, (*rows.shape[2:], 2))))
+            state, lost, _ = tangent.truncated(allowed[member], own @ gains[member].T)
+            self.saved.append((places, state.factors(self.dtype)))
+            self.lost_by[places] = self.lost[member] + lost.sum(1)
 
     def settle(self, kept: np.ndarray) -> None:
         self.saves.keep(kept)

@@ -20,13 +20,28 @@ have almost no part in that direction.
 """
 
 
-class Due(NamedTuple):
-    """The P save times within one step: their `members`, and their `places` among the outputs.
+class Setting(NamedTuple):
+    """With `copies` = 2 the members are followed by their reference runs, in the `system` too.
 
-    `weights` `(P, 12)` interpolate them from the `TERMS` of the step.
+    Attributes:
+        radius: The highest frequency, `(copies B or 1,)`.
+        trace: Tr rho at the start of the run, `(copies B or 1,)`.
     """
 
-    members: Tensor
+    system: BoundHamiltonian
+    copies: int
+    orders: Orders
+    radius: Tensor
+    trace: Tensor
+
+
+class Due(NamedTuple):
+    """The save times within one step, for as many as any member has: Q.
+
+    `places` `(Q, B)` are theirs among the outputs, and `weights` `(Q, 12, B or 1)` interpolate them
+    from the `TERMS` of the step. A member that has fewer fills the spare output, which is the last.
+    """
+
     places: Tensor
     weights: Tensor
 
@@ -44,28 +59,39 @@ class Saves:
     Output q of member b has the place q B + b. `reached` `(B,)` numbers each one's next save time.
     """
 
-    def __init__(self, orders: Orders, members: int, device: torch.device) -> None:
-        self.orders, self.device = orders, device
+    def __init__(self, orders: Orders, members: int, like: Tensor) -> None:
+        self.orders, self.device, self.real = orders, like.device, like.dtype.to_real()
         self.first = self.reached = self._next = np.broadcast_to(orders.first, members)
 
-    def within(self, starts: np.ndarray, sizes: np.ndarray) -> list[Due | None]:
-        """Those of each of the next steps `(B or 1, S)`."""
-        orders, members, count = self.orders, len(self.first), sizes.shape[1]
+    def passed(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Note the next steps `(B or 1, S)`, and give the next save time after each, `(B, S)`."""
+        orders = self.orders
         ends = np.where(sizes > 0, starts + sizes + orders.slack, -np.inf)
         passed = search_rows(orders.times, np.maximum.accumulate(ends, 1))
         passed = np.clip(passed, self.reached[:, None], self.first[:, None] + orders.count)
-        bounds, self._next = np.column_stack([self.reached, passed]), passed[:, -1]
-        counts = np.diff(bounds).T
-        if not counts.any():
-            return [None] * count
-        steps, rows = np.divmod(np.arange(counts.size).repeat(counts.ravel()), members)
-        earlier = (counts.cumsum() - counts.ravel()).repeat(counts.ravel())
-        numbers = bounds[rows, steps] + np.arange(len(rows)) - earlier
-        start, size = (x[rows % len(x), steps] for x in (starts, sizes))
-        shares = (orders.times[rows % len(orders.times), numbers] - start) / size
-        places = (numbers - self.first[rows]) * members + rows
-        parts = [to_device(self.device, x) for x in (rows, places, shares)]
-        each = (x.split(counts.sum(1).tolist()) for x in (*parts[:2], interpolation(parts[2])))
+        self._next = passed[:, -1]
+        return passed
+
+    def within(self, starts: np.ndarray, sizes: np.ndarray) -> list[Due | None]:
+        """Note the next steps, and give the save times in each."""
+        times, members = self.orders.times, np.arange(len(self.first))
+        bounds = np.column_stack([self.reached, self.passed(starts, sizes)]).T
+        if not (counts := np.diff(bounds, axis=0).max(1)).any():
+            return [None] * len(counts)
+        steps = np.arange(len(counts)).repeat(counts)
+        numbers = (
+            bounds[steps] + (np.arange(len(steps)) - (counts.cumsum() - counts)[steps])[:, None]
+        )
+        used = numbers < bounds[steps + 1]
+        places = np.where(used, numbers - self.first, self.orders.count) * len(members) + members
+        if len(starts) == len(times) == 1 and (numbers == numbers[:, :1]).all():
+            members, numbers, used = members[:1], numbers[:, :1], used[:, :1]
+        lags = (
+            times[members % len(times), np.minimum(numbers, times.shape[1] - 1)] - starts.T[steps]
+        )
+        shares = np.divide(lags, sizes.T[steps], out=np.zeros(used.shape), where=used)
+        weights = interpolation(to_device(self.device, shares)).mT.to(self.real).contiguous()
+        each = (x.split(counts.tolist()) for x in (to_device(self.device, places), weights))
         return [Due(*x) if len(x[0]) else None for x in zip(*each, strict=True)]
 
     def keep(self, kept: np.ndarray) -> None:
@@ -74,19 +100,13 @@ class Saves:
 
 
 class OpenPassage(Passage):
-    """With `copies` = 2 the members are followed by their reference runs, as in the `system`.
+    """One of the Lindblad equation. It has the attributes of its `Setting`."""
 
-    Attributes:
-        radius: The highest frequency, `(copies B or 1,)`.
-        trace: Each member's Tr rho at the start of the run, `(copies B or 1,)`.
-    """
-
-    def __init__(
-        self, system: BoundHamiltonian, copies: int, orders: Orders, radius: Tensor, trace: Tensor
-    ) -> None:
-        self.system, self.copies, self.orders, self.radius = system, copies, orders, radius
-        self.members, self.device, self.trace = len(orders.tolerance), radius.device, trace
-        self.saves = Saves(orders, self.members, self.device)
+    def __init__(self, setting: Setting) -> None:
+        self.system, self.copies, self.orders, self.radius, self.trace = setting
+        self.members, self.device = len(self.orders.tolerance), self.radius.device
+        like = self.radius.to(self.system.dtype)
+        self.saves = Saves(self.orders, self.members, like)
 
     @property
     def reached(self) -> np.ndarray:

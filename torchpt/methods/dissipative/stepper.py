@@ -17,12 +17,13 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.sensitivity import half_width
 from torchpt.methods.block import Steps, rounding_of
 from torchpt.methods.dissipative import costs
+from torchpt.methods.dissipative.exact import ExactPassage
 from torchpt.methods.dissipative.generator import Generator
 from torchpt.methods.dissipative.low_rank import LowRankPassage
-from torchpt.methods.dissipative.passage import OpenPassage
+from torchpt.methods.dissipative.passage import OpenPassage, Setting
 from torchpt.methods.dissipative.superoperator import Sorting, Superoperator
 from torchpt.methods.dissipative.whole import WholePassage, steps_with_graph
-from torchpt.methods.explicit.scheme import ORDER, STAGES
+from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES
 from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.passage import Orders
@@ -31,7 +32,9 @@ from torchpt.methods.stepper import Outputs, StepResult, StepState
 
 _POWERS = 8  # products by H, to find each end of its spectrum
 _GROWTH = 8  # orbitals that a run is expected to gain at the least
+_STAY = 1.5  # times the cost of the whole rho, whose saves and set-up cost more than its stages
 _HELD = 16  # copies of rho in a step on the whole of it, with the superoperator
+_LARGEST_EXACT = 64  # levels, at which a superoperator takes 134 MB
 _GRAPH = 100  # and in the graph of such a step
 
 
@@ -45,6 +48,7 @@ class OpenStepper(EmbeddedStepper):
         most: The rank above which the whole rho is cheaper. With zero it is never left.
         trace: Tr rho at the start, `(B,)`.
         strengths: The norm of L^H L for each jump whose rate changes.
+        exact: Whether the whole rho is moved by the exponential of its superoperator.
     """
 
     generator: Generator
@@ -53,6 +57,7 @@ class OpenStepper(EmbeddedStepper):
     most: int
     trace: Tensor
     strengths: dict[int, Tensor]
+    exact: bool
 
     keeps_orthonormal = True
 
@@ -77,12 +82,20 @@ class OpenStepper(EmbeddedStepper):
 
     def workspace(self, state: Factors, steps: int) -> int:
         copies = _HELD if ranks.is_whole(state) else 2 * (STAGES + 8 + 2 * len(self.system.jumps))
+        copies = copies + 5 * state.phi.shape[3] ** 2 * self.exact
         copies = _GRAPH * steps if self.graph and torch.is_grad_enabled() else copies
         return copies * self._state_bytes(state) * (1 + self.system.nonlinear)
 
     def longest_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
         """Orbitals have as little as half of the highest frequency of rho."""
+        if self.exact:
+            return self.first_step(span, tolerance)
         return super().longest_step(span, tolerance) * (2 if self.most else 1)
+
+    def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
+        if self.exact:
+            return torch.full_like(self.radius, span[1] - span[0])
+        return super().first_step(span, tolerance)
 
     @torch.no_grad()
     def driven_rate(self, times: Tensor) -> Tensor:
@@ -109,15 +122,15 @@ class OpenStepper(EmbeddedStepper):
     @torch.no_grad()
     def passage(self, states: list[Factors], orders: Orders) -> OpenPassage:
         own, copies = tile(self, len(states)), len(states)
+        setting = Setting(own.system, copies, orders, own.radius, own.trace)
         if ranks.is_whole(states[0]):
             rho = torch.cat([self.in_whole(state).sigma for state in states])
             superoperator = tile(take(self.superoperator(), self.members), copies)
-            return WholePassage(
-                superoperator, rho, own.system, copies, orders, own.radius, own.trace
-            )
+            return (ExactPassage if self.exact else WholePassage)(setting, superoperator, rho)
         system, generator = map_tensors(_in_double, (own.system, own.generator))
-        parts = replace(system, dtype=torch.complex128), copies, orders, own.radius / 2, own.trace
-        return LowRankPassage(generator, join(ranks.aligned(states)), self.most, *parts)
+        system = replace(system, dtype=torch.complex128)
+        setting = setting._replace(system=system, radius=own.radius / 2)
+        return LowRankPassage(setting, generator, join(ranks.aligned(states)), self.most)
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         start, rho = block.starts[:, :1], ranks.density_matrix(point.state)
@@ -163,7 +176,7 @@ class WholeRho(Method):
             i: 2 * half_width(system, x, state.phi) / epsilon for i, x in generator.drives.items()
         }
         strengths = {i: x.strength(state.phi) for i, x in enumerate(system.jumps) if x.envelopes}
-        radius = _radius(problem)
+        radius, most = _radius(problem), self._most(sorting, generator)
         return OpenStepper(
             system,
             ORDER,
@@ -177,9 +190,10 @@ class WholeRho(Method):
             generator,
             cache(sorting.built),
             torch.arange(len(state.phi), device=radius.device),
-            self._most(sorting, generator),
+            most,
             trace(state.sigma.detach()).real.sum(1).double(),
             strengths,
+            not most and _exponential_pays(problem, sorting, radius),
         )
 
 
@@ -203,9 +217,23 @@ def _sorted(problem: InitialProblem) -> tuple[Generator, Sorting]:
 
 
 def _break_even(sorting: Sorting, generator: Generator) -> int:
-    """The largest rank at which a stage costs less than one on the whole rho."""
+    """The largest rank that is kept, and not given up for the whole rho."""
     cost = partial(costs.low_rank, sorting.system, generator, columns=sorting.columns)
-    return bisect.bisect(range(1, sorting.system.space.size // 4), sorting.cost(), key=cost)
+    return bisect.bisect(range(1, sorting.system.space.size // 4), _STAY * sorting.cost(), key=cost)
+
+
+def _exponential_pays(problem: InitialProblem, sorting: Sorting, radius: Tensor) -> bool:
+    """Whether the equation is constant, and exponentials cost less than the fewest stable steps."""
+    if problem.has_graph or not sorting.is_constant:
+        return False
+    size, angle = (
+        problem.system.space.size,
+        radius.mean().item() * (problem.span[1] - problem.span[0]),
+    )
+    kicks = {kick.time for kick in problem.system.kicks}
+    count = min(problem.intervals + 3 * len(kicks), problem.saves + len(kicks))
+    exact = count * costs.exponential(size, angle / problem.saves) + problem.saves * size**4
+    return exact < STAGES * (8 + 2 * angle / STABLE) * sorting.cost() and size <= _LARGEST_EXACT
 
 
 def low_rank_pays(problem: InitialProblem) -> bool:

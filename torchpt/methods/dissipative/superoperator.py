@@ -6,7 +6,7 @@ the numbers. If S maps the entries of rho to those of its slope, Re S R + Im S R
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -115,6 +115,20 @@ class Superoperator(Batched):
     entrywise: Tensor | None
     rest: Generator
 
+    def dense(self) -> Tensor:
+        """The one real matrix `(B or 1, K or 1, Ng^2, Ng^2)` of a constant one with no `rest`."""
+        total: Any = 0
+        if self.shared is not None:
+            matrices = self.shared.matrix.to_dense().double().chunk(len(self.weights), 1)
+            total = sum(w[..., None, None] * x for w, x in zip(self.weights, matrices, strict=True))
+        if self.entrywise is not None:
+            real, imag = (
+                x.double().flatten(2).diag_embed()
+                for x in (self.entrywise.real, self.entrywise.imag)
+            )
+            total = total + real + imag.unflatten(3, self.entrywise.shape[2:]).mT.flatten(3)
+        return total
+
 
 class _Piece(NamedTuple):
     """The `weight` `(B or 1, K or 1)` times a matrix of H, or times the dissipator of a `jump`."""
@@ -152,7 +166,7 @@ class Sorting:
     def of(cls, system: BoundHamiltonian, whole: Generator, columns: int) -> "Sorting":
         self, turn = cls(system, columns, whole), collapse(1 / system.epsilon.detach())
         static = sum((self._left(x, Timing(), turn) for x in _parts(whole.static)), Operator())
-        drives, jumps, origins = {}, {}, dict[int, int]()
+        drives, jumps, origins = {}, [], dict[int, int]()
         for index, shape in whole.drives.items():
             if self._left(shape, Timing(drive=index), turn) is shape:
                 drives[index] = shape
@@ -161,9 +175,19 @@ class Sorting:
             if isinstance(jump.rate, Tensor):
                 timing, weight = Timing(), collapse(jump.rate.detach())
             if self._left(jump.operator, timing, weight, jump=True) is jump.operator:
-                jumps[index] = False
+                jumps.append(index)
         self.rest = Generator(static, drives, whole.others, jumps)
         return self
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether all of the equation is in a superoperator that does not change, nor is zero."""
+        fixed = all(piece.timing == Timing() for piece in self.pieces)
+        return (
+            fixed
+            and self.rest.is_empty
+            and any([self.diagonal, *(x.weight.any() for x in self.pieces)])
+        )
 
     def cost(self) -> float:
         """The nanoseconds of one block's stage."""
@@ -207,7 +231,9 @@ class Sorting:
         matrices = [Entries.sum(parts) for _, parts in sources.values()]
         shared = _Shared(self._side_by_side(matrices)) if matrices else None
         timings, weights = [key[0] for key in sources], tuple(x for x, _ in sources.values())
-        return Superoperator(shared, timings, weights, self._entrywise(), self.rest.merged(system))
+        return Superoperator(
+            shared, timings, weights, self._entrywise(), self.rest.with_losses(system)
+        )
 
     def _side_by_side(self, matrices: list[Entries]) -> Tensor:
         from scipy.sparse import csr_array

@@ -1,6 +1,7 @@
 """Explicit steps of order 8 on the whole rho."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Callable, Iterator
 from itertools import repeat
 
 import numpy as np
@@ -14,7 +15,14 @@ from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import to_device
 from torchpt.methods.dissipative.generator import Generator, Moment, applied, whole_density
-from torchpt.methods.dissipative.passage import HEATING, Due, OpenPassage, Saves, stage_times
+from torchpt.methods.dissipative.passage import (
+    HEATING,
+    Due,
+    OpenPassage,
+    Saves,
+    Setting,
+    stage_times,
+)
 from torchpt.methods.dissipative.superoperator import Superoperator, to_hermitian, to_real
 from torchpt.methods.explicit.scheme import STAGES, TERMS, ratio_for, scheme, stage_weights
 from torchpt.methods.passage import Orders
@@ -22,25 +30,26 @@ from torchpt.methods.stepper import Outputs
 
 # The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
 _STORED = [2, 3, *TERMS]
+_AT_ONCE = (
+    1 << 16
+)  # numbers, up to which one product and a sum are quicker than a call for each term
+
+_Stage = tuple[Tensor | None, Tensor | None, Moment | None]
+"""The factors on the sources, the size of the step, and the moment of the rest."""
 
 
 class WholePassage(OpenPassage):
     """Holds R = Re rho + Im rho as `(Ng^2, copies B K)`, so that one product serves all members."""
 
-    def __init__(
-        self,
-        superoperator: Superoperator,
-        rho: Tensor,
-        *arguments: BoundHamiltonian | int | Orders | Tensor,
-    ) -> None:
-        super().__init__(*arguments)  # type: ignore[arg-type]
+    def __init__(self, setting: Setting, superoperator: Superoperator, rho: Tensor) -> None:
+        super().__init__(setting)
         self.superoperator, self.shape = superoperator, rho.shape
         self.rows = rho.real.new_empty(STAGES + 2, rho.shape[2:].numel(), rho.shape[:2].numel())
         self.start, self.point = self.rows[2], torch.empty_like(self.rows[0])
         self._matrices(self.start).copy_(to_real(rho))
         self.before, self.embedded = torch.empty_like(self.point), torch.empty_like(self.rows[:2])
         self.sources = self.rows.new_empty(len(superoperator.weights), *self.point.shape)
-        self.values = self.rows.new_empty(self.orders.count * self.members, *rho.shape[1:])
+        self.values = self.rows.new_empty((self.orders.count + 1) * self.members, *rho.shape[1:])
         every = np.concatenate([stage_weights(self.rows.dtype), scheme().errors])[:, _STORED]
         weights, flat = to_device(self.device, every).to(self.rows.dtype), self.rows.flatten(1)
         self.stages = []
@@ -50,6 +59,7 @@ class WholePassage(OpenPassage):
             self.stages.append((flat[used].T, weights[stage, used], slope))
         self.estimate = weights[STAGES + 1 :, 2:-1], flat[2:-1]
         self.ratios: Tensor | None = None
+        self.write = self._writer()
 
     def _matrices(self, columns: Tensor) -> Tensor:
         """A view of `columns` in the shape of rho."""
@@ -72,7 +82,11 @@ class WholePassage(OpenPassage):
         squares = self.rows.new_empty(len(due), 2, self.point.shape[1])
         if self.copies > 1 and self.ratios is None:
             self.ratios = ratio_for((spans * self.radius).amax(0))[: self.members]
-        self._step(due, times, spans, squares)
+        moments = self._moments(times, spans)
+        # It spares a tenth of each call. What other code might cache must stay a plain tensor.
+        plain = self.superoperator.rest.is_empty and self.point.is_cpu
+        with torch.inference_mode() if plain else contextlib.nullcontext():
+            self._step(due, moments, squares)
         length = self._per_member(self.before.square().sum(0)).sqrt()
         scale = self.scale(length, self._per_member(self.before[:: self.shape[3] + 1].sum(0)))
         squares = self._per_member(squares) / scale.square().to(squares.dtype)
@@ -84,9 +98,9 @@ class WholePassage(OpenPassage):
             self._heat(times[-1], total * scale[: self.members])
         return self.worst(errors)
 
-    def _step(self, due: list[Due | None], times: Tensor, spans: Tensor, squares: Tensor) -> None:
-        (*stages, last), flat, write = self.stages, self.point.view(-1), self._writer()
-        moments, embedded = self._moments(times, spans), self.embedded
+    def _step(self, due: list[Due | None], moments: Iterator[_Stage], squares: Tensor) -> None:
+        (*stages, last), flat, write = self.stages, self.point.view(-1), self.write
+        embedded = self.embedded
         ones = embedded.new_ones(len(self.point))
         for saves, square in zip(due, squares, strict=True):
             for (known, weights, slope), moment in zip(stages, moments, strict=False):
@@ -103,10 +117,7 @@ class WholePassage(OpenPassage):
                 next(pairs)[:, 1].addcmul_(next(pairs)[:, 0], self.ratios[:, None].to(flat.dtype))
             torch.matmul(ones, embedded.square_(), out=square)
 
-    def _moments(
-        self, times: Tensor, spans: Tensor
-    ) -> Iterator[tuple[Tensor | None, Tensor | None, Moment | None]]:
-        """For each stage: the factors on the sources, the step, and the moment of the rest."""
+    def _moments(self, times: Tensor, spans: Tensor) -> Iterator[_Stage]:
         own, system = self.superoperator, self.system
         factors = [
             self._per_column((spans * timing.values(system, times))[..., None] * weight)
@@ -119,11 +130,12 @@ class WholePassage(OpenPassage):
             strict=False,
         )
 
-    def _writer(self):  # type: ignore[no-untyped-def]
+    def _writer(self) -> Callable[..., None]:
         """The function that writes h dR/dt at the `point`. As a closure it needs no look-ups."""
         own, point, sources, size = self.superoperator, self.point, self.sources, self.shape[3]
         matrix, operand = own.shared.matrix if own.shared else None, sources.flatten(0, 1)
         scaled, entrywise = torch.empty_like(point), []
+        system, shape = self.system, self.shape
         if own.entrywise is not None:
             square = scaled.view(size, size, -1)
             for part, source in (
@@ -133,14 +145,10 @@ class WholePassage(OpenPassage):
                 if part.any():
                     factors = part.expand(self.shape).flatten(0, 1).movedim(0, 2).contiguous()
                     entrywise.append((factors, source))
-        single = point.shape[1] == 1  # a sparse product by one column is faster as one by a vector
 
         def write(slope: Tensor, factor: Tensor, h: Tensor, moment: Moment | None) -> None:
             if matrix is None:
                 slope.zero_()
-            elif single:
-                torch.mul(point, factor, out=sources)
-                slope.view(-1).addmv_(matrix, operand.view(-1), beta=0)
             else:
                 torch.mul(point, factor, out=sources)
                 slope.addmm_(matrix, operand, beta=0)
@@ -149,20 +157,29 @@ class WholePassage(OpenPassage):
                 for factors, source in entrywise:
                     slope.view_as(source).addcmul_(factors, source)
             if moment is not None:
-                half = own.rest.half_slope(self.system, moment, to_hermitian(self._matrices(point)))
-                self._matrices(slope).add_(to_real(half).add_((half.real - half.imag).mT))
+                half = own.rest.half_slope(system, moment, to_hermitian(point.T.view(shape)))
+                slope.T.view(shape).add_(to_real(half).add_((half.real - half.imag).mT))
 
         return write
 
     def _collect(self, due: Due) -> None:
         """Interpolate the outputs that are `due` in the step that has just ended."""
-        terms, weights = self.rows[2:], due.weights.to(self.rows.dtype)
-        if self.shape[0] == 1:
-            values = (weights @ terms.flatten(1)).unflatten(1, self.point.shape)
+        terms, weights = self.rows[2:], due.weights
+        if weights.shape[2] == 1:
+            values = (weights[..., 0] @ terms.flatten(1)).unflatten(1, self.point.shape)
+            values = values[..., : self.members * self.shape[1]]
         else:
-            terms = terms.unflatten(2, self.shape[:2]).index_select(2, due.members)
-            values = terms.mul_(weights.T[:, None, :, None]).sum(0).movedim(1, 0)
-        self.values[due.places] = values.mT.unflatten(2, self.shape[2:])
+            terms = terms[..., : self.members * self.shape[1]]
+            weights = weights.repeat_interleave(self.shape[1], 2) if self.shape[1] > 1 else weights
+            if terms.numel() * len(weights) <= _AT_ONCE:
+                values = (terms * weights[:, :, None]).sum(1)
+            else:
+                each = zip(terms, weights[:, :, None].unbind(1), strict=True)
+                values = torch.mul(*next(each))
+                for term, weight in each:
+                    values.addcmul_(term, weight)
+        values = values.mT.reshape(-1, *self.shape[1:])
+        self.values.index_copy_(0, due.places.view(-1), values)
 
     def _heat(self, time: Tensor, sizes: Tensor) -> None:
         """Raise the energy of the reference runs, by a share of the errors of `sizes` `(B,)`."""
@@ -207,8 +224,8 @@ def steps_with_graph(
     generator, weights = Generator.with_graph(system), scheme().stages[:, 1:]
     moments = generator.moments(system, *stage_times(starts, sizes, rho.device))
     places, values = [], []
-    outputs = rho.detach().repeat(orders.count, 1, 1, 1)  # for a member with no steps
-    for due in Saves(orders, len(rho), rho.device).within(starts, sizes):
+    outputs = rho.detach().repeat(orders.count + 1, 1, 1, 1)  # for a member with no steps
+    for due in Saves(orders, len(rho), rho).within(starts, sizes):
         rows = [rho]
         for stage in range(STAGES + 1):
             rho = add_weighted(rows[0], weights[stage, :stage].tolist(), rows[1:])
@@ -218,11 +235,10 @@ def steps_with_graph(
                 half = generator.half_slope(system, moment, rho)
                 rows.append(half + half.mH)
         if due:
-            terms = torch.stack([rows[index][due.members] for index in TERMS], 1)
-            values.append((due.weights.to(rho.dtype)[:, None] @ terms.flatten(2))[:, 0])
-            places.append(due.places)
+            terms = torch.stack([rows[index] for index in TERMS], 1).flatten(2)
+            found = due.weights.permute(2, 0, 1).to(rho.dtype) @ terms
+            values.append(found.transpose(0, 1).reshape(-1, *rho.shape[1:]))
+            places.append(due.places.flatten())
     if places:
-        outputs = outputs.index_copy(
-            0, torch.cat(places), torch.cat(values).view(-1, *rho.shape[1:])
-        )
-    return rho, outputs.unflatten(0, (orders.count, len(rho)))
+        outputs = outputs.index_copy(0, torch.cat(places), torch.cat(values))
+    return rho, outputs.unflatten(0, (-1, len(rho)))[:-1]

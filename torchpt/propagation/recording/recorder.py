@@ -97,7 +97,7 @@ class Recorder:
             records.write(place, "estimate", {"error": errors.maximum(rounding)})
         if discarded is not None:
             records.write(place, "invariants", {RANK: rank(states.phi), DISCARDED: discarded})
-            if self.shown or records.keep_states:
+            if (self.shown or records.keep_states) and phi.shape[4] > presentation.SMALL:
                 states = presentation.positive(states, ~last)
         records.write_states(place, states, self.shown)
 
