@@ -18,7 +18,7 @@ from torchpt.core.algebra import identity
 from torchpt.core.batch import join, per_member, take
 from torchpt.core.errors import GradientError
 from torchpt.core.inputs import Values
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors, State, require_state
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
@@ -93,11 +93,9 @@ def derivatives(hamiltonian: Hamiltonian, state: State, t: Values = 0.0) -> Boun
 
 def _at_each_time(hamiltonian: Hamiltonian, state: State, times: Tensor) -> list[State]:
     """Check the arguments, and split `state` along its time axis if it has one."""
-    if not (isinstance(hamiltonian, Hamiltonian) and isinstance(state, State)):
-        raise ValueError(
-            "Give a Hamiltonian and a State, such as result.final, or result.states of a run "
-            "with keep_states=True."
-        )
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise ValueError("Give a Hamiltonian and a State, in that order.")
+    require_state("state", state)
     if hamiltonian.size > _LARGEST_SIZE:
         raise ValueError(
             f"The bounds use dense matrices of size up to {_LARGEST_SIZE}, and this Hamiltonian "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.state import State
+from torchpt.core.state import State, require_state
 from torchpt.solvers.dense import qr
 
 __all__ = ["density_error", "orbital_errors", "phi_error", "sigma_error"]
@@ -68,12 +68,8 @@ def orbital_errors(state: State, reference: State) -> Tensor:
 
 def _pair(state: State, reference: State, same_rank: bool = True) -> tuple[State, State]:
     """Both states with the same leading shape, in double precision, on the device of `state`."""
-    for name, given in (("state", state), ("reference", reference)):
-        if not isinstance(given, State):
-            raise ValueError(
-                f"{name} is a {type(given).__name__}. Give a State, such as result.final, or "
-                "result.states of a run with keep_states=True."
-            )
+    require_state("state", state)
+    require_state("reference", reference)
     (size, rank), (other_size, other_rank) = state.phi.shape[-2:], reference.phi.shape[-2:]
     if size != other_size:
         raise ValueError(

@@ -71,6 +71,11 @@ class Home:
 
 def find_home(name: str, function: Callable[..., Any], arguments: Sequence[Tensor]) -> Home:
     """Call `function` once to find its device, or raise a ValueError if it fails on each."""
+    if inputs.is_quantum_object(function):  # which can be called, but only on others of its kind
+        raise ValueError(
+            f"{name} is a {type(function).__name__}, where a function is wanted. Give a fixed "
+            "matrix as the term Matrix(matrix), or with a function of time as Matrix(matrix, f)."
+        )
     home = Home(arguments[0].device)
     try:
         with torch.no_grad():

@@ -8,33 +8,54 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core import memory
+
 Values: TypeAlias = Tensor | np.ndarray | complex | Sequence[Any]
 Device: TypeAlias = str | torch.device
 
 CPU = torch.device("cpu")
 
 
-def _is_quantum_object(value: Any) -> bool:
+def is_quantum_object(value: Any) -> bool:
     """Whether `value` gives its array by `full()`, as QuTiP's objects do."""
     return callable(getattr(value, "full", None))
 
 
 def is_function(value: Any) -> bool:
     """Whether `value` is a function, and no matrix that can be called."""
-    return callable(value) and not _is_quantum_object(value)
+    return callable(value) and not is_quantum_object(value)
 
 
 def plain_matrix(value: Any) -> Any:
-    """`value`, or the array of a quantum object. One that is stored as sparse stays so."""
-    if not _is_quantum_object(value):
+    """`value`, or the array of a quantum object. An operator that is stored as sparse stays so."""
+    if not is_quantum_object(value):
         return value
+    if (kind := getattr(value, "type", None)) in ("super", "operator-ket", "operator-bra"):
+        raise ValueError(
+            f"A quantum object of type {kind!r} was given, and superoperators and vectorised "
+            "operators are not taken. Give H, rho and each jump as an n x n operator, as in "
+            "H + Lindblad(jump, rate)."
+        )
     as_scipy = getattr(getattr(value, "data", None), "as_scipy", None)
-    return as_scipy().copy() if as_scipy else value.full()
+    stored = as_scipy() if as_scipy else None
+    if stored is not None and stored.shape[0] == stored.shape[1]:
+        return stored.tocsr(copy=True)
+    return value.full()
+
+
+def _dense(name: str, value: Any) -> Any:
+    """`value`, or the array of a sparse matrix or of a quantum object."""
+    of_torch = isinstance(value, Tensor) and value.layout != torch.strided
+    if not (of_torch or hasattr(value := plain_matrix(value), "toarray")):
+        return value
+    what, device = f"{name}, which must be dense here,", value.device if of_torch else CPU
+    memory.require(32 * math.prod(value.shape), device, what, "Use a smaller basis.")
+    return value.to_dense() if of_torch else value.toarray()
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a float64 or complex128 tensor, keeping its device and its graph."""
-    value = value.full() if _is_quantum_object(value) else value
+    value = _dense(name, value)
     if not isinstance(value, Tensor):
         try:
             if _holds_tensors(value):
@@ -44,6 +65,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
             else:
                 value = torch.as_tensor(np.array(value), device=CPU)
         except (TypeError, ValueError, RuntimeError) as error:
+            if isinstance(error, ValueError) and _holds_tensors(value):
+                raise  # that of one item, which says more
             raise ValueError(
                 f"{name} must be a number, or a list, array or tensor of numbers, not {value!r}."
             ) from error
@@ -53,7 +76,10 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def _holds_tensors(value: Any) -> bool:
     nested = isinstance(value, list | tuple)
     return nested and any(
-        isinstance(item, Tensor) or _is_quantum_object(item) or _holds_tensors(item)
+        isinstance(item, Tensor)
+        or is_quantum_object(item)
+        or hasattr(item, "toarray")
+        or _holds_tensors(item)
         for item in value
     )
 
@@ -83,7 +109,9 @@ def as_square(name: str, value: Any, size: int | None = None) -> Tensor:
     matrix = as_finite(name, value)
     if matrix.ndim < 2 or matrix.shape[-2:] != (size or matrix.shape[-1],) * 2:
         wanted = f"(..., {size}, {size})" if size else "(..., n, n)"
-        raise ValueError(f"{name} has shape {tuple(matrix.shape)}. Give matrices {wanted}.")
+        ket = matrix.ndim > 1 and min(matrix.shape[-2:]) == 1 < max(matrix.shape[-2:])
+        hint = " For the projector on a ket, give its outer product, as from ket.proj()." * ket
+        raise ValueError(f"{name} has shape {tuple(matrix.shape)}. Give matrices {wanted}.{hint}")
     return matrix
 
 
@@ -92,14 +120,25 @@ def as_hermitian(name: str, value: Any, size: int | None = None) -> Tensor:
     matrix = as_square(name, value, size)
     values = matrix.detach()
     defect = (values - values.mH).abs().amax((-2, -1))
-    # Finite-difference checks of a gradient perturb one entry at a time.
-    slack = 1e-5 if matrix.requires_grad else 1e-6 if is_single(value) else 1e-9
+    slack = hermitian_slack(value, matrix)
     if (defect > slack * values.abs().amax((-2, -1)).clamp(min=1)).any():
         raise ValueError(
             f"{name} is not Hermitian: it differs from its conjugate transpose by "
             f"{defect.max().item():.1e}. If that is rounding, pass (m + m.mH) / 2."
         )
     return (matrix + matrix.mH) / 2
+
+
+def hermitian_slack(value: Any, entries: Tensor) -> float:
+    """By how much, relatively, `value` may differ from its adjoint. `entries` are read from it."""
+    # Finite-difference checks of a gradient perturb one entry at a time.
+    return 1e-5 if entries.requires_grad else 1e-6 if is_single(value) else 1e-9
+
+
+def precision_of(value: Any) -> torch.dtype:
+    """That of a state made from `value`: complex128, unless it is complex64."""
+    single = str(getattr(value, "dtype", "")).endswith("complex64")
+    return torch.complex64 if single else torch.complex128
 
 
 def is_single(value: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchpt.core import inputs, memory
+from torchpt.core import decomposition, inputs, memory
 from torchpt.core.algebra import identity, trace
 from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.inputs import Device, Values
@@ -52,8 +52,7 @@ class State:
     """
 
     def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
-        single = str(getattr(phi, "dtype", "")).endswith("complex64")
-        dtype = torch.complex64 if single else torch.complex128
+        dtype = inputs.precision_of(phi)
         if not (isinstance(phi, Tensor) and phi.dtype == dtype):
             phi = inputs.as_tensor("phi", phi).to(dtype)
         if not (isinstance(sigma, Tensor) and sigma.dtype == dtype):
@@ -70,6 +69,30 @@ class State:
         self.sigma: Tensor = sigma.to(phi.device).expand(*leading, -1, -1)
         self._history = History()
         self._classical: dict[str, Tensor] = {}  # each `(*batch, n)`, without block axes
+
+    @staticmethod
+    def from_ket(psi: Any) -> "State":
+        """The pure state |psi><psi|, of rank 1.
+
+        Args:
+            psi: `(n,)`, `(*batch, n)` or `(*batch, n, 1)`, with no dx weight, or kets that have
+                `full()`, as QuTiP's do. One that is not normalised is scaled to norm 1, with an
+                `InputWarning`.
+        """
+        return State(*decomposition.of_ket(psi), check=False)
+
+    @staticmethod
+    def from_density_matrix(rho: Any) -> "State":
+        """The state whose orbitals are the eigenvectors of `rho`, with the most occupied first.
+
+        Only the occupations that are zero to rounding are left out, and none if `rho` needs a
+        gradient. The members of a batch share the largest rank.
+
+        Args:
+            rho: Hermitian `(*batch, *blocks, n, n)` with eigenvalues in [0, 1]. It may be sparse,
+                or have `full()`. Its trace is kept, and counts the particles.
+        """
+        return State(*decomposition.of_density_matrix(rho), check=False)
 
     @property
     def positions(self) -> Tensor | None:
@@ -125,6 +148,16 @@ class State:
     def _swept(self) -> dict[str, Tensor]:
         """The scalar parameters that differ between members, for labels."""
         return {}
+
+
+def require_state(name: str, value: Any) -> None:
+    """Refuse what is no `State`, and say how to make one of it."""
+    if not isinstance(value, State):
+        raise ValueError(
+            f"{name} is a {type(value).__name__}. Give a State: State.from_ket(psi), "
+            "State.from_density_matrix(rho), State(phi, sigma), or the final or states of a "
+            "result, which has the latter with keep_states=True."
+        )
 
 
 def _owners(batch: torch.Size, leading: torch.Size, index: Any, device: torch.device) -> Tensor:
