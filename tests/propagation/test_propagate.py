@@ -242,7 +242,7 @@ def test_what_a_run_holds_does_not_grow_with_its_steps(method):
         ({"state": tp.State(np.eye(8, 1), np.ones((3, 1, 1)))}, r"H \(2,\), the state \(3,\)"),
         ({"state": tp.State(np.eye(8, 1), [[math.nan]], check=False)}, "NaN"),
         ({"observables": ["dipol"]}, "Did you mean 'dipole'"),
-        ({"observables": {"a": np.triu(np.ones((8, 8)))}}, "not Hermitian"),
+        ({"observables": {"a": np.ones((8, 7))}}, "Give matrices"),
         ({"observables": {"a": lambda state: state.sigma.sum()}}, "batch shape"),
         ({"method": "PTIM"}, "tp.PTIM"),
         ({"on_failure": "ignore"}, "'continue'"),

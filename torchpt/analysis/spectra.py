@@ -187,14 +187,15 @@ def harmonics(
         times: `(time,)`, evenly spaced.
         signal: `(*batch, time, axes)`. The acceleration gives the emitted spectrum. That of the
             current is smaller by omega^2, and that of the dipole by omega^4. With moving nuclei,
-            give their totals, such as "total_acceleration".
+            give their totals, such as "total_acceleration". It may be complex, as the mean of a
+            mode a is, and exp(-i w t) then gives a line at omega = w alone.
         window: As for `absorption`, with u running from 0 in the middle to 1 at both ends.
-        omega: As for `absorption`.
+        omega: As for `absorption`. For a complex signal the default has the negative ones too.
 
     Returns:
         `omega` and the power, `(*batch, n)`.
     """
-    times, signal = _series(times, "signal", signal)
+    times, signal = _series(times, "signal", signal, real=False)
     step = _step(times)
     u = torch.linspace(-1, 1, len(times), dtype=torch.float64, device=times.device).abs()
     omega, transform = _fourier(signal.mT * _taper(window, u), times[0], step, omega)
@@ -253,15 +254,20 @@ def _restless(name: str, share: float) -> str:
     )
 
 
-def _series(times: Values, name: str, values: Values) -> tuple[Tensor, Tensor]:
+def _series(times: Values, name: str, values: Values, real: bool = True) -> tuple[Tensor, Tensor]:
     """Check `times` and a series `(..., time, axes)`. A failed member's NaN is allowed."""
     series = inputs.as_tensor(name, values)
     series = series[:, None] if series.ndim == 1 else series
     times = inputs.as_real("times", times).to(series.device)
-    if times.ndim != 1 or series.shape[-2:-1] != times.shape or series.is_complex():
+    if times.ndim != 1 or series.shape[-2:-1] != times.shape:
         raise ValueError(
             f"times has shape {tuple(times.shape)} and {name} {tuple(series.shape)}. "
-            f"Give times as (time,) and a real {name} as (..., time, axes)."
+            f"Give times as (time,) and {name} as (..., time, axes)."
+        )
+    if real and series.is_complex():
+        raise ValueError(
+            f"{name} is complex, and only spectra.harmonics takes that. Give a real {name}, such "
+            "as the mean of a + a^H."
         )
     if (times.diff() <= 0).any():
         raise ValueError("times must increase. Sort them and remove repeats.")
@@ -337,6 +343,12 @@ def _fourier(
     values: Tensor, start: Tensor, step: float, wanted: Values | None
 ) -> tuple[Tensor, Tensor]:
     """The sum of values exp(i omega t) step over the last axis, for t = start, start + step, ..."""
+    if values.is_complex():
+        omega, (real, imag) = _fourier(torch.stack([values.real, values.imag]), start, step, wanted)
+        if wanted is None:  # the transform of a real series at -omega is the conjugate
+            omega = torch.cat([-omega[1:].flip(0), omega])
+            real, imag = (torch.cat([x[..., 1:].flip(-1).conj(), x], -1) for x in (real, imag))
+        return omega, real + 1j * imag
     count, like = values.shape[-1], {"dtype": values.dtype, "device": values.device}
     if wanted is None:
         omega = 2 * math.pi * torch.fft.rfftfreq(_PADDING * (count - 1), step, **like)

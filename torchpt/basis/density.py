@@ -56,6 +56,10 @@ class Density:
         """Re Tr(A rho) over all electrons, `(B,)`, given `applied` = A Phi."""
         return self.space.per_cell((self.weighted.conj() * applied).sum((2, 3)).real)
 
+    def trace(self, operator: Operator) -> Tensor:
+        """The complex Tr(A rho) over all electrons, `(B,)`, for any operator A."""
+        return self.space.per_cell((self.phi.conj() * operator(self.weighted)).sum((2, 3)))
+
     def mean(self, operator: Operator) -> Tensor:
         """Re Tr(A rho) over all electrons, `(B,)`, for the operator A."""
         local = operator.local if operator.is_local else None

@@ -2,8 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import torch
@@ -12,10 +13,13 @@ from torch import Tensor
 from torchpt.analysis.observables import Moment, lookup
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.sparse import Sparse
+from torchpt.core import inputs
 from torchpt.core.batch import Batched, take
 from torchpt.core.member_function import MemberFunction
 from torchpt.core.state import Factors
 from torchpt.core.user_function import UserFunction
+from torchpt.hamiltonian import matrices
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
@@ -23,13 +27,56 @@ Observables: TypeAlias = Iterable[str | Mapping[str, Any]] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
+class Expectation(Batched):
+    """Tr(A rho) for a user's matrix A. It is real if A is `hermitian` in all members."""
+
+    operator: Operator
+    hermitian: bool
+
+    @classmethod
+    def of(cls, label: str, value: Any, binding: Binding) -> "Expectation":
+        value, size = inputs.plain_matrix(value), binding.space.size
+        if not matrices.is_sparse(value):
+            matrix, batch = inputs.as_square(label, value, size), binding.batch or ()
+            _check_batch(label, matrix.shape[:-2], batch)
+            hermitian = _is_hermitian(value, matrix.flatten(-2), (matrix - matrix.mH).flatten(-2))
+            return cls(binding.matrix(label, value, hermitian), hermitian)
+        sparse = matrices.read_sparse(label, value, size, hermitian=False)
+        adjoint = sparse.adjoint()
+        defect = Sparse.sum([sparse, replace(adjoint, values=-adjoint.values)])
+        hermitian = not sparse.values.numel() or _is_hermitian(value, sparse.values, defect.values)
+        # A term of H is made dense on a grid, for the phases of A. An observable has none.
+        if binding.space.basis.pointwise and matrices.pays_as_sparse(sparse.values.numel(), size):
+            return cls(binding._sparse(sparse, hermitian), hermitian)
+        return cls(binding.matrix(label, value, hermitian), hermitian)
+
+    def __call__(self, density: Density) -> Tensor:
+        return density.mean(self.operator) if self.hermitian else density.trace(self.operator)
+
+
+def _check_batch(label: str, own: Sequence[int], batch: Sequence[int]) -> None:
+    pairs = zip_longest(reversed(own), reversed(batch), fillvalue=1)
+    if 0 < len(batch) < len(own) or any(length not in (1, members) for length, members in pairs):
+        raise ValueError(
+            f"{label} has batch axes that the run's batch {batch} does not: {tuple(own)}. Give "
+            "one matrix, or one for each member. Several observables each need their own name."
+        )
+
+
+def _is_hermitian(value: Any, entries: Tensor, defect: Tensor) -> bool:
+    """Whether each matrix's `defect` is rounding beside its own `entries`, however small."""
+    largest, worst = (x.detach().abs().amax(-1) for x in (entries, defect))
+    return bool((worst <= inputs.hermitian_slack(value, entries) * largest).all())
+
+
+@dataclass(frozen=True)
 class Observer(Batched):
-    """Each probe is the name of a built-in observable, an operator, or the user's function.
+    """Each probe is the name of a built-in observable, a matrix, or the user's function.
 
     `initial` starts the run. `levels` is the user's state, if the method has changed its factors.
     """
 
-    probes: dict[str, str | Operator | MemberFunction]
+    probes: dict[str, str | Expectation | MemberFunction]
     initial: Factors
     levels: Factors | None
 
@@ -38,9 +85,13 @@ class Observer(Batched):
         cls, observables: Observables, binding: Binding, initial: Factors, given: Factors
     ) -> "Observer":
         named: dict[str, Any] = {}
-        for entry in [observables] if isinstance(observables, str | Mapping) else observables:
+        # A quantum object can be indexed, so it would pass for a list of its rows.
+        lone = isinstance(observables, str | Mapping) or inputs.is_quantum_object(observables)
+        for entry in [observables] if lone else observables:
             if not isinstance(entry, str | Mapping):
-                raise ValueError(f"The observable {entry!r} has no name. Give {{name: it}}.")
+                raise ValueError(
+                    f"An observable, a {type(entry).__name__}, has no name. Give {{name: it}}."
+                )
             named |= {entry: entry} if isinstance(entry, str) else dict(entry)
         probes = {key: _probe(key, item, binding, initial) for key, item in named.items()}
         return cls(probes, initial, None if given is initial else given)
@@ -66,8 +117,8 @@ class Observer(Batched):
         for name, probe in self.probes.items():
             if isinstance(probe, str):
                 values[name] = lookup(probe).measure(moment)
-            elif isinstance(probe, Operator):
-                values[name] = whole.mean(probe)
+            elif isinstance(probe, Expectation):
+                values[name] = probe(whole)
             else:
                 values[name] = probe(t, *state.named().values())
         return {name: x.expand(len(state.phi), *x.shape[1:]) for name, x in values.items()}
@@ -75,19 +126,14 @@ class Observer(Batched):
 
 def _probe(
     name: str, item: Any, binding: Binding, initial: Factors
-) -> str | Operator | MemberFunction:
+) -> str | Expectation | MemberFunction:
     label = f"The observable {name!r}"
     if isinstance(item, str):
         lookup(item)
         return item
-    if callable(item):
+    if inputs.is_function(item):
         return _function(label, item, binding, initial)
-    try:
-        return binding.matrix(label, item)
-    except RuntimeError as error:
-        raise ValueError(
-            f"{label} has batch axes that the run's batch {binding.batch} does not."
-        ) from error
+    return Expectation.of(label, item, binding)
 
 
 def _function(
@@ -95,7 +141,13 @@ def _function(
 ) -> MemberFunction:
     """Wrap `function(state)` or `function(t, state)`, which always sees the whole batch."""
     batch, blocks, names = binding.batch or (), binding.space.blocks, list(initial.named())
-    signature = inspect.signature(getattr(function, "forward", function))
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except ValueError as error:  # as for a compiled function, or QuTiP's QobjEvo
+        raise ValueError(
+            f"{label} is a {type(function).__name__}, whose arguments cannot be read. Give a "
+            "fixed matrix, or a Python function f(state) or f(t, state)."
+        ) from error
     timed = sum(p.default is p.empty for p in signature.parameters.values()) >= 2
 
     def call(t: Tensor, *parts: Tensor) -> Any:
