@@ -181,14 +181,14 @@ def _for_member(
 ) -> tuple[Any, list[Any]]:
     """One member's H and collapse operators, where `timed(function, matrix)` depends on time."""
 
-    def term(matrix: Any, shape: Shape | None, scale: Any, parameter: Any, root: bool) -> Any:
-        power = module.sqrt if root else lambda x: x
+    def term(matrix: Any, shape: Shape | None, row: Any, root: bool) -> Any:
+        (scale, parameter), power = row, module.sqrt if root else lambda x: x
         if shape is None:
             return power(scale) * convert(matrix)
         return timed(lambda t: power(scale * shape(module, t, parameter)), convert(matrix))
 
     pairs, count = zip([*job.drives, *job.jumps], numbers, strict=True), len(job.drives)
-    terms = [term(x, each.shape, *row, i >= count) for i, ((x, each), row) in enumerate(pairs)]
+    terms = [term(x, each.shape, row, i >= count) for i, ((x, each), row) in enumerate(pairs)]
     return sum(terms[:count], convert(job.h0)), terms[count:]
 
 

@@ -70,6 +70,7 @@ def test_a_large_batch_is_summarised(tmp_path):
     assert {x.split("/")[0] for x in runs} == {
         "min",
         "median",
+        "mean",
         "max",
         "histograms",
         "worst",
@@ -77,7 +78,7 @@ def test_a_large_batch_is_summarised(tmp_path):
         "picture",
     }
     energy = result.observables["energy"].numpy()
-    for name in ("min", "median", "max"):
+    for name in ("min", "median", "mean", "max"):
         expected = getattr(np, name)(energy, 0)
         np.testing.assert_allclose(runs[name]["observables/energy"][1], expected, rtol=1e-6)
     buckets = runs["histograms"]["observables/energy"][1][-1]
@@ -137,6 +138,16 @@ def test_failed_members_are_counted_and_left_out(tmp_path):
     assert runs["max"]["failed"][1] == [0, 0, 1, 1, 1]
     last = result.observables["energy"][[0, 2], -1]
     assert runs["median"]["observables/energy"][1][-1] == pytest.approx(last.mean().item())
+    assert runs["mean"]["observables/energy"][1][-1] == pytest.approx(last.mean().item())
+
+
+def test_a_small_batch_has_its_mean_beside_its_members(tmp_path):
+    result, runs = logged(tmp_path, omega=(1.0, 2.0, 7.0))
+    assert set(runs) == {"omega=1", "omega=2", "omega=7", "mean"}
+    steps, values = runs["mean"]["observables/energy"]
+    assert steps == runs["omega=1"]["observables/energy"][0]
+    np.testing.assert_allclose(values, result.observables["energy"].mean(0), rtol=1e-6)
+    assert set(logged(tmp_path, overwrite=True)[1]) == {"omega=1", "omega=2"}
 
 
 def test_lost_charge_is_not_shown_as_drift(tmp_path):

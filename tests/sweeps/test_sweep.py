@@ -28,7 +28,9 @@ def test_a_product_in_any_chunks_equals_its_members_alone(tmp_path):
     assert_same(run(tmp_path, GRID + RING + "[run]\nchunk = 2", "chunked"), data, 1e-10)
     assert len(list((tmp_path / "chunked/checkpoints").iterdir())) == 3
     runs = read_runs(tmp_path / "chunked/tensorboard")
-    assert len(runs) == 6
+    assert len(runs) == 7
+    mean = runs["mean"]["observables/energy"][1]
+    np.testing.assert_allclose(mean, data.energy.mean(["a", "w"]), rtol=1e-6)
     assert runs["a=0.2,w=1"]["hparams"] == {"a": 0.2, "w": 1, "method": "PTIM(step=0.05)"}
     np.testing.assert_allclose(runs["a=0.2,w=1"]["observables/energy"][1], data.energy[1, 0], 1e-6)
 

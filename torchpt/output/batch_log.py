@@ -21,7 +21,8 @@ class BatchLog:
     """Writes the logs of `size` members, whose `parameters` are each `(size,)`.
 
     Up to `max_runs` members get a run each. A larger batch gets the runs "min", "median", "max"
-    and "histograms" over its healthy members, and an overview once it has ended.
+    and "histograms" over its healthy members, and an overview once it has ended. Both get the run
+    "mean", unless there are only two curves, half way between which it would lie.
     """
 
     def __init__(
@@ -29,16 +30,20 @@ class BatchLog:
     ) -> None:
         self.folder, self.axis, self.size, self.parameters = folder, axis, size, parameters
         self.summarised = size > max_runs
+        self.averaged = self.summarised or size > 2
         self._rows = self._labels(range(0 if self.summarised else size))
         self._names = log_folder.run_names(self._rows) if size > 1 or parameters else {0: ""}
         self._files: dict[str, events.EventFile] = {}
 
-    def add(self, series: Series, first: int, stop: int) -> None:
-        """Log the save times from number `first` up to `stop`. A summary needs every member."""
+    def add(self, series: Series, first: int, stop: int, whole: bool = True) -> None:
+        """Log the save times from number `first` up to `stop`.
+
+        If `series` is not the `whole` batch, what needs every member is left to `summarise`.
+        """
         curves = series.curves(slice(first, stop))
-        if self.summarised:
-            return self._summary(first, curves)
-        for row, member in enumerate(series.members.tolist()):
+        if self.averaged and whole:
+            self._summary(first, curves)
+        for row, member in enumerate(() if self.summarised else series.members.tolist()):
             name, step = self._names[member], self.axis.steps[first]
             if name not in self._files:
                 entries = {"method": series.method} | self._rows[member]
@@ -128,8 +133,13 @@ class BatchLog:
         places = np.stack([0 * counts, (counts - 1) // 2, counts // 2, counts - 1], -1)
         least, below, above, most = np.moveaxis(np.take_along_axis(table, places, -1), -1, 0)
         failed = self.size - counts.max(1)
-        for run, values in {"min": least, "median": (below + above) / 2, "max": most}.items():
+        runs = {"mean": np.nansum(table, -1) / np.where(counts, counts, np.nan)}
+        if self.summarised:
+            runs |= {"min": least, "median": (below + above) / 2, "max": most}
+        for run, values in runs.items():
             self._points(run, first, ["failed", *curves], np.column_stack([failed, values]))
+        if not self.summarised:
+            return
         stride = math.ceil(len(steps) / _MOST_HISTOGRAMS)
         histograms = (
             events.histogram(steps[save], tag, row[:count])

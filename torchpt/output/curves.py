@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpt.analysis.invariants import CONSTANTS
+from torchpt.propagation.recording.labelled import PARTS, TRUNCATION, in_parts
 from torchpt.propagation.recording.stats import MemberStats
 
 SOLVER = ("steps", "rejected", "iterations", "residual")
@@ -43,18 +44,24 @@ class Series:
             return {key: x[rows, columns].numpy(force=True) for key, x in tensors}
 
         found, invariants, first = {}, group("invariants"), group("invariants", slice(1))
+        dissipative = "trace" in self.conserved or TRUNCATION[0] in invariants
         for name, value in invariants.items():
-            if name not in self.conserved:
-                found[f"absorbed/{name}"] = first[name] - value
-            else:
+            if name in TRUNCATION:
+                found[f"truncation/{name}"] = value
+            elif name in self.conserved:
                 found[f"drift/{name}"] = np.abs(value - first[name]) if name in CONSTANTS else value
+            elif dissipative and name != "trace":
+                found[f"dissipation/{name}"] = value
+            else:
+                found[f"absorbed/{name}"] = first[name] - value
         for name, value in group("observables").items():
             columns = value.reshape(*value.shape[:2], math.prod(value.shape[2:]))
             count = columns.shape[-1]
             for index in range(count if count <= _MOST_COMPONENTS else 0):
                 tag, column = f"observables/{name}" + f"/{index}" * (count > 1), columns[..., index]
                 if np.iscomplexobj(column):
-                    found[f"{tag}/real"], found[f"{tag}/imag"] = column.real, column.imag
+                    parts = in_parts(column)
+                    found |= {f"{tag}/{part}": parts[..., i] for i, part in enumerate(PARTS)}
                 else:
                     found[tag] = column
         for value in group("estimate").values():
@@ -93,7 +100,7 @@ def _summed_up(curves: Arrays) -> dict[str, np.ndarray]:
         group, _, name = tag.partition("/")
         if group == "observables":
             found[f"final/{name}"] = values[:, -1]
-        elif tag in ("solver/steps", "absorbed/trace"):
+        elif group == "truncation" or tag in ("solver/steps", "absorbed/trace"):
             found[f"final/{tag}"] = values[:, -1]
         elif group == "error":
             found[f"largest/{tag}"] = np.fmax.reduce(values, 1)

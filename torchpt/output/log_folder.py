@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 PATTERN = "events.out.tfevents.*.torchpt"
-_RUNS = re.compile(r"(min|median|max|histograms|chunks)$|.*=")
+_RUNS = re.compile(r"(min|median|mean|max|histograms|chunks)$|.*=")
 _GROUPS = "worst", "failed", "table"  # folders of runs
 
 

@@ -32,7 +32,7 @@ class TensorBoard(Callback):
             the run's time axis after its batch. The error of rho against it is logged.
         max_runs: A batch of up to this many members gets a run for each. A larger one gets its
             minimum, median and maximum and histograms, and at its end runs for the worst and the
-            failed members, an HParams table and a picture.
+            failed members, an HParams table and a picture. Three or more also get their mean.
         overwrite: Remove the logs of an earlier propagation from `log_dir`. A run that a
             `Checkpoint` resumes always continues its own.
     """
@@ -46,7 +46,10 @@ class TensorBoard(Callback):
         overwrite: bool = False,
     ) -> None:
         if not isinstance(reference, Result | State | None):
-            raise ValueError("The reference must be a Result with kept states, or a State.")
+            raise ValueError(
+                "The reference must be a Result with kept states, or a State, such as "
+                "State.from_ket(kets) or State.from_density_matrix(matrices), one for each time."
+            )
         self.log_dir, self.reference = Path(log_dir), reference
         self.max_runs, self.overwrite = max_runs, overwrite
 

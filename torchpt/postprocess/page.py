@@ -12,9 +12,11 @@ from torchpt.analysis.invariants import CONSTANTS, STRUCTURE
 from torchpt.output import netcdf, storage
 from torchpt.postprocess import selection
 from torchpt.postprocess.display import Display
+from torchpt.propagation.recording.labelled import TRUNCATION
 from torchpt.runfile import lint
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps.folder import MARK, Folder, check_replaceable, is_ours
+from torchpt.sweeps.report import describe_truncation, not_conserved
 
 _MOST_LISTED = 50
 # The policy forbids scripts and every request, should any text ever get past `escape`.
@@ -93,10 +95,14 @@ def _summary(data: xarray.Dataset, display: Display) -> Iterator[tuple[str, str]
         yield str(name), f"{', '.join(values)} {swept.units}".removesuffix(" au")
     if healthy.any():
         yield "method", f"{data.attrs['method']}, up to {data['steps'].max().item():,} steps"
-        present = (name for name in (*STRUCTURE, *CONSTANTS) if name in data)
+        changing = not_conserved(data)
+        present = (x for x in (*STRUCTURE, *CONSTANTS) if x in data and x not in changing)
         changes = {x: data[x] - data[x].isel(time=0) * (x in CONSTANTS) for x in present}
         drifts = {name: abs(change).where(healthy).max() for name, change in changes.items()}
         yield "largest change", ", ".join(f"{k} {x.item():.0e}" for k, x in drifts.items())
+        if set(TRUNCATION) <= set(changing):
+            largest = (data[name].where(healthy).max().item() for name in TRUNCATION)
+            yield "rank", describe_truncation(*largest)
         if "error_estimate" in data:
             error = data["error_estimate"].where(healthy).max().item()
             yield "error", f"{error:.1e} at most, as estimated"

@@ -15,11 +15,13 @@ from torchpt.postprocess.display import Display
 from torchpt.postprocess.driving import pulse_panels
 from torchpt.postprocess.figures import Panels, axis_label
 from torchpt.postprocess.page import write_page
-from torchpt.sweeps.report import open_result
+from torchpt.propagation.recording.labelled import PARTS, TRUNCATION
+from torchpt.sweeps.report import not_conserved, open_result
 
 _MOST_PANELS = 3  # components with a panel each, as of a vector; more are drawn as a profile
 _MOST_ATOMS = 6  # the same for values by atom, such as the forces on two
 _CHECKS = (*STRUCTURE, *CONSTANTS, "error_estimate")
+_ENTRIES = {"axis": tuple("xyz"), "part": PARTS}  # the axes whose entries have names
 
 
 def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
@@ -28,6 +30,7 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
     pictures: list[Path | None] = []
     with open_result(folder.result) as whole:
         display = Display.of(whole.attrs["run_file"], units)
+        changing = not_conserved(whole)
         numbered = whole.assign(_member=selection.member_numbers(whole))
         data, dims, title = selection.select_members(numbered, at, 2)
         file = selection.run_file(folder) if folder.manifest.exists() else None
@@ -36,7 +39,11 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
             if "time" not in array.dims or name in ("phi", "sigma"):
                 continue
             path = folder.plots / f"{name}.png"
-            if name in _CHECKS:
+            if name in TRUNCATION and name in changing:
+                panels = _largest(display(array, dims), dims, str(name))
+                checks.append(figures.draw(path, panels, dims, title, name != "rank"))
+                continue
+            if name in _CHECKS and name not in changing:
                 panels = _drift(display(array, dims), dims)
                 checks.append(figures.draw(path, panels, dims, title, True))
                 continue
@@ -58,9 +65,14 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
 def _drift(array: xarray.DataArray, dims: list[str]) -> Panels:
     drift = abs(array - array.isel(time=0, drop=True) * (array.name in CONSTANTS))
     label = f"change of {array.name}" if array.name in CONSTANTS else str(array.name)
+    return _largest(drift, dims, label)
+
+
+def _largest(array: xarray.DataArray, dims: list[str], label: str) -> Panels:
+    """`array` against time, or its largest values for a map."""
     if len(dims) == 2:
-        return {f"largest {label}": drift.max("time", skipna=False)}
-    return {label: drift}
+        return {f"largest {label}": array.max("time", skipna=False)}
+    return {label: array}
 
 
 def _observable(array: xarray.DataArray, dims: list[str], display: Display) -> Panels:
@@ -86,7 +98,7 @@ def _components(
     for index in np.ndindex(*(array.sizes[dim] for dim in further)):
         place = dict(zip(further, index, strict=True))
         varied = {dim: i for dim, i in place.items() if array.sizes[dim] > 1}
-        words = ["xyz"[i] if dim == "axis" else f"{dim} {i}" for dim, i in varied.items()]
+        words = [_ENTRIES[dim][i] if dim in _ENTRIES else f"{dim} {i}" for dim, i in varied.items()]
         name, bracket, unit = label.partition(" (")
         head = ", ".join([name, *words]) + (f"\n({unit}" if words and bracket else bracket + unit)
         yield head, array.isel(place)
@@ -108,20 +120,24 @@ def _against_sweep(
     path: Path, data: xarray.Dataset, dim: str, title: str, display: Display
 ) -> Path | None:
     """The last value of each observable that is one number, against the swept parameter."""
-    names = [k for k, x in data.data_vars.items() if x.dims == (dim, "time") and k not in _CHECKS]
-    if not names:
+    finals: dict[str, xarray.DataArray] = {}
+    for name, array in data.data_vars.items():
+        numbers = array.dims in ((dim, "time"), (dim, "time", "part"))
+        if numbers and name not in (*_CHECKS, *not_conserved(data)):
+            last, further = display(array.isel(time=[-1]), [dim]), ["part"] * (array.ndim > 2)
+            finals |= _components(last, further, f"final {axis_label(last)}")
+    if not finals:
         return None
-    figure = Figure(figsize=(7, 1 + 2.2 * len(names)), layout="constrained")
-    rows = figure.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
+    figure = Figure(figsize=(7, 1 + 2.2 * len(finals)), layout="constrained")
+    rows = figure.subplots(len(finals), 1, sharex=True, squeeze=False)[:, 0]
     swept = figures.parameter(data["status"], dim)
     order, scale = np.argsort(swept.values), figures.scale_of(swept)
-    for axes, name in zip(rows, names, strict=True):
-        last = display(data[name].isel(time=[-1]), [dim])
+    for axes, (label, last) in zip(rows, finals.items(), strict=True):
         values = last.values[order, 0]
         finite = values[np.isfinite(values)]
         power_law = scale == "log" and len(finite) and 0 < 10 * finite.min() < finite.max()
         axes.plot(swept.values[order], values, "o-", markersize=4, linewidth=1.1)
-        axes.set(ylabel=f"final {axis_label(last)}", yscale="log" if power_law else "linear")
+        axes.set(ylabel=label, yscale="log" if power_law else "linear")
     rows[0].set_title(title)
     rows[-1].set(xlabel=axis_label(swept), xscale=scale)
     return figures.save(figure, path)

@@ -1,5 +1,6 @@
 """What the file of a chunk holds, and how that becomes the variables of `result.nc`."""
 
+from collections.abc import Collection
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -10,7 +11,7 @@ from torchpt.core.batch import map_tensors, per_member
 from torchpt.core.state import Factors, State
 from torchpt.output.curves import Series
 from torchpt.output.storage import Record
-from torchpt.propagation.recording.labelled import AxisNames, Variable
+from torchpt.propagation.recording.labelled import AxisNames, Variable, in_parts
 from torchpt.propagation.run import Run
 from torchpt.runfile.names import FACTS
 
@@ -75,6 +76,18 @@ def failures(record: Chunk) -> dict[int, str]:
     return record["refused"] | {int(record["members"][m]): cause for m, cause in causes.items()}
 
 
+def with_complex(record: Chunk, names: Collection[str]) -> Chunk:
+    """`record` with complex values for the observables `names`.
+
+    A swept operator may be Hermitian for all members of one chunk, and not for those of another.
+    """
+    if (results := record["outputs"]) is None:
+        return record
+    series = results["series"]
+    observables = {k: x + 0j if k in names else x for k, x in series["observables"].items()}
+    return record | {"outputs": results | {"series": series | {"observables": observables}}}
+
+
 def variables(record: Chunk) -> dict[str, Variable]:
     """The variables of the members that started, in a finished chunk."""
     results = record["outputs"]
@@ -95,7 +108,7 @@ def _storable(variable: Variable) -> Variable:
     """With the names of only those axes that it has, and complex values split along "part"."""
     dims, values = variable.dims[: variable.values.ndim - 1], variable.values
     if np.iscomplexobj(values):
-        dims, values = (*dims, "part"), values[..., None].view(values.real.dtype)
+        dims, values = (*dims, "part"), in_parts(values)
     return Variable(dims, values, variable.unit)
 
 

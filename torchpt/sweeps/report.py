@@ -12,6 +12,7 @@ from torchpt.analysis.invariants import CONSTANTS
 from torchpt.output import netcdf, storage
 from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
+from torchpt.propagation.recording.labelled import TRUNCATION
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import chunk_format
 from torchpt.sweeps.chunk_format import Chunk
@@ -49,6 +50,9 @@ class Tally:
         self.file, self.members, self.steps, self.periodic = file, 0, 0, False
         self.error = math.nan
         self.drifts: dict[str, float] = {}
+        self.truncation: dict[str, float] = {}  # the largest rank and discarded weight
+        self.changing: set[str] = set()  # the series among the invariants that need not hold
+        self.complex_valued: set[str] = set()  # the observables that are so in any chunk
         self.methods: dict[str, None] = {}
         self.failures: dict[int, str] = {}
         self.notes: dict[str, None] = {}
@@ -68,19 +72,25 @@ class Tally:
         found = record["outputs"]
         if found is None:
             return
+        series = found["series"]
         self.periodic |= found["periodic"]
+        self.changing |= series["invariants"].keys() - found["conserved"]
+        self.complex_valued |= {k for k, x in series["observables"].items() if x.is_complex()}
         for name, axis in chunk_format.axes(record).items():  # None once two chunks disagree
             known = self.axes.get(name, axis)
             self.axes[name] = axis if known and np.array_equal(known.values, axis.values) else None
         if found["status"].all():
             return
         self.methods[found["method"]] = None
-        healthy, series = found["status"] == 0, found["series"]
+        healthy = found["status"] == 0
         self.steps = max(self.steps, int(found["stats"]["steps"].max()))
         for name in found["conserved"]:
             values = series["invariants"][name]
             drift = (values - values[:, :1] * (name in CONSTANTS)).abs().amax(1)[healthy]
             self.drifts[name] = max(self.drifts.get(name, 0), drift.max().item())
+        for name in (x for x in TRUNCATION if x in series["invariants"]):
+            largest = series["invariants"][name][healthy].max().item()
+            self.truncation[name] = max(self.truncation.get(name, 0), largest)
         for values in series["estimate"].values():
             self.error = np.fmax(self.error, values.amax(1)[healthy].max().item())
 
@@ -104,6 +114,8 @@ class Tally:
             methods = ", ".join(list(self.methods)[:4])
             rows.append(("method", f"{methods}, up to {self.steps:,} steps"))
             rows.append(("drift", ", ".join(f"{k} {x:.0e}" for k, x in self.drifts.items())))
+        if self.truncation:
+            rows.append(("rank", describe_truncation(**self.truncation)))
         if not math.isnan(self.error):
             rows.append(("error", f"{self.error:.1e} at most, as estimated"))
         rows += [("failed", failures[member]) for member in failed[:_LISTED]]
@@ -113,6 +125,16 @@ class Tally:
         rows += [("curves", f"tensorboard --logdir {logs}")] if logs else []
         summary = "\n".join(f"{label:9}{text}" for label, text in rows)
         return Report(result, sweep.size, failures, summary)
+
+
+def describe_truncation(rank: float, discarded_weight: float) -> str:
+    """From the largest of each."""
+    return f"up to {rank:,.0f}, with a discarded weight of {discarded_weight:.1e} at most"
+
+
+def not_conserved(data: "xarray.Dataset") -> list[str]:
+    """The series of a result that stand among its invariants, and whose change is no drift."""
+    return data.attrs.get("not_conserved", "").split()
 
 
 def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]]) -> None:
@@ -146,6 +168,7 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]
         "method": "; ".join(tally.methods),
         "periodic": int(tally.periodic),
         "warnings": "\n".join(tally.warnings()),
+        "not_conserved": " ".join(sorted(tally.changing)),
     }
     axes = dict(zip(sweep.axes, sweep.shape, strict=True))
     netcdf.write(path, axes, coordinates, pieces, attributes)

@@ -126,9 +126,9 @@ class Runner:
                 hooks = Hooks(keep, progress=advance, show=show, warn=self._warn)
                 run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
         write_result(self.folder.result, self.tally, self._records)
+        if self.logs and self.logs.averaged and len(self.chunks) > 1:
+            self.logs.summarise(self._series)
         if self.logs and self.logs.summarised:
-            if self.deferred:
-                self.logs.summarise(self._series)
             self.logs.overview(self._series, self.tally.failures, self.file.sweep.units)
         notes = list(self.tally.notes)
         more = [f"{len(notes) - _WARNINGS} more are in the result's attribute 'warnings'."]
@@ -191,12 +191,13 @@ class Runner:
             count = self.tally.members
             point = {"members": count, "failed": len(chunk_format.failures(record))}
             last = series.curves(slice(-1, None)) if series else {}
-            point |= {tag: np.fmax.reduce(x, None) for tag, x in last.items() if "drift/" in tag}
+            checks = (tag for tag in last if tag.startswith(("drift/", "truncation/")))
+            point |= {tag: np.fmax.reduce(last[tag], None) for tag in checks}
             self.logs.progress(count, point)
         elif self.logs and series and not self.deferred:
             key, saved = int(series.members[0]), series.groups["invariants"]["trace"].shape[1]
             if (first := self.shown.get(key, 0)) < saved:
-                self.logs.add(series, first, saved)
+                self.logs.add(series, first, saved, whole=len(self.chunks) == 1)
                 self.shown[key] = saved
 
     def _advance(self, index: int, time: float) -> None:
@@ -211,7 +212,8 @@ class Runner:
 
     def _records(self) -> Iterator[Chunk]:
         for index in range(len(self.chunks)):
-            yield self.folder.finished(index, self.manifest, self.last)
+            record = self.folder.finished(index, self.manifest, self.last)
+            yield chunk_format.with_complex(record, self.tally.complex_valued)
 
     def _series(self) -> Iterator[Series]:
         return filter(None, map(chunk_format.series_of, self._records()))

@@ -15,6 +15,19 @@ from torchpt.core.state import State
 if TYPE_CHECKING:
     import xarray
 
+TRUNCATION = ("rank", "discarded_weight")
+"""The series that a dissipative run keeps among its invariants, though they are none."""
+
+PARTS = ("real", "imag")
+"""The entries along the axis "part", by which files and logs hold complex values."""
+
+
+def in_parts(values: np.ndarray) -> np.ndarray:
+    """Complex `values` with `PARTS` along a new last axis. Where one is NaN, both are."""
+    parts = values[..., None].view(values.real.dtype)
+    missing = np.isnan(values)[..., None]
+    return np.where(missing, np.nan, parts).astype(parts.dtype) if missing.any() else parts
+
 
 @dataclass(frozen=True)
 class Variable:
