@@ -51,6 +51,8 @@ def current(moment: Moment) -> Tensor:
 def acceleration(moment: Moment) -> Tensor:
     for name in moment.system.classical.keys() - {NUCLEI}:
         raise ValueError(f"The acceleration does not follow the {name}. Record the current.")
+    if moment.system.jumps:
+        raise ValueError("The acceleration does not follow a Lindblad term. Record the current.")
     now = moment.system, moment.t, moment.density
     rate = motion.acceleration(*now)
     if NUCLEI in moment.state.classical:

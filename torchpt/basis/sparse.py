@@ -88,12 +88,19 @@ class Sparse(Action):
             return zeros.index_add(-1, self.pattern.rows, products)
         return _as_rows(self.times_columns(_as_columns(orbitals)), orbitals)
 
-    def times_columns(self, columns: Tensor) -> Tensor:
-        """The product with complex `columns` `(size, M)`, if it is `compressible`."""
-        matrix, columns = self._compressed(), columns.resolve_conj().contiguous()
-        return torch.mm(matrix, columns.view(-1).view(matrix.dtype).view(len(columns), -1)).view(
-            columns.dtype
-        )
+    def times_columns(
+        self, columns: Tensor, total: Tensor | None = None, factor: float = 1
+    ) -> Tensor:
+        """The product with one complex matrix `(..., size, M)`, if this is `compressible`.
+
+        With a contiguous `total`, the product times `factor` is added to that, in place.
+        """
+        matrix, kept = self._compressed(), total is not None
+        total = columns.new_empty(columns.shape) if total is None else total
+        operand = columns.resolve_conj().reshape(-1).view(matrix.dtype).view(self.pattern.size, -1)
+        target = total.view(-1).view(matrix.dtype).view_as(operand)
+        target.addmm_(matrix, operand, beta=int(kept), alpha=factor)
+        return total
 
     def chebyshev(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
         """The map by sum_k weights[:, k] T_k(A / 2), for `weights` `(B or 1, at least 2)`."""

@@ -15,7 +15,9 @@ from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.reduction import Operation
 from torchpt.basis.space import Space
+from torchpt.basis.whole_density import WholeDensity
 from torchpt.core.batch import Batched, map_tensors, member_count, tensors, tile
+from torchpt.core.ranks import has_shared_identity
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.gather import gathered
@@ -191,6 +193,8 @@ class BoundHamiltonian(Batched):
         return [list(filter(role, self.terms)) for role in roles]
 
     def density(self, state: Factors) -> Density:
+        if self.jumps and has_shared_identity(state.phi):
+            return WholeDensity(self.space, state.sigma)
         return Density(self.space, state.phi, state.sigma)
 
     def context(self, t: Tensor, density: Density) -> Context:

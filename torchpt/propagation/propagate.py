@@ -51,7 +51,7 @@ def propagate(
         hamiltonian, state: Their batch shapes broadcast to the batch of the run.
         times: Increasing save times, `(time,)`.
         method: `Auto()` by default.
-        observables: A list of names, or a dict of names, Hermitian matrices and functions
+        observables: A list of names, or a dict of names, matrices and functions
             `f(state)` or `f(t, state)` that return `(*batch, ...)`.
         keep_states: Also return the state at every save time.
         callbacks: `TensorBoard`, `Checkpoint` or the user's own `Callback`.

@@ -17,6 +17,8 @@ _DENSE = 0.05  # a real multiply-add in a dense product
 _SPARSE = 0.3  # and in a sparse one
 _PASS = 1.0  # over one real number
 _CALL = 5000.0  # of torch, on the small factors of a low rank
+_BUILT = 100.0  # an entry of a superoperator
+_STAGES = 500  # of a short run
 _READ = 8  # columns, below which a product takes as long, since it must read the matrix
 
 
@@ -29,6 +31,11 @@ def superoperator(
     return _DENSE * sources * size**4 * narrow, sparse
 
 
+def building(entries: int, columns: int) -> float:
+    """The share of one stage in making a superoperator, in a run of some tens of steps."""
+    return _BUILT * entries / (_STAGES * columns)
+
+
 def exponential(size: int, angle: float) -> float:
     """That of a superoperator over an interval in which its fastest mode turns by `angle`."""
     return (6 + math.log2(1 + angle)) * (_DENSE * size**6 + 3 * _PASS * size**4) + _CALL
@@ -36,7 +43,7 @@ def exponential(size: int, angle: float) -> float:
 
 def products(operator: Operator, size: int, count: int) -> float:
     """`count` products of `operator` and the whole rho, with the passes around them."""
-    return count * (size * _per_column(operator, size) + 12 * _PASS * size**2 + _CALL / 10)
+    return count * (size * _per_column(operator, size) + 8 * _PASS * size**2 + _CALL / 10)
 
 
 def whole(
@@ -51,13 +58,13 @@ def whole(
     return total
 
 
-def low_rank(system: BoundHamiltonian, generator: Generator, rank: int, columns: int) -> float:
+def low_rank(system: BoundHamiltonian, generator: Generator, rank: int) -> float:
     """With `rank` orbitals. A third is added for the truncation after each step."""
     size, jumps = system.space.size, len(system.jumps)
     operators = _operators(system, generator, 2)
     each = sum(count * (_per_column(x, size) + 6 * _PASS * size) for x, count in operators)
     dense = 4 * _DENSE * (4 * jumps + 2) * size * rank**2
-    calls = (20 + 5 * sum(count for _, count in operators)) * _CALL / math.sqrt(columns)
+    calls = (20 + 5 * sum(count for _, count in operators)) * _CALL
     return 4 / 3 * (2 * rank * (each + 16 * _PASS * size) + dense + calls)
 
 

@@ -5,9 +5,9 @@
 M is the no-jump generator. Unlike orbitals elsewhere, the matrices here hold vectors as columns.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -15,37 +15,63 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.sparse import Sparse
+from torchpt.basis.whole_density import WholeDensity
+from torchpt.core.algebra import scale_
 from torchpt.core.batch import Batched
-from torchpt.core.ranks import as_whole
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.methods.frames import SortedTerms
+
+Factor: TypeAlias = Any
+"""A tensor `(B or 1, 1, 1, 1)`, or a number if all members share it and it needs no gradient."""
 
 
 def applied(operator: Operator, columns: Tensor) -> Tensor:
     """The product of `operator` and `columns` `(B, K, Ng, M)`."""
-    actions, local = operator.actions, operator.local
-    if len(actions) != 1 or operator.matrix is not None or operator.kinetic is not None:
+    if (sparse := _plain_sparse(operator, columns)) is None:
         return operator(columns.mT).mT
-    sparse = actions[0]
-    if not (isinstance(sparse, Sparse) and sparse.compressible and columns.shape[:2] == (1, 1)):
-        return operator(columns.mT).mT
-    product = sparse.times_columns(columns.reshape(columns.shape[2:])).view(columns.shape)
-    return product if local is None else product.addcmul_(local[..., None], columns)
+    return sparse.times_columns(columns)
+
+
+def add_product(total: Tensor, operator: Operator, columns: Tensor, factor: Factor) -> Tensor:
+    """`total` plus the real `factor` times that product. `total` must be a temporary."""
+    sparse = _plain_sparse(operator, columns)
+    if sparse is None or isinstance(factor, Tensor) or not total.is_contiguous():
+        return _weighted_sum([(applied(operator, columns), factor)], total)
+    return sparse.times_columns(columns, total, factor)
+
+
+def _plain_sparse(operator: Operator, columns: Tensor) -> Sparse | None:
+    """The sparse matrix that is all of `operator`, if one call applies it to the `columns`."""
+    if len(operator.actions) != 1 or columns.shape[:2] != (1, 1):
+        return None
+    sparse, others = operator.actions[0], (operator.local, operator.matrix, operator.kinetic)
+    plain = isinstance(sparse, Sparse) and sparse.compressible and all(x is None for x in others)
+    return sparse if plain else None  # type: ignore[return-value]
+
+
+def as_one_sparse(operator: Operator) -> Operator:
+    """With its sparse matrices and a shared diagonal added up, so that one product applies them."""
+    parts = [x for x in operator.actions if isinstance(x, Sparse)]
+    if not parts or len(parts) < len(operator.actions):
+        return operator
+    if (local := operator.local) is not None and local.shape[:2] == (1, 1):
+        parts, local = [*parts, Sparse.of_diagonal(local[0])], None
+    return replace(operator, local=local, actions=(Sparse.sum(parts),))
 
 
 class Moment(NamedTuple):
-    """One stage of a step of size h. Its factors are `(B or 1, 1, 1, 1)`, and each holds h.
+    """One stage of a step of size h.
 
     Attributes:
         turn: -i h / epsilon, the factor on H.
-        drives: `turn` times each envelope, by its term.
+        drives: Each envelope, by its term.
         rates: h times each rate, by its jump.
     """
 
     t: Tensor
-    turn: Tensor
-    drives: dict[int, Tensor]
-    rates: dict[int, Tensor]
+    turn: Factor
+    drives: dict[int, Factor]
+    rates: dict[int, Factor]
 
 
 @dataclass(frozen=True)
@@ -77,6 +103,11 @@ class Generator(Batched):
     def is_empty(self) -> bool:
         return _is_zero(self.static) and not (self.drives or self.others or self.jumps)
 
+    def compact(self) -> "Generator":
+        """With each of its operators `as_one_sparse`."""
+        drives = {index: as_one_sparse(shape) for index, shape in self.drives.items()}
+        return replace(self, static=as_one_sparse(self.static), drives=drives)
+
     def with_losses(self, system: BoundHamiltonian) -> "Generator":
         """With the `losses` of its dense jumps, which saves a product for each."""
         dense = {i: x for i in self.jumps if (x := _dense(system.jumps[i].operator)) is not None}
@@ -85,11 +116,13 @@ class Generator(Batched):
     def moments(self, system: BoundHamiltonian, times: Tensor, sizes: Tensor) -> Iterator[Moment]:
         """Those at `times` in steps of `sizes`, both `(M, B or 1)`."""
 
-        def factors(values: Tensor) -> tuple[Tensor, ...]:
+        def factors(values: Tensor) -> Sequence[Factor]:
+            if values.shape[1] == 1 and values.is_cpu and not values.requires_grad:
+                return values[:, 0].tolist()
             return values.to(system.dtype)[..., None, None, None].unbind()
 
         turns = -1j * sizes / system.epsilon
-        drives = {i: factors(turns * system.terms[i].envelopes[0](times)) for i in self.drives}
+        drives = {i: factors(system.terms[i].envelopes[0](times)) for i in self.drives}
         rates = {i: factors(sizes * system.jumps[i].rates(times)) for i in self.jumps}
         for stage, (t, turn) in enumerate(zip(times, factors(turns), strict=True)):
             each = ({i: x[stage] for i, x in table.items()} for table in (drives, rates))
@@ -104,20 +137,27 @@ class Generator(Batched):
             assert density is not None
             terms = (system.terms[index] for index in self.others)
             operator = sum_operators(terms, system.context(moment.t, density), operator)
-        parts = [(operator, moment.turn), *((x, moment.drives[i]) for i, x in self.drives.items())]
-        dense = [(x, moment.rates[index]) for index, x in self.losses.items()]
+        parts = [(operator, 1.0), *((x, moment.drives[i]) for i, x in self.drives.items())]
+        dense, total = [(x, moment.rates[index]) for index, x in self.losses.items()], None
         # To add the dense matrices up costs less than a product by each, unless that is narrow.
         if dense or 8 * columns.shape[3] >= columns.shape[2]:
-            dense += [(x.matrix, factor) for x, factor in parts if x.matrix is not None]
+            dense += [(x.matrix, f * moment.turn) for x, f in parts if x.matrix is not None]
             parts = [(x if x.matrix is None else replace(x, matrix=None), f) for x, f in parts]
-        total = _weighted_sum(dense) @ columns if dense else None
-        products = ((applied(x, columns), factor) for x, factor in parts if not _is_zero(x))
-        total = _weighted_sum(products, total)
-        return torch.zeros_like(columns) if total is None else total
+        for part, factor in (x for x in parts if not _is_zero(x[0])):
+            if total is None:
+                total = (
+                    applied(part, columns) if part is operator else applied(part, columns) * factor
+                )
+            else:
+                total = add_product(total, part, columns, factor)
+        if not dense:
+            return torch.zeros_like(columns) if total is None else scale_(total, moment.turn)
+        product = applied(Operator(matrix=_weighted_sum(dense)), columns)
+        return product if total is None else _weighted_sum([(total, moment.turn)], product)
 
     def half_slope(self, system: BoundHamiltonian, moment: Moment, rho: Tensor) -> Tensor:
         """The matrix which, added to its adjoint, is h d rho/dt."""
-        density = whole_density(system, rho) if self.others else None
+        density = WholeDensity(system.space, rho) if self.others else None
         total = self.coherent(system, moment, rho, density)
         for index in self.jumps:
             jump = system.jumps[index]
@@ -128,7 +168,7 @@ class Generator(Batched):
             else:
                 once = applied(jump.operator, rho)
                 twice = applied(jump.operator, once.mH.contiguous()) - applied(jump.adjoint, once)
-            total = torch.addcmul(total, twice, moment.rates[index], value=0.5)
+            total = _weighted_sum([(twice, moment.rates[index] / 2)], total)
         return total
 
 
@@ -141,15 +181,12 @@ def _is_zero(operator: Operator) -> bool:
     return operator.local is None and operator.is_local
 
 
-def _weighted_sum(pairs: Iterable[tuple[Tensor, Tensor]], total: Any = None) -> Any:
+def _weighted_sum(pairs: Iterable[tuple[Tensor, Factor]], total: Any = None) -> Any:
     for values, factor in pairs:
-        total = values * factor if total is None else total.addcmul(values, factor)
+        if total is None:
+            total = values * factor
+        elif isinstance(factor, Tensor):
+            total = total.addcmul(values, factor)
+        else:
+            total = total.add(values, alpha=factor)
     return total
-
-
-def whole_density(system: BoundHamiltonian, rho: Tensor) -> Density:
-    """`rho` `(B, K, Ng, Ng)` as terms read it, with no product by its Phi = I."""
-    density = Density(system.space, **as_whole(rho))
-    density.matrix, density.weighted = rho, rho.mT
-    density.by_spin = system.space.by_spin(rho.diagonal(dim1=-2, dim2=-1).real)
-    return density

@@ -19,17 +19,15 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
-from torchpt.core.algebra import identity, squared_norm
+from torchpt.core.algebra import identity, product, squared_norm
 from torchpt.core.batch import per_member
 from torchpt.core.ranks import aligned, occupied
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import to_device
-from torchpt.methods.dissipative.generator import Generator, Moment, applied
+from torchpt.methods.dissipative.generator import Factor, Generator, Moment, add_product, applied
 from torchpt.methods.dissipative.passage import HEATING, Due, OpenPassage, Setting, stage_times
 from torchpt.methods.dissipative.truncation import NOISE, Natural, Tangent, beyond
 from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
-from torchpt.methods.passage import Orders
 from torchpt.methods.stepper import Outputs
 from torchpt.solvers.dense import qr
 
@@ -105,13 +103,13 @@ class LowRankPassage(OpenPassage):
     def _enriched(self, moments: list[Moment], allowed: Tensor) -> Tensor:
         """[U, A] for the present rho. U has empty orbitals too, for what the jumps will add."""
         (orbitals, weights), jumps = self.state, self.system.jumps
-        rates = [torch.stack([x.rates[i].real for x in moments]).amax(0) for i in range(len(jumps))]
+        rates = [_largest([x.rates[index] for x in moments]) for index in range(len(jumps))]
         newest, density = orbitals * weights.sqrt()[..., None, :], None
         if self.generator.others:
             density = Density(self.system.space, newest.mT, identity(weights.shape[-1], newest))
         for order in range(1, _ORDERS + 1):
             sources = [
-                applied(jump.operator, newest) * (rate.clamp(min=0) / order).sqrt()
+                applied(jump.operator, newest) * (rate / order) ** 0.5
                 for jump, rate in zip(jumps, rates, strict=True)
             ]
             if order > 1:  # the new orbitals move during the step, and the jumps go on
@@ -142,26 +140,29 @@ class LowRankPassage(OpenPassage):
             slope = self.generator.coherent(self.system, moment, pair, self._density(pair))
             if not self.system.hermitian:
                 gains[..., stage + 1] = 2 * (slope * pair.roll(width, -1).conj()).real.sum((2, 3))
-            inflow = self._jump(pair, moment, padding, slope)
+            slope, inflow = self._jump(pair, moment, padding, slope)
             if centres is None:
                 means = torch.linalg.vecdot(pair[..., :width], slope[..., :width], dim=-2)
                 centres = torch.cat([-means, means.conj()], -1)[..., None, :]
             torch.addcmul(slope, pair, centres, out=rows[stage + 1])[..., width:].add_(inflow)
         return rows, gains
 
-    def _jump(self, pair: Tensor, moment: Moment, padding: Tensor, slope: Tensor) -> Tensor:
-        """h (I - P / 2) D U S^-1. It adds the losses -h rate L^H L / 2 to the `slope`."""
-        width, jumped = pair.shape[-1] // 2, []
-        for index, jump in enumerate(self.system.jumps):
+    def _jump(
+        self, pair: Tensor, moment: Moment, padding: Tensor, slope: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The `slope` with the losses -h rate L^H L / 2, and h (I - P / 2) D U S^-1."""
+        width, jumped, rates = pair.shape[-1] // 2, [], moment.rates.values()
+        for jump, rate in zip(self.system.jumps, rates, strict=True):
             jumped.append(applied(jump.operator, pair))
-            slope.addcmul_(applied(jump.adjoint, jumped[-1]), moment.rates[index], value=-0.5)
-        orbitals, stacked = pair[..., :width], torch.cat([*jumped, pair[..., :width]], -1)
-        overlaps = orbitals.mH @ stacked
+            slope = add_product(slope, jump.adjoint, jumped[-1], rate / -2)
+        orbitals = pair[..., :width]
+        stacked = torch.cat([*jumped, orbitals], -1)
+        overlaps = product(orbitals.mH, stacked)
         inverse, _ = torch.linalg.inv_ex(overlaps[..., -width:] + padding)
-        inside = inverse @ overlaps[..., :-width]
-        rates = torch.stack(torch.broadcast_tensors(*moment.rates.values()), -2)[..., None]
-        swapped = (inside.unflatten(-1, (-1, 2, width)).flip(-2) * rates).flatten(-3).mH
-        return stacked @ torch.cat([swapped, inside @ swapped / -2], -2)
+        inside = product(inverse, overlaps[..., :-width])
+        each = zip(inside.split(2 * width, -1), rates, strict=True)
+        swapped = torch.cat([x.roll(width, -1) * rate for x, rate in each], -1).mH
+        return slope, product(stacked, torch.cat([swapped, product(inside, swapped) / -2], -2))
 
     def _density(self, pair: Tensor) -> Density | None:
         if not self.generator.others:
@@ -200,7 +201,7 @@ class LowRankPassage(OpenPassage):
         """Interpolate and truncate the outputs that are `due` in the step that has just ended."""
         weights = due.weights.new_zeros(self.members, len(due.weights), len(rows))
         weights[..., TERMS] = due.weights.permute(2, 0, 1)
-        used = due.places.T < self.orders.count * self.members
+        used = self.orders.count * self.members > due.places.T
         for member in used.any(1).nonzero()[:, 0].tolist():
             own, places = weights[member, used[member]], due.places[used[member], member]
             pairs = own @ torch.view_as_real(rows[:, member]).flatten(1)
@@ -244,6 +245,13 @@ class LowRankPassage(OpenPassage):
             for name, x in state.named().items():
                 parts[name][places[used[places]]] = x[used[places]]
         return Outputs(**{k: x.unflatten(0, (count, self.members)) for k, x in parts.items()})
+
+
+def _largest(rates: list[Factor]) -> Factor:
+    """The largest of one rate's values, and at least zero."""
+    if isinstance(rates[0], Tensor):
+        return torch.stack(rates).real.amax(0).clamp(min=0)
+    return max(0.0, *rates)
 
 
 def _chosen(mask: Tensor, one: Natural, other: Natural) -> Natural:

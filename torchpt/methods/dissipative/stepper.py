@@ -11,14 +11,13 @@ from torch import Tensor
 
 from torchpt.core import memory, probes, ranks
 from torchpt.core.algebra import squared_norm, trace
-from torchpt.core.batch import collapse, join, map_tensors, member_count, take, tile
+from torchpt.core.batch import collapse, join, map_tensors, take, tile
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.sensitivity import half_width
 from torchpt.methods.block import Steps, rounding_of
 from torchpt.methods.dissipative import costs
 from torchpt.methods.dissipative.exact import ExactPassage
-from torchpt.methods.dissipative.generator import Generator
+from torchpt.methods.dissipative.generator import Generator, as_one_sparse
 from torchpt.methods.dissipative.low_rank import LowRankPassage
 from torchpt.methods.dissipative.passage import OpenPassage, Setting
 from torchpt.methods.dissipative.superoperator import Sorting, Superoperator
@@ -128,7 +127,14 @@ class OpenStepper(EmbeddedStepper):
             superoperator = tile(take(self.superoperator(), self.members), copies)
             return (ExactPassage if self.exact else WholePassage)(setting, superoperator, rho)
         system, generator = map_tensors(_in_double, (own.system, own.generator))
-        system = replace(system, dtype=torch.complex128)
+        jumps = (
+            replace(x, operator=as_one_sparse(x.operator), adjoint=as_one_sparse(x.adjoint))
+            for x in system.jumps
+        )
+        system, generator = (
+            replace(system, dtype=torch.complex128, jumps=tuple(jumps)),
+            generator.compact(),
+        )
         setting = setting._replace(system=system, radius=own.radius / 2)
         return LowRankPassage(setting, generator, join(ranks.aligned(states)), self.most)
 
@@ -218,7 +224,7 @@ def _sorted(problem: InitialProblem) -> tuple[Generator, Sorting]:
 
 def _break_even(sorting: Sorting, generator: Generator) -> int:
     """The largest rank that is kept, and not given up for the whole rho."""
-    cost = partial(costs.low_rank, sorting.system, generator, columns=sorting.columns)
+    cost = partial(costs.low_rank, sorting.system, generator)
     return bisect.bisect(range(1, sorting.system.space.size // 4), _STAY * sorting.cost(), key=cost)
 
 

@@ -139,10 +139,12 @@ class _Piece(NamedTuple):
     jump: bool
 
     def entries(self, size: int) -> int:
-        """At least about as many as its superoperator has."""
+        """About as many as its real superoperator has."""
         count, rows = len(self.matrix.values), np.bincount(self.matrix.rows)
         loss = min(int(rows @ rows), size**2)
-        return count**2 + 2 * size * loss if self.jump else 2 * size * count
+        entries = count**2 + 2 * size * loss if self.jump else 2 * size * count
+        values = self.matrix.values
+        return entries * (1 + bool(values.real.any() and values.imag.any()))
 
 
 @dataclass
@@ -211,7 +213,9 @@ class Sorting:
         pieces = [_Piece(timing, weights * each, matrix, jump) for each, matrix in spanned]
         entries, device = sum(piece.entries(size) for piece in pieces), weight.device
         own = min(costs.superoperator(size, entries, len(pieces), self.columns, device))
-        if entries > _MOST_ENTRIES or own > costs.products(operator, size, 3 if jump else 1):
+        own += costs.building(entries, self.columns)
+        count = 1 if not jump else 2 if operator.matrix is not None else 3
+        if entries > _MOST_ENTRIES or own > costs.products(operator, size, count):
             return operator
         self.pieces += pieces
         return Operator()

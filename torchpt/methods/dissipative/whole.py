@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.whole_density import WholeDensity
 from torchpt.core.algebra import add_weighted, norm, trace
 from torchpt.core.batch import per_member
 from torchpt.core.ranks import as_whole
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.methods.block import to_device
-from torchpt.methods.dissipative.generator import Generator, Moment, applied, whole_density
+from torchpt.methods.dissipative.generator import Generator, Moment, applied
 from torchpt.methods.dissipative.passage import (
     HEATING,
     Due,
@@ -30,9 +31,7 @@ from torchpt.methods.stepper import Outputs
 
 # The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
 _STORED = [2, 3, *TERMS]
-_AT_ONCE = (
-    1 << 16
-)  # numbers, up to which one product and a sum are quicker than a call for each term
+_AT_ONCE = 1 << 16  # numbers, up to which a product and a sum beat a call for each term
 
 _Stage = tuple[Tensor | None, Tensor | None, Moment | None]
 """The factors on the sources, the size of the step, and the moment of the rest."""
@@ -184,7 +183,7 @@ class WholePassage(OpenPassage):
     def _heat(self, time: Tensor, sizes: Tensor) -> None:
         """Raise the energy of the reference runs, by a share of the errors of `sizes` `(B,)`."""
         system, rho = self.system, to_hermitian(self._matrices(self.start))
-        half = applied(system.operator(time, whole_density(system, rho)), rho)
+        half = applied(system.operator(time, WholeDensity(system.space, rho)), rho)
         mean = (trace(half).real / trace(rho).real).nan_to_num(0, 0, 0)[..., None, None]
         uphill = to_real(half + half.mH - 2 * mean * rho)[self.members :]
         factor = per_member((HEATING * sizes / norm(uphill)).nan_to_num(0, 0), uphill)

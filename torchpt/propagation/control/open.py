@@ -65,6 +65,13 @@ class OpenSteps(EmbeddedSteps):
                 own.spent[:], own.error[:] = own.spent + error, own.error + error
         self.points = {k: StepState(x) for k, x in zip(self.points, states, strict=True)}
 
+    def pieces(self, stepper: Stepper, members: int, steps: int, outputs: int) -> Iterator[slice]:
+        """At a low rank a CPU takes one member at a time, so that each has its own rank."""
+        state = self.points["point"].state
+        if state.phi.is_cpu and not ranks.is_whole(state) and steps > 1:
+            return (slice(start, start + 1) for start in range(members))
+        return super().pieces(stepper, members, steps, outputs)
+
     def store(self, name: str, members: Tensor | slice | None, part: StepState) -> None:
         if members is not None:
             old = self.points[name].state

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from torch import Tensor
 
-from torchpt.analysis.invariants import unit_of
+from torchpt.analysis.invariants import DISCARDED, RANK, unit_of
 from torchpt.analysis.observables import lookup
 from torchpt.basis.space import Space
 from torchpt.core.state import State
@@ -15,7 +15,7 @@ from torchpt.core.state import State
 if TYPE_CHECKING:
     import xarray
 
-TRUNCATION = ("rank", "discarded_weight")
+TRUNCATION = (RANK, DISCARDED)
 """The series that a dissipative run keeps among its invariants, though they are none."""
 
 PARTS = ("real", "imag")

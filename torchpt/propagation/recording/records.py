@@ -162,7 +162,9 @@ class Records:
         need = math.prod((*self.batch, *shape)) * like.element_size()
         remedy = "Use fewer save times or members, or smaller observables."
         memory.require(need, like.device, f"A series of shape {(*self.batch, *shape)}", remedy)
-        return memory.empty((math.prod(self.batch), *shape), like).fill_(torch.nan)
+        return memory.empty((math.prod(self.batch), *shape), like).fill_(
+            complex(math.nan, math.nan) if like.is_complex() else math.nan
+        )
 
 
 def _fitted(series: Tensor, values: Tensor, axes: int) -> tuple[Tensor, Tensor]:
