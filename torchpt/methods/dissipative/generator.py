@@ -111,7 +111,9 @@ class Generator(Batched):
     def with_losses(self, system: BoundHamiltonian) -> "Generator":
         """With the `losses` of its dense jumps, which saves a product for each."""
         dense = {i: x for i in self.jumps if (x := _dense(system.jumps[i].operator)) is not None}
-        return replace(self, losses={index: x.mH @ x / -2 for index, x in dense.items()})
+        return replace(
+            self, losses={index: (x.mH @ x / -2).to(system.dtype) for index, x in dense.items()}
+        )
 
     def moments(self, system: BoundHamiltonian, times: Tensor, sizes: Tensor) -> Iterator[Moment]:
         """Those at `times` in steps of `sizes`, both `(M, B or 1)`."""

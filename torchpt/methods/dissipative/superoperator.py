@@ -100,12 +100,13 @@ class _Shared:
 
 @dataclass(frozen=True)
 class Superoperator(Batched):
-    """d rho/dt = sum over sources of weight f(t) S rho, + `entrywise` rho, + the `rest`.
+    """d rho/dt = sum over sources of weight f(t) S rho, + `entrywise` rho + `fields` + `rest`.
 
     Attributes:
         shared: The real S side by side, `(Ng^2, sources Ng^2)`, dense or sparse.
         timings, weights: The f and the weight `(B or 1, K or 1)` of each source.
         entrywise: Complex factors `(B or 1, K or 1, Ng, Ng)` on the entries of rho.
+        fields: The terms that are real potentials, and change in a way of their own.
         rest: What is cheaper as products of matrices, or is known only as such.
     """
 
@@ -113,6 +114,7 @@ class Superoperator(Batched):
     timings: list[Timing]
     weights: tuple[Tensor, ...]
     entrywise: Tensor | None
+    fields: list[int]
     rest: Generator
 
     def dense(self) -> Tensor:
@@ -160,6 +162,7 @@ class Sorting:
     system: BoundHamiltonian
     columns: int
     rest: Generator
+    fields: list[int] = field(default_factory=list)
     pieces: list[_Piece] = field(default_factory=list)
     diagonal: list[tuple[Tensor, Tensor, bool]] = field(default_factory=list)
 
@@ -178,13 +181,17 @@ class Sorting:
                 timing, weight = Timing(), collapse(jump.rate.detach())
             if self._left(jump.operator, timing, weight, jump=True) is jump.operator:
                 jumps.append(index)
-        self.rest = Generator(static, drives, whole.others, jumps)
+        terms = system.terms
+        self.fields = [i for i in whole.others if terms[i].local and terms[i].hermitian]
+        self.rest = Generator(
+            static, drives, [i for i in whole.others if i not in self.fields], jumps
+        )
         return self
 
     @property
     def is_constant(self) -> bool:
         """Whether all of the equation is in a superoperator that does not change, nor is zero."""
-        fixed = all(piece.timing == Timing() for piece in self.pieces)
+        fixed = not self.fields and all(piece.timing == Timing() for piece in self.pieces)
         return (
             fixed
             and self.rest.is_empty
@@ -203,10 +210,10 @@ class Sorting:
     ) -> Operator:
         """Take `operator` if that is cheaper, and give what is left: it or nothing."""
         size, local = self.system.space.size, operator.local
-        if operator.is_local and local is not None and timing == Timing():
-            if local.shape[:2].numel() * len(weight) > 1:
-                self.diagonal.append((local.detach(), weight, jump))
-                return Operator()
+        fixed = operator.is_local and timing == Timing()
+        if fixed and local is not None and local.shape[:2].numel() * len(weight) > 1:
+            self.diagonal.append((local.detach(), weight, jump))
+            return Operator()
         if (spanned := _spanned(operator, jump)) is None:
             return operator
         weights = weight.numpy(force=True)[:, None]
@@ -235,9 +242,8 @@ class Sorting:
         matrices = [Entries.sum(parts) for _, parts in sources.values()]
         shared = _Shared(self._side_by_side(matrices)) if matrices else None
         timings, weights = [key[0] for key in sources], tuple(x for x, _ in sources.values())
-        return Superoperator(
-            shared, timings, weights, self._entrywise(), self.rest.with_losses(system)
-        )
+        rest = self.rest.with_losses(system)
+        return Superoperator(shared, timings, weights, self._entrywise(), self.fields, rest)
 
     def _side_by_side(self, matrices: list[Entries]) -> Tensor:
         from scipy.sparse import csr_array

@@ -83,6 +83,13 @@ def _truncated(
 ) -> tuple[Natural, Tensor]:
     kept = _needed(weights, allowed)
     kept[..., 0] = True
+    return _kept(basis, weights, vectors, kept, trace)
+
+
+def _kept(
+    basis: Tensor, weights: Tensor, vectors: Tensor, kept: Tensor, trace: Tensor
+) -> tuple[Natural, Tensor]:
+    """The eigenvectors that are `kept`, with weights that sum to `trace`, and the dropped weight."""
     dropped, rank = (weights.clamp(min=0) * ~kept).sum(-1), int(kept.sum(-1).max())
     weights, vectors = (weights * kept)[..., :rank], (vectors * kept[..., None, :])[..., :rank]
     weights = weights * (trace / weights.sum(-1).clamp(min=1e-300))[..., None]
@@ -113,20 +120,21 @@ class Lowered(NamedTuple):
 
 
 def lowered(whole: Factors, allowed: Tensor, most: int) -> Lowered | None:
-    """The `whole` rho at a rank up to `most`, if the errors `allowed` `(B,)` leave room for that."""
+    """The `whole` rho at a rank up to `most`, if the errors `allowed` `(B,)` leave room for that.
+
+    Its least eigenvalues are mostly the errors of its steps. Those have both signs and no weight.
+    """
     rho = density_matrix(whole).to(torch.complex128)
-    if not _could_fit(eigvalsh(rho.nan_to_num(0, 0, 0)).flip(-1), allowed, most):
+    weights = eigvalsh(rho.nan_to_num(0, 0, 0)).flip(-1)
+    tails, squares = (x.flip(-1).cumsum(-1).flip(-1) for x in (weights, weights.square()))
+    norm = squared_norm(weights, 2).sqrt().clamp(min=1e-300)
+    errors = (2 * tails.abs() + squares.sqrt()) / norm[:, None, None]  # by the number that is kept
+    fits = errors <= allowed[:, None, None] / weights.shape[1]
+    fits = (fits[..., 1:] & (weights[..., :-1] >= 0))[..., :most]
+    if not fits.any(-1).all():
         return None
-    weights, vectors = _spectrum(rho)
-    trace, norm = weights.sum(-1), squared_norm(weights, 2).sqrt().clamp(min=1e-300)
-    share = (allowed * norm)[:, None].expand_as(trace) / (2 * trace.shape[1])
-    natural, dropped = _truncated(identity(rho.shape[-1], rho), weights, vectors, share, trace)
-    change = weights - natural.widened(rho.shape[-1]).weights
-    lost, error = dropped.sum(1) / trace.sum(1), change.abs().sum((1, 2)) / norm
-    return Lowered(natural.factors(whole.phi.dtype), lost.nan_to_num(0), error)
-
-
-def _could_fit(weights: Tensor, allowed: Tensor, most: int) -> bool:
-    """Whether all but `most` of the falling `weights` sum to at most half of what is allowed."""
-    share = allowed * squared_norm(weights, 2).sqrt() / (2 * weights.shape[1])
-    return bool((weights[..., most:].abs().sum(-1) <= share[:, None]).all())
+    counts = 1 + fits.int().argmax(-1, keepdim=True)
+    trace, kept = weights.sum(-1), torch.arange(rho.shape[-1], device=rho.device) < counts
+    natural, _ = _kept(identity(rho.shape[-1], rho), *_spectrum(rho), kept, trace)
+    lost, error = (x.gather(-1, counts).sum((1, 2)) for x in (tails.abs(), errors))
+    return Lowered(natural.factors(whole.phi.dtype), (lost / trace.sum(1)).nan_to_num(0), error)

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
 from torchpt.basis.whole_density import WholeDensity
 from torchpt.core.algebra import add_weighted, norm, trace
 from torchpt.core.batch import per_member
 from torchpt.core.ranks import as_whole
 from torchpt.core.state import Factors
-from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.methods.block import to_device
 from torchpt.methods.dissipative.generator import Generator, Moment, applied
 from torchpt.methods.dissipative.passage import (
@@ -33,8 +34,8 @@ from torchpt.methods.stepper import Outputs
 _STORED = [2, 3, *TERMS]
 _AT_ONCE = 1 << 16  # numbers, up to which a product and a sum beat a call for each term
 
-_Stage = tuple[Tensor | None, Tensor | None, Moment | None]
-"""The factors on the sources, the size of the step, and the moment of the rest."""
+_Stage = tuple[Tensor | None, Tensor | None, Tensor | None, Moment | None]
+"""The factors on the sources, the size of the step, the time, and the moment of the rest."""
 
 
 class WholePassage(OpenPassage):
@@ -83,7 +84,8 @@ class WholePassage(OpenPassage):
             self.ratios = ratio_for((spans * self.radius).amax(0))[: self.members]
         moments = self._moments(times, spans)
         # It spares a tenth of each call. What other code might cache must stay a plain tensor.
-        plain = self.superoperator.rest.is_empty and self.point.is_cpu
+        own = self.superoperator
+        plain = own.rest.is_empty and not own.fields and self.point.is_cpu
         with torch.inference_mode() if plain else contextlib.nullcontext():
             self._step(due, moments, squares)
         length = self._per_member(self.before.square().sum(0)).sqrt()
@@ -122,9 +124,11 @@ class WholePassage(OpenPassage):
             self._per_column((spans * timing.values(system, times))[..., None] * weight)
             for timing, weight in zip(own.timings, own.weights, strict=True)
         ]
+        sized = own.entrywise is not None or own.fields
         return zip(
             torch.stack(factors, 1).unbind() if factors else repeat(None),
-            repeat(None) if own.entrywise is None else self._per_column(spans[..., None]).unbind(),
+            self._per_column(spans[..., None]).unbind() if sized else repeat(None),
+            times.unbind() if own.fields else repeat(None),
             repeat(None) if own.rest.is_empty else own.rest.moments(system, times, spans),
             strict=False,
         )
@@ -133,33 +137,53 @@ class WholePassage(OpenPassage):
         """The function that writes h dR/dt at the `point`. As a closure it needs no look-ups."""
         own, point, sources, size = self.superoperator, self.point, self.sources, self.shape[3]
         matrix, operand = own.shared.matrix if own.shared else None, sources.flatten(0, 1)
-        scaled, entrywise = torch.empty_like(point), []
-        system, shape = self.system, self.shape
+        system, shape, scaled = self.system, self.shape, torch.empty_like(point)
+        square, entrywise = scaled.view(size, size, -1), []
+        turned, potential = square.movedim(0, 1), self._potential()
         if own.entrywise is not None:
-            square = scaled.view(size, size, -1)
-            for part, source in (
-                (own.entrywise.real, square),
-                (own.entrywise.imag, square.movedim(0, 1)),
-            ):
+            for part, source in (own.entrywise.real, square), (own.entrywise.imag, turned):
                 if part.any():
-                    factors = part.expand(self.shape).flatten(0, 1).movedim(0, 2).contiguous()
+                    factors = part.expand(shape).flatten(0, 1).movedim(0, 2).contiguous()
                     entrywise.append((factors, source))
 
-        def write(slope: Tensor, factor: Tensor, h: Tensor, moment: Moment | None) -> None:
+        def write(slope: Tensor, factor: Tensor, h: Tensor, t: Tensor, moment: Moment) -> None:
             if matrix is None:
                 slope.zero_()
             else:
                 torch.mul(point, factor, out=sources)
                 slope.addmm_(matrix, operand, beta=0)
-            if entrywise:
+            if h is not None:
                 torch.mul(point, h, out=scaled)
                 for factors, source in entrywise:
                     slope.view_as(source).addcmul_(factors, source)
+            if t is not None:
+                values = potential(t)
+                slope.view_as(turned).addcmul_(values - values[:, None], turned)
             if moment is not None:
                 half = own.rest.half_slope(system, moment, to_hermitian(point.T.view(shape)))
                 slope.T.view(shape).add_(to_real(half).add_((half.real - half.imag).mT))
 
         return write
+
+    def _potential(self) -> Callable[[Tensor], Tensor]:
+        """From a time to that of the `fields` over epsilon at the `point`, `(Ng, copies B K)`."""
+        system, space = self.system, self.system.space
+        terms = [system.terms[index] for index in self.superoperator.fields]
+        diagonal = self._matrices(self.point).diagonal(0, -2, -1)
+        found, scale = (
+            torch.empty_like(self.point[: self.shape[3]]),
+            1 / system.epsilon[:, None, None],
+        )
+        density, target = Density.empty(space, self.device, system.dtype), found.T.view_as(diagonal)
+
+        def potential(t: Tensor) -> Tensor:
+            density.by_spin = space.by_spin(diagonal)
+            values = sum_operators(terms, system.context(t, density)).local
+            assert values is not None
+            target.copy_(values.real * scale)
+            return found
+
+        return potential
 
     def _collect(self, due: Due) -> None:
         """Interpolate the outputs that are `due` in the step that has just ended."""
