@@ -120,7 +120,7 @@ def test_rho_is_whole_while_its_rank_is_high():
     size, top = 220, 70
     ladder = sparse.diags_array(np.arange(1, size) <= top, offsets=1, dtype=float).tocsr()
     result = run(
-        *Model(0 * ladder, [(ladder, 1.0)], np.eye(size)[top]).problem(), [0, 1, 40, 400]
+        *Model(0 * ladder, [(ladder, 1.0)], np.eye(size)[top]).problem(), [0, 1, 40, 150, 600]
     )
     assert result.invariants["rank"][2] == size
     assert result.invariants["rank"][-1] < 4

@@ -45,6 +45,9 @@ class Passage(ABC):
     def reached(self) -> np.ndarray:
         """The number `(B or 1,)` of each member's next save time."""
 
+    def allow(self, rates: np.ndarray) -> None:  # noqa: B027
+        """Note the error per unit of time `(B,)` that the next steps may make."""
+
     @abstractmethod
     def take(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Take steps `(B or 1, S)`, and give the errors at their ends and inside them.

@@ -31,9 +31,8 @@ from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
 from torchpt.methods.stepper import Outputs
 from torchpt.solvers.dense import qr
 
-_DROPPED = 0.03  # of a step's share of the tolerance, for the weight that is dropped after it
-_FORESEEN = 0.01  # and for that which the jumps at its start would lose. They lose more later.
-_ORDERS = 2  # of the series of the step, from which orbitals are added
+_DROPPED = 0.2  # of a step's share of the tolerance, for the weight that is dropped after it
+_FORESEEN = 0.05  # and for that which the jumps at its start would lose. They lose more later.
 _COARSER = 4  # times as much is dropped in a reference run, to show how a mean field amplifies it
 
 
@@ -51,9 +50,12 @@ class LowRankPassage(OpenPassage):
         self.saved: list[tuple[Tensor, Factors]] = []
         self.lost_by = self.lost.new_zeros(self.orders.count * self.members)
         self.weights = [to_device(self.device, x) for x in (scheme().stages, scheme().errors)]
-        share = self.tiled(self.orders.tolerance / self.orders.duration) * np.ones(len(self.lost))
-        share[self.members :] *= _COARSER
-        self.share = to_device(self.device, share)  # of the tolerance, per unit of time
+        self.allow(self.orders.tolerance / self.orders.duration)
+
+    def allow(self, rates: np.ndarray) -> None:
+        self.share = to_device(
+            self.device, np.concatenate([rates, _COARSER * rates][: self.copies])
+        )
 
     def take(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         due, starts, sizes = self.saves.within(starts, sizes), *map(self.tiled, (starts, sizes))
@@ -102,23 +104,12 @@ class LowRankPassage(OpenPassage):
 
     def _enriched(self, moments: list[Moment], allowed: Tensor) -> Tensor:
         """[U, A] for the present rho. U has empty orbitals too, for what the jumps will add."""
-        (orbitals, weights), jumps = self.state, self.system.jumps
-        rates = [_largest([x.rates[index] for x in moments]) for index in range(len(jumps))]
-        newest, density = orbitals * weights.sqrt()[..., None, :], None
-        if self.generator.others:
-            density = Density(self.system.space, newest.mT, identity(weights.shape[-1], newest))
-        for order in range(1, _ORDERS + 1):
-            sources = [
-                applied(jump.operator, newest) * (rate / order) ** 0.5
-                for jump, rate in zip(jumps, rates, strict=True)
-            ]
-            if order > 1:  # the new orbitals move during the step, and the jumps go on
-                sources.append(
-                    self.generator.coherent(self.system, moments[6], newest, density) / 2
-                )
-            if (found := beyond(orbitals, torch.cat(sources, -1), allowed)) is None:
-                break
-            orbitals, newest = torch.cat([orbitals, found[0]], -1), found[0] * found[1]
+        (orbitals, weights), sources = self.state, []
+        roots = orbitals * weights.sqrt()[..., None, :]
+        for index, jump in enumerate(self.system.jumps):
+            rate = _largest([moment.rates[index] for moment in moments])
+            sources.append(applied(jump.operator, roots) * rate**0.5)
+        orbitals = torch.cat([orbitals, beyond(orbitals, torch.cat(sources, -1), allowed)], -1)
         halves = self.state.widened(orbitals.shape[-1]).weights[..., None, :] / 2
         return torch.cat([orbitals, orbitals * halves], -1)
 

@@ -30,7 +30,8 @@ class Natural(NamedTuple):
         phi, sigma = state.phi.to(torch.complex128), state.sigma.to(torch.complex128)
         basis, triangle = qr(phi.mT)
         weights, vectors = _spectrum(triangle @ sigma @ triangle.mH)
-        return _truncated(basis, weights, vectors, NOISE * weights.sum(-1), weights.sum(-1))[0]
+        trace = weights.sum(-1)
+        return _kept(basis, weights, vectors, _needed(weights, NOISE * trace), trace)
 
     def factors(self, dtype: torch.dtype) -> Factors:
         phi = self.orbitals.mT.to(dtype).contiguous()
@@ -56,14 +57,17 @@ class Tangent:
     def truncated(self, allowed: Tensor, trace: Tensor) -> tuple[Natural, Tensor, Tensor]:
         """The positive rho of this `trace` `(B, K)`, without eigenvalues that sum to `allowed`.
 
-        With it come the weight that is lost, be it by that or by a trace that fell short, and a
-        bound on the Frobenius norm of the change, both `(B, K)`.
+        The negative eigenvalues are errors of the step. As much again of the positive ones goes with
+        them, or those would stay as orbitals that are hard to follow, and cause further errors.
+
+        With rho come the weight that is lost, be it here or within the step, and the error that
+        this adds: that weight, which may yet gather in one level, and the norm of what is dropped.
         """
         weights, vectors = _spectrum(self.triangle @ self.swapped.mH)
-        natural, dropped = _truncated(self.basis, weights, vectors, allowed, trace)
-        leak, negative = (trace - weights.sum(-1)).abs(), weights.clamp(max=0)
-        error = leak + dropped + torch.linalg.vector_norm(negative, dim=-1)
-        return natural, leak + dropped, (error - 4 * NOISE * trace).clamp(min=0)
+        kept = _needed(weights, allowed - weights.clamp(max=0).sum(-1))
+        lost = (trace - (weights * kept).sum(-1)).abs()
+        error = lost + torch.linalg.vector_norm(weights * ~kept, dim=-1) - 4 * NOISE * trace
+        return _kept(self.basis, weights, vectors, kept, trace), lost, error.clamp(min=0)
 
 
 def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,37 +82,28 @@ def _needed(weights: Tensor, allowed: Tensor) -> Tensor:
     return weights.clamp(min=0).flip(-1).cumsum(-1).flip(-1) > allowed[..., None]
 
 
-def _truncated(
-    basis: Tensor, weights: Tensor, vectors: Tensor, allowed: Tensor, trace: Tensor
-) -> tuple[Natural, Tensor]:
-    kept = _needed(weights, allowed)
-    kept[..., 0] = True
-    return _kept(basis, weights, vectors, kept, trace)
-
-
-def _kept(
-    basis: Tensor, weights: Tensor, vectors: Tensor, kept: Tensor, trace: Tensor
-) -> tuple[Natural, Tensor]:
-    """The eigenvectors that are `kept`, with weights that sum to `trace`, and the dropped weight."""
-    dropped, rank = (weights.clamp(min=0) * ~kept).sum(-1), int(kept.sum(-1).max())
+def _kept(basis: Tensor, weights: Tensor, vectors: Tensor, kept: Tensor, trace: Tensor) -> Natural:
+    """The eigenvectors that are `kept`, and at least one, with weights that sum to `trace`."""
+    kept = torch.cat([torch.ones_like(kept[..., :1]), kept[..., 1:]], -1)
+    rank = int(kept.sum(-1).max())
     weights, vectors = (weights * kept)[..., :rank], (vectors * kept[..., None, :])[..., :rank]
-    weights = weights * (trace / weights.sum(-1).clamp(min=1e-300))[..., None]
-    return Natural(basis @ vectors, weights), dropped
+    return Natural(
+        basis @ vectors, weights * (trace / weights.sum(-1).clamp(min=1e-300))[..., None]
+    )
 
 
-def beyond(orbitals: Tensor, sources: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor] | None:
-    """What S S^H has outside the `orbitals`, for the `sources` S, but for a weight of `allowed`.
+def beyond(orbitals: Tensor, sources: Tensor, allowed: Tensor) -> Tensor:
+    """Further `orbitals`, with which all but a weight `allowed` of S S^H is in their span.
 
-    It gives the further orbitals that this needs, and the roots `(B, K, 1, count)` of their weights.
+    S are the `sources`. A member that needs fewer than another ends with zeros.
     """
     for _ in range(2):
         sources = sources - orbitals @ (orbitals.mH @ sources)
     weights, vectors = _spectrum(sources.mH @ sources)
     kept = _needed(weights, allowed) & (weights > 100 * NOISE * weights[..., :1])
-    if not (count := int(kept.sum(-1).max())):
-        return None
-    kept, roots = kept[..., None, :count], weights[..., None, :count].sqrt()
-    return sources @ (vectors[..., :count] / roots).where(kept, 0), roots.where(kept, 0)
+    count = int(kept.sum(-1).max())
+    combinations = vectors[..., :count] / weights[..., None, :count].sqrt()
+    return sources @ combinations.where(kept[..., None, :count], 0)
 
 
 class Lowered(NamedTuple):
@@ -135,6 +130,6 @@ def lowered(whole: Factors, allowed: Tensor, most: int) -> Lowered | None:
         return None
     counts = 1 + fits.int().argmax(-1, keepdim=True)
     trace, kept = weights.sum(-1), torch.arange(rho.shape[-1], device=rho.device) < counts
-    natural, _ = _kept(identity(rho.shape[-1], rho), *_spectrum(rho), kept, trace)
+    natural = _kept(identity(rho.shape[-1], rho), *_spectrum(rho), kept, trace)
     lost, error = (x.gather(-1, counts).sum((1, 2)) for x in (tails.abs(), errors))
     return Lowered(natural.factors(whole.phi.dtype), (lost / trace.sum(1)).nan_to_num(0), error)

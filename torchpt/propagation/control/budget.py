@@ -72,16 +72,11 @@ class BudgetController:
 
         `usual` `(B or 1,)` is the step that H_0 would allow any state.
         """
-        (start, duration), errors = self.span, errors / state.tolerance
+        duration, errors = self.span[1], errors / state.tolerance
         sizes, used, end = steps.sizes, steps.used, steps.marks[:, -1]
-        length, ahead = sizes.sum(1) / duration, 1 - (state.clock - start) / duration
+        length, (ahead, spare, budget) = sizes.sum(1) / duration, self._left(state)
         count = np.count_nonzero(sizes, 1)
         noise, own = self.rounding * count / state.tolerance, errors[0].sum(0)
-        spare = np.maximum(
-            1 - self.reserve * ahead - state.spent / state.tolerance / self.budget, 0
-        )
-        # Early errors have longer to grow.
-        budget = self.budget / (1 + (state.margin - 1) * ahead)
         share = budget * (spare / ahead + self.reserve) * length + noise
         room = budget * (spare + self.reserve * length) + noise
         room = np.minimum(room, self.excess * share + self.windfall * budget * spare)
@@ -127,6 +122,19 @@ class BudgetController:
         return kept, new if moved.all() else BudgetState(
             *np.where(moved, np.array(new), np.array(state))
         )
+
+    def _left(self, state: BudgetState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The share of the run that is ahead, that of the budget which is spare, and the budget."""
+        ahead = 1 - (state.clock - self.span[0]) / self.span[1]
+        spare = 1 - self.reserve * ahead - state.spent / state.tolerance / self.budget
+        # Early errors have longer to grow.
+        return ahead, np.maximum(spare, 0), self.budget / (1 + (state.margin - 1) * ahead)
+
+    def allowance(self, state: BudgetState) -> np.ndarray:
+        """The error per unit of time that the next steps may make, up to the even share."""
+        ahead, spare, budget = self._left(state)
+        share = np.minimum(spare / np.maximum(ahead, 1e-300) + self.reserve, 1)
+        return budget * share * state.tolerance / self.span[1]
 
     def _by_the_last(self, sizes: np.ndarray, errors: np.ndarray, share: np.ndarray) -> np.ndarray:
         """A step that is well within the `share`, if `errors` `(S, B)` stay as the last two are."""

@@ -182,6 +182,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         for _ in range(_MOST_ROUNDS):
             steps = self.rounds.next(stepper, who, state.clock, state.step, state.count, end)
             starts, sizes = steps.marks[:, :-1], steps.sizes
+            passage.allow(self.controller.allowance(state))
             errors = passage.take(starts, sizes)
             with np.errstate(all="ignore"):
                 kept, state = self.controller(state, steps, errors, rows_of(self.usual, who))
