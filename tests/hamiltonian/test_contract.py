@@ -63,6 +63,11 @@ def peierls(t, rho):
     return hopping(a) - hopping() + MATRIX * np.exp(-1j * a * (Y[:, None] - Y))
 
 
+def turning(t):
+    upper = np.exp(3j * t) * np.triu(MATRIX)
+    return upper + upper.conj().T
+
+
 VELOCITY = tp.Field(WAVE, (0, 1, 0), "velocity")
 # The terms, what they add to the kinetic energy, and whether Splitting has a place for them.
 CASES = {
@@ -78,6 +83,27 @@ CASES = {
     "lda": ([tp.LDA(1, 0)], lambda t, rho: np.diag(-np.cbrt(6 / np.pi * density(rho))), True),
     "local_field": ([tp.LocalField(torch.sin)], lambda t, rho: np.diag(np.sin(density(rho))), True),
     "mean_field": ([tp.MeanField(torch.real)], lambda t, rho: rho.real, False),
+    "moving potential": (
+        [tp.Potential(lambda x, y, z, t: torch.cos(y - 3 * t) * x)],
+        lambda t, rho: np.diag(np.cos(Y - 3 * t) * X),
+        True,
+    ),
+    "function": ([tp.Matrix(turning)], lambda t, rho: turning(t), False),
+    "adjoint": (
+        [tp.Matrix(np.triu(MATRIX), lambda t: torch.exp(3j * t), add_adjoint=True)],
+        lambda t, rho: turning(t),
+        False,
+    ),
+    "timed local_field": (
+        [tp.LocalField(lambda t, n: torch.sin(n + 3 * t))],
+        lambda t, rho: np.diag(np.sin(density(rho) + 3 * t)),
+        True,
+    ),
+    "timed mean_field": (
+        [tp.MeanField(lambda t, rho: torch.cos(5 * t) * rho.real)],
+        lambda t, rho: np.cos(5 * t) * rho.real,
+        False,
+    ),
     "absorber": ([tp.Absorber(1.0, 0.5)], lambda t, rho: np.diag(-0.5j * (Y != 0)), True),
     "local stranger": ([Stranger(True)], lambda t, rho: np.diag(np.cos(Y - t)), True),
     "undeclared stranger": ([Stranger(False)], lambda t, rho: np.diag(np.cos(Y - t)), False),

@@ -30,6 +30,15 @@ def takes_bulk(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> b
     return together.shape == singly.shape and same
 
 
+def nearly_equal(ours: Tensor, theirs: Tensor, single: bool) -> bool:
+    """Whether two calls agree but for rounding, which may be that of `single` precision."""
+    if ours.shape != theirs.shape:
+        return False
+    apart, size = ((x.abs().nan_to_num(0, 0).max()) for x in (ours - theirs, theirs))
+    same = (apart <= (1e-6 if single else 1e-12) * size) & (ours.isnan() == theirs.isnan()).all()
+    return bool(same)
+
+
 class Tally:
     """Counts the single calls of a function, and says so once when there have been `many`."""
 

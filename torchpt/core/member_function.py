@@ -70,16 +70,20 @@ def bind_function(
     function: Callable[..., Any],
     examples: Sequence[Tensor],
     event_dims: int,
+    *others: Sequence[Tensor],
 ) -> MemberFunction:
-    """A function of per-member tensors, tried on one member's `examples`."""
+    """A function of per-member tensors, tried on one member's `examples`.
+
+    Its parameters are also looked for in calls with the `others`.
+    """
     examples = [example.to(layout.device) for example in examples]
-    user = UserFunction.probe(name, function, examples)
+    user = UserFunction.probe(name, function, examples, *others)
     with torch.no_grad():
         value = inputs.as_finite(name, user(*examples))
         own = tuple(value.shape[: max(value.ndim - event_dims, 0)])
         lead = layout.batch if own and layout.batch else ()
-        whole = [x.expand(*lead, *x.shape) for x in examples]
-        stacks = layout.batch is not None and _takes_batches(user, whole)
+        whole = [x.expand((*lead, *x.shape)) for x in examples]
+        stacks = layout.batch is not None and _takes_batches(user, whole, examples)
     if layout.batch and not own and not stacks:
         raise ValueError(
             f"{name} works for one member but not for a batch. Write it for any leading "
@@ -92,9 +96,15 @@ def bind_function(
     return MemberFunction(user, event_dims, batch, members, rest, stacks)
 
 
-def _takes_batches(function: UserFunction, examples: Sequence[Tensor]) -> bool:
-    """Whether one call on several members gives what a call on each gives."""
-    samples = [[example * share for example in examples] for share in (1, 0.5, 0.3)]
+def _takes_batches(
+    function: UserFunction, whole: Sequence[Tensor], examples: Sequence[Tensor]
+) -> bool:
+    """Whether one call on several members gives what a call on each gives.
+
+    An argument whose example is one number is a time. It is kept, as another may be out of range.
+    """
+    pairs = list(zip(whole, examples, strict=True))
+    samples = [[x * share if one.ndim else x for x, one in pairs] for share in (1, 0.5, 0.3)]
     try:
         singly = torch.stack([function(*sample) for sample in samples])
         together = function(*(torch.stack(each) for each in zip(*samples, strict=True)))

@@ -102,10 +102,14 @@ class UserFunction(Batched):
         originals = list(found.values())
         return cls(name, function, home, originals, tuple(x[None] for x in originals))
 
+    def as_given(self, *arguments: Tensor) -> Any:
+        """Call it, and return whatever it does."""
+        function = self._watched if torch.is_grad_enabled() else self.function
+        return self.home.call(function, arguments)
+
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Call it, and return a tensor on the device of the arguments."""
-        function = self._watched if torch.is_grad_enabled() else self.function
-        value = self.home.call(function, arguments)
+        value = self.as_given(*arguments)
         if not (isinstance(value, Tensor) and (value.is_complex() or value.is_floating_point())):
             value = inputs.as_tensor(f"The value of {self.name}", value)
         return value if value.device == arguments[0].device else value.to(arguments[0].device)

@@ -25,6 +25,10 @@ class SwitchedOn(Envelope):
     function: Envelope
     start: float
 
+    @property
+    def scanned(self) -> Envelope:
+        return self
+
     def __call__(self, t: Tensor) -> Tensor:
         return self.function(t.clamp(min=self.start)) * (t >= self.start)
 

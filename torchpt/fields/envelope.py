@@ -5,16 +5,18 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.batch import Batched, distinct, take
+from torchpt.core.batch import Batched, distinct, take, tensors, with_tensors
 from torchpt.core.bulk import Tally, in_bulk, takes_bulk
 from torchpt.core.errors import GradientError
 from torchpt.core.layout import BatchLayout
+from torchpt.core.probes import GOLDEN
 from torchpt.core.user_function import UserFunction
 from torchpt.fields.activity import Activity
 from torchpt.fields.faint import Faint
@@ -26,6 +28,7 @@ _NOT_FOR_FLOATS = ArithmeticError, AttributeError, IndexError, RuntimeError, Typ
 _MANY_CALLS = 50_000  # with a tensor for one time, which take about a second
 _WORTH_SHARING = 1 << 14  # values, from which it pays to find the members that need the same
 _REMEDY = "Write it with torch operations on t, and torch.where in place of an `if`."
+_GIVE_REAL = "Give real values."
 
 
 class Envelope(Batched, ABC):
@@ -46,6 +49,11 @@ class Envelope(Batched, ABC):
         """Whether a call for some members costs as much as one for all."""
         return False
 
+    @property
+    def scanned(self) -> "Envelope | None":
+        """The function whose samples give its `activity`, unless its parameters do."""
+        return None
+
     stepwise = False  # It is constant between its edges, whatever its parameters are.
 
     @abstractmethod
@@ -57,13 +65,13 @@ class Envelope(Batched, ABC):
 
         An error of `slight` `(B or 1,)` in the integral of f is too small to matter to rho.
         """
-        return _judged(scan(self, start, stop, slight.device), slight)
+        return judged(scan(self, start, stop, slight.device), slight)
 
     def tiled(self, copies: int) -> "Envelope":
         return _Tiled(self, copies)
 
 
-def _judged(found: Scan, slight: Tensor, members: Tensor | None = None) -> Activity:
+def judged(found: Scan, slight: Tensor, members: Tensor | None = None) -> Activity:
     """With the faint features that matter, where they are at least twice as fast as the rest."""
     activity, bounds = take(Activity(*found[:4]), members), found.bounds[0]
     amplitude, rate, plain = take((*found.features, found.plain), members)
@@ -110,6 +118,13 @@ class FunctionEnvelope(Envelope):
     bulk: bool = False
     """It is written for one time, and `torch.vmap` makes it take many."""
     pointwise: bool = False
+    part: Literal["real", "imag"] | None = None
+    """That which it takes of a complex function. Without one, complex values are refused."""
+    if_complex: str = _GIVE_REAL  # The remedy that is then named.
+
+    @property
+    def scanned(self) -> Envelope:
+        return self
 
     @property
     def analytic(self) -> bool:
@@ -126,7 +141,7 @@ class FunctionEnvelope(Envelope):
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
         entries, members = self.members.unique(return_inverse=True)
         found = scan(replace(self, members=entries), start, stop, slight.device, self.wave)
-        return _judged(found, slight, members if len(entries) > 1 else None)
+        return judged(found, slight, members if len(entries) > 1 else None)
 
     def __call__(self, t: Tensor) -> Tensor:
         if not self.elementwise:
@@ -149,35 +164,57 @@ class FunctionEnvelope(Envelope):
             return values[..., 0] if size == 1 else _picked(values[..., 0, :], self.members)
         if self.pointwise:
             picking = partial(for_entries, self.function.function, self.shape, self.members)
-            values = replace(self.function, function=picking)(t).to(t.dtype)
+            values = self._real(replace(self.function, function=picking)(t))
             return values.expand(*t.shape[:-1], max(count, t.shape[-1]))
-        # Members that read one entry at different times take a row each.
-        entries, order = self.members.sort(stable=True)
-        ranks = torch.arange(len(order), device=t.device) - torch.searchsorted(entries, entries)
-        places = torch.empty_like(order).scatter_(0, order, ranks * size + entries)
-        rows = int(ranks.max()) + 1
-        times = t.new_full((*t.shape[:-1], rows * size), self.rest)
-        times = times.index_copy(-1, places, t.expand(*t.shape[:-1], count))
-        return self._at(times.unflatten(-1, (rows, *self.shape))).flatten(-2)[..., places]
+        times, places = in_rows(t, self.members, size, self.rest)
+        return self._at(times.unflatten(-1, self.shape)).flatten(-2)[..., places]
 
     def _at(self, times: Tensor) -> Tensor:
         """All entries `(..., size)`, at `times` whose last axes broadcast to `shape`."""
         lead = times.shape[: times.ndim - len(self.shape)]
-        return self.function(times).to(times.dtype).expand(*lead, *self.shape).reshape(*lead, -1)
+        return self._real(self.function(times)).expand(*lead, *self.shape).reshape(*lead, -1)
 
     def _for_each(self, t: Tensor) -> Tensor:
         """At each distinct time, for a function that is written for one, as with `math` or `if`."""
         times, where = t.unique(return_inverse=True)
         if self.floats and not torch.is_grad_enabled():
+            values = None
             with contextlib.suppress(*_NOT_FOR_FLOATS):
-                values = [float(self.function.function(time)) for time in times.tolist()]
-                return torch.tensor(values, dtype=t.dtype, device=t.device)[where]
+                values = np.array([complex(self.function.function(x)) for x in times.tolist()])
+            if values is not None:
+                return self._real(torch.from_numpy(values)).to(t.device)[where]
         if self.bulk:
             table = in_bulk(self.function, [times])
         else:
             self.tally.add(len(times))
             table = torch.stack([self.function(time) for time in times])
-        return table.to(t.dtype).reshape(len(times), -1)[where, self.members]
+        return self._real(table).reshape(len(times), -1)[where, self.members]
+
+    def _real(self, values: Tensor) -> Tensor:
+        """Its `part` of the function's `values`, in double precision."""
+        if not values.is_complex():
+            return (torch.zeros_like(values) if self.part == "imag" else values).double()
+        if self.part is None and (values.imag.abs() > 0).any():
+            raise ValueError(_complex_message(self.function.name, self.if_complex))
+        return (values.imag if self.part == "imag" else values.real).double().contiguous()
+
+
+def _complex_message(name: str, remedy: str) -> str:
+    return f"{name} is complex, which would make H non-Hermitian. {remedy}"
+
+
+def in_rows(t: Tensor, members: Tensor, size: int, rest: float) -> tuple[Tensor, Tensor]:
+    """`t` `(..., B or 1)` as `(..., rows, size)`, and each member's place in the last two axes.
+
+    Its column is its entry among the `members`. Those that read one entry take a row each, and the
+    places that are left have the time `rest`.
+    """
+    entries, order = members.sort(stable=True)
+    ranks = torch.arange(len(order), device=t.device) - torch.searchsorted(entries, entries)
+    places = torch.empty_like(order).scatter_(0, order, ranks * size + entries)
+    times = t.new_full((*t.shape[:-1], (int(ranks.max()) + 1) * size), rest)
+    times = times.index_copy(-1, places, t.expand(*t.shape[:-1], len(members)))
+    return times.unflatten(-1, (-1, size)), places
 
 
 def _picked(values: Tensor, index: Tensor) -> Tensor:
@@ -193,16 +230,40 @@ class TimeFunction(ABC):
         """Check the parameters and lay them out for one batch and device."""
 
 
-def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
-    """Lay out a pulse, or any real function of time."""
+def bind_envelope(
+    layout: BatchLayout, name: str, envelope: Any, if_complex: str = _GIVE_REAL
+) -> Envelope:
+    """Lay out a pulse, or any real function of time. `if_complex` is the remedy for another."""
     if isinstance(envelope, TimeFunction):
         return envelope._bind(layout)
+    bound = _bind_function(layout, name, envelope, if_complex)
+    refuse_moving_jumps(name, bound, layout)
+    return bound
+
+
+def bind_quadratures(layout: BatchLayout, name: str, envelope: Any) -> list[Envelope]:
+    """The real and the imaginary part of a function of time. A pulse has only the first."""
+    if isinstance(envelope, TimeFunction):
+        return [envelope._bind(layout)]
+    real = _bind_function(layout, name, envelope, None)
+    parts: list[Envelope] = [real, replace(real, part="imag")]
+    for part in parts:
+        refuse_moving_jumps(name, part, layout)
+    return parts
+
+
+def _bind_function(
+    layout: BatchLayout, name: str, envelope: Any, if_complex: str | None
+) -> FunctionEnvelope:
+    """With no remedy `if_complex`, it is the real part of the function."""
     if not callable(envelope):
         raise ValueError(f"{name} is {envelope!r}. Give a pulse or a function of time.")
     times = torch.tensor(layout.times, dtype=torch.float64, device=layout.device)
     function = UserFunction.probe(name, envelope, *((time,) for time in times))
     with torch.no_grad():
-        first = inputs.as_real(f"{name} at t={layout.times[0]:g}", function(times[0]))
+        first = inputs.as_finite(label := f"{name} at t={layout.times[0]:g}", function(times[0]))
+        if if_complex and first.is_complex():
+            raise ValueError(_complex_message(label, if_complex))
         elementwise = _is_elementwise(function, times, first.ndim)
     tally = Tally(name, _MANY_CALLS, _REMEDY)
     members = layout.flat(
@@ -211,17 +272,17 @@ def bind_envelope(layout: BatchLayout, name: str, envelope: Any) -> Envelope:
     bound = FunctionEnvelope(
         function, elementwise, tuple(first.shape), members, layout.times[0], tally
     )
+    bound = replace(bound, if_complex=if_complex) if if_complex else replace(bound, part="real")
     if layout.batch is None or len(times) == 1:
         return bound
+    inside = torch.lerp(times[0], times[-1], GOLDEN)
     if elementwise:
-        bound = replace(bound, wave=is_wave(envelope, times[0]))
+        bound = replace(bound, wave=is_wave(envelope, inside))
         bound = replace(bound, pointwise=first.numel() > 1 and _is_pointwise(bound, times))
     elif takes_bulk(function, [times]):
-        bound = replace(bound, bulk=True, wave=is_wave(envelope, times[0]))
+        bound = replace(bound, bulk=True, wave=is_wave(envelope, inside))
     elif not (function.captured or first.ndim):
         bound = replace(bound, floats=_takes_floats(function, times))
-    if function.captured and not bound.wave:
-        _refuse_moving_jumps(name, bound, layout.times[0], layout.times[-1], layout.device)
     return bound
 
 
@@ -239,17 +300,19 @@ def _is_pointwise(envelope: FunctionEnvelope, times: Tensor) -> bool:
 @torch.no_grad()
 def _takes_floats(function: UserFunction, times: Tensor) -> bool:
     try:
-        plain = [float(function.function(time)) for time in times.tolist()]
+        plain = [complex(function.function(time)) for time in times.tolist()]
     except _NOT_FOR_FLOATS:
         return False
-    given = torch.stack([function(time).double() for time in times])
+    given = torch.stack([function(time).to(torch.complex128) for time in times])
     return torch.allclose(given, given.new_tensor(plain), 1e-14, 0)
 
 
-def _refuse_moving_jumps(
-    name: str, envelope: FunctionEnvelope, start: float, stop: float, device: torch.device
-) -> None:
+def refuse_moving_jumps(name: str, envelope: Envelope, layout: BatchLayout) -> None:
     """Raise GradientError if nudging a parameter moves a jump, which autograd would miss."""
+    start, stop, device, own = layout.times[0], layout.times[-1], layout.device, tensors(envelope)
+    parameters = [index for index, x in enumerate(own) if x.requires_grad]
+    if not parameters or envelope.analytic or start == stop:
+        return
     with torch.no_grad():
         edges = scan(envelope, start, stop, device).edges
         size = envelope(torch.linspace(start, stop, 97, dtype=edges.dtype, device=device)[:, None])
@@ -264,10 +327,8 @@ def _refuse_moving_jumps(
         return (x.detach() + share * (x.detach().abs() + 1e-2 * (stop - start))).to(x.dtype)
 
     jump = envelope(around).detach().diff(dim=0).abs()
-    for which in range(len(envelope.function.captured)):  # one by one, or their shifts may cancel
-        captured = list(envelope.function.captured)
-        captured[which] = nudged(captured[which])
-        moved = replace(envelope, function=replace(envelope.function, captured=tuple(captured)))
+    for which in parameters:  # one by one, or their shifts may cancel
+        moved = with_tensors(envelope, [*own[:which], nudged(own[which]), *own[which + 1 :]])
         left = moved(around).detach().diff(dim=0).abs()
         if ((jump > 1e-5 * size.abs().amax(0)) & (left < jump / 2)).any():
             raise GradientError(
@@ -288,4 +349,6 @@ def _is_elementwise(function: UserFunction, times: Tensor, batch_dims: int) -> b
     if together.shape != singly.shape:
         return False
     # Beside float32 parameters a single time is rounded to float32, and a tensor of them is not.
-    return torch.allclose(together.double(), singly.double(), 1e-3, 1e-4, equal_nan=True)
+    return torch.allclose(
+        together.to(torch.complex128), singly.to(torch.complex128), 1e-3, 1e-4, equal_nan=True
+    )

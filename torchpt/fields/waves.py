@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _LINEAR = {"add", "sub", "rsub", "mul", "radd", "rmul", "neg", "sum"}
-_LINEAR |= {"to", "double", "getitem", "unsqueeze"}
+_LINEAR |= {"to", "double", "getitem", "unsqueeze", "conj", "stack"}
 _SINES = {"sin", "cos"}
 _HIGHEST_POWER = 4  # a higher power of a sine is a train of narrow peaks
 
@@ -39,17 +39,26 @@ class _Tracer(TimeTracer):
                 allowed = not (self.is_timed(args[1:]) or kwargs)
             elif name == "pow":
                 allowed = isinstance(args[1], int) and 0 <= args[1] <= _HIGHEST_POWER
+            elif name == "exp":  # of an imaginary number, which is a cosine and a sine
+                allowed = args[0].is_complex() and not args[0].real.any() and args[0].imag.any()
+            elif name in _SINES:
+                allowed = not args[0].is_complex()
             else:
-                allowed = name in _LINEAR or name in _SINES or name == "square"
-            floating = isinstance(result, Tensor) and result.is_floating_point()
-            self.wave &= allowed and floating
+                allowed = name in _LINEAR or name == "square"
+            continuous = isinstance(result, Tensor) and (
+                result.is_floating_point() or result.is_complex()
+            )
+            self.wave &= bool(allowed) and continuous
             self.timed[id(result)] = result
         return result
 
 
 @torch.no_grad()
 def is_wave(function: Callable[[Tensor], Tensor], time: Tensor) -> bool:
-    """Whether `function` uses nothing on its argument but sums, products, sines and cosines."""
+    """Whether `function` uses nothing on its argument but sums, products, sines and cosines.
+
+    An exponent counts as imaginary if it is so at `time`, which should be no special one.
+    """
     time = time.clone()
     with _Tracer(time) as tracer:
         try:

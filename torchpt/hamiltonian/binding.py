@@ -1,6 +1,7 @@
 """Checks a term's arguments, and lays them out for a run's basis, batch, precision and device."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from torchpt.basis.sparse import Pattern, Sparse
 from torchpt.core import inputs
 from torchpt.core.layout import BatchLayout
 from torchpt.core.limits import DENSE_SIZE
-from torchpt.hamiltonian import matrices
+from torchpt.hamiltonian import matrices, spins
 
 
 @dataclass(kw_only=True)
@@ -46,27 +47,47 @@ class Binding(BatchLayout):
             values = self.evaluate(name, value, *basis.coordinates)
         else:
             values = inputs.as_real(name, value)
-        shape, points = basis.point_shape, math.prod(basis.point_shape)
-        if values.shape[-len(shape) :] == shape:
-            values = values.flatten(-len(shape))
-        elif values.ndim == 0:
-            values = values.expand(points)
-        if values.shape[-1] != points:
-            raise ValueError(
-                f"{name} has shape {tuple(values.shape)}. Give one value per point on the last "
-                f"axis, (..., {points}), with any batch axes before it."
-            )
+        if values.ndim == 0:
+            values = values.expand(math.prod(basis.point_shape))
+        values = values.flatten(-self.point_axes(name, tuple(values.shape)))
         return self.cast(self.flat(name, values, 1))
 
+    def point_axes(self, name: str, shape: tuple[int, ...]) -> int:
+        """How many of the last axes of `shape` hold the points: one, or one for each of space."""
+        grid = self.space.basis.point_shape
+        if shape[-len(grid) :] == grid:
+            return len(grid)
+        if shape[-1] != math.prod(grid):
+            raise ValueError(
+                f"{name} has shape {shape}. Give one value per point on the last "
+                f"axis, (..., {math.prod(grid)}), with any batch axes before it."
+            )
+        return 1
+
+    def potential(self, name: str, value: Any) -> Operator:
+        """What `on_points` takes, or a dict with that for each spin, as an operator."""
+        if isinstance(value, Mapping):
+            each = (self.potential(x, v) for x, v, _ in spins.parts(name, value, self.space))
+            return spins.joined(self.space, *each)
+        return self.space.potential(self.on_points(name, value)[:, None])
+
     def matrix(self, name: str, value: Any, hermitian: bool = True) -> Operator:
-        """Matrices as an operator, real, diagonal or sparse where they allow it."""
+        """Matrices as an operator, real, diagonal or sparse where they allow it.
+
+        `value` may be a dict with those of each spin.
+        """
+        if isinstance(value, Mapping):
+            each = (
+                self.matrix(x, v, hermitian) for x, v, _ in spins.parts(name, value, self.space)
+            )
+            return spins.joined(self.space, *each)
         size, finite, value = self.space.size, self.space.basis.discrete, inputs.plain_matrix(value)
         if matrices.is_sparse(value):
-            sparse = matrices.read_sparse(name, value, size, hermitian)
-            pays = size > DENSE_SIZE or matrices.pays_as_sparse(sparse.values.numel(), size)
-            if finite and pays:
-                return self._sparse(sparse, hermitian)
-            value = matrices.densely(sparse)[0]
+            value = matrices.read_sparse(name, value, size, hermitian)
+        if isinstance(value, Sparse):
+            if self.keeps_sparse(value):
+                return self._sparse(value, hermitian)
+            value = matrices.densely(value)[0]
         read = inputs.as_hermitian if hermitian else inputs.as_square
         matrix = self.flat(name, read(name, value, size), 2)[:, None]
         if matrix.requires_grad or not self.space.basis.pointwise:
@@ -84,6 +105,12 @@ class Binding(BatchLayout):
         if finite and len(matrix) == 1 and matrices.pays_as_sparse(entries, size):
             return self._sparse(Sparse.of_dense(matrix[0, 0]), hermitian) + varied
         return Operator(matrix=self.cast(matrix)) + varied
+
+    def keeps_sparse(self, matrix: Sparse) -> bool:
+        """Whether it is better applied as it is than as a dense matrix."""
+        size, entries = self.space.size, matrix.values.numel()
+        pays = size > DENSE_SIZE or matrices.pays_as_sparse(entries, size)
+        return self.space.basis.discrete and pays
 
     def _sparse(self, matrix: Sparse, hermitian: bool) -> Operator:
         diagonal, rest = matrices.apart(matrix, hermitian)

@@ -242,7 +242,8 @@ def reconciled(system: BoundHamiltonian, state: Factors) -> tuple[BoundHamiltoni
 
 
 def _drives(system: BoundHamiltonian) -> list[BoundTerm]:
-    return [term for term in system.terms if not (term.static or term.nonlinear)]
+    """The terms that read the time. For a mean field among them, U is its energy."""
+    return [x for x in system.terms if not x.static and (x.envelopes or not x.nonlinear)]
 
 
 def _in_fields(system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:

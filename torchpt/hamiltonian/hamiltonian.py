@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import torch
@@ -22,9 +23,11 @@ from torchpt.core.state import Factors, State
 from torchpt.hamiltonian import crystal, matrices
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
+from torchpt.hamiltonian.spins import BySpin
+from torchpt.hamiltonian.summands import Summands
 from torchpt.hamiltonian.term import BoundTerm, Coupling, Ingredient, Term
 from torchpt.hamiltonian.terms.custom import MeanField
-from torchpt.hamiltonian.terms.matrix import Matrix
+from torchpt.hamiltonian.terms.matrix import Matrix, size_of
 from torchpt.hamiltonian.vector_potential import BoundKick
 from torchpt.hamiltonian.xc.names import functional_named
 
@@ -72,9 +75,9 @@ class Hamiltonian:
     @classmethod
     def from_matrices(
         cls,
-        h0: Values,
-        drives: Iterable[tuple[Values, Callable[..., Any]]] = (),
-        mean_field: Callable[[Tensor], Tensor] | None = None,
+        h0: BySpin[Values | Callable[..., Any]],
+        drives: Iterable[tuple[BySpin[Values], Callable[..., Any]]] = (),
+        mean_field: Callable[..., Tensor] | None = None,
         *,
         position: Values | None = None,
         spin: str = "none",
@@ -83,12 +86,15 @@ class Hamiltonian:
         """H = h0 + sum of envelope(t) matrix + mean_field(rho), for any finite system.
 
         Args:
-            h0: Hermitian `(*batch, Ng, Ng)`. Any matrix here may be one sparse matrix instead.
-            drives: Pairs of a Hermitian matrix and a real function of time.
-            mean_field: Takes rho `(*batch, *blocks, Ng, Ng)` to a Hermitian matrix.
+            h0: Hermitian `(*batch, Ng, Ng)`, or a function of time that returns that. Any matrix
+                here may be one sparse matrix instead. With spin="polarized", h0 and the matrix of
+                a drive may be a dict with the keys "up" and "down".
+            drives: Pairs of a Hermitian matrix and a real function of time. For a complex one,
+                add `Matrix(matrix, envelope, add_adjoint=True)`.
+            mean_field: Takes rho `(*batch, *blocks, Ng, Ng)`, or t and rho, to a Hermitian matrix.
             position: `(Ng, Ng)` or `(axes, Ng, Ng)`, which dipoles, fields and kicks need.
         """
-        size = matrices.size_of("h0", h0)
+        size = size_of("h0", h0)
         terms: list[Term] = [Matrix(h0)]
         for drive in drives:
             if not isinstance(drive, tuple | list) or len(drive) != 2:
@@ -248,11 +254,11 @@ class Hamiltonian:
         binding = replace(scratch, shapes=dict(self._shapes), swept=dict(self._found))
         with torch.no_grad():
             earlier = self._ingredients(dict.fromkeys(self._first_of_role.values()), scratch)
-            ingredients = self._ingredients(terms, binding)
+            each = [self._ingredients([term], binding) for term in terms]
             epsilon = scratch.scalar("epsilon", self.epsilon)
-            BoundHamiltonian.of(self._space, earlier + ingredients, epsilon, binding.dtype)
-        pairs = reversed(list(zip(terms, ingredients, strict=True)))
-        firsts = {role: term for term, bound in pairs for role in _roles(bound)}
+            BoundHamiltonian.of(self._space, [*chain(earlier, *each)], epsilon, binding.dtype)
+        pairs = reversed(list(zip(terms, each, strict=True)))
+        firsts = {role: term for term, own in pairs for bound in own for role in _roles(bound)}
         self._first_of_role = firsts | self._first_of_role
         self.batch_shape = inputs.broadcast(binding.shapes)
         self._shapes, self._found = binding.shapes, binding.swept
@@ -291,10 +297,12 @@ class Hamiltonian:
         return replace(system, centres=binding.centres)
 
     def _ingredients(self, terms: Iterable[Term], binding: Binding) -> list[Ingredient]:
-        ingredients = []
+        ingredients: list[Ingredient] = []
         for term in terms:
-            ingredients.append(bound := term._bind(binding))
-            if self._ions and isinstance(bound, BoundTerm) and bound.coupling in _UNCOUPLED:
+            ingredients += (parts := Summands.of(term._bind(binding)))
+            if self._ions and any(
+                isinstance(x, BoundTerm) and x.coupling in _UNCOUPLED for x in parts
+            ):
                 raise ValueError(
                     f"{type(term).__name__} is a matrix, and a crystal has other plane waves at "
                     "each k-point. Use Potential, Drive or LocalField, which act on its grid."

@@ -1,5 +1,6 @@
 """Users' matrices, dense or sparse, each in the form that is cheapest to apply."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,24 @@ def size_of(name: str, value: Any) -> int:
     return value.shape[-1] if is_sparse(value) else inputs.as_hermitian(name, value).shape[-1]
 
 
+def not_hermitian(name: str, time: float, defect: float) -> ValueError:
+    """The error for a function of time."""
+    return ValueError(
+        f"{name} is not Hermitian at t={time:g}: it differs from its conjugate transpose by about "
+        f"{defect:.1e}. Return m + m.conj().T for a coupling m, and give losses as Lindblad terms."
+    )
+
+
+def quadratures(name: str, value: Any, size: int) -> tuple[Tensor | Sparse, ...]:
+    """M + M^H and i (M - M^H), which Re f and Im f multiply in f M plus its adjoint."""
+    if not is_sparse(value := inputs.plain_matrix(value)):
+        matrix = inputs.as_square(name, value, size)
+        return matrix + matrix.mH, 1j * (matrix - matrix.mH)
+    sparse = read_sparse(name, value, size, hermitian=False)
+    turned = replace(sparse, values=1j * sparse.values)
+    return tuple(Sparse.sum([x, x.adjoint()]) for x in (sparse, turned))
+
+
 def pays_as_sparse(entries: int, size: int) -> bool:
     return size >= _LEAST_SPARSE_SIZE and entries * _SPARSE_COST <= size**2
 
@@ -39,8 +58,8 @@ def differ_on_the_diagonal(matrices: Tensor) -> bool:
     return torch.equal(others, others[:1].expand_as(others))
 
 
-def read_sparse(name: str, value: Any, size: int, hermitian: bool = True) -> Sparse:
-    """One matrix, in double precision and where it is."""
+def entries_of(name: str, value: Any, size: int) -> tuple[Tensor, Tensor, Any]:
+    """The rows and columns of one sparse matrix, and its values as they are given."""
     if tuple(value.shape) != (size, size):
         raise ValueError(
             f"{name} is sparse and has shape {tuple(value.shape)}. Give one matrix ({size}, "
@@ -48,11 +67,15 @@ def read_sparse(name: str, value: Any, size: int, hermitian: bool = True) -> Spa
         )
     if isinstance(value, Tensor):
         entries = value.to_sparse_coo().coalesce()
-        (rows, columns), values = entries.indices(), entries.values()
-    else:
-        entries = value.tocoo()
-        rows, columns = (torch.from_numpy(x.astype(np.int64)) for x in (entries.row, entries.col))
-        values = entries.data
+        return entries.indices()[0], entries.indices()[1], entries.values()
+    entries = value.tocoo()
+    rows, columns = (torch.from_numpy(x.astype(np.int64)) for x in (entries.row, entries.col))
+    return rows, columns, entries.data
+
+
+def read_sparse(name: str, value: Any, size: int, hermitian: bool = True) -> Sparse:
+    """One matrix, in double precision and where it is."""
+    rows, columns, values = entries_of(name, value, size)
     slack = 1e-6 if inputs.is_single(values) else 1e-9
     values = (inputs.as_finite if len(values) else inputs.as_tensor)(name, values)[None]
     if not hermitian:

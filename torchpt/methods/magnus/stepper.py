@@ -12,14 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
 from torchpt.core.algebra import squared_norm, trace
-from torchpt.core.batch import map_tensors
+from torchpt.core.batch import map_tensors, member_count
 from torchpt.core.limits import CPU_BYTES
 from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import BoundTerm
 from torchpt.methods.block import Steps, to_device
 from torchpt.methods.costs import BLOCK, MATRIX, MULTIPLY_ADD, PASS, Sizes, Work
@@ -95,7 +97,7 @@ class _MagnusStepper(Stepper):
         still, *each = self.widths
         pairs = zip(self.drives, each, strict=True)
         driven = (envelope(times).abs().nan_to_num(0, 0) * x for (_, envelope), x in pairs)
-        return 2 / sum(driven, still + torch.zeros_like(times))
+        return 2 / sum(driven, still + _driven_width(self.system, self.others, times))
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
         return self.advance_pair([block], [point], accuracy)[0]
@@ -185,6 +187,19 @@ def _width(space: Space, matrix: Tensor) -> Tensor:
     return space.max(variance).clamp(min=0).sqrt().double() * min(4, math.sqrt(2 * size))
 
 
+def _driven_width(system: BoundHamiltonian, terms: Sequence[BoundTerm], times: Tensor) -> Tensor:
+    """That of the `terms` with functions of time, over epsilon, at `times` `(M, B or 1)`."""
+    if not (driven := [term for term in terms if term.envelopes]):
+        return torch.zeros_like(times)
+    space, members = system.space, max(member_count(tuple(driven)), times.shape[1])
+    like, found = Density.empty(space, times.device, system.dtype).phi, []
+    for some in times.split(max(CPU_BYTES // (64 * members * space.stored * space.size**2), 1)):
+        matrices = _dense(system.sample(driven, some, system.dtype), like)
+        widths = _width(space, matrices.flatten(0, 1)).view(matrices.shape[:2])
+        found.append(widths.expand(len(some), members))
+    return torch.cat(found).nan_to_num(0, 0) / system.epsilon
+
+
 def _dense(sampled: Operator, phi: Tensor) -> Tensor:
     """The matrices `(M or 1, B or 1, K or 1, n, n)` of what `BoundHamiltonian.sample` gives."""
     shapes: list[torch.Size] = []
@@ -233,7 +248,7 @@ class Magnus(Method):
             widths = tuple(_width(system.space, x) / system.epsilon for x in matrices)
             # The start is left out, since a brief hard pulse there would set all steps of the run.
             times = irregular_times(*problem.span, _SAMPLES, phi.device)[1:]
-            width = widths[0]
+            width = widths[0] + _driven_width(system, others, times).amax(0)
             for (_, envelope), own in zip(pairs, widths[1:], strict=True):
                 width = width + envelope(times).abs().nan_to_num(0, 0).amax(0) * own
         parts = algebra, generator(system.static), drives, tuple(others), width, widths
