@@ -125,6 +125,18 @@ TERMS = {
     "kernel": lambda p: [tp.Hartree(lambda r: torch.exp(-3 * p[:, None] * r**2))],
     "local_field": lambda p: [tp.LocalField(lambda n: p[:, None] * n)],
     "mean_field": lambda p: [tp.MeanField(lambda rho: p[:, None, None] * rho)],
+    "moving": lambda p: [tp.Potential(lambda x, y, t: p[:, None] * torch.cos(y - 9 * t))],
+    "function": lambda p: [
+        tp.Matrix(lambda t: (p * t)[:, None, None] * torch.tensor(MATRIX, device=p.device)),
+        tp.Matrix(lambda t: np.cos(9 * t) * MATRIX),
+    ],
+    "adjoint": lambda p: [
+        tp.Matrix(np.triu(MATRIX), lambda t: torch.exp(9j * p * t), add_adjoint=True)
+    ],
+    "timed_fields": lambda p: [
+        tp.LocalField(lambda t, n: p[:, None] * t * n),
+        tp.MeanField(lambda t, rho: p[0] * t * rho.real),
+    ],
     "absorber": lambda p: [tp.Absorber(1 + p, p[0])],
 }
 
@@ -134,6 +146,16 @@ def test_every_term_with_its_parameters_on_another_gpu(name):
     def compute(p, device):
         terms = [tp.Kinetic()] * (name != "kinetic") + TERMS[name](p)
         return run(tp.Hamiltonian(GRID, terms), device, method=tp.RK4(0.04))
+
+    agree(compute)
+
+
+def test_a_propagator_is_made_where_its_durations_are():
+    def compute(p, device):
+        terms = [tp.Kinetic(), tp.Drive(torch.sin, lambda t: torch.cos(p * t)), tp.Kick(0.1, 0.05)]
+        spins = tp.Matrix({"up": MATRIX, "down": -MATRIX})
+        hamiltonian = tp.Hamiltonian(RING, [*terms, spins], "polarized")
+        return [tp.propagator(hamiltonian, p.to(device) / 5, tolerance=1e-3).real]
 
     agree(compute)
 
