@@ -173,6 +173,15 @@ def test_gradients_in_an_absorber_a_kick_and_a_duration_of_zero():
     assert nothing.grad == -3
 
 
+def test_a_member_that_fails_is_named_though_it_ran_in_a_group(monkeypatch):
+    monkeypatch.setattr("torchpt.propagation.propagator._WORTH_A_RUN", 1)
+    limits = double([9, 9, 0.5])
+    hamiltonian = tp.Hamiltonian.from_matrices(SZ, [(SX, lambda t: (limits - t).sqrt())])
+    with pytest.raises(tp.ConvergenceError, match=r"^member 2 \(duration=1\)") as caught:
+        tp.propagator(hamiltonian, [4, 0.1, 1])
+    assert caught.value.member == 2
+
+
 def test_what_has_no_propagator_and_bad_input_are_refused_by_name():
     plain = tp.Hamiltonian.from_matrices(SZ, [(SX, tp.pulses.Continuous([1, 2], 1))])
     for message, arguments, options in [

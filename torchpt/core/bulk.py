@@ -34,6 +34,8 @@ def nearly_equal(ours: Tensor, theirs: Tensor, single: bool) -> bool:
     """Whether two calls agree but for rounding, which may be that of `single` precision."""
     if ours.shape != theirs.shape:
         return False
+    if ours.dtype == theirs.dtype and ours.equal(theirs):
+        return True
     apart, size = ((x.abs().nan_to_num(0, 0).max()) for x in (ours - theirs, theirs))
     same = (apart <= (1e-6 if single else 1e-12) * size) & (ours.isnan() == theirs.isnan()).all()
     return bool(same)

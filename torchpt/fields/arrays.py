@@ -22,7 +22,7 @@ from torchpt.core.user_function import UserFunction
 from torchpt.fields.envelope import in_rows
 from torchpt.fields.waves import is_wave
 
-_VALUES = 1 << 18  # of one call for many times, which then stay in the cache
+_VALUES = 1 << 16  # of one call for many times, which then stay in the cache
 
 Reduce: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From the values `(M, entries, *event)` at times `(M, entries or 1)` to `(M, entries, ...)`."""
@@ -71,12 +71,11 @@ class ArrayFunction(Batched):
     def __call__(self, t: Tensor, reduce: Reduce) -> Tensor:
         """What `reduce` makes of each member's values at `t` `(..., B or 1)`."""
         count = len(self.members)
-        if t.shape[-1] == 1 or (count == 1 and t.requires_grad):
-            found = torch.cat([x for _, x in self._tables(t.reshape(-1, 1), reduce)])
-            if math.prod(self.shape) > 1:
-                found = found[:, self.members.repeat(self.copies if count > 1 else 1)]
-        else:
+        if t.shape[-1] > 1:
             found = self._at_own_times(t.reshape(-1, count), reduce)
+        else:
+            entries = self.members.repeat(self.copies if count > 1 else 1)
+            found = self._reduced(t.reshape(-1, 1), reduce, entries if self.shape else None)
         return found.reshape(*t.shape[:-1], -1, *found.shape[2:])
 
     def first(self) -> Tensor:
@@ -85,21 +84,30 @@ class ArrayFunction(Batched):
 
     def _at_own_times(self, t: Tensor, reduce: Reduce) -> Tensor:
         """For `t` `(M, B)`, in the fewest calls. Each call gives all entries."""
+        size, members = math.prod(self.shape), self.members
+        if self.each is not None and (t.requires_grad or (t != t[:, :1]).any()):
+            if members.equal(torch.arange(size, device=t.device)):
+                return self._reduced(t, reduce)
+            rows, places = in_rows(t, members, size, self.rest)
+            found = self._reduced(rows.flatten(0, 1), reduce)
+            return found.reshape(len(t), -1, *found.shape[2:])[:, places]
         times, where = t.flatten(), torch.arange(t.numel(), device=t.device).view_as(t)
         if not t.requires_grad:
             times, where = t.unique(return_inverse=True)
-        if self.each is not None and len(times) > len(t):
-            rows, places = in_rows(t, self.members, math.prod(self.shape), self.rest)
-            if rows.shape[:2].numel() < len(times):
-                found = torch.cat([x for _, x in self._tables(rows.flatten(0, 1), reduce)])
-                return found.reshape(len(t), -1, *found.shape[2:])[:, places]
-        flat, members = where.flatten(), self.members.expand_as(where).flatten()
+        if len(times) * size <= t.numel():
+            return self._reduced(times[:, None], reduce)[where, members]
+        # Few of the values are needed, so they are picked from each piece as it comes.
+        flat, members = where.flatten(), members.expand_as(where).flatten()
         order, pieces = flat.argsort(), []
         flat, members = flat[order], members[order]
         for first, table in self._tables(times[:, None], reduce):
             here = (flat >= first) & (flat < first + len(table))
             pieces.append(table[flat[here] - first, members[here]])
         return torch.cat(pieces)[order.argsort()].unflatten(0, t.shape)
+
+    def _reduced(self, times: Tensor, reduce: Reduce, entries: Tensor | None = None) -> Tensor:
+        pieces = [x if entries is None else x[:, entries] for _, x in self._tables(times, reduce)]
+        return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
 
     def _tables(self, times: Tensor, reduce: Reduce) -> Iterator[tuple[int, Tensor]]:
         """The first row of each piece of `times` `(M, entries or 1)`, and the result for it."""
@@ -116,6 +124,7 @@ class ArrayFunction(Batched):
         """
         way = self.each if times.shape[1] > 1 else self.shared if len(times) > 1 else _ONE_BY_ONE
         assert way is not None
+        way = replace(way, kind="loop") if way.kind == "vmap" and len(times) == 1 else way
         values = self._called(way, times)
         if way.kind != "array" and not way.shape:
             return values
@@ -137,13 +146,15 @@ class ArrayFunction(Batched):
             values = in_bulk(lambda t: self.function(*self.fixed, t), [times])
         else:
             values = self._one_by_one(times)
-        if values.shape[1:] != whole or len(values) != len(times):
+        if values.shape != (len(times), *whole):
             raise self._reshaped(values.shape[1:])
         double = torch.complex128 if values.is_complex() else torch.float64
         return values.to(times.device, double).reshape(len(times), -1, *self.event)
 
     def _one_by_one(self, times: Tensor) -> Tensor:
         """Each value is copied, as a function may fill the same array again."""
+        if len(times) == 1 and self.plain is None:
+            return self.function(*self.fixed, times[0]).clone()[None]
         if self.plain is None or times.ndim > 1 or torch.is_grad_enabled():
             each = [self.function(*self.fixed, t).clone() for t in times]
         else:
@@ -152,7 +163,7 @@ class ArrayFunction(Batched):
         for shape in {tuple(x.shape) for x in each} - {(*self.shape, *self.event)}:
             raise self._reshaped(shape)
         if all(isinstance(x, np.ndarray) for x in each):
-            return torch.from_numpy(np.array(each))
+            return torch.from_numpy(np.array(each) if len(each) > 1 else each[0][None])
         return torch.stack([torch.as_tensor(x, device=times.device) for x in each])
 
     def _reshaped(self, shape: Sequence[int]) -> ValueError:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -121,6 +121,8 @@ class FunctionEnvelope(Envelope):
     part: Literal["real", "imag"] | None = None
     """That which it takes of a complex function. Without one, complex values are refused."""
     if_complex: str = _GIVE_REAL  # The remedy that is then named.
+    latest: list[Tensor] = field(default_factory=list)
+    """The times, members and values of the real part's last call, for the imaginary part."""
 
     @property
     def scanned(self) -> Envelope:
@@ -144,6 +146,17 @@ class FunctionEnvelope(Envelope):
         return judged(found, slight, members if len(entries) > 1 else None)
 
     def __call__(self, t: Tensor) -> Tensor:
+        if self.part is None or torch.is_grad_enabled():
+            return self._real(self._values(t))
+        latest, self.latest[:] = self.latest[:], []
+        if self.part == "imag" and latest and latest[0] is t and latest[1].equal(self.members):
+            return self._real(latest[2])
+        values = self._values(t)
+        if self.part == "real":
+            self.latest[:] = t, self.members, values
+        return self._real(values)
+
+    def _values(self, t: Tensor) -> Tensor:
         if not self.elementwise:
             return self._for_each(t)
         if t.shape[-1] < 4 * math.prod(self.shape) or t.numel() < _WORTH_SHARING:
@@ -164,7 +177,7 @@ class FunctionEnvelope(Envelope):
             return values[..., 0] if size == 1 else _picked(values[..., 0, :], self.members)
         if self.pointwise:
             picking = partial(for_entries, self.function.function, self.shape, self.members)
-            values = self._real(replace(self.function, function=picking)(t))
+            values = replace(self.function, function=picking)(t)
             return values.expand(*t.shape[:-1], max(count, t.shape[-1]))
         times, places = in_rows(t, self.members, size, self.rest)
         return self._at(times.unflatten(-1, self.shape)).flatten(-2)[..., places]
@@ -172,7 +185,7 @@ class FunctionEnvelope(Envelope):
     def _at(self, times: Tensor) -> Tensor:
         """All entries `(..., size)`, at `times` whose last axes broadcast to `shape`."""
         lead = times.shape[: times.ndim - len(self.shape)]
-        return self._real(self.function(times)).expand(*lead, *self.shape).reshape(*lead, -1)
+        return self.function(times).expand(*lead, *self.shape).reshape(*lead, -1)
 
     def _for_each(self, t: Tensor) -> Tensor:
         """At each distinct time, for a function that is written for one, as with `math` or `if`."""
@@ -182,13 +195,13 @@ class FunctionEnvelope(Envelope):
             with contextlib.suppress(*_NOT_FOR_FLOATS):
                 values = np.array([complex(self.function.function(x)) for x in times.tolist()])
             if values is not None:
-                return self._real(torch.from_numpy(values)).to(t.device)[where]
+                return torch.from_numpy(values).to(t.device)[where]
         if self.bulk:
             table = in_bulk(self.function, [times])
         else:
             self.tally.add(len(times))
             table = torch.stack([self.function(time) for time in times])
-        return self._real(table).reshape(len(times), -1)[where, self.members]
+        return table.reshape(len(times), -1)[where, self.members]
 
     def _real(self, values: Tensor) -> Tensor:
         """Its `part` of the function's `values`, in double precision."""

@@ -5,25 +5,25 @@ pulses and waves of every entry, and adaptive steps and checkpoints treat it as 
 """
 
 import math
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchpt.core import probes
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, tensors
 from torchpt.fields.activity import Activity
 from torchpt.fields.arrays import ArrayFunction
 from torchpt.fields.envelope import Envelope, judged
-from torchpt.fields.scan import scan
+from torchpt.fields.scan import Scan, scan
 
 # Roundings of the entries that are added to the samples. A scan takes what is below a millionth of
 # a function for noise, and a small change of a large entry has the noise of the whole entry.
 _FLOOR = 2e7
 
-Check = Callable[[Tensor, Tensor], Any]
+Check = Callable[[Tensor, Tensor], None]
 """Raises an error for bad values `(M, entries, *event)` at times `(M, entries or 1)`."""
 
 
@@ -37,6 +37,13 @@ def weights(places: Tensor) -> Tensor:
     return signs * (1 + index * math.sqrt(2) % 1)
 
 
+def weighted_sum(values: Tensor, table: Tensor) -> Tensor:
+    """That of real or complex `values` `(..., n)`, for a `table` of weights `(n, 2)`."""
+    if not values.is_complex():
+        return values @ table[:, 0]
+    return torch.view_as_real(values.resolve_conj()).flatten(-2) @ table.flatten()
+
+
 @dataclass(frozen=True)
 class Variation(Envelope):
     """The function `weighted`, plus an `offset` that is zero but for a scan.
@@ -48,6 +55,8 @@ class Variation(Envelope):
     noise: Tensor
     wave: bool = False
     offset: float = 0.0
+    scans: list[tuple[tuple[float, float], list[Tensor], Scan]] = field(default_factory=list)
+    """The last scan, which is costly, with its span and the tensors that this then had."""
 
     @classmethod
     @torch.no_grad()
@@ -82,7 +91,13 @@ class Variation(Envelope):
         return values + self.offset * self.noise if self.offset else values
 
     def activity(self, start: float, stop: float, slight: Tensor) -> Activity:
-        return judged(scan(self.scanned, start, stop, slight.device, self.wave), slight)
+        own = tensors(self)
+        for span, theirs, found in self.scans:
+            if span == (start, stop) and all(map(operator.is_, own, theirs)):
+                return judged(found, slight)
+        found = scan(self.scanned, start, stop, slight.device, self.wave)
+        self.scans[:] = [((start, stop), own, found)]
+        return judged(found, slight)
 
 
 @dataclass(frozen=True)
@@ -100,7 +115,4 @@ class _Weighted(Batched):
     def _summed(self, values: Tensor, times: Tensor) -> Tensor:
         if not torch.is_grad_enabled():  # with a graph, parameters are nudged entry by entry
             self.check(values, times)
-        change = (values - self.first).flatten(2)
-        if not change.is_complex():
-            return change @ self.table[0, :, 0]
-        return torch.view_as_real(change).flatten(2) @ self.table.flatten()
+        return weighted_sum((values - self.first).flatten(2), self.table[0])

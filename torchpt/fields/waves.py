@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _LINEAR = {"add", "sub", "rsub", "mul", "radd", "rmul", "neg", "sum"}
-_LINEAR |= {"to", "double", "getitem", "unsqueeze", "conj", "stack"}
+_LINEAR |= {"to", "double", "getitem", "unsqueeze", "conj", "stack", "swapaxes"}
 _SINES = {"sin", "cos"}
 _HIGHEST_POWER = 4  # a higher power of a sine is a train of narrow peaks
 
@@ -35,6 +35,8 @@ class _Tracer(TimeTracer):
         result = func(*args, **(kwargs or {}))
         if self.is_timed([*args, *(kwargs or {}).values()]):
             name = getattr(func, "__name__", "").strip("_")
+            if name == "get" and func.__self__.__name__ in ("layout", "ndim"):
+                return result
             if name in ("div", "truediv"):
                 allowed = not (self.is_timed(args[1:]) or kwargs)
             elif name == "pow":

@@ -20,7 +20,7 @@ from torchpt.core.layout import BatchLayout
 from torchpt.core.user_function import UserFunction
 from torchpt.fields.arrays import ArrayFunction, bind_array, for_tensors
 from torchpt.fields.envelope import Envelope, refuse_moving_jumps
-from torchpt.fields.variation import Check, Variation
+from torchpt.fields.variation import Check, Variation, weighted_sum, weights
 from torchpt.hamiltonian import matrices, spins
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.sparse_function import SparseFunction, WeightedEntries
@@ -153,18 +153,21 @@ def _slack(function: UserFunction, single: bool) -> float:
 
 
 def hermitian_check(function: ArrayFunction) -> Check:
-    """One for its matrices, which returns what they differ by from their adjoints."""
+    """That of its matrices. One product clears most: a weighted sum of m - m^H, which is zero."""
     name, slack = function.function.name, _slack(function.function, function.single)
+    size, device = function.event[-1], function.members.device
+    table = weights(torch.arange(size**2, device=device)).view(size, size, 2)
+    real, imag = (x.triu() for x in table.unbind(-1))
+    table = torch.stack([real - real.T, imag + imag.T], -1).flatten(0, 1)
 
-    def check(values: Tensor, times: Tensor) -> Tensor:
-        defect = values - values.mH
-        parts = torch.view_as_real(defect) if defect.is_complex() else defect
-        if (parts.abs() > slack).any():
-            worst, size = (x.detach().abs().flatten(2).amax(2) for x in (defect, values))
-            for row, entry in (worst > slack * size.clamp(min=1)).nonzero()[:1].tolist():
-                time = times.expand_as(worst)[row, entry].item()
-                raise matrices.not_hermitian(name, time, worst[row, entry].item())
-        return defect
+    def check(values: Tensor, times: Tensor) -> None:
+        values = values.detach()
+        if not (weighted_sum(values.flatten(-2), table).abs() > slack).any():
+            return
+        worst, largest = (x.abs().flatten(2).amax(2) for x in (values - values.mH, values))
+        for row, entry in (worst > slack * largest.clamp(min=1)).nonzero()[:1].tolist():
+            time = times.expand_as(worst)[row, entry].item()
+            raise matrices.not_hermitian(name, time, worst[row, entry].item())
 
     return check
 
@@ -200,7 +203,10 @@ class _MatrixChange(_Change):
     name = "matrix"
 
     def _change(self, values: Tensor, times: Tensor) -> Tensor:
-        return torch.add(values - self.first, self.check(values, times), alpha=-0.5)
+        self.check(values, times)
+        if self.function.single or self.function.function.captured:  # the check allows these more
+            values = (values + values.mH) / 2
+        return values - self.first
 
     def operator(self, context: Context) -> Operator:
         change = _cast(self.function(context.t, self._change), context)

@@ -21,13 +21,12 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Driven
 from torchpt.hamiltonian.vector_potential import VectorPulse
 
-_INSTANT = 1e-30  # the duration that stands for none
 _SPREAD = 2  # times the longest duration, up to which one scan of a function serves all members
 
 
 @dataclass(frozen=True)
 class Clock(Batched):
-    """`start` and `duration` are float64 `(B or 1,)`, and have no gradient."""
+    """`start` and the positive `duration` are float64 `(B or 1,)`, and have no gradient."""
 
     start: Tensor
     duration: Tensor
@@ -36,7 +35,6 @@ class Clock(Batched):
     @classmethod
     def of(cls, start: Tensor, duration: Tensor) -> "Clock":
         """Its origin makes s round as coarsely as t does, so steps keep to their side of a jump."""
-        duration = duration.clamp(min=_INSTANT)
         return cls(start, duration, (start.abs().max() / duration.max()).floor().item())
 
     @property

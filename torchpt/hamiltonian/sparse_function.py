@@ -10,7 +10,7 @@ from torchpt.basis.sparse import Pattern, Sparse
 from torchpt.core import inputs, probes
 from torchpt.core.batch import Batched
 from torchpt.core.user_function import UserFunction
-from torchpt.fields.variation import weights
+from torchpt.fields.variation import weighted_sum, weights
 from torchpt.hamiltonian import matrices
 
 _PLACES = 1_000_003  # after which the weights repeat, so that their arithmetic stays precise
@@ -75,31 +75,20 @@ class WeightedEntries(Batched):
     first: Sparse
 
     def __call__(self, t: Tensor) -> Tensor:
-        pattern, size = self.first.pattern, self.function.size
-        times, where = t.unique(return_inverse=True)
-        table, found = _table(pattern.rows, pattern.columns, size), []
+        known, (times, where) = self.first.pattern, t.unique(return_inverse=True)
+        table, negated, found = _table(known), self.first.scaled(-t.new_ones(())), []
         for time in times:
-            # With a graph, parameters are nudged entry by entry.
+            # With a graph, parameters are nudged entry by entry, so H need not be Hermitian.
             rows, columns, values = self.function.entries(time, not torch.is_grad_enabled())
-            if torch.equal(rows, pattern.rows) and torch.equal(columns, pattern.columns):
-                found.append(_summed(values - self.first.values[0], table))
+            if rows.equal(known.rows) and columns.equal(known.columns):
+                found.append(weighted_sum(values + negated.values[0], table))
             else:
-                change = Sparse.sum(
-                    [
-                        Sparse(Pattern(rows, columns, size), values[None]),
-                        self.first.scaled(-t.new_ones(())),
-                    ]
-                )
-                own = _table(change.pattern.rows, change.pattern.columns, size)
-                found.append(_summed(change.values[0], own))
+                now = Sparse(Pattern(rows, columns, known.size), values[None])
+                change = Sparse.sum([now, negated])
+                found.append(weighted_sum(change.values[0], _table(change.pattern)))
         return torch.stack(found)[where]
 
 
-def _table(rows: Tensor, columns: Tensor, size: int) -> Tensor:
-    return weights((rows * size + columns) % _PLACES) * (rows <= columns)[:, None]
-
-
-def _summed(values: Tensor, table: Tensor) -> Tensor:
-    if not values.is_complex():
-        return values @ table[:, 0]
-    return torch.view_as_real(values).flatten() @ table.flatten()
+def _table(pattern: Pattern) -> Tensor:
+    rows, columns = pattern.rows, pattern.columns
+    return weights((rows * pattern.size + columns) % _PLACES) * (rows <= columns)[:, None]

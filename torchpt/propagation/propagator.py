@@ -4,8 +4,9 @@ The methods that it allows keep the Schroedinger gauge, with every phase, and ju
 the orbitals themselves when those are a whole basis.
 """
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -13,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
-from torchpt.core import inputs, memory
+from torchpt.core import inputs, memory, notes
 from torchpt.core.algebra import identity
-from torchpt.core.batch import collapse, flatten, per_member, tile
+from torchpt.core.batch import collapse, describe_member, flatten, per_member, take, tile
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.inputs import Values
 from torchpt.core.limits import least_tolerance
@@ -32,6 +33,8 @@ from torchpt.propagation.propagate import propagate
 
 _DTYPE = torch.complex128
 _ROUNDING = 2 * torch.finfo(torch.float32).eps  # by which a kick may miss an end, as in a run
+_ALIKE = 1.5  # the ratio of the durations that always share a run
+_WORTH_A_RUN = 1 << 13  # entries of U, whose steps take about as long as preparing a run does
 
 
 def propagator(
@@ -58,7 +61,9 @@ def propagator(
     shapes = {"H": hamiltonian.batch_shape, "duration": lengths.shape, "start": starts.shape}
     batch, blocks, size = inputs.broadcast(shapes), hamiltonian.blocks, hamiltonian.size
     labels = {"duration": lengths, "start": starts}
-    labels = hamiltonian._swept() | {name: x for name, x in labels.items() if x.numel() > 1}
+    labels = hamiltonian._swept() | {
+        k: x.detach().cpu() for k, x in labels.items() if x.numel() > 1
+    }
     first, length = (flatten(x, batch, 0) for x in (starts, lengths))
     last = first + length
     times = torch.linspace(
@@ -121,7 +126,7 @@ class _Bound(Hamiltonian):
     def __init__(
         self, hamiltonian: Hamiltonian, system: BoundHamiltonian, batch: tuple[int, ...]
     ) -> None:
-        vars(self).update(vars(hamiltonian), batch_shape=batch, _reducible=False)
+        vars(self).update(vars(hamiltonian), batch_shape=batch, _labels={}, _reducible=False)
         self._system = system
 
     def _bind(self, *layout: object) -> BoundHamiltonian:
@@ -139,58 +144,86 @@ class _Evolution:
 
     def between(self, system: BoundHamiltonian, first: Tensor, length: Tensor) -> Tensor:
         """For a `length` of time from `first`, both `(B or 1,)`."""
-        last = first + length
+        last, space, count = first + length, system.space, math.prod(self.batch)
         if len(last) == 1:
-            return self._run(system, sorted({first.item(), last.item()}), self.tolerance)
+            with self._naming(torch.arange(count, device=last.device)):
+                times = sorted({first.item(), last.item()})
+                return self._run(system, count, times, self.tolerance)
         # A kick comes at another point of each member's clock, so a run goes from one to the next.
-        kicks = sorted(system.kicks, key=lambda kick: kick.time)
-        kicks = [x for x in kicks if _is_within(x.time, first, last).any()]
-        groups = [(time, list(own)) for time, own in groupby(kicks, lambda kick: kick.time)]
-        tolerance, now = self.tolerance / (len(groups) + 1), first
-        rows = identity(system.space.size, first).to(_DTYPE)
-        rows = rows.expand(math.prod(self.batch), system.space.stored, -1, -1)
-        for time, own in [*groups, (math.inf, [])]:
-            then = torch.full_like(last, time).clamp(first, last)
-            if (moving := then > now).any():
-                clock = Clock.of(*collapse((now, then - now)))
-                later = self._clocked(_since(system, now), clock, tolerance)
-                rows = (rows @ later if groups else later).where(per_member(moving, rows), rows)
+        kicks = (x for x in system.kicks if _is_within(x.time, first, last).any())
+        by_time = groupby(sorted(kicks, key=lambda kick: kick.time), lambda kick: kick.time)
+        stops = [*((time, list(own)) for time, own in by_time), (math.inf, [])]
+        rows = identity(space.size, first).to(_DTYPE).repeat(count, space.stored, 1, 1)
+        now = first.expand(count)
+        for time, own in stops:
+            then, kicked = torch.full_like(last, time).clamp(first, last), _since(system, now)
+            for members in _alike(then - now, rows[0].numel()):
+                clock = Clock.of(*collapse(take((now, then - now), members)))
+                part, tolerance = take(kicked, members), self.tolerance / len(stops)
+                with self._naming(members, clock):
+                    later = self._run(clock.applied_to(part), len(members), clock.span, tolerance)
+                rows[members] = rows[members] @ later if len(stops) > 1 else later
             for kick in own:
                 rows = kick(rows).where(per_member(_is_within(time, first, last), rows), rows)
             now = then
-        return rows.clone()
+        return rows
 
-    def _clocked(self, system: BoundHamiltonian, clock: Clock, tolerance: float) -> Tensor:
-        try:
-            return self._run(clock.applied_to(system), clock.span, tolerance)
-        except ConvergenceError as error:
-            start, stop = clock.span
-            error.args = (f"{error} Times here go from {start:g} to {stop:g} over each interval.",)
-            raise
-
-    def _run(self, system: BoundHamiltonian, times: Sequence[float], tolerance: float) -> Tensor:
-        """The engine's tolerance is relative to the norm of the identity."""
-        space, batch = system.space, self.batch
-        tolerance = max(tolerance / math.sqrt(space.orbitals(space.size)), least_tolerance(_DTYPE))
-        unit = identity(space.size, system.epsilon).to(_DTYPE)
-        method: Method | Auto = _InSchroedingerGauge(tolerance)
-        state = State(unit, unit, check=False)
-        if not system.hermitian:
-            # A run makes the orbitals orthonormal again, which for a single one only scales it. So
-            # each basis vector is a member, and explicit steps judge it with its phase.
-            columns = unit.view(space.size, *[1] * (len(batch) + len(space.blocks)), -1, 1)
-            state = State(
-                columns.expand(-1, *batch, *space.blocks, -1, -1), unit[:1, :1], check=False
-            )
-            system, batch = tile(system, space.size), (space.size, *batch)
-            method = DOP853(tolerance=tolerance)
-        bound = _Bound(self.hamiltonian, system, batch)
-        final = propagate(bound, state, times, method=method, parameters=self.labels).final
-        factors = Factors.of(final, batch, space.blocks)
+    def _run(
+        self, system: BoundHamiltonian, count: int, times: Sequence[float], tolerance: float
+    ) -> Tensor:
+        """For `count` members. The tolerance of a run is relative to the norm of the identity."""
+        space, size = system.space, system.space.size
+        tolerance = max(tolerance / math.sqrt(space.orbitals(size)), least_tolerance(_DTYPE))
+        unit = identity(size, system.epsilon).to(_DTYPE)
         if system.hermitian:
-            return factors.phi
+            bound, state = (
+                _Bound(self.hamiltonian, system, (count,)),
+                State(unit, unit, check=False),
+            )
+            final = propagate(bound, state, times, method=_InSchroedingerGauge(tolerance)).final
+            return Factors.of(final, (count,), space.blocks).phi
+        # A run makes its orbitals orthonormal again, which only scales a single one. So each basis
+        # vector is a member, and explicit steps judge it with its phase.
+        bound = _Bound(self.hamiltonian, tile(system, size), (size, count))
+        columns = unit.view(size, 1, *[1] * len(space.blocks), size, 1)
+        state = State(columns.expand(-1, -1, *space.blocks, -1, -1), unit[:1, :1], check=False)
+        final = propagate(bound, state, times, method=DOP853(tolerance=tolerance)).final
+        factors = Factors.of(final, (size, count), space.blocks)
         rows = factors.phi * factors.sigma.real.clamp(min=1e-60).sqrt()
-        return rows[:, :, 0].unflatten(0, (space.size, -1)).movedim(0, 2)
+        return rows[:, :, 0].unflatten(0, (size, count)).movedim(0, 2)
+
+    @contextlib.contextmanager
+    def _naming(self, members: Tensor, clock: Clock | None = None) -> Iterator[None]:
+        """Has the messages of a run of some `members` name them as the user knows them."""
+
+        def name(place: int) -> str:
+            member = int(members[place % len(members)])
+            return describe_member(member, self.batch, self.labels) if self.batch else ""
+
+        try:
+            with notes.collecting() as given:
+                yield
+        except ConvergenceError as error:
+            cause, place = error.cause.partition(" Pass on_failure")[0], error.member or 0
+            if clock is not None:
+                cause += " Here t goes from {:g} to {:g} over its interval.".format(*clock.span)
+            raise ConvergenceError(cause, int(members[place % len(members)]), name(place)) from None
+        notes.repeat(notes.renamed(note, name) for note in given)
+
+
+def _alike(lengths: Tensor, entries: int) -> Iterator[Tensor]:
+    """The members with `lengths` `(B,)` above zero, in groups that each get a run.
+
+    In one run, all members cost as much as the one with the most steps. Each has so many `entries`.
+    """
+    values, order = lengths.sort(descending=True)
+    rising, least = -values[values > 0].numpy(force=True), math.ceil(_WORTH_A_RUN / entries)
+    first, count = 0, len(rising)
+    while first < count:
+        last = max(int(rising.searchsorted(rising[first] / _ALIKE)), first + least)
+        last = last if last + least <= count else count
+        yield order[first:last].sort().values
+        first = last
 
 
 def _is_within(time: float, first: Tensor, last: Tensor) -> Tensor:
