@@ -9,6 +9,7 @@ import torch
 from scipy.linalg import expm
 
 import torchpt as tp
+from tests.crystals import crystal, ground, silicon
 from tests.hamiltonian.evolution import SX, SY, SZ, evolved, moved
 from tests.systems import Case, double, error, hermitian, random_state
 from torchpt.methods.explicit.stepper import DOP853
@@ -54,6 +55,7 @@ FORMS = {
     "scipy": lambda t: scipy.sparse.csr_matrix(sweep(t)),
     "quantum": lambda t: Quantum(sweep(float(t))),
     "one buffer": refilled,
+    "with a pulse": lambda t: (t - 1) * TZ + tp.pulses.Continuous(1, 3, math.pi / 2)(t) * TY,
     "single": lambda t: sweep(t).astype(np.complex64),
 }
 
@@ -208,7 +210,7 @@ def test_gradients_against_central_differences_also_in_a_drive_of_zero(name):
             if name == "matrix"
             else tp.Hamiltonian(RING, [tp.Kinetic(4)])
         )
-        rho = final(hamiltonian + WITH_PARAMETERS[name](p), STATE, [0, 0.5], method=tp.Auto(1e-8))
+        rho = final(hamiltonian + WITH_PARAMETERS[name](p), STATE, [0, 0.2], method=tp.Auto(1e-7))
         return (rho * W).sum().real
 
     for amplitude in 0.0, 0.8:
@@ -316,11 +318,30 @@ def test_steps_find_a_short_quench_of_a_mean_field():
     assert error(found, moved(tilted, expm(-0.02j * 40 * 0.48 * SX))) < 3e-6
 
 
+def test_the_work_of_a_mean_field_of_time_balances_the_energy_of_moving_nuclei():
+    solid = crystal(silicon((0.26, 0.25, 0.25)))
+    hamiltonian = solid + tp.LocalField(lambda t, n: t * n) + tp.Nuclei()
+    options = {"observables": ["energy"], "method": tp.PTGauss(0.25)}
+    result = tp.propagate(hamiltonian, ground(solid), [0, 0.25], **options)
+    assert result.observables["energy"].diff() > 0.01
+    assert result.invariants["energy_less_work"].diff().abs() < 1e-7
+
+
+def test_steps_find_a_square_pulse_in_a_large_sparse_function():
+    hop = scipy.sparse.eye(200, k=1, format="coo")
+    chain, state = hop + hop.T, random_state(np.random.default_rng(0), 200, 1)
+    still, gate = chain.tocoo(), (chain + scipy.sparse.coo_matrix(([40], ([9], [9])), hop.shape))
+    found = final(from_matrices(lambda t: gate if 0.5 < t < 0.505 else still), state, [0, 1])
+    parts = ((still, 0.495), (gate, 0.005), (still, 0.5))
+    exact = np.linalg.multi_dot([expm(-1j * time * x.toarray()) for x, time in parts])
+    assert error(found, moved(state, exact)) < 3e-6
+
+
 def test_single_precision_and_the_thermal_state_of_a_function():
     hamiltonian = from_matrices(sweep) + tp.LocalField(lambda t, n: 0 * t * n)
     found = final(hamiltonian, dtype=torch.complex64)
     assert found.dtype == torch.complex64
     assert error(found, moved(UP, evolved(sweep, 0, 2))) < 3e-4
     lowest = np.linalg.eigh(sweep(0))[1][:, :1]
-    ground = tp.thermal_state(from_matrices(sweep), 1, math.inf)
-    assert error(ground.density_matrix(), lowest @ lowest.conj().T) < 1e-10
+    cold = tp.thermal_state(from_matrices(sweep), 1, math.inf)
+    assert error(cold.density_matrix(), lowest @ lowest.conj().T) < 1e-10

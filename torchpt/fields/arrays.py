@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
-from torchpt.core.batch import Batched
+from torchpt.core.batch import Batched, tile
 from torchpt.core.bulk import in_bulk, nearly_equal
 from torchpt.core.layout import BatchLayout
 from torchpt.core.probes import GOLDEN, irregular_times
@@ -24,6 +24,7 @@ from torchpt.fields.waves import is_wave
 
 _VALUES = 1 << 16  # of one call for many times, which then stay in the cache
 
+_Kind: TypeAlias = Literal["array", "vmap", "loop"]
 Reduce: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From the values `(M, entries, *event)` at times `(M, entries or 1)` to `(M, entries, ...)`."""
 
@@ -32,7 +33,7 @@ Reduce: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 class _Way:
     """Times `(M, *shape)` go in as one array, through `torch.vmap`, or one by one."""
 
-    kind: Literal["array", "vmap", "loop"]
+    kind: _Kind
     shape: tuple[int, ...] = ()
 
 
@@ -74,8 +75,8 @@ class ArrayFunction(Batched):
         if t.shape[-1] > 1:
             found = self._at_own_times(t.reshape(-1, count), reduce)
         else:
-            entries = self.members.repeat(self.copies if count > 1 else 1)
-            found = self._reduced(t.reshape(-1, 1), reduce, entries if self.shape else None)
+            entries = tile(self.members, self.copies) if self.shape else None
+            found = self._reduced(t.reshape(-1, 1), reduce, entries)
         return found.reshape(*t.shape[:-1], -1, *found.shape[2:])
 
     def first(self) -> Tensor:
@@ -239,12 +240,10 @@ def _with_ways(bound: ArrayFunction, start: float, stop: float) -> ArrayFunction
         return found is not None and nearly_equal(found, singly[index, entries], bound.single)
 
     tails = [(1,) * len(event)] + [()] * bool(shape and shape[-1] not in event)
-    if bound.plain is None:
-        shared, each = [_Way("vmap")], [_Way("vmap", (*shape, *tail)) for tail in tails]
-    else:
-        shared = [_Way("array", (1,) * len(shape) + tail) for tail in tails]
-        each = [_Way("array", (*shape, *tail)) for tail in tails]
-    each += [_Way("loop", (*shape, *tail)) for tail in tails]
+    kinds: list[_Kind] = ["array", "loop"] if bound.plain else ["vmap", "array", "loop"]
+    shared = [] if bound.plain else [_Way("vmap")]
+    shared += [_Way("array", (1,) * len(shape) + tail) for tail in tails]
+    each = [_Way(kind, (*shape, *tail)) for kind in kinds for tail in tails]
     rows = torch.arange(count, device=device)[:, None]
     bound = replace(bound, shared=next((x for x in shared if works(x, rows)), _ONE_BY_ONE))
     working = (x for x in each if len(entries) > 1 and works(x, (rows + entries) % count))

@@ -32,7 +32,9 @@ class Pulse(TimeFunction):
 
     def __call__(self, t: Values) -> Tensor:
         """The field at times `t`, which broadcast against the parameters."""
-        times, own = inputs.as_real("t", t), self._batch_shape()
+        # The values of a tensor are not looked at, so that `torch.vmap` can pass through.
+        real = isinstance(t, Tensor) and t.is_floating_point() and t.numel()
+        times, own = (inputs.as_tensor if real else inputs.as_real)("t", t), self._batch_shape()
         shape = inputs.broadcast({"t": times.shape, "the pulse": own})
         batch = shape[len(shape) - len(own) :]
         waveform = self._waveform(BatchLayout(batch, device=times.device))

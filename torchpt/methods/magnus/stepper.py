@@ -191,12 +191,12 @@ def _driven_width(system: BoundHamiltonian, terms: Sequence[BoundTerm], times: T
     """That of the `terms` with functions of time, over epsilon, at `times` `(M, B or 1)`."""
     if not (driven := [term for term in terms if term.envelopes]):
         return torch.zeros_like(times)
-    space, members = system.space, max(member_count(tuple(driven)), times.shape[1])
+    space, members = system.space, max(member_count(system), times.shape[1])
     like, found = Density.empty(space, times.device, system.dtype).phi, []
     for some in times.split(max(CPU_BYTES // (64 * members * space.stored * space.size**2), 1)):
         matrices = _dense(system.sample(driven, some, system.dtype), like)
         widths = _width(space, matrices.flatten(0, 1)).view(matrices.shape[:2])
-        found.append(widths.expand(len(some), members))
+        found.append(widths.expand(len(some), -1))
     return torch.cat(found).nan_to_num(0, 0) / system.epsilon
 
 
