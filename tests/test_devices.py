@@ -152,10 +152,10 @@ def test_every_term_with_its_parameters_on_another_gpu(name):
 
 def test_a_propagator_is_made_where_its_durations_are():
     def compute(p, device):
-        terms = [tp.Kinetic(), tp.Drive(torch.sin, lambda t: torch.cos(p * t)), tp.Kick(0.1, 0.05)]
+        terms = [tp.Kinetic(), tp.Drive(torch.sin, pulses.Continuous(p, 2)), tp.Kick(0.1, 0.01)]
         spins = tp.Matrix({"up": MATRIX, "down": -MATRIX})
         hamiltonian = tp.Hamiltonian(RING, [*terms, spins], "polarized")
-        return [tp.propagator(hamiltonian, p.to(device) / 5, tolerance=1e-3).real]
+        return [tp.propagator(hamiltonian, p.to(device) / 20, tolerance=1e-3).real]
 
     agree(compute)
 

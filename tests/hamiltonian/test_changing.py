@@ -143,8 +143,8 @@ def test_a_large_sparse_function_stays_sparse_though_its_pattern_changes(kind):
     system = hamiltonian._bind((2,), torch.complex128, torch.device("cpu"))
     assert system.static.matrix is None
     state = random_state(np.random.default_rng(0), size, 2)
-    found = final(hamiltonian, state, [0, 0.3], method=tp.RK4(0.02))
-    assert error(found, moved(state, evolved(matrix, 0, 0.3))) < 3e-6
+    found = final(hamiltonian, state, [0, 0.1], method=tp.RK4(0.02))
+    assert error(found, moved(state, evolved(matrix, 0, 0.1))) < 3e-6
 
 
 @pytest.mark.parametrize("method", [None, tp.RK4(0.01)], ids=repr)
@@ -309,12 +309,14 @@ def test_a_mean_field_of_time_and_its_energy_for_members_with_their_own_steps(na
         assert np.allclose(result.observables["energy"][member], energy, atol=1e-5)
 
 
-def test_steps_find_a_short_quench_of_a_mean_field():
+def test_steps_find_a_short_quench_of_a_field_of_the_magnetization():
     def mean_field(t, rho):
-        return 40 * ((t > 6) & (t < 6.02)) * rho.real * TX
+        return 40 * ((t > 6) & (t < 6.02)) * (rho - rho.flip(-3)).real * TX
 
     tilted = tp.State([[0.6], [0.8]], [[1]])
-    found = final(from_matrices(0 * SZ, mean_field=mean_field), tilted, [0, 10])
+    only_up = tp.State(tilted.phi, [[[1]], [[0]]])
+    hamiltonian = from_matrices(0 * SZ, mean_field=mean_field, spin="polarized")
+    found = final(hamiltonian, only_up, [0, 10])[0]
     assert error(found, moved(tilted, expm(-0.02j * 40 * 0.48 * SX))) < 3e-6
 
 

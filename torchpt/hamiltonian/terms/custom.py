@@ -62,8 +62,11 @@ class MeanField(Term):
         example = example.to(binding.dtype).expand(*space.blocks, -1, -1)
         function, timed, value = _bind_field(binding, name, self.matrix, example, "(t, rho)")
         inputs.as_hermitian(name, value, space.size)
-        in_time = (_variation(binding, name, self.matrix, example),) if timed else ()
-        return _MeanField(function, in_time)
+        if not timed:
+            return _MeanField(function, ())
+        # The blocks are filled unevenly, or a field of the magnetization would show no change.
+        shares = torch.arange(1, space.stored + 1, device=binding.device).view(*space.blocks, 1, 1)
+        return _MeanField(function, (_variation(binding, name, self.matrix, example / shares),))
 
 
 def _bind_field(

@@ -77,11 +77,9 @@ class Matrix(Term):
         for label, matrix, _ in spins.parts(name, value, space):
             pair = matrices.quadratures(label, matrix, space.size)
             each.append([binding.matrix(label, x) for x in pair])
-        return (
-            each[0]
-            if len(each) == 1
-            else [spins.joined(space, *x) for x in zip(*each, strict=True)]
-        )
+        if len(each) == 1:
+            return each[0]
+        return [spins.joined(space, *sides) for sides in zip(*each, strict=True)]
 
     def _driven(self, binding: Binding) -> list[BoundTerm]:
         try:
@@ -122,9 +120,8 @@ def size_of(name: str, matrix: Any) -> int:
     if not inputs.is_function(matrix):
         return matrices.size_of(name, matrix)
     value = changing.first_value(name, matrix, BatchLayout())
-    return (
-        value if matrices.is_sparse(value) else inputs.as_square(f"{name} at t=0", value)
-    ).shape[-1]
+    value = value if matrices.is_sparse(value) else inputs.as_square(f"{name} at t=0", value)
+    return value.shape[-1]
 
 
 @dataclass(frozen=True)
