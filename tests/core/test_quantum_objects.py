@@ -70,7 +70,8 @@ def test_a_position_a_mean_field_and_a_gauge_act_as_their_arrays_do(wrap):
         result = tp.propagate(hamiltonian, state, TIMES, **options)
         sum_rule = tp.diagnostics.kick_sum_rule(plain, state, (0.01, 0.0))
         bound = tp.bounds.derivatives(plain, state).density
-        return result.final.phi, result.observables["dipole"], sum_rule, bound
+        matrix = hamiltonian.matrix(0, wrap(RHO))
+        return result.final.phi, result.observables["dipole"], sum_rule, bound, matrix
 
     torch.testing.assert_close(outcome(wrap), outcome(np.asarray))
 
@@ -103,6 +104,8 @@ def test_one_of_the_wrong_kind_is_refused_with_the_remedy(wrap):
         (lambda: tp.propagate(hamiltonian, state, TIMES, observables=[rho]), "no name"),
         (lambda: hamiltonian + tp.MeanField(rho), "a function is wanted"),
         (lambda: tp.measures.density_error(state, rho), "from_density_matrix"),
+        (lambda: tp.propagate(hamiltonian, ket, TIMES), "from_ket"),
+        (lambda: tp.kick(tp.Hamiltonian.from_matrices(N, position=N), rho, 1), "from_density"),
         (lambda: tp.bounds.derivatives(hamiltonian, ket), "from_ket"),
         (lambda: tp.TensorBoard("unused", reference=[ket, ket]), "from_ket"),
     ]:

@@ -19,7 +19,7 @@ from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
 from torchpt.core.inputs import Values
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors, State, require_state
 from torchpt.hamiltonian import crystal, matrices
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
@@ -207,13 +207,14 @@ class Hamiltonian:
             facts += [f"batch {self.batch_shape}" + f" over {swept}" * bool(swept)]
         return f"Hamiltonian({'; '.join(facts)})"
 
-    def matrix(self, t: Values = 0.0, rho: Tensor | None = None) -> Tensor:
+    def matrix(self, t: Values = 0.0, rho: Values | None = None) -> Tensor:
         """H(t, rho) as dense matrices `(*batch, *blocks, Ng, Ng)`.
 
         `rho` is `(*batch, *blocks, Ng, Ng)`. Without it the terms that depend on rho are left
         out, and kicks always are. The result is differentiable in `t`, `rho` and the parameters.
         """
         time = inputs.as_tensor("t", t)
+        rho = None if rho is None else inputs.as_tensor("rho", rho)
         count = math.prod((*self.batch_shape, *self.blocks))
         remedy = "Use a smaller grid, or fewer members."
         device = time.device if rho is None else rho.device
@@ -269,8 +270,7 @@ class Hamiltonian:
 
     def _batch_with(self, state: State, **others: Sequence[int]) -> tuple[int, ...]:
         """Check that `state` fits, and return the batch shape that it and `others` give."""
-        if not isinstance(state, State):
-            raise ValueError(f"state is a {type(state).__name__}. Give State(phi, sigma).")
+        require_state("state", state)
         *leading, size, _ = state.phi.shape
         split = max(len(leading) - len(self.blocks), 0)
         if size != self.size or (leading and tuple(leading[split:]) != self.blocks):
