@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpt.methods.explicit.scheme import STAGES
-from torchpt.methods.explicit.slopes import Moment, Slopes
+from torchpt.methods.explicit.slopes import Moment, Now, Slopes
 
 _TABLE_BYTES = 1 << 19  # at most, so that a table is still in the cache when it is read
 
@@ -49,10 +49,11 @@ class AssembledSlopes(Slopes):
         parts = torch.view_as_real(parts).flatten(3).expand(*each, -1, -1).flatten(0, 1)
         factors = [(-1j * scaled[x]).to(buffers.like)[..., None, None, None] for x in local]
         lengths: Iterable[Tensor | None] = repeat(None)
-        if self.fields or self.timed:
-            lengths = (-taus).to(buffers.real)[..., None].expand(-1, *buffers.shape[::3]).unbind()
+        if self.fields or self.unpacked:
+            spread = (-taus).to(buffers.real).view(*taus.shape, *[1] * (len(self.field_shape) - 1))
+            lengths = spread.expand(-1, *self.field_shape).unbind()
         matrices, potentials, rows = self._tables(len(parts), bool(local))
-        rest = zip(lengths, self._times(times), strict=False)
+        rest = zip(lengths, self._times(times, drives), strict=False)
         for some, *own in zip(
             weights.split(len(rows), 1), *(x.split(len(rows)) for x in factors), strict=True
         ):
@@ -84,7 +85,8 @@ class AssembledSlopes(Slopes):
     def _writer(self) -> Callable[..., None]:
         point, product = self.buffers.point, torch.bmm
         mean_field, potential = self._mean_field() if self.fields else (None, point)
-        blocks, imaginary = point.flatten(0, 1), potential.imag[:, 0, 0]
+        blocks, imaginary = point.flatten(0, 1), potential.imag[:, :, 0].view(self.field_shape)
+        unpacked, size = self.unpacked, point.shape[3]
 
         def write(
             slope: Tensor,
@@ -92,16 +94,17 @@ class AssembledSlopes(Slopes):
             matrices: Tensor,
             potentials: Tensor | None,
             length: Tensor,
-            t: Tensor | None,
+            now: Now,
             orbitals: Tensor = point,
         ) -> None:
             product(blocks if orbitals is point else orbitals.flatten(0, 1), matrices, out=target)
             if potentials is not None:
                 slope.addcmul_(orbitals, potentials)
             if mean_field:
-                torch.mul(length, mean_field(), out=imaginary)
+                torch.mul(length, mean_field(now), out=imaginary)
                 slope.addcmul_(orbitals, potential)
-            if t is not None:
-                slope.addcmul_(length[:, None, None], self._others(t, orbitals), value=1j)
+            if unpacked:
+                applied = self._others(now[0], orbitals)
+                slope.addcmul_(length.view(len(length), -1, 1, size), applied, value=1j)
 
         return write

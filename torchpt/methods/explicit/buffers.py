@@ -65,7 +65,7 @@ class Buffers:
         for stage in range(STAGES + 1):
             used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
             slope = rows[_STORED.index(stage + 1)]
-            target = self._matrix(packed, slope[None])
+            target = self.operand_of(packed, slope[None])
             self.stages.append(Stage(flat[used].T, weights[stage, used], slope, target))
         self.embedded = weights[STAGES + 1 :, 2:-1], flat[2:-1]
         self.terms = rows[2:]
@@ -77,7 +77,7 @@ class Buffers:
         else:
             self.sources = like.new_empty(*shape[:3], len(packed.sources), shape[3]).movedim(3, 0)
         self.plain = self.sources[0]
-        self.operand = self._matrix(packed, self.sources[packed.of_shared])
+        self.operand = self.operand_of(packed, self.sources[packed.of_shared])
         each = shape[:3] if few and self.in_columns else (shape[0], 1, 1)
         self.factors = like.new_zeros(count, len(self.sources), *each, 1)
         self.potentials = self.new(count) if packed.profiles and few else None
@@ -105,7 +105,7 @@ class Buffers:
         sums = squares.view(-1, 2 * size) @ squares.new_ones(2 * size)
         return sums.view(orbitals.shape[:-1])
 
-    def _matrix(self, packed: PackedHamiltonian, sets: Tensor) -> Tensor:
+    def operand_of(self, packed: PackedHamiltonian, sets: Tensor) -> Tensor:
         """Several `sets` of orbitals as the one matrix that the shared ones multiply."""
         length = len(sets) * self.shape[3]
         if packed.assembled is not None:

@@ -51,18 +51,17 @@ class CentredMarch(March):
         self, clock: np.ndarray, times: Tensor, taus: Tensor, drives: dict[int, Tensor]
     ) -> None:
         """Choose the `energies` at `clock`, for the mean of the coming `drives`."""
-        buffers, slopes, diagonal = self.buffers, self.slopes, self.slopes.packed.diagonal
-        assert diagonal is not None
+        buffers, slopes = self.buffers, self.slopes
         if self._calls:
             self.orbitals.copy_(self.arrived(self.orbitals, clock))
         else:
-            buffers.diagonal.copy_(diagonal)
+            slopes.take_out(self.energies)
         buffers.point.copy_(self.orbitals)
         weights, tau = taus / taus.sum(0).clamp(min=1e-300), 1 / self.radius
         means = {index: (weights * x).sum(0, keepdim=True) for index, x in drives.items()}
         angles = _offsets(slopes, next(slopes.moments(times[:1], tau[None], means)))
         self.energies = (self.energies + (angles / tau[:, None, None])[..., None]).to(buffers.real)
-        buffers.diagonal.copy_(diagonal).sub_(self.energies)
+        slopes.take_out(self.energies)
         self.origin = clock[:, None]
 
     def _step(

@@ -1,17 +1,18 @@
-"""The electrons on each point of a single block, from the orbitals of an explicit stage."""
+"""The electrons on each point of each block, from the orbitals of an explicit stage."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchpt.methods.explicit.buffers import Buffers
+from torchpt.core.batch import collapse
+from torchpt.methods.explicit.buffers import FEW, Buffers
 
 
 def charge_function(buffers: Buffers, weights: Tensor) -> Callable[[], Tensor]:
-    """It gives `(B, Ng)` at the `point` of the `buffers`, for `weights` `(B or 1, 1, N, 1)`."""
-    (members, _, rank, size), pairs = buffers.shape, buffers.flat_point
-    weights = weights.view(-1, rank, 1)
+    """It gives `(B K, Ng)` at the `point` of the `buffers`, for `weights` `(B or 1, K, N, 1)`."""
+    (rank, size), members, pairs = buffers.shape[2:], buffers.shape[:2].numel(), buffers.flat_point
+    weights = collapse(weights.expand(*buffers.shape[:3], 1).flatten(0, 1))
     charge, squares = weights.new_empty(members, size), torch.empty_like(pairs)
     if rank == 1:  # a product with so short an axis is slow
         shape = (size, members) if buffers.in_columns else (members, size)
@@ -25,6 +26,15 @@ def charge_function(buffers: Buffers, weights: Tensor) -> Callable[[], Tensor]:
             return charge if weight is None else charge.mul_(weight)
 
         return of_one
+    if rank >= FEW and buffers.in_columns and (weights == weights[:, :1]).all():
+        orbitals, lengths = pairs.view(size, members, -1), weights.new_empty(size, members)
+        across, share = lengths.T, weights[:, 0]
+
+        def equally_filled() -> Tensor:  # It needs no room for the squares.
+            torch.linalg.vector_norm(orbitals, dim=-1, out=lengths)
+            return torch.mul(across, across, out=charge).mul_(share)
+
+        return equally_filled
     if buffers.in_columns:
         weights, sums = weights.expand(-1, -1, 2).flatten(1), weights.new_empty(size, members)
         grouped, result, turned = squares.view(size, members, -1), sums.view(-1), sums.T

@@ -4,12 +4,12 @@ The drives are tabulated for many steps at once. That leaves a stage with three 
 orbitals for each matrix, multiply by all matrices, and add the potentials.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from torchpt.methods.explicit.slopes import Moment, Slopes
+from torchpt.methods.explicit.slopes import Moment, Now, Slopes
 
 
 class StackedSlopes(Slopes):
@@ -22,9 +22,10 @@ class StackedSlopes(Slopes):
             part, value = (table.imag, -taus) if source.unit == 1 else (table.real, taus)
             value = value if source.drive is None else value * drives[source.drive]
             part.copy_(value[..., None, None, None])
-        return zip(buffers.factor_rows, self._potentials(drives), self._times(times), strict=False)
+        potentials, nows = self._potentials(drives), self._times(times, drives)
+        return zip(buffers.factor_rows, potentials, nows, strict=False)
 
-    def _potentials(self, drives: dict[int, Tensor]) -> tuple[Tensor, ...]:
+    def _potentials(self, drives: dict[int, Tensor]) -> Iterable[Tensor]:
         """The diagonal at each stage, or the drives' part of it if the buffers have no table."""
         buffers, total = self.buffers, None
         for index, profile in self.packed.profiles.items():
@@ -50,14 +51,15 @@ class StackedSlopes(Slopes):
         if packed.entrywise:
             own, entries = [], [x for source, each in own for x in self._by_column(source, each)]
         mean_field, potential = self._mean_field() if self.fields else (None, point)
-        real = potential.real[:, 0, 0]
+        real = potential.real[:, :, 0].view(self.field_shape) if mean_field else point
+        unpacked = self.unpacked
 
         def write(
             slope: Tensor,
             target: Tensor,
             factor: Tensor,
             diagonal: Tensor,
-            t: Tensor | None,
+            now: Now,
             orbitals: Tensor = point,
         ) -> None:
             scale(orbitals, factor, out=sources)
@@ -76,10 +78,10 @@ class StackedSlopes(Slopes):
             for entry, column in entries:
                 slope.addcmul_(entry, column)
             if mean_field:
-                real.copy_(mean_field())
+                real.copy_(mean_field(now))
                 slope.addcmul_(plain, potential)
-            if t is not None:
-                slope.add_(self._others(t, plain))
+            if unpacked:
+                slope.add_(self._others(now[0], plain))
 
         return write
 

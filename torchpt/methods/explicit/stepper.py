@@ -23,7 +23,9 @@ from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.packing import PackedHamiltonian
 from torchpt.methods.explicit.rotating import RotatingMarch
 from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
+from torchpt.methods.explicit.slopes import Slopes
 from torchpt.methods.explicit.stacked import StackedSlopes
+from torchpt.methods.explicit.streamed import StreamedSlopes, suits
 from torchpt.methods.frames import Frame
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
@@ -150,7 +152,8 @@ class EmbeddedStepper(Stepper):
         else:
             make = lambda: Buffers(self.packed, phi, min(room, _MOST_HELD))  # noqa: E731
             buffers = self.memo.get(phi.shape, (), make)
-        kind = StackedSlopes if self.packed.assembled is None else AssembledSlopes
+        kind: type[Slopes] = StackedSlopes if self.packed.assembled is None else AssembledSlopes
+        kind = StreamedSlopes if suits(self.packed, phi) else kind
         slopes = kind(own.system, own.packed, buffers, state.sigma, own.occupations)
         radius = (own.radius + own.beat) * own.system.epsilon
         if self.packed.levels is not None:
