@@ -1,4 +1,7 @@
-"""The lowest eigenpairs of a Hamiltonian: by dense `eigh` if it is small, and else by LOBPCG."""
+"""The lowest eigenpairs of a Hamiltonian: by dense `eigh` if it is small, and else by iterating.
+
+A basis with a kinetic energy has a preconditioner for LOBPCG. Sparse matrices take a filter.
+"""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -7,16 +10,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchpt.basis.numerics import Numerics
 from torchpt.basis.operator import Operator
 from torchpt.basis.real_orbitals import from_real, in_pairs, to_real
 from torchpt.basis.space import Space
+from torchpt.basis.sparse import Sparse
 from torchpt.core import memory, probes
 from torchpt.core.algebra import Map, combine, overlap, squared_norm
 from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.occupations import UNREACHABLE
+from torchpt.equilibrium.sparse_levels import is_sparse, sparse_levels
 from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
+
+_SPARSE = Numerics(
+    dense_size=600, dense_per_level=8, preconditioner=lambda _: lambda residuals, *_: residuals
+)
 
 
 @dataclass(frozen=True)
@@ -42,9 +52,14 @@ class Eigenstates(Batched):
         return Eigenstates(energies, vectors, self.residuals.gather(-1, order))
 
 
+def numerics_of(operator: Operator) -> Numerics:
+    """The settings of the solvers that suit `operator`."""
+    return _SPARSE if is_sparse(operator) else operator.numerics
+
+
 def is_dense(operator: Operator, size: int, rank: int = 0) -> bool:
     """Whether to diagonalise in full, for `rank` levels or for any number."""
-    numerics = operator.numerics
+    numerics = numerics_of(operator)
     return size <= max(numerics.dense_size, numerics.dense_per_level * _with_guards(rank))
 
 
@@ -71,7 +86,8 @@ def norm_bound(space: Space, operator: Operator, like: Tensor) -> Tensor:
     total = like.real.new_zeros(1)
     rows = None if operator.matrix is None else operator.matrix.abs().sum(-1)
     symbol = None if operator.kinetic is None else operator.kinetic.symbol
-    for piece in (operator.local, symbol, rows):
+    sparse = (x.row_sums() for x in operator.actions if isinstance(x, Sparse))
+    for piece in (operator.local, symbol, rows, *sparse):
         if piece is not None:
             total = total + space.max(piece.abs())
     return total
@@ -114,7 +130,13 @@ def lowest(
             energies = energies + UNREACHABLE * ~mask  # both have the padding last
         energies, vectors = (x.expand(members, blocks, *x.shape[2:]) for x in (energies, vectors))
         return Eigenstates(energies, vectors, energies.new_zeros(vectors.shape[:3]))
-    count = _with_guards(rank)
+    count, rank = _with_guards(rank), rank + spare
+    # The first spare level tells whether the rank is enough, for which its energy will do.
+    wanted = tolerance[:, None, None].repeat(1, 1, count)
+    wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])
+    wanted[..., rank + 1 :] = torch.inf
+    if is_sparse(operator):
+        return Eigenstates(*sparse_levels(operator, previous, count, wanted[:, 0, : rank + 1]))
     guess = previous[:, :, :count]
     apply: Map = operator
     single = _in_single_precision(operator, previous)
@@ -128,11 +150,6 @@ def lowest(
         guess = guess.real if reversal is None else _real_span(to_real(guess, reversal))
         apply, single = _on_real_rows(apply, reversal), single and _on_real_rows(single, reversal)
     precondition = operator.numerics.preconditioner(operator)
-    rank += spare
-    # The first spare level tells whether the rank is enough, for which its energy will do.
-    wanted = tolerance[:, None, None].repeat(1, 1, count)
-    wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])
-    wanted[..., rank + 1 :] = torch.inf
     pairs = lobpcg(
         apply,
         precondition,

@@ -26,14 +26,22 @@ _HINT = 0.1  # of such a moment is held: enough to fill an open shell, but not t
 def with_guess(
     problem: ThermalProblem, hamiltonian: Hamiltonian, layout: BatchLayout
 ) -> ThermalProblem:
-    """The `problem` of a crystal's `hamiltonian`, with all that its atoms say of where to start."""
+    """The `problem` of a crystal's `hamiltonian`, with all that its atoms say of where to start.
+
+    The density of a `start` takes the place of theirs.
+    """
     ions, reservoir = hamiltonian._ions, problem.reservoir
     assert ions is not None
-    charge = _atomic_density(ions, problem.space, layout, reservoir)
+    if problem.start is None:
+        charge = _atomic_density(ions, problem.space, layout, reservoir)
+        moments = layout.flat("moments", ions.structure.moments, 1)
+    else:
+        charge = _holding(problem.start.charge, problem.space, reservoir)
+        moments = charge[:, 0] - charge[:, -1]
     if problem.space.spins > reservoir.count.shape[1]:
-        reservoir = replace(reservoir, favoured=_favoured_spin(ions, layout))
-    stand_in = _stand_in(hamiltonian, layout, charge)
-    return replace(problem, reservoir=reservoir, guess=charge, stand_in=stand_in)
+        reservoir = replace(reservoir, favoured=_favoured_spin(moments))
+    stand_in = _stand_in(hamiltonian, layout, charge, moments)
+    return replace(problem, reservoir=reservoir, guess=charge, stand_in=stand_in, start=None)
 
 
 @torch.no_grad()
@@ -57,7 +65,12 @@ def _atomic_density(ions: Ions, space: Space, layout: BatchLayout, reservoir: Re
             moments = torch.where(moments.any(1, keepdim=True), moments, parallel)
         shares = [(1 + sign * (moments / charges).clamp(-0.99, 0.99)) / 2 for sign in (1, -1)]
     channels = [ions.atomic_density(space.cell_grid, positions, share) for share in shares]
-    charge = torch.stack(channels, 1).clamp(min=0)
+    return _holding(torch.stack(channels, 1).clamp(min=0), space, reservoir)
+
+
+@torch.no_grad()
+def _holding(charge: Tensor, space: Space, reservoir: Reservoir) -> Tensor:
+    """`charge`, scaled to the number of electrons."""
     electrons = space.weight * reservoir.count.sum(1)
     return charge * (electrons / charge.sum((1, 2)))[:, None, None]
 
@@ -83,24 +96,26 @@ class _LocalExchange(BoundTerm):
 
 
 @torch.no_grad()
-def _stand_in(hamiltonian: Hamiltonian, layout: BatchLayout, charge: Tensor) -> BoundTerm | None:
+def _stand_in(
+    hamiltonian: Hamiltonian, layout: BatchLayout, charge: Tensor, moments: Tensor
+) -> BoundTerm | None:
     """A local term in place of exact exchange, which needs the orbitals that `charge` lacks.
 
     Without it Hartree-Fock would give both spins the same first levels. Moments that the atoms
     were given are held, since exact exchange sustains many that local exchange would lose.
     """
     exact = [term.exact for term in hamiltonian.terms if isinstance(term, HybridExchange)]
-    ions, grid = hamiltonian._ions, hamiltonian._space.cell_grid
-    if not exact or ions is None or grid is None or charge.shape[1] == 1:
+    grid = hamiltonian._space.cell_grid
+    if not exact or grid is None or charge.shape[1] == 1:
         return None
     fraction = layout.flat("exchange_fraction", inputs.as_real("fraction", exact[0].fraction), 0)
     share = fraction.detach() * (exact[0].full + max(exact[0].short, 0))
-    given = layout.flat("moments", ions.structure.moments, 1).any(1)
-    return _LocalExchange(share, given.double().clamp(min=_HINT), charge, grid.point_volume)
+    return _LocalExchange(
+        share, moments.any(1).double().clamp(min=_HINT), charge, grid.point_volume
+    )
 
 
-def _favoured_spin(ions: Ions, layout: BatchLayout) -> Tensor:
-    """The sign of the atoms' total initial moment, `(B or 1,)`. It is 0 if they cancel."""
-    moments = layout.flat("moments", ions.structure.moments, 1)
+def _favoured_spin(moments: Tensor) -> Tensor:
+    """The sign of the sum of the initial `moments`, `(B or 1,)`. It is 0 if they cancel."""
     total = moments.sum(1)
     return torch.where(total.abs() > 1e-6 * moments.abs().sum(1), total.sign(), 0)

@@ -119,7 +119,7 @@ class Round(Batched):
 
 @dataclass(frozen=True)
 class _Visit(Batched):
-    """A local `field` V, with the electrons and V[rho] - V in it, each `(B, spins, points)`."""
+    """A `field` V, with the electrons and V[rho] - V in it, each `(B, spins, points)`."""
 
     field: Operator
     charge: Tensor
@@ -181,8 +181,7 @@ class AndersonMixing:
         idle = torch.where((residual < 0.9 * least) | self.first, 0, take(self.idle, members) + 1)
         going = (residual > settings.target) & (idle < patience) & residual.isfinite()
         if self.watched.any():
-            assert mismatch.local is not None
-            visit = _Visit(field, density.by_spin, mismatch.local)
+            visit = _Visit(field, density.by_spin, settings.problem.on_points(mismatch))
             going &= ~self._climbs(visit, residual > settings.target.clamp(min=_SETTLED))
         packed = _pack(step, weight) * settings.damping[:, None]
         self.best, self.vectors, self.idle, packed = put(

@@ -1,4 +1,4 @@
-"""Fermi-Dirac occupations of given levels."""
+"""The occupations of given levels, by Fermi and Dirac or by Boltzmann."""
 
 from dataclasses import dataclass, replace
 
@@ -25,6 +25,8 @@ class Reservoir(Batched):
     Two entries are for spins that share one group. One that is `barred` `(B, 2)` stays empty. Where
     cold levels of both tie, the one that is `favoured` `(B or 1,)`, 1 for up and -1 for down, fills
     first. If they shared, a small initial moment would be lost for good.
+
+    With `boltzmann`, the occupations are exp(-beta (e - mu)), and no level is ever full.
     """
 
     beta: Tensor
@@ -33,6 +35,7 @@ class Reservoir(Batched):
     banded: Tensor | None = None
     barred: Tensor | None = None
     favoured: Tensor | None = None
+    boltzmann: bool = False
 
     def accessible(self, energies: Tensor) -> Tensor:
         """`energies` `(B, K, N)`, with those of a barred spin out of reach."""
@@ -53,7 +56,17 @@ class Reservoir(Batched):
 
     def saturated(self, levels: Tensor) -> Tensor:
         """Whether a group has all of `levels` `(B, K, N)` full, or all empty, `(B or 1, G)`."""
-        return (self.count >= self.grouped(levels).shape[-1]) | (self.count <= 0)
+        full = self.count >= self.grouped(levels).shape[-1]
+        return (full & (not self.boltzmann)) | (self.count <= 0)
+
+    def vacancy(self, occupations: Tensor) -> Tensor:
+        """The share of each level that is open to a further electron."""
+        return torch.ones_like(occupations) if self.boltzmann else 1 - occupations
+
+    def entropy(self, occupations: Tensor) -> Tensor:
+        """That of each level."""
+        entropy = torch.special.entr
+        return entropy(occupations) + entropy(self.vacancy(occupations).clamp(min=0))
 
     def fill(self, energies: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The occupations of `energies` `(B or 1, K, N)`, and mu `(B, G)`.
@@ -67,6 +80,8 @@ class Reservoir(Batched):
             bands = bands * energies.shape[2] / self.grouped(energies).shape[2]
             below = torch.arange(energies.shape[2], device=bands.device) < bands.round()[..., None]
             return torch.where(self.banded[:, None, None], below.to(filling.dtype), filling), mu
+        if self.boltzmann:
+            return self._gibbs(energies, degeneracy_tolerance)
         energies = self.accessible(energies)
         members = max(len(energies), len(self.beta), len(self.count))
         levels, order = self.grouped(energies).expand(members, -1, -1).sort(-1)
@@ -84,6 +99,15 @@ class Reservoir(Batched):
         if self.favoured is not None:
             filling = _break_tie(filling, cold * self.favoured[:, None, None])
         return self.ungrouped(filling, energies.shape[2]), (fermi + mu)[..., 0]
+
+    def _gibbs(self, energies: Tensor, degeneracy_tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        levels, beta = self.grouped(energies), self.beta[:, None, None]
+        least = levels.amin(-1, keepdim=True)
+        ground = (levels - least <= degeneracy_tolerance[:, None, None]).to(levels.dtype)
+        weights = torch.where(beta.isinf(), ground, torch.exp(beta * (least - levels)))
+        share = self.count[..., None] / weights.sum(-1, keepdim=True)
+        mu = least + share.log().nan_to_num(neginf=-_FULL) / beta
+        return self.ungrouped(share * weights, energies.shape[2]), mu[..., 0]
 
 
 def _cold(levels: Tensor, count: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:

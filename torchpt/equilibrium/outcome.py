@@ -57,6 +57,17 @@ def check_convergence(
         warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=3)
 
 
+def check_filling(solution: Equilibrium, name: Callable[[int], str]) -> None:
+    """Raise if Boltzmann's statistics have put more into an orbital than a `State` can hold."""
+    fullest, member = solution.occupations.flatten(1).amax(1).max(0)
+    if fullest > 1 + 1e-9:
+        who = f" of {name(int(member))}" * (len(solution.occupations) > 1)
+        raise ValueError(
+            f"statistics='boltzmann' gives an orbital{who} the occupation {fullest:.3g}, and a "
+            "state holds at most 1. Use fewer electrons, a lower beta or statistics='fermi'."
+        )
+
+
 def warn_if_cut(problem: ThermalProblem, solution: Equilibrium, name: Callable[[int], str]) -> None:
     """Warn if the levels above the rank would hold more than `LOSS` electrons."""
     space, rank = problem.space, solution.occupations.shape[-1]

@@ -17,6 +17,8 @@ from torchpt.core.batch import Batched, collapse
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
+from torchpt.equilibrium.sparse_levels import is_sparse
+from torchpt.equilibrium.start import Start
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.term import BoundTerm, Context
 
@@ -49,6 +51,8 @@ class ThermalProblem(Batched):
 
     `terms` are those that depend on rho. `guess` `(B, spins, points)` is a first density, and
     `stand_in` a local term that takes the place of exact exchange until there are orbitals.
+    Those two come from a crystal's atoms. Any other system may have a `start`. A member is given
+    up after `max_stalls` rounds that stall, by which time the default has damped it below 1e-3.
     `eigensolver_slack` scales the error that the levels may have during mixing.
     """
 
@@ -61,6 +65,8 @@ class ThermalProblem(Batched):
     guess: Tensor | None = None
     stand_in: BoundTerm | None = None
     eigensolver_slack: float = 1.0
+    start: Start | None = None
+    max_stalls: int = 8
 
     @classmethod
     def of(
@@ -108,7 +114,10 @@ class ThermalProblem(Batched):
             levels = levels.preferring(previous[:, :, :rank], level_hysteresis)
         width = 1e3 * rounding + 1e-9 * self.space.max(levels.energies[..., :rank].abs())
         if not is_dense(operator, self.space.size, rank):
-            width = width.maximum((100 / self.eigensolver_slack * accuracy).clamp(max=1e-2))
+            blur = (100 / self.eigensolver_slack * accuracy).clamp(max=1e-2)
+            if is_sparse(operator):  # Matrices may be in any unit, and their levels very close.
+                blur = blur * (rounding / EPS).clamp(max=1) / (1 if self.terms else 100)
+            width = width.maximum(blur)
         return self.fill(levels, rank, width, self.space.max(levels.residuals[..., :rank]))
 
     def fill(
@@ -158,6 +167,14 @@ class ThermalProblem(Batched):
         density = Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
         density.occupations = filling
         return density
+
+    def on_points(self, field: Operator) -> Tensor:
+        """The potential of a mean `field`, with the diagonal of its matrix, `(B, spins or 1, points)`."""
+        total = self.time.new_zeros(1, 1, 1) if field.local is None else field.local
+        if field.matrix is not None and self.space.basis.pointwise:
+            total = total + field.matrix.diagonal(dim1=-2, dim2=-1).real
+        spins = self.space.spins
+        return total if total.shape[1] <= spins else total.unflatten(1, (spins, -1)).mean(2)
 
     def operator(self, density: Density) -> Operator:
         """H(rho)."""

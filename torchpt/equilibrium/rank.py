@@ -11,6 +11,7 @@ from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 
 CUTOFF = 1e-10  # An automatic rank keeps every level with a larger occupation.
 LOSS = 1e-2  # A rank is too small if the levels above it would hold more electrons than this.
+_CROWDED = 0.1  # the n-th level of a sparse matrix is taken to lie at this power of n, or above
 
 
 def least_rank(reservoir: Reservoir, blocks: int) -> int:
@@ -36,11 +37,16 @@ def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     if energies.shape[-1] == space.size:
         return problem.reservoir.fill(energies, solution.degeneracy_tolerance)[0]
     known, axes = solution.occupations.shape[-1] + 1, len(space.basis.periodic)
+    if space.basis.discrete:  # The filter leaves the guard vectors close to their levels too.
+        known = energies.shape[-1]
     heights = energies[..., :known] - energies[..., :1]
-    # The n-th level lies at n^power, between the laws of a harmonic well and of a box.
+    # The n-th level lies at n^power, between the laws of a harmonic well and of a box. Matrices
+    # may stand for any number of dimensions, as those of many spins do.
     power = (heights[..., -1:] / heights.mean(-1, keepdim=True) - 1).nan_to_num(0.0)
     last = max(min(space.basis.max_rank, 100 * known), known)
     index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
-    beyond = heights[..., -1:] * (index / known) ** power.clamp(1 / axes, 2 / axes)
+    power = power.clamp(_CROWDED, 2) if space.basis.discrete else power.clamp(1 / axes, 2 / axes)
+    beyond = heights[..., -1:] * (index / known) ** power
     energies = energies[..., :1] + torch.cat([heights, beyond], -1)
-    return problem.reservoir.fill(energies, solution.degeneracy_tolerance.clamp(min=1e-6))[0]
+    width = solution.degeneracy_tolerance.clamp(min=0 if space.basis.discrete else 1e-6)
+    return problem.reservoir.fill(energies, width)[0]

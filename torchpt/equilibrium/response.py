@@ -91,7 +91,7 @@ class _Response:
         ratio = torch.where(gaps > 0, -torch.expm1(-beta * gaps) / gaps, beta)
         ratio = torch.where(beta.isinf() & (gaps <= width[:, None, None, None]), 0, ratio)
         pair = filling[..., None], filling[..., None, :]
-        slopes = -torch.maximum(*pair) * (1 - torch.minimum(*pair)) * ratio
+        slopes = -torch.maximum(*pair) * fixed.reservoir.vacancy(torch.minimum(*pair)) * ratio
         shares = _shares(fixed.reservoir, energies, solution.mu, width)
         return cls(problem, solution, complement, slopes, shares)
 
@@ -110,7 +110,9 @@ class _Response:
         reservoir = self.problem.reservoir
         filling = reservoir.grouped(self.solution.occupations)
         whole = reservoir.beta.isinf()[:, None] & (filling == filling.round()).all(-1)
-        kinked = whole | reservoir.saturated(self.solution.occupations)
+        kinked = (whole & (not reservoir.boltzmann)) | reservoir.saturated(
+            self.solution.occupations
+        )
         return _Smooth.apply(_variation(reservoir.count).expand_as(kinked), kinked)
 
     def cooled(self) -> Tensor:
@@ -134,10 +136,10 @@ class _Response:
 
 
 def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
-    """log f (1 - f), `(B, G, levels)`, where beta is finite."""
+    """log f (1 - f), or log f for Boltzmann's statistics, `(B, G, levels)`, where beta is finite."""
     beta = torch.where(reservoir.beta.isinf(), 1, reservoir.beta)[:, None, None]
     heights = beta * (reservoir.grouped(reservoir.accessible(energies)) - mu[..., None])
-    return logsigmoid(heights) + logsigmoid(-heights)
+    return -heights if reservoir.boltzmann else logsigmoid(heights) + logsigmoid(-heights)
 
 
 def _shares(reservoir: Reservoir, energies: Tensor, mu: Tensor, width: Tensor) -> Tensor:

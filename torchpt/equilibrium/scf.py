@@ -33,7 +33,6 @@ _MAX_ROUNDS = 200  # a safeguard: lagging exchange may take many short rounds
 _MAX_DESCENTS = 12  # after these a magnet is left to go wherever Anderson mixing takes it
 _STALE = 2  # so many stalls may be the fault of frozen exchange, and pass once it is renewed
 _STUCK = 1e-4  # renewing the exchange is a stall too, if the residual changes by less than this
-_MAX_STALLS = 8  # by then the damping is below 1e-3
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,8 @@ def converge(
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
         split = problem.splits_level(current.solution)[running]
-        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)  # no damping cures it
+        unfinished &= stalls[running] < problem.max_stalls
+        unfinished &= ~split | (stalls[running] < 3)  # no damping cures it
         if problem.space.basis.numerics.costly:
             # A round may cost an exchange, so stop at `enough` unless the last halved the residual.
             unfinished &= ~((residual <= goal.enough[running]) & (residual > before[running] / 2))
@@ -133,7 +133,8 @@ def _round(
 ) -> tuple[Iterate, tuple[Tensor, Tensor]]:
     """Mix, and let those that fail descend. It also updates the `counts` of stalls and descents."""
     problem, (stalls, descents) = settings.problem, counts
-    watched = (descents < _MAX_DESCENTS) & problem.has_moments
+    magnetic = problem.has_moments or (problem.start is not None and problem.space.spins == 2)
+    watched = (descents < _MAX_DESCENTS) & magnetic
     mixing = AndersonMixing(settings, start, watched, check)
     best = mixing.run()
     stalled = ~(best.solution.residual <= settings.target) & ~mixing.climbed

@@ -12,10 +12,14 @@ from torchpt.basis.operator import Operator
 from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
-from torchpt.equilibrium.mixing import RankCheck
+from torchpt.equilibrium.frozen import split_terms
+from torchpt.equilibrium.mixing import RankCheck, mean_field
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import holds_all, least_rank, needed_rank, unrestricted
 from torchpt.equilibrium.scf import Goal, converge, first_iterate, guessed_field
+from torchpt.equilibrium.sparse_levels import is_sparse
+from torchpt.equilibrium.start import Start
+from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.term import BoundTerm
 
 _FLOOR = 1e-10  # the least default residual in hartree, unless 100 roundings of H are more
@@ -63,7 +67,10 @@ def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
     needed = min(int(needed_rank(problem.space, unrestricted(problem, solution)).max()), size)
     if needed <= rank:
         return None
-    if solution.levels.energies.shape[-1] < size:  # `needed` is extrapolated, so limit the growth
+    known = solution.levels.energies.shape[-1]
+    if problem.space.basis.discrete and needed < known < size and not problem.terms:
+        return needed  # More might reach into a band of close levels, which are slow to part.
+    if known < size:  # `needed` is extrapolated, so limit the growth
         needed = min(needed, 2 * rank + 8)
     return min(needed + 2, size)
 
@@ -74,10 +81,12 @@ def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -
     operator = take(problem.linear, first)
     vectors = problem.no_orbitals(member_count(operator))
     neutral = replace(problem, reservoir=take(problem.reservoir, slice(1)))
-    dense = is_dense(operator, problem.space.size)
+    # The ground level of a sparse matrix is found in one go, since a restart would cost more.
+    direct = is_dense(operator, problem.space.size)
+    direct |= is_sparse(operator) and bool(problem.reservoir.beta.isinf().all())
     accuracy = tolerance.amin(0, keepdim=True)
     loose = accuracy.clamp(min=_LOOSE / 100)
-    for stage in [loose] * (grow and not dense and bool(accuracy < loose)) + [accuracy]:
+    for stage in [loose] * (grow and not direct and bool(accuracy < loose)) + [accuracy]:
         larger: int | None = rank
         while larger:
             rank = larger
@@ -92,7 +101,9 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     """The self-consistent solution, at `rank` or, with `grow`, at the larger one that it needs."""
     loose = map_tensors(lambda x: x.clamp(min=_LOOSE), goal)
     field = None if problem.guess is None else guessed_field(problem, problem.guess)
-    if field is None:
+    if problem.start is not None:
+        solution, field = _started(problem, problem.start, rank, grow, loose.aim)
+    elif field is None:
         solution = _magnetised(problem, _linear(problem, rank, grow, loose.aim))
     else:
         applied = field
@@ -104,17 +115,30 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
-    # Without a guess, settle the rank at a loose goal first. With one, it is mostly right already,
+    # Settle the rank at a loose goal first. With the density of atoms it is mostly right already,
     # and `RankCheck` judges it on the way, which keeps Anderson's history.
-    for stage in [loose] * (grow and field is None) + [goal]:
+    for stage in [loose] * (grow and problem.guess is None) + [goal]:
         larger: int | None = rank
         while larger:
             rank, check = larger, None
-            if grow and field is not None:
+            if grow and problem.guess is not None:
                 check = RankCheck(lambda found: bool(_larger_rank(problem, found)), 10 * _LOOSE)
             current = converge(problem, current, rank, stage, check)
             larger = _larger_rank(problem, current.solution) if grow else None
     return current.solution
+
+
+def _started(
+    problem: ThermalProblem, start: Start, rank: int, grow: bool, accuracy: Tensor
+) -> tuple[Equilibrium, Operator]:
+    """The filled levels in the mean field of `start`, and the part of that field that is mixed."""
+    space, local = problem.space, tuple(term for term in problem.terms if term.local)
+    terms = problem.terms if start.state is not None or space.basis.pointwise else local
+    density = start.density(space, len(accuracy), len(terms) > len(local))
+    linear = sum_operators(terms, problem.context(density), problem.linear)
+    solution = _linear(replace(problem, linear=linear), rank, grow, accuracy)
+    mixed = split_terms(replace(problem, terms=terms), problem.density(solution))[0]
+    return solution, mean_field(replace(problem, terms=mixed), density)
 
 
 def _relaxed(

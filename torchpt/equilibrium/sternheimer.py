@@ -17,11 +17,12 @@ from torchpt.core.algebra import combine, overlap, squared_norm
 from torchpt.core.batch import per_member
 from torchpt.core.errors import GradientError
 from torchpt.core.limits import EPS
-from torchpt.equilibrium.eigenstates import dense_matrix, is_dense, norm_bound
+from torchpt.equilibrium.eigenstates import dense_matrix, is_dense, lowest, norm_bound, numerics_of
 from torchpt.equilibrium.rank import LOSS
+from torchpt.equilibrium.sparse_levels import is_sparse
 from torchpt.solvers.adjoint import refuse_second_order
 from torchpt.solvers.conjugate import conjugate_gradient
-from torchpt.solvers.dense import eigh_shared
+from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg, outside
 
 _NEAREST = 6  # levels outside the span that a matrix-free solve treats one by one
@@ -59,7 +60,8 @@ class Complement:
     ) -> "Complement":
         """Find the levels outside `phi`: all of them where a dense solve is affordable."""
         rank, size = phi.shape[-2:]
-        solve = _all_levels if is_dense(operator, size, rank + _NEAREST) else _nearest_levels
+        solve = _sparse_levels if is_sparse(operator) else _nearest_levels
+        solve = _all_levels if is_dense(operator, size, rank + _NEAREST) else solve
         return cls(space, operator, phi, energies, occupations, width, *solve(space, operator, phi))
 
     def shift(self, change: Tensor) -> Tensor:
@@ -83,13 +85,13 @@ class Complement:
         known = torch.cat([self.phi, self.vectors], 2)
         if known.shape[2] == known.shape[3]:
             return result
-        smooth = self.operator.numerics.preconditioner(self.operator)
+        smooth = numerics_of(self.operator).preconditioner(self.operator)
         solution, converged = conjugate_gradient(
             lambda x: outside(known, self.operator(x) - self.energies[..., None] * x),
             lambda r: outside(known, smooth(r, self.phi, self.energies)),
             outside(known, outside(known, rows)),
             tolerance=_TOLERANCE * self.space.max(squared_norm(rows, 1)).sqrt()[:, None, None],
-            max_iterations=1000,
+            max_iterations=max(1000, known.shape[3] * is_sparse(self.operator)),
         )
         if not converged:
             raise GradientError(
@@ -119,6 +121,16 @@ def _all_levels(space: Space, operator: Operator, phi: Tensor) -> tuple[Tensor, 
     levels, columns = eigh_shared(matrix + lift * (phi.mT @ phi.conj()))
     vectors = outside(phi, columns[..., : size - rank].mT.to(phi.dtype))
     return levels[..., : size - rank].expand(vectors.shape[:-1]), vectors
+
+
+def _sparse_levels(space: Space, operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:
+    """What more of the lowest levels add to `phi`, which may hold any part of a degenerate one."""
+    count, tolerance = phi.shape[2] + _NEAREST, phi.real.new_full((1,), 10 * _TOLERANCE)
+    rows = outside(phi, lowest(operator, phi, count, tolerance, 1000).vectors[:, :, :count])
+    rows = combine(rows, eigh(overlap(rows, rows))[1][..., -_NEAREST:])
+    rows = rows / squared_norm(rows, 1).sqrt()[..., None]
+    levels, rotation = eigh(overlap(rows, operator(rows)))
+    return levels, combine(rows, rotation)
 
 
 def _nearest_levels(space: Space, operator: Operator, phi: Tensor) -> tuple[Tensor, Tensor]:

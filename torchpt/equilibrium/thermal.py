@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -19,11 +20,12 @@ from torchpt.equilibrium.empty_spin import settle_empty_spin
 from torchpt.equilibrium.guess import with_guess
 from torchpt.equilibrium.irreducible import equilibrate_reduced
 from torchpt.equilibrium.occupations import Reservoir
-from torchpt.equilibrium.outcome import check_convergence, warn_if_cut
+from torchpt.equilibrium.orders import lowest_order
+from torchpt.equilibrium.outcome import check_convergence, check_filling, warn_if_cut
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import holds_all, least_rank
 from torchpt.equilibrium.response import differentiable
-from torchpt.equilibrium.solve import equilibrate
+from torchpt.equilibrium.start import checked_guess, start_of
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
 __all__ = ["thermal_state"]
@@ -58,8 +60,8 @@ class ThermalState(State):
 
 def thermal_state(
     hamiltonian: Hamiltonian,
-    electrons: Values,
-    beta: Values,
+    electrons: Values | None = None,
+    beta: Values | None = None,
     rank: int | None = None,
     self_consistent: bool = True,
     *,
@@ -68,12 +70,15 @@ def thermal_state(
     tolerance: float | None = None,
     device: Device | None = None,
     dtype: torch.dtype | None = None,
+    guess: State | Values | None = None,
+    statistics: str = "fermi",
 ) -> ThermalState:
-    """The Fermi-Dirac state of H, with its chemical potential `mu`, `energies` and `beta`.
+    """The thermal state of H, with its chemical potential `mu`, `energies` and `beta`.
 
     Args:
-        hamiltonian: Its absorbers and kicks are left out.
-        electrons: All electrons, of both spins, per cell if there are k-points.
+        hamiltonian: Its absorbers, dissipation and kicks are left out.
+        electrons: All electrons, of both spins, per cell if there are k-points. A Gibbs state
+            has one by default.
         beta: The inverse temperature. `math.inf` gives the ground state.
         rank: The orbitals kept in each block, within which mu is adjusted. By default, all
             that have an occupation above 1e-10.
@@ -84,9 +89,13 @@ def thermal_state(
             and 1e-7 where the progress stops. Up to 1e-5, a crystal only warns.
         device: "cpu" (the default), "cuda" or "auto".
         dtype: That of the state. The work is always done in double precision.
+        guess: Where the self-consistent loop starts: a state, or the electrons on each site,
+            `(*batch, 2, sites)` for polarized spin and else `(*batch, sites)`. Without one, a
+            lattice also tries spins and charges that alternate, and keeps the lowest state.
+        statistics: "fermi", or "boltzmann" for the Gibbs state exp(-beta H) / Z.
 
-    The batch shapes of H, `electrons`, `beta` and `magnetization` broadcast, and the state is
-    differentiable in all of them.
+    The batch shapes of H, `electrons`, `beta`, `magnetization` and `guess` broadcast, and the
+    state is differentiable in the first four.
 
     Raises:
         ValueError: For bad input, before any work is done.
@@ -97,15 +106,19 @@ def thermal_state(
     tolerance = None if tolerance is None else inputs.positive_number("tolerance", tolerance)
     device = inputs.resolve_device("cpu" if device is None else device)
     dtype = inputs.resolve_dtype(dtype or torch.complex128)
-    given = {"electrons": inputs.as_real("electrons", electrons, positive=True)}
+    boltzmann = _is_boltzmann(hamiltonian, statistics)
+    given = {"electrons": _check_electrons(electrons, boltzmann)}
     given["beta"] = _check_beta(beta)
     if magnetization is not None:
         given["magnetization"] = inputs.as_real("magnetization", magnetization)
-    shapes = {name: value.shape for name, value in given.items()}
+    shapes = {name: tuple(value.shape) for name, value in given.items()}
+    if guess is not None:
+        guess, shapes["guess"] = checked_guess(hamiltonian, guess)
     batch = inputs.broadcast({"H": hamiltonian.batch_shape, **shapes})
     labels = {name: value.detach().cpu() for name, value in given.items() if value.numel() > 1}
     name = partial(describe_member, batch=batch, parameters=hamiltonian._swept() | labels)
     reservoir = _reservoir(space, **{k: flatten(v.to(device), batch, 0) for k, v in given.items()})
+    reservoir = replace(reservoir, boltzmann=boltzmann)
     _check_room(space, reservoir, rank)
     shape = 1, math.prod(space.blocks), space.size
     least = rank or least_rank(reservoir, shape[1])
@@ -113,13 +126,17 @@ def thermal_state(
 
     system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
     problem = ThermalProblem.of(system, instant.to(device), reservoir, bool(self_consistent))
+    if guess is not None and problem.terms:
+        problem = replace(problem, start=start_of(space, guess, batch, device))
     if hamiltonian._ions is not None and problem.terms:
         problem = with_guess(problem, hamiltonian, BatchLayout(batch, device=device))
     rank = None if rank is None else int(rank)
 
     def solve(problem: ThermalProblem) -> tuple[Equilibrium, Tensor]:
-        found = equilibrate_reduced(hamiltonian, system, problem, batch, rank, tolerance)
-        return found or equilibrate(problem, rank, tolerance)
+        found = None
+        if guess is None:  # which may lack the symmetry of the atoms
+            found = equilibrate_reduced(hamiltonian, system, problem, batch, rank, tolerance)
+        return found or lowest_order(problem, rank, tolerance, name)
 
     with reserved:
         if problem.guess is None:
@@ -128,6 +145,8 @@ def thermal_state(
             settle = partial(settle_empty_spin, solve)
             problem, solution, converged = settle_crossings(settle, problem, name)
     check_convergence(problem, solution, converged, name, strict=tolerance is not None)
+    if boltzmann:
+        check_filling(solution, name)
     uncut = holds_all(space, solution, rank)
     if not uncut:
         warn_if_cut(problem, solution, name)
@@ -174,7 +193,28 @@ def _check_time(time: float) -> Tensor:
     return instant.reshape(1)
 
 
-def _check_beta(value: Values) -> Tensor:
+def _is_boltzmann(hamiltonian: Hamiltonian, statistics: object) -> bool:
+    if statistics not in ("fermi", "boltzmann"):
+        raise ValueError(f"statistics is {statistics!r}. Give 'fermi' or 'boltzmann'.")
+    if statistics == "boltzmann" and hamiltonian._ions is not None:
+        raise ValueError("statistics='boltzmann' does not suit a crystal's electrons. Use 'fermi'.")
+    return statistics == "boltzmann"
+
+
+def _check_electrons(value: Values | None, boltzmann: bool) -> Tensor:
+    if value is None and not boltzmann:
+        raise ValueError(
+            "electrons is missing. Give their number, or statistics='boltzmann' for a Gibbs state."
+        )
+    return inputs.as_real("electrons", 1.0 if value is None else value, positive=True)
+
+
+def _check_beta(value: Values | None) -> Tensor:
+    if value is None:
+        raise ValueError(
+            "beta is missing. Give the inverse temperature by name, as in beta=2.0, or "
+            "beta=math.inf for the ground state."
+        )
     beta = inputs.as_tensor("beta", value)
     if beta.is_complex() or beta.numel() == 0 or not (beta > 0).all():
         raise ValueError(
