@@ -19,7 +19,7 @@ from experiments.benchmarks.measure import alone
 
 NAMES = (
     *("drawn", "everyday", "default", "speed", "batching", "scaling", "cluster", "gradients"),
-    *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules"),
+    *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules", "lattices"),
 )
 
 

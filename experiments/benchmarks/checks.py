@@ -69,6 +69,13 @@ def _molecules(found: Figures, out: Path) -> None:
         assert 0 < errors["final_error_of_rho"] < tolerance
 
 
+def _lattices(found: Figures, out: Path) -> None:
+    for entry in found["levels"].values():
+        assert max(entry["residual"], entry["above_eigsh"]) < 1e-8
+    _auto_meets_its_tolerance(found["hubbard"], out)
+    assert all(entry["script_error_over_ours"] <= 1 for entry in found["hubbard"].values())
+
+
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "drawn": _auto_meets_its_tolerance,
     "everyday": _auto_meets_its_tolerance,
@@ -82,6 +89,7 @@ _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "transport": _transport,
     "gauges": _positive,
     "molecules": _molecules,
+    "lattices": _lattices,
 }
 
 

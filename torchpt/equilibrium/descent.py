@@ -34,7 +34,7 @@ class _Point(Batched):
     step: Operator
 
 
-def descend(settings: Round, start: Iterate) -> tuple[Iterate, Tensor]:
+def descend(settings: Round, start: Iterate, gain: float = _GAIN) -> tuple[Iterate, Tensor]:
     """Go downhill from the field of `start`, and tell which members came near a minimum, `(B,)`."""
     problem, field, known = settings.problem, start.field, start.solution
     solution, _, mismatch, step = settings.respond(field, known.levels.vectors, known.residual)
@@ -43,7 +43,7 @@ def descend(settings: Round, start: Iterate) -> tuple[Iterate, Tensor]:
     for count in range(_MAX_STEPS + 1):
         field, known = here.iterate.field, here.iterate.solution
         peak = peak.maximum(known.residual)
-        arrived = known.residual <= settings.target.maximum(peak / _GAIN)
+        arrived = known.residual <= settings.target.maximum(peak / gain)
         going = ~arrived & (damping > _LEAST_DAMPING) & known.residual.isfinite()
         if count == _MAX_STEPS or not going.any():
             break

@@ -7,6 +7,7 @@ damping. If it stalls again, or is a magnet on its way uphill, it first descends
 Residuals are those of `true_residual`, in hartree.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -63,6 +64,17 @@ def first_iterate(
         field = replace(field, local=screened(mixed, density, field.local))
         field = map_tensors(lambda x: DAMPING * x.nan_to_num(0, 0, 0), field)
     return Iterate(field, replace(solution, residual=torch.full_like(solution.residual, torch.inf)))
+
+
+def descended(problem: ThermalProblem, start: Iterate, rank: int, goal: Goal) -> Iterate:
+    """Go down in free energy from `start`, into the valley that it leads to.
+
+    From far away, Anderson mixing would jump to whichever stationary point it meets.
+    """
+    inner, _ = freeze(problem, start.solution)
+    settings = Round.of(inner, start.solution, rank, goal.aim, torch.zeros_like(goal.aim))
+    lower = descend(settings, start, gain=math.inf)[0]
+    return replace(lower, solution=replace(lower.solution, residual=start.solution.residual))
 
 
 def converge(

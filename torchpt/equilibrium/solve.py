@@ -16,7 +16,7 @@ from torchpt.equilibrium.frozen import split_terms
 from torchpt.equilibrium.mixing import RankCheck, mean_field
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import holds_all, least_rank, needed_rank, unrestricted
-from torchpt.equilibrium.scf import Goal, converge, first_iterate, guessed_field
+from torchpt.equilibrium.scf import Goal, converge, descended, first_iterate, guessed_field
 from torchpt.equilibrium.sparse_levels import is_sparse
 from torchpt.equilibrium.start import Start
 from torchpt.hamiltonian.bound import sum_operators
@@ -115,6 +115,8 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
+    if problem.start is not None:
+        current = descended(problem, current, rank, loose)
     # Settle the rank at a loose goal first. With the density of atoms it is mostly right already,
     # and `RankCheck` judges it on the way, which keeps Anderson's history.
     for stage in [loose] * (grow and problem.guess is None) + [goal]:

@@ -48,7 +48,7 @@ def filtered_iteration(
     rounding = _ROUNDING * max(-low, top)
     wanted = np.maximum(tolerance.numpy(force=True), rounding)
     last, loose = len(wanted) - 1, wanted[-1]
-    block, limit, products = guess.T, _FIRST_DEGREE, 0
+    block, limit, degree, products = guess.T, _FIRST_DEGREE, 0, 0
     hoped, earlier = np.full(last + 1, np.inf), np.full(last + 1, np.inf)
     while products <= most and 4 * block.shape[1] <= size:
         values, block, residuals = _rayleigh_ritz(product, qr(block)[0])
@@ -64,9 +64,9 @@ def filtered_iteration(
         highest = levels[waiting[-1]]
         clear = levels[-1] >= _clear_of(highest, top, limit)
         settled = earlier[waiting[-1]] - highest < _SETTLED * (levels[-1] - highest)
-        if slow and settled and limit > _BALANCE * block.shape[1]:
+        if slow and settled and degree > _BALANCE * block.shape[1]:
             block = torch.cat([block, random_rows(block.shape[1], block.T, products).T], 1)
-        elif products and (slow or clear):
+        elif 4 * degree >= limit and (slow or clear):
             limit *= 2
         cut = min(max(levels[-1], _clear_of(highest, top, limit)), (highest + top) / 2)
         rates = _growth(levels[: last + 1], cut, top)

@@ -67,6 +67,7 @@ class AssembledSlopes(Slopes):
                     torch.mul(factor, potential.expand_as(potentials), out=potentials)
             yield from map(operator.add, rows, rest)
 
+    @torch.inference_mode(False)  # They are kept, and are also written outside of that mode.
     def _tables(self, blocks: int, local: bool) -> _Tables:
         """For so many `blocks`: one for all, or those of every member."""
         buffers, size = self.buffers, self.buffers.shape[3]

@@ -64,6 +64,13 @@ class CentredMarch(March):
         slopes.take_out(self.energies)
         self.origin = clock[:, None]
 
+    def _applied(self, time: Tensor, drives: dict[int, Tensor]) -> Tensor:
+        _, _, slope, target = self.buffers.stages[0]
+        self.buffers.point.copy_(self.orbitals)
+        moment = next(self.slopes.moments(time, torch.ones_like(time), drives))
+        self.slopes.write(slope, target, *moment)
+        return slope.mul_(1j)
+
     def _step(
         self, sizes: np.ndarray, moments: Iterator[Moment], needed: list[bool], dense: DenseOutput
     ) -> None:

@@ -113,7 +113,8 @@ class March(ABC):
             embedded = slopes.system.space.sum((each[:, 0, 0] * weights).flatten(0, 1)).sqrt()
             total = errors[0, :, 0].sum(0)
             self._ratios = (total / embedded.view(count, -1).sum(0)).nan_to_num(0, 0)
-            self._heat(times[-1], total, weights)
+            last = {index: x[-1:] for index, x in drives.items()}
+            self._heat(self._applied(times[-1:], last), total, weights)
         # A step that misses how the error moves may amplify it, and the reference shows that.
         return errors.numpy(force=True).max(2)
 
@@ -125,15 +126,19 @@ class March(ABC):
         """
         self._references.addcmul_(self._factors, error[: self.members])
 
-    def _heat(self, time: Tensor, errors: Tensor, weights: Tensor) -> None:
+    def _applied(self, time: Tensor, drives: dict[int, Tensor]) -> Tensor:
+        """H Phi at `time` `(1, copies B or 1)`, but for any part in the span of the `orbitals`."""
+        system, phi = self.slopes.system, self.orbitals.contiguous()
+        return system.operator(time[0], Density(system.space, phi, self.slopes.sigma))(phi)
+
+    def _heat(self, applied: Tensor, errors: Tensor, weights: Tensor) -> None:
         """Move the reference runs up the gradient of the energy, by a share of `errors` `(B,)`.
 
         An error in the energy shifts the frequencies that a mean field sets, and so grows steadily.
         The embedded errors are even in the frequency, and have almost no part in that direction.
         """
-        system, phi, members = self.slopes.system, self.orbitals.contiguous(), self.members
-        operator = system.operator(time, Density(system.space, phi, self.slopes.sigma))
-        applied, phi = operator(phi)[members:], phi[members:]
+        system, phi = self.slopes.system, self._references.contiguous()
+        applied = applied[self.members :].contiguous()
         uphill = applied - combine(phi, overlap(phi, applied))
         size = system.space.sum(squared_norm(uphill, 1) * weights).sqrt()
         scale = per_member((_HEATING * errors / size).nan_to_num(0, 0), uphill)

@@ -62,6 +62,8 @@ class StreamedSlopes(StackedSlopes):
         operand = buffers.operand_of(packed, point[None]) if direct else buffers.operand
         pairs, views = _pairs(plain), {x.slope: _pairs(x.slope) for x in buffers.stages}
 
+        scaled = {x.slope: x.slope[None] for x in buffers.stages}
+
         def write(
             slope: Tensor,
             target: Tensor,
@@ -86,7 +88,7 @@ class StreamedSlopes(StackedSlopes):
             if unpacked:
                 slope.add_(self._others(now[0], source))
             if direct:
-                slope.mul_(factor[0])
+                scaled[slope].mul_(factor)
 
         return write
 
