@@ -119,3 +119,11 @@ def test_a_state_with_an_empty_spin_has_the_gradient_of_a_fixed_moment():
         state = tp.thermal_state(lifted, 1, 150.0, magnetization=magnetization)
         slopes += torch.autograd.grad(state.energies[0, 0, 0], depth)
     close(*slopes, 1e-6)
+
+
+def test_a_guess_takes_the_place_of_the_initial_moments():
+    parallel, opposed = (magnet(pair(2.0, moments), 1.5, xc="hf") for moments in ([1, 1], [1, -1]))
+    guess = ground(opposed)
+    state = ground(parallel, guess=guess)
+    assert absolute_moment(opposed, guess) > 1
+    close(state.density_matrix(), guess.density_matrix(), 1e-5)

@@ -1,5 +1,6 @@
 """Ordered states of lattices, with and without a guess, against a plain iteration in NumPy."""
 
+import itertools
 import math
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.special import expit
 
 import torchpt as tp
 from experiments.benchmarks.lattices import square
+from torchpt.equilibrium import orders
+from torchpt.equilibrium.solve import equilibrate
 
 
 def chain(sites):
@@ -154,3 +157,28 @@ def test_the_antiferromagnet_has_a_gradient_in_u():
 def test_a_bad_guess_is_refused(guess, message):
     with pytest.raises(ValueError, match=message):
         tp.thermal_state(hubbard(chain(4)[0], [1.0, 2.0]), 4, 1.0, guess=guess)
+
+
+def test_a_swept_mean_field_of_the_user_orders_at_each_temperature():
+    (h0, signs), u = chain(6), torch.tensor([3.0, 5.0], dtype=torch.float64)
+
+    def field(rho):
+        return torch.diag_embed(u[:, None, None] * rho.diagonal(dim1=-2, dim2=-1).flip(-2))
+
+    hamiltonian = tp.Hamiltonian.from_matrices(h0, mean_field=field, spin="polarized")
+    found = electrons(tp.thermal_state(hamiltonian, 6, [[math.inf], [6.0]]))
+    for (i, beta), (j, strength) in itertools.product(enumerate([math.inf, 6]), enumerate([3, 5])):
+        expected = iterated(h0, strength, beta, 0.5 + 0.3 * np.outer([1, -1], signs))
+        assert apart(found[i, j], expected) < 1e-7
+
+
+def test_a_lower_state_that_does_not_converge_is_told_of(monkeypatch):
+    def fails_if_ordered(problem, *options):
+        solution, converged = equilibrate(problem, *options)
+        moments = problem.density(solution).by_spin.diff(dim=1).abs().amax((1, 2))
+        return solution, converged & (moments < 0.1)
+
+    monkeypatch.setattr(orders, "equilibrate", fails_if_ordered)
+    with pytest.warns(tp.AccuracyWarning, match="not the lowest"):
+        state = tp.thermal_state(hubbard(chain(4)[0], 3.0), 4, math.inf)
+    assert abs(electrons(state) - 0.5).max() < 1e-7

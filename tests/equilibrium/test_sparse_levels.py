@@ -77,6 +77,16 @@ def test_a_batch_of_gibbs_states():
         assert abs(rho - vectors * weights @ vectors.T / weights.sum()).max() < 1e-9
 
 
+def test_a_hot_state_needs_every_level(monkeypatch):
+    monkeypatch.undo()
+    state = tp.thermal_state(tp.Hamiltonian.from_matrices(matrix := square(25)), 3, 0.5)
+    levels = np.linalg.eigvalsh(matrix.toarray())
+    check_levels(matrix, state, levels)
+    filling = 1 / (1 + np.exp(0.5 * (levels - state.mu.item())))
+    assert state.sigma.diagonal().real.numpy() == pytest.approx(filling)
+    assert filling.sum() == pytest.approx(3)
+
+
 def test_a_local_mean_field_is_self_consistent():
     trap = 0.02 * (np.arange(26) - 12.5) ** 2
     matrix = square(26) + sparse.diags_array(np.add.outer(trap, trap).ravel())

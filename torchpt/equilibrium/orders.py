@@ -69,7 +69,7 @@ def lowest_order(
             f"this self-consistent state is not the lowest. Another is lower in free energy by "
             f"{excess[member]:.1g}, but did not converge. Use a higher temperature, or a guess."
         )
-        warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=4)
+        warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=5)
     return solution, converged
 
 

@@ -169,7 +169,7 @@ class ThermalProblem(Batched):
         return density
 
     def on_points(self, field: Operator) -> Tensor:
-        """The potential of a mean `field`, with the diagonal of its matrix, `(B, spins or 1, points)`."""
+        """The potential of a `field`, with its matrix's diagonal, `(B, spins or 1, points)`."""
         total = self.time.new_zeros(1, 1, 1) if field.local is None else field.local
         if field.matrix is not None and self.space.basis.pointwise:
             total = total + field.matrix.diagonal(dim1=-2, dim2=-1).real

@@ -136,7 +136,7 @@ class _Response:
 
 
 def _log_slopes(reservoir: Reservoir, energies: Tensor, mu: Tensor) -> Tensor:
-    """log f (1 - f), or log f for Boltzmann's statistics, `(B, G, levels)`, where beta is finite."""
+    """log f (1 - f), or Boltzmann's log f, `(B, G, levels)`, where beta is finite."""
     beta = torch.where(reservoir.beta.isinf(), 1, reservoir.beta)[:, None, None]
     heights = beta * (reservoir.grouped(reservoir.accessible(energies)) - mu[..., None])
     return -heights if reservoir.boltzmann else logsigmoid(heights) + logsigmoid(-heights)

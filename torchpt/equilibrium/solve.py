@@ -4,6 +4,7 @@ Members with the same problem are solved once. So are those with the same linear
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -89,11 +90,16 @@ def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -
     for stage in [loose] * (grow and not direct and bool(accuracy < loose)) + [accuracy]:
         larger: int | None = rank
         while larger:
-            rank = larger
-            found = neutral.solve(operator, vectors, rank, stage)
+            # A sparse matrix whose rank has grown too large for the filter is diagonalised once.
+            rank, size = larger, problem.space.size
+            whole = grow and not direct and is_sparse(operator) and is_dense(operator, size, rank)
+            found = neutral.solve(operator, vectors, size if whole else rank, stage)
             vectors, found = found.levels.vectors, take(found, kind)
-            solution = problem.fill(found.levels, rank, found.degeneracy_tolerance, found.residual)
+            fill = partial(problem.fill, found.levels)
+            solution = fill(rank, found.degeneracy_tolerance, found.residual)
             larger = _larger_rank(problem, solution) if grow else None
+            if whole:
+                return fill(larger or rank, found.degeneracy_tolerance, found.residual)
     return solution
 
 

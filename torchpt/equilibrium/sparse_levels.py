@@ -76,7 +76,7 @@ def _solve(
         return energies[:count], vectors, exact
     shifted, real = _Shifted(matrix, diagonal), not np.iscomplexobj(matrix.data)
     low, top = shifted.bounds
-    start = random_rows(count, diagonal if real else guess.cdouble(), len(guess))
+    start = random_rows(count, diagonal if real else guess.to(torch.complex128), len(guess))
     start[: len(guess)] *= _STIRRING / size**0.5
     start[: min(len(guess), len(tolerance))] = 0
     start[: len(guess)] += guess.real + guess.imag if real else guess
@@ -112,10 +112,12 @@ class _Shifted:
         matrix = sparse.csr_array(matrix) + np.nan * sparse.eye_array(size, format="csr")
         self._values, self.entries = torch.from_numpy(matrix.data), matrix.nnz
         self._places = self._values.isnan().nonzero()[:, 0]
-        indices = (torch.from_numpy(x) for x in (matrix.indptr, matrix.indices))
+        starts, columns = (torch.from_numpy(x) for x in (matrix.indptr, matrix.indices))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            self._matrix = torch.sparse_csr_tensor(*indices, self._values, (size, size), device=CPU)
+            self._matrix = torch.sparse_csr_tensor(
+                starts, columns, self._values, (size, size), device=CPU
+            )
 
     def __call__(self, x: Tensor, y: Tensor, shift: float, a: float, b: float) -> Tensor:
         if shift != self._shift:

@@ -39,11 +39,11 @@ class Start(Batched):
             # For terms that read orbitals, one electron is spread like all of them.
             filling = space.per_block(charge) / (space.weight * space.cells)
             count = filling.sum(-1, keepdim=True)
-            phi = (filling / count.clamp(min=1e-300)).sqrt()[:, :, None].cdouble()
-            density = Density(space, phi, count.clamp(max=1)[..., None].cdouble())
-            density.matrix = torch.diag_embed(filling.cdouble())
+            phi = (filling / count.clamp(min=1e-300)).sqrt()[:, :, None].to(torch.complex128)
+            density = Density(space, phi, count.clamp(max=1)[..., None].to(torch.complex128))
+            density.matrix = torch.diag_embed(filling.to(torch.complex128))
         else:
-            nothing = charge.new_zeros(members, space.stored, 0, space.size).cdouble()
+            nothing = charge.new_zeros(members, space.stored, 0, space.size).to(torch.complex128)
             density = Density(space, nothing, nothing[..., :0])
         density.by_spin = charge
         return density

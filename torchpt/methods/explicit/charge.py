@@ -28,11 +28,12 @@ def charge_function(buffers: Buffers, weights: Tensor) -> Callable[[], Tensor]:
         return of_one
     if rank >= FEW and buffers.in_columns and (weights == weights[:, :1]).all():
         orbitals, lengths = pairs.view(size, members, -1), weights.new_empty(size, members)
-        across, share = lengths.T, weights[:, 0]
+        across, share = lengths.T, None if (weights == 1).all() else weights[:, 0]
 
         def equally_filled() -> Tensor:  # It needs no room for the squares.
             torch.linalg.vector_norm(orbitals, dim=-1, out=lengths)
-            return torch.mul(across, across, out=charge).mul_(share)
+            torch.mul(across, across, out=charge)
+            return charge if share is None else charge.mul_(share)
 
         return equally_filled
     if buffers.in_columns:
