@@ -70,9 +70,8 @@ def filtered_iteration(
             limit *= 2
         cut = min(max(levels[-1], _clear_of(highest, top, limit)), (highest + top) / 2)
         rates = _growth(levels[: last + 1], cut, top)
-        degree = math.ceil(
-            min((np.log(4 * norms[waiting] / wanted[waiting]) / rates[waiting]).max(), limit)
-        )
+        enough = np.log(4 * norms[waiting] / wanted[waiting]) / rates[waiting]
+        degree = math.ceil(min(enough.max(), limit))
         fastest = _growth(np.maximum(levels[:1] - 3 * norms[0], low), cut, top)[0]
         block = _filtered(product, block, (cut, top), degree, max(int(_RANGE / fastest), 1))
         products, earlier = products + degree * block.shape[1], levels

@@ -17,7 +17,6 @@ from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme, stage_weights
 # Up to this many numbers, or for fewer orbitals, tables are spread over the orbitals. That saves
 # a call, and spares the slow kernels for a short last axis.
 _SMALL, FEW = 2048, 8
-_LARGE = 1 << 14  # numbers, from which passes over memory outweigh the calls for them
 # The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
 _STORED = [2, 3, *TERMS]
 
@@ -100,13 +99,7 @@ class Buffers:
 
     def squares(self, orbitals: Tensor) -> Tensor:
         """The squared norm `(..., B, K, N)` of each orbital in sets of `new` ones."""
-        flat, size = self.flat(orbitals), self.shape[3]
-        if self.in_columns and self.shape.numel() >= _LARGE:  # by sets, which stay in the cache
-            ones, room = flat.new_ones(size), torch.empty_like(self.flat_point)
-            each = (torch.mul(x, x, out=room).view(size, -1) for x in flat.flatten(0, -2))
-            sums = torch.stack([ones @ x for x in each])
-            return (sums[:, ::2] + sums[:, 1::2]).view(orbitals.shape[:-1])
-        squares = flat.square()
+        squares, size = self.flat(orbitals).square(), self.shape[3]
         if self.in_columns and self.shape[:3].numel() > 1:
             squares, size = squares.unflatten(-1, (size, -1)).sum(-2), 1
         sums = squares.view(-1, 2 * size) @ squares.new_ones(2 * size)

@@ -13,7 +13,6 @@ from torchpt.methods.block import search_rows, to_device
 from torchpt.methods.explicit.scheme import interpolation
 
 _ALONE = 1 << 14  # numbers, from which a step's outputs are written at once, while in the cache
-_LONG_ROW = 16  # numbers in a row, from which one strided copy is quicker than two plain ones
 
 
 class DenseOutput:
@@ -87,16 +86,8 @@ class DenseOutput:
         if self._shared:
             self._held.append(piece @ flat)
         else:
-            each = stored.transpose(0, 1)
-            if len(piece) < len(each) and each.shape[2] >= _LONG_ROW:
-                self._held.append(each.index_select(0, piece))
-            else:
-                some = (
-                    each
-                    if len(piece) == len(each)
-                    else stored.index_select(1, piece).transpose(0, 1)
-                )
-                self._held.append(some.clone(memory_format=torch.contiguous_format))
+            some = stored if len(piece) == stored.shape[1] else stored.index_select(1, piece)
+            self._held.append(some.transpose(0, 1).clone(memory_format=torch.contiguous_format))
         if self._held[-1].numel() > _ALONE:
             self.flush()
 

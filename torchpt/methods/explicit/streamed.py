@@ -74,7 +74,7 @@ class StreamedSlopes(StackedSlopes):
         ) -> None:
             if mean_field:
                 field = mean_field(now)
-                torch.add(diagonal, field[:, None] if one_block else field, out=by_block)
+                torch.add(diagonal, field[..., None, :] if one_block else field, out=by_block)
             else:
                 by_block.copy_(diagonal)
             source, columns, parts = plain, operand, pairs
