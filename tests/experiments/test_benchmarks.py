@@ -19,6 +19,7 @@ from experiments.benchmarks import (
     everyday,
     families,
     jobs,
+    lattices,
     outside,
     peers,
     race,
@@ -116,3 +117,9 @@ def test_only_the_missing_peers_are_named(tmp_path):
     }
     assert outside.without_packages("numpy", quick=False) == {}
     assert outside.without_packages("numpy", "absent", quick=False)["skipped"].startswith("absent:")
+
+
+def test_the_hubbard_script_is_timed_at_the_error_of_auto():
+    found = lattices.dynamics(lattices.Quench(4, 2, swing=2.0, duration=0.5), "cpu", 1)
+    assert found["error_over_tolerance"] < 3
+    assert 0.03 < found["script_error_over_ours"] <= 1

@@ -153,7 +153,7 @@ class EmbeddedStepper(Stepper):
             make = lambda: Buffers(self.packed, phi, min(room, _MOST_HELD))  # noqa: E731
             buffers = self.memo.get(phi.shape, (), make)
         kind: type[Slopes] = StackedSlopes if self.packed.assembled is None else AssembledSlopes
-        kind = StreamedSlopes if suits(self.packed, phi) else kind
+        kind = StreamedSlopes if self.system.nonlinear and suits(self.packed, phi) else kind
         slopes = kind(own.system, own.packed, buffers, state.sigma, own.occupations)
         radius = (own.radius + own.beat) * own.system.epsilon
         if self.packed.levels is not None:

@@ -1,4 +1,4 @@
-"""Slopes of many orbitals in real potentials, with the least traffic through memory.
+"""Slopes of many orbitals in a mean field and real potentials, with little traffic through memory.
 
 Once the orbitals outgrow the cache, a stage takes as long as it takes to read them. So nothing of
 their size is tabulated here. The potential varies along the points alone and the energies along the
