@@ -7,6 +7,7 @@ damping. If it stalls again, or is a magnet on its way uphill, it first descends
 Residuals are those of `true_residual`, in hartree.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -33,7 +34,6 @@ _MAX_ROUNDS = 200  # a safeguard: lagging exchange may take many short rounds
 _MAX_DESCENTS = 12  # after these a magnet is left to go wherever Anderson mixing takes it
 _STALE = 2  # so many stalls may be the fault of frozen exchange, and pass once it is renewed
 _STUCK = 1e-4  # renewing the exchange is a stall too, if the residual changes by less than this
-_MAX_STALLS = 8  # by then the damping is below 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,17 @@ def first_iterate(
     return Iterate(field, replace(solution, residual=torch.full_like(solution.residual, torch.inf)))
 
 
+def descended(problem: ThermalProblem, start: Iterate, rank: int, goal: Goal) -> Iterate:
+    """Go down in free energy from `start`, into the valley that it leads to.
+
+    From far away, Anderson mixing would jump to whichever stationary point it meets.
+    """
+    inner, _ = freeze(problem, start.solution)
+    settings = Round.of(inner, start.solution, rank, goal.aim, torch.zeros_like(goal.aim))
+    lower = descend(settings, start, gain=math.inf)[0]
+    return replace(lower, solution=replace(lower.solution, residual=start.solution.residual))
+
+
 def converge(
     problem: ThermalProblem,
     current: Iterate,
@@ -90,7 +101,8 @@ def converge(
         current = replace(current, solution=replace(current.solution, residual=residuals))
         unfinished = residual > torch.where(stalls > 0, goal.enough, goal.aim)[running]
         split = problem.splits_level(current.solution)[running]
-        unfinished &= stalls[running] < torch.where(split, 3, _MAX_STALLS)  # no damping cures it
+        unfinished &= stalls[running] < problem.max_stalls
+        unfinished &= ~split | (stalls[running] < 3)  # no damping cures it
         if problem.space.basis.numerics.costly:
             # A round may cost an exchange, so stop at `enough` unless the last halved the residual.
             unfinished &= ~((residual <= goal.enough[running]) & (residual > before[running] / 2))
@@ -133,7 +145,8 @@ def _round(
 ) -> tuple[Iterate, tuple[Tensor, Tensor]]:
     """Mix, and let those that fail descend. It also updates the `counts` of stalls and descents."""
     problem, (stalls, descents) = settings.problem, counts
-    watched = (descents < _MAX_DESCENTS) & problem.has_moments
+    magnetic = problem.has_moments or (problem.start is not None and problem.space.spins == 2)
+    watched = (descents < _MAX_DESCENTS) & magnetic
     mixing = AndersonMixing(settings, start, watched, check)
     best = mixing.run()
     stalled = ~(best.solution.residual <= settings.target) & ~mixing.climbed
