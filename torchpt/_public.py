@@ -17,6 +17,7 @@ from torchpt.hamiltonian.terms.custom import LocalField, MeanField
 from torchpt.hamiltonian.terms.exchange import Exchange
 from torchpt.hamiltonian.terms.field import Field
 from torchpt.hamiltonian.terms.hartree import Hartree
+from torchpt.hamiltonian.terms.hubbard import Hubbard
 from torchpt.hamiltonian.terms.kick import Kick
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
@@ -37,6 +38,7 @@ from torchpt.output.tensorboard import TensorBoard
 from torchpt.output.xyz import write_xyz
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
+from torchpt.propagation.propagator import propagator
 from torchpt.propagation.result import Result
 from torchpt.solvers.anderson import Anderson
 from torchpt.sweeps.api import resume, run
@@ -63,6 +65,7 @@ __all__ = [
     "Grid",
     "Hamiltonian",
     "Hartree",
+    "Hubbard",
     "InputWarning",
     "Kick",
     "Kinetic",
@@ -88,6 +91,7 @@ __all__ = [
     "measures",
     "models",
     "propagate",
+    "propagator",
     "pulses",
     "resume",
     "run",

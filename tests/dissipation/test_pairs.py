@@ -173,6 +173,7 @@ def test_what_does_not_follow_dissipation_is_refused():
     qubit, ring = QUBIT + tp.Lindblad(DOWN), tp.Hamiltonian(tp.Grid(0, 6, 2), [tp.Kinetic()])
     field = tp.Field(torch.sin, gauge="velocity")
     for call in (
+        lambda: tp.propagator(qubit, 1.0),
         lambda: tp.bounds.derivatives(qubit, UP),
         lambda: tp.propagate(qubit, UP, [0, 1], observables=["acceleration"]),
         lambda: ring + tp.Lindblad(DOWN) + field,
@@ -180,3 +181,18 @@ def test_what_does_not_follow_dissipation_is_refused():
     ):
         with pytest.raises(ValueError, match="Lindblad"):
             call()
+
+
+def test_a_level_that_is_filled_beyond_one_gets_a_warning():
+    both = tp.State(np.eye(2), np.eye(2))
+    tp.propagate(QUBIT + tp.Lindblad(X), both, [0, 1])
+    with pytest.warns(tp.InputWarning, match="occupation 1.63, .* no Pauli blocking"):
+        tp.propagate(QUBIT + tp.Lindblad(DOWN), both, [0, 1])
+
+
+def test_a_faint_short_rate_on_a_large_operator_is_seen():
+    term = tp.Lindblad(
+        1e5 * DOWN, lambda t: 1e-12 * (1 + 300 * torch.exp(-(((t - 0.4) * 300) ** 2)))
+    )
+    final = tp.propagate(QUBIT + term, UP, [0, 1]).final.density_matrix()
+    assert final[1, 1].real == pytest.approx(np.exp(-0.01 * (1 + np.pi**0.5)), abs=3e-6)

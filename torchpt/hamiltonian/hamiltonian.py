@@ -25,6 +25,7 @@ from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
 from torchpt.hamiltonian.spins import BySpin
 from torchpt.hamiltonian.summands import Summands
+from torchpt.hamiltonian.jump import Jump
 from torchpt.hamiltonian.term import BoundTerm, Coupling, Ingredient, Term
 from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.matrix import Matrix, size_of
@@ -211,7 +212,7 @@ class Hamiltonian:
         """H(t, rho) as dense matrices `(*batch, *blocks, Ng, Ng)`.
 
         `rho` is `(*batch, *blocks, Ng, Ng)`. Without it the terms that depend on rho are left
-        out, and kicks always are. The result is differentiable in `t`, `rho` and the parameters.
+        out, and kicks and jumps always are. The result is differentiable in `t`, `rho` and the parameters.
         """
         time = inputs.as_tensor("t", t)
         rho = None if rho is None else inputs.as_tensor("rho", rho)
@@ -314,6 +315,8 @@ def _roles(bound: Ingredient) -> list[str]:
     """What a term does that limits the other terms."""
     if isinstance(bound, Classical):
         return [f"variable {bound.name}"]
+    if isinstance(bound, Jump):
+        return ["local jump" if bound.operator.is_local else "jump"]
     if isinstance(bound, BoundTerm):
         coupled = bound.coupling in (Coupling.FOLLOWS, Coupling.UNABLE)
         return ["kinetic"] * bound.kinetic + [bound.coupling.name] * coupled

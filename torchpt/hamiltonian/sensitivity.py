@@ -42,8 +42,11 @@ def activity(
     """
     nothing = tolerance.new_zeros(1, 0)
     parts = [Activity(nothing, nothing, nothing, nothing)]
+    jumps = {id(jump.rate): jump for jump in system.jumps}
     for envelope, shape in couplings(system):
         strength: Tensor | float = _UNKNOWN
+        if id(envelope) in jumps and not envelope.closed_form:
+            strength = (jumps[id(envelope)].strength(like) * system.epsilon).clamp(min=1e-30)
         if shape is not None and not envelope.closed_form:
             strength = half_width(system, collapse(shape), like)
             if graph and any(x.requires_grad for x in tensors(shape)):

@@ -1,4 +1,4 @@
-"""Warnings about the nuclei of a run: velocities that are not used, and atoms at the walls."""
+"""Warnings about a run: velocities that are not used, atoms at the walls, and overfull levels."""
 
 import math
 import warnings
@@ -6,13 +6,16 @@ import warnings
 import torch
 
 from torchpt.atoms.structure import VACUUM
+from torchpt.core.algebra import trace
 from torchpt.core.batch import describe_member
 from torchpt.core.errors import InputWarning
 from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.propagation.job import Job
 from torchpt.propagation.result import Result
+from torchpt.solvers.dense import eigvalsh
 
+_FULL = 1.01  # an occupation that no error of the steps explains
 _NEARER = 0.1  # bohr, by which an atom must have come closer to a wall than it started
 
 
@@ -26,6 +29,26 @@ def warn_of_velocities(hamiltonian: Hamiltonian, job: Job) -> None:
             InputWarning,
             stacklevel=3,
         )
+
+
+@torch.no_grad()
+def warn_of_overfilling(job: Job, result: Result) -> None:
+    """Warn if jumps have put more than one electron into a level, as they know no Pauli blocking."""
+    if not job.problem.system.jumps:
+        return
+    sigma = result.final.sigma.nan_to_num(0, 0, 0)
+    if (trace(sigma).real <= _FULL).all():
+        return
+    largest, member = eigvalsh(sigma).reshape(math.prod(job.batch), -1).amax(1).max(0)
+    if largest > _FULL:
+        cause = (
+            f"a level ends with the occupation {largest:.3g}, since a Lindblad term has no Pauli "
+            "blocking. That is right for bosons. For electrons, use Hermitian jumps or many-body states."
+        )
+        name = (
+            describe_member(int(member), job.batch, job.labels) if math.prod(job.batch) > 1 else ""
+        )
+        warnings.warn(InputWarning(cause, int(member), name), stacklevel=4)
 
 
 @torch.no_grad()

@@ -87,6 +87,7 @@ def propagate(
     warn_if_inaccurate(run, result)
     if isinstance(method, Auto) and method.tolerance is None:
         warn_of_weak_drive(job.problem, run._moved, batch, job.labels)
+    cautions.warn_of_overfilling(job, result)
     cautions.warn_of_walls(job, result)
     return result
 

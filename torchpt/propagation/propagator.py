@@ -105,6 +105,7 @@ def _check_linear(system: BoundHamiltonian) -> None:
     """Refuse whatever keeps rho from being U rho(0) U^H for one U."""
     reasons = [f"it moves the {name}" for name in system.classical]
     reasons += [f"its {term.name} term depends on rho" for term in system.terms if term.nonlinear]
+    reasons += ["it has a Lindblad term"] * bool(system.jumps)
     if reasons:
         raise ValueError(
             f"This Hamiltonian has no propagator, because {reasons[0]}. Leave that out, or follow "

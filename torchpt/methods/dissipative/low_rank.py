@@ -31,8 +31,8 @@ from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme
 from torchpt.methods.stepper import Outputs
 from torchpt.solvers.dense import qr
 
-_DROPPED = 0.2  # of a step's share of the tolerance, for the weight that is dropped after it
-_FORESEEN = 0.05  # and for that which the jumps at its start would lose. They lose more later.
+_DROPPED = 0.1  # of a step's share of the tolerance, for the weight that is dropped after it
+_FORESEEN = 0.02  # and for that which the jumps at its start would lose. They lose more later.
 _COARSER = 4  # times as much is dropped in a reference run, to show how a mean field amplifies it
 
 
