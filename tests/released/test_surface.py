@@ -17,6 +17,9 @@ def test_released_calls_are_still_accepted(pinned):
     current = surface.signatures()
     for name, released in pinned["signatures"].items():
         assert name in current
+        # An argument that was required may have been given a default.
+        required = {key for key, _, default in released if not default}
+        current[name] = [[*p[:2], "" if p[0] in required else p[2]] for p in current[name]]
         positional = [p for p in released if p[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert current[name][: len(positional)] == positional, name
         assert all(p in current[name] for p in released), name
