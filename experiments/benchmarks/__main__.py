@@ -19,7 +19,16 @@ from experiments.benchmarks.measure import alone
 
 NAMES = (
     *("drawn", "everyday", "default", "speed", "batching", "scaling", "cluster", "gradients"),
-    *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules", "lattices"),
+    *(
+        "sweep",
+        "plane_waves",
+        "nuclei",
+        "transport",
+        "gauges",
+        "molecules",
+        "open_systems",
+        "lattices",
+    ),
 )
 
 

@@ -76,6 +76,11 @@ def _lattices(found: Figures, out: Path) -> None:
     assert all(entry["script_error_over_ours"] <= 1 for entry in found["hubbard"].values())
 
 
+def _open_systems(found: Figures, out: Path) -> None:
+    _auto_meets_its_tolerance(found["sweeps"], out)
+    assert max(found[name]["error_over_tolerance"] for name in ("readout", "ising")) < 3
+
+
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "drawn": _auto_meets_its_tolerance,
     "everyday": _auto_meets_its_tolerance,
@@ -90,6 +95,7 @@ _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "gauges": _positive,
     "molecules": _molecules,
     "lattices": _lattices,
+    "open_systems": _open_systems,
 }
 
 

@@ -42,7 +42,10 @@ class Sparse(Action):
     @classmethod
     def of(cls, rows: Tensor, columns: Tensor, values: Tensor, size: int) -> "Sparse":
         """From entries in any order. Those at one place add."""
-        places, where = (rows * size + columns).unique(return_inverse=True)
+        places = rows * size + columns
+        if (places[1:] > places[:-1]).all():
+            return cls(Pattern(rows, columns, size), values)
+        places, where = places.unique(return_inverse=True)
         summed = values.new_zeros(len(values), len(places)).index_add(1, where, values)
         return cls(Pattern(places // size, places % size, size), summed)
 

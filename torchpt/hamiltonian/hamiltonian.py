@@ -23,9 +23,9 @@ from torchpt.core.state import Factors, State, require_state
 from torchpt.hamiltonian import crystal, matrices
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
+from torchpt.hamiltonian.jump import Jump
 from torchpt.hamiltonian.spins import BySpin
 from torchpt.hamiltonian.summands import Summands
-from torchpt.hamiltonian.jump import Jump
 from torchpt.hamiltonian.term import BoundTerm, Coupling, Ingredient, Term
 from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.matrix import Matrix, size_of

@@ -78,7 +78,10 @@ def read_sparse(name: str, value: Any, size: int, hermitian: bool = True) -> Spa
     rows, columns, values = entries_of(name, value, size)
     slack = 1e-6 if inputs.is_single(values) else 1e-9
     values = (inputs.as_finite if len(values) else inputs.as_tensor)(name, values)[None]
-    if not hermitian:
+    # SciPy transposes in linear time, which spares the sorts below if the triangles agree exactly.
+    if not hermitian or (
+        not isinstance(value, Tensor) and not (value.tocsr() != value.tocsr().conj().T).nnz
+    ):
         return Sparse.of(rows, columns, values, size)
     places = torch.cat([rows, columns]), torch.cat([columns, rows])
     defect = Sparse.of(*places, torch.cat([values, -values.conj()], 1).detach(), size).values.abs()

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchpt.methods.costs import BLOCK, Sizes, Work
-from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.propagation.trial import Trial

@@ -20,7 +20,7 @@ from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.block import rounding_of
 from torchpt.methods.dissipative.stepper import LowRank, OpenStepper, WholeRho
-from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
 from torchpt.propagation import kicks, weak_response

@@ -13,7 +13,7 @@ from torchpt.core.batch import take
 from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors
 from torchpt.methods.block import Steps, to_device
-from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Stepper
 from torchpt.propagation.control.embedded import summed_error

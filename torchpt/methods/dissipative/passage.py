@@ -106,6 +106,7 @@ class OpenPassage(Passage):
         self.system, self.copies, self.orders, self.radius, self.trace = setting
         self.members, self.device = len(self.orders.tolerance), self.radius.device
         like = self.radius.to(self.system.dtype)
+        self.first_norm = to_device(self.device, self.tiled(self.orders.norm))
         self.saves = Saves(self.orders, self.members, like)
 
     @property
@@ -121,8 +122,11 @@ class OpenPassage(Passage):
         return values if len(values) == 1 else np.concatenate([values] * self.copies)
 
     def scale(self, norm: Tensor, trace: Tensor) -> Tensor:
-        """What errors are relative to: the `norm` of rho, as if no absorber had cut its `trace`."""
-        scale = norm.double() * self.trace / trace.double()
+        """What errors are relative to: the `norm` of rho now, or at the start if that is less.
+
+        The part of its `trace` that an absorber has taken still counts.
+        """
+        scale = (norm.double() * self.trace / trace.double()).fmin(self.first_norm)
         return scale.where(scale > 0, 1.0).nan_to_num(1.0, 1.0)
 
     def errors(self, squares: Tensor, starts: np.ndarray, sizes: np.ndarray) -> Tensor:

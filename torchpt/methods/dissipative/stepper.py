@@ -22,8 +22,8 @@ from torchpt.methods.dissipative.low_rank import LowRankPassage
 from torchpt.methods.dissipative.passage import OpenPassage, Setting
 from torchpt.methods.dissipative.superoperator import Sorting, Superoperator
 from torchpt.methods.dissipative.whole import WholePassage, steps_with_graph
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES
-from torchpt.methods.explicit.stepper import EmbeddedStepper
 from torchpt.methods.method import Method
 from torchpt.methods.passage import Orders
 from torchpt.methods.problem import InitialProblem
@@ -184,22 +184,20 @@ class WholeRho(Method):
         strengths = {i: x.strength(state.phi) for i, x in enumerate(system.jumps) if x.envelopes}
         radius, most = _radius(problem), self._most(sorting, generator)
         return OpenStepper(
-            system,
-            ORDER,
-            STAGES,
-            None,
-            None,
-            radius,
-            0 * radius,
-            widths,
-            problem.has_graph,
-            generator,
-            cache(sorting.built),
-            torch.arange(len(state.phi), device=radius.device),
-            most,
-            trace(state.sigma.detach()).real.sum(1).double(),
-            strengths,
-            not most and _exponential_pays(problem, sorting, radius),
+            system=system,
+            order=ORDER,
+            stages=STAGES,
+            radius=radius,
+            beat=0 * radius,
+            widths=widths,
+            graph=problem.has_graph,
+            generator=generator,
+            superoperator=cache(sorting.built),
+            members=torch.arange(len(state.phi), device=radius.device),
+            most=most,
+            trace=trace(state.sigma.detach()).real.sum(1).double(),
+            strengths=strengths,
+            exact=not most and _exponential_pays(problem, sorting, radius),
         )
 
 

@@ -114,15 +114,16 @@ class Lowered(NamedTuple):
     error: Tensor
 
 
-def lowered(whole: Factors, allowed: Tensor, most: int) -> Lowered | None:
+def lowered(whole: Factors, allowed: Tensor, norm: Tensor, most: int) -> Lowered | None:
     """The `whole` rho at a rank up to `most`, if the errors `allowed` `(B,)` leave room for that.
 
+    They are relative to the norm of rho, or to `norm` if that is less.
     Its least eigenvalues are mostly the errors of its steps. Those have both signs and no weight.
     """
     rho = density_matrix(whole).to(torch.complex128)
     weights = eigvalsh(rho.nan_to_num(0, 0, 0)).flip(-1)
     tails, squares = (x.flip(-1).cumsum(-1).flip(-1) for x in (weights, weights.square()))
-    norm = squared_norm(weights, 2).sqrt().clamp(min=1e-300)
+    norm = squared_norm(weights, 2).sqrt().minimum(norm).clamp(min=1e-300)
     errors = (2 * tails.abs() + squares.sqrt()) / norm[:, None, None]  # by the number that is kept
     fits = errors <= allowed[:, None, None] / weights.shape[1]
     fits = (fits[..., 1:] & (weights[..., :-1] >= 0))[..., :most]

@@ -2,25 +2,28 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpt.core import memory
+from torchpt.core.algebra import Map
 from torchpt.core.state import Factors
 from torchpt.methods.block import to_device
 from torchpt.methods.explicit.dense_output import DenseOutput
-from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.explicit.march import March
 from torchpt.methods.passage import Orders, Passage
 from torchpt.methods.stepper import Outputs
 
 
 class OrbitalPassage(Passage):
-    """In the Schroedinger gauge, where sigma stands still."""
+    """In the Schroedinger gauge, where sigma stands still. See `March.take` for the `weights`."""
 
-    def __init__(self, stepper: EmbeddedStepper, states: list[Factors], orders: Orders) -> None:
-        self.stepper, self.orders, self.sigma = stepper, orders, states[0].sigma
-        self.march = stepper.march(states, orders.slack, orders.period)
+    def __init__(
+        self, march: March, from_basis: Map, sigma: Tensor, weights: Tensor, orders: Orders
+    ) -> None:
+        self.march, self.from_basis, self.sigma = march, from_basis, sigma
+        self.weights, self.orders = weights, orders
         saves, empty = orders[:3], orders.scratch.empty if orders.scratch else memory.empty
-        self.dense = DenseOutput(*saves, states[0].phi, orders.slack, empty)
-        self.weights = stepper.weights(self.sigma, orders.tolerance)
+        self.dense = DenseOutput(*saves, march.orbitals[: march.members], orders.slack, empty)
 
     @property
     def reached(self) -> np.ndarray:
@@ -37,11 +40,11 @@ class OrbitalPassage(Passage):
     def ends(self, clock: np.ndarray) -> list[Factors]:
         march = self.march
         arrived = march.arrived(march.orbitals, clock).unflatten(0, (march.copies, -1))
-        arrived = self.stepper.from_basis(arrived).clone(memory_format=torch.contiguous_format)
+        arrived = self.from_basis(arrived).clone(memory_format=torch.contiguous_format)
         return [Factors(phi, self.sigma) for phi in arrived]
 
     def apart(self, ends: list[Factors]) -> np.ndarray:
-        return self.stepper.system.distance(*ends).numpy(force=True) / self.orders.norm
+        return self.march.slopes.system.distance(*ends).numpy(force=True) / self.orders.norm
 
     def outputs(self, passed: np.ndarray, end: Factors) -> Outputs:
         values = self.dense.values[: passed.max()]
@@ -49,4 +52,4 @@ class OrbitalPassage(Passage):
             unused = np.nonzero(np.arange(len(values))[:, None] >= passed)
             column, row = (to_device(values.device, x) for x in unused)
             values[column, row] = end.phi[row]
-        return Outputs(self.stepper.from_basis(values), self.sigma[None])
+        return Outputs(self.from_basis(values), self.sigma[None])

@@ -19,15 +19,18 @@ from torchpt.methods.explicit.assembled import AssembledSlopes
 from torchpt.methods.explicit.buffers import FEW, Buffers
 from torchpt.methods.explicit.centred import CentredMarch
 from torchpt.methods.explicit.dense_output import DenseOutput
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.explicit.march import March
 from torchpt.methods.explicit.packing import PackedHamiltonian
+from torchpt.methods.explicit.passage import OrbitalPassage
 from torchpt.methods.explicit.rotating import RotatingMarch
-from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES, TERMS, scheme
+from torchpt.methods.explicit.scheme import ORDER, STAGES, TERMS, scheme
 from torchpt.methods.explicit.slopes import Slopes
 from torchpt.methods.explicit.stacked import StackedSlopes
 from torchpt.methods.explicit.streamed import StreamedSlopes, suits
 from torchpt.methods.frames import Frame
 from torchpt.methods.method import Method
+from torchpt.methods.passage import Orders, Passage
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import (
     Memo,
@@ -45,39 +48,15 @@ _MOST_HELD = 32  # of those steps, beyond which the calls for their tables no lo
 
 
 @dataclass(frozen=True)
-class EmbeddedStepper(Stepper):
-    """A stepper whose `march` finds the errors of its own steps, so that it needs no second run.
-
-    `advance` repeats such steps as pure operations, which autograd can follow.
+class OrbitalStepper(EmbeddedStepper):
+    """Explicit steps of the orbitals in the Schroedinger gauge.
 
     Attributes:
         occupations: The diagonal `(B or 1, K, N, 1)` of sigma, if that is all that H reads of it.
-        radius: The highest frequency `(B or 1,)` of the first orbitals, in the frame of the steps
-            and without the drives.
-        beat: A high frequency of the slopes, which a rotating frame adds.
-        widths: The half-width of the spectrum of each drive's matrix, over epsilon, by its term.
-        graph: A gradient may be taken. It is the response to any change, also to one that excites
-            what the run does not. So steps resolve the whole spectrum, and drives of zero.
     """
 
     packed: PackedHamiltonian
     occupations: Tensor | None
-    radius: Tensor
-    beat: Tensor
-    widths: dict[int, Tensor]
-    graph: bool
-
-    @property
-    def samples(self) -> int:
-        return 1 if self.graph else 4
-
-    @property
-    def suits_any_gradient(self) -> bool:
-        return self.graph
-
-    @property
-    def stable_step(self) -> Tensor:
-        return STABLE / self.radius
 
     def most_steps(self, state: Factors) -> int:
         """A block costs as much as 30 steps of a small state, or as one of a large one."""
@@ -95,22 +74,6 @@ class EmbeddedStepper(Stepper):
         states = (STAGES + 8 + len(packed.sources) + tables + _HELD) * (1 + self.system.nonlinear)
         matrices = operator_bytes(self.system, state) * bool(self.packed.others)
         return states * state.phi[0].numel() * state.phi.element_size() + matrices
-
-    def first_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        """That which would suit a state that is spread evenly over the spectrum."""
-        rate = 0.7 * (self.radius + self.beat)
-        return (tolerance / (2e-7 * rate * (span[1] - span[0]))) ** (1 / ORDER) / rate
-
-    def longest_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
-        guess = self.first_step(span, tolerance)
-        return self.stable_step.minimum(1.5 * guess) if self.graph else self.stable_step
-
-    @torch.no_grad()
-    def driven_rate(self, times: Tensor) -> Tensor:
-        """What the drives add to the highest frequency at `times` `(M, B or 1)`."""
-        terms = self.system.terms
-        each = (terms[index].envelopes[0](times).abs() * x for index, x in self.widths.items())
-        return sum(each, torch.zeros_like(times)).nan_to_num(0, 0)
 
     def weights(self, sigma: Tensor, tolerance: np.ndarray) -> Tensor:
         """What the squared error of each orbital adds to the squared relative one of rho.
@@ -136,7 +99,8 @@ class EmbeddedStepper(Stepper):
                 Density.empty(self.system.space, self.radius.device, self.system.dtype),
             )
             more = sizes.applied(sum_operators(linear, context, packed.rest))
-            calls, work = calls + more[0] + 10 * CALL * len(linear), work + more[1]
+            around = CALL * sum(100 if term.envelopes else 10 for term in linear)
+            calls, work = calls + more[0] + around, work + more[1]
         work = (1 + self.system.nonlinear) * STAGES * (work + sizes.drives + sizes.tables)
         save = 8 * sizes.passes + rotating * sizes.phases
         return Work(STAGES * calls, work, self.samples, save, 10 * BLOCK, rotating * BLOCK, tried=3)
@@ -159,6 +123,12 @@ class EmbeddedStepper(Stepper):
         if self.packed.levels is not None:
             return RotatingMarch(slopes, phi, len(states), radius, slack / 50)
         return CentredMarch(slopes, phi, len(states), radius, period)
+
+    def passage(self, states: list[Factors], orders: Orders) -> Passage:
+        march, sigma = self.march(states, orders.slack, orders.period), states[0].sigma
+        return OrbitalPassage(
+            march, self.from_basis, sigma, self.weights(sigma, orders.tolerance), orders
+        )
 
     def into_basis(self, phi: Tensor) -> Tensor:
         """Orbitals in the basis of the steps. Checkpoints hold the user's basis."""
@@ -232,7 +202,7 @@ class DOP853(Method):
         """That in the eigenbasis is counted before it is found. There every drive is dense."""
         if self.frame != "eigenbasis":
             stepper = replace(self, frame=None)._prepared(sizes.problem)
-            assert isinstance(stepper, EmbeddedStepper)
+            assert isinstance(stepper, OrbitalStepper)
             work = stepper.work(sizes, bool(self.frame))
             if not self.frame or (levels := sizes.problem.sorted_terms.static.local) is None:
                 return work
@@ -270,5 +240,5 @@ class DOP853(Method):
             index: half_width(system, x, phi) / system.epsilon.detach() for index, x in drives
         }
         packed = PackedHamiltonian.of(terms, Sizes(problem))
-        parts = packed, occupations, radius, beat, widths, problem.has_graph
-        return EmbeddedStepper(system, ORDER, STAGES, *parts, memo=Memo(3))
+        parts = radius, beat, widths, problem.has_graph, packed, occupations
+        return OrbitalStepper(system, ORDER, STAGES, *parts, memo=Memo(3))

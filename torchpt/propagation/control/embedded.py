@@ -14,8 +14,7 @@ from torchpt.core.batch import map_tensors, per_member, take
 from torchpt.core.state import Factors
 from torchpt.fields.activity import Activity
 from torchpt.methods.block import Steps, rows_of, to_device
-from torchpt.methods.explicit.passage import OrbitalPassage
-from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.passage import Orders, Passage
 from torchpt.methods.stepper import Stepper, StepState
 from torchpt.propagation.control.budget import BudgetController, BudgetState
@@ -89,7 +88,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
     ) -> None:
         super().__init__(stepper, state, stats, saves, BudgetState)
         self.most_steps = stepper.most_steps(state)
-        size = stepper.judged_bytes(state) if hasattr(stepper, "passage") else self.state_bytes
+        size = stepper.judged_bytes(state)
         most = min(max(32 * _JUDGING_BYTES // size, 1), 128)
         self.controller = BudgetController(
             order=stepper.order,
@@ -173,8 +172,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         who, index, device = block.who, self.index(block.who)[1], states[0].phi.device
         saves, slack = (block.saves, block.first, block.count), self.limits.slack
         accuracy = state.tolerance, self.norm[who], self.duration
-        passage = _passage(
-            stepper, states, Orders(*saves, slack, *accuracy, self.period, self.scratch)
+        passage = stepper.passage(
+            states, Orders(*saves, slack, *accuracy, self.period, self.scratch)
         )
         end = np.broadcast_to(block.end, len(who))
         taken, (tried, rejected, inside) = [], np.zeros((3, len(who)))
@@ -208,12 +207,6 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         return Outcome(state, ends, _joined(taken), passage, passed, inside, stuck, broken)
 
 
-def _passage(stepper: EmbeddedStepper, states: list[Factors], orders: Orders) -> Passage:
-    if hasattr(stepper, "passage"):
-        return stepper.passage(states, orders)
-    return OrbitalPassage(stepper, states, orders)
-
-
 def summed_error(
     stepper: EmbeddedStepper,
     state: Factors,
@@ -225,8 +218,8 @@ def summed_error(
     """The largest sum of any member's errors in a trial of `steps` from `state`."""
     each = np.broadcast_to(tolerance, len(state.phi))
     nothing = np.zeros((1, 0)), np.zeros(1, int), 0
-    orders = Orders(*nothing, slack, each, np.ones(1), duration or steps.sizes.sum(1).max())
-    return float(_passage(stepper, [state], orders).take(steps.starts, steps.sizes)[0].sum(0).max())
+    orders = Orders(*nothing, slack, each, np.full(1, np.inf), duration or steps.sizes.sum(1).max())
+    return float(stepper.passage([state], orders).take(steps.starts, steps.sizes)[0].sum(0).max())
 
 
 def _joined(taken: list[tuple[np.ndarray, np.ndarray]]) -> Steps:

@@ -57,7 +57,10 @@ class OpenSteps(EmbeddedSteps):
         else:
             own, device = self.state, states[0].phi.device
             allowed = to_device(device, _SHARE * np.maximum(own.tolerance - own.error, 0))
-            found = [lowered(state, allowed, stepper.most // 2) for state in states]
+            found = [
+                lowered(state, allowed, to_device(device, self.norm), stepper.most // 2)
+                for state in states
+            ]
             if all(found):
                 states = [each.state for each in found if each]
                 lost, error = (x.numpy(force=True) for x in found[0][1:])  # type: ignore[index]

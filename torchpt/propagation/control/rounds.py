@@ -8,7 +8,7 @@ import torch
 from torchpt.core.probes import irregular_times
 from torchpt.fields.activity import Activity
 from torchpt.methods.block import rows_of, search_rows, to_device
-from torchpt.methods.explicit.stepper import EmbeddedStepper
+from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.propagation.control.schedule import StepLimits
 
 _RUNGS = 16  # step sizes in an octave. Rounding to them keeps the steps the same in any batch.
@@ -44,7 +44,7 @@ class Rounds:
         self.duration, self.device = max(saves[-1] - saves[0], 1e-300), stepper.radius.device
         self.radius = (stepper.radius + stepper.beat).numpy(force=True)
         self.strong = np.zeros(1, bool)
-        if stepper.widths or getattr(stepper, "driven", False):
+        if stepper.driven:
             limits, everyone = self.limits, np.arange(len(self.limits.edges.kinds))
             edges = limits.edges.after(everyone, np.full(len(everyone), -np.inf), _SAMPLED + 1)
             pairs = (limits.start, limits.stop), (edges[:, :-1], edges[:, 1:])
