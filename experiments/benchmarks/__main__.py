@@ -19,16 +19,8 @@ from experiments.benchmarks.measure import alone
 
 NAMES = (
     *("drawn", "everyday", "default", "speed", "batching", "scaling", "cluster", "gradients"),
-    *(
-        "sweep",
-        "plane_waves",
-        "nuclei",
-        "transport",
-        "gauges",
-        "molecules",
-        "open_systems",
-        "lattices",
-    ),
+    *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules"),
+    *("lattices", "open_systems"),
 )
 
 

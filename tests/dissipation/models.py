@@ -31,7 +31,7 @@ def random_ket(rng, size):
 
 
 def solved(hamiltonian, jumps, rho, times, tolerance=1e-10):
-    """rho at `times`, for `hamiltonian(t, rho)` and pairs of a matrix and a rate or its function."""
+    """rho at `times`, for `hamiltonian(t, rho)` and jumps with their rates or functions."""
 
     def slope(t, flat):
         rho = flat.reshape(shape)
@@ -79,7 +79,7 @@ class Model:
 
 
 def kerr(levels=130, rate=0.8, amplitude=1.5):
-    """A pulsed Kerr cavity, large enough for a low rank. It mixes, and then decays to its vacuum."""
+    """A pulsed Kerr cavity, large enough for a low rank. It mixes, and then decays again."""
     a = lowering(levels)
     h0 = 0.05 * a.T @ a + 0.2 * sparse.diags_array(np.minimum(np.arange(levels), 8.0) ** 2) / 4
     drives = [(a + a.T, lambda t: amplitude * torch.exp(-((t - 1) ** 2) * 2))]

@@ -9,7 +9,7 @@ from torchpt.core.ranks import as_whole
 
 
 class WholeDensity(Density):
-    """Phi = I and sigma = `rho` `(B, K, Ng, Ng)`, in a pointwise basis. It takes no product by I."""
+    """Phi = I and sigma = `rho` `(B, K, Ng, Ng)` on the points. It takes no product by I."""
 
     def __init__(self, space: Space, rho: Tensor) -> None:
         super().__init__(space, **as_whole(rho))

@@ -212,7 +212,7 @@ class Hamiltonian:
         """H(t, rho) as dense matrices `(*batch, *blocks, Ng, Ng)`.
 
         `rho` is `(*batch, *blocks, Ng, Ng)`. Without it the terms that depend on rho are left
-        out, and kicks and jumps always are. The result is differentiable in `t`, `rho` and the parameters.
+        out, and kicks and jumps always are. It is differentiable in `t`, `rho` and the parameters.
         """
         time = inputs.as_tensor("t", t)
         rho = None if rho is None else inputs.as_tensor("rho", rho)

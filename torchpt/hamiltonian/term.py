@@ -20,7 +20,7 @@ from torchpt.hamiltonian.binding import Binding
 
 
 class Ingredient(Batched):
-    """What a `Term` binds to: a `BoundTerm`, a kick, a pulse of A, a jump or a classical variable."""
+    """What a `Term` binds to: a `BoundTerm`, kick, pulse of A, jump or classical variable."""
 
 
 class Term(ABC):

@@ -33,7 +33,7 @@ def warn_of_velocities(hamiltonian: Hamiltonian, job: Job) -> None:
 
 @torch.no_grad()
 def warn_of_overfilling(job: Job, result: Result) -> None:
-    """Warn if jumps have put more than one electron into a level, as they know no Pauli blocking."""
+    """Warn if jumps have put more than one electron into a level."""
     if not job.problem.system.jumps:
         return
     sigma = result.final.sigma.nan_to_num(0, 0, 0)
@@ -43,7 +43,8 @@ def warn_of_overfilling(job: Job, result: Result) -> None:
     if largest > _FULL:
         cause = (
             f"a level ends with the occupation {largest:.3g}, since a Lindblad term has no Pauli "
-            "blocking. That is right for bosons. For electrons, use Hermitian jumps or many-body states."
+            "blocking. That is right for bosons. For electrons, use Hermitian jumps, or a basis "
+            "of many-body states."
         )
         name = (
             describe_member(int(member), job.batch, job.labels) if math.prod(job.batch) > 1 else ""

@@ -1,4 +1,4 @@
-"""A constant Lindblad equation of a small system, solved by the exponential of its superoperator."""
+"""A small, constant Lindblad equation, solved by the exponential of its superoperator."""
 
 import numpy as np
 import torch

@@ -37,7 +37,7 @@ _COARSER = 4  # times as much is dropped in a reference run, to show how a mean 
 
 
 class LowRankPassage(OpenPassage):
-    """It works in double precision, as its weights are far below the rounding of the trace in single.
+    """It works in double precision, since the weights that it drops are below single rounding.
 
     It has `outgrown` its form once the rank of any member is above `most`.
     """

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.core import memory, probes, ranks
-from torchpt.core.algebra import squared_norm, trace
-from torchpt.core.batch import collapse, join, map_tensors, take, tile
+from torchpt.core import memory, ranks
+from torchpt.core.algebra import trace
+from torchpt.core.batch import join, map_tensors, take, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.sensitivity import half_width
 from torchpt.methods.block import Steps, rounding_of
@@ -20,6 +20,7 @@ from torchpt.methods.dissipative.exact import ExactPassage
 from torchpt.methods.dissipative.generator import Generator, as_one_sparse
 from torchpt.methods.dissipative.low_rank import LowRankPassage
 from torchpt.methods.dissipative.passage import OpenPassage, Setting
+from torchpt.methods.dissipative.radius import highest_frequency
 from torchpt.methods.dissipative.superoperator import Sorting, Superoperator
 from torchpt.methods.dissipative.whole import WholePassage, steps_with_graph
 from torchpt.methods.explicit.embedded import EmbeddedStepper
@@ -29,7 +30,6 @@ from torchpt.methods.passage import Orders
 from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Outputs, StepResult, StepState
 
-_POWERS = 8  # products by H, to find each end of its spectrum
 _GROWTH = 8  # orbitals that a run is expected to gain at the least
 _STAY = 1.5  # times the cost of the whole rho, whose saves and set-up cost more than its stages
 _HELD = 16  # copies of rho in a step on the whole of it, with the superoperator
@@ -182,7 +182,7 @@ class WholeRho(Method):
             i: 2 * half_width(system, x, state.phi) / epsilon for i, x in generator.drives.items()
         }
         strengths = {i: x.strength(state.phi) for i, x in enumerate(system.jumps) if x.envelopes}
-        radius, most = _radius(problem), self._most(sorting, generator)
+        radius, most = highest_frequency(problem), self._most(sorting, generator)
         return OpenStepper(
             system=system,
             order=ORDER,
@@ -246,36 +246,3 @@ def low_rank_pays(problem: InitialProblem) -> bool:
         return False
     generator, sorting = _sorted(problem)
     return _break_even(sorting, generator) > _GROWTH
-
-
-@torch.no_grad()
-def _radius(problem: InitialProblem) -> Tensor:
-    """The highest frequency of rho `(B or 1,)`, without the drives and the rates that change.
-
-    It is that of a coherence between the ends of the spectrum of H, or that of the fastest decay.
-    """
-    system, phi = problem.system, problem.state.phi
-    operator = problem.sorted_terms.static + problem.background
-    start, ends = probes.chirp(phi.shape[3:], phi)[None, None, None], []
-    end = (start.conj() * operator(start)).mean(-1, keepdim=True).real
-    for _ in range(2):  # to the level that is farthest from the mean, and then from that
-        vector, centre = start, end
-        for _ in range(_POWERS):
-            vector = vector / squared_norm(vector, 1).sqrt().clamp(min=1e-30)[..., None]
-            before, vector = vector, operator(vector) - centre * vector
-        length = squared_norm(vector, 1).sqrt()[..., None]
-        end = centre + length * (before.conj() * vector).sum(-1, keepdim=True).real.sign()
-        ends.append(system.space.max(length).double() / system.epsilon)
-    loss = torch.zeros_like(ends[0])
-    vector = start
-    constant = [x for x in system.jumps if isinstance(x.rate, Tensor)]
-    for _ in range(_POWERS if constant else 0):
-        vector = vector / squared_norm(vector, 1).sqrt().clamp(min=1e-30)[..., None]
-        each = (
-            x.rate[:, None, None, None].to(phi.dtype) * x.adjoint(x.operator(vector))
-            for x in constant
-        )
-        vector = sum(each, 0 * vector)
-        loss = system.space.max(squared_norm(vector, 1).sqrt()).double()
-    radius = ends[1].maximum(ends[0]).hypot(loss / 2).maximum(loss)
-    return collapse(radius.nan_to_num(0, 0).clamp(min=1 / (problem.span[1] - problem.span[0] or 1)))

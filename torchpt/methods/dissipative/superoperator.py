@@ -43,8 +43,8 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Entries":
-        places = matrix.nonzero()
-        return cls(*places, matrix[places])
+        rows, columns = matrix.nonzero()
+        return cls(rows, columns, matrix[rows, columns])
 
     @classmethod
     def sum(cls, parts: "list[Entries]") -> "Entries":
@@ -257,8 +257,8 @@ class Sorting:
         dense, sparse = costs.superoperator(size, wide.nnz, len(matrices), self.columns, device)
         if dense <= sparse or not wide.nnz:
             return torch.from_numpy(wide.toarray()).to(device, real)
-        starts, columns = (torch.from_numpy(x).int() for x in (wide.indptr, wide.indices))
-        return compressed_rows(starts, columns, torch.from_numpy(wide.data).to(real), wide.shape[1])
+        starts, places = (torch.from_numpy(x).int() for x in (wide.indptr, wide.indices))
+        return compressed_rows(starts, places, torch.from_numpy(wide.data).to(real), wide.shape[1])
 
     def _entrywise(self) -> Tensor | None:
         total = None
@@ -316,7 +316,7 @@ def _entries(values: np.ndarray) -> Entries:
 def _basis(values: Tensor, jump: bool) -> list[tuple[np.ndarray, Entries]] | None:
     """Gram-Schmidt over the members and blocks of `values`, from the largest remainder on."""
     left = values.flatten(0, 1).flatten(1).numpy(force=True)
-    (used,) = left.any(0).nonzero()
+    used = np.flatnonzero(left.any(0))
     left = left[:, used].astype(complex)
     noise = 8 * torch.finfo(values.dtype).eps * np.linalg.norm(left, axis=1)
     found = list[tuple[np.ndarray, Entries]]()

@@ -57,7 +57,7 @@ class Tangent:
     def truncated(self, allowed: Tensor, trace: Tensor) -> tuple[Natural, Tensor, Tensor]:
         """The positive rho of this `trace` `(B, K)`, without eigenvalues that sum to `allowed`.
 
-        The negative eigenvalues are errors of the step. As much again of the positive ones goes with
+        The negative eigenvalues are errors of the step. As much of the positive ones goes with
         them, or those would stay as orbitals that are hard to follow, and cause further errors.
 
         With rho come the weight that is lost, be it here or within the step, and the error that
@@ -107,7 +107,7 @@ def beyond(orbitals: Tensor, sources: Tensor, allowed: Tensor) -> Tensor:
 
 
 class Lowered(NamedTuple):
-    """A `state` of low rank, the share of the trace that it has `lost`, and its relative `error`."""
+    """A `state` of low rank, the share of the trace that it has `lost`, and its `error`."""
 
     state: Factors
     lost: Tensor
@@ -117,8 +117,8 @@ class Lowered(NamedTuple):
 def lowered(whole: Factors, allowed: Tensor, norm: Tensor, most: int) -> Lowered | None:
     """The `whole` rho at a rank up to `most`, if the errors `allowed` `(B,)` leave room for that.
 
-    They are relative to the norm of rho, or to `norm` if that is less.
-    Its least eigenvalues are mostly the errors of its steps. Those have both signs and no weight.
+    Errors are relative to the norm of rho, or to `norm` if that is less. The least eigenvalues are
+    mostly the errors of the steps, which have both signs, so only their sum counts as weight.
     """
     rho = density_matrix(whole).to(torch.complex128)
     weights = eigvalsh(rho.nan_to_num(0, 0, 0)).flip(-1)

@@ -92,7 +92,7 @@ class WholePassage(OpenPassage):
         scale = self.scale(length, self._per_member(self.before[:: self.shape[3] + 1].sum(0)))
         squares = self._per_member(squares) / scale.square().to(squares.dtype)
         errors = self.errors(squares, starts, sizes)
-        if self.copies > 1:
+        if self.ratios is not None:
             total = errors[0, :, : self.members].sum(0)
             ratios = total / squares[:, 0, : self.members].sqrt().sum(0)
             self.ratios = ratios.where(ratios > 0, self.ratios)

@@ -40,7 +40,7 @@ class EmbeddedStepper(Stepper):
         return bool(self.widths)
 
     def judged_bytes(self, state: Factors) -> int:
-        """The size of one member in a step. The larger it is, the fewer steps are judged at once."""
+        """The size of one member in a step. The larger, the fewer steps are judged at once."""
         return state_bytes(state)
 
     @property

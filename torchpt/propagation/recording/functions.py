@@ -50,8 +50,8 @@ class FunctionRecorder:
     def _record(self, start: int, stop: int) -> None:
         records, device = self.records, self.initial.phi.device
         passed = np.clip(records.filled - start, 0, stop - start)
-        states = records.states_between(start, stop)
-        states = (completed(states) if self.ragged else states).named()
+        factors = records.states_between(start, stop)
+        states = (completed(factors) if self.ragged else factors).named()
         if (passed < stop - start).any():  # a function may raise for a whole batch on one NaN
             reached = to_device(device, np.arange(stop - start)[:, None] < passed)
             for name, x in (
