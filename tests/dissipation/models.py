@@ -38,7 +38,8 @@ def solved(hamiltonian, jumps, rho, times, tolerance=1e-10):
         half = -1j * (hamiltonian(t, rho) @ rho)
         for jump, rate in jumps:
             once, rate = jump @ rho, rate(t) if callable(rate) else rate
-            half = half + rate / 2 * (jump @ once.conj().swapaxes(-1, -2) - jump.conj().T @ once)
+            back = (jump.T if jump.ndim == 2 else jump.swapaxes(-1, -2)).conj()
+            half = half + rate / 2 * (jump @ once.conj().swapaxes(-1, -2) - back @ once)
         return (half + half.conj().swapaxes(-1, -2)).ravel()
 
     rho, limits = np.asarray(rho, complex), {"rtol": tolerance, "atol": tolerance / 1e3}

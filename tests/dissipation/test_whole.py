@@ -217,3 +217,21 @@ def test_only_the_trace_is_an_invariant_and_h_is_as_it_was():
     torch.testing.assert_close(qubit.matrix(), closed.matrix())
     energies = (result.states.density_matrix() @ closed.matrix()).diagonal(0, -2, -1).sum(-1).real
     torch.testing.assert_close(result.observables["energy"], energies)
+
+
+def test_a_function_as_h_a_complex_drive_and_a_jump_for_each_spin():
+    rng = np.random.default_rng(6)
+    h0, change = (torch.from_numpy(random_matrix(rng, 3, hermitian=True)) for _ in range(2))
+    drive, jumps = random_matrix(rng, 3), [random_matrix(rng, 3) for _ in range(2)]
+    kets = np.stack([random_ket(rng, 3) for _ in range(2)])
+    hamiltonian = tp.Hamiltonian.from_matrices(lambda t: h0 + t * change, spin="polarized")
+    hamiltonian += tp.Matrix(drive, lambda t: torch.exp(2j * t), add_adjoint=True)
+    hamiltonian += tp.Lindblad({"up": jumps[0], "down": jumps[1]}, 0.5)
+    result = run(hamiltonian + tp.Hubbard(lambda t: 2 + t), tp.State.from_ket(kets))
+
+    def h(t, rho):
+        half, charge = np.exp(2j * t) * drive, rho.diagonal(0, 1, 2).real[::-1, :, None]
+        return (h0 + t * change).numpy() + half + half.conj().T + (2 + t) * charge * np.eye(3)
+
+    rho = kets[:, :, None] * kets[:, None].conj()
+    assert error(result.states, solved(h, [(np.stack(jumps), 0.5)], rho, TIMES)) < 3e-6

@@ -111,3 +111,14 @@ def test_the_gradient_is_that_of_central_differences(beta):
     field = torch.tensor(1.2, dtype=torch.float64, requires_grad=True)
     loss(field).backward()
     assert field.grad.item() == pytest.approx((loss(1.2001) - loss(1.1999)).item() / 2e-4, 1e-5)
+
+
+def test_a_sparse_matrix_for_each_spin_stays_sparse():
+    size = 20_000  # A dense matrix would take hours.
+    chain = sparse.diags_array([np.full(size - 1, -1.0)] * 2, offsets=(-1, 1))
+    well = sparse.diags_array(-3.0 * (np.arange(size) == size // 2))
+    h0 = {"up": (chain + well).tocsr(), "down": (2 * chain + well).tocsr()}
+    hamiltonian = tp.Hamiltonian.from_matrices(h0, spin="polarized")
+    state = tp.thermal_state(hamiltonian, 1, math.inf)
+    energy = tp.propagate(hamiltonian, state, [0], observables=["energy"]).observables["energy"]
+    assert energy.item() == pytest.approx(-math.hypot(3, 4), abs=1e-8)

@@ -15,6 +15,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.sparse import Sparse
 from torchpt.core import memory
 from torchpt.core.inputs import CPU
+from torchpt.hamiltonian import spins
 from torchpt.solvers.chebyshev import WIDTH, filtered_iteration, random_rows
 from torchpt.solvers.dense import eigh
 
@@ -24,15 +25,16 @@ _STIRRING = 1e-2  # of noise in the guard vectors, so that no symmetry of a gues
 def is_sparse(operator: Operator) -> bool:
     """Whether it has nothing but `Sparse` matrices and a diagonal."""
     others = operator.kinetic, operator.matrix, operator.basis
-    return all(x is None for x in others) and all(isinstance(x, Sparse) for x in operator.actions)
+    actions = (x for spin in (0, 1) for x in spins.actions_of(operator, spin))
+    return all(x is None for x in others) and all(isinstance(x, Sparse) for x in actions)
 
 
-def off_diagonal(operator: Operator, member: int, size: int) -> Any:
-    """The sum of the `Sparse` matrices of one `member`, in SciPy's CSR format."""
+def off_diagonal(operator: Operator, member: int, size: int, spin: int = 0) -> Any:
+    """The sum of the `Sparse` matrices of one `member` and `spin`, in SciPy's CSR format."""
     from scipy.sparse import csr_array
 
     parts = []
-    for action in (x for x in operator.actions if isinstance(x, Sparse)):
+    for action in (x for x in spins.actions_of(operator, spin) if isinstance(x, Sparse)):
         values, (starts, columns) = _row(action.values, member), action.pattern.compressed
         arrays = tuple(x.numpy(force=True) for x in (values, columns, starts))
         parts.append(csr_array(arrays, shape=(size, size)))
@@ -50,9 +52,11 @@ def sparse_levels(
     members, blocks, _, size = previous.shape
     count, found = -(-count // WIDTH) * WIDTH, []
     local = previous.real.new_zeros(1, 1, size) if operator.local is None else operator.local.real
+    local = local.expand(-1, blocks, -1) if spins.actions_differ(operator) else local
     for member in range(members):
-        matrix, wanted = off_diagonal(operator, member, size), _row(tolerance, member).to(CPU)
-        for diagonal, guess in zip(_row(local, member), previous[member], strict=False):
+        wanted, each = _row(tolerance, member).to(CPU), (_row(local, member), previous[member])
+        for block, (diagonal, guess) in enumerate(zip(*each, strict=False)):
+            matrix = off_diagonal(operator, member, size, 2 * block // blocks)
             found.append(_solve(matrix, diagonal.to(CPU), guess[:count].to(CPU), count, wanted))
     parts = (torch.stack(x).unflatten(0, (members, -1)) for x in zip(*found, strict=True))
     energies, vectors, residuals = (x.expand(-1, blocks, *x.shape[2:]) for x in parts)

@@ -61,6 +61,19 @@ def only(space: Space, spin: int | None, operator: Operator) -> Operator:
     return joined(space, Operator(), operator) if spin else joined(space, operator, Operator())
 
 
+def actions_of(operator: Operator, spin: int) -> tuple[Action, ...]:
+    """Those of its actions that act on one `spin`."""
+    each = (
+        (x.up, x.down)[spin].actions if isinstance(x, _OnEachSpin) else (x,)
+        for x in operator.actions
+    )
+    return tuple(action for actions in each for action in actions)
+
+
+def actions_differ(operator: Operator) -> bool:
+    return any(isinstance(action, _OnEachSpin) for action in operator.actions)
+
+
 @dataclass(frozen=True)
 class _OnEachSpin(Action):
     up: Operator

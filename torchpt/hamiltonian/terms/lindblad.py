@@ -24,7 +24,7 @@ class Lindblad(Term):
 
     Args:
         operator: The jump operator L, `(*batch, Ng, Ng)` or one sparse matrix. It acts on each
-            spin channel and k-point alike.
+            k-point and spin alike, unless it is a dict with one for "up" and one for "down".
         rate: At least zero. It may be swept, or be a pulse or a function of time.
     """
 
