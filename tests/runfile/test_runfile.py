@@ -12,7 +12,7 @@ import torchpt as tp
 from tests.runfile.files import GRID, ONE, RING, run, write
 from torchpt.hamiltonian.term import Term
 from torchpt.methods.method import Method
-from torchpt.runfile import schema, terms
+from torchpt.runfile import envelopes, schema, terms
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.api import check
 
@@ -36,7 +36,7 @@ def test_every_term_pulse_kernel_and_method_has_its_keys():
     methods = exported(tp, Method) | {tp.Auto}
     for classes, kinds in [
         (exported(tp, Term), terms.TERMS),
-        (exported(tp.pulses, tp.pulses.Pulse), terms.PULSES),
+        (exported(tp.pulses, tp.pulses.Pulse), envelopes.PULSES),
         (exported(tp.kernels, tp.kernels.Kernel), terms.KERNELS),
         (methods, schema.METHODS),
     ]:

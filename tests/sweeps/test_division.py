@@ -6,7 +6,8 @@ import torchpt as tp
 from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
 from torchpt import cli
 from torchpt.core import memory
-from torchpt.runfile import schema, systems
+from torchpt.runfile import state as state_table
+from torchpt.runfile import systems
 from torchpt.runfile.examples import examples
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.division import divide
@@ -69,7 +70,7 @@ def test_a_member_too_large_is_refused_unbuilt(text, words, tmp_path, monkeypatc
 
 
 def test_what_a_method_or_an_observable_needs_is_seen_before_the_solve(tmp_path, monkeypatch):
-    monkeypatch.setattr(schema, "thermal_state", forbidden)
+    monkeypatch.setattr(state_table, "thermal_state", forbidden)
     text = BOX.replace("250", "16").replace("20 }", "2, beta = 1 }")
     text = text.replace("stop = 1", "stop = 1, every = 1e-5") + 'output.observables = ["density"]'
     with pytest.raises(ValueError, match=r"needs about \d+\.\d+ GB, and the memory budget is 2"):
@@ -86,7 +87,7 @@ def test_a_crystal_is_sized_by_its_irreducible_k_points():
 
 
 def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):
-    solve = schema.thermal_state
+    solve = state_table.thermal_state
 
     def solve_or_not(*arguments, **options):
         if "self_consistent" not in options:
@@ -94,7 +95,7 @@ def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):
         return solve(*arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(schema, "thermal_state", solve_or_not)
+        patch.setattr(state_table, "thermal_state", solve_or_not)
         with pytest.raises(OSError, match=r"memory ran out.*9 GB"):
             run(tmp_path, ONE + RING)
     assert not tp.resume(tmp_path / "out").failures

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import torch
+import scipy.sparse as sparse
 
 from tests.output.reading import read_runs
 from tests.runfile.files import ONE, RING, load, run, write
-from torchpt.propagation.setup import RunSetup
 
 # A qubit that turns about x. The operator is Hermitian for c = 1 alone.
 QUBIT = """
@@ -40,37 +39,37 @@ def test_both_parts_are_drawn(command, figures, tmp_path):
     np.testing.assert_allclose(finals["final a, imag"], EXACT.imag[[1, 0, 2], -1], atol=1e-7)
 
 
-@pytest.fixture
-def _truncated(monkeypatch):
-    """Gives any run the series and the invariants of a dissipative one."""
-
-    def series(self, states, times):
-        t = times.expand(states.phi.shape[:2])
-        return {"rank": torch.round(1 + 10 * t), "discarded_weight": 1e-8 * t}
-
-    kept = "orthogonality", "hermiticity", "trace"
-    monkeypatch.setattr(RunSetup, "balance", series)
-    monkeypatch.setattr("torchpt.propagation.run.conserved", lambda system: kept)
+# A level decays into the one below it, in a system that is large enough for a low rank.
+LADDER = """
+system = { type = "matrices", h0 = { file = "h0.npz" } }
+terms = [{ type = "lindblad", operator = { file = "down.npz" } }]
+state.ket = { file = "ket.npy" }
+time = { stop = 0.4, every = 0.1 }
+"""
 
 
-@pytest.mark.usefixtures("_truncated")
 def test_what_dissipation_changes_is_shown_as_it_is_and_never_as_drift(command, figures, tmp_path):
-    write(tmp_path, QUBIT)
-    printed, ranks = command("run run.toml --out out"), [1, 2, 3, 4, 5]
-    data, logged = load(tmp_path / "out"), read_runs(tmp_path / "out/tensorboard")["c=0"]
-    assert (data["rank"].dims, data["rank"][0].values.tolist()) == (("c", "time"), ranks)
+    sparse.save_npz(tmp_path / "h0", sparse.diags_array(np.linspace(0, 1, 300)))
+    sparse.save_npz(tmp_path / "down", sparse.eye_array(300, k=1))
+    np.save(tmp_path / "ket", np.eye(300)[1])
+    write(tmp_path, LADDER)
+    printed, ranks = command("run run.toml --out out"), [1, 2, 2, 2, 2]
+    data, (logged,) = load(tmp_path / "out"), read_runs(tmp_path / "out/tensorboard").values()
+    upper = np.exp(-data.time.values)
+    purity = pytest.approx(upper**2 + (1 - upper) ** 2, abs=1e-5)
+    assert (data["rank"].dims, data["rank"].values.tolist()) == (("time",), ranks)
     assert logged["truncation/rank"][1] == ranks
-    assert logged["truncation/discarded_weight"][1][-1] == pytest.approx(4e-9)
-    assert logged["dissipation/trace2"][1] == [1] * 5
+    assert logged["truncation/discarded_weight"][1] == pytest.approx([0] * 5, abs=1e-9)
+    assert logged["dissipation/trace2"][1] == purity
     drifts = {tag for tag in logged if tag.startswith(("drift", "absorbed"))}
     assert drifts == {"drift/orthogonality", "drift/hermiticity", "drift/trace"}
     command("plot out")
     page = (tmp_path / "out/plots/report.html").read_text()
     for summary in printed, page.partition("</table>")[0]:
-        assert "up to 5, with a discarded weight of 4.0e-09" in summary
+        assert "up to 2, with a discarded weight of" in summary
         assert "trace " in summary
         assert "trace2" not in summary
-    for name, values in ("rank", ranks), ("trace2", [1] * 5):
+    for name, values in ("rank", ranks), ("trace2", purity):
         axes = figures[name].axes[0]
         assert (axes.get_ylabel(), axes.lines[0].get_ydata().tolist()) == (name, values)
 

@@ -243,12 +243,22 @@ class TimeFunction(ABC):
         """Check the parameters and lay them out for one batch and device."""
 
 
+@dataclass(frozen=True)
+class Quadratures:
+    """A complex function of time, by its two real ones."""
+
+    real: TimeFunction
+    imag: TimeFunction
+
+
 def bind_envelope(
     layout: BatchLayout, name: str, envelope: Any, if_complex: str = _GIVE_REAL
 ) -> Envelope:
     """Lay out a pulse, or any real function of time. `if_complex` is the remedy for another."""
     if isinstance(envelope, TimeFunction):
         return envelope._bind(layout)
+    if isinstance(envelope, Quadratures):
+        raise ValueError(_complex_message(name, if_complex))
     bound = _bind_function(layout, name, envelope, if_complex)
     refuse_moving_jumps(name, bound, layout)
     return bound
@@ -258,6 +268,8 @@ def bind_quadratures(layout: BatchLayout, name: str, envelope: Any) -> list[Enve
     """The real and the imaginary part of a function of time. A pulse has only the first."""
     if isinstance(envelope, TimeFunction):
         return [envelope._bind(layout)]
+    if isinstance(envelope, Quadratures):
+        return [envelope.real._bind(layout), envelope.imag._bind(layout)]
     real = _bind_function(layout, name, envelope, None)
     parts: list[Envelope] = [real, replace(real, part="imag")]
     for part in parts:

@@ -229,6 +229,10 @@ class Stepper(Batched, ABC):
         """The bytes of one member's temporary tensors in a block of `steps`, without outputs."""
         return (4 + self.stages) * state_bytes(state) + operator_bytes(self.system, state)
 
+    def grown_bytes(self, state: Factors) -> int:
+        """The size that one member's `state` is expected to reach."""
+        return state_bytes(state)
+
     def enter(self, state: Factors) -> StepState:
         """The point from which to start stepping `state`."""
         return StepState(state)

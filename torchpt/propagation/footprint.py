@@ -20,7 +20,6 @@ from torchpt.core.state import Factors, State
 from torchpt.equilibrium.eigenstates import is_dense
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.methods.stepper import state_bytes
 from torchpt.propagation.run import Run
 
 _HELD = 4  # copies of each member's state: the initial, the last saved, and both ends of a step
@@ -77,8 +76,9 @@ def estimate(run: Run, saves: int, device: torch.device, thermal: bool, mixed: b
     stepper, state = run.setup.stepper, run.setup.observer.initial
     system, (count, blocks) = stepper.system, state.phi.shape[:2]
     unfolded = system.space.whole.stored / blocks  # where symmetry spares k-points
-    whole = unfolded * state_bytes(state)
-    points, recorded = _bytes(run.control.points) / count, run.records.series
+    grown = stepper.grown_bytes(state)
+    whole, recorded = unfolded * grown, run.records.series
+    points = max(_bytes(run.control.points) / count, len(run.control.points) * grown)
     series = _bytes(recorded | {"states": {}}) / (count * len(run.times)) + _SERIES
     series = saves * (series + whole * bool(recorded["states"]))
 
@@ -90,7 +90,7 @@ def estimate(run: Run, saves: int, device: torch.device, thermal: bool, mixed: b
         )
         return _TABLES * max(unfolded * of_h, every) / (count if own else 1)
 
-    outputs = 3 * state_bytes(state) * min(saves, stepper.most_saves(state))
+    outputs = 3 * grown * min(saves, stepper.most_saves(state))
     step = stepper.workspace(state, stepper.most_steps(state)) + outputs
     each = _STATES * whole + _POINTS * points + _RECORDS * series + _BOOKKEEPING
 

@@ -1,6 +1,6 @@
 """Matrices, profiles and other arrays of a run file, written out or read from files."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from pydantic import Field, PlainValidator, StrictInt
 from torch import Tensor
 
 from torchpt.core import inputs
+from torchpt.runfile.sparse import SparseTable
 from torchpt.runfile.tables import Table
 from torchpt.runfile.toml_table import Spec, table_or
 from torchpt.runfile.values import Scope, Value
@@ -25,6 +26,13 @@ class File(Attachment):
     decimal: Literal[".", ","] | None = None
 
     def table(self, scope: Scope) -> Table:
+        if isinstance(found := self.contents(scope), SparseTable):
+            raise ValueError(
+                f"{self.file} is a sparse matrix, which this key does not take. Give a .npy file."
+            )
+        return found
+
+    def contents(self, scope: Scope) -> Table | SparseTable:
         return scope.tables[self.file, self.decimal]
 
 
@@ -90,12 +98,17 @@ class Array(Spec):
     kind: str
     ranks: tuple[int, ...]
     fixed: bool
+    sparse: bool
 
     def rank(self, scope: Scope) -> int:
         """The number of axes, not counting the member axis."""
-        return len(self.shape) if self.source is None else self.source.table(scope).values.ndim
+        return len(self.shape) if self.source is None else self.source.contents(scope).values.ndim
 
-    def build(self, scope: Scope) -> Tensor:
+    def build(self, scope: Scope) -> Any:
+        """A tensor, or the SciPy matrix in a file if it may be `sparse`."""
+        found = None if self.source is None else self.source.contents(scope)
+        if self.sparse and isinstance(found, SparseTable):
+            return found.array(self.source.unit, self.kind)
         if self.source is None:
             entries = torch.broadcast_tensors(*map(scope.tensor, self.real + self.imag))
             flat = torch.stack(entries, -1)
@@ -111,10 +124,10 @@ class Array(Spec):
         return array
 
 
-def array(kind: str, *ranks: int, fixed: bool = False) -> PlainValidator:
+def array(kind: str, *ranks: int, fixed: bool = False, sparse: bool = False) -> PlainValidator:
     """A validator for nested lists, `{real = ..., imag = ...}` or `{file = ...}`."""
 
-    role: dict[str, Any] = {"kind": kind, "ranks": ranks, "fixed": fixed}
+    role: dict[str, Any] = {"kind": kind, "ranks": ranks, "fixed": fixed, "sparse": sparse}
 
     def entries(given: Any) -> tuple[tuple[int, ...], list[Value]]:
         nested = np.array(given, dtype=object)
@@ -137,5 +150,32 @@ def array(kind: str, *ranks: int, fixed: bool = False) -> PlainValidator:
     return PlainValidator(read)
 
 
-Matrix = Annotated[Array, array("any", 2)]
-Profile = Annotated[Value | Spec, table_or(_ProfileFile.model_validate, "any", "x", "y", "z", "r")]
+def profile(may_change: bool = False) -> PlainValidator:
+    """A validator for a formula of the coordinates, a list of values or `{file = ...}`."""
+
+    def read(given: Any) -> Spec:
+        if isinstance(given, dict):
+            return _ProfileFile.model_validate(given)
+        return validate(array("any", 1), given)
+
+    return table_or(read, "any", "x", "y", "z", "r", may_change=may_change)
+
+
+def by_spin(validator: PlainValidator) -> PlainValidator:
+    """A validator for what `validator` takes, or for `{up = ..., down = ...}` of that."""
+    kind: Any = Annotated[Any, validator]
+
+    class Spins(Spec):
+        target: ClassVar[Any] = dict
+        up: kind
+        down: kind
+
+    def read(given: Any) -> Any:
+        both = isinstance(given, dict) and {"up", "down"} & set(given)
+        return Spins.model_validate(given) if both else validate(validator, given)
+
+    return PlainValidator(read)
+
+
+def validate(validator: PlainValidator, given: Any) -> Any:
+    return validator.func(given)  # type: ignore[call-arg]

@@ -15,7 +15,9 @@ from torch import Tensor
 from torchpt.core.errors import InputWarning
 from torchpt.fields.pulses import Gaussian
 from torchpt.runfile import systems, terms
+from torchpt.runfile.arrays import Array
 from torchpt.runfile.crystal import Crystal
+from torchpt.runfile.envelopes import Continuous, Tabulated
 from torchpt.runfile.formula import Formula
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.reader import RunFile
@@ -90,7 +92,9 @@ def _energy_scale(file: RunFile) -> float:
     """The size of the system's energies: 1 hartree, or more for matrices in units of their own."""
     if isinstance(system := file.document.system, systems.Matrices):
         with contextlib.suppress(ValueError):
-            return max(system.h0.build(file.scope(np.arange(1))).abs().max().item(), 1)
+            scope = file.scope(np.arange(1))
+            parts = (x.build(scope) for _, x in walk(system.h0) if isinstance(x, Array))
+            return max(1, *(float(abs(x).max()) for x in parts))
     return 1
 
 
@@ -153,10 +157,10 @@ def _of_timing(spec: Spec, file: RunFile, scope: Scope) -> Iterator[str]:
         slack = 1e-9 * max(abs(start), abs(stop))
         if ((moments < start - slack) | (moments > stop + slack)).any():
             yield f"The kick's time is outside {run}. Change time here, or in [time]."
-    if not isinstance(spec, terms.Continuous | terms.Tabulated):
+    if not isinstance(spec, Continuous | Tabulated):
         return
     delay = scope.tensor(spec.delay or Value.parse(0))
-    if isinstance(spec, terms.Tabulated):
+    if isinstance(spec, Tabulated):
         t, field = map(torch.from_numpy, spec.curve(scope))
         if spec.amplitude is None and not spec.units and not spec.table(scope).header.by_column:
             yield from _too_strong(spec.file, field, "its header, or in units")

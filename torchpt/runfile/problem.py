@@ -18,6 +18,7 @@ from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.propagate import propagate
 from torchpt.propagation.result import Result
 from torchpt.runfile import terms
+from torchpt.runfile.envelopes import Continuous
 from torchpt.runfile.nuclei import NucleiSpec, at_rest, ionic_facts
 from torchpt.runfile.reader import RunFile
 from torchpt.runfile.text import naming
@@ -178,6 +179,6 @@ def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:
         moment = strength.new_tensor([kicks[0][1]])
         saved = file.times[torch.isclose(file.times, moment, rtol=1e-9, atol=0)]
         facts["kick_time"] = saved[:1] if len(saved) else moment
-    for pulse in [item for item in specs if isinstance(item, terms.Continuous)][:1]:
+    for pulse in [item for item in specs if isinstance(item, Continuous)][:1]:
         facts["carrier_frequency"] = scope.tensor(pulse.omega).reshape(-1)
     return facts

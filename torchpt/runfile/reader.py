@@ -17,14 +17,17 @@ from torchpt.analysis import forces
 from torchpt.analysis.invariants import BALANCE
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.output.formats import RUN_FILE
+from torchpt.propagation.recording.labelled import TRUNCATION
 from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment, File
 from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.names import IONIC_FACTS, RESERVED, TOTALS
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.schema import Document
+from torchpt.runfile.sparse import SparseTable, is_archive, read_sparse
 from torchpt.runfile.sweep import Sweep
-from torchpt.runfile.tables import read_table
+from torchpt.runfile.tables import Table, read_table
+from torchpt.runfile.terms import TERMS
 from torchpt.runfile.text import decode
 from torchpt.runfile.toml_table import walk
 from torchpt.runfile.values import Scope, Value, check_name
@@ -90,11 +93,13 @@ class RunFile:
         if not any(isinstance(term, NucleiSpec) for term in document.terms):
             free |= IONIC_FACTS.keys()
         taken = [name for name in (*RESERVED, *OBSERVABLES, BALANCE) if name not in free]
+        if any(isinstance(term, TERMS["lindblad"]) for term in document.terms):
+            taken += TRUNCATION
         for name in [*self.sweep.columns, *document.output.operators]:
             check_name(name, taken)
             taken.append(name)
         wanted = {(item.file, item.decimal) for _, item in found if isinstance(item, File)}
-        self._tables = {key: read_table(files[key[0]], *key, revision) for key in wanted}
+        self._tables = {key: _numbers(files[key[0]], *key, revision) for key in wanted}
         in_time = (item for _, item in walk(document.time) if isinstance(item, Value))
         for name in sorted(self.sweep.swept_in(in_time)):
             raise ValueError(f"time: All members share the times, so they cannot depend on {name}.")
@@ -104,6 +109,12 @@ class RunFile:
         read = {"tables": self._tables, "files": self.source.files}
         start, revision = self.times[0].item(), self.source.revision
         return self.sweep.scope(members, start=start, revision=revision, **read)
+
+
+def _numbers(data: bytes, name: str, decimal: str | None, revision: int) -> Table | SparseTable:
+    if is_archive(data, name):
+        return read_sparse(data, name)
+    return read_table(data, name, decimal, revision)
 
 
 def _contents(path: Path, limit: int) -> bytes:

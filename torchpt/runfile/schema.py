@@ -1,4 +1,4 @@
-"""The top of a run file, and its tables `[state]`, `[method]`, `[time]`, `[output]` and `[run]`."""
+"""The top of a run file, and its tables `[method]`, `[time]`, `[output]` and `[run]`."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -10,8 +10,6 @@ from torch import Tensor
 from torchpt.analysis.observables import OBSERVABLES
 from torchpt.core import inputs
 from torchpt.core.state import State
-from torchpt.equilibrium.kick import kick
-from torchpt.equilibrium.thermal import thermal_state
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.methods.auto import Auto
@@ -22,82 +20,26 @@ from torchpt.methods.runge_kutta import RK4
 from torchpt.methods.splitting.stepper import Splitting
 from torchpt.output.checkpoint import EVERY
 from torchpt.runfile import units
-from torchpt.runfile.arrays import Array, array
+from torchpt.runfile.arrays import array, validate
 from torchpt.runfile.crystal import Crystal
+from torchpt.runfile.state import StateSpec
 from torchpt.runfile.sweep import SweepSpec
-from torchpt.runfile.system_spec import RealMatter, SystemSpec
-from torchpt.runfile.systems import SYSTEMS, GridSystem, Molecule, System
+from torchpt.runfile.system_spec import RealMatter
+from torchpt.runfile.systems import SYSTEMS, GridSystem, System
 from torchpt.runfile.terms import Terms
 from torchpt.runfile.text import suggest
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick, table_for
 from torchpt.runfile.values import (
     Anything,
-    Energy,
     FixedNumber,
     FixedTime,
-    Number,
     Scope,
     Value,
-    Wavenumber,
     Whole,
-    value_of,
 )
 from torchpt.solvers.anderson import Anderson
 
 MAX_SAVES = 1_000_000  # more are likely a slip in the unit of time.every
-
-
-class StateSpec(Spec):
-    electrons: Number | None = None
-    beta: Annotated[Value, value_of("inverse energy")] | None = None
-    temperature: Energy | None = None
-    rank: Whole | None = None
-    self_consistent: StrictBool | None = None
-    magnetization: Number | None = None
-    tolerance: FixedNumber | None = None
-    phi: Annotated[Array, array("number", 2, 3, 4)] | None = None
-    sigma: Annotated[Array, array("number", 2, 3, 4)] | None = None
-    kick: PerAxis[Wavenumber] | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        given = self.model_fields_set - {"kick"}
-        if {"phi", "sigma"} & given and given != {"phi", "sigma"}:
-            raise ValueError("Give both phi and sigma, and with them nothing but a kick.")
-        if {"beta", "temperature"} <= given:
-            raise ValueError("Give either beta or temperature.")
-        return self
-
-    def inverse_temperature(self, scope: Scope) -> Any:
-        if self.temperature is not None:
-            return 1 / scope.tensor(self.temperature)
-        return math.inf if self.beta is None else scope.tensor(self.beta)
-
-    def is_thermal(self, system: SystemSpec) -> bool:
-        """Whether `thermal_state` makes it, and neither the file nor PySCF."""
-        keys = self.model_fields_set - {"kick"}
-        return self.phi is None and (bool(keys) or not isinstance(system, Molecule))
-
-    def start(self, scope: Scope, system: SystemSpec, **options: Any) -> State:
-        """The state before any kick. `options` go to `thermal_state`."""
-        if self.phi is not None and self.sigma is not None:
-            wanted = 2 + len(scope.system.blocks)
-            if {self.phi.rank(scope), self.sigma.rank(scope)} != {wanted}:
-                raise ValueError(f"phi and sigma need {wanted} axes: any blocks, then the matrix.")
-            return State(self.phi.build(scope), self.sigma.build(scope))
-        if not self.is_thermal(system):
-            return system.state(scope)
-        options = self.arguments(scope, "beta", "temperature", "kick") | options
-        own, given = system.filling(scope), getattr(self.electrons, "source", None)
-        if given is None or (
-            scope.revision > 1 and given == units.Quantity(own.get("electrons", 0))
-        ):
-            options = own | options
-        beta = self.inverse_temperature(scope)
-        return thermal_state(scope.unperturbed, beta=beta, time=scope.start, **options)
-
-    def kicked(self, scope: Scope, state: State) -> State:
-        return kick(scope.system, state, build(self.kick, scope)) if self.kick else state
 
 
 _SOLVER = {"tolerance": FixedNumber, "max_iterations": Whole, "depth": Whole, "alpha": FixedNumber}
@@ -170,7 +112,7 @@ def _observable(name: str) -> str:
 
 def _operator(given: Any) -> Any:
     if isinstance(given, dict | list):
-        return array("any", 2).func(given)  # type: ignore[call-arg]
+        return validate(array("any", 2, sparse=True), given)
     return Value.parse(given, variables=("x", "y", "z", "r"))
 
 
@@ -246,8 +188,11 @@ class Document(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not (self.state.electrons or self.state.phi or isinstance(self.system, RealMatter)):
-            raise ValueError("Add a table [state] with electrons, or with phi and sigma.")
+        if not (self.state.counts_electrons or isinstance(self.system, RealMatter)):
+            raise ValueError(
+                "Add a table [state] with electrons, or with phi and sigma, a ket or a "
+                "density_matrix."
+            )
         if isinstance(self.system, Crystal) and self.state.kick:
             raise ValueError('state.kick: A crystal takes its kick as a term with type = "kick".')
         if isinstance(self.system, GridSystem) and not self.terms:

@@ -224,7 +224,7 @@ class Sweep:
         if alias in self.units and self.units[alias] != "au":
             return units.check_kind(self.units[alias], value.kind)
         for name in self._lengths_in(value):
-            if value.kind in ("frequency", "time") or "t" in value.variables:
+            if value.kind in ("frequency", "rate", "time") or value.variables == ("t",):
                 raise ValueError(
                     f"{name} comes from a length. In a formula, write photon(wavelength) for the "
                     "angular frequency of light, and give any other length in plain bohr."

@@ -10,7 +10,7 @@ from torchpt.basis.grid import Grid
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.runfile import molecule
-from torchpt.runfile.arrays import Array, array
+from torchpt.runfile.arrays import Array, array, by_spin
 from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.system_spec import (
     MAX_ATOMS,
@@ -86,8 +86,8 @@ class GridSystem(SystemSpec):
 
 class Matrices(SystemSpec):
     target: ClassVar[Any] = Hamiltonian.from_matrices
-    h0: Annotated[Array, array("energy", 2)]
-    position: Annotated[Array, array("length", 2, 3, fixed=True)] | None = None
+    h0: Annotated[Spec, by_spin(array("energy", 2, sparse=True))]
+    position: Annotated[Array, array("length", 2, 3, fixed=True, sparse=True)] | None = None
     spin: _Spin | None = None
     epsilon: Number | None = None
 

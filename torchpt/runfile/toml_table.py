@@ -47,6 +47,10 @@ _INSTEAD = {
     "fractional scaled": ("coordinates", 'either "fractional" or "cartesian"'),
     "pseudo pseudos pseudopotential": ("pseudopotentials", 'as { Si = "Si.upf" }'),
     "magmom magmoms": ("moments", "one for each atom"),
+    "psi psi0 vector": ("ket", "the amplitudes of a pure state"),
+    "rho rho0": ("density_matrix", "the state as a matrix"),
+    "gamma kappa strength": ("rate", "which multiplies L rho L^H"),
+    "matrix jump l": ("operator", "the jump operator L"),
     "kpts kmesh mesh": ("kpoints", "the number of k-points along each axis"),
 }
 
@@ -147,7 +151,9 @@ def pick(given: Any, kinds: Mapping[str, type[Spec]], default: str | None = None
     raise ValueError(f"Unknown type {name[:60]!r}. {suggest(name, kinds)}")
 
 
-def table_or(table: Callable[[Any], Any], kind: str, *variables: str) -> PlainValidator:
+def table_or(
+    table: Callable[[Any], Any], kind: str, *variables: str, may_change: bool = False
+) -> PlainValidator:
     """A validator for a formula of `variables`. A TOML table or list goes to `table` instead."""
-    parse = functools.partial(Value.parse, kind=kind, variables=variables)
+    parse = functools.partial(Value.parse, kind=kind, variables=variables, may_change=may_change)
     return PlainValidator(lambda x: table(x) if isinstance(x, dict | list) else parse(x))

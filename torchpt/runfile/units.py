@@ -99,7 +99,7 @@ _EXAMPLES = {
     "mass": "Da",
     "velocity": "angstrom/fs, km/s",
 }
-_EITHER = {"frequency": ("energy", "length"), "amplitude": ("field", "energy")}
+_EITHER = {"frequency": ("energy", "length"), "amplitude": ("field", "energy"), "rate": ("energy",)}
 
 
 class AmbiguousUnitError(ValueError):
@@ -223,6 +223,11 @@ def fits(unit: str, wanted: str) -> bool:
 
 def check_kind(unit: str, wanted: str) -> None:
     """Refuse `unit` for a key that takes `wanted`."""
+    if wanted == "rate" and (unit.endswith("Hz") or not fits(unit, wanted)):
+        raise ValueError(
+            f"A rate in {unit} is unclear. Give hbar times the rate as an energy, or events per "
+            'time as in "0.1 rad/fs", or "1/T" for a parameter T that is a time.'
+        )
     if not fits(unit, wanted):
         fitting = ", ".join(_EXAMPLES[x] for x in _EITHER.get(wanted, (wanted,)) if x in _EXAMPLES)
         remedy = f"a unit like {fitting}, or none for atomic units" if fitting else "a plain number"

@@ -15,6 +15,7 @@ from torchpt.fields.envelope import Envelope, TimeFunction
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.runfile import revisions, units
 from torchpt.runfile.formula import CONSTANTS, FUNCTIONS, Formula
+from torchpt.runfile.sparse import SparseTable
 from torchpt.runfile.tables import Table
 from torchpt.runfile.units import Quantity
 
@@ -36,7 +37,8 @@ class Value:
     key: str = "The value"
 
     @classmethod
-    def parse(cls, given: Any, kind: str = "any", **role: Any) -> "Value":
+    def parse(cls, given: Any, kind: str = "any", may_change: bool = False, **role: Any) -> "Value":
+        """With `may_change`, t is the last of its variables if a formula uses it."""
         source: Quantity | Formula
         if isinstance(given, str):
             source = (None if len(given) > 100 else Quantity.parse(given)) or Formula(given)
@@ -49,6 +51,8 @@ class Value:
             units.check_kind(source.unit, kind)
             if source.value != source.value:
                 raise ValueError("Give a number in place of nan.")
+        elif may_change and "t" in source.names:
+            role["variables"] = (*role.get("variables", ()), "t")
         return cls(source, kind, **role)
 
     @property
@@ -104,7 +108,7 @@ class Scope:
     units: Mapping[str, str]
     swept: frozenset[str] = frozenset()
     files: Mapping[str, bytes] = field(default_factory=dict)
-    tables: Mapping[tuple[str, str | None], Table] = field(default_factory=dict)
+    tables: Mapping[tuple[str, str | None], Table | SparseTable] = field(default_factory=dict)
     start: float = 0.0
     revision: int = revisions.CURRENT
     system: Hamiltonian = field(init=False)
@@ -147,11 +151,23 @@ class Scope:
             raise ValueError(f"{value.key}{text} is {plain:g}, where a whole number is needed.")
         return round(plain) if value.whole else plain
 
+    def of_time(self, value: Value, axes: int) -> Callable[[Tensor], Tensor]:
+        """The value as a function of t, with so many `axes` of length 1 after any member axis."""
+        source = value.source
+        if not (value.variables and isinstance(source, Formula)):
+            constant = _spread(self.tensor(value), axes)
+            return lambda t: constant
+        used = {name: _spread(self.values[name], axes) for name in sorted(value.parameters)}
+        return lambda t: source({name: x.to(t.device) for name, x in used.items()} | {"t": t})
+
     def _function(
         self, formula: Formula, used: dict[str, Tensor], variables: tuple[str, ...]
     ) -> Callable[..., Tensor]:
-        """`formula` as f(x, y, z), or as f(r) or f(n) if that is the first of `variables`."""
-        spatial = formula.names & set(variables[1:] if variables[0] != "x" else variables)
+        """`formula` as f(x, y, z), or as f(r) or f(n) if that is the first of `variables`.
+
+        With t among them, it is f(x, y, z, t) or f(t, n).
+        """
+        spatial = formula.names & set(variables[1:] if variables[0] != "x" else variables) - {"t"}
         basis = self.system._space.basis
         placed = basis.commutes_with_potentials and bool(spatial)
         points = dict(zip("xyz", basis.coordinates, strict=False)) if placed else {}
@@ -160,14 +176,27 @@ class Scope:
         for name in sorted(spatial - set(points)):
             raise ValueError(f"The formula {formula.text!r} uses {name}, which this system lacks.")
         known = {name: points[name] for name in spatial}
-        known |= {name: x[:, None] if x.ndim else x for name, x in used.items()}
+        known |= {name: _spread(x, 1) for name, x in used.items()}
 
-        def function(first: Tensor, *others: Tensor) -> Tensor:
-            scope = {name: x.to(first.device) for name, x in known.items()}
+        def function(first: Tensor, *others: Tensor, **time: Tensor) -> Tensor:
+            scope = {name: x.to(first.device) for name, x in known.items()} | time
             result = formula(scope if variables[0] == "x" else scope | {variables[0]: first})
             return torch.broadcast_tensors(result.to(first.device), first)[0]
 
-        return function
+        if "t" not in variables:
+            return function
+        if variables[0] != "x":
+            return lambda t, n: function(n, t=t)
+        return (
+            lambda x, t: function(x, t=t),
+            lambda x, y, t: function(x, t=t),
+            lambda x, y, z, t: function(x, t=t),
+        )[len(basis.coordinates) - 1]
+
+
+def _spread(value: Tensor, axes: int) -> Tensor:
+    """A parameter that differs between members, with `axes` more of length 1."""
+    return value.reshape(-1, *[1] * axes) if value.ndim else value
 
 
 class _TimeFormula(TimeFunction):

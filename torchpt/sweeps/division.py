@@ -179,7 +179,7 @@ def _electrons(file: RunFile, scope: Scope) -> torch.Tensor:
     if document.state.electrons is not None:
         return scope.tensor(document.state.electrons)
     with contextlib.suppress(ValueError):
-        own = document.system.filling(scope)["electrons"]
+        own = document.system.filling(scope).get("electrons", 1.0)  # as a Gibbs state has
     return inputs.as_real("electrons", own)
 
 

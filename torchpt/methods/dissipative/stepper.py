@@ -31,6 +31,7 @@ from torchpt.methods.problem import InitialProblem
 from torchpt.methods.stepper import Outputs, StepResult, StepState
 
 _GROWTH = 8  # orbitals that a run is expected to gain at the least
+_USUAL_RANK = 64  # for which memory is set aside, since the rank to come is unknown
 _STAY = 1.5  # times the cost of the whole rho, whose saves and set-up cost more than its stages
 _HELD = 16  # copies of rho in a step on the whole of it, with the superoperator
 _LARGEST_EXACT = 64  # levels, at which a superoperator takes 134 MB
@@ -84,6 +85,12 @@ class OpenStepper(EmbeddedStepper):
         copies = copies + 5 * state.phi.shape[3] ** 2 * self.exact
         copies = _GRAPH * steps if self.graph and torch.is_grad_enabled() else copies
         return copies * self._state_bytes(state) * (1 + self.system.nonlinear)
+
+    def grown_bytes(self, state: Factors) -> int:
+        """Of the whole rho, or of a rank that few runs exceed before that is cheaper."""
+        rank, size = state.phi.shape[2:]
+        rank = max(rank + _GROWTH, _USUAL_RANK) if self.most > _USUAL_RANK / 2 else size
+        return 2 * self._rho_bytes(state) * min(rank, size) // size
 
     def longest_step(self, span: tuple[float, float], tolerance: Tensor) -> Tensor:
         """Orbitals have as little as half of the highest frequency of rho."""
