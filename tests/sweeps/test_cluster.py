@@ -12,7 +12,7 @@ from tests.output.reading import read_runs
 from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
 from torchpt.core import memory
 from torchpt.output import storage
-from torchpt.runfile import schema
+from torchpt.runfile import state as state_table
 from torchpt.sweeps.runner import Runner
 
 distributed = pytest.importorskip("distributed")
@@ -151,7 +151,7 @@ def test_a_worker_with_no_gpu_fails_no_member(threads, alone, tmp_path, monkeypa
 def test_a_worker_out_of_memory_leaves_its_members_to_others(threads, alone, tmp_path, monkeypatch):
     threads.scale(2)
     threads.wait_for_workers(2)
-    solve, full = schema.thermal_state, {0, 1}
+    solve, full = state_table.thermal_state, {0, 1}
 
     def solve_or_not(*arguments, **options):
         if "self_consistent" not in options and distributed.get_worker().name in full:
@@ -161,7 +161,7 @@ def test_a_worker_out_of_memory_leaves_its_members_to_others(threads, alone, tmp
                 raise ValueError("The potential failed") from error
         return solve(*arguments, **options)
 
-    monkeypatch.setattr(schema, "thermal_state", solve_or_not)
+    monkeypatch.setattr(state_table, "thermal_state", solve_or_not)
     with pytest.raises(OSError, match="1 chunks could not be run"):
         run(tmp_path, ONE + RING, scheduler=threads.scheduler_address)
     for name in (0, 1):

@@ -8,7 +8,7 @@ import pytest
 import torchpt as tp
 from tests.runfile.files import GRID, ONE, RING, load, run, write
 from torchpt.core import notes
-from torchpt.runfile import schema
+from torchpt.runfile import state as state_table
 from torchpt.sweeps.runner import Runner
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
@@ -18,7 +18,7 @@ IN_CHUNKS = GRID + RING + "[run]\nchunk = %d\n"
 @pytest.fixture
 def warning_solver(monkeypatch):
     """Warns once of all members, and of each that has a = 0.2."""
-    solve = schema.thermal_state
+    solve = state_table.thermal_state
 
     def solve_and_warn(hamiltonian, *arguments, **options):
         state = solve(hamiltonian, *arguments, **options)
@@ -29,7 +29,7 @@ def warning_solver(monkeypatch):
             warnings.warn(tp.InputWarning("a is large", *who), stacklevel=1)
         return state
 
-    monkeypatch.setattr(schema, "thermal_state", solve_and_warn)
+    monkeypatch.setattr(state_table, "thermal_state", solve_and_warn)
 
 
 EXPECTED = ["of all", *(f"member {m} (a=0.2, w={m - 2}): a is large" for m in (3, 4, 5))]
