@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchpt as tp
-from tests.dissipation.models import kerr
+from tests.dissipation.models import Model, error, kerr, random_ket, random_matrix
 from tests.test_devices import agree, gpus
 
 
@@ -33,3 +33,13 @@ def test_exponentials_mean_fields_and_low_ranks(levels, mean_field):
     expected = final("cpu")
     with gpus():
         torch.testing.assert_close(final("cuda:1").cpu(), expected, atol=1e-4, rtol=0)
+
+
+def test_full_matrices():
+    rng, times = np.random.default_rng(0), [0, 0.1, 0.4]
+    h0, drive = (random_matrix(rng, 30, hermitian=True) for _ in range(2))
+    model = Model(h0, [(random_matrix(rng, 30), 0.5)], random_ket(rng, 30), [(drive, torch.sin)])
+    with gpus():
+        result = tp.propagate(*model.problem(), times, device="cuda:1", keep_states=True)
+        states = result.states.to("cpu")
+    assert error(states, model.exact(times)) < 3e-6

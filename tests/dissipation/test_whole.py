@@ -235,3 +235,51 @@ def test_a_function_as_h_a_complex_drive_and_a_jump_for_each_spin():
 
     rho = kets[:, :, None] * kets[:, None].conj()
     assert error(result.states, solved(h, [(np.stack(jumps), 0.5)], rho, TIMES)) < 3e-6
+
+
+def test_a_constant_stiff_cavity_takes_few_steps():
+    a, times = dense(lowering(8)), np.linspace(0, 40, 5)
+    model = Model(0.3 * a.T @ a + a + a.T, [(a, 500.0)], np.eye(8)[7])
+    result, amplitude = run(*model.problem(), times), -1j / (250 + 0.3j)
+    coherent = np.array([amplitude**n / math.factorial(n) ** 0.5 for n in range(8)])
+    coherent /= np.linalg.norm(coherent)
+    assert error(result.final, np.outer(coherent, coherent.conj())) < 3e-6
+    assert result.stats["steps"] < 100
+
+
+@pytest.mark.parametrize(
+    ("swept", "dtype", "bound"),
+    [(name, torch.complex128, 3e-6) for name in ("h0", "drive", "jump", "rate", "epsilon")]
+    + [("rate", torch.complex64, 3e-4)],
+)
+def test_full_matrices_beside_a_mean_field_and_spin(swept, dtype, bound):
+    rng, size, times = np.random.default_rng(7), 28, TIMES[:3]
+    kets = np.stack([random_ket(rng, size) for _ in range(2)])
+    shared = random_matrix(rng, size)
+
+    def drawn():
+        hermitian = {name: random_matrix(rng, size, hermitian=True) for name in ("h0", "drive")}
+        numbers = {name: rng.uniform(0.5, 2) for name in ("rate", "epsilon")}
+        return hermitian | numbers | {"jump": random_matrix(rng, size)}
+
+    first = drawn()
+    members = first, first | {swept: drawn()[swept]}
+    given = first | {swept: np.stack([member[swept] for member in members])}
+    hamiltonian = tp.Hamiltonian.from_matrices(
+        {"up": given["h0"], "down": -given["h0"]},
+        [(given["drive"], torch.sin)],
+        epsilon=given["epsilon"],
+        spin="polarized",
+    )
+    hamiltonian += tp.Lindblad(given["jump"], given["rate"])
+    hamiltonian += tp.Lindblad(shared, lambda t: t**2)
+    result = run(hamiltonian + tp.Hubbard(9.0), tp.State.from_ket(kets), times, dtype=dtype)
+    for index, member in enumerate(members):
+
+        def h(t, rho, x=member):
+            field = 9 * rho.diagonal(0, 1, 2).real[::-1, :, None] * np.eye(size)
+            return (np.stack([x["h0"], -x["h0"]]) + math.sin(t) * x["drive"] + field) / x["epsilon"]
+
+        jumps = [(member["jump"], member["rate"]), (shared, lambda t: t**2)]
+        exact = solved(h, jumps, kets[:, :, None] * kets[:, None].conj(), times)
+        assert error(result.states[index], exact) < bound

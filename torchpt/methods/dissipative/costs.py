@@ -11,7 +11,7 @@ import torch
 from torchpt.basis.operator import Operator
 from torchpt.basis.sparse import Sparse
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.methods.dissipative.generator import Generator
+from torchpt.methods.dissipative.generator import Generator, only_matrix
 
 _DENSE = 0.05  # a real multiply-add in a dense product
 _SPARSE = 0.3  # and in a sparse one
@@ -31,9 +31,9 @@ def superoperator(
     return _DENSE * sources * size**4 * narrow, sparse
 
 
-def building(entries: int, columns: int) -> float:
-    """The share of one stage in making a superoperator, in a run of some tens of steps."""
-    return _BUILT * entries / (_STAGES * columns)
+def building(entries: int, columns: int, stages: float = _STAGES) -> float:
+    """The share of each of the `stages` of a run in making a superoperator."""
+    return _BUILT * entries / (stages * columns)
 
 
 def exponential(size: int, angle: float) -> float:
@@ -41,9 +41,11 @@ def exponential(size: int, angle: float) -> float:
     return (6 + math.log2(1 + angle)) * (_DENSE * size**6 + 3 * _PASS * size**4) + _CALL
 
 
-def products(operator: Operator, size: int, count: int) -> float:
-    """`count` products of `operator` and the whole rho, with the passes around them."""
-    return count * (size * _per_column(operator, size) + 8 * _PASS * size**2 + _CALL / 10)
+def products(operator: Operator, size: int, count: int, columns: int) -> float:
+    """`count` products of `operator` and the whole rho, with the passes and calls around them."""
+    passes, calls = (2, 1) if only_matrix(operator) is not None else (8, 6)
+    around = passes * _PASS * size**2 + calls * _CALL / columns
+    return count * (size * _per_column(operator, size) + around)
 
 
 def whole(
@@ -54,7 +56,11 @@ def whole(
     total = min(superoperator(size, entries, sources, columns, system.epsilon.device))
     total += (8 + sources) * _PASS * size**2 + 3 * _CALL / columns
     if not rest.is_empty:
-        total += sum(products(x, size, count) for x, count in _operators(system, rest, 3))
+        each = (
+            (x, min(n, 2) if x.matrix is not None else n) for x, n in _operators(system, rest, 3)
+        )
+        total += sum(products(x, size, count, columns) for x, count in each)
+        total += 16 * _PASS * size**2 + 6 * _CALL / columns  # from R to rho, and back
     return total
 
 
@@ -72,7 +78,8 @@ def _operators(
     system: BoundHamiltonian, generator: Generator, per_jump: int
 ) -> list[tuple[Operator, int]]:
     """Each operator that a stage applies, and how often."""
-    found = [(x, 1) for x in (generator.static, *generator.drives.values())]
+    shapes = generator.static, *generator.drives.values()
+    found = [(x, 1) for x in shapes if x.local is not None or not x.is_local]
     found += [(Operator(), 2)] * len(generator.others)
     return found + [(system.jumps[index].operator, per_jump) for index in generator.jumps]
 

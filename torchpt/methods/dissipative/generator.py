@@ -110,7 +110,9 @@ class Generator(Batched):
 
     def with_losses(self, system: BoundHamiltonian) -> "Generator":
         """With the `losses` of its dense jumps, which saves a product for each."""
-        dense = {i: x for i in self.jumps if (x := _dense(system.jumps[i].operator)) is not None}
+        dense = {
+            i: x for i in self.jumps if (x := only_matrix(system.jumps[i].operator)) is not None
+        }
         return replace(
             self, losses={index: (x.mH @ x / -2).to(system.dtype) for index, x in dense.items()}
         )
@@ -164,7 +166,7 @@ class Generator(Batched):
         for index in self.jumps:
             jump = system.jumps[index]
             if index in self.losses:
-                adjoint = _dense(jump.adjoint).to(rho.dtype)
+                adjoint = only_matrix(jump.adjoint).to(rho.dtype)
                 right = adjoint[0, 0] if adjoint.shape[:2] == (1, 1) else adjoint
                 twice = applied(jump.operator, rho @ right)
             else:
@@ -174,7 +176,7 @@ class Generator(Batched):
         return total
 
 
-def _dense(operator: Operator) -> Any:
+def only_matrix(operator: Operator) -> Any:
     """Its `matrix`, if it has no other piece."""
     return operator.matrix if _is_zero(replace(operator, matrix=None)) else None
 

@@ -190,6 +190,7 @@ class WholeRho(Method):
         }
         strengths = {i: x.strength(state.phi) for i, x in enumerate(system.jumps) if x.envelopes}
         radius, most = highest_frequency(problem), self._most(sorting, generator)
+        sorting, exact = (sorting, False) if most else _cheapest(problem, sorting, radius)
         return OpenStepper(
             system=system,
             order=ORDER,
@@ -204,7 +205,7 @@ class WholeRho(Method):
             most=most,
             trace=trace(state.sigma.detach()).real.sum(1).double(),
             strengths=strengths,
-            exact=not most and _exponential_pays(problem, sorting, radius),
+            exact=exact,
         )
 
 
@@ -219,12 +220,12 @@ class LowRank(WholeRho):
         return _break_even(sorting, generator)
 
 
-def _sorted(problem: InitialProblem) -> tuple[Generator, Sorting]:
-    if "sorting" not in problem.shared:
+def _sorted(problem: InitialProblem, eager: bool = False) -> tuple[Generator, Sorting]:
+    if (key := f"sorting {eager}") not in problem.shared:
         generator = Generator.of(problem.system, problem.sorted_terms)
         columns = problem.state.phi.shape[:2].numel()
-        problem.shared["sorting"] = generator, Sorting.of(problem.system, generator, columns)
-    return problem.shared["sorting"]
+        problem.shared[key] = generator, Sorting.of(problem.system, generator, columns, eager)
+    return problem.shared[key]
 
 
 def _break_even(sorting: Sorting, generator: Generator) -> int:
@@ -233,18 +234,25 @@ def _break_even(sorting: Sorting, generator: Generator) -> int:
     return bisect.bisect(range(1, sorting.system.space.size // 4), _STAY * sorting.cost(), key=cost)
 
 
-def _exponential_pays(problem: InitialProblem, sorting: Sorting, radius: Tensor) -> bool:
-    """Whether the equation is constant, and exponentials cost less than the fewest stable steps."""
-    if problem.has_graph or not sorting.is_constant:
-        return False
-    size, angle = (
-        problem.system.space.size,
-        radius.mean().item() * (problem.span[1] - problem.span[0]),
-    )
-    kicks = {kick.time for kick in problem.system.kicks}
-    count = min(problem.intervals + 3 * len(kicks), problem.saves + len(kicks))
-    exact = count * costs.exponential(size, angle / problem.saves) + problem.saves * size**4
-    return exact < STAGES * (8 + 2 * angle / STABLE) * sorting.cost() and size <= _LARGEST_EXACT
+def _cheapest(problem: InitialProblem, sorting: Sorting, radius: Tensor) -> tuple[Sorting, bool]:
+    """How to apply the equation to the whole rho, and whether by exponentials.
+
+    They are weighed against the fewest stable steps. Terms that are cheaper as products one by one
+    may be cheaper in a dense superoperator together.
+    """
+    size, duration = problem.system.space.size, problem.span[1] - problem.span[0]
+    if problem.has_graph or size > _LARGEST_EXACT:
+        return sorting, False
+    eager = sorting if sorting.rest.is_empty else _sorted(problem, eager=True)[1]
+    angle = radius.mean().item() * duration
+    stages = STAGES * (8 + 2 * angle / STABLE)
+    options = [(x, False, stages * x.cost()) for x in (sorting, eager)]
+    if eager.is_constant:
+        kicks = len({kick.time for kick in problem.system.kicks})
+        count = min(problem.intervals + 3 * kicks, problem.saves + kicks)
+        each = costs.exponential(size, angle / problem.saves)
+        options.append((eager, True, count * each + problem.saves * size**4))
+    return min(options, key=lambda x: x[2] + costs.building(x[0].entries, x[0].columns, 1))[:2]
 
 
 def low_rank_pays(problem: InitialProblem) -> bool:

@@ -4,6 +4,7 @@ A Hermitian rho is stored as the real matrix R = Re rho + Im rho, which has the 
 the numbers. If S maps the entries of rho to those of its slope, Re S R + Im S R^T is that of R.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -155,6 +156,7 @@ class Sorting:
 
     Attributes:
         columns: The number of members times that of the blocks.
+        eager: It takes every term that it can, even one that alone is cheaper as products.
         diagonal: The diagonals `(B or 1, K or 1, Ng)` that make the entrywise factors, each with
             its weight and whether it is that of a jump.
     """
@@ -162,14 +164,15 @@ class Sorting:
     system: BoundHamiltonian
     columns: int
     rest: Generator
+    eager: bool
     fields: list[int] = field(default_factory=list)
     pieces: list[_Piece] = field(default_factory=list)
     diagonal: list[tuple[Tensor, Tensor, bool]] = field(default_factory=list)
 
     @classmethod
     @torch.no_grad()
-    def of(cls, system: BoundHamiltonian, whole: Generator, columns: int) -> "Sorting":
-        self, turn = cls(system, columns, whole), collapse(1 / system.epsilon.detach())
+    def of(cls, system: BoundHamiltonian, whole: Generator, columns: int, eager: bool) -> "Sorting":
+        self, turn = cls(system, columns, whole, eager), collapse(1 / system.epsilon.detach())
         static = sum((self._left(x, Timing(), turn) for x in _parts(whole.static)), Operator())
         drives, jumps, origins = {}, [], dict[int, int]()
         for index, shape in whole.drives.items():
@@ -198,12 +201,14 @@ class Sorting:
             and any([self.diagonal, *(x.weight.any() for x in self.pieces)])
         )
 
+    @property
+    def entries(self) -> int:
+        return sum(piece.entries(self.system.space.size) for piece in self.pieces)
+
     def cost(self) -> float:
         """The nanoseconds of one block's stage."""
-        size = self.system.space.size
-        entries = sum(piece.entries(size) for piece in self.pieces)
-        sources = len({piece.timing for piece in self.pieces})
-        return costs.whole(self.system, self.rest, entries, sources, self.columns)
+        sources = len({(x.timing, x.weight.size > 1 and id(x)) for x in self.pieces})
+        return costs.whole(self.system, self.rest, self.entries, sources, self.columns)
 
     def _left(
         self, operator: Operator, timing: Timing, weight: Tensor, jump: bool = False
@@ -222,7 +227,8 @@ class Sorting:
         own = min(costs.superoperator(size, entries, len(pieces), self.columns, device))
         own += costs.building(entries, self.columns)
         count = 1 if not jump else 2 if operator.matrix is not None else 3
-        if entries > _MOST_ENTRIES or own > costs.products(operator, size, count):
+        products = costs.products(operator, size, count, self.columns)
+        if entries > _MOST_ENTRIES or own > (math.inf if self.eager else products):
             return operator
         self.pieces += pieces
         return Operator()

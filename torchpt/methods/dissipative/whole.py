@@ -16,6 +16,7 @@ from torchpt.core.ranks import as_whole
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.methods.block import to_device
+from torchpt.methods.dissipative.dense import DenseTerms, Weights
 from torchpt.methods.dissipative.generator import Generator, Moment, applied
 from torchpt.methods.dissipative.passage import (
     HEATING,
@@ -34,8 +35,8 @@ from torchpt.methods.stepper import Outputs
 _STORED = [2, 3, *TERMS]
 _AT_ONCE = 1 << 16  # numbers, up to which a product and a sum beat a call for each term
 
-_Stage = tuple[Tensor | None, Tensor | None, Tensor | None, Moment | None]
-"""The factors on the sources, the size of the step, the time, and the moment of the rest."""
+_Stage = tuple[Tensor | None, Tensor | None, Tensor | None, Weights | None, Moment | None]
+"""The factors on the sources, the size of the step, the time, and what the other terms need."""
 
 
 class WholePassage(OpenPassage):
@@ -59,6 +60,7 @@ class WholePassage(OpenPassage):
             self.stages.append((flat[used].T, weights[stage, used], slope))
         self.estimate = weights[STAGES + 1 :, 2:-1], flat[2:-1]
         self.ratios: Tensor | None = None
+        self.dense = DenseTerms(self.system, superoperator.rest, self.point, self.shape)
         self.write = self._writer()
 
     def _matrices(self, columns: Tensor) -> Tensor:
@@ -84,8 +86,7 @@ class WholePassage(OpenPassage):
             self.ratios = ratio_for((spans * self.radius).amax(0))[: self.members]
         moments = self._moments(times, spans)
         # It spares a tenth of each call. What other code might cache must stay a plain tensor.
-        own = self.superoperator
-        plain = own.rest.is_empty and not own.fields and self.point.is_cpu
+        plain = self.dense.rest.is_empty and not self.superoperator.fields and self.point.is_cpu
         with torch.inference_mode() if plain else contextlib.nullcontext():
             self._step(due, moments, squares)
         length = self._per_member(self.before.square().sum(0)).sqrt()
@@ -119,7 +120,7 @@ class WholePassage(OpenPassage):
             torch.matmul(ones, embedded.square_(), out=square)
 
     def _moments(self, times: Tensor, spans: Tensor) -> Iterator[_Stage]:
-        own, system = self.superoperator, self.system
+        own, system, dense = self.superoperator, self.system, self.dense
         factors = [
             self._per_column((spans * timing.values(system, times))[..., None] * weight)
             for timing, weight in zip(own.timings, own.weights, strict=True)
@@ -129,7 +130,8 @@ class WholePassage(OpenPassage):
             torch.stack(factors, 1).unbind() if factors else repeat(None),
             self._per_column(spans[..., None]).unbind() if sized else repeat(None),
             times.unbind() if own.fields else repeat(None),
-            repeat(None) if own.rest.is_empty else own.rest.moments(system, times, spans),
+            dense.weights(times, spans) if dense.timings else repeat(None),
+            repeat(None) if dense.rest.is_empty else dense.rest.moments(system, times, spans),
             strict=False,
         )
 
@@ -138,7 +140,7 @@ class WholePassage(OpenPassage):
         own, point, sources, size = self.superoperator, self.point, self.sources, self.shape[3]
         matrix, operand = own.shared.matrix if own.shared else None, sources.flatten(0, 1)
         system, shape, scaled = self.system, self.shape, torch.empty_like(point)
-        square, entrywise = scaled.view(size, size, -1), []
+        square, entrywise, dense = scaled.view(size, size, -1), [], self.dense
         turned, potential = square.movedim(0, 1), self._potential()
         if own.entrywise is not None:
             for part, source in (own.entrywise.real, square), (own.entrywise.imag, turned):
@@ -146,7 +148,9 @@ class WholePassage(OpenPassage):
                     factors = part.expand(shape).flatten(0, 1).movedim(0, 2).contiguous()
                     entrywise.append((factors, source))
 
-        def write(slope: Tensor, factor: Tensor, h: Tensor, t: Tensor, moment: Moment) -> None:
+        def write(
+            slope: Tensor, factor: Tensor, h: Tensor, t: Tensor, weights: Weights, moment: Moment
+        ) -> None:
             if matrix is None:
                 slope.zero_()
             else:
@@ -159,8 +163,10 @@ class WholePassage(OpenPassage):
             if t is not None:
                 values = potential(t)
                 slope.view_as(turned).addcmul_(values - values[:, None], turned)
+            if weights is not None:
+                dense.add_slope(slope, weights)
             if moment is not None:
-                half = own.rest.half_slope(system, moment, to_hermitian(point.T.view(shape)))
+                half = dense.rest.half_slope(system, moment, to_hermitian(point.T.view(shape)))
                 slope.T.view(shape).add_(to_real(half).add_((half.real - half.imag).mT))
 
         return write
