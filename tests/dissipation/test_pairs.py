@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import trapezoid
 
 import torchpt as tp
 from tests.dissipation.models import Model, error, kerr, lowering, random_ket, random_matrix
@@ -196,3 +197,26 @@ def test_a_faint_short_rate_on_a_large_operator_is_seen():
     )
     final = tp.propagate(QUBIT + term, UP, [0, 1]).final.density_matrix()
     assert final[1, 1].real == pytest.approx(np.exp(-0.01 * (1 + np.pi**0.5)), abs=3e-6)
+
+
+def test_a_list_of_jumps_is_a_batch_and_says_so():
+    with pytest.warns(tp.InputWarning, match="list of 2 matrices.*add a Lindblad term for each"):
+        listed = QUBIT + tp.Lindblad([DOWN, Z])
+    terms = [tp.Lindblad(DOWN), tp.Lindblad(DOWN, 2.0)]
+    with pytest.raises(ValueError, match=r"list is not a term.*sum\(terms, H\)"):
+        QUBIT + terms
+    for hamiltonian, rates in (listed, [1, 0]), (sum(terms, QUBIT), 3):
+        left = tp.propagate(hamiltonian, UP, [0, 1]).final.density_matrix()[..., 1, 1]
+        np.testing.assert_allclose(left, np.exp(-np.array(rates)), atol=3e-6)
+
+
+def test_a_table_of_rates_whose_spline_dips_is_served_once_it_is_clamped():
+    table = tp.pulses.Tabulated(np.arange(7.0), [0, 0, 0, 1, 0, 0, 0])
+    with pytest.raises(ValueError, match="spline can dip"):
+        tp.propagate(QUBIT + tp.Lindblad(DOWN, table), UP, [0, 6])
+    final = tp.propagate(
+        QUBIT + tp.Lindblad(DOWN, lambda t: table(t).clamp(min=0)), UP, [0, 6]
+    ).final
+    times = np.linspace(0, 6, 60_001)
+    area = trapezoid(table(times).clamp(min=0).numpy(), times)
+    assert abs(final.density_matrix()[1, 1] - np.exp(-area)) < 3e-6

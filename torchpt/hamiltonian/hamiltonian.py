@@ -248,6 +248,10 @@ class Hamiltonian:
         together. So adding terms one by one takes a time in proportion to their number.
         """
         for term in terms:
+            if isinstance(term, list | tuple) and term and isinstance(term[0], Term):
+                raise ValueError(
+                    "A list is not a term. Add its terms in turn, or by sum(terms, H)."
+                )
             if not isinstance(term, Term):
                 raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
         points, remedy = math.prod(self._space.basis.point_shape), "Use a coarser grid."

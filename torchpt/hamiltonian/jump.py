@@ -13,6 +13,7 @@ from torchpt.hamiltonian.term import Ingredient
 
 _POWERS = 6
 _ROUNDING = 1e-12  # of the largest rate, by which another may be below zero
+_DIPS = " A spline can dip below the values of its table: take its maximum with zero."
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Jump(Ingredient):
         values = rates.detach().nan_to_num(0.0)
         if values.min() < -_ROUNDING * max(values.max().item(), 1):
             time = times.expand_as(values).flatten()[values.argmin()]
-            raise negative_rate(f"{values.min():g} at t={time:g}")
+            raise negative_rate(f"{values.min():g} at t={time:g}", _DIPS)
         return rates
 
     @torch.no_grad()
@@ -55,8 +56,8 @@ class Jump(Ingredient):
         return length.amax((1, 2, 3)).double()
 
 
-def negative_rate(value: str) -> ValueError:
+def negative_rate(value: str, hint: str = "") -> ValueError:
     return ValueError(
         f"The Lindblad rate is negative, {value}, so rho would not stay positive. Give a rate "
-        "of at least zero. For gain, use the adjoint as the jump operator."
+        f"of at least zero. For gain, use the adjoint as the jump operator.{hint}"
     )

@@ -1,5 +1,6 @@
 """Dissipation by a jump operator."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
+from torchpt.core.errors import InputWarning
 from torchpt.core.inputs import Values
 from torchpt.core.probes import irregular_times
 from torchpt.fields.envelope import Envelope, bind_envelope
@@ -30,6 +32,17 @@ class Lindblad(Term):
 
     operator: Values
     rate: Values | Callable[..., Any] = 1.0
+
+    def __post_init__(self) -> None:
+        listed = self.operator if isinstance(self.operator, list | tuple) else ()
+        if len(listed) > 1 and all(len(getattr(x, "shape", ())) == 2 for x in listed):
+            warnings.warn(
+                f"The Lindblad operator is a list of {len(listed)} matrices, which is a batch of "
+                "systems with one jump each. For one system with all of them, add a Lindblad term "
+                "for each. For the batch, stack them into one array.",
+                InputWarning,
+                stacklevel=3,
+            )
 
     def _bind(self, binding: Binding) -> Jump:
         if not binding.space.basis.pointwise:

@@ -27,8 +27,8 @@ def superoperator(
 ) -> tuple[float, float]:
     """A product by the `sources` of a superoperator, if it is dense and if it is sparse."""
     narrow = max(_READ / columns, 1)
-    sparse = _SPARSE * entries * narrow + 2 * _CALL / columns if device.type == "cpu" else math.inf
-    return _DENSE * sources * size**4 * narrow, sparse
+    sparse = _SPARSE * entries * narrow + _CALL / 2 / columns if device.type == "cpu" else math.inf
+    return 2 * _DENSE * sources * size**4 * narrow, sparse  # so small a product is half as fast
 
 
 def building(entries: int, columns: int, stages: float = _STAGES) -> float:

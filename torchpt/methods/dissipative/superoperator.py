@@ -31,8 +31,8 @@ def to_real(rho: Tensor) -> Tensor:
 
 def to_hermitian(real: Tensor) -> Tensor:
     """rho from R, `(..., Ng, Ng)`."""
-    half = real.contiguous() / 2
-    return torch.complex(half + half.mT, half - half.mT)
+    rho = real.new_empty(real.shape, dtype=real.dtype.to_complex())
+    return torch.complex(real.mT, real, out=rho).mul_(0.5 - 0.5j)
 
 
 class Entries(NamedTuple):
