@@ -131,7 +131,7 @@ class Draw:
         return options[self.rng.integers(len(options))]
 
     def fit(self, h0: Any) -> None:
-        """Pick the number of members, and a duration for which a script takes about a second."""
+        """Pick the number of members, and a duration for which a script takes up to a second."""
         entries = h0.shape[0] ** 2
         self.members = min(self.one_of(4, 16, 64, 256), max(60_000 // entries, 4))
         work = (1 + _norm(h0)) * (1e-3 + 1e-6 * entries * self.members)

@@ -96,7 +96,8 @@ def _within(limit: float, name: str, make: Callable[[], OpenJob]) -> dict[str, f
 def large(make: Callable[[], OpenJob], names: list[str], device: str) -> dict[str, Any]:
     """The peers get a far looser tolerance than they need, and no search, which would take hours.
 
-    Errors are measured against our own run at a hundredth of the tolerance.
+    One that finishes races `Auto` at the error that it has reached. Errors are measured against our
+    own run at a hundredth of the tolerance.
     """
     job = make()
     seconds, result = best_time(torchpt_call(job, job.tolerance, device), 0)
@@ -108,6 +109,12 @@ def large(make: Callable[[], OpenJob], names: list[str], device: str) -> dict[st
         "error_over_tolerance": error(of_result(result), exact) / job.tolerance,
     }
     peers = {name: _within(_PATIENCE * seconds, name, make) for name in names}
+    for peer in (x for x in peers.values() if "seconds" in x):
+        reached = peer["error_over_tolerance"] * job.tolerance
+        seconds, result = best_time(torchpt_call(job, reached, device), 0)
+        peer["times_faster"] = peer["seconds"] / seconds
+        peer["our_rank"] = result.invariants["rank"].max().item()
+        peer["our_error_over_its"] = error(of_result(result), exact) / reached
     print(job.name, found, peers, file=sys.stderr, flush=True)
     return found | {"peers": peers}
 

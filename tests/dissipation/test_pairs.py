@@ -220,3 +220,12 @@ def test_a_table_of_rates_whose_spline_dips_is_served_once_it_is_clamped():
     times = np.linspace(0, 6, 60_001)
     area = trapezoid(table(times).clamp(min=0).numpy(), times)
     assert abs(final.density_matrix()[1, 1] - np.exp(-area)) < 3e-6
+
+
+def test_a_negative_rate_is_found_in_any_unit_of_time():
+    slow = tp.Hamiltonian.from_matrices(1e-13 * Z)
+    with pytest.raises(ValueError, match="rate is negative"):
+        tp.propagate(slow + tp.Lindblad(DOWN, lambda t: 1e-13 * (t / 1e13).cos()), UP, [0, 3e13])
+    touching = tp.Lindblad(DOWN, lambda t: 1e-13 * (1 - (t / 1e13).cos()))
+    final = tp.propagate(slow + touching, UP, [0, 3e13]).final.density_matrix()
+    assert abs(final[1, 1] - np.exp(np.sin(3) - 3)) < 3e-6

@@ -1,6 +1,7 @@
 """Conversion and checking of what users pass in."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core import memory
+from torchpt.core.errors import InputWarning
 
 Values: TypeAlias = Tensor | np.ndarray | complex | Sequence[Any]
 Device: TypeAlias = str | torch.device
@@ -126,7 +128,23 @@ def as_hermitian(name: str, value: Any, size: int | None = None) -> Tensor:
             f"{name} is not Hermitian: it differs from its conjugate transpose by "
             f"{defect.max().item():.1e}. If that is rounding, pass (m + m.mH) / 2."
         )
+    warn_if_skew(name, defect, matrix)
     return (matrix + matrix.mH) / 2
+
+
+def warn_if_skew(name: str, defect: Tensor, entries: Tensor) -> None:
+    """Warn of a `defect` that would be rounding beside 1, but is not beside the `entries`.
+
+    They may be nothing but rounding, or be in a large unit: a megahertz is 1.5e-10 hartree.
+    """
+    if defect.any() and not entries.requires_grad and defect.max() > 1e-3 * entries.abs().max():
+        warnings.warn(
+            f"{name} is not Hermitian: it differs from its conjugate transpose by "
+            f"{defect.max():.1e}, and its largest entry is {entries.abs().max():.1e}. Only its "
+            "Hermitian part is used. Correct it, or pass (m + m.mH) / 2.",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def hermitian_slack(value: Any, entries: Tensor) -> float:

@@ -45,7 +45,7 @@ def bind_matrix(
 
     inputs.as_square(name, _array(name, value), size)
     bound = bind_array(binding, name, dense, lambda shape: 2)
-    check = hermitian_check(bound)
+    check = hermitian_check(bound, binding)
     variation, first = variation_of(binding, bound, check, hermitian=True), bound.first()
     first = (first + first.mH) / 2
     static = binding.matrix(name, first.reshape(*bound.shape, size, size))
@@ -63,6 +63,7 @@ def _bind_sparse(
 ) -> list[BoundTerm]:
     user, _ = for_tensors(name, partial(_matrix, name, function), (), binding)
     bound = SparseFunction(user, binding.space.size, add_adjoint, _slack(user, single))
+    bound = replace(bound, unit=_unit(user, binding, bound.norms))
     first = bound(torch.tensor(binding.times[:1], dtype=torch.float64, device=binding.device))
     with torch.no_grad():
         eps = torch.finfo(torch.float32 if single else torch.float64).eps
@@ -152,9 +153,24 @@ def _slack(function: UserFunction, single: bool) -> float:
     return 1e-5 if function.captured else 1e-6 if single else 1e-9
 
 
-def hermitian_check(function: ArrayFunction) -> Check:
+@torch.no_grad()
+def _unit(function: UserFunction, binding: Binding, norms: Callable[[Tensor], Tensor]) -> float:
+    """The largest of its `norms` at some times of the run, if that is below 1.
+
+    A defect is judged beside no less, since at one time a matrix may be nothing but rounding.
+    """
+    start, stop = binding.times[0], binding.times[-1]
+    if start == stop or function.captured:
+        return 1
+    found = norms(probes.irregular_times(start, stop, _TRIED, binding.device))
+    return min(found.nan_to_num(0).max().item() or 1, 1)
+
+
+def hermitian_check(function: ArrayFunction, binding: Binding) -> Check:
     """That of its matrices. One product clears most: a weighted sum of m - m^H, which is zero."""
     name, slack = function.function.name, _slack(function.function, function.single)
+    norms = partial(function, reduce=lambda values, _: values.abs().flatten(2).amax(2))
+    unit = _unit(function.function, binding, norms)
     size, device = function.event[-1], function.members.device
     table = weights(torch.arange(size**2, device=device)).view(size, size, 2)
     real, imag = (x.triu() for x in table.unbind(-1))
@@ -162,10 +178,10 @@ def hermitian_check(function: ArrayFunction) -> Check:
 
     def check(values: Tensor, times: Tensor) -> None:
         values = values.detach()
-        if not (weighted_sum(values.flatten(-2), table).abs() > slack).any():
+        if not (weighted_sum(values.flatten(-2), table).abs() > slack * unit).any():
             return
         worst, largest = (x.abs().flatten(2).amax(2) for x in (values - values.mH, values))
-        for row, entry in (worst > slack * largest.clamp(min=1)).nonzero()[:1].tolist():
+        for row, entry in (worst > slack * largest.clamp(min=unit)).nonzero()[:1].tolist():
             time = times.expand_as(worst)[row, entry].item()
             raise matrices.not_hermitian(name, time, worst[row, entry].item())
 

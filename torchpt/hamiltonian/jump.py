@@ -12,7 +12,7 @@ from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.term import Ingredient
 
 _POWERS = 6
-_ROUNDING = 1e-12  # of the largest rate, by which another may be below zero
+_ROUNDING = 1e-12  # of the largest rate, or of the `pace`, by which another may be below zero
 _DIPS = " A spline can dip below the values of its table: take its maximum with zero."
 
 
@@ -23,12 +23,14 @@ class Jump(Ingredient):
     Attributes:
         rate: float64 `(B or 1,)`, or a function of time.
         origin: Jumps that were given the same function as their rate share this number.
+        pace: A rate that matters in the run, in whatever unit its times are.
     """
 
     operator: Operator
     adjoint: Operator
     rate: Tensor | Envelope
     origin: int
+    pace: float = 1
 
     @property
     def envelopes(self) -> tuple[Envelope, ...]:
@@ -40,7 +42,7 @@ class Jump(Ingredient):
             return self.rate.expand(len(times), -1)
         rates = self.rate(times)
         values = rates.detach().nan_to_num(0.0)
-        if values.min() < -_ROUNDING * max(values.max().item(), 1):
+        if values.min() < -_ROUNDING * max(values.max().item(), self.pace):
             time = times.expand_as(values).flatten()[values.argmin()]
             raise negative_rate(f"{values.min():g} at t={time:g}", _DIPS)
         return rates

@@ -91,6 +91,7 @@ def read_sparse(name: str, value: Any, size: int, hermitian: bool = True) -> Spa
             f"{name} is not Hermitian: it differs from its conjugate transpose by "
             f"{defect.max().item():.1e}. Give both triangles, as in m + m.conj().T."
         )
+    inputs.warn_if_skew(name, defect, values)
     return Sparse.of(*places, torch.cat([values, values.conj()], 1) / 2, size)
 
 

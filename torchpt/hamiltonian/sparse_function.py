@@ -19,12 +19,16 @@ _probe = lru_cache(4)(probes.pattern)
 
 @dataclass(frozen=True)
 class SparseFunction(Batched):
-    """`function(t)`, `(size, size)`, which is Hermitian to `slack` unless we `add_adjoint`."""
+    """`function(t)`, `(size, size)`, which is Hermitian to `slack` unless we `add_adjoint`.
+
+    The slack is a share of its norm, or of `unit` if that is more.
+    """
 
     function: UserFunction
     size: int
     add_adjoint: bool
     slack: float
+    unit: float = 1
 
     def entries(self, t: Tensor, check: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """The rows, columns and values at one time, in any order. Those at one place add."""
@@ -41,9 +45,14 @@ class SparseFunction(Batched):
         elif check:  # <v|H|v> is real for a vector with no structure only if H is Hermitian
             vector, own = _probe(self.size, t.device), values.detach()
             defect = torch.vdot(vector[rows], own * vector[columns]).imag.abs().item()
-            if defect > self.slack and defect > self.slack * torch.linalg.vector_norm(own):
+            if defect > self.slack * max(torch.linalg.vector_norm(own).item(), self.unit):
                 raise matrices.not_hermitian(name, t.item(), defect)
         return rows, columns, values
+
+    def norms(self, times: Tensor) -> Tensor:
+        """That of its entries at each of the `times`."""
+        each = (self.entries(t, check=False)[2] for t in times.flatten())
+        return torch.stack([torch.linalg.vector_norm(values) for values in each])
 
     def __call__(self, t: Tensor, less: Sparse | None = None) -> Sparse:
         """The matrices at `t` `(B or 1,)`, `less` one matrix if that is given."""

@@ -92,7 +92,8 @@ def _variation(binding: Binding, name: str, given: Callable[..., Any], example: 
         return min(example.ndim, len(shape))
 
     function, matrix = bind_array(binding, name, of_time, event_dims, [example]), example.ndim > 1
-    check = changing.hermitian_check(function) if matrix else partial(changing.refuse_complex, name)
+    real = partial(changing.refuse_complex, name)
+    check = changing.hermitian_check(function, binding) if matrix else real
     return changing.variation_of(binding, function, check, hermitian=matrix)
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -56,10 +56,13 @@ class Lindblad(Term):
             )
         operator = binding.matrix("The Lindblad operator", self.operator, hermitian=False)
         jump = Jump(operator, operator.adjoint(), self._rate(binding), id(self.rate))
-        if jump.envelopes and binding.batch is not None:
+        if isinstance(jump.rate, Envelope) and binding.batch is not None:
             with torch.no_grad():
                 first, last = binding.times[0], binding.times[-1]
-                jump.rates(irregular_times(first, last, _SAMPLES, binding.device))
+                times = irregular_times(first, last, _SAMPLES, binding.device)
+                largest = jump.rate(times).nan_to_num(0, 0).max().item()
+                jump = replace(jump, pace=max(largest, 1 / (last - first or 1)))
+                jump.rates(times)
         return jump
 
     def _rate(self, binding: Binding) -> Tensor | Envelope:
