@@ -41,11 +41,15 @@ class Jump(Ingredient):
         if isinstance(self.rate, Tensor):
             return self.rate.expand(len(times), -1)
         rates = self.rate(times)
+        self.refuse_negative(rates, times)
+        return rates
+
+    def refuse_negative(self, rates: Tensor, times: Tensor) -> None:
+        """Raise an error if any of its `rates` at these `times` is below zero beyond rounding."""
         values = rates.detach().nan_to_num(0.0)
         if values.min() < -_ROUNDING * max(values.max().item(), self.pace):
             time = times.expand_as(values).flatten()[values.argmin()]
             raise negative_rate(f"{values.min():g} at t={time:g}", _DIPS)
-        return rates
 
     @torch.no_grad()
     def strength(self, like: Tensor) -> Tensor:

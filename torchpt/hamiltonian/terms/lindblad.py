@@ -60,9 +60,10 @@ class Lindblad(Term):
             with torch.no_grad():
                 first, last = binding.times[0], binding.times[-1]
                 times = irregular_times(first, last, _SAMPLES, binding.device)
-                largest = jump.rate(times).nan_to_num(0, 0).max().item()
+                rates = jump.rate(times)
+                largest = rates.nan_to_num(0, 0).max().item()
                 jump = replace(jump, pace=max(largest, 1 / (last - first or 1)))
-                jump.rates(times)
+                jump.refuse_negative(rates, times)
         return jump
 
     def _rate(self, binding: Binding) -> Tensor | Envelope:

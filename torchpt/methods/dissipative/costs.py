@@ -11,7 +11,7 @@ import torch
 from torchpt.basis.operator import Operator
 from torchpt.basis.sparse import Sparse
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.methods.dissipative.generator import Generator, only_matrix
+from torchpt.methods.dissipative.generator import Generator, is_zero, only_matrix
 
 _DENSE = 0.05  # a real multiply-add in a dense product
 _SPARSE = 0.3  # and in a sparse one
@@ -42,7 +42,11 @@ def exponential(size: int, angle: float) -> float:
 
 
 def products(operator: Operator, size: int, count: int, columns: int) -> float:
-    """`count` products of `operator` and the whole rho, with the passes and calls around them."""
+    """`count` products of `operator` and the whole rho, with the passes and calls around them.
+
+    A dense jump takes two of its three, since its losses are added to the matrices of H.
+    """
+    count = count if operator.matrix is None else min(count, 2)
     passes, calls = (2, 1) if only_matrix(operator) is not None else (8, 6)
     around = passes * _PASS * size**2 + calls * _CALL / columns
     return count * (size * _per_column(operator, size) + around)
@@ -56,10 +60,7 @@ def whole(
     total = min(superoperator(size, entries, sources, columns, system.epsilon.device))
     total += (8 + sources) * _PASS * size**2 + 3 * _CALL / columns
     if not rest.is_empty:
-        each = (
-            (x, min(n, 2) if x.matrix is not None else n) for x, n in _operators(system, rest, 3)
-        )
-        total += sum(products(x, size, count, columns) for x, count in each)
+        total += sum(products(x, size, count, columns) for x, count in _operators(system, rest, 3))
         total += 16 * _PASS * size**2 + 6 * _CALL / columns  # from R to rho, and back
     return total
 
@@ -79,7 +80,7 @@ def _operators(
 ) -> list[tuple[Operator, int]]:
     """Each operator that a stage applies, and how often."""
     shapes = generator.static, *generator.drives.values()
-    found = [(x, 1) for x in shapes if x.local is not None or not x.is_local]
+    found = [(x, 1) for x in shapes if not is_zero(x)]
     found += [(Operator(), 2)] * len(generator.others)
     return found + [(system.jumps[index].operator, per_jump) for index in generator.jumps]
 

@@ -101,7 +101,7 @@ class Generator(Batched):
 
     @property
     def is_empty(self) -> bool:
-        return _is_zero(self.static) and not (self.drives or self.others or self.jumps)
+        return is_zero(self.static) and not (self.drives or self.others or self.jumps)
 
     def compact(self) -> "Generator":
         """With each of its operators `as_one_sparse`."""
@@ -147,7 +147,7 @@ class Generator(Batched):
         if dense or 8 * columns.shape[3] >= columns.shape[2]:
             dense += [(x.matrix, f * moment.turn) for x, f in parts if x.matrix is not None]
             parts = [(x if x.matrix is None else replace(x, matrix=None), f) for x, f in parts]
-        for part, factor in (x for x in parts if not _is_zero(x[0])):
+        for part, factor in (x for x in parts if not is_zero(x[0])):
             if total is None:
                 total = (
                     applied(part, columns) if part is operator else applied(part, columns) * factor
@@ -178,10 +178,11 @@ class Generator(Batched):
 
 def only_matrix(operator: Operator) -> Any:
     """Its `matrix`, if it has no other piece."""
-    return operator.matrix if _is_zero(replace(operator, matrix=None)) else None
+    return operator.matrix if is_zero(replace(operator, matrix=None)) else None
 
 
-def _is_zero(operator: Operator) -> bool:
+def is_zero(operator: Operator) -> bool:
+    """Whether it has no piece at all."""
     return operator.local is None and operator.is_local
 
 

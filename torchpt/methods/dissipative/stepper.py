@@ -190,7 +190,7 @@ class WholeRho(Method):
         }
         strengths = {i: x.strength(state.phi) for i, x in enumerate(system.jumps) if x.envelopes}
         radius, most = highest_frequency(problem), self._most(sorting, generator)
-        sorting, exact = (sorting, False) if most else _cheapest(problem, sorting, radius)
+        sorting, exact = (sorting, False) if most else _cheapest(problem, radius)
         return OpenStepper(
             system=system,
             order=ORDER,
@@ -220,12 +220,13 @@ class LowRank(WholeRho):
         return _break_even(sorting, generator)
 
 
-def _sorted(problem: InitialProblem, eager: bool = False) -> tuple[Generator, Sorting]:
-    if (key := f"sorting {eager}") not in problem.shared:
+def _sorted(problem: InitialProblem) -> tuple[Generator, Sorting]:
+    if "sorting" not in problem.shared:
         generator = Generator.of(problem.system, problem.sorted_terms)
         columns = problem.state.phi.shape[:2].numel()
-        problem.shared[key] = generator, Sorting.of(problem.system, generator, columns, eager)
-    return problem.shared[key]
+        sorting = Sorting.of(problem.system, generator, columns, eager=False)
+        problem.shared["sorting"] = generator, sorting
+    return problem.shared["sorting"]
 
 
 def _break_even(sorting: Sorting, generator: Generator) -> int:
@@ -234,16 +235,19 @@ def _break_even(sorting: Sorting, generator: Generator) -> int:
     return bisect.bisect(range(1, sorting.system.space.size // 4), _STAY * sorting.cost(), key=cost)
 
 
-def _cheapest(problem: InitialProblem, sorting: Sorting, radius: Tensor) -> tuple[Sorting, bool]:
+def _cheapest(problem: InitialProblem, radius: Tensor) -> tuple[Sorting, bool]:
     """How to apply the equation to the whole rho, and whether by exponentials.
 
     They are weighed against the fewest stable steps. Terms that are cheaper as products one by one
     may be cheaper in a dense superoperator together.
     """
+    generator, sorting = _sorted(problem)
     size, duration = problem.system.space.size, problem.span[1] - problem.span[0]
     if problem.has_graph or size > _LARGEST_EXACT:
         return sorting, False
-    eager = sorting if sorting.rest.is_empty else _sorted(problem, eager=True)[1]
+    eager = sorting
+    if not sorting.rest.is_empty:
+        eager = Sorting.of(problem.system, generator, sorting.columns, eager=True)
     angle = radius.mean().item() * duration
     stages = STAGES * (8 + 2 * angle / STABLE)
     options = [(x, False, stages * x.cost()) for x in (sorting, eager)]

@@ -4,7 +4,6 @@ A Hermitian rho is stored as the real matrix R = Re rho + Im rho, which has the 
 the numbers. If S maps the entries of rho to those of its slope, Re S R + Im S R^T is that of R.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -206,8 +205,9 @@ class Sorting:
         return sum(piece.entries(self.system.space.size) for piece in self.pieces)
 
     def cost(self) -> float:
-        """The nanoseconds of one block's stage."""
-        sources = len({(x.timing, x.weight.size > 1 and id(x)) for x in self.pieces})
+        """The nanoseconds of one block's stage. A piece with swept weights is a source alone."""
+        shared = {x.timing for x in self.pieces if x.weight.size == 1}
+        sources = len(shared) + sum(x.weight.size > 1 for x in self.pieces)
         return costs.whole(self.system, self.rest, self.entries, sources, self.columns)
 
     def _left(
@@ -226,9 +226,8 @@ class Sorting:
         entries, device = sum(piece.entries(size) for piece in pieces), weight.device
         own = min(costs.superoperator(size, entries, len(pieces), self.columns, device))
         own += costs.building(entries, self.columns)
-        count = 1 if not jump else 2 if operator.matrix is not None else 3
-        products = costs.products(operator, size, count, self.columns)
-        if entries > _MOST_ENTRIES or own > (math.inf if self.eager else products):
+        dearer = own > costs.products(operator, size, 3 if jump else 1, self.columns)
+        if entries > _MOST_ENTRIES or (dearer and not self.eager):
             return operator
         self.pieces += pieces
         return Operator()
