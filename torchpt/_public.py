@@ -25,6 +25,7 @@ from torchpt.hamiltonian.terms.lindblad import Lindblad
 from torchpt.hamiltonian.terms.matrix import Matrix
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.hamiltonian.terms.potential import Drive, Potential
+from torchpt.hamiltonian.terms.relaxation import Relaxation
 from torchpt.methods.auto import Auto
 from torchpt.methods.exponential.adams import Adams
 from torchpt.methods.exponential.lawson import Exponential
@@ -76,6 +77,7 @@ __all__ = [
     "Nuclei",
     "PTGauss",
     "Potential",
+    "Relaxation",
     "Result",
     "Splitting",
     "State",

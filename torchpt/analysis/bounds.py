@@ -78,8 +78,8 @@ def derivatives(hamiltonian: Hamiltonian, state: State, t: Values = 0.0) -> Boun
         system = hamiltonian._bind(batch, torch.complex128, device, [min(moments), max(moments)])
         if not system.hermitian:
             raise ValueError("The bounds hold for a Hermitian H only. Leave out the absorber.")
-        if system.jumps:
-            raise ValueError("The bounds hold for closed systems only. Leave out Lindblad.")
+        if kind := system.dissipation:
+            raise ValueError(f"The bounds hold for closed systems only. Leave out {kind}.")
         for name in system.classical:
             raise ValueError(f"The bounds do not follow the {name}. Leave out {name.title()}.")
         for time, given in zip(moments, states, strict=True):

@@ -13,9 +13,18 @@ from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 
 def current(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
     """Tr(rho dH/dA) / epsilon, `(B, axes)`. Along an open axis dH/dA is i [H, x]."""
+    if system.bloch:
+        return of_bands(system, t, density.matrix, system.bands(t, density))
     zero = density.phi.real.new_zeros(1, system.space.axes("The current"))
     context = system.context(t, density)
     return _sum(system, zero, (x.velocity(context) for x in system.terms if x.hermitian))
+
+
+def of_bands(system: BoundHamiltonian, t: Tensor, rho: Tensor, hamiltonian: Tensor) -> Tensor:
+    """That of the matrices `rho` in a tight-binding model, given its `bands` as `hamiltonian`."""
+    assert system.bloch is not None
+    shift = system.vector_potential(t) if system.vector_potential else None
+    return system.space.weight * system.bloch.velocity(shift, rho, hamiltonian)
 
 
 def acceleration(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:

@@ -7,6 +7,7 @@ from torchpt.core import ranks
 from torchpt.core.algebra import product, squared_norm, trace
 from torchpt.core.nuclear import NUCLEI
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.solvers import small
 
 STRUCTURE = ("orthogonality", "hermiticity")
 TRACES = ("trace", "trace2", "trace3")
@@ -26,7 +27,7 @@ def conserved(system: BoundHamiltonian) -> tuple[str, ...]:
 
     An absorber changes all the traces, and dissipation all but the first.
     """
-    traces = TRACES[:1] if system.jumps else TRACES
+    traces = TRACES[:1] if system.dissipation else TRACES
     return STRUCTURE + traces * system.hermitian + (BALANCE,) * (NUCLEI in system.classical)
 
 
@@ -51,7 +52,7 @@ def rank(phi: Tensor) -> Tensor:
 
 def of_occupations(space: Space, sigma: Tensor) -> dict[str, Tensor]:
     """||sigma - sigma^H||_F, and Tr sigma^1,2,3 per cell, so that the first counts electrons."""
-    square = sigma @ sigma
+    square = small.product(sigma, sigma)
     traces = trace(sigma), trace(square), (square * sigma.mT).sum((-2, -1))
     found = {name: space.per_cell(x.real.double()) for name, x in zip(TRACES, traces, strict=True)}
     return {"hermiticity": space.norm(sigma - sigma.mH).double()} | found

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchpt.analysis import bands, forces
 from torchpt.analysis import current as motion
-from torchpt.analysis import forces
 from torchpt.analysis.carriers import houston_states
 from torchpt.analysis.molecular import atomic_charges, level_populations
 from torchpt.analysis.observable import Moment, Observable
@@ -15,6 +15,7 @@ from torchpt.core.algebra import overlap, trace
 from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.hamiltonian import ehrenfest
 from torchpt.solvers.dense import eigvalsh
+from torchpt.solvers.levels import descending_occupations
 
 
 def dipole(moment: Moment) -> Tensor:
@@ -51,8 +52,10 @@ def current(moment: Moment) -> Tensor:
 def acceleration(moment: Moment) -> Tensor:
     for name in moment.system.classical.keys() - {NUCLEI}:
         raise ValueError(f"The acceleration does not follow the {name}. Record the current.")
-    if moment.system.jumps:
-        raise ValueError("The acceleration does not follow a Lindblad term. Record the current.")
+    if kind := moment.system.dissipation:
+        raise ValueError(f"The acceleration does not follow a {kind} term. Record the current.")
+    if moment.system.bloch:
+        raise ValueError("A tight-binding model has no 'acceleration'. Record the current.")
     now = moment.system, moment.t, moment.density
     rate = motion.acceleration(*now)
     if NUCLEI in moment.state.classical:
@@ -106,10 +109,11 @@ def excited_charge(moment: Moment) -> Tensor:
     """The sum of the populations that the initial levels have lost, in electrons."""
     space, sigma = moment.system.space, moment.initial.sigma
     if space.basis.has_bands:
-        filling = eigvalsh(sigma).flip(-1)
+        filling = descending_occupations(sigma)
     else:
         filling = sigma.diagonal(dim1=-2, dim2=-1).real
-    return space.per_cell((filling - _populations(moment)).clamp(min=0).sum(2))
+    now = _populations(moment)[..., : filling.shape[2]]
+    return space.per_cell((filling - now).clamp(min=0).sum(2))
 
 
 def ionised_charge(moment: Moment) -> Tensor:
@@ -125,6 +129,8 @@ def ionised_charge(moment: Moment) -> Tensor:
 
 def _populations(moment: Moment) -> Tensor:
     """<phi_j| rho |phi_j> `(B, K, N)` for the initial orbitals, or a crystal's moving bands."""
+    if moment.system.bloch:
+        return bands.populations(moment)
     levels = moment.initial.phi
     if moment.system.space.basis.has_bands:
         levels = houston_states(moment.system, moment.t, moment.density, levels.shape[2])
@@ -161,6 +167,7 @@ OBSERVABLES = {
     "excited_charge": Observable(excited_charge, "electrons"),
     "ionised_charge": Observable(ionised_charge, "electrons"),
     **forces.OBSERVABLES,
+    **bands.OBSERVABLES,
 }
 
 

@@ -32,6 +32,8 @@ class Basis:
     discrete = False  # It has no kinetic energy. H is then given by matrices, which may be sparse.
     has_bands = False
     """Populations refer to the levels of H(t), which follow A, and not to the initial orbitals."""
+    comoving = False
+    """Its functions move with A. Matrices within the cell then do not feel A, and E.r acts."""
     commutes_with_potentials = True
     """Position is diagonal on the points, so that a potential carries no current."""
     atomic_orbitals: AtomicOrbitals | None = None

@@ -17,6 +17,7 @@ from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.reduction import Reduction
+from torchpt.basis.tight_binding import TightBinding
 from torchpt.core.algebra import combine, norm, overlap, squared_norm
 from torchpt.core.state import Factors, State
 
@@ -188,6 +189,11 @@ class Space:
         return self.basis if isinstance(self.basis, Grid) else None
 
     @property
+    def tight_binding(self) -> TightBinding | None:
+        """The basis, if it is that of a tight-binding model."""
+        return self.basis if isinstance(self.basis, TightBinding) else None
+
+    @property
     def cell_grid(self) -> CellGrid | None:
         """The density's grid, if it fills the cell of a crystal."""
         grid = self.basis.density_grid
@@ -196,7 +202,8 @@ class Space:
     def grid(self, needed_by: str) -> Grid:
         """The `uniform_grid`, for a feature that cannot work without one."""
         if self.uniform_grid is None:
-            remedy = "give a matrix instead" if self.basis.pointwise else "leave it out"
+            matrices = self.basis.pointwise and not self.basis.comoving
+            remedy = "give a matrix instead" if matrices else "leave it out"
             raise ValueError(
                 f"{needed_by} needs a grid, and this Hamiltonian is {self.basis.description}. "
                 f"Build it with Hamiltonian(grid, terms), or {remedy}."
@@ -218,6 +225,12 @@ class Space:
             )
         return len(self.basis.periodic)
 
+    def mesh(self) -> Tensor:
+        """The Cartesian k-points `(k-points, axes)` of the whole mesh, on the CPU."""
+        if model := self.tight_binding:
+            return torch.from_numpy(model.kpoints)
+        return self.whole.basis.crystal_momenta(self.kpoints, torch.device("cpu"))
+
     def crystal_momenta(self, device: torch.device) -> Tensor:
         """Each block's k-point, `(K or 1, axes)`."""
         mesh = self.basis.crystal_momenta(self.kpoints, device)
@@ -228,6 +241,13 @@ class Space:
         if per_spin.shape[1] == 1 or self.cells == 1:
             return per_spin
         return per_spin.repeat_interleave(self.cells, dim=1)
+
+    def within_cell(self, values: Tensor) -> Tensor | None:
+        """The inverse of `per_block`, or `None` if the `values` differ between k-points."""
+        if values.shape[1] == 1:
+            return values
+        by_spin = values.unflatten(1, (self.spins, -1))
+        return by_spin[:, :, 0] if by_spin.equal(by_spin[:, :, :1].expand_as(by_spin)) else None
 
     def potential(self, values: Tensor) -> Operator:
         """The operator that multiplies by `values` `(B or 1, spins or 1, points)`."""

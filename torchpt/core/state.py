@@ -26,8 +26,8 @@ class History:
         kicked_at: The time at which the state was saved just after a `Kick`, or else NaN.
         kick_size: By how much, relatively, its weakest kick changed rho. Infinite if it had none.
         nonstationarity: After `kick`, how fast rho moved before it over how fast it moves now.
-        vector_potential: The components of A under which it was saved, if it has classical
-            variables. They must follow any step from that A to the one of the next run.
+        vector_potential: The components of A under which it was saved, if its system
+            `feels_jumps`. It must follow any step from that A to the one of the next run.
     """
 
     kicked_at: Tensor | None = None

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.density import Density
-from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.core import inputs
 from torchpt.core.batch import map_tensors, tensors
 from torchpt.core.errors import ConvergenceError
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors, State, require_state
 from torchpt.equilibrium.eigenstates import lowest
+from torchpt.equilibrium.model_bands import model_bands
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.problem import ThermalProblem
 from torchpt.hamiltonian import ehrenfest
@@ -28,26 +28,32 @@ _EMPTY_BANDS = 4  # by default, which shows the conduction bands of a small cell
 
 
 def band_energies(
-    hamiltonian: Hamiltonian, state: State, kpoints: Any, bands: int | None = None
+    hamiltonian: Hamiltonian, state: State | None, kpoints: Any, bands: int | None = None
 ) -> Tensor:
-    """The Kohn-Sham levels in the density of `state`, as `(*batch, *spins, k-points, bands)`.
+    """The levels of H in the density of `state`, as `(*batch, *spins, k-points, bands)`.
 
     Args:
-        hamiltonian: One made by `from_atoms`. It is evaluated at t = 0, without its kicks.
-        state: Usually its `thermal_state`, whose `energies` and `mu` have the same zero.
-        kpoints: `atoms.cell.bandpath(...)`, or `(n, 3)` fractions of the reciprocal vectors.
-        bands: By default, four more than the state has orbitals.
+        hamiltonian: A crystal or a tight-binding model. It is taken at t = 0, without its kicks.
+        state: Usually its `thermal_state`, whose `energies` and `mu` have the same zero. A
+            tight-binding model with no mean field may have `None`.
+        kpoints: `atoms.cell.bandpath(...)`, or `(n, d)` fractions of the reciprocal vectors.
+        bands: By default, four more than the state has orbitals, or all of a model.
 
     They are differentiable. Each level of a degenerate set has the derivative of the set's mean.
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise ValueError("band_energies needs a Hamiltonian made by from_atoms.")
-    basis = hamiltonian._space.plane_waves("band_energies")
-    batch, path = hamiltonian._batch_with(state), _fractions(kpoints, basis)
-    bands = state.phi.shape[-1] + _EMPTY_BANDS if bands is None else bands
-    if isinstance(bands, bool) or not isinstance(bands, numbers.Integral) or bands < 1:
+    whole = isinstance(bands, numbers.Integral) and not isinstance(bands, bool)
+    if bands is not None and not (whole and bands >= 1):
         raise ValueError(f"bands is {bands!r}. Give a positive whole number.")
-    factors = Factors.of(state.to(torch.complex128), batch, hamiltonian.blocks)
+    if model := hamiltonian._space.tight_binding:
+        return model_bands(hamiltonian, state, _fractions(kpoints, model.cell), bands)
+    basis = hamiltonian._space.plane_waves("band_energies")
+    require_state("state", state)
+    assert state is not None
+    batch, path = hamiltonian._batch_with(state), _fractions(kpoints, basis.cell.vectors)
+    bands = state.phi.shape[-1] + _EMPTY_BANDS if bands is None else bands
+    factors = Factors.of(state.to(dtype=torch.complex128), batch, hamiltonian.blocks)
     time = factors.phi.real.new_zeros(1)
 
     def problem(of: Hamiltonian) -> ThermalProblem:
@@ -90,17 +96,18 @@ def _levels(problem: ThermalProblem, members: int, bands: int) -> Tensor:
     return (energies + change)[..., :bands]
 
 
-def _fractions(kpoints: Any, basis: PlaneWaves) -> np.ndarray:
+def _fractions(kpoints: Any, cell: np.ndarray) -> np.ndarray:
     if hasattr(kpoints, "kpts"):
-        own, given = basis.cell.vectors, np.asarray(kpoints.cell)
+        own, given = cell, np.asarray(kpoints.cell)[: len(cell)]
         own, given = (x @ x.T / np.square(x).sum() for x in (own, given))
-        if not np.allclose(own, given, rtol=0, atol=1e-4):
+        if not np.allclose(own, given, rtol=0, atol=1e-4) or kpoints.kpts[:, len(cell) :].any():
             raise ValueError("The band path is that of another cell. Use atoms.cell.bandpath().")
-        kpoints = kpoints.kpts
+        kpoints = kpoints.kpts[:, : len(cell)]
     path = inputs.as_real("kpoints", kpoints).detach().cpu().numpy()
-    if path.ndim != 2 or path.shape[1] != 3:
+    path = path[:, None] if path.ndim == len(cell) == 1 else path
+    if path.ndim != 2 or path.shape[1] != len(cell):
         raise ValueError(
             f"kpoints has shape {path.shape}. Give atoms.cell.bandpath(), or fractions of the "
-            "reciprocal lattice vectors as (n, 3)."
+            f"reciprocal lattice vectors as (n, {len(cell)})."
         )
     return path

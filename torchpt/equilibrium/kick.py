@@ -23,7 +23,7 @@ def kick(hamiltonian: Hamiltonian, state: State, strength: Values) -> State:
     For a solid, whose orbitals reach the periodic boundary, add the term `Kick` to H instead.
     """
     space, survey = hamiltonian._space, BatchLayout()
-    if not space.basis.pointwise:
+    if not space.basis.pointwise or space.basis.comoving:
         raise ValueError(
             "exp(i strength . x) is not periodic in a crystal. Use H + Kick(strength)."
         )

@@ -76,6 +76,7 @@ class ThermalProblem(Batched):
         system = system.since(-math.inf)
         varying = [term for term in system.varying if term.hermitian]
         context = system.context(time, Density.empty(system.space, time.device, torch.complex128))
+        context = context.without_field()
         driven = collapse(sum_operators((term for term in varying if not term.nonlinear), context))
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
         linear = system.static + driven

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchpt.basis.bloch_matrices import BlochMatrices
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.reduction import Operation
@@ -22,8 +23,9 @@ from torchpt.core.state import Factors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.gather import gathered
 from torchpt.hamiltonian.jump import Jump
+from torchpt.hamiltonian.relaxation import BoundRelaxation
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Ingredient
-from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse
+from torchpt.hamiltonian.vector_potential import BoundKick, VectorPotential, VectorPulse, comoving
 
 _FARTHEST = 1e12  # bohr; a nucleus beyond it has blown up, and has no place within its cell
 
@@ -44,6 +46,7 @@ class BoundHamiltonian(Batched):
         centres: The middle `(B or 1, 3)` of each member, for the position operator of a molecule
             in a box.
         jumps: Those of the Lindblad equation, which add to d rho/dt and are no part of H.
+        relaxation: Another such addition, which is defined by the levels of H.
     """
 
     space: Space
@@ -57,6 +60,7 @@ class BoundHamiltonian(Batched):
     given: tuple[list[BoundTerm | int], list[VectorPulse]] | None = None
     centres: Tensor | None = None
     jumps: tuple[Jump, ...] = ()
+    relaxation: BoundRelaxation | None = None
 
     @classmethod
     def of(
@@ -68,7 +72,8 @@ class BoundHamiltonian(Batched):
         pulses = [x for x in ingredients if isinstance(x, VectorPulse)]
         variables = [x for x in ingredients if isinstance(x, Classical)]
         jumps = tuple(x for x in ingredients if isinstance(x, Jump))
-        if sum(map(len, (terms, kicks, pulses, variables, jumps))) != len(ingredients):
+        relaxations = [x for x in ingredients if isinstance(x, BoundRelaxation)]
+        if sum(map(len, (terms, kicks, pulses, variables, jumps, relaxations))) != len(ingredients):
             raise TypeError(
                 "A term must bind to a BoundTerm, BoundKick, VectorPulse, Classical or Jump."
             )
@@ -76,21 +81,29 @@ class BoundHamiltonian(Batched):
         for variable in variables:
             if classical.setdefault(variable.name, variable) is not variable:
                 raise ValueError(f"There is more than one {variable.name.title()} term. Keep one.")
-        for name in classical if jumps else ():
-            raise ValueError(f"Lindblad cannot be used with {name.title()}. Leave out one of them.")
+        if len(relaxations) > 1:
+            raise ValueError("There is more than one Relaxation term. Give t1 and t2 to one.")
         if sum(term.kinetic for term in terms) > 1:
             raise ValueError("There is more than one Kinetic term. Keep one, and set its mass.")
         potential, given = None, None
         pulses = [replace(x, direction=x.direction / epsilon[:, None]) for x in pulses]
         few, trains = gathered(terms), gathered(pulses)
         if pulses or any(kick.boost is not None for kick in kicks):
-            _check_coupling(terms, jumps)
+            if not space.basis.comoving:  # in which an operator within the cell does not feel A
+                _check_coupling(terms, jumps)
             potential = VectorPotential(trains, epsilon.new_zeros(1, space.axes("A field")))
         if len(few) + len(trains) < len(terms) + len(pulses):
             places = {id(term): index for index, term in enumerate(few)}
             given = [places.get(id(term), term) for term in terms], pulses
         system = cls(space, few, kicks, Operator(), epsilon, potential, dtype, classical, given)
-        return replace(system, jumps=jumps).with_terms(few)
+        system = replace(system, jumps=jumps, relaxation=next(iter(relaxations), None))
+        for name in classical if system.dissipation else ():
+            raise ValueError(
+                f"{system.dissipation} cannot be used with {name.title()}. Leave out one of them."
+            )
+        if potential and system.bloch:
+            system = replace(system, kicks=comoving(kicks, potential, system.bloch))
+        return system.with_terms(few)
 
     def as_given(self) -> "BoundHamiltonian":
         """The same H for the whole batch, with one term or pulse of A for each that was given."""
@@ -158,6 +171,25 @@ class BoundHamiltonian(Batched):
         return all(term.hermitian for term in self.terms)
 
     @property
+    def dissipation(self) -> str | None:
+        """What users call a term that changes the eigenvalues of rho, if there is one."""
+        return "Lindblad" if self.jumps else "Relaxation" if self.relaxation else None
+
+    @property
+    def feels_jumps(self) -> bool:
+        """Whether anything reads E = -dA/dt, in which a jump of A is an impulse."""
+        return bool(self.classical or (self.bloch and self.bloch.position is not None))
+
+    @property
+    def may_be_whole(self) -> bool:
+        """Whether a method may hold rho as one matrix, with Phi = I."""
+        return bool(self.dissipation) or self.space.basis.comoving
+
+    @property
+    def bloch(self) -> BlochMatrices | None:
+        return next((term.bloch for term in self.terms if term.bloch), None)
+
+    @property
     def compressible(self) -> bool:
         return any(term.compressible for term in self.terms)
 
@@ -193,17 +225,27 @@ class BoundHamiltonian(Batched):
         return [list(filter(role, self.terms)) for role in roles]
 
     def density(self, state: Factors) -> Density:
-        if self.jumps and has_shared_identity(state.phi):
+        if self.may_be_whole and has_shared_identity(state.phi):
             return WholeDensity(self.space, state.sigma)
         return Density(self.space, state.phi, state.sigma)
 
     def context(self, t: Tensor, density: Density) -> Context:
         """What the terms see at float64 `t` `(B or 1,)`."""
-        return Context(t, density, self.vector_potential(t) if self.vector_potential else None)
+        if (potential := self.vector_potential) is None:
+            return Context(t, density)
+        if not (self.space.basis.comoving and potential.pulses):
+            return Context(t, density, potential(t))
+        return Context(t, density, potential(t), -self.epsilon[:, None] * potential.rate(t))
 
     def operator(self, t: Tensor, density: Density) -> Operator:
         """H(t, rho)."""
         return sum_operators(self.varying, self.context(t, density), self.static)
+
+    def bands(self, t: Tensor, density: Density) -> Tensor:
+        """H(t, rho) as matrices `(B or 1, K or 1, Ng, Ng)`, less any losses and any E.r."""
+        potential = self.vector_potential(t) if self.vector_potential else None
+        terms = (x for x in self.varying if x.hermitian and not x.of_field)
+        return sum_operators(terms, Context(t, density, potential), self.static).dense(density.phi)
 
     def sample(self, terms: Iterable[BoundTerm], times: Tensor, dtype: torch.dtype) -> Operator:
         """Linear `terms`, summed at `times` `(M, B or 1)`, as tensors `(M or 1, B or 1, ...)`."""

@@ -63,7 +63,10 @@ class Clock(Batched):
 
     def _pulse(self, pulse: VectorPulse) -> VectorPulse:
         envelope = self._envelope(pulse.envelope)
-        rate = Derivative.of(envelope, [self.origin], self.start.device)
+        edges = (
+            pulse.rate.edges if isinstance(pulse.rate, Derivative) else self.start[:1, None][:, :0]
+        )
+        rate = _ClockedRate(envelope, self.reading(edges), pulse.rate, self)
         return VectorPulse(pulse.direction, envelope, rate)
 
     def _envelope(self, envelope: Envelope) -> Envelope:
@@ -86,6 +89,22 @@ class _ClockedFunction(Batched):
 
     def __call__(self, s: Tensor) -> Tensor:
         return self.function(self.clock(s))
+
+
+@dataclass(frozen=True)
+class _ClockedRate(Derivative):
+    """The slope in s of a `function` whose slope in t is `rate`."""
+
+    rate: Envelope
+    clock: Clock
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.clock.duration * self.rate(self.clock(t))
+
+    def limit(self, t: Tensor, side: float) -> Tensor:
+        if not isinstance(self.rate, Derivative):
+            return self.function(t)
+        return self.rate.limit(self.clock(t), side * self.clock.duration.max().item())
 
 
 @dataclass(frozen=True)

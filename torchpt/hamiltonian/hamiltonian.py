@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -20,10 +21,11 @@ from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
 from torchpt.core.inputs import Values
 from torchpt.core.state import Factors, State, require_state
-from torchpt.hamiltonian import crystal, matrices
+from torchpt.hamiltonian import crystal, matrices, tight_binding
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
 from torchpt.hamiltonian.jump import Jump
+from torchpt.hamiltonian.relaxation import BoundRelaxation
 from torchpt.hamiltonian.spins import BySpin
 from torchpt.hamiltonian.summands import Summands
 from torchpt.hamiltonian.term import BoundTerm, Coupling, Ingredient, Term
@@ -31,6 +33,7 @@ from torchpt.hamiltonian.terms.custom import MeanField
 from torchpt.hamiltonian.terms.matrix import Matrix, size_of
 from torchpt.hamiltonian.vector_potential import BoundKick
 from torchpt.hamiltonian.xc.names import functional_named
+from torchpt.wannier.reader import read_wannier90
 
 _UNCOUPLED = (Coupling.UNABLE, Coupling.EXEMPT)
 
@@ -159,6 +162,71 @@ class Hamiltonian:
         crystal.warn_of_jump(terms, hamiltonian._space, ions.given)
         return hamiltonian
 
+    @classmethod
+    def from_tight_binding(
+        cls,
+        cell: Values,
+        translations: Values,
+        hoppings: BySpin[Values],
+        *,
+        kpoints: int | Sequence[int],
+        kshift: Values = 0,
+        centres: Values | None = None,
+        position: Values | None = None,
+        spin: str = "restricted",
+    ) -> "Hamiltonian":
+        """H_mn(k) = the sum over R of exp(i k.R) <0m|H|Rn>, in d = 1, 2 or 3 dimensions.
+
+        Args:
+            cell: The lattice vectors `(d, d)`, in rows.
+            translations: The R, as whole numbers `(R, d)` of those.
+            hoppings: <0m|H|Rn> as `(*batch, R, n, n)`, with each bond in both directions. With
+                spin="polarized" it may be a dict with the keys "up" and "down".
+            kpoints: The k-points along each lattice vector, on a mesh that starts at Gamma. One
+                number serves all along which anything hops.
+            kshift: Moves the mesh by this many steps: one number or d.
+            centres: The Cartesian positions `(n, d)` of the orbitals, which a field needs.
+            position: In their place, the whole <0m|r|Rn> as `(R, d, n, n)`. Its Hermitian part is
+                used.
+            spin: "restricted" (two electrons per orbital), "none" (one) or "polarized".
+        """
+        arguments = cell, translations, hoppings, kpoints, kshift, centres, position
+        basis, term = tight_binding.model(*arguments)
+        hamiltonian = cls(basis, [term], spin, kpoints=basis.counts)
+        tight_binding.warn_of_positions(basis, "Give centres, which may be zero, or position.")
+        return hamiltonian
+
+    @classmethod
+    def from_wannier90(
+        cls,
+        seed: str | os.PathLike[str],
+        *,
+        kpoints: int | Sequence[int],
+        kshift: Values = 0,
+        centres_only: bool = False,
+        spin: str | None = None,
+    ) -> "Hamiltonian":
+        """The tight-binding model in the files of Wannier90, in hartree and bohr.
+
+        Args:
+            seed: A path without its suffix. It reads `_tb.dat`, or else `_hr.dat` with `.win` and
+                `_r.dat` or `_centres.xyz`; and `_wsvec.dat` if it is there. Any may be gzipped.
+            kpoints, kshift: As for `from_tight_binding`.
+            centres_only: Keep of the position matrix only the centres, as Peierls phases do.
+            spin: By default "none" if the `.win` file has spinors or names one spin, and else
+                "restricted".
+        """
+        if centres_only not in (True, False):
+            raise ValueError(f"centres_only is {centres_only!r}. Give True or False.")
+        read = read_wannier90(seed, centres_only=bool(centres_only))
+        arguments = read.cell, read.translations, read.hoppings, kpoints, kshift
+        basis, term = tight_binding.model(*arguments, read.centres, read.position)
+        spin = tight_binding.spin_of(read) if spin is None else spin
+        hamiltonian = cls(basis, [term], spin, kpoints=basis.counts)
+        remedy = "Run Wannier90 with write_tb = true, or supply _r.dat or _centres.xyz."
+        tight_binding.warn_of_positions(basis, remedy)
+        return hamiltonian
+
     @property
     def electrons(self) -> float:
         """The valence electrons in the neutral cell of a crystal."""
@@ -167,8 +235,19 @@ class Hamiltonian:
 
     @property
     def volume(self) -> float:
-        """The volume of a crystal's cell, in cubic bohr."""
+        """The volume of a cell, in cubic bohr. For a tight-binding sheet or chain, its area or
+        length.
+        """
+        if model := self._space.tight_binding:
+            return model.volume
         return self._crystal("volume").structure.cell.volume
+
+    @property
+    def kpoints(self) -> Tensor:
+        """The Cartesian k-points `(k-points, axes)`, in the order of a state's blocks."""
+        if not self._space.kpoints:
+            raise AttributeError("This Hamiltonian has no `kpoints`. Build it with kpoints=...")
+        return self._space.mesh()
 
     @property
     def fft(self) -> tuple[int, ...]:
@@ -319,6 +398,8 @@ def _roles(bound: Ingredient) -> list[str]:
     """What a term does that limits the other terms."""
     if isinstance(bound, Classical):
         return [f"variable {bound.name}"]
+    if isinstance(bound, BoundRelaxation):
+        return ["relaxation"]
     if isinstance(bound, Jump):
         return ["local jump" if bound.operator.is_local else "jump"]
     if isinstance(bound, BoundTerm):

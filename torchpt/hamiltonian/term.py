@@ -7,11 +7,12 @@ member axis, and which declares the structure that methods may use.
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchpt.basis.bloch_matrices import BlochMatrices
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.core.batch import Batched, map_tensors, per_member, tensors
@@ -20,7 +21,7 @@ from torchpt.hamiltonian.binding import Binding
 
 
 class Ingredient(Batched):
-    """What a `Term` binds to: a `BoundTerm`, kick, pulse of A, jump or classical variable."""
+    """What a `Term` binds to: a `BoundTerm`, kick, pulse of A, loss or classical variable."""
 
 
 class Term(ABC):
@@ -39,11 +40,16 @@ class Context:
         t: The time, float64 `(B or 1,)`.
         density: rho.
         vector_potential: A(t), float64 `(B or 1, axes)`, or `None` if the run has none.
+        field: E = -dA/dt, like A, if the basis moves with A.
     """
 
     t: Tensor
     density: Density
     vector_potential: Tensor | None = None
+    field: Tensor | None = None
+
+    def without_field(self) -> "Context":
+        return replace(self, field=None)
 
 
 class Coupling(enum.Enum):
@@ -66,6 +72,7 @@ class BoundTerm(Ingredient, ABC):
     kinetic = False
     """It is the kinetic energy: diagonal in the modes of the basis, and independent of rho."""
     hermitian = True
+    of_field = False  # It is the potential E.x of a uniform field.
     long_range = False
     """It is local and linear in the density, with a reach that the electrons screen."""
     compressible = False
@@ -112,6 +119,11 @@ class BoundTerm(Ingredient, ABC):
 
         `None` says that its symmetry is unknown, and the k-points are then not reduced.
         """
+        return None
+
+    @property
+    def bloch(self) -> BlochMatrices | None:
+        """H(k) and r(k), if it is the hopping of a tight-binding model."""
         return None
 
     @property

@@ -1,10 +1,12 @@
 """The uniform vector potential A(t) of the velocity gauge, and the kicks that step it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchpt.basis.bloch_matrices import BlochMatrices
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase, transform
 from torchpt.core.batch import Batched
@@ -51,10 +53,35 @@ class VectorPotential(Batched):
     offset: Tensor
 
     def __call__(self, t: Tensor) -> Tensor:
-        """A at float64 times `(B or 1,)`, as `(B or 1, axes)`."""
-        return sum((x.direction * x.envelope(t)[:, None] for x in self.pulses), self.offset)
+        """A at float64 times `(..., B or 1)`, as `(..., B or 1, axes)`, or the `offset` alone."""
+        return sum((x.direction * x.envelope(t)[..., None] for x in self.pulses), self.offset)
 
     def rate(self, t: Tensor) -> Tensor:
         """dA/dt, which is minus the electric field."""
         zero = torch.zeros_like(self.offset)
-        return sum((x.direction * x.rate(t)[:, None] for x in self.pulses), zero)
+        return sum((x.direction * x.rate(t)[..., None] for x in self.pulses), zero)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComovingKick(BoundKick):
+    """One in a basis that moves with A. It turns the orbitals by r, from the A `before` it on."""
+
+    matrices: BlochMatrices
+    before: VectorPotential
+
+    def __call__(self, orbitals: Tensor) -> Tensor:
+        assert self.boost is not None
+        shift = self.before(self.boost.new_full((1,), self.given_time))
+        return self.matrices.stepped(orbitals, shift.nan_to_num(0), self.boost)
+
+
+def comoving(
+    kicks: Sequence[BoundKick], potential: VectorPotential, matrices: BlochMatrices
+) -> tuple[BoundKick, ...]:
+    """The `kicks` of a tight-binding model, in the order in which they act."""
+    found = []
+    for kick in sorted(kicks, key=lambda x: x.time):
+        assert kick.boost is not None
+        found.append(ComovingKick(**vars(kick), matrices=matrices, before=potential))
+        potential = replace(potential, offset=potential.offset + kick.boost)
+    return tuple(found)

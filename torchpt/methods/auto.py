@@ -8,6 +8,7 @@ import torch
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.limits import LARGEST_EIGENBASIS
+from torchpt.methods.bloch.stepper import Bloch
 from torchpt.methods.dissipative.stepper import LowRank, WholeRho, low_rank_pays
 from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.exponential.etd import ETD
@@ -52,8 +53,10 @@ class Auto:
         """The method to beat, and its rivals. The likelier ones come first."""
         system, tolerance = problem.system, self._tolerance(problem.state.phi.dtype)
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
-        if system.jumps:
-            low = not problem.has_graph and low_rank_pays(problem)
+        if Bloch._suits(problem):
+            return Bloch(**limits), []
+        if system.dissipation:
+            low = not (problem.has_graph or system.relaxation) and low_rank_pays(problem)
             return (LowRank if low else WholeRho)(**limits), []
         splits = obstacle(system) is None
         on_grid, order = system.kinetic is not None, 4 if tolerance >= 3e-9 else 6

@@ -187,7 +187,11 @@ def _of_constants(system: BoundHamiltonian, device: torch.device) -> Iterator[Pa
         found += [(f"its {name}", x) for x in variable.fingerprint()]
     for charges, positions in (x.charges for x in system.terms if x.charges is not None):
         found += [("its ions", charges[None]), ("its ions", positions)]
-    if space.basis.periodic and space.cell_grid is None:
+    if system.bloch:
+        mesh = system.bloch.sums.phases(system.epsilon.new_ones(1, len(space.kpoints)))
+        found += [("its cell or k-points", mesh)]
+        found += [("its position operator", x) for x in tensors((system.bloch.position,))]
+    elif space.basis.periodic and space.cell_grid is None:
         found.append(("its position operator", space.basis.positions(device)[None]))
     slack = max(_DOUBLE, space.basis.rounding)
     return ((name, allowing(sketch(values), slack)) for name, values in found)
@@ -257,11 +261,13 @@ def _of_terms(
 
 
 def _of_jumps(system: BoundHamiltonian, initial: Factors) -> Iterator[Part]:
-    """What each operator does to a vector, and each rate that is no function of time."""
+    """What each operator does to a vector, each rate that is constant, and any relaxation."""
     for jump in system.jumps:
         found = [jump.operator(_vector(initial)), *[jump.rate] * (not jump.envelopes)]
         for values in tensors(tuple(found)):
             yield "a Lindblad term", allowing(sketch(values), rounding(system))
+    for values in tensors(system.relaxation):
+        yield "its Relaxation", allowing(sketch(values), 100 * rounding(system))
 
 
 def _of_observables(

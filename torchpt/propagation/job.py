@@ -172,10 +172,10 @@ def _check_method(method: Method, system: BoundHamiltonian, dtype: torch.dtype) 
             f"tolerance is {method.tolerance:g}, and {dtype} allows {least:g} up to 1. "
             "Choose one in that range."
         )
-    if system.jumps and not method._dissipative:
+    if system.dissipation and not method._dissipative:
         raise ValueError(
-            f"{type(method).__name__} cannot serve a Lindblad term, since it keeps the eigenvalues "
-            "of rho. Use tp.Auto(), or tp.Auto(tolerance)."
+            f"{type(method).__name__} cannot serve a {system.dissipation} term, since it keeps the "
+            "eigenvalues of rho. Use tp.Auto(), or tp.Auto(tolerance)."
         )
     for name in () if method._general else system.classical:
         raise ValueError(

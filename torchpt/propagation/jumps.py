@@ -1,7 +1,8 @@
-"""Jumps of the vector potential, which reach the classical variables as kicks do.
+"""Jumps of the vector potential, which reach whatever reads E as kicks do.
 
-The electrons read A itself, but the ions feel -dA/dt, in which a jump is a delta function that no
-time step can sample. So the time loop stops at each jump, and applies it there.
+Plane waves read A itself. But ions, and the positions in a tight-binding model, feel -dA/dt, in
+which a jump is a delta function that no time step can sample. So the time loop stops at each jump,
+and applies it there.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.core.errors import GradientError
 from torchpt.core.probes import irregular_times
 from torchpt.core.state import History
 from torchpt.equilibrium.kick import motion
@@ -46,7 +48,7 @@ class Jumps:
     ) -> Self:
         """Those of a run of `problem` from a state with `history`."""
         system, (start, stop), device = problem.system, problem.span, problem.time.device
-        if not system.classical or (potential := system.vector_potential) is None:
+        if not system.feels_jumps or (potential := system.vector_potential) is None:
             return cls({})
         given = [(x.direction, x.rate) for x in potential.pulses if isinstance(x.rate, Derivative)]
         slack, zero = resolution(start, stop), torch.zeros_like(potential.offset[:1])
@@ -62,13 +64,20 @@ class Jumps:
         steps[start] = first, steps[start][1]
 
         samples = irregular_times(start, stop, _SAMPLES, device)
-        size = sum((x.envelope(samples).abs().amax(0) for x in potential.pulses), 0 * problem.time)
+        sizes = [x.envelope(samples).abs().amax(0) for x in potential.pulses]
+        size = sum(sizes, potential.offset.norm(dim=1))
 
         def significant(step: Tensor) -> Tensor:
             return step * (step.norm(dim=1) > _NEGLIGIBLE * size.nan_to_num(0))[:, None]
 
         steps = {time: (significant(a), significant(b)) for time, (a, b) in steps.items()}
-        return cls({time: pair for time, pair in steps.items() if any(x.any() for x in pair)})
+        steps = {time: pair for time, pair in steps.items() if any(x.any() for x in pair)}
+        for time in steps if problem.has_graph and system.bloch else ():
+            raise GradientError(
+                f"The vector potential jumps at t={time:g}, and a tight-binding model has no "
+                "gradient through that. Give the jump as a Kick, or the pulse as E(t)."
+            )
+        return cls(steps)
 
     def up_to(self, stepper: Stepper, point: StepState, time: float) -> StepState:
         """`point` after the first step at `time`, which precedes any kick there."""
@@ -90,7 +99,7 @@ def with_potential(
     history: History, system: BoundHamiltonian, times: Tensor, batch: tuple[int, ...]
 ) -> History:
     """`history` with A at `times`, which is one time or the time axis of the saved states."""
-    if not system.classical:
+    if not system.feels_jumps:
         return history
     t = times.reshape(-1, 1).to(system.epsilon.device)
     if (potential := system.vector_potential) is None:
@@ -143,7 +152,7 @@ def _from_state(problem: InitialProblem, given: _Given, jump: Tensor) -> Tensor:
     steps = torch.stack(torch.broadcast_tensors(jump, 0 * jump, whole))
     systems = (_shifted(_at_start(problem), -step) for step in steps)
     rates = torch.stack([motion(system, problem.span[0], problem.state) for system in systems])
-    rates[0] /= _STATIONARY
+    rates[0] = torch.where(rates[1] > 0, rates[0] / _STATIONARY, math.inf)
     members = torch.arange(rates.shape[1], device=rates.device)
     return steps.expand(-1, len(members), -1)[rates.argmin(0), members]
 
@@ -165,6 +174,10 @@ def _stepped(
     """`point` once H has turned from one of the two `sides` to the other."""
     (before, after), state = sides, stepper.leave(point.state)
     t = before.epsilon.new_full((1,), time)
+    if before.bloch and before.vector_potential and after.vector_potential:
+        shift = before.vector_potential(t)
+        step = after.vector_potential(t) - shift
+        state = state.replace(phi=before.bloch.stepped(state.phi, shift, step))
     for name, variable in before.classical.items():
         state = state.replace(**{name: variable.kicked(before, after, t, state)})
     return stepper.enter(state)

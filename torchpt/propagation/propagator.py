@@ -25,6 +25,7 @@ from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.clock import Clock
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
+from torchpt.methods.bloch.stepper import Bloch
 from torchpt.methods.explicit.stepper import DOP853
 from torchpt.methods.implicit.methods import PTGauss
 from torchpt.methods.method import Method
@@ -105,7 +106,7 @@ def _check_linear(system: BoundHamiltonian) -> None:
     """Refuse whatever keeps rho from being U rho(0) U^H for one U."""
     reasons = [f"it moves the {name}" for name in system.classical]
     reasons += [f"its {term.name} term depends on rho" for term in system.terms if term.nonlinear]
-    reasons += ["it has a Lindblad term"] * bool(system.jumps)
+    reasons += [f"it has a {system.dissipation} term"] * bool(system.dissipation)
     if reasons:
         raise ValueError(
             f"This Hamiltonian has no propagator, because {reasons[0]}. Leave that out, or follow "
@@ -117,7 +118,7 @@ def _check_linear(system: BoundHamiltonian) -> None:
 class _InSchroedingerGauge(Auto):
     def _candidates(self, problem: InitialProblem) -> tuple[Method, list[Method]]:
         method, rivals = super()._candidates(problem)
-        transported = isinstance(method, PTGauss)
+        transported = isinstance(method, PTGauss | Bloch)
         return (DOP853(tolerance=self.tolerance), []) if transported else (method, rivals)
 
 

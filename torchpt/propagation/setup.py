@@ -66,7 +66,7 @@ class RunSetup(Batched):
     def invariants(self, states: Outputs) -> dict[str, Tensor]:
         """The defects of Phi and sigma, and Tr sigma^1,2,3, each `(Q, B)`."""
         shape, space = states.phi.shape[:2], self.stepper.system.space
-        padded = bool(self.stepper.system.jumps)
+        padded = self.stepper.system.may_be_whole
         found = {"orthogonality": orthogonality(space, states.phi.flatten(0, 1), padded)}
         found |= of_occupations(space, states.sigma.flatten(0, 1))
         return {name: x.view(-1, shape[1]).expand(shape) for name, x in found.items()}

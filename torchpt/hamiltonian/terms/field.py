@@ -31,7 +31,8 @@ class Field(Term):
             by default.
         gauge: "length" adds the potential E(t) e.x, which along a periodic axis is right only
             while the electrons stay away from the boundary. "velocity" adds A(t) to the momentum,
-            where A is -e times the integral of E from the start of the pulse.
+            where A is -e times the integral of E from the start of the pulse. In a
+            tight-binding model the two are the same, and both act through A.
         given: "A" reads `pulse` as the vector potential A(t) e, so that E = -dA/dt. It needs the
             velocity gauge.
         start: When a plain function E(t) is switched on in the velocity gauge. By default at 0.
@@ -45,9 +46,10 @@ class Field(Term):
     start: float | None = None
 
     def _bind(self, binding: Binding) -> Ingredient:
-        self._check_options()
-        space, direction = binding.space, self._direction(binding)
-        if self.gauge == "length":
+        space = binding.space
+        self._check_options(velocity := self.gauge == "velocity" or space.basis.comoving)
+        direction = self._direction(binding)
+        if not velocity:
             if space.kpoints and direction[:, list(space.basis.periodic)].any():
                 raise ValueError(
                     "The length gauge breaks the periodicity that k-points rely on. "
@@ -56,7 +58,7 @@ class Field(Term):
             shape = space.position(direction, binding.dtype, binding.centres)
             envelope = bind_envelope(binding, _NAME, self.pulse)
             return _LengthGauge(shape, envelope, "field", direction=direction)
-        if space.basis.discrete:
+        if space.basis.discrete and not space.basis.comoving:
             space.grid("The velocity gauge")
         if self.given == "A":
             envelope = bind_envelope(binding, _NAME, self.pulse)
@@ -70,14 +72,14 @@ class Field(Term):
         area = primitive(field, start, max(binding.times), binding.device)
         return VectorPulse(-direction, Integral(field, area), field)
 
-    def _check_options(self) -> None:
+    def _check_options(self, velocity: bool) -> None:
         if self.gauge not in ("length", "velocity"):
             raise ValueError(f"Unknown gauge {self.gauge!r}. Use 'length' or 'velocity'.")
         if self.given not in ("E", "A"):
             raise ValueError(f"given is {self.given!r}. Use 'E' for a field or 'A'.")
-        if self.given == "A" and self.gauge == "length":
+        if self.given == "A" and not velocity:
             raise ValueError("A pulse that is given as A(t) needs gauge='velocity'.")
-        integrated = (self.gauge, self.given) == ("velocity", "E")
+        integrated = velocity and self.given == "E"
         if self.start is not None and (isinstance(self.pulse, Pulse) or not integrated):
             raise ValueError(
                 "start applies only to a plain function E(t) in the velocity gauge. Leave it out, "
@@ -114,6 +116,8 @@ class _LengthGauge(Driven):
     """E(t) e.x, where the `direction` e is `(B or 1, axes)`."""
 
     direction: Tensor
+
+    of_field = True
 
     def electric_field(self, context: Context) -> Tensor:
         return self.direction * self.envelope(context.t)[:, None]

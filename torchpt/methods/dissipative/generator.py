@@ -69,6 +69,7 @@ class Moment(NamedTuple):
     """
 
     t: Tensor
+    size: Factor
     turn: Factor
     drives: dict[int, Factor]
     rates: dict[int, Factor]
@@ -81,6 +82,7 @@ class Generator(Batched):
     Attributes:
         static, drives, others: Those of the `SortedTerms`.
         losses: -L^H L / 2 of those `jumps` for which it is added to the dense matrices of H.
+        relaxes: Whether it has the system's relaxation.
     """
 
     static: Operator
@@ -88,10 +90,12 @@ class Generator(Batched):
     others: list[int]
     jumps: list[int]
     losses: dict[int, Tensor] = field(default_factory=dict)
+    relaxes: bool = False
 
     @classmethod
     def of(cls, system: BoundHamiltonian, terms: SortedTerms) -> "Generator":
-        return cls(terms.static, terms.drives, terms.others, list(range(len(system.jumps))))
+        jumps, relaxes = list(range(len(system.jumps))), system.relaxation is not None
+        return cls(terms.static, terms.drives, terms.others, jumps, relaxes=relaxes)
 
     @classmethod
     def with_graph(cls, system: BoundHamiltonian) -> "Generator":
@@ -101,7 +105,9 @@ class Generator(Batched):
 
     @property
     def is_empty(self) -> bool:
-        return is_zero(self.static) and not (self.drives or self.others or self.jumps)
+        return is_zero(self.static) and not any(
+            (self.drives, self.others, self.jumps, self.relaxes)
+        )
 
     def compact(self) -> "Generator":
         """With each of its operators `as_one_sparse`."""
@@ -128,9 +134,9 @@ class Generator(Batched):
         turns = -1j * sizes / system.epsilon
         drives = {i: factors(system.terms[i].envelopes[0](times)) for i in self.drives}
         rates = {i: factors(sizes * system.jumps[i].rates(times)) for i in self.jumps}
-        for stage, (t, turn) in enumerate(zip(times, factors(turns), strict=True)):
+        for stage, own in enumerate(zip(times, factors(sizes), factors(turns), strict=True)):
             each = ({i: x[stage] for i, x in table.items()} for table in (drives, rates))
-            yield Moment(t, turn, *each)
+            yield Moment(*own, *each)
 
     def coherent(
         self, system: BoundHamiltonian, moment: Moment, columns: Tensor, density: Density | None
@@ -161,7 +167,7 @@ class Generator(Batched):
 
     def half_slope(self, system: BoundHamiltonian, moment: Moment, rho: Tensor) -> Tensor:
         """The matrix which, added to its adjoint, is h d rho/dt."""
-        density = WholeDensity(system.space, rho) if self.others else None
+        density = WholeDensity(system.space, rho) if self.others or self.relaxes else None
         total = self.coherent(system, moment, rho, density)
         for index in self.jumps:
             jump = system.jumps[index]
@@ -173,6 +179,11 @@ class Generator(Batched):
                 once = applied(jump.operator, rho)
                 twice = applied(jump.operator, once.mH.contiguous()) - applied(jump.adjoint, once)
             total = _weighted_sum([(twice, moment.rates[index] / 2)], total)
+        if self.relaxes:
+            assert system.relaxation is not None
+            assert density is not None
+            loss = system.relaxation.loss(system.bands(moment.t, density), rho)
+            total = _weighted_sum([(loss, moment.size / -2)], total)
         return total
 
 

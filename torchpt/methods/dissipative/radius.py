@@ -34,6 +34,8 @@ def highest_frequency(problem: InitialProblem) -> Tensor:
         loss = _dominant(lambda v: sum(r * x.adjoint(x.operator(v)) for r, x in rated), start)
         loss = system.space.max(loss).double()
         width = width.hypot(loss / 2).maximum(loss)
+    if relaxation := system.relaxation:
+        width = width.hypot(relaxation.decay + relaxation.dephasing)
     duration = problem.span[1] - problem.span[0]
     return collapse(width.nan_to_num(0, 0).clamp(min=1 / (duration or 1)))
 

@@ -14,7 +14,7 @@ from torchpt.core.algebra import trace
 from torchpt.core.batch import join, map_tensors, take, tile
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.sensitivity import half_width
-from torchpt.methods.block import Steps, rounding_of
+from torchpt.methods.block import Steps
 from torchpt.methods.dissipative import costs
 from torchpt.methods.dissipative.exact import ExactPassage
 from torchpt.methods.dissipative.generator import Generator, as_one_sparse
@@ -22,20 +22,24 @@ from torchpt.methods.dissipative.low_rank import LowRankPassage
 from torchpt.methods.dissipative.passage import OpenPassage, Setting
 from torchpt.methods.dissipative.radius import highest_frequency
 from torchpt.methods.dissipative.superoperator import Sorting, Superoperator
-from torchpt.methods.dissipative.whole import WholePassage, steps_with_graph
+from torchpt.methods.dissipative.whole import (
+    GRAPH,
+    WholePassage,
+    advance_with_graph,
+    most_steps_with_graph,
+)
 from torchpt.methods.explicit.embedded import EmbeddedStepper
 from torchpt.methods.explicit.scheme import ORDER, STABLE, STAGES
 from torchpt.methods.method import Method
 from torchpt.methods.passage import Orders
 from torchpt.methods.problem import InitialProblem
-from torchpt.methods.stepper import Outputs, StepResult, StepState
+from torchpt.methods.stepper import StepResult, StepState
 
 _GROWTH = 8  # orbitals that a run is expected to gain at the least
 _USUAL_RANK = 64  # for which memory is set aside, since the rank to come is unknown
 _STAY = 1.5  # times the cost of the whole rho, whose saves and set-up cost more than its stages
 _HELD = 16  # copies of rho in a step on the whole of it, with the superoperator
 _LARGEST_EXACT = 64  # levels, at which a superoperator takes 134 MB
-_GRAPH = 100  # and in the graph of such a step
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ class OpenStepper(EmbeddedStepper):
     def most_steps(self, state: Factors) -> int:
         """With a graph, few enough that it fits in memory."""
         if self.graph:
-            return min(max((1 << 28) // (_GRAPH * self._rho_bytes(state)), 1), 128)
+            return most_steps_with_graph(state)
         return min(max((1 << 23) // self._rho_bytes(state), 32), 1024)
 
     def most_saves(self, state: Factors) -> int:
@@ -83,7 +87,7 @@ class OpenStepper(EmbeddedStepper):
     def workspace(self, state: Factors, steps: int) -> int:
         copies = _HELD if ranks.is_whole(state) else 2 * (STAGES + 8 + 2 * len(self.system.jumps))
         copies = copies + 5 * state.phi.shape[3] ** 2 * self.exact
-        copies = _GRAPH * steps if self.graph and torch.is_grad_enabled() else copies
+        copies = GRAPH * steps if self.graph and torch.is_grad_enabled() else copies
         return copies * self._state_bytes(state) * (1 + self.system.nonlinear)
 
     def grown_bytes(self, state: Factors) -> int:
@@ -146,14 +150,7 @@ class OpenStepper(EmbeddedStepper):
         return LowRankPassage(setting, generator, join(ranks.aligned(states)), self.most)
 
     def advance(self, block: Steps, point: StepState, accuracy: Tensor | None) -> StepResult:
-        start, rho = block.starts[:, :1], ranks.density_matrix(point.state)
-        marks = start + np.concatenate([0 * start, block.sizes.cumsum(1)], 1)
-        times = np.take_along_axis(marks, block.nodes, 1) + block.lags
-        slack, unused = 50 * float(rounding_of(abs(marks).max())), np.zeros(len(rho))
-        orders = Orders(times, np.zeros(1, int), times.shape[1], slack, unused, unused, 0)
-        rho, outputs = steps_with_graph(self.system, rho, marks[:, :-1], block.sizes, orders)
-        end = StepState(Factors(**ranks.as_whole(rho)))
-        return StepResult(end, Outputs(**ranks.as_whole(outputs)))
+        return advance_with_graph(self.system, block, point)
 
 
 def _in_double(values: Tensor) -> Tensor:

@@ -185,9 +185,8 @@ class Sorting:
                 jumps.append(index)
         terms = system.terms
         self.fields = [i for i in whole.others if terms[i].local and terms[i].hermitian]
-        self.rest = Generator(
-            static, drives, [i for i in whole.others if i not in self.fields], jumps
-        )
+        others = [i for i in whole.others if i not in self.fields]
+        self.rest = Generator(static, drives, others, jumps, relaxes=whole.relaxes)
         return self
 
     @property

@@ -12,10 +12,10 @@ from torchpt.basis.density import Density
 from torchpt.basis.whole_density import WholeDensity
 from torchpt.core.algebra import add_weighted, norm, trace
 from torchpt.core.batch import per_member
-from torchpt.core.ranks import as_whole
+from torchpt.core.ranks import as_whole, density_matrix
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
-from torchpt.methods.block import to_device
+from torchpt.methods.block import Steps, rounding_of, to_device
 from torchpt.methods.dissipative.dense import DenseTerms, Weights
 from torchpt.methods.dissipative.generator import Generator, Moment, applied
 from torchpt.methods.dissipative.passage import (
@@ -29,10 +29,11 @@ from torchpt.methods.dissipative.passage import (
 from torchpt.methods.dissipative.superoperator import Superoperator, to_hermitian, to_real
 from torchpt.methods.explicit.scheme import STAGES, TERMS, ratio_for, scheme, stage_weights
 from torchpt.methods.passage import Orders
-from torchpt.methods.stepper import Outputs
+from torchpt.methods.stepper import Outputs, StepResult, StepState
 
 # The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
 _STORED = [2, 3, *TERMS]
+GRAPH = 100  # copies of rho in the graph of a step
 _AT_ONCE = 1 << 16  # numbers, up to which a product and a sum beat a call for each term
 
 _Stage = tuple[Tensor | None, Tensor | None, Tensor | None, Weights | None, Moment | None]
@@ -246,7 +247,24 @@ class WholePassage(OpenPassage):
         return Outputs(**as_whole(to_hermitian(values)))
 
 
-def steps_with_graph(
+def most_steps_with_graph(state: Factors) -> int:
+    """The most steps in a block, so that their graph fits in memory."""
+    _, blocks, _, size = state.phi.shape
+    return min(max((1 << 28) // (GRAPH * blocks * size**2 * state.phi.element_size()), 1), 128)
+
+
+def advance_with_graph(system: BoundHamiltonian, block: Steps, point: StepState) -> StepResult:
+    """`Stepper.advance` for the whole rho."""
+    start, rho = block.starts[:, :1], density_matrix(point.state)
+    marks = start + np.concatenate([0 * start, block.sizes.cumsum(1)], 1)
+    times = np.take_along_axis(marks, block.nodes, 1) + block.lags
+    slack, unused = 50 * float(rounding_of(abs(marks).max())), np.zeros(len(rho))
+    orders = Orders(times, np.zeros(1, int), times.shape[1], slack, unused, unused, 0)
+    rho, outputs = _steps_with_graph(system, rho, marks[:, :-1], block.sizes, orders)
+    return StepResult(StepState(Factors(**as_whole(rho))), Outputs(**as_whole(outputs)))
+
+
+def _steps_with_graph(
     system: BoundHamiltonian, rho: Tensor, starts: np.ndarray, sizes: np.ndarray, orders: Orders
 ) -> tuple[Tensor, Tensor]:
     """The same steps as pure operations. It gives the last rho, and the outputs `(Q, B, ...)`."""

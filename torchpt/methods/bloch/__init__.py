@@ -1,0 +1,1 @@
+"""The semiconductor Bloch equations: the whole rho of a tight-binding model, k-point by k-point."""
