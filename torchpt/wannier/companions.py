@@ -5,6 +5,7 @@ import re
 import warnings
 from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,15 @@ _SAME_CELL = 1e-4  # relative; a cell that is typed again keeps five digits
 _SAME_PLACE = 0.05
 _DETOUR = 1.0  # below any lattice vector, and above the distance from a centre to its atom
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DATE = re.compile(rf"written on +(\d\d?)({'|'.join(_MONTHS)})(\d{{4}}) +at +(\d+):(\d+):(\d+)")
+_DATE = re.compile(r"written on\s+(\d\d?)([a-z]{3})(\d{4})\s+at\s+(\d\d?):(\d\d):(\d\d)")
 _VERSION_3 = datetime(2019, 3, 1)  # since which use_ws_distance is on by default
 
 Meshes = list[tuple[int, int, int]]
+
+
+class Cell(NamedTuple):
+    vectors: np.ndarray
+    path: Path
 
 
 def _warn(cause: str) -> None:
@@ -52,7 +58,7 @@ def warn_if_older(path: Path, hr: Path) -> None:
         )
 
 
-def cell_of(matrices: Matrices, win: Win | None) -> np.ndarray:
+def cell_of(matrices: Matrices, win: Win | None) -> Cell:
     """The cell of `_tb.dat`, which that of `.win` must equal, or else that of `.win`."""
     given = win.cell if win else None
     if matrices.cell is not None:
@@ -72,7 +78,7 @@ def cell_of(matrices: Matrices, win: Win | None) -> np.ndarray:
     if win and given is not None and (abs(given - cell) > _SAME_CELL * lengths[:, None]).any():
         cause = f"its cell differs from that of {path} by {abs(given - cell).max():.3g} angstrom"
         raise matrices.foreign(win.path, win.lines["unit_cell_cart"], cause)
-    return cell
+    return Cell(cell, path)
 
 
 def check_win(win: Win, matrices: Matrices, meshes: Meshes) -> None:
@@ -109,7 +115,7 @@ def warn_if_shifts_are_missing(matrices: Matrices, win: Win | None, meshes: Mesh
 
 
 def check_shifts(
-    images: Images, matrices: Matrices, meshes: Meshes, cell: np.ndarray, centres: list[Points]
+    images: Images, matrices: Matrices, meshes: Meshes, cell: Cell, centres: list[Points]
 ) -> None:
     """Refuse shifts that fit no mesh of the hoppings, or none of the given sets of `centres`."""
     if not meshes:
@@ -117,15 +123,15 @@ def check_shifts(
     if all(lines := [first_off_mesh(images, matrices, mesh) for mesh in meshes]):
         cause = f"a shift is not a multiple of the mesh {meshes[0]} of {matrices.path}"
         raise matrices.foreign(images.path, lines[0] or 0, cause)
-    slack = min(_DETOUR, np.linalg.norm(cell, axis=1).min() / 2)
+    slack = min(_DETOUR, np.linalg.norm(cell.vectors, axis=1).min() / 2)
     for points in centres:
-        if not (line := first_detour(images, matrices, cell, points.positions, slack)):
+        if not (line := first_detour(images, matrices, cell.vectors, points.positions, slack)):
             return
     if centres and line:
         cause = (
-            f"these shifts are not the nearest ones for the centres in {points.path}. One of the "
-            "files is of another model, or translate_home_cell has moved the centres. Take all "
-            "files from one run, with write_tb = true."
+            f"these shifts are not the nearest ones for the centres in {points.path} and the "
+            f"cell in {cell.path}. One of the files is of another model, or translate_home_cell "
+            "has moved the centres. Take all files from one run, with write_tb = true."
         )
         raise fault(images.path, line, cause)
 

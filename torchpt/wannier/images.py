@@ -112,9 +112,9 @@ def _records(rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, n
         counts = rows.integers(stated, lines[heads + 1], 1, MOST_SHIFTS, _CONTENT[_COUNT])[:, 0]
         if (wrong := counts != found).any():
             at = wrong.argmax()
-            if not more and at == len(heads) - 1 and found[at] < counts[at]:
-                raise rows.cut_off("more shifts")
-            cause = f"it announces {counts[at]} shifts, and {found[at]} follow. Write it again."
+            ends = not more and at == len(heads) - 1
+            remedy = f"The file is cut off. {CUT_OFF}" if ends else "Write the file again."
+            cause = f"it announces {counts[at]} shifts, and {found[at]} follow. {remedy}"
             raise fault(rows.path, lines[heads[at] + 1], cause)
         own = widths == _SHIFT
         shifts = values[starts[own, None] + np.arange(_SHIFT)]

@@ -45,7 +45,7 @@ def read_wannier90(seed: str | os.PathLike[str], *, centres_only: bool = False) 
         matrices.check_size(xyz.path, line, len(xyz.lines))
     cell = companions.cell_of(matrices, win)
     if atoms and win:
-        companions.check_atoms(atoms, win, cell)
+        companions.check_atoms(atoms, win, cell.vectors)
     images = read_wsvec(files[WSVEC], matrices) if WSVEC in files else None
     for first, *others in copies.values():
         for other in others:
@@ -57,7 +57,7 @@ def read_wannier90(seed: str | os.PathLike[str], *, centres_only: bool = False) 
     if WSVEC not in files:
         companions.warn_if_shifts_are_missing(matrices, win, possible)
     if xyz and own:
-        companions.compare_centres(xyz, own, win, cell)
+        companions.compare_centres(xyz, own, win, cell.vectors)
     elif xyz and win:
         companions.warn_if_moved(xyz, win)
     if HR in found and (later := files.get(TB) or files.get(R)):
@@ -71,7 +71,7 @@ def read_wannier90(seed: str | os.PathLike[str], *, centres_only: bool = False) 
         make_hermitian(position)
     centres = own or xyz
     return WannierModel(
-        cell=cell / BOHR,
+        cell=cell.vectors / BOHR,
         translations=unpack(keys),
         hoppings=hoppings[:, 0],
         centres=centres.positions / BOHR if centres else None,

@@ -17,10 +17,13 @@ _CHARACTERS_PER_NUMBER = 100  # Far above any format: it stops a gzip bomb of bl
 class Rows:
     """The lines below the title that are not blank. Those parsed but not yet taken are pending."""
 
+    chunk = CHUNK
+
     def __init__(self, file: IO[str], path: Path, dtype: type) -> None:
         self.path, self._file, self._dtype = path, file, dtype
         self.title = text.plain(file.readline(CHUNK), path)
         self._next_line, self._allowance = 2, 2 * _LONGEST_LINE
+        self._ends_midline = False
         if not self.title.endswith("\n"):
             cause = "it has no line end." if self.title else "the file is empty."
             raise fault(path, 1, f"{cause} {CUT_OFF}")
@@ -37,7 +40,7 @@ class Rows:
 
     def more(self) -> bool:
         """Add a chunk to the pending rows. False at the end of the file."""
-        chunk = self._file.read(CHUNK)
+        chunk = self._file.read(self.chunk)
         if not chunk:
             return False
         rest = self._file.readline(_LONGEST_LINE)
@@ -45,6 +48,7 @@ class Rows:
             line = self._next_line + chunk.count("\n")
             raise fault(self.path, line, "it is too long. Check that this is the right file.")
         chunk = text.plain(chunk + rest, self.path)
+        self._ends_midline = not chunk.endswith("\n")
         values, words = text.parse(chunk, self.path, self._next_line, self._dtype)
         widths = _words_per_line(words)
         filled = np.flatnonzero(widths)
@@ -100,7 +104,7 @@ class Rows:
         """The error for a pending `row` that should have `width` numbers."""
         found, line = self.widths[row], self.lines[row]
         cause = f"it has {found} number{'s' * int(found > 1)}, and should have {width}: {what}."
-        if found < width and line == self.last_line and not self.more():
+        if line == self.last_line and not self.more() and (found < width or self._ends_midline):
             return fault(self.path, line, f"{cause} The file is cut off. {CUT_OFF}")
         remedy = "Look for a missing or extra line up to here, or write the file again."
         return fault(self.path, line, f"{cause} {remedy}")

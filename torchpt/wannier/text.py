@@ -6,7 +6,7 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +17,9 @@ CHUNK = 1 << 20
 
 MOST_SHORT_TEXT = 20_000_000
 """The most characters of a `.win` or `.xyz` file. 10^5 k-points take a quarter of them."""
+
+MOST_ATOMS = 20_000
+"""The most rows of a `.xyz` file or of a block of atoms. No model has half as many functions."""
 
 LARGEST = 1e9
 """No energy in eV, length in angstrom, count or index of a model is as large."""
@@ -81,7 +84,7 @@ def check_copies(first: Path, second: Path) -> None:
     raise fault(first, line, f"it differs from {second}. Remove the one that is out of date.")
 
 
-def _chunks(path: Path) -> Any:
+def _chunks(path: Path) -> Generator[str, None, None]:
     with opened(path) as file:
         while text := file.read(CHUNK):
             yield text
@@ -170,6 +173,8 @@ def check_last_number(text: str, path: Path, line: int) -> None:
     if not last or not last[-1].endswith("\0"):
         return
     word = last[-1][:-1]
-    above = {decimals(row[-1]) for row in rows[1:] if len(row) == len(last)}
+    alike = [row for row in rows[1:] if len(row) == len(last) and "." in "".join(row)]
+    above = {decimals(row[-1]) for row in alike}
     if len(above) == 1 and (usual := above.pop()) >= (4, 0) and decimals(word) < usual:
-        raise fault(path, line, f"the file is cut off inside the number {word!r}. {CUT_OFF}")
+        cause = f"the file is cut off inside the number {word[:40]!r}. {CUT_OFF}"
+        raise fault(path, line, f"{cause} If it is whole, give that line a line end.")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpt.wannier.model import BOHR
-from torchpt.wannier.text import fault, parse, short_text, uncommented
+from torchpt.wannier.text import MOST_ATOMS, fault, parse, short_text, uncommented
 
 _FLAGS = (
     "spinors",
@@ -21,7 +21,8 @@ _FLAGS = (
 )
 _KEYS = (*_FLAGS, "num_wann", "mp_grid", "spin", "bands_plot_mode")
 _KEY = re.compile(rf"({'|'.join(_KEYS)})(?![^\s=:])[\s=:]*(.*)")
-_MARK = re.compile(r"(begin|end)[\s=:]*(\w+)(.*)")
+_FLAG = re.compile(r"\.?(t|f|true|false)\.?[\s,;]*")
+_MARK = re.compile(r"(begin|end)[\s=:_]*(\w*)(.*)")
 _BLOCKS = ("unit_cell_cart", "atoms_cart", "atoms_frac")
 
 _Lines = list[tuple[int, str]]
@@ -84,15 +85,17 @@ def _split(path: Path) -> tuple[dict[str, tuple[int, str]], dict[str, _Lines]]:
         if not text:
             continue
         if not (mark := _MARK.fullmatch(text)):
-            if name:
+            if name in _BLOCKS:
                 block.append((line, text))
-            elif (key := _KEY.match(text)) and keys.setdefault(key[1], (line, key[2]))[1] != key[2]:
-                raise _twice(path, key[1], keys[key[1]][0], line)
-        elif mark[1] == "begin" and not name:
+            elif not name and (key := _KEY.match(text)):
+                first, value = keys.setdefault(key[1], (line, key[2]))
+                if _meaning(value) != _meaning(key[2]):
+                    raise _twice(path, key[1], first, line)
+        elif mark[1] == "begin" and mark[2] and not name:
             name, block = mark[2], [(line, "")]
             if name in _BLOCKS and mark[3]:
                 raise fault(path, line, f"put {mark[3].strip()[:40]!r} on a line of its own.")
-        elif mark[1] == "end" and mark[2] == name:
+        elif mark[1] == "end" and name and name.startswith(mark[2]):
             earlier = blocks.setdefault(name, block) if name in _BLOCKS else block
             if [row.split() for _, row in earlier] != [row.split() for _, row in block]:
                 raise _twice(path, name, earlier[0][0], block[0][0])
@@ -100,11 +103,16 @@ def _split(path: Path) -> tuple[dict[str, tuple[int, str]], dict[str, _Lines]]:
         elif name:
             break
         else:
-            raise fault(path, line, f"{text[:40]!r} has no begin. Add it, or remove this line.")
+            raise fault(path, line, f"{text[:40]!r} belongs to no block. Correct it, or remove it.")
     if name:
         cause = f"the block {name[:40]} has no end. Add it, or copy the whole file again."
         raise fault(path, block[0][0], cause)
     return keys, blocks
+
+
+def _meaning(value: str) -> list[str]:
+    """Equal for two spellings of a value, as when VASP appends a key that the user has set."""
+    return [match[1][0]] if (match := _FLAG.fullmatch(value)) else value.split()
 
 
 def _twice(path: Path, name: str, first: int, second: int) -> ValueError:
@@ -112,7 +120,7 @@ def _twice(path: Path, name: str, first: int, second: int) -> ValueError:
 
 
 def _flag(path: Path, key: str, line: int, text: str) -> bool:
-    if not (match := re.fullmatch(r"\.?(t|f|true|false)\.?[\s,;]*", text)):
+    if not (match := _FLAG.fullmatch(text)):
         raise fault(path, line, f"{key} must be true or false, not {text[:40]!r}.")
     return match[1][0] == "t"
 
@@ -131,6 +139,8 @@ def _counts(path: Path, key: str, count: int, line: int, text: str) -> tuple[int
 
 def _vectors(path: Path, block: _Lines, labelled: bool) -> np.ndarray:
     """The rows of a block, which may begin with their unit. Those of atoms begin with a label."""
+    if len(block) > MOST_ATOMS:
+        raise fault(path, block[0][0], f"this block is past the limit of {MOST_ATOMS:,} rows.")
     scale = 1.0
     if block and (unit := re.fullmatch(r"(bohr|ang)[^\s\d]*", block[0][1])):
         scale, block = BOHR if unit[1] == "bohr" else 1.0, block[1:]

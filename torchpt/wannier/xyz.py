@@ -1,12 +1,21 @@
 """Reads `_centres.xyz`: a count, a comment, the centres as rows `X`, and the atoms."""
 
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from torchpt.wannier.text import CUT_OFF, check_last_number, fault, parse, short_text, uncommented
+from torchpt.wannier.text import (
+    CUT_OFF,
+    MOST_ATOMS,
+    check_last_number,
+    fault,
+    parse,
+    short_text,
+    uncommented,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +32,10 @@ def read_xyz(path: Path) -> tuple[Points, Points]:
     texts = uncommented(text).split("\n")
     if not (stated := re.fullmatch(r"[0-9]{1,9}", texts[0].strip())):
         raise fault(path, 1, "it should hold only the number of centres and atoms. Put that first.")
-    rows = [(line, row.split()) for line, row in enumerate(texts[2:], 3) if row.strip()]
-    count = int(stated[0])
+    if (count := int(stated[0])) > MOST_ATOMS:
+        raise fault(path, 1, f"{count:,} centres and atoms are past the limit of {MOST_ATOMS:,}.")
+    filled = ((line, row.split()) for line, row in enumerate(texts[2:], 3) if row.strip())
+    rows = list(itertools.islice(filled, count + 1))
     if len(rows) < count:
         cause = f"the file is cut off: it has {len(rows)} of its {count} rows. {CUT_OFF}"
         raise fault(path, rows[-1][0] if rows else 1, cause)
@@ -35,8 +46,9 @@ def read_xyz(path: Path) -> tuple[Points, Points]:
     for position, (line, words) in zip(positions, rows, strict=True):
         values = parse(" ".join(words[1:4]), path, line)[0]
         if len(values) != 3:
-            cause = "it should have X or an element, and three coordinates. Copy the file again."
-            raise fault(path, line, cause)
+            cause = "it should have X or an element, and three coordinates."
+            remedy = f"The file is cut off. {CUT_OFF}" if line == len(texts) else "Correct it."
+            raise fault(path, line, f"{cause} {remedy}")
         position[:] = values
     check_last_number(text, path, len(texts))
     lines = np.array([line for line, _ in rows], int)
