@@ -62,8 +62,12 @@ def _parser() -> argparse.ArgumentParser:
     for each in (plot, spectrum, export):
         text = "take only the members nearest to this value of a swept parameter"
         each.add_argument("--at", action="append", default=[], metavar="NAME=VALUE", help=text)
-    text = "by default harmonics, or after a kick absorption, or for a crystal dielectric"
-    spectrum.add_argument("--kind", choices=["absorption", "dielectric", "harmonics"], help=text)
+    text = (
+        "by default harmonics, or after a kick absorption, dielectric for a crystal and "
+        "conductivity for a sheet or a chain"
+    )
+    kinds = ["absorption", "conductivity", "dielectric", "harmonics"]
+    spectrum.add_argument("--kind", choices=kinds, help=text)
     spectrum.add_argument("--window", metavar="NAME", help="such as gaussian, hann or none")
     spectrum.add_argument("--up-to", metavar="ENERGY", help='highest frequency, as in "30 eV"')
     text = "resolve lines from a short run"

@@ -195,3 +195,24 @@ def test_pade_gives_lorentzians_from_a_short_run_and_says_when_it_cannot():
     crowded = torch.sin(times[:, None] * (span(1, 60, 60) ** 2 * 0.618 % 12)).sum(1)
     with pytest.warns(tp.AccuracyWarning, match="has not settled"):
         spectra.pade(times, crowded, 1.0, width=0.01)
+
+
+@pytest.mark.parametrize("omega", [None, [0.0, 1e-12, 0.3, 1.0]])
+def test_the_conductivity_of_damped_carriers_in_a_magnetic_field(omega):
+    # j_x + i j_y = j(0) exp(-(0.1 - 0.4 i) t), after kicks along (3, 4) between two saves.
+    since, strength = (TIMES - 20.05).numpy(), double([[1e-3], [2e-3]]) * double([3, 4])
+    turning = np.exp((0.4j - 0.1) * since) * (since > 0) * (strength.numpy() @ [[1], [1j]])
+    current = 0.7 + np.stack([turning.real, turning.imag], -1)
+    options = {"kick_time": 20.05, "window": "none", "omega": omega}
+    omega, sigma = spectra.conductivity(TIMES, current, strength, [2, 4], **options)
+    rate, low = 0.1 - 1j * omega.numpy()[:, None], omega.numpy() <= 1
+    expected = (rate * [0.6, 0.8] + 0.4 * np.array([-0.8, 0.6])) / (rate**2 + 0.4**2)
+    assert omega[0] == 0
+    np.testing.assert_allclose(sigma[:, low], [expected[low] / 2, expected[low] / 4], atol=3e-3)
+
+
+def test_an_insulators_constant_current_is_removed_and_its_hall_response_stays():
+    current = torch.stack([torch.cos(2 * TIMES) + 0.3, torch.sin(2 * TIMES) + 0.2], -1)
+    sigma = spectra.conductivity(TIMES, current, [1, 0], 1, insulator=True, omega=0)[1]
+    np.testing.assert_allclose(sigma, [[0, 0.5]], atol=0.01)
+    assert spectra.conductivity(TIMES, current, [1, 0], 1, omega=0)[1].real.min() > 10

@@ -65,3 +65,15 @@ def test_a_hamiltonian_names_its_terms_and_what_is_swept():
     text = repr(tp.models.driven_lattice(1, 8, omega=[1, 2]))
     assert text.startswith("Hamiltonian(Kinetic + Potential + Drive; Grid(")
     assert text.endswith("; size 8; batch (2,) over omega)")
+
+
+def test_k_points_are_coordinates_and_leave_a_parameter_its_name():
+    hoppings = double([1, 2])[:, None, None, None] * -torch.ones(2, 1, 1)
+    chain = tp.Hamiltonian.from_tight_binding(2.0, [-1, 1], hoppings, kpoints=4)
+    state = tp.thermal_state(chain, 1, 1.0)
+    options = {"observables": ["populations"], "parameters": {"kx": [1, 2]}}
+    data = tp.propagate(chain, state, [0, 0.1], **options).to_xarray()
+    assert (data.populations.dims, data.kx_.units) == (("kx", "time", "kpoint", "level"), "1/bohr")
+    expected = 1 / (1 + np.exp(-2 * data.kx * np.cos(2 * data.kx_)))
+    np.testing.assert_allclose(data.populations[:, 1, :, 0], expected, atol=1e-9)
+    assert "kx" not in tp.propagate(chain, state, [0, 0.1]).to_xarray()

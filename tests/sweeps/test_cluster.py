@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import warnings
 from types import SimpleNamespace
@@ -10,6 +11,7 @@ import torch
 import torchpt as tp
 from tests.output.reading import read_runs
 from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
+from tests.wannier.files import SAMPLES
 from torchpt.core import memory
 from torchpt.output import storage
 from torchpt.runfile import state as state_table
@@ -46,6 +48,21 @@ def test_a_local_cluster_listens_only_on_loopback(client):
     sockets = [s for p in processes for s in listed(p) if s.status == "LISTEN"]
     assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
     assert len(sockets) >= 8  # each server's own, and the web pages of scheduler and workers
+
+
+def test_workers_get_the_files_of_a_wannier_model(client, tmp_path):
+    text = """
+    sweep.product.T1 = ["1 fs", "2 fs"]
+    system = { type = "wannier90", seed = "bn", kpoints = 3 }
+    terms = [{ type = "kick", strength = [0.01, 0, 0] }, { type = "relaxation", t1 = "T1" }]
+    state.electrons = 2
+    time = { stop = 4, every = 2 }
+    output = { observables = ["current", "populations"], tensorboard = false }
+    run.chunk = 1
+    """
+    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
+    spread = run(tmp_path, text, "spread", scheduler=client.scheduler.address)
+    assert_same(spread, run(tmp_path, text))
 
 
 def test_a_signal_brings_the_chunks_home(client, tmp_path, monkeypatch, request):

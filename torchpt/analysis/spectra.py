@@ -1,4 +1,4 @@
-"""Absorption, dielectric and high-harmonic spectra from time series `(*batch, time, axes)`."""
+"""Absorption, conductivity, dielectric and harmonic spectra of series `(*batch, time, axes)`."""
 
 import math
 import warnings
@@ -13,7 +13,7 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
 
-__all__ = ["absorption", "dielectric", "harmonics", "pade"]
+__all__ = ["absorption", "conductivity", "dielectric", "harmonics", "pade"]
 
 Window = str | Callable[[Tensor], Tensor]
 
@@ -29,6 +29,7 @@ _FEWEST_TIMES = 8
 _PADDING = 4
 _UNSETTLED = 0.1  # of a Padé spectrum's area, that may move when the last fifth of the run is cut
 _STATIC = 1e-2  # omega times the length of the run, below which an insulator's response is static
+_POLE = 1e-6  # omega times the length of the run, below which 1 / omega costs too many digits
 _DARK = 1e-8  # a response per unit of the kick, or an oscillator strength, that is only rounding
 _RESTLESS = 0.05  # of the response, by which a signal may change just before the kick
 _WAVES_AT_ONCE = 1 << 21
@@ -154,8 +155,7 @@ def dielectric(
         `omega` and the complex epsilon, `(*batch, n)`.
     """
     since, response = _response(times, "current", current, strength, kick_time)
-    volume = inputs.as_real("volume", volume, positive=True).to(response.device)
-    inputs.broadcast({"current": response.shape[:-1], "volume": volume.shape})
+    volume = _volume(volume, response)
     step, weights = _mean_step(since), _taper(window, (since / since[-1]).clamp(min=0))
     if insulator:
         rule = torch.cat([weights[:1] * (0.5 + since[0] / step), weights[1:]])
@@ -172,10 +172,48 @@ def dielectric(
         elif not omega.all():
             raise ValueError("A conductor's epsilon is infinite at omega = 0. Pass insulator=True.")
         transform = _fourier(weighted, since[0], step, used)[1]
-    # The current jumps at the kick. For that step, the exact integral replaces the sum.
-    summed = step / 2 * torch.exp(1j * used * (since[0] - step / 2)) / torch.sin(used * step / 2)
-    transform = transform + 1j * weighted[..., :1] * (1 / used - summed)
+    transform = transform + weighted[..., :1] * _jump(since, used)
     return omega, 1 + 4j * math.pi * transform / (used * volume[..., None])
+
+
+def conductivity(
+    times: Values,
+    current: Values,
+    strength: Values,
+    volume: Values,
+    *,
+    insulator: bool = False,
+    kick_time: float | None = None,
+    window: Window = "gaussian",
+    omega: Values | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The complex conductivity along every axis, for a field along a kick.
+
+    It is the integral of w(t) current(t) exp(i omega t) dt, over the length of the kick and the
+    volume. A kick along x gives sigma_xx, the Hall conductivity sigma_yx, and so on. For a sheet
+    e^2 / h is 1 / (2 pi), and full bands with the Chern number C have sigma_yx(0) = C / (2 pi).
+
+    Args:
+        times, current, strength, kick_time, window: As for `dielectric`.
+        volume: Of the cell, or its area or length, as `Hamiltonian.volume` gives it.
+        insulator: Removes the constant current that a finite k-point mesh leaves. That current is
+            the mean over the middle of the run, so that the Hall response stays.
+        omega: The frequencies `(n,)`. By default, from 0 to the highest that the times resolve.
+            The window spreads a metal's pole at 0.
+
+    Returns:
+        `omega` and sigma, `(*batch, n, axes)`.
+    """
+    since, change, kick = _change(times, "current", current, strength, kick_time)
+    response = change.mT / torch.linalg.vector_norm(kick, dim=-1)[..., None, None]
+    volume, u = _volume(volume, response[..., 0, :]), (since / since[-1]).clamp(min=0)
+    if insulator:
+        rule = torch.sin(math.pi * u) ** 4
+        response = response - (response * rule).sum(-1, keepdim=True) / rule.sum()
+    weighted = response * _taper(window, u)
+    omega, transform = _fourier(weighted, since[0], _mean_step(since), omega)
+    transform = transform + weighted[..., :1] * _jump(since, omega)
+    return omega, transform.mT / volume[..., None, None]
 
 
 def harmonics(
@@ -202,6 +240,23 @@ def harmonics(
     return omega, (transform.real.square() + transform.imag.square()).sum(-2)
 
 
+def _volume(given: Values, response: Tensor) -> Tensor:
+    volume = inputs.as_real("volume", given, positive=True).to(response.device)
+    inputs.broadcast({"current": response.shape[:-1], "volume": volume.shape})
+    return volume
+
+
+def _jump(since: Tensor, omega: Tensor) -> Tensor:
+    """The exact transform of a unit step at the kick, less the sum over its samples.
+
+    The current jumps there. Both have a pole at omega = 0, and their difference has none.
+    """
+    step, static = _mean_step(since), omega.abs() * since[-1] < _POLE
+    lead, omega = since[0] - step / 2, omega.where(~static, 1 / since[-1])
+    summed = step / 2 * torch.exp(1j * omega * lead) / torch.sin(omega * step / 2)
+    return torch.where(static, lead + 0j, 1j * (1 / omega - summed))
+
+
 def _response(
     times: Values,
     name: str,
@@ -210,7 +265,21 @@ def _response(
     kick_time: float | None,
     starts_at_zero: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The times since a kick, and the change `(*batch, time)` along it per unit of its strength.
+    """The times since a kick, and the change `(*batch, time)` along it per unit of its strength."""
+    since, change, kick = _change(times, name, values, strength, kick_time, starts_at_zero, 4)
+    return since, (change * kick[..., None, :]).sum(-1) / kick.square().sum(-1, keepdim=True)
+
+
+def _change(
+    times: Values,
+    name: str,
+    values: Values,
+    strength: Values,
+    kick_time: float | None,
+    starts_at_zero: bool = False,
+    stacklevel: int = 3,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The times since a kick, the change `(*batch, time, axes)` since before it, and the kick.
 
     A series that `starts_at_zero` does not jump at the kick, so its value there is the baseline.
     """
@@ -225,10 +294,9 @@ def _response(
     _step(times[first:])
     kick = _kick(strength, series)
     change = series[..., first:, :] - (series[..., before, None, :] if before >= 0 else 0)
-    along = (change * kick[..., None, :]).sum(-1) / kick.square().sum(-1, keepdim=True)
     if (share := _restlessness(series, kick, before + 1).max().item()) > 0:
-        warnings.warn(_restless(name, share), AccuracyWarning, stacklevel=3)
-    return times[first:] - origin, along
+        warnings.warn(_restless(name, share), AccuracyWarning, stacklevel=stacklevel)
+    return times[first:] - origin, change, kick
 
 
 @torch.no_grad()

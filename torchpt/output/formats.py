@@ -49,7 +49,13 @@ class Format:
 CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2, checkpoint_2_to_3])
 """The dict that a `Checkpoint` stores, alone or inside a chunk's file."""
 
-CHUNK = Format("torchpt chunk", [lambda chunk: chunk | {"input_notes": []}])
+CHUNK = Format(
+    "torchpt chunk",
+    [
+        lambda chunk: chunk | {"input_notes": []},
+        lambda chunk: chunk | {"mesh": None, "unkicked": None},
+    ],
+)
 """The dict around the checkpoint in a chunk's file."""
 
 MANIFEST = Format("torchpt run", [lambda entries: entries | {"revision": 1}, dict])

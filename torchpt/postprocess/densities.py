@@ -24,16 +24,12 @@ def draw_density(
     path: Path, data: xarray.Dataset, name: str, dims: list[str], title: str, display: Display
 ) -> Path | None:
     """The density and its change since the start, for the first, a middle and the last member."""
-    healthy = np.argwhere(np.atleast_1d(data["status"].transpose(*dims).values) == 0)
-    if not len(healthy):
+    if not (picked := few_members(data, dims)):
         return None
-    picked = healthy[np.unique(np.linspace(0, len(healthy) - 1, _MOST_ROWS).astype(int))]
     figure = Figure(figsize=(9, 0.6 + 3 * len(picked)), layout="constrained")
-    for row, place in zip(figure.subplots(len(picked), 2, squeeze=False), picked, strict=True):
-        where = dict(zip(dims, place.tolist(), strict=False))
-        member = data.isel(where, drop=True)
-        words = [figures.member_label(data["status"], dim, i) for dim, i in where.items()]
-        lines = [", ".join(words)]
+    rows = figure.subplots(len(picked), 2, squeeze=False)
+    for row, (label, member) in zip(rows, picked, strict=True):
+        lines = [label]
         if "y" in member[name].dims:
             lines.append(", ".join(_plane(row, member, name, display)))
         else:
@@ -41,6 +37,18 @@ def draw_density(
         row[0].set_title("\n".join(lines).strip(), fontsize="small", loc="left")
     figure.suptitle(title)
     return figures.save(figure, path)
+
+
+def few_members(data: xarray.Dataset, dims: list[str]) -> list[tuple[str, xarray.Dataset]]:
+    """The first, a middle and the last healthy member, each with its swept values in words."""
+    healthy = np.argwhere(np.atleast_1d(data["status"].transpose(*dims).values) == 0)
+    spread = np.linspace(0, len(healthy) - 1, min(len(healthy), _MOST_ROWS)).astype(int)
+    found = []
+    for place in healthy[spread]:
+        where = dict(zip(dims, place.tolist(), strict=False))
+        words = [figures.member_label(data["status"], dim, i) for dim, i in where.items()]
+        found.append((", ".join(words), data.isel(where, drop=True)))
+    return found
 
 
 def _own(member: xarray.Dataset, name: str, times: slice | list[int]) -> xarray.DataArray:

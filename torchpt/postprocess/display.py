@@ -1,6 +1,7 @@
 """The units in which a run is drawn: those that its file used, or those of `--units`."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,6 +22,11 @@ _STORED = {
     "hartree": ("{energy}", {"energy": 1}),
     "1/hartree": ("1/{energy}", {"energy": -1}),
     "bohr": ("{length}", {"length": 1}),
+    "1/bohr": ("1/{length}", {"length": -1}),
+    "hbar / (e bohr)": ("{time} {field}", {"time": 1, "field": 1}),
+    "e^2 bohr / hbar": ("{length} e²/h", {"length": 1}),
+    "e^2 / hbar": ("e²/h", {}),
+    "e^2 / (hbar bohr)": ("e²/h per {length}", {"length": -1}),
     "hartree/bohr": ("{field}", {"field": 1}),
     "hartree / bohr": ("{energy}/{length}", {"energy": 1, "length": -1}),
     "bohr hartree / hbar": ("{length}/{time}", {"length": 1, "time": -1}),
@@ -70,7 +76,7 @@ class Display:
         atomic = {"energy": "hartree", "length": "bohr"}
         if not all(kind in self.chosen or kind in atomic for kind in powers):
             return array.assign_attrs(units="a.u.")
-        names, size = atomic | self.chosen, 1.0
+        names, size = atomic | self.chosen, 1 / (2 * math.pi) if "e²/h" in form else 1.0
         for kind, power in powers.items():
             size *= units.size(names[kind]) ** power
         return array.copy(data=array.values / size).assign_attrs(units=form.format(**names))

@@ -10,7 +10,7 @@ import xarray
 
 from torchpt.analysis.invariants import CONSTANTS, STRUCTURE
 from torchpt.output import netcdf, storage
-from torchpt.postprocess import selection
+from torchpt.postprocess import orders, selection
 from torchpt.postprocess.display import Display
 from torchpt.propagation.recording.labelled import TRUNCATION
 from torchpt.runfile import lint
@@ -58,8 +58,9 @@ def write_page(
     ):
         with netcdf.read(folder.spectrum) as spectrum:
             notes += spectrum.attrs.get("warnings", "").splitlines()
-            picture = folder.plots / f"{spectrum.attrs.get('kind')}.png"
-        pictures = [picture] * (picture.exists() and is_ours(picture)) + pictures
+            kind = spectrum.attrs.get("kind")
+        own = [folder.plots / x for x in (f"{kind}.png", *[orders.NAME] * (kind == "harmonics"))]
+        pictures = [x for x in own if x.exists() and is_ours(x)] + pictures
     name = escape(file.source.name if file else folder.path.absolute().name)
     rows = (f"<tr><th>{escape(k)}<td>{escape(x)}" for k, x in _summary(data, display))
     failed = np.flatnonzero(data["status"].values.reshape(-1))

@@ -9,7 +9,7 @@ import xarray
 from matplotlib.figure import Figure
 
 from torchpt.analysis.invariants import CONSTANTS, STRUCTURE
-from torchpt.postprocess import figures, selection
+from torchpt.postprocess import figures, selection, zone
 from torchpt.postprocess.densities import MAPPED, draw_density
 from torchpt.postprocess.display import Display
 from torchpt.postprocess.driving import pulse_panels
@@ -53,6 +53,9 @@ def plot(out: Path, at: list[str], units: str | None = None) -> list[Path]:
             if MAPPED & set(array.dims) and "axis" not in array.dims:
                 path = folder.plots / f"{name}-map.png"
                 pictures.append(draw_density(path, data, str(name), dims, title, display))
+            if name == "populations" and zone.can_draw(data):
+                path = folder.plots / f"{name}-map.png"
+                pictures.append(zone.draw(path, data, dims, title, display))
         if len(dims) == 1:
             path = folder.plots / "final-values.png"
             pictures.append(_against_sweep(path, data, dims[0], title, display))

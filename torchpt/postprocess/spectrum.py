@@ -15,19 +15,28 @@ from torchpt.core.errors import AccuracyWarning
 from torchpt.output import netcdf
 from torchpt.output.formats import SPECTRUM
 from torchpt.output.netcdf import Variable
-from torchpt.postprocess import doubts, figures, ions, selection, transforms
+from torchpt.postprocess import doubts, figures, ions, orders, selection, transforms
 from torchpt.postprocess.display import Display
 from torchpt.sweeps.folder import Folder
 from torchpt.sweeps.report import open_result
 
 _SLAB = 2_000_000  # samples that are transformed at once
 _DRUDE_REACH = 14  # omega times the length of the run, up to which a window spreads a pole at 0
+_NO_RESPONSE = 1e-9  # of the largest conductivity, below which that along an axis is rounding
 # Each kind's variable in the file, with its axes and its unit.
 _VARIABLES = {
     "absorption": ("absorption", ("frequency",), "1/hartree"),
     "dielectric": ("dielectric_function", ("frequency", "part"), "1"),
+    "conductivity": ("conductivity", ("frequency", "axis", "part"), "e^2 / (hbar bohr)"),
     "harmonics": ("harmonics", ("frequency",), "(bohr hartree / hbar)^2"),
 }
+# The units for a tight-binding chain, sheet and solid, whose current is taken per measure of cell.
+_OF_MODELS = {
+    "conductivity": ("e^2 bohr / hbar", "e^2 / hbar", "e^2 / (hbar bohr)"),
+    "harmonics": ("(hartree / hbar)^2", "(hartree / (hbar bohr))^2", "(hartree / (hbar bohr^2))^2"),
+}
+_MEASURES = ("length", "area", "volume")
+_OF_CELLS = ("dielectric", "conductivity")
 
 
 def spectrum(
@@ -51,6 +60,7 @@ def spectrum(
         display = Display.of(data.attrs["run_file"], units, {"energy": "eV"})
         kind = kind or _usual_kind(data, pade is not None)
         data = data.isel(time=_evenly_spaced(data["time"].values))
+        dimensions = _dimensions(data, kind)
         signal, span = _signal(data, kind), np.ptp(data["time"].values)
         omega = transforms.frequencies(data["time"].values)
         nyquist, options = omega[-1], _options(kind, window, pade, insulator, span)
@@ -76,6 +86,7 @@ def spectrum(
 
         def pieces() -> Iterator[netcdf.Piece]:
             name, dims, unit = _VARIABLES[kind]
+            unit = _OF_MODELS[kind][dimensions - 1] if dimensions and kind in _OF_MODELS else unit
             samples = data["status"].size * data.sizes["time"] * data.sizes["axis"]
             samples *= data.sizes["atom"] if moving else 1
             for members, slab in _slabs(data, samples):
@@ -86,7 +97,7 @@ def spectrum(
                 for cause, text in (doubts.of(part, kind, signal, highest) | own).items():
                     said.setdefault(cause, text)
                 found = {"status": Variable((), transforms.flat(part, "status"))}
-                if kind == "dielectric":
+                if kind in _OF_CELLS:
                     gapped = transforms.insulating(part, insulator)
                     found["insulator"] = Variable((), gapped.astype(int))
                 yield members, {name: Variable(dims, values, unit)} | found
@@ -102,7 +113,26 @@ def spectrum(
     for text in str(about["warnings"]).splitlines():
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     carrier = abs(carriers[0]) if len(carriers) == 1 and kind == "harmonics" else 0
-    return [folder.spectrum, _draw(folder, kind, at, display, carrier, span)]
+    per = f" of the current per {_MEASURES[dimensions - 1]}\n" if dimensions else " "
+    return [folder.spectrum, *_draw(folder, kind, at, display, carrier, span, per)]
+
+
+def _dimensions(data: xarray.Dataset, kind: str) -> int:
+    """Those of a tight-binding model, once it is known to have a spectrum of this `kind`."""
+    if not (count := transforms.model_dimensions(data)):
+        return 0
+    healthy = transforms.flat(data, "status") == 0
+    if np.isnan(transforms.flat(data, "cell_vectors")[healthy]).any():
+        raise ValueError(
+            "The members extend along different numbers of lattice vectors, so their spectra have "
+            "different units. Run them apart."
+        )
+    if kind == "dielectric" and count < 3:
+        raise ValueError(
+            f"A {('chain', 'sheet')[count - 1]} has no volume, and so no dielectric function. Use "
+            f"--kind conductivity, which is per {_MEASURES[count - 1]}."
+        )
+    return count
 
 
 def _energy(flag: str, text: str) -> float:
@@ -114,6 +144,9 @@ def _energy(flag: str, text: str) -> float:
 def _usual_kind(data: xarray.Dataset, pade: bool) -> str:
     if "kick_strength" not in data and not pade:
         return "harmonics"
+    if transforms.model_dimensions(data):
+        flat = transforms.model_dimensions(data) < 3
+        return "absorption" if pade else "conductivity" if flat else "dielectric"
     solid = "cell_vectors" in data and not ions.recorded(data, "dipole")
     return "dielectric" if solid else "absorption"
 
@@ -121,8 +154,10 @@ def _usual_kind(data: xarray.Dataset, pade: bool) -> str:
 def _options(
     kind: str, window: str | None, pade: str | None, insulator: bool | None, span: float
 ) -> dict[str, Any]:
-    if insulator is not None and kind != "dielectric":
-        raise ValueError(f"--insulator is for a dielectric function, not {kind}. Remove it.")
+    if insulator is not None and kind not in _OF_CELLS:
+        raise ValueError(
+            f"--insulator is for a dielectric function or a conductivity, not {kind}. Remove it."
+        )
     if pade is not None:
         if window or kind != "absorption":
             raise ValueError("--pade is for --kind absorption, and takes the place of --window.")
@@ -138,13 +173,15 @@ def _evenly_spaced(times: np.ndarray) -> np.ndarray:
 
 def _signal(data: xarray.Dataset, kind: str) -> str:
     """The observable to transform. In a crystal only the current has a meaning."""
-    if kind == "dielectric" and "cell_vectors" not in data:
-        raise ValueError("A dielectric function needs a crystal. Use --kind absorption.")
+    if kind in _OF_CELLS and "cell_vectors" not in data:
+        what = "dielectric function" if kind == "dielectric" else kind
+        raise ValueError(f"A {what} needs a crystal or a model of bands. Use --kind absorption.")
     if kind != "harmonics" and "kick_strength" not in data:
         raise ValueError(f"The {kind} spectrum needs a run with exactly one kick. Add one.")
     periodic = bool(data.attrs.get("periodic")) and "cell_vectors" not in data
-    orders = {"absorption": ["dipole", "current"], "dielectric": ["current"]}
-    order = orders.get(kind, list(POWERS))
+    order = ["dipole", "current"] if kind == "absorption" else list(POWERS)
+    if kind in _OF_CELLS or transforms.model_dimensions(data):
+        order = ["current"]
     for name in sorted(order, key=lambda name: periodic and name == "dipole"):
         if ions.recorded(data, name):
             if periodic and name == "dipole":
@@ -174,8 +211,15 @@ def _slabs(data: xarray.Dataset, samples: int) -> Iterator[tuple[np.ndarray, xar
 
 
 def _draw(
-    folder: Folder, kind: str, at: list[str], display: Display, carrier: float, span: float
-) -> Path:
+    folder: Folder,
+    kind: str,
+    at: list[str],
+    display: Display,
+    carrier: float,
+    span: float,
+    per: str,
+) -> list[Path]:
+    """`per` follows "emitted power" in its label."""
     with netcdf.read(folder.spectrum) as whole:
         data, dims, title = selection.select_members(whole, at, 1)
         array = data[_VARIABLES[kind][0]]
@@ -188,10 +232,28 @@ def _draw(
             array = array.assign_coords(frequency=order).rename(frequency="harmonic order")
         else:
             array = display(array, dims).rename(frequency="energy")
+        panels: figures.Panels
         if kind == "absorption":
             panels = {f"oscillator strength per {array['energy'].units}": array}
         elif kind == "dielectric":
             panels = {"Re ε": array.isel(part=0), "Im ε": array.isel(part=1)}
+        elif kind == "conductivity":
+            panels = _conductivity_panels(array)
         else:
-            panels = {"emitted power (atomic units)": array[..., 1:]}
-        return figures.draw(folder.plots / f"{kind}.png", panels, dims, title, kind == "harmonics")
+            panels = {f"emitted power{per}(atomic units)": array[..., 1:]}
+        path = folder.plots / f"{kind}.png"
+        drawn = [figures.draw(path, panels, dims, title, kind == "harmonics")]
+        mapped = carrier and orders.draw(folder.plots / orders.NAME, panels, dims, title)
+        return [*drawn, mapped] if mapped else drawn
+
+
+def _conductivity_panels(array: xarray.DataArray) -> figures.Panels:
+    """Both parts, along each axis that has a response."""
+    peaks = abs(array).fillna(0).max([dim for dim in array.dims if dim != "axis"]).values
+    return {
+        f"{part} \N{GREEK SMALL LETTER SIGMA} along {'xyz'[axis]}\n({array.units})": array.isel(
+            axis=axis, part=index
+        )
+        for axis in np.flatnonzero(peaks >= _NO_RESPONSE * peaks.max())
+        for index, part in enumerate(("Re", "Im"))
+    }

@@ -1,5 +1,6 @@
 """The spectra of some of a result's members, each `(members, omega, ...)`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ def flat(data: xarray.Dataset, name: str) -> np.ndarray:
 
 def harmonics(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
     power = spectra.harmonics(data["time"].values, flat(data, signal), **options)[1].numpy()
-    return power[:, : len(omega)] * omega ** POWERS[signal]
+    cells = cell_volumes(data)[:, None] if model_dimensions(data) else 1
+    return power[:, : len(omega)] * omega ** POWERS[signal] / cells**2
 
 
 def absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
@@ -60,17 +62,34 @@ def absorption(data: xarray.Dataset, signal: str, omega: np.ndarray, options: An
 
 
 def dielectric(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
-    """Re and Im epsilon, `(members, omega, 2)`. `options` may say `insulator` for all members."""
+    """Re and Im epsilon, `(members, omega, 2)`."""
+    return _of_cells(spectra.dielectric, (), data, signal, omega, options)
+
+
+def conductivity(data: xarray.Dataset, signal: str, omega: np.ndarray, options: Any) -> np.ndarray:
+    """Re and Im sigma, `(members, omega, axes, 2)`."""
+    return _of_cells(spectra.conductivity, (data.sizes["axis"],), data, signal, omega, options)
+
+
+def _of_cells(
+    transform: Callable[..., tuple[torch.Tensor, torch.Tensor]],
+    shape: tuple[int, ...],
+    data: xarray.Dataset,
+    signal: str,
+    omega: np.ndarray,
+    options: Any,
+) -> np.ndarray:
+    """A complex response of this `shape`. `options` may say `insulator` for all members."""
     series = flat(data, signal) - initial_current(data)[:, None]
     kicks, moments, usable = kicks_of(data)
     volumes, gapped = cell_volumes(data), insulating(data, options.get("insulator"))
-    values = np.full((len(series), len(omega), 2), np.nan)
+    values = np.full((len(series), len(omega), *shape, 2), np.nan)
     for moment, insulator in set(zip(moments[usable], gapped[usable], strict=True)):
         rows = usable & (moments == moment) & (gapped == insulator)
         settings = options | {"kick_time": moment, "omega": omega, "insulator": insulator}
         kick, first = tuple(kicks[rows].T), max(saves_before(data, signal, moment) - 1, 0)
         times, current = data["time"].values[first:], series[rows, first:]
-        found = spectra.dielectric(times, current, kick, volumes[rows], **settings)[1]
+        found = transform(times, current, kick, volumes[rows], **settings)[1]
         values[rows] = torch.view_as_real(found).numpy()
     return values
 
@@ -81,7 +100,18 @@ def insulating(data: xarray.Dataset, given: bool | None) -> np.ndarray:
     return found if given is None else np.full_like(found, given)
 
 
+def model_dimensions(data: xarray.Dataset) -> int:
+    """Along how many lattice vectors a tight-binding model extends, or 0 for any other system."""
+    model = {"cell_measure", "cell_vectors"} <= set(data) and "time" not in data[
+        "cell_measure"
+    ].dims
+    return data.sizes["lattice_vector"] if model else 0
+
+
 def cell_volumes(data: xarray.Dataset) -> np.ndarray:
+    """Or the areas or lengths, for a model of a sheet or a chain."""
+    if model_dimensions(data):
+        return flat(data, "cell_measure")
     return abs(np.linalg.det(np.nan_to_num(flat(data, "cell_vectors"))))
 
 

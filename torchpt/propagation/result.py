@@ -82,7 +82,7 @@ class Result:
             causes[index] = cause
         series = self.observables, self.invariants, self.error_estimate
         found = names.variables(*series, stats | {"failure": causes.astype(str)}, self.states)
-        data = dataset(found, causes.shape, self.times, self.parameters, names.grid)
+        data = dataset(found, causes.shape, self.times, self.parameters, names)
         return data.assign_attrs(method=repr(self.method))
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ A number that was written with a unit, even "au", is taken at its word.
 
 import contextlib
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -21,14 +22,17 @@ from torchpt.runfile.envelopes import Continuous, Tabulated
 from torchpt.runfile.formula import Formula
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.reader import RunFile
-from torchpt.runfile.system_spec import RealMatter
+from torchpt.runfile.system_spec import BandModel, RealMatter
+from torchpt.runfile.tight_binding import TightBindingSystem
 from torchpt.runfile.toml_table import Spec, walk
 from torchpt.runfile.values import Scope, Value
+from torchpt.runfile.wannier import WannierSystem
 
 _NOTICEABLE = 0.01  # of a pulse's peak field, or of its energy
 _GROUPS = 20  # of a sweep's different shapes, whose systems are looked at
 _SHORTEST_WAVELENGTH = 4000  # bohr, which is 212 nm: a bare number below it is more likely in nm
 _STRONGEST_FIELD = 1e3  # atomic units: a bare number above it is more likely in W/cm^2 or V/m
+_SHORTEST_RELAXATION = 41  # atomic units, or 1 fs: a bare t1 or t2 below it is more likely in fs
 
 # By a value's key or kind: when its bare size x is suspect, and the unit that was likely meant.
 # x is in units of the system's energies, which are about 1 for all but `matrices`.
@@ -44,6 +48,11 @@ _RULES: dict[str, _Rule] = {
     "vector potential": (lambda x: x >= _STRONGEST_FIELD, "V*fs/nm"),
     "angle": (lambda x: (x >= 30) & (x % 15 == 0), "deg"),
 }
+# For the numbers of a tight-binding model in which some have laboratory units.
+_LABORATORY: dict[str, _Rule] = {
+    "energy": (lambda x: x > 0, "eV"),
+    "length": (lambda x: x > 0, "angstrom"),
+}
 
 
 def warn(file: RunFile) -> None:
@@ -54,15 +63,27 @@ def warn(file: RunFile) -> None:
 def slips(file: RunFile) -> list[str]:
     """A message for each likely slip, which starts with the file and the first key that has it."""
     scope, found = file.scope(np.arange(file.sweep.size)), list(_of_system(file))
-    energy = _energy_scale(file)
+    real = _is_real(file)
+    energy = 1 if real else _energy_scale(file)
     for path, item in walk(file.document):
         with contextlib.suppress(ValueError):  # building the members says what is wrong with them
             if isinstance(item, Value):
-                found += [(path, text) for text in _of_number(path, item, file, scope, energy)]
+                texts = _of_number(path, item, file, scope, energy, real)
+                found += [(path, text) for text in texts]
             else:
                 found += [(path, text) for text in _of_timing(item, file, scope)]
+    found = _one_of_each_key(found) if isinstance(file.document.system, BandModel) else found
     first = {text: path for path, text in reversed(found)}
     return [f"{file.source.name}: {path}: {text}" for text, path in first.items()]
+
+
+def _one_of_each_key(found: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Of the entries of an array or of the bonds, only the first with a slip, named by its key."""
+    kept: dict[tuple[str, str], str] = {}
+    for path, text in found:
+        listed = re.match(r"system\.\w+(?=.*\[)", path)
+        kept.setdefault((listed[0], "") if listed else (path, text), text)
+    return [(path, text) for (path, _), text in kept.items()]
 
 
 def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:
@@ -88,18 +109,30 @@ def _of_system(file: RunFile) -> Iterator[tuple[str, str]]:
         yield "state", f"{text} Add magnetization."
 
 
+def _is_real(file: RunFile) -> bool:
+    """Whether the system is real matter, and no model in units of its own."""
+    if not isinstance(system := file.document.system, TightBindingSystem):
+        return isinstance(system, RealMatter | WannierSystem)
+    values = (x for _, x in walk(system) if isinstance(x, Value) and x.kind in _LABORATORY)
+    atomic = ("au", "bohr", "hartree", "Ha")
+    return system.unit == "angstrom" or any(file.sweep.units_in(x) - {*atomic} for x in values)
+
+
 def _energy_scale(file: RunFile) -> float:
     """The size of the system's energies: 1 hartree, or more for matrices in units of their own."""
-    if isinstance(system := file.document.system, systems.Matrices):
+    system, scope = file.document.system, file.scope(np.arange(1))
+    if isinstance(system, TightBindingSystem):
+        values = (x for _, x in walk(system) if isinstance(x, Value) and x.kind == "energy")
+        return max([1, *(abs(scope.tensor(x).item()) for x in values)])
+    if isinstance(system, systems.Matrices):
         with contextlib.suppress(ValueError):
-            scope = file.scope(np.arange(1))
             parts = (x.build(scope) for _, x in walk(system.h0) if isinstance(x, Array))
             return max(1, *(float(abs(x).max()) for x in parts))
     return 1
 
 
 def _of_number(
-    path: str, value: Value, file: RunFile, scope: Scope, energy: float
+    path: str, value: Value, file: RunFile, scope: Scope, energy: float, real: bool
 ) -> Iterator[str]:
     """A bare number that looks like one in nm, K, W/cm^2, seconds, metres or degrees."""
     source = value.source
@@ -124,11 +157,15 @@ def _of_number(
     name = value.key + (f" = {source.text!r}" if isinstance(source, Formula) else "")
     numbers = scope.tensor(value).reshape(-1)
     rule, size = _RULES.get(value.kind), numbers.abs()
+    if real and value.key in ("t1", "t2"):
+        rule = (lambda x: x < _SHORTEST_RELAXATION), "fs"
+    elif real and isinstance(file.document.system, BandModel) and path.startswith("system"):
+        rule = _LABORATORY.get(value.kind, rule)
     if rule is None and (value.key == "temperature" or not path.startswith("system")):
         rule, size = _ENERGY_RULES.get(value.kind, _ENERGY_RULES.get(value.key)), size / energy
         if value.key != "temperature" and value.kind not in _ENERGY_RULES:
             return
-        if value.key != "omega" and isinstance(file.document.system, RealMatter):
+        if value.key != "omega" and real:
             # Real atoms come apart at a temperature or a field of 1.
             size = size * (10 if value.key == "temperature" else _STRONGEST_FIELD)
     if rule is not None and rule[0](size).any():

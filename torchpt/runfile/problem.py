@@ -30,7 +30,11 @@ Start = Callable[[Scope], State]
 
 @dataclass(frozen=True)
 class BatchProblem:
-    """A batch with one axis, along `members`. `facts` are the values to store beside its result."""
+    """A batch with one axis, along `members`.
+
+    `facts` are the values to store beside its result. `unkicked` is the initial state before any
+    kick, if a t1 relaxes to it.
+    """
 
     file: RunFile
     members: np.ndarray
@@ -38,17 +42,28 @@ class BatchProblem:
     state: State
     options: dict[str, Any]
     facts: dict[str, Tensor]
+    unkicked: State | None
 
     @classmethod
     def of(
-        cls, file: RunFile, members: np.ndarray, device: str, start: Start | None
+        cls,
+        file: RunFile,
+        members: np.ndarray,
+        device: str,
+        start: Start | None,
+        unkicked: State | None = None,
     ) -> "BatchProblem":
-        """`start`, if given, takes the place of the file's state and its kick."""
+        """`start`, if given, takes the place of the file's state and its kick.
+
+        A t1 then relaxes to `unkicked`, or to an empty state in a trial, which takes no step.
+        """
         document, scope = file.document, file.scope(members)
         with naming("system"):
             scope.system = document.system.build(scope)
         scope.unperturbed = scope.system
-        for index, spec in _in_order(document.terms):
+        ordered = _in_order(document.terms)
+        late = {i: x for i, x in ordered if isinstance(x, terms.RelaxationSpec) and x.t1}
+        for index, spec in (entry for entry in ordered if entry[0] not in late):
             with naming(f"terms[{index}]"):
                 same, term = scope.unperturbed is scope.system, spec.build(scope)
                 scope.system += term
@@ -65,18 +80,24 @@ class BatchProblem:
         with naming("state"):
             if start is not None:
                 state = start(scope)
+                if late and unkicked is None:
+                    unkicked = State(state.phi, torch.zeros_like(state.sigma), check=False)
             else:
                 state = document.state.start(scope, document.system, device=device)
                 facts |= _state_facts(state, scope, facts, len(members), options["observables"])
+                unkicked = state if late else None
                 state = document.state.kicked(scope, state)
             scope.system._batch_with(state)
+        for index, relaxation in late.items():
+            with naming(f"terms[{index}]"):
+                scope.system += relaxation.build(scope, unkicked)
         phi = state.phi.expand(len(members), *scope.system.blocks, -1, -1)
         facts = {
             k: x.expand(len(members), *x.shape[1:]).cpu().contiguous() for k, x in facts.items()
         }
         history, state = state._history, State(phi, state.sigma, check=False)
         state._history = history
-        return cls(file, members, at_rest(scope.system), state, options, facts)
+        return cls(file, members, at_rest(scope.system), state, options, facts, unkicked)
 
     def propagate(self, times: Tensor, callback: Callback) -> Result:
         return propagate(
@@ -170,6 +191,9 @@ def _facts(file: RunFile, scope: Scope) -> dict[str, Tensor]:
     document, facts = file.document, {}
     if (ions := scope.system._ions) is not None:
         facts["cell_vectors"] = torch.tensor(ions.structure.cell.vectors, device=inputs.CPU)[None]
+    if (model := scope.system._space.tight_binding) is not None:
+        facts["cell_vectors"] = torch.tensor(model.lattice_vectors, device=inputs.CPU)[None]
+        facts["cell_measure"] = facts["cell_vectors"].new_tensor([model.volume])
     specs = [item for _, item in walk([document.terms])]
     kicks = [(k.strength, build(k.time, scope) or 0.0) for k in specs if isinstance(k, terms.Kick)]
     kicks += [(document.state.kick, scope.start)] if document.state.kick else []

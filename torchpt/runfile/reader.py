@@ -21,11 +21,12 @@ from torchpt.propagation.recording.labelled import TRUNCATION
 from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment, File
 from torchpt.runfile.crystal import Crystal
-from torchpt.runfile.names import IONIC_FACTS, RESERVED, TOTALS
+from torchpt.runfile.names import IF_RECORDED, IONIC_FACTS, OF_MODELS, RESERVED
 from torchpt.runfile.nuclei import NucleiSpec
 from torchpt.runfile.schema import Document
 from torchpt.runfile.sparse import SparseTable, is_archive, read_sparse
 from torchpt.runfile.sweep import Sweep
+from torchpt.runfile.system_spec import BandModel
 from torchpt.runfile.tables import Table, read_table
 from torchpt.runfile.terms import TERMS
 from torchpt.runfile.text import decode
@@ -60,7 +61,11 @@ class Source:
     def read(cls, path: Path) -> "Source":
         text = decode(_contents(path, MAX_FILE_BYTES), path.name)
         source = cls(path.name, text)
-        for _, item in walk(_naming_errors(path.name, lambda: read_document(text))):
+        document = _naming_errors(path.name, lambda: read_document(text))
+        own = _naming_errors(f"{path.name}: system", lambda: document.system.inputs(path.parent))
+        for name, place in own.items():
+            source.files[name] = _contents(place, MAX_INPUT_BYTES, " Compress it with gzip.")
+        for _, item in walk(document):
             if isinstance(item, Attachment) and item.file not in source.files:
                 place = path.parent / item.file.replace("\\", "/")
                 source.files[item.file] = _contents(place, MAX_INPUT_BYTES)
@@ -89,12 +94,14 @@ class RunFile:
             check_name(name, ())
         # Only a crystal has ions, so elsewhere "work" may name, say, a work function.
         free = set() if isinstance(document.system, Crystal) else {*forces.OBSERVABLES, BALANCE}
-        free |= set(TOTALS).difference(document.output.observables or ())
+        free |= set(IF_RECORDED).difference(document.output.observables or ())
         if not any(isinstance(term, NucleiSpec) for term in document.terms):
             free |= IONIC_FACTS.keys()
         taken = [name for name in (*RESERVED, *OBSERVABLES, BALANCE) if name not in free]
-        if any(isinstance(term, TERMS["lindblad"]) for term in document.terms):
+        if any(isinstance(x, (TERMS["lindblad"], TERMS["relaxation"])) for x in document.terms):
             taken += TRUNCATION
+        if isinstance(document.system, BandModel):
+            taken += OF_MODELS
         for name in [*self.sweep.columns, *document.output.operators]:
             check_name(name, taken)
             taken.append(name)
@@ -117,11 +124,11 @@ def _numbers(data: bytes, name: str, decimal: str | None, revision: int) -> Tabl
     return read_table(data, name, decimal, revision)
 
 
-def _contents(path: Path, limit: int) -> bytes:
+def _contents(path: Path, limit: int, remedy: str = "") -> bytes:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check its name and its folder.")
     if path.stat().st_size > limit:
-        raise ValueError(f"{path} is larger than the limit of {limit // 10**6} MB.")
+        raise ValueError(f"{path} is larger than the limit of {limit // 10**6} MB.{remedy}")
     return path.read_bytes()
 
 

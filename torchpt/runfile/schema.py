@@ -24,7 +24,7 @@ from torchpt.runfile.arrays import array, validate
 from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.state import StateSpec
 from torchpt.runfile.sweep import SweepSpec
-from torchpt.runfile.system_spec import RealMatter
+from torchpt.runfile.system_spec import BandModel, RealMatter
 from torchpt.runfile.systems import SYSTEMS, GridSystem, System
 from torchpt.runfile.terms import Terms
 from torchpt.runfile.text import suggest
@@ -133,7 +133,8 @@ class OutputSpec(Spec):
         for name, operator in self.operators.items():
             chosen[name] = build(operator, scope)
             if callable(chosen[name]):
-                values = chosen[name](*space.grid(f"The operator {name}").coordinates)
+                places = space.tight_binding or space.grid(f"The operator {name}")
+                values = chosen[name](*places.coordinates)
                 chosen[name] = _expectation(inputs.as_real(name, values), scope.system)
         return chosen
 
@@ -193,7 +194,7 @@ class Document(Spec):
                 "Add a table [state] with electrons, or with phi and sigma, a ket or a "
                 "density_matrix."
             )
-        if isinstance(self.system, Crystal) and self.state.kick:
+        if isinstance(self.system, Crystal | BandModel) and self.state.kick:
             raise ValueError('state.kick: A crystal takes its kick as a term with type = "kick".')
         if isinstance(self.system, GridSystem) and not self.terms:
             raise ValueError('A grid needs [[terms]], such as one with type = "kinetic".')

@@ -126,6 +126,7 @@ class Sweep:
         self._roots = {name: {name} for name in self.columns}
         self._lengths = {k for k, unit in self.units.items() if units.kind_of(unit) == "length"}
         self._with_unit = {name for name, column in self.columns.items() if not column.bare}
+        self._written = {name: {unit} for name, unit in self.units.items()}
         self._derived: dict[str, Value] = {}
         for path, value in [*((f"parameters.{k}", v) for k, v in derived.items()), *uses]:
             _check_names(path, value, [*self.columns, *derived])
@@ -166,6 +167,13 @@ class Sweep:
     def is_bare(self, value: Value) -> bool:
         """Whether no unit was written in `value`, or in any parameter on which it depends."""
         return getattr(value.source, "bare", True) and not value.parameters & self._with_unit
+
+    def units_in(self, value: Value) -> set[str]:
+        """The units that were written in `value`, and in the parameters on which it depends."""
+        found = {getattr(value.source, "unit", "au")}
+        for name in value.parameters:
+            found |= self._written[name]
+        return found
 
     def labels(self, members: np.ndarray) -> dict[str, np.ndarray]:
         """The swept parameters of `members`, each in its own unit."""
@@ -212,6 +220,7 @@ class Sweep:
             self._lengths.add(name)
         if not self.is_bare(value):
             self._with_unit.add(name)
+        self._written[name] = self.units_in(value)
         self._roots[name], self._derived[name] = self.swept_in([value]), value
 
     def _lengths_in(self, value: Value) -> list[str]:

@@ -1,13 +1,14 @@
 """What every kind of `[system]` tells the rest of a run file."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from torchpt.core.state import State
-from torchpt.runfile.toml_table import Spec, build
-from torchpt.runfile.values import Scope
+from torchpt.runfile.toml_table import PerAxis, Spec, build
+from torchpt.runfile.values import FixedNumber, Scope, Value, Whole
 
 MAX_ATOMS = 500
 
@@ -20,6 +21,10 @@ class SystemSpec(Spec):
     def points(self, scope: Scope) -> int:
         """The grid points or plane waves times the k-points, found without building anything."""
         return 1
+
+    def inputs(self, folder: Path) -> dict[str, Path]:
+        """The files that it needs and does not name one by one, for a run file in `folder`."""
+        return {}
 
     def state(self, scope: Scope) -> State:
         """The initial state that comes with the system, which only a molecule has."""
@@ -36,6 +41,14 @@ class SystemSpec(Spec):
 
 class RealMatter(SystemSpec):
     """Real atoms, which bring their own electrons, so that `[state]` may be left out."""
+
+
+class BandModel(SystemSpec):
+    """A tight-binding or Wannier model."""
+
+    kpoints: PerAxis[Whole]
+    kshift: PerAxis[FixedNumber] = Field([Value.parse(0, fixed=True)])
+    spin: Literal["restricted", "none", "polarized"] | None = None
 
 
 def one_or_all(entries: list[Any], scope: Scope) -> Any:

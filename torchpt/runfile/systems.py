@@ -1,4 +1,4 @@
-"""The `[system]` of a run file: a model, a grid, matrices, a molecule or a crystal."""
+"""The `[system]` of a run file: a model, a grid, matrices, a molecule, a crystal or bands."""
 
 import math
 from typing import Annotated, Any, ClassVar, Literal
@@ -19,6 +19,7 @@ from torchpt.runfile.system_spec import (
     SystemSpec,
     one_or_all,
 )
+from torchpt.runfile.tight_binding import TightBindingSystem
 from torchpt.runfile.toml_table import PerAxis, Spec, build, pick
 from torchpt.runfile.values import (
     Energy,
@@ -31,6 +32,7 @@ from torchpt.runfile.values import (
     Whole,
     value_of,
 )
+from torchpt.runfile.wannier import WannierSystem
 
 MAX_POINTS = 1 << 24  # 256^3, at which one orbital takes 268 MB
 
@@ -144,6 +146,8 @@ SYSTEMS: dict[str, type[Spec]] = {
     "matrices": Matrices,
     "molecule": Molecule,
     "crystal": Crystal,
+    "tight_binding": TightBindingSystem,
+    "wannier90": WannierSystem,
     "driven_lattice": _Lattice,
     "yukawa_trap": _Trap,
 }

@@ -1,6 +1,6 @@
 """The `[[terms]]` of a run file, with their kernels."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import torch
 from pydantic import (
@@ -9,10 +9,12 @@ from pydantic import (
     PlainValidator,
     StrictBool,
     ValidationInfo,
+    model_validator,
 )
 from torch import Tensor
 
 from torchpt.basis import kernels
+from torchpt.core.state import State
 from torchpt.hamiltonian.terms import custom, field, kick, matrix, potential
 from torchpt.hamiltonian.terms.absorber import Absorber
 from torchpt.hamiltonian.terms.exchange import Exchange
@@ -21,6 +23,7 @@ from torchpt.hamiltonian.terms.hubbard import Hubbard
 from torchpt.hamiltonian.terms.kinetic import Kinetic
 from torchpt.hamiltonian.terms.lda import LDA
 from torchpt.hamiltonian.terms.lindblad import Lindblad
+from torchpt.hamiltonian.terms.relaxation import Relaxation
 from torchpt.runfile.arrays import Array, array, by_spin, profile
 from torchpt.runfile.envelopes import (
     POTENTIALS,
@@ -39,6 +42,7 @@ from torchpt.runfile.values import (
     Length,
     Number,
     Scope,
+    Time,
     Value,
     Wavenumber,
     value_of,
@@ -78,6 +82,8 @@ class ElectricField(Spec):
     gauge: Literal["length", "velocity"] | None = None
 
     def gauge_in(self, scope: Scope) -> str:
+        if scope.is_model:  # in which the two are the same
+            return "velocity"
         return self.gauge or ("velocity" if scope.is_solid or self.given == "A" else "length")
 
     def strength(self, scope: Scope, t: Tensor) -> Tensor:
@@ -86,7 +92,7 @@ class ElectricField(Spec):
         return pulse(t) if self.given == "E" else (pulse(t - lag) - pulse(t + lag)) / (2 * lag)
 
     def build(self, scope: Scope) -> field.Field:
-        if self.gauge == "length" and scope.is_solid:
+        if self.gauge_in(scope) == "length" and scope.is_solid:
             raise ValueError(
                 'The length gauge is not periodic, so a crystal has none. Give gauge = "velocity".'
             )
@@ -100,6 +106,21 @@ class Kick(Spec):
     target: ClassVar[Any] = kick.Kick
     strength: PerAxis[Wavenumber]
     time: FixedTime | None = None
+
+
+class RelaxationSpec(Spec):
+    t1: Time | None = None
+    t2: Time | None = None
+    width: Energy | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.t1 is None and self.t2 is None:
+            raise ValueError('Nothing relaxes. Give t1 or t2, such as t2 = "5 fs".')
+        return self
+
+    def build(self, scope: Scope, state: State | None = None) -> Relaxation:
+        return Relaxation(**self.arguments(scope), state=state)
 
 
 class _MeanField(Spec):
@@ -139,6 +160,7 @@ TERMS: dict[str, type[Spec]] = {
     ),
     "hubbard": table_for(Hubbard, u=Strength, profile=Annotated[Value | Spec, profile()]),
     "lindblad": table_for(Lindblad, operator=_Matrix, rate=Rate),
+    "relaxation": RelaxationSpec,
     "mean_field": _MeanField,
     "nuclei": NucleiSpec,
 }

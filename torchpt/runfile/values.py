@@ -118,7 +118,12 @@ class Scope:
     def is_solid(self) -> bool:
         """Whether the system has a cell and, not being a molecule, has no dipole."""
         grid = self.system._space.cell_grid
-        return grid is not None and not grid.molecule
+        return self.is_model or (grid is not None and not grid.molecule)
+
+    @property
+    def is_model(self) -> bool:
+        """Whether the system is a tight-binding or Wannier model."""
+        return self.system._space.tight_binding is not None
 
     def tensor(self, value: Value) -> Tensor:
         """The value in atomic units, `(members,)` or `()`."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpt.core import inputs, notes
 from torchpt.core.errors import AccuracyWarning
-from torchpt.core.state import Factors
+from torchpt.core.state import Factors, State
 from torchpt.output.checkpoint import Keeper
 from torchpt.output.curves import SOLVER, fill_solver
 from torchpt.output.interrupts import Interrupts
@@ -20,6 +20,7 @@ from torchpt.output.storage import Record
 from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble
 from torchpt.runfile.reader import RunFile
+from torchpt.runfile.values import Scope
 from torchpt.sweeps import chunk_format
 from torchpt.sweeps.chunk_format import Chunk
 
@@ -54,12 +55,17 @@ def run_chunk(
     with notes.collecting() as built:
         if stored is None:
             problem, refused = assemble(file, members, device)
+            kept = problem.unkicked if problem else None
             record = Chunk(
                 members=torch.from_numpy((problem.members if problem else members[:0]).copy()),
                 refused=refused,
                 notes=[],
                 input_notes=[],
                 facts=problem.facts if problem else {},
+                mesh=chunk_format.mesh_of(problem) if problem else None,
+                unkicked={"phi": kept.phi.cpu(), "sigma": kept.sigma.cpu()}
+                if kept is not None
+                else None,
                 checkpoint=None,
                 outputs=None,
                 until=None,
@@ -91,9 +97,13 @@ def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
     """The problem of a chunk that has started, with the initial state that its checkpoint holds."""
     assert record["checkpoint"] is not None
     members, factors = record["members"].numpy(), Factors(**record["checkpoint"]["initial"])
-    return BatchProblem.of(
-        file, members, device, lambda scope: factors.state(members.shape, scope.system.blocks)
-    )
+
+    def start(scope: Scope) -> State:
+        return factors.state(members.shape, scope.system.blocks)
+
+    kept = record["unkicked"]
+    unkicked = State(kept["phi"], kept["sigma"], check=False) if kept else None
+    return BatchProblem.of(file, members, device, start, unkicked)
 
 
 class _ChunkKeeper(Keeper):

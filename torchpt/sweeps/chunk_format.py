@@ -1,6 +1,7 @@
 """What the file of a chunk holds, and how that becomes the variables of `result.nc`."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -11,9 +12,10 @@ from torchpt.core.batch import map_tensors, per_member
 from torchpt.core.state import Factors, State
 from torchpt.output.curves import Series
 from torchpt.output.storage import Record
-from torchpt.propagation.recording.labelled import AxisNames, Variable, in_parts
+from torchpt.propagation.recording.labelled import AxisNames, Variable, in_parts, momenta
 from torchpt.propagation.run import Run
-from torchpt.runfile.names import FACTS
+from torchpt.runfile.names import FACTS, IF_RECORDED
+from torchpt.runfile.problem import BatchProblem
 
 NOT_STARTED = 5
 """The status, beyond those of `Result`, of a member whose Hamiltonian or state was refused."""
@@ -42,16 +44,25 @@ class Chunk(TypedDict):
     notes: list[str]  # accuracy warnings
     input_notes: list[str]  # all other warnings
     facts: dict[str, Tensor]  # such as the chemical potential
+    mesh: Tensor | None  # the k-points of a model, if any of its variables lies along them
+    unkicked: dict[str, Tensor] | None  # phi and sigma of the state that a t1 relaxes to
     checkpoint: Record | None
     outputs: ChunkResults | None
     until: float | None  # the last save time, once it is reached
     chunk: NotRequired[list[str | int]]  # the identity of the run, and the chunk's number in it
 
 
+def mesh_of(problem: BatchProblem) -> Tensor | None:
+    """The entry "mesh". A crystal has none, since its run file may name a parameter kx."""
+    space, output = problem.hamiltonian._space, problem.file.document.output
+    by_block = any("blocks" in OBSERVABLES[name].axes for name in output.observables or ())
+    return space.mesh() if space.tight_binding and (by_block or output.states != "none") else None
+
+
 def collect(run: Run, stats: dict[str, Tensor], final: bool) -> ChunkResults:
     """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
     space = run.setup.stepper.system.space
-    names = AxisNames.of(space, {})
+    names = AxisNames.of(space, {}, meshed=False)
     series, latest = run.records.series | {"stats": stats}, run.records.latest if final else {}
     if series["states"]:
         series["states"] = space.unfold(Factors(**series["states"])).named()
@@ -93,15 +104,24 @@ def variables(record: Chunk) -> dict[str, Variable]:
     results = record["outputs"]
     assert results is not None
     series, status, grid = results["series"], results["status"], results["grid"]
-    known = {name: name for name in series["observables"] if name in OBSERVABLES}
+    known = {name: name for name, x in series["observables"].items() if _is_built_in(name, x)}
     names = AxisNames(results["blocks"], tuple(grid) or ("point",), grid, known)
     curves = series["observables"], series["invariants"], series["estimate"].get("error")
     stats = results["stats"] | {"status": status}
     found = dict(names.variables(*curves, stats, _state(results), bool(series["states"])))
     found |= {name: names.label(x, *FACTS[name]) for name, x in record["facts"].items()}
-    for axis in axes(record):
-        found[f"grid_{axis}"] = names.label(grid[axis].expand(len(status), -1), "bohr", axis)
+    if "cell_measure" in record["facts"]:
+        unit = f"bohr^{record['facts']['cell_vectors'].shape[1]}".removesuffix("^1")
+        found["cell_measure"] = replace(found["cell_measure"], unit=unit)
+    for name, axis in axes(record).items():
+        each = np.broadcast_to(axis.values, (len(status), len(axis.values)))
+        found[f"grid_{name}"] = replace(axis, values=each)
     return {name: _storable(variable) for name, variable in found.items()}
+
+
+def _is_built_in(name: str, series: Tensor) -> bool:
+    """An operator may have the name of an observable that is not recorded, but not its axes."""
+    return name in OBSERVABLES and (name not in IF_RECORDED or series.ndim > 2)
 
 
 def _storable(variable: Variable) -> Variable:
@@ -124,12 +144,13 @@ def _state(results: ChunkResults) -> State | None:
 
 
 def axes(record: Chunk) -> dict[str, Variable]:
-    """The coordinates of the grid, if one of a chunk's observables lies on it."""
+    """The coordinates of the grid and of the k-points, if one of a chunk's variables has them."""
     results = record["outputs"]
     assert results is not None
     known = (OBSERVABLES[name] for name in results["series"]["observables"] if name in OBSERVABLES)
     grid = results["grid"] if any("grid" in observable.axes for observable in known) else {}
-    return {name: Variable((name,), x.numpy(force=True).copy(), "bohr") for name, x in grid.items()}
+    found = {k: Variable((k,), x.numpy(force=True).copy(), "bohr") for k, x in grid.items()}
+    return found | momenta(record["mesh"])
 
 
 def series_of(record: Chunk) -> Series | None:

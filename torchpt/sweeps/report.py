@@ -12,7 +12,7 @@ from torchpt.analysis.invariants import CONSTANTS
 from torchpt.output import netcdf, storage
 from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
-from torchpt.propagation.recording.labelled import TRUNCATION
+from torchpt.propagation.recording.labelled import MOMENTA, TRUNCATION
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps import chunk_format
 from torchpt.sweeps.chunk_format import Chunk
@@ -144,6 +144,8 @@ def write_result(path: Path, tally: Tally, records: Callable[[], Iterable[Chunk]
     for dim, axis in sweep.axes.items():
         coordinates |= {name: Variable((dim,), x.values, x.unit) for name, x in axis.items()}
     coordinates |= {name: axis for name, axis in tally.axes.items() if axis is not None}
+    if any(tally.axes.get(name, 0) is None for name in MOMENTA):  # then all go by the member
+        coordinates = {k: x for k, x in coordinates.items() if x.dims != ("kpoint",)}
 
     def pieces() -> Iterator[netcdf.Piece]:
         for record in records():

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 TRUNCATION = (RANK, DISCARDED)
 """The series that a dissipative run keeps among its invariants, though they are none."""
 
+MOMENTA = ("kx", "ky", "kz")
+"""The Cartesian coordinates along the axis "kpoint"."""
+
 PARTS = ("real", "imag")
 """The entries along the axis "part", by which files and logs hold complex values."""
 
@@ -47,19 +50,22 @@ class AxisNames:
         points: The names of the density's axes, which in a crystal lie along the cell's vectors.
         grid: The positions along those, in bohr, where they are Cartesian.
         known: For each built-in observable, by the user's name for it, its own name.
+        mesh: The Cartesian k-points `(k-points, axes)`, if there are any.
     """
 
     blocks: dict[str, int] = field(default_factory=dict)
     points: tuple[str, ...] = ("point",)
     grid: dict[str, Tensor] = field(default_factory=dict)
     known: dict[str, str] = field(default_factory=dict)
+    mesh: Tensor | None = None
 
     @classmethod
-    def of(cls, space: Space, probes: Mapping[str, Any]) -> Self:
+    def of(cls, space: Space, probes: Mapping[str, Any], meshed: bool = True) -> Self:
         blocks = dict(zip(["spin"] * (space.spins - 1) + ["kpoint"], space.blocks, strict=False))
         grid = dict(zip("xyz", space.basis.density_grid.axes, strict=False))
         points = tuple(grid) or ("point",)
-        return cls(blocks, points, grid, {k: x for k, x in probes.items() if isinstance(x, str)})
+        known = {name: x for name, x in probes.items() if isinstance(x, str)}
+        return cls(blocks, points, grid, known, space.mesh() if space.kpoints and meshed else None)
 
     def label(self, values: Tensor | np.ndarray, unit: str, *axes: str) -> Variable:
         """`axes` may hold "blocks" and "grid", which stand for all the axes of their kind."""
@@ -94,12 +100,19 @@ class AxisNames:
             yield "sigma", self.label(state.sigma, "1", *leading, "orbital", "partner")
 
 
+def momenta(mesh: Tensor | None) -> dict[str, Variable]:
+    """The coordinates of the k-points `(k-points, axes)`."""
+    columns = () if mesh is None else mesh.numpy(force=True).T
+    pairs = zip(MOMENTA, columns, strict=False)
+    return {name: Variable(("kpoint",), x.copy(), "1/bohr") for name, x in pairs}
+
+
 def dataset(
     found: Iterable[tuple[str, Variable]],
     shape: tuple[int, ...],
     times: Tensor,
     parameters: Mapping[str, Tensor],
-    grid: Mapping[str, Tensor],
+    names: AxisNames,
 ) -> "xarray.Dataset":
     """The variables of a batch of this `shape`. A name that is taken gets an underscore."""
     import xarray
@@ -112,8 +125,10 @@ def dataset(
     variables = {_free(k, inner | set(variables) - {k}): x for k, x in variables.items()}
     batch, coords = _batch_axes(shape, parameters, inner | set(variables))
     coords["time"] = ("time", times.numpy(force=True), {"units": "hbar/hartree"})
-    for name in inner & set(grid):
-        coords[name] = (name, grid[name].numpy(), {"units": "bohr"})
+    for name in inner & set(names.grid):
+        coords[name] = (name, names.grid[name].numpy(), {"units": "bohr"})
+    for name, x in momenta(names.mesh if "kpoint" in inner else None).items():
+        coords[_free(name, {*coords, *variables})] = (x.dims, x.values, {"units": x.unit})
     data = {name: (batch + dims, *rest) for name, (dims, *rest) in variables.items()}
     return xarray.Dataset(data, coords)
 
