@@ -62,6 +62,7 @@ BONDS = """bonds = [
 MATRICES = """translations = [-1, 0, 1]
 hoppings = [[[0, "-1 eV"], [0, 0]], [[0, "-2 eV"], ["-2 eV", 0]], [[0, 0], ["-1 eV", 0]]]
 """
+MIDPOINT = 'method = { type = "PTIM", step = 1 }\n'
 SSH_HOPPINGS = -np.array([[[0, 1], [0, 0]], [[0, 2], [2, 0]], [[0, 0], [1, 0]]])
 
 
@@ -188,9 +189,10 @@ def test_a_run_with_t1_resumes_to_the_same_numbers(tmp_path, monkeypatch):
         keep(runner, index, record)
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Runner, "_keep", stop)
+    monkeypatch.setattr(Runner, "_keep", stop)
+    with pytest.raises(KeyboardInterrupt):
         run(tmp_path, text)
+    monkeypatch.undo()
     assert not (tmp_path / "out/result.nc").exists()
     tp.resume(tmp_path / "out")
     assert_same(load(tmp_path / "out"), expected, atol=0)
@@ -213,7 +215,7 @@ def test_a_run_with_t1_resumes_to_the_same_numbers(tmp_path, monkeypatch):
         ("centres =", "onsite = [0]\ncentres =", "centres has 2 orbitals, and onsite 1"),
         ("centres =", "centers =", "Give centres"),
         ('[0, "a/3"]', "[[0, 0], [1, 0]]", r"centres has shape \(2, 2\)"),
-        ('centres = [0, "a/3"]\nbonds = [\n  { orbitals = [1, 2]', "bonds = [{ orbitals = [1, 4]", "No bond has the orbital 3"),
+        (LENGTHS + BONDS, "cell = 1\n" + BONDS.replace("2", "4"), "No bond has the orbital 2"),
         ('centres = [0, "a/3"]', 'coordinates = "fractional"', "Add those"),
         ("centres =", 'coordinates = "fractional"\ncentres =', "plain number"),
         ("cell =", 'unit = "bohr"\ncell =', "plain number"),
@@ -228,13 +230,13 @@ def test_a_run_with_t1_resumes_to_the_same_numbers(tmp_path, monkeypatch):
         ("state.electrons = 2", "state = { electrons = 2, kick = 0.1 }", "as a term"),
         ("terms = [", 'terms = [{ type = "relaxation" }, ', "Give t1 or t2"),
         ("terms = [", 'terms = [{ type = "relaxation", t1 = "-1 fs" }, ', "t1 must be"),
-        ("terms = [", 'method = { type = "PTIM", step = 1 }\nterms = [{ type = "relaxation", t2 = 99 }, ', "Auto"),
+        ("terms = [", MIDPOINT + 'terms = [{ type = "relaxation", t2 = 99 }, ', "Relaxation.*Auto"),
         ("output.", 'output.operators.kx = "x"\noutput.', "'kx' already has a meaning"),
         ("output.", 'output.observables = ["dipole"]\noutput.', "no dipole"),
     ],
-)  # fmt: skip
+)
 def test_mistakes_are_refused_with_their_remedy(old, new, message, tmp_path):
-    assert old in (text := SSH + LENGTHS + BONDS)
+    text = SSH + LENGTHS + BONDS
     with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
         check(write(tmp_path, text.replace(old, new)), None, None)
 

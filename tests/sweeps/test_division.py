@@ -7,7 +7,7 @@ from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
 from torchpt import cli
 from torchpt.core import memory
 from torchpt.runfile import state as state_table
-from torchpt.runfile import systems
+from torchpt.runfile import system_spec, systems
 from torchpt.runfile.examples import examples
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.division import divide
@@ -100,3 +100,30 @@ def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):
             run(tmp_path, ONE + RING)
     assert not tp.resume(tmp_path / "out").failures
     assert_same(load(tmp_path / "out"), run(tmp_path, ONE + RING, "direct"))
+
+
+def sheet(kpoints, folder):
+    text = examples()["sheet"].replace("kpoints = 60", f"kpoints = {kpoints}")
+    return RunFile(Source.read(write(folder, text)))
+
+
+def test_a_million_k_points_of_two_bands_fit_in_4_gb_and_are_tried_on_few(tmp_path, monkeypatch):
+    meshes, start = [], state_table.StateSpec.start
+
+    def noting(spec, scope, *arguments, **options):
+        meshes.extend(scope.system.blocks)
+        return start(spec, scope, *arguments, **options)
+
+    monkeypatch.setattr(state_table.StateSpec, "start", noting)
+    parts = divide(sheet(1000, tmp_path), "cpu", 4 * GB)
+    assert 2.5 * GB < parts.memory <= 4 * GB
+    assert max(meshes) < 1000
+
+
+def test_a_coarse_trial_gives_the_estimate_of_the_whole_mesh(tmp_path, monkeypatch):
+    text = sheet(80, tmp_path).source.text.replace('"current", ', '"populations", ')
+    file = RunFile(Source("run.toml", text.replace("t2 =", "t1 =")))
+    coarse = divide(file, "cpu", 20 * GB)
+    monkeypatch.setattr(system_spec, "_FINE", 10**9)
+    whole = divide(file, "cpu", 20 * GB)
+    assert (coarse.memory, coarse.disk) == pytest.approx((whole.memory, whole.disk), rel=0.02)

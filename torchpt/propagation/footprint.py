@@ -16,6 +16,7 @@ from torchpt.core import inputs, memory
 from torchpt.core.batch import tensors
 from torchpt.core.inputs import Device
 from torchpt.core.limits import working_bytes
+from torchpt.core.ranks import has_shared_identity
 from torchpt.core.state import Factors, State
 from torchpt.equilibrium.eigenstates import is_dense
 from torchpt.fields.envelope import Envelope
@@ -65,27 +66,39 @@ def least(entries: int, kept: int) -> int:
     return (_STATES + _POINTS + _RECORDS * kept) * entries * torch.complex128.itemsize
 
 
-def estimate(run: Run, saves: int, device: torch.device, thermal: bool, mixed: bool) -> Footprint:
+def estimate(
+    run: Run, saves: int, device: torch.device, thermal: bool, mixed: bool, finer: float = 1
+) -> Footprint:
     """For members like those of `run`, which has just recorded its first save time.
 
     Args:
         saves: The number of save times, which need not be that of `run`.
         thermal: The peak may be that of `thermal_state`, which comes before the run.
         mixed: That state is self-consistent.
+        finer: How many times as many k-points they have as those of `run`.
     """
-    stepper, state = run.setup.stepper, run.setup.observer.initial
-    system, (count, blocks) = stepper.system, state.phi.shape[:2]
+    stepper, tried = run.setup.stepper, run.setup.observer.initial
+    system, (count, blocks) = stepper.system, tried.phi.shape[:2]
     unfolded = system.space.whole.stored / blocks  # where symmetry spares k-points
-    grown = stepper.grown_bytes(state)
+    state = _on_blocks(tried, round(finer * blocks)) if finer != 1 else tried
+    # The whole rho of a tight-binding model has for Phi one identity, which is never copied.
+    share = 0.5 if system.bloch and has_shared_identity(tried.phi) else 1
+
+    def size(tree: Any) -> float:
+        """In bytes, where what lies along the k-points has them all."""
+        along = [x for x in tensors(tree) if not x.numel() % system.space.cells]
+        return _bytes(tree) + (finer - 1) * _bytes(tuple(along))
+
+    grown = share * stepper.grown_bytes(state)
     whole, recorded = unfolded * grown, run.records.series
-    points = max(_bytes(run.control.points) / count, len(run.control.points) * grown)
-    series = _bytes(recorded | {"states": {}}) / (count * len(run.times)) + _SERIES
+    points = max(share * size(run.control.points) / count, len(run.control.points) * grown)
+    series = size(recorded | {"states": {}}) / (count * len(run.times)) + _SERIES
     series = saves * (series + whole * bool(recorded["states"]))
 
     def tables(own: bool) -> float:
         """Of each member, or of all. H is laid out on the whole mesh before that is reduced."""
         of_h, every = (
-            sum(_bytes(x) for x in tensors(tree) if (len(x) == count) == own)
+            sum(size(x) for x in tensors(tree) if (len(x) == count) == own)
             for tree in (system, stepper)
         )
         return _TABLES * max(unfolded * of_h, every) / (count if own else 1)
@@ -95,14 +108,20 @@ def estimate(run: Run, saves: int, device: torch.device, thermal: bool, mixed: b
     each = _STATES * whole + _POINTS * points + _RECORDS * series + _BOOKKEEPING
 
     # The solve and the scan come before the steps, and free their memory for them.
-    before = _solve_bytes(system, state, run.times[:1], mixed) if thermal else 0
+    before = finer * _solve_bytes(system, tried, run.times[:1], mixed) if thermal else 0
     scanned = any(type(x).activity is Envelope.activity for x in system.envelopes)
     before = max(before, _SCAN * (scanned and run.method.tolerance is not None))
     each = max(each, before + _HELD * whole) + tables(True)
     # The initial, last and final states, the stepper's section, and the series in two files.
-    stored = 3 * whole + points + _bytes(stepper.section()) / count + 2 * series
+    stored = 3 * whole + points + size(stepper.section()) / count + 2 * series
     pieces = _PIECES * working_bytes(device)
-    return Footprint(int(tables(False)) + step, int(each), step, pieces, int(stored))
+    return Footprint(int(tables(False) + step), int(each), int(step), pieces, int(stored))
+
+
+def _on_blocks(state: Factors, blocks: int) -> Factors:
+    """A state with the shape that it would have on so many `blocks`, and no memory of its own."""
+    phi, sigma = (x[:, :1].expand(-1, blocks, -1, -1) for x in (state.phi, state.sigma))
+    return state.replace(phi=phi, sigma=sigma)
 
 
 def _solve_bytes(system: BoundHamiltonian, state: Factors, t: Tensor, mixed: bool) -> int:

@@ -1,5 +1,6 @@
 """Reads a run file and its input files, and validates them without building a Hamiltonian."""
 
+import copy
 import hashlib
 import json
 import re
@@ -80,6 +81,8 @@ class Source:
 class RunFile:
     """A validated run file. `extensions` are the end times added by `resume --until`."""
 
+    _coarse = False
+
     def __init__(self, source: Source, extensions: list[float] | None = None) -> None:
         self.source, self.extensions = source, extensions or []
         _naming_errors(source.name, self._read)
@@ -112,10 +115,18 @@ class RunFile:
             raise ValueError(f"time: All members share the times, so they cannot depend on {name}.")
         self.times: Tensor = document.time.times(self.sweep.scope(np.arange(1)), self.extensions)
 
+    def coarse(self) -> "RunFile":
+        """The same with few k-points in a tight-binding model, unless its state is written out."""
+        other = copy.copy(self)
+        other._coarse = not self.document.state.is_written
+        return other
+
     def scope(self, members: np.ndarray) -> Scope:
         read = {"tables": self._tables, "files": self.source.files}
         start, revision = self.times[0].item(), self.source.revision
-        return self.sweep.scope(members, start=start, revision=revision, **read)
+        return self.sweep.scope(
+            members, start=start, revision=revision, coarse=self._coarse, **read
+        )
 
 
 def _numbers(data: bytes, name: str, decimal: str | None, revision: int) -> Table | SparseTable:

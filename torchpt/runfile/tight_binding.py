@@ -1,7 +1,5 @@
 """The `[system]` of type `tight_binding`: its bonds, or the arguments of `from_tight_binding`."""
 
-import math
-from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -17,7 +15,7 @@ from torchpt.hamiltonian.terms.hopping import Hopping
 from torchpt.runfile import bonds, units
 from torchpt.runfile.arrays import Array, array, by_spin, validate
 from torchpt.runfile.bonds import Bond
-from torchpt.runfile.system_spec import BandModel, one_or_all
+from torchpt.runfile.system_spec import BandModel
 from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
 
@@ -71,18 +69,13 @@ class TightBindingSystem(BandModel):
             raise ValueError("coordinates says how centres are given. Add those, or remove it.")
         return self
 
-    def points(self, scope: Scope) -> int:
-        first = {name: x.reshape(-1)[0] for name, x in scope.values.items()}
-        basis = self._model(replace(scope, values=first))[0]
-        return basis.size * math.prod(basis.counts)
-
     def build(self, scope: Scope) -> Hamiltonian:
-        basis, term = self._model(scope)
+        basis, term = self.on_mesh(scope)
         hamiltonian = Hamiltonian(basis, [term], self.spin or "restricted", kpoints=basis.counts)
         tight_binding.warn_of_positions(basis, "Give centres, which may be zero, or position.")
         return hamiltonian
 
-    def _model(self, scope: Scope) -> tuple[TightBinding, Hopping]:
+    def model(self, scope: Scope, kpoints: Any, kshift: Any) -> tuple[TightBinding, Hopping]:
         """The basis extends wherever any member of the sweep hops, so that every chunk has it."""
         scale = units.size(self.unit or "bohr")
         cell = scale * self.cell.build(scope)
@@ -99,8 +92,8 @@ class TightBindingSystem(BandModel):
             used = _used(self.hoppings, scope)
         rows = next(iter(hoppings.values())) if isinstance(hoppings, dict) else hoppings
         pattern = used.reshape(-1, 1, 1) * np.ones(rows.shape[-2:])
-        mesh = one_or_all(self.kpoints, scope), one_or_all(self.kshift, scope)
-        basis = tight_binding.model(cell, translations, pattern, *mesh, centres, position)[0]
+        given = cell, translations, pattern, kpoints, kshift, centres, position
+        basis = tight_binding.model(*given)[0]
         return basis, Hopping(hoppings, centres, position)
 
     def _centres(self, cell: Tensor, scale: float, scope: Scope) -> Tensor | None:

@@ -101,7 +101,7 @@ class Scope:
     `values` holds each parameter in atomic units, `(members,)` or one number for all, and `units`
     the unit that it was given in. `swept` names those that vary over the whole sweep. `system` is
     the Hamiltonian so far, once there is one, and `unperturbed` the same without the fields that
-    the initial state does not feel.
+    the initial state does not feel. With `coarse`, a model has few k-points, for a trial.
     """
 
     values: dict[str, Tensor]
@@ -111,6 +111,7 @@ class Scope:
     tables: Mapping[tuple[str, str | None], Table | SparseTable] = field(default_factory=dict)
     start: float = 0.0
     revision: int = revisions.CURRENT
+    coarse: bool = False
     system: Hamiltonian = field(init=False)
     unperturbed: Hamiltonian = field(init=False)
 

@@ -1,12 +1,11 @@
 """The `[system]` of type `wannier90`: the files of a seed, and the keys of `from_wannier90`."""
 
 import functools
-import math
 import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, StrictBool
 
@@ -15,7 +14,7 @@ from torchpt.core import notes
 from torchpt.hamiltonian import tight_binding
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.hopping import Hopping
-from torchpt.runfile.system_spec import BandModel, one_or_all
+from torchpt.runfile.system_spec import BandModel
 from torchpt.runfile.values import Scope
 from torchpt.wannier import companions, paths
 from torchpt.wannier.model import WannierModel
@@ -38,26 +37,21 @@ class WannierSystem(BandModel):
             companions.warn_if_older(found[paths.TB][0], found[paths.HR][0])
         return {str(self._seed.parent / path.name): path for path in files_of(seed)}
 
-    def points(self, scope: Scope) -> int:
-        basis = self._model(scope)[0]
-        return basis.size * math.prod(basis.counts)
-
     def slips(self, scope: Scope) -> Iterator[tuple[str, str]]:
         yield from (("seed", text) for text in self._read(scope)[1])
 
     def build(self, scope: Scope) -> Hamiltonian:
-        basis, term = self._model(scope)
+        basis, term = self.on_mesh(scope)
         spin = self.spin or tight_binding.spin_of(self._read(scope)[0])
         hamiltonian = Hamiltonian(basis, [term], spin, kpoints=basis.counts)
         remedy = "Run Wannier90 with write_tb = true, or supply _r.dat or _centres.xyz."
         tight_binding.warn_of_positions(basis, remedy)
         return hamiltonian
 
-    def _model(self, scope: Scope) -> tuple[TightBinding, Hopping]:
+    def model(self, scope: Scope, kpoints: Any, kshift: Any) -> tuple[TightBinding, Hopping]:
         read = self._read(scope)[0]
-        mesh = one_or_all(self.kpoints, scope), one_or_all(self.kshift, scope)
         given = read.cell, read.translations, read.hoppings
-        return tight_binding.model(*given, *mesh, read.centres, read.position)
+        return tight_binding.model(*given, kpoints, kshift, read.centres, read.position)
 
     def _read(self, scope: Scope) -> tuple[WannierModel, list[str]]:
         stored = ((PurePosixPath(name), data) for name, data in scope.files.items())

@@ -195,8 +195,8 @@ def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Di
             continue
         for trial_rank in _trial_ranks(file, group, rank):
             with notes.collecting() as given:
-                problem, causes = _trial(file, group, trial_rank)
-                cost = None if problem is None else _cost(problem, device)
+                problem, causes = _trial(file.coarse(), group, trial_rank)
+                cost = None if problem is None else _cost(file, problem, device)
             _pass_on(given, problem)
             refused |= causes
             if cost is not None:
@@ -311,15 +311,18 @@ class _StopAtStart(Callback):
         raise _StartedError(run)
 
 
-def _cost(problem: BatchProblem, device: str) -> Cost:
-    """Start `problem`, take no step, and have the engine estimate the whole run."""
-    file, spec = problem.file, problem.file.document.state
+def _cost(file: RunFile, problem: BatchProblem, device: str) -> Cost:
+    """Start `problem`, take no step, and have the engine estimate the whole run of `file`."""
+    spec, finer = file.document.state, 1.0
+    if problem.hamiltonian._space.tight_binding:
+        wanted, tried = (_points(x, x.scope(problem.members[:1])) for x in (file, problem.file))
+        finer = wanted / tried
     try:
         problem.propagate(file.times[[0, -1]].unique(), _StopAtStart())
     except _StartedError as started:
         run = started.args[0]
     start = spec.is_thermal(file.document.system), spec.self_consistent is not False
-    need = footprint.estimate(run, len(file.times), torch.device(device), *start)
+    need = footprint.estimate(run, len(file.times), torch.device(device), *start, finer)
     shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared
     shape = "{:,} x {}".format(*run.setup.observer.initial.phi.shape[:-3:-1])
     return Cost(replace(need, shared=shared), repr(run.method), shape)
