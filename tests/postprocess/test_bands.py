@@ -76,7 +76,9 @@ def test_a_metal_has_drudes_response_per_measure_of_its_cell(
 ):
     write(tmp_path, "parameters.w = 1" + model + KICK % kick)
     command("run run.toml --out out")
-    command("spectrum out --kind conductivity --window exponential --up-to 3")
+    assert "warning" not in command(
+        "spectrum out --kind conductivity --window exponential --up-to 3"
+    )
     sigma = spectrum(tmp_path).conductivity
     omega = sigma.frequency.values
     expected = DRUDE / measure / (np.log(1e4) / 40 - 1j * omega)

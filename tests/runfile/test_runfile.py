@@ -49,7 +49,10 @@ def test_every_term_pulse_kernel_and_method_has_its_keys():
             tp.pulses.PiecewiseConstant,
         }:
             keys = specs[kind.__name__.lower()].model_fields
-            assert set(keys) == set(inspect.signature(kind).parameters) - {"start"}  # the run's own
+            assert set(keys) == set(inspect.signature(kind).parameters) - {
+                "start",
+                "state",
+            }  # the run's own
 
 
 def test_an_atom_with_units_and_interactions(tmp_path):

@@ -4,6 +4,7 @@ import math
 import re
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -221,6 +222,7 @@ def test_a_run_with_t1_resumes_to_the_same_numbers(tmp_path, monkeypatch):
         ("cell =", 'unit = "bohr"\ncell =', "plain number"),
         ("cell =", "translations = [0]\ncell =", "bonds does not go with translations"),
         (BONDS, MATRICES.replace("-2 eV", "2j"), "imag = "),
+        ("centres =", 'onsite = ["1j", 0]\ncentres =', "Give real energies"),
         (BONDS, "", "Give bonds"),
         (BONDS, MATRICES.replace('["-1 eV", 0]', "[0, 0]"), "not Hermitian"),
         (BONDS, MATRICES.replace("-1, 0, 1", "0, 1"), "for each of the 2 translations"),
@@ -265,3 +267,14 @@ def test_the_new_names_stay_free_in_other_run_files(tmp_path):
     operators = "".join(f'operators.{name} = "x"\n' for name in names)
     data = run(tmp_path, ONE + RING + "[output]\n" + operators)
     assert {(data[name].dims, data[name].units) for name in names} == {(("time",), "au")}
+
+
+def test_the_models_in_the_manual_pass_the_check(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/run-files.md").read_text()
+    blocks = re.findall(r"^```toml\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    models = [x for x in blocks if '"tight_binding"' in x or '"wannier90"' in x]
+    shutil.copytree(wannier_files.SAMPLES, tmp_path / "wannier")
+    assert len(models) == 2
+    for text in models:
+        with warnings.catch_warnings(action="error", category=tp.InputWarning):
+            assert "Bloch" in check(write(tmp_path, text), None, None)

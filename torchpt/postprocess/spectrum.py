@@ -22,7 +22,7 @@ from torchpt.sweeps.report import open_result
 
 _SLAB = 2_000_000  # samples that are transformed at once
 _DRUDE_REACH = 14  # omega times the length of the run, up to which a window spreads a pole at 0
-_NO_RESPONSE = 1e-9  # of the largest conductivity, below which that along an axis is rounding
+_NO_RESPONSE = 1e-6  # of the largest conductivity, below which that along an axis is not drawn
 # Each kind's variable in the file, with its axes and its unit.
 _VARIABLES = {
     "absorption": ("absorption", ("frequency",), "1/hartree"),

@@ -30,7 +30,7 @@ def draw(
     """
     if not (picked := few_members(data, dims)):
         return None
-    figure = Figure(figsize=(7, 0.6 + 3.2 * len(picked)), layout="constrained")
+    figure = Figure(figsize=(6, 0.6 + 3.6 * len(picked)), layout="compressed")
     rows = figure.subplots(len(picked), 1, squeeze=False)[:, 0]
     for axes, (label, member) in zip(rows, picked, strict=True):
         words = [label, _of_member(axes, member, display)]

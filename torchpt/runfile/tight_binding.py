@@ -32,9 +32,10 @@ def _lengths(*ranks: int) -> PlainValidator:
     return PlainValidator(read)
 
 
-def _real_entries(given: Any) -> Any:
+def _real_entries(given: Any, info: ValidationInfo) -> Any:
     if bonds.is_imaginary(given):
-        raise ValueError("An entry is imaginary. Give { real = [...], imag = [...] }.")
+        parts = "real energies" if info.field_name == "onsite" else "{ real = [...], imag = [...] }"
+        raise ValueError(f"An entry is imaginary. Give {parts}.")
     return given
 
 
@@ -43,7 +44,7 @@ class TightBindingSystem(BandModel):
     coordinates: Literal["fractional", "cartesian"] | None = None
     cell: Annotated[Array, _lengths(1, 2)]
     centres: Annotated[Array, _lengths(1, 2)] | None = None
-    onsite: Annotated[Array, array("energy", 1)] | None = None
+    onsite: Annotated[Array, array("energy", 1), BeforeValidator(_real_entries)] | None = None
     bonds: Annotated[list[Bond], Field(min_length=1)] | None = None
     translations: Annotated[Array, array("number", 1, 2, fixed=True)] | None = None
     hoppings: (
@@ -82,7 +83,7 @@ class TightBindingSystem(BandModel):
         position = None if self.position is None else scale * self.position.build(scope)
         centres = self._centres(cell, scale, scope)
         if self.hoppings is None:
-            onsite = build(self.onsite, scope)
+            onsite = inputs.as_real("onsite", self.onsite.build(scope)) if self.onsite else None
             size = _orbitals(centres, onsite)
             translations, hoppings, used = bonds.matrices(
                 self.bonds or [], onsite, size, len(cell), scope

@@ -51,7 +51,7 @@ _INSTEAD = {
     "rho rho0": ("density_matrix", "the state as a matrix"),
     "gamma kappa strength": ("rate", "which multiplies L rho L^H"),
     "matrix jump l": ("operator", "the jump operator L"),
-    "seedname prefix file path": ("seed", "the path of the Wannier90 files without their suffix"),
+    "seedname prefix": ("seed", "the path of the Wannier90 files without their suffix"),
     "centers sites positions orbitals": ("centres", "the position of each orbital"),
     "on_site energies": ("onsite", "the energy of each orbital"),
     "from to i j m n sites": ("orbitals", "as [m, n] for <0m|H|Rn>, counted from 1"),
