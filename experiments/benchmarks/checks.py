@@ -81,6 +81,11 @@ def _open_systems(found: Figures, out: Path) -> None:
     assert max(found[name]["error_over_tolerance"] for name in ("readout", "ising")) < 3
 
 
+def _tight_binding(found: Figures, out: Path) -> None:
+    for job in (x for x in found.values() if "error" in x):
+        assert max(job["error"], job["script_error"], 30 * job["default_error"]) <= 1e-3
+
+
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "drawn": _auto_meets_its_tolerance,
     "everyday": _auto_meets_its_tolerance,
@@ -96,6 +101,7 @@ _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "molecules": _molecules,
     "lattices": _lattices,
     "open_systems": _open_systems,
+    "tight_binding": _tight_binding,
 }
 
 

@@ -16,18 +16,26 @@ BALANCE = "energy_less_work"
 CONSTANTS = (*TRACES, BALANCE)  # Those that keep their first value. The others stay zero.
 RANK, DISCARDED = "rank", "discarded_weight"
 """Those of a dissipative run. They are recorded with the invariants, and are expected to change."""
+_SAME_COUNT = 1e-5  # relatively, which single precision keeps
 
 
 def unit_of(name: str) -> str:
     return "hartree" if name == BALANCE else "1"
 
 
-def conserved(system: BoundHamiltonian) -> tuple[str, ...]:
-    """The invariants that should hold in a run.
+def conserved(system: BoundHamiltonian, sigma: Tensor | None = None) -> tuple[str, ...]:
+    """The invariants that should hold in a run from `sigma`.
 
-    An absorber changes all the traces, and dissipation all but the first.
+    An absorber changes all the traces, and dissipation all but the first. That too changes under a
+    relaxation to another number of electrons.
     """
-    traces = TRACES[:1] if system.dissipation else TRACES
+    traces: tuple[str, ...] = TRACES[:1] if system.dissipation else TRACES
+    if sigma is not None and system.relaxation and system.relaxation.occupations is not None:
+        counts = (
+            system.space.sum(system.relaxation.occupations),
+            system.space.sum(trace(sigma).real),
+        )
+        traces *= bool(((counts[0] - counts[1]).abs() <= _SAME_COUNT * counts[1]).all())
     return STRUCTURE + traces * system.hermitian + (BALANCE,) * (NUCLEI in system.classical)
 
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.bloch_sums import BlochSums
-from torchpt.core.algebra import transform
+from torchpt.core import memory
+from torchpt.core.algebra import phase, transform
 from torchpt.core.batch import Batched
-from torchpt.solvers.small import product
+from torchpt.solvers.small import ENTRYWISE, product
 
 _TURN = 0.1  # by which the farthest element of r changes its phase in one piece of a step in A
 _GAUSS = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6
@@ -21,11 +22,11 @@ _GAUSS = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6
 
 @dataclass(frozen=True)
 class BlochMatrices(Batched):
-    """Matrices come as `(B, K, n, n)`, with the k-points fastest in memory.
+    """Those on the mesh are `(B, K, n, n)`.
 
     Attributes:
-        hoppings: <0m|H|Rn>, `(B or 1, spins or 1, n, n, R)`.
-        position: <0m|r|Rn>, `(1, d, n, n, R)`, or `None` if all orbitals are at the origin.
+        hoppings: <0m|H|Rn>, `(B or 1, spins or 1, R, n, n)`.
+        position: <0m|r|Rn>, `(1, d, R, n, n)`, or `None` if all orbitals are at the origin.
         reach: The length of the longest R at which r has an element.
         spins: The spin channels that are stored.
     """
@@ -46,8 +47,8 @@ class BlochMatrices(Batched):
     def off_mesh(self, momenta: Tensor) -> Tensor:
         """H `(B or 1, spins or 1, M, n, n)` at any Cartesian `momenta` `(B or 1, M, d)`."""
         angles = momenta @ momenta.new_tensor(self.sums.vectors.T)
-        phases = torch.exp(1j * angles).to(self.hoppings.dtype)[:, None]
-        return (phases @ self.hoppings.flatten(2, 3).mT).unflatten(3, self.hoppings.shape[2:4])
+        phases = phase(angles).to(self.hoppings.dtype)[:, None]
+        return (phases @ self.hoppings.flatten(3)).unflatten(3, self.hoppings.shape[3:])
 
     def velocity(self, shift: Tensor | None, rho: Tensor, hamiltonian: Tensor) -> Tensor:
         """Tr rho (dH/dk + i [H, r]), summed over the blocks, `(B, d)`.
@@ -56,7 +57,7 @@ class BlochMatrices(Batched):
         that no matrix of the velocity is formed.
         """
         phases = self.phases(shift)
-        each = (self._moments(rho) * self.hoppings * phases).sum((1, 2, 3))
+        each = (self._moments(rho) * self.hoppings * phases).sum((1, 3, 4))
         total = -each.imag @ each.real.new_tensor(self.sums.vectors)
         if self.position is None:
             return total
@@ -81,21 +82,26 @@ class BlochMatrices(Batched):
         return orbitals
 
     def along(self, vector: Tensor) -> Tensor:
-        """`vector`.r `(..., 1, n, n, R)`, for float64 `(..., d)`."""
+        """`vector`.r `(..., 1, R, n, n)`, for float64 `(..., d)`."""
         assert self.position is not None
         return torch.tensordot(vector.to(self.position.dtype), self.position[0], 1).unsqueeze(-4)
 
     def phases(self, shift: Tensor | None) -> Tensor:
-        """The factors `(..., 1, 1, 1, R)` that move a sum to k + `shift` `(..., d)`."""
+        """The factors `(..., 1, R, 1, 1)` that move a sum to k + `shift` `(..., d)`."""
         if shift is None:
             shift = torch.as_tensor(self.sums.vectors[:1] * 0, device=self.hoppings.device)
-        return self.sums.phases(shift).to(self.hoppings.dtype)[..., None, None, None, :]
+        return self.sums.phases(shift).to(self.hoppings.dtype)[..., None, :, None, None]
 
     def _on_mesh(self, terms: Tensor) -> Tensor:
-        terms = terms.expand(-1, self.spins, -1, -1, -1).movedim(1, 3)
-        return self.sums.on_mesh(self.sums.gathered(terms)).flatten(3).movedim(3, 1)
+        terms = terms.expand(-1, self.spins, -1, -1, -1)
+        need = terms[:, :, 0].numel() * terms.element_size() * self.sums.points
+        remedy = "Use fewer k-points, or fewer members at once."
+        memory.require(need, terms.device, f"H on {self.sums.points:,} k-points", remedy)
+        if terms.shape[-1] > ENTRYWISE:
+            return self.sums.matrices(terms).flatten(1, 2)
+        return self.sums.on_mesh(terms.permute(0, 3, 4, 1, 2)).flatten(3).movedim(3, 1)
 
     def _moments(self, matrices: Tensor) -> Tensor:
         """Sums over k, laid out like the `hoppings`. Their product with those is a trace."""
         by_spin = matrices.movedim(1, 3).unflatten(3, (self.spins, -1))
-        return self.sums.from_mesh(by_spin).permute(0, 3, 2, 1, 4)
+        return self.sums.from_mesh(by_spin).permute(0, 3, 4, 2, 1)

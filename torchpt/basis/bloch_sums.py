@@ -32,7 +32,7 @@ class BlochSums:
         self._angles = 2 * math.pi * translations @ (shift / counts)
         axes = [axis for axis, count in enumerate(counts) if count > 1] or [0]
         self._counts = [counts[axis] for axis in axes]
-        self.rows = self._counts[0]
+        self.points, self.rows = math.prod(counts), self._counts[0]
         # Translations that differ by the period of the mesh have the same phases on it.
         found = [np.unique(translations[:, x] % counts[x], return_inverse=True) for x in axes]
         self._waves = [waves for waves, _ in found]
@@ -44,22 +44,28 @@ class BlochSums:
         """exp(i (k + `shift`).R) `(..., R)` at the first k-point, for Cartesian `(..., d)`."""
         return phase(shift @ shift.new_tensor(self.vectors.T) + shift.new_tensor(self._angles))
 
-    def gathered(self, terms: Tensor) -> Tensor:
-        """`terms` `(..., R)`, which have their `phases`, as `on_mesh` takes them."""
-        places = torch.as_tensor(self._places, device=terms.device)
-        box = terms.new_zeros(math.prod(self._box), *terms.shape[:-1])
-        return box.index_add(0, places, terms.movedim(-1, 0))
+    def on_mesh(self, terms: Tensor, rows: slice = EVERY, real: bool = False) -> Tensor:
+        """The sums `(..., k-points)` of `terms` `(..., R)` that have their `phases`.
 
-    def on_mesh(self, gathered: Tensor, rows: slice = EVERY, real: bool = False) -> Tensor:
-        """The sums `(..., k-points)` for some `rows` of the mesh, or their `real` parts."""
-        values, (first, *others) = gathered, self._factors(gathered)
-        *tables, last = first[:, rows], *others
+        They may be for only some `rows` of the mesh, and only the `real` parts.
+        """
+        values, (*tables, last) = self._boxed(terms.movedim(-1, 0), 0), self._factors(terms, rows)
         for table in tables:  # Each takes the first axis away, and adds a last one.
             values = values.reshape(len(table), -1).T @ table
         values = values.reshape(len(last), -1)
         if real:
             values, last = torch.cat([values.real, values.imag]), torch.cat([last.real, -last.imag])
-        return (values.T @ last).view(*gathered.shape[1:], -1)
+        return (values.T @ last).view(*terms.shape[:-1], -1)
+
+    def matrices(self, terms: Tensor, rows: slice = EVERY) -> Tensor:
+        """The same for `terms` `(..., R, n, n)`, as `(..., k-points, n, n)` in that order."""
+        values = self._boxed(terms, terms.ndim - 3)
+        inner = values.shape[-3:].numel()
+        for table in self._factors(terms, rows):
+            inner //= len(table)
+            values = values.view(-1, len(table), inner)
+            values = torch.bmm(table.T.expand(len(values), -1, -1), values)
+        return values.view(*terms.shape[:-3], -1, *terms.shape[-2:])
 
     def from_mesh(self, values: Tensor) -> Tensor:
         """The sums over k `(..., R)` of exp(i k.R) `values` `(..., k-points)`, less `phases`."""
@@ -69,7 +75,12 @@ class BlochSums:
         places = torch.as_tensor(self._places, device=values.device)
         return values.view(math.prod(self._box), *shape)[places].movedim(0, -1)
 
-    def _factors(self, like: Tensor) -> list[Tensor]:
+    def _boxed(self, terms: Tensor, axis: int) -> Tensor:
+        """With a box of waves in place of the `axis` of the translations."""
+        box = terms.new_zeros(*terms.shape[:axis], math.prod(self._box), *terms.shape[axis + 1 :])
+        return box.index_add_(axis, torch.as_tensor(self._places, device=terms.device), terms)
+
+    def _factors(self, like: Tensor, rows: slice = EVERY) -> list[Tensor]:
         """The matrix `(waves, k-points)` of each axis."""
         if (key := (like.device, like.dtype)) not in self._tables:
             pairs = zip(self._waves, self._counts, strict=True)
@@ -77,4 +88,5 @@ class BlochSums:
             with torch.inference_mode(False):
                 each = (torch.from_numpy(np.exp(2j * np.pi * x)) for x in turns)
                 self._tables[key] = [x.to(*key) for x in each]
-        return self._tables[key]
+        first, *others = self._tables[key]
+        return [first[:, rows], *others]

@@ -24,7 +24,6 @@ class TightBinding(Basis):
         translations: Whole numbers `(R, d)`, with zero and the negative of each.
         centres: Cartesian `(orbitals, d)`, if they are known.
         counts, shift: The mesh is (i + shift) / counts, in fractions of the reciprocal vectors.
-        extended: Along which lattice vectors any orbitals are coupled, `(d,)`.
     """
 
     size: int
@@ -33,7 +32,6 @@ class TightBinding(Basis):
     centres: np.ndarray | None
     counts: tuple[int, ...]
     shift: np.ndarray
-    extended: np.ndarray
 
     discrete = True
     has_bands = True
@@ -60,6 +58,11 @@ class TightBinding(Basis):
                 "one value for each orbital."
             )
         return torch.from_numpy(self.centres.T.copy()).unbind()
+
+    @property
+    def extended(self) -> np.ndarray:
+        """Along which lattice vectors there are translations, `(d,)`."""
+        return np.asarray(self.translations.any(0))
 
     @property
     def lattice_vectors(self) -> np.ndarray:

@@ -10,18 +10,47 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpt.core import probes
+from torchpt.core.batch import tensors
 from torchpt.fields.envelope import Envelope
 
 _LAG = 1e-3  # the error of the slope is about (omega lag)^4, and 1e-12 from rounding
 _LAGS_IN_PIECE = 50  # at least, between two edges
 _NODES = np.arange(-2.0, 3.0)  # in lags
 _CLEARANCE = 2.5  # lags from the middle node to an edge, so that no node lies on it
+_SAMPLES, _NO_JUMP = 64, 1e-6  # of a function, and the share of their size that counts as nothing
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
 def resolution(start: float, stop: float) -> float:
     """The distance within which two times of a run are one, as they differ only by rounding."""
     return 64 * math.ulp(max(abs(start), abs(stop), _LAG))
+
+
+def has_moving_kink(function: Envelope, times: Sequence[float], device: torch.device) -> bool:
+    """Whether its slope jumps, within `times`, at a time that depends on a tensor with a gradient.
+
+    Its derivative in that tensor then jumps there.
+    """
+    moving, start, stop = [x for x in tensors(function) if x.requires_grad], min(times), max(times)
+    if not (moving and torch.is_grad_enabled() and start < stop):
+        return False
+    samples = probes.irregular_times(start, stop, _SAMPLES, device)
+    with torch.no_grad():
+        edges = function.activity(start, stop, samples.new_full((1,), math.inf)).edges.T
+    if not (inside := (start <= edges) & (edges <= stop)).any():
+        return False
+
+    def sizes(values: Tensor) -> list[Tensor]:
+        weights = probes.pattern(values.numel(), device).real.view(values.shape)
+        found = torch.autograd.grad(values, moving, weights, retain_graph=True, allow_unused=True)
+        return [x.nan_to_num(0).norm() for x in found if x is not None]
+
+    edges, lag = edges.where(inside, samples[0]), 16 * resolution(start, stop)
+    pairs = zip(
+        sizes(function(edges + lag) - function(edges - lag)), sizes(function(samples)), strict=True
+    )
+    return any(jump > _NO_JUMP * usual for jump, usual in pairs)
 
 
 @dataclass(frozen=True)

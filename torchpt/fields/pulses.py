@@ -62,13 +62,12 @@ class Pulse(TimeFunction):
     def _bind(self, layout: BatchLayout) -> Waveform:
         """The envelope of a term that is proportional to the field."""
         waveform = self._waveform(layout)
-        for time, jump in waveform.jumps() if torch.is_grad_enabled() else ():
-            if time.requires_grad and ((jump.abs() > 1e-6) & (time >= layout.times[0])).any():
-                raise GradientError(
-                    "The pulse jumps where it starts or ends, and time steps cannot give the "
-                    "gradient in the time of a jump. Let the pulse start and end at zero, use "
-                    "gauge='velocity', or detach its delay and times."
-                )
+        if waveform.has_moving_jump(layout.times[0]):
+            raise GradientError(
+                "The pulse jumps where it starts or ends, and time steps cannot give the gradient "
+                "in the time of a jump. Let the pulse start and end at zero, use gauge='velocity', "
+                "or detach its delay and times."
+            )
         return waveform
 
     @abstractmethod

@@ -29,6 +29,13 @@ class Waveform(Envelope):
         """The times `(B or 1,)` at which it may jump, each with the jump over its amplitude."""
         return []
 
+    def has_moving_jump(self, start: float) -> bool:
+        """Whether it jumps from `start` on, at a time that needs a gradient."""
+        return torch.is_grad_enabled() and any(
+            time.requires_grad and ((jump.abs() > 1e-6) & (time >= start)).any()
+            for time, jump in self.jumps()
+        )
+
     def parts(self) -> Iterator["Waveform"]:
         """The single pulses of which it is the sum. Each has an `amplitude` and a `span`."""
         yield self

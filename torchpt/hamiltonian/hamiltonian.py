@@ -183,7 +183,7 @@ class Hamiltonian:
             hoppings: <0m|H|Rn> as `(*batch, R, n, n)`, with each bond in both directions. With
                 spin="polarized" it may be a dict with the keys "up" and "down".
             kpoints: The k-points along each lattice vector, on a mesh that starts at Gamma. One
-                number serves all along which anything hops.
+                number serves all along which there are translations.
             kshift: Moves the mesh by this many steps: one number or d.
             centres: The Cartesian positions `(n, d)` of the orbitals, which a field needs.
             position: In their place, the whole <0m|r|Rn> as `(R, d, n, n)`. Its Hermitian part is

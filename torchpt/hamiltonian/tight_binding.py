@@ -34,17 +34,13 @@ def model(
     """See `Hamiltonian.from_tight_binding`."""
     vectors = _cell(cell)
     given = _translations(translations, len(vectors))
-    elements = _hoppings(hoppings, len(given))
-    size = elements[0].shape[-1]
+    size = _size(hoppings, len(given))
     places = None if centres is None else _centres(centres, size, len(vectors))
     if position is not None:
         whole = _position(position, (len(given), len(vectors), size, size))
         places = _centres_of(whole, given, places, _SAME_PLACE * np.abs(vectors).max())
-        elements.append(whole.movedim(0, 1))
-    coupled = [(x != 0).movedim(-3, 0).flatten(1).any(1) | x.requires_grad for x in elements]
-    extended = given[np.any([x.numpy(force=True) for x in coupled], 0)].any(0)
-    counts, shift = _counts(kpoints, extended), _shift(kshift, len(vectors))
-    basis = TightBinding(size, vectors, _closed(given), places, counts, shift, extended)
+    counts, shift = _counts(kpoints, np.asarray(given.any(0))), _shift(kshift, len(vectors))
+    basis = TightBinding(size, vectors, _closed(given), places, counts, shift)
     return basis, Hopping(hoppings, centres, position)
 
 
@@ -127,8 +123,8 @@ def _closed(given: np.ndarray) -> np.ndarray:
     return np.asarray(every[np.sort(np.unique(every, axis=0, return_index=True)[1])])
 
 
-def _hoppings(value: BySpin[Values], count: int) -> list[Tensor]:
-    """Those of each spin, or of both."""
+def _size(value: BySpin[Values], count: int) -> int:
+    """The number of orbitals, from hoppings for `count` translations."""
     if isinstance(value, Mapping):
         spins.check_keys("hoppings", value)
     each = value.values() if isinstance(value, Mapping) else [value]
@@ -139,7 +135,7 @@ def _hoppings(value: BySpin[Values], count: int) -> list[Tensor]:
                 f"hoppings has shape {tuple(tensor.shape)}. Give one square matrix for each of the "
                 f"{count} translations, (..., {count}, n, n)."
             )
-    return found
+    return found[0].shape[-1]
 
 
 def _centres(value: Values, size: int, axes: int) -> np.ndarray:

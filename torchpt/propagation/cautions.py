@@ -1,4 +1,4 @@
-"""Warnings about a run: velocities that are not used, atoms at the walls, and overfull levels."""
+"""Warnings about a run: velocities that are not used, atoms at the walls, and odd occupations."""
 
 import math
 import warnings
@@ -6,16 +6,22 @@ import warnings
 import torch
 
 from torchpt.atoms.structure import VACUUM
+from torchpt.basis.operator import Operator
 from torchpt.core.algebra import trace
 from torchpt.core.batch import describe_member
 from torchpt.core.errors import InputWarning
 from torchpt.core.nuclear import NUCLEI, NuclearState
+from torchpt.core.state import Factors
+from torchpt.equilibrium.thermal import ThermalState
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.terms.relaxation import Relaxation
 from torchpt.propagation.job import Job
 from torchpt.propagation.result import Result
+from torchpt.solvers import small
 from torchpt.solvers.dense import eigvalsh
 
 _FULL = 1.01  # an occupation that no error of the steps explains
+_INVERTED = 0.02  # of the way from the least energy that its occupations allow to the most
 _NEARER = 0.1  # bohr, by which an atom must have come closer to a wall than it started
 
 
@@ -29,6 +35,32 @@ def warn_of_velocities(hamiltonian: Hamiltonian, job: Job) -> None:
             InputWarning,
             stacklevel=3,
         )
+
+
+@torch.no_grad()
+def warn_of_inversion(hamiltonian: Hamiltonian, job: Job) -> None:
+    """Warn if the state of a `Relaxation` is far from filling the levels from below."""
+    system = job.problem.system
+    if system.relaxation is None or (filling := system.relaxation.occupations) is None:
+        return
+    state = next(x.state for x in hamiltonian.terms if isinstance(x, Relaxation))
+    if state is None or isinstance(state, ThermalState):
+        return
+    state = state.to(filling.device, system.dtype)
+    density = system.density(Factors.of(state, job.batch, system.space.blocks))
+    matrices = system.since(-math.inf).bands(job.problem.time, density)
+    levels = small.eigh(matrices)[0]
+    least, most = (system.space.per_cell((x * filling).sum(2)) for x in (levels, levels.flip(2)))
+    excess = density.mean(Operator(matrix=matrices)) - least
+    rounding = 100 * torch.finfo(levels.dtype).eps * (least.abs() + most.abs())
+    for member in (excess > _INVERTED * (most - least) + rounding).nonzero()[:1, 0].tolist():
+        cause = (
+            "the state of Relaxation does not fill the levels of H from below. Only its "
+            "occupations are used, with the largest on the lowest level, so rho does not relax to "
+            "that state. Give a thermal state, or pump with a Lindblad term."
+        )
+        name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
+        warnings.warn(InputWarning(cause, member, name), stacklevel=3)
 
 
 @torch.no_grad()

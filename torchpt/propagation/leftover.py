@@ -52,6 +52,8 @@ def warn_of_leftover(
     ):
         return
     axes = _along_lattice(ions) if ions else np.diag(space.basis.periodic)
+    if model := space.tight_binding:
+        axes = np.linalg.pinv(model.lattice_vectors) @ model.lattice_vectors
     periodic = system.epsilon.new_tensor(axes)
     found = _first_left(potential, periodic, span)
     if found is None and (ended := _ended(potential, span[1])) is not None:

@@ -76,6 +76,7 @@ def propagate(
     job = Job.of(hamiltonian, state, times, batch, method, observables, parameters)
     warn_of_leftover(job.problem.system, hamiltonian._ions, job.problem.span, batch, job.labels)
     cautions.warn_of_velocities(hamiltonian, job)
+    cautions.warn_of_inversion(hamiltonian, job)
     run = Run(job, keep_states)
     stepper, initial = run.setup.stepper, run.setup.observer.initial
     working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)

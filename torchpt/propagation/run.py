@@ -40,7 +40,7 @@ class Run:
         self.times, self.batch_shape, self.parameters = job.times, job.batch, job.labels
         self.stats = MemberStats(math.prod(job.batch), job.problem.time.device)
         self.setup, self.control = job.start(self.stats)
-        self.conserved = conserved(job.problem.system)
+        self.conserved = conserved(job.problem.system, job.problem.state.sigma)
         self.time, self.saved = job.times[0].item(), 0
         blocks = job.problem.system.space.blocks
         self.records = Records(job.batch, blocks, len(job.times), keep_states)

@@ -64,8 +64,8 @@ class Bond(Spec):
 
 def matrices(
     bonds: Sequence[Bond], onsite: Tensor | None, size: int | None, axes: int, scope: Scope
-) -> tuple[np.ndarray, Tensor, np.ndarray]:
-    """The translations, their matrices, and which of those are not zero throughout the sweep.
+) -> tuple[np.ndarray, Tensor]:
+    """The translations and their matrices.
 
     Each bond brings its Hermitian partner. `size` is the number of orbitals, if it is known.
     """
@@ -81,12 +81,10 @@ def matrices(
     memory.require(16 * np.prod(shape, dtype=float), inputs.CPU, "The hoppings", remedy)
     hoppings = torch.zeros(shape, dtype=torch.complex128, device=inputs.CPU)
     hoppings[..., rows[(0,) * axes], :, :].diagonal(dim1=-2, dim2=-1).copy_(diagonal)
-    used = np.zeros(len(steps), bool)
     for (step, m, n), (index, partner) in elements.items():
         value = values[index]
         hoppings[..., rows[step], m, n] = value.conj() if partner else value
-        used[rows[step]] |= bool(value.any() or bonds[index].hopping.parameters & scope.swept)
-    return np.array(steps), hoppings, used
+    return np.array(steps), hoppings
 
 
 def _elements(

@@ -2,8 +2,6 @@
 
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-import torch
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
 from torch import Tensor
 
@@ -16,7 +14,7 @@ from torchpt.runfile import bonds, units
 from torchpt.runfile.arrays import Array, array, by_spin, validate
 from torchpt.runfile.bonds import Bond
 from torchpt.runfile.system_spec import BandModel
-from torchpt.runfile.toml_table import Spec, build, walk
+from torchpt.runfile.toml_table import Spec, build
 from torchpt.runfile.values import Scope
 
 
@@ -77,7 +75,6 @@ class TightBindingSystem(BandModel):
         return hamiltonian
 
     def model(self, scope: Scope, kpoints: Any, kshift: Any) -> tuple[TightBinding, Hopping]:
-        """The basis extends wherever any member of the sweep hops, so that every chunk has it."""
         scale = units.size(self.unit or "bohr")
         cell = scale * self.cell.build(scope)
         position = None if self.position is None else scale * self.position.build(scope)
@@ -85,17 +82,12 @@ class TightBindingSystem(BandModel):
         if self.hoppings is None:
             onsite = inputs.as_real("onsite", self.onsite.build(scope)) if self.onsite else None
             size = _orbitals(centres, onsite)
-            translations, hoppings, used = bonds.matrices(
+            translations, hoppings = bonds.matrices(
                 self.bonds or [], onsite, size, len(cell), scope
             )
         else:
             translations, hoppings = build([self.translations, self.hoppings], scope)
-            used = _used(self.hoppings, scope)
-        rows = next(iter(hoppings.values())) if isinstance(hoppings, dict) else hoppings
-        pattern = used.reshape(-1, 1, 1) * np.ones(rows.shape[-2:])
-        given = cell, translations, pattern, kpoints, kshift, centres, position
-        basis = tight_binding.model(*given)[0]
-        return basis, Hopping(hoppings, centres, position)
+        return tight_binding.model(cell, translations, hoppings, kpoints, kshift, centres, position)
 
     def _centres(self, cell: Tensor, scale: float, scope: Scope) -> Tensor | None:
         """Cartesian, in bohr."""
@@ -118,17 +110,3 @@ def _orbitals(centres: Tensor | None, onsite: Tensor | None) -> int | None:
             "entry for each."
         )
     return int(onsite.shape[-1])
-
-
-def _used(hoppings: Spec, scope: Scope) -> np.ndarray:
-    """Which of the matrices are not zero throughout the sweep, for either spin."""
-    found = []
-    for part in (x for _, x in walk(hoppings) if isinstance(x, Array)):
-        used = (part.build(scope) != 0).movedim(-3, 0).flatten(1).any(1)
-        if swept := [bool(x.parameters & scope.swept) for x in part.real + part.imag]:
-            entries = torch.tensor(swept, device=inputs.CPU).reshape(-1, *part.shape)
-            used |= entries.movedim(1, 0).flatten(1).any(1)
-        found.append(used.numpy())
-    if len({len(x) for x in found}) > 1:
-        raise ValueError("hoppings has more matrices for one spin. Give both one for each R.")
-    return np.asarray(np.any(found, 0))

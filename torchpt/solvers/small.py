@@ -1,34 +1,31 @@
 """Products and eigenvectors of very many small matrices `(..., K, n, n)`.
 
-A library takes them one by one, and then spends more on each call than on its arithmetic. Here they
-are *planar*: K is fastest in memory, so that one operation serves an entry of all of them.
+A library takes them one by one. For n = 2 it then spends more on each call than on its arithmetic,
+so those go entry by entry, which is fastest if K is the fastest axis in memory.
 """
+
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
 
 from torchpt.solvers import dense
 
-LARGEST = 8  # the size up to which planar products beat those of BLAS
-_MANY = 64  # matrices, from which the further calls pay
-
-
-def planar(matrices: Tensor) -> Tensor:
-    """The same matrices, in the order in memory that suits `product`."""
-    if matrices.shape[-1] > LARGEST:
-        return matrices.contiguous()
-    return matrices.movedim(-3, -1).contiguous().movedim(-1, -3)
+ENTRYWISE = 2  # the size up to which products go entry by entry
+# Entries of matrices whose eigenvectors take far longer than starting a thread does, and which
+# torch still copies without threads of its own.
+_SHARED = 1 << 14
+_THREADED = 32  # the size beyond which LAPACK shares one matrix among threads itself
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right."""
-    if left.shape[-1] > LARGEST or max(left.shape[-3], right.shape[-3]) < _MANY:
+    if max(*left.shape[-2:], right.shape[-1]) > ENTRYWISE:
         return left @ right
-    left, right = (x if x.stride(-3) == 1 else planar(x) for x in (left, right))
-    pairs = zip(left.resolve_conj().split(1, -1), right.resolve_conj().split(1, -2), strict=True)
+    pairs = zip(left.split(1, -1), right.split(1, -2), strict=True)
     total = torch.mul(*next(pairs))
     for column, row in pairs:
-        total = total.addcmul(column, row) if total.requires_grad else total.addcmul_(column, row)
+        total = total.addcmul(column, row)
     return total
 
 
@@ -36,11 +33,28 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending eigenvalues and eigenvectors, as columns, with no gradient.
 
-    A matrix that is not finite gives zeros or NaN, and does not stop the others.
+    A matrix that is not finite does not stop the others. torch gives a batch to LAPACK on one
+    thread, so a large one is shared out here.
     """
-    if matrices.shape[-1] == 2:
+    size, shape = matrices.shape[-1], matrices.shape
+    if size == 2:
         return _of_two(matrices)
-    return dense.eigh(matrices.nan_to_num(0, 0, 0))
+    matrices = matrices.detach()
+    if not matrices.is_cpu or not matrices.sum().isfinite():
+        matrices = matrices.nan_to_num(0, 0, 0)
+    threads = min(torch.get_num_threads(), matrices.numel() // _SHARED)
+    if threads < 2 or size > _THREADED or not matrices.is_cpu:
+        return dense.eigh(matrices)
+    flat = matrices.flatten(0, -3)
+    values, vectors = flat.real.new_empty(flat.shape[:2]), flat.new_empty(flat.shape).mT
+
+    def solve(piece: Tensor, own_values: Tensor, own_vectors: Tensor) -> None:
+        for target, found in zip((own_values, own_vectors), dense.eigh(piece), strict=True):
+            target.copy_(found)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(solve, *(x.split(_SHARED // size**2) for x in (flat, values, vectors))))
+    return values.view(shape[:-1]), vectors.unflatten(0, shape[:-2])
 
 
 def _of_two(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchpt.core import inputs
+from torchpt.core.errors import GradientError
 from torchpt.core.inputs import Values
 from torchpt.fields.calculus import SwitchedOn, primitive
-from torchpt.fields.derivative import Derivative
+from torchpt.fields.derivative import Derivative, has_moving_kink
 from torchpt.fields.envelope import bind_envelope
 from torchpt.fields.pulses import Pulse
-from torchpt.fields.waveforms import Integral
+from torchpt.fields.waveforms import Integral, Waveform
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import Context, Driven, Ingredient, Term
 from torchpt.hamiltonian.vector_potential import VectorPulse
@@ -60,6 +61,22 @@ class Field(Term):
             return _LengthGauge(shape, envelope, "field", direction=direction)
         if space.basis.discrete and not space.basis.comoving:
             space.grid("The velocity gauge")
+        pulse, model = self._potential(binding, direction), space.tight_binding
+        if model and model.centres is not None and self._has_moving_jump(binding, pulse):
+            raise GradientError(
+                "The field has a jump that moves with a tensor that needs a gradient, and a "
+                "tight-binding model cannot give that. Let E start and end at zero, give a jump of "
+                "A as a Kick, or detach that tensor."
+            )
+        return pulse
+
+    def _has_moving_jump(self, binding: Binding, pulse: VectorPulse) -> bool:
+        """Whether E has one. A plain function E(t) was checked as it was bound."""
+        if self.given == "A":
+            return has_moving_kink(pulse.envelope, binding.times, binding.device)
+        return isinstance(pulse.rate, Waveform) and pulse.rate.has_moving_jump(binding.times[0])
+
+    def _potential(self, binding: Binding, direction: Tensor) -> VectorPulse:
         if self.given == "A":
             envelope = bind_envelope(binding, _NAME, self.pulse)
             rate = Derivative.of(envelope, binding.times, binding.device)

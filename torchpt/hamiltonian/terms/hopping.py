@@ -1,6 +1,6 @@
 """The hoppings and the position matrix of a tight-binding model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,14 +37,17 @@ class Hopping(Term):
             adjoint = _adjoint(given, basis.translations)
             _check_hermitian(name, value, given.detach(), adjoint.detach(), basis.translations)
             each.append(binding.flat(name, (given + adjoint) / 2, 3))
-        hoppings = torch.stack(torch.broadcast_tensors(*each), 1).movedim(2, -1)
+        hoppings = torch.stack(torch.broadcast_tensors(*each), 1)
         hoppings = hoppings.to(binding.dtype).contiguous()
         position, reach = self._position(basis.translations, basis.sums.home), 0.0
         if position is not None:
             used = (position != 0).flatten(2).any(2).any(0).numpy(force=True)
             used |= position.requires_grad and self.position is not None
             reach = float(np.linalg.norm(basis.sums.vectors[used], axis=1).max(initial=0))
-            position = position.movedim(1, -1)[None].to(binding.device, binding.dtype).contiguous()
+            position = position[None].to(binding.device, binding.dtype).contiguous()
+        if binding.batch is None:  # A survey needs one block, and the mesh may be huge.
+            one = replace(basis, counts=(1,) * len(basis.counts))
+            return _Hopping(BlochMatrices(one.sums, hoppings[:, :1], position, reach, 1))
         return _Hopping(BlochMatrices(basis.sums, hoppings, position, reach, space.spins))
 
     def _position(self, translations: np.ndarray, home: int) -> Tensor | None:

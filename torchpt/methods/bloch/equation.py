@@ -21,7 +21,7 @@ class Controls(NamedTuple):
     def are_constant(self) -> bool:
         return all(x.equal(x[:1].expand_as(x)) for x in self)
 
-    def at(self, times: slice) -> "Controls":
+    def at(self, times: slice | list[int]) -> "Controls":
         return Controls(*(x[times] for x in self))
 
 
@@ -67,14 +67,14 @@ class Equation(Batched):
         return Controls(shift, field, drives)
 
     def terms(self, system: BoundHamiltonian, controls: Controls) -> tuple[Tensor, Tensor]:
-        """Those of H(k + A) and of H + E.r, each `(M, B or 1, spins or 1, n, n, R)`."""
+        """Those of H(k + A) and of H + E.r, each `(M, B or 1, spins or 1, R, n, n)`."""
         matrices, within = system.bloch, self.static[None]
         assert matrices is not None
         for values, shape in zip(controls.drives.unbind(2), self.drives.values(), strict=True):
             within = within + values.to(shape.dtype)[..., None, None, None] * shape
-        home = torch.arange(matrices.hoppings.shape[-1], device=within.device) == matrices.sums.home
+        home = torch.arange(len(matrices.sums.vectors), device=within.device) == matrices.sums.home
         phases = matrices.phases(controls.shift)
-        bands = (matrices.hoppings + within[..., None] * home) * phases
+        bands = (matrices.hoppings + within[..., None, :, :] * home[:, None, None]) * phases
         if matrices.position is None:
             return bands, bands
         return bands, bands.addcmul(matrices.along(controls.field), phases)

@@ -1,18 +1,24 @@
 """How rho is held in the steps, and its slope in that form.
 
-A form packs rho into real `(C, B, spins, k-points, X)`, with C and X of its own choice.
+A form packs rho into real `(C, B, spins, k-points, X)`, with C and X of its own choice. A
+relaxation is -damping rho + S, with damping = 1 / T1 + 1 / T2. The *source* S puts back the
+populations, and the coherences of levels that are too close to dephase.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import repeat
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpt.basis.bloch_sums import BlochSums
+from torchpt.core.algebra import squared_norm
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.solvers import small
+
+Addend = Callable[[Tensor, Tensor], Tensor | None]
+"""Takes rho, adds S / 2 to a matrix whose sum with its adjoint is the slope, and may return it."""
 
 
 class Form(ABC):
@@ -27,7 +33,8 @@ class Form(ABC):
         if relaxation := system.relaxation:
             rates = relaxation.decay, relaxation.dephasing, relaxation.width
             self.decay, self.dephasing, self.width = (x.to(self.real)[:, None, None] for x in rates)
-            self.relaxes = bool(self.decay.any() or self.dephasing.any())
+            self.damping = self.decay + self.dephasing
+            self.relaxes = bool(self.damping.any())
             if relaxation.occupations is not None:
                 filling = relaxation.occupations.expand(-1, system.space.stored, -1)
                 self.occupations = filling.unflatten(1, (self.spins, -1))
@@ -51,15 +58,19 @@ class Form(ABC):
         """What `slope` needs at each time of `Equation.terms`, for the `points` of some `rows`."""
 
     @abstractmethod
-    def slope(self, table: Any, point: Any, target: Any) -> None:
-        """Write d rho/dt at `point` into `target`."""
+    def slope(self, table: Any, point: Any, target: Any, addend: Addend | None) -> Tensor | None:
+        """Write d rho/dt at `point` into `target`, and give the source in it, if it was found."""
+
+    @abstractmethod
+    def squares(self, source: Tensor) -> Tensor:
+        """The squared norms `(B,)` of what `slope` gives, as if it were packed."""
 
 
 class BlochVector(Form):
     """Two bands, with rho = b_0 + b.sigma and H = h_0 + h.sigma. It needs no eigenvectors.
 
-    The levels lie along u = h / |h|, so db/dt = 2 h x b - (decay + d) b + d u (u.b) + the pull
-    towards the occupations, where d is the dephasing rate at the gap 2 |h|.
+    The levels lie along u = h / |h|, and db/dt = 2 h x b - damping b + S. If d is the dephasing
+    that acts at the gap 2 |h|, S is d u (u.b) + (1 / T2 - d) b + the pull to the occupations.
     """
 
     weight, table_size = 2.0, 16
@@ -85,103 +96,86 @@ class BlochVector(Form):
         self, sums: BlochSums, bands: Tensor, generator: Tensor, rows: slice, points: slice
     ) -> Iterator[Any]:
         def doubled(terms: Tensor) -> Tensor:
-            (a, b), (c, d) = (x.unbind(3) for x in terms.unbind(3))
+            (a, b), (c, d) = (x.unbind(4) for x in terms.unbind(4))
             vector = torch.stack([b + c, 1j * (b - c), a - d], 1)
-            return sums.on_mesh(sums.gathered(vector), rows, real=True)
+            return sums.on_mesh(vector, rows, real=True)
 
         turns = (x.unbind() for x in doubled(generator))
         if not self.relaxes:
             return ((x, None) for x in turns)
         axis = doubled(bands)
         squares = torch.linalg.vecdot(axis, axis, dim=1)
-        # Beyond 40, exp(-x) is lost in the rounding of 1, and is slow where it underflows.
-        fade = torch.expm1((squares * -(self.width**-2)).clamp_(min=-40))
-        dephasing, tiny = -self.dephasing * fade, torch.finfo(self.real).tiny
-        inverse = squares.clamp_(min=tiny**0.5).rsqrt_()
+        spared = fading(squares / self.width**2) * self.dephasing
+        inverse = squares.clamp_(min=torch.finfo(self.real).tiny ** 0.5).rsqrt_()
         pulls: Any = [None] * len(axis)
         if self.occupations is not None:
             low, high = (self.decay[..., None] / 2 * self.occupations[:, :, points]).unbind(3)
-            pulls = ((x, low + high) for x in axis * ((high - low) * inverse)[:, None])
-        damping = axis * (dephasing.sqrt() * inverse)[:, None], -self.decay - dephasing, pulls
-        return zip(turns, zip(*damping, strict=True), strict=True)
+            pulls = zip(axis * ((high - low) * inverse)[:, None], repeat(low + high))
+        axis = axis * (self.dephasing - spared).sqrt_().mul(inverse)[:, None]
+        return zip(turns, zip(axis, spared, pulls, strict=True), strict=True)
 
-    def slope(self, table: Any, point: Any, target: Any) -> None:
-        (turn, damping), (vector, *b, mean), (change, *each, of_mean) = table, point, target
+    def slope(self, table: Any, point: Any, target: Any, addend: Addend | None) -> Tensor | None:
+        (turn, feeding), (vector, *b, mean), (change, *each, of_mean) = table, point, target
         for i, j, k in (0, 1, 2), (1, 2, 0), (2, 0, 1):
             torch.mul(turn[j], b[k], out=each[i]).addcmul_(turn[k], b[j], value=-1)
-        if damping is None:
-            return  # the slope of the mean stays zero
-        axis, rate, pull = damping
-        change.addcmul_(rate, vector).addcmul_(axis, (axis * vector).sum(0))
+        if feeding is None:
+            return None  # The slope of the mean stays zero.
+        axis, spared, pull = feeding
+        source: Tensor = (spared * vector).addcmul_(axis, (axis * vector).sum(0))
         if pull is not None:
-            change.add_(pull[0])
+            source += pull[0]
             torch.addcmul(pull[1], self.decay, mean, value=-1, out=of_mean)
+        change.add_(source).addcmul_(self.damping, vector, value=-1)
+        return source
+
+    def squares(self, source: Tensor) -> Tensor:
+        return source.square().sum((0, 2, 3))
 
 
 class Matrices(Form):
-    """Any number of bands, as complex matrices, which are planar if they are small."""
+    """Any number of bands, as complex matrices. A relaxation also needs a `Source` to add."""
 
     def __init__(self, system: BoundHamiltonian, members: int) -> None:
         super().__init__(system, members)
-        self.planar = self.size <= small.LARGEST
-        self.table_size = self.size**2 * (16 if self.relaxes else 4)
+        self.table_size = 4 * self.size**2
 
     def pack(self, rho: Tensor) -> Tensor:
-        entries = torch.view_as_real(rho.flatten(2).unflatten(1, (self.spins, -1)))
-        return (entries.movedim(3, 0) if self.planar else entries.flatten(3)[None]).contiguous()
+        entries = torch.view_as_real(rho.contiguous()).unflatten(1, (self.spins, -1))
+        return entries.flatten(3)[None]
 
     def unpack(self, packed: Tensor) -> Tensor:
-        entries = torch.view_as_complex(packed.unflatten(-1, (-1, 2))).flatten(3, 4)
-        entries = entries[..., 0].movedim(1, 3) if self.planar else entries[:, 0]
-        return entries.unflatten(3, (self.size, self.size))
+        entries = packed[:, 0].flatten(2, 3).unflatten(3, (self.size, self.size, 2))
+        return torch.view_as_complex(entries).clone()
 
     def view(self, packed: Tensor) -> Tensor:
-        return self.unpack(packed[None])[0].flatten(0, 1)
+        return torch.view_as_complex(packed.view(-1, self.size, self.size, 2))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """`(M, B or 1, spins or 1, k-points, n, n)` as one batch of matrices for each M."""
+        return values.expand(-1, self.members, self.spins, -1, -1, -1).flatten(1, 3).contiguous()
 
     def tables(
         self, sums: BlochSums, bands: Tensor, generator: Tensor, rows: slice, points: slice
     ) -> Iterator[Any]:
-        def summed(terms: Tensor) -> Tensor:
-            """As `(M, B or 1, spins or 1, k-points, n, n)`."""
-            values = sums.on_mesh(sums.gathered(terms.permute(0, 3, 4, 1, 2, 5)), rows)
-            return values.permute(0, 3, 4, 5, 1, 2)
+        terms = -1j * generator
+        if self.relaxes:
+            damping = self.damping / 2
+            terms = terms.expand(-1, max(len(damping), terms.shape[1]), -1, -1, -1, -1).clone()
+            terms[:, :, :, sums.home].diagonal(dim1=-2, dim2=-1).sub_(damping)
+        return iter(self.spread(sums.matrices(terms, rows)))
 
-        def spread(values: Tensor) -> Tensor:
-            whole = values.expand(-1, self.members, self.spins, -1, -1, -1)
-            return small.planar(whole.flatten(1, 3))
-
-        turns = spread(summed(-1j * generator))
-        if not self.relaxes:
-            return ((x, None) for x in turns)
-        matrices = summed(bands)
-        energies, vectors = (
-            x.unflatten(1, matrices.shape[1:4]) for x in small.eigh(matrices.flatten(1, 3))
-        )
-        decay, dephasing, width = (
-            x[..., None, None] for x in (self.decay, self.dephasing, self.width)
-        )
-        apart = ((energies[..., None] - energies[..., None, :]) / width).square_()
-        rates = spread((dephasing * torch.expm1(apart.clamp_(max=40).neg_()) - decay) / 2)
-        vectors, pull = spread(vectors), None
-        if self.occupations is not None:
-            pull = decay[..., 0] / 2 * self.occupations[:, :, points]
-            pull = pull.expand(self.members, -1, -1, -1).flatten(0, 2)
-        damping = zip(
-            vectors,
-            small.planar(vectors.mH.resolve_conj()),
-            rates,
-            [pull] * len(rates),
-            strict=True,
-        )
-        return zip(turns, damping, strict=True)
-
-    def slope(self, table: Any, point: Tensor, target: Tensor) -> None:
-        turn, damping = table
-        half = small.product(turn, point)
-        if damping is not None:
-            vectors, adjoint, rates, pull = damping
-            inside = small.product(adjoint, small.product(point, vectors)).mul_(rates)
-            if pull is not None:
-                inside.diagonal(dim1=1, dim2=2).add_(pull)
-            half += small.product(vectors, small.product(inside, adjoint))
+    def slope(
+        self, table: Any, point: Tensor, target: Tensor, addend: Addend | None
+    ) -> Tensor | None:
+        half = torch.bmm(table, point)
+        source = None if addend is None else addend(point, half)
         torch.add(half, half.mH, out=target)
+        return source
+
+    def squares(self, source: Tensor) -> Tensor:
+        return 4 * squared_norm(source.view(self.members, -1), 1)  # It holds half of S.
+
+
+def fading(squares: Tensor) -> Tensor:
+    """exp(-`squares`), in their memory. It stops far below rounding, as an underflow is slow."""
+    return squares.clamp_(max=50).neg_().exp_()

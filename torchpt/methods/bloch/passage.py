@@ -4,8 +4,10 @@ The k-points do not act on each other. So each run takes a whole round of steps 
 cache, and the memory of the stages does not grow with the mesh.
 """
 
-from collections.abc import Iterator
-from itertools import repeat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice, repeat, zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,10 +19,11 @@ from torchpt.core.limits import working_bytes
 from torchpt.core.ranks import as_whole
 from torchpt.core.state import Factors
 from torchpt.methods.bloch.equation import Controls, Equation
-from torchpt.methods.bloch.forms import Form
+from torchpt.methods.bloch.forms import Addend, Form, Matrices
+from torchpt.methods.bloch.source import Source, eigenbases
 from torchpt.methods.block import to_device
 from torchpt.methods.dissipative.passage import Due, OpenPassage, Setting, stage_times
-from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme, stage_weights
+from torchpt.methods.explicit.scheme import STAGES, TERMS, error_of_jumps, scheme, stage_weights
 from torchpt.methods.stepper import Outputs
 
 _STORED = [2, 3, *TERMS]  # the start and the slopes, so that every late sum reads one stretch
@@ -44,42 +47,48 @@ class BlochPassage(OpenPassage):
             for first in range(0, self.sums.rows, rows)
         ]
         self._stages: dict[torch.Size, _Stages] = {}
+        self.sources: list[Source] = []
+        if isinstance(form, Matrices) and form.relaxes:
+            self.sources = [Source(form, x, self.state[:, :, :, x]) for _, x in self.runs]
+        self.allowed = np.zeros(1)
+
+    def allow(self, rates: np.ndarray) -> None:
+        self.allowed = rates * self.orders.norm / len(self.runs) ** 0.5
 
     def take(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         due, self.idle = self.saves.within(starts, sizes), sizes[:, 0] == 0
         times, spans = stage_times(starts, sizes, self.device)
         controls = self.equation.controls(self.system, times)
-        spans = spans[::STAGES].to(self.state.dtype)[..., None, None, None]
+        spans, constant = spans[::STAGES].to(self.state.dtype), controls.are_constant
         self.before, self.state = self.state, torch.empty_like(self.state)
-        squares = self.state.new_zeros(len(due), 2, self.members)
-        for rows, points in self.runs:
+        squares, added = (
+            self.state.new_zeros(len(due), 3, self.members),
+            np.zeros((len(due), self.members)),
+        )
+        for (rows, points), source in zip_longest(self.runs, self.sources):
             start = self.before[:, :, :, points]
             if (stages := self._stages.get(start.shape)) is None:
                 stages = self._stages[start.shape] = _Stages(self.form, start)
             stages.start.copy_(start)
-            tables = self._tables(controls, rows, points, start[0, ..., 0].numel())
-            for saves, span, square in zip(due, spans, squares, strict=True):
-                square += stages.step(tables, span, bool(saves))
+            run = _Run(self, controls.at(slice(1)) if constant else controls, rows, points)
+            tables = run.tables(start[0, ..., 0].numel())
+            for step, saves in enumerate(due):
+                take = partial(stages.step, [*islice(tables, STAGES)], spans[step], bool(saves))
+                if source is None:
+                    squares[step] += take([None] * (STAGES + 1))
+                else:
+                    levels = partial(run.eigenbases, step)
+                    square, error = source.step(take, levels, sizes[:, step], self.allowed)
+                    squares[step] += square
+                    added[step] += error**2
                 if saves:
                     self._collect(saves, stages.terms, points)
                 stages.start.copy_(stages.point)
             self.state[:, :, :, points] = stages.start
         scale = self.form.weight / self.first_norm.square()
-        return self.worst(self.errors(squares * scale.to(squares.dtype), starts, sizes))
-
-    def _tables(self, controls: Controls, rows: slice, points: slice, count: int) -> Iterator[Any]:
-        """That of each stage, for `count` matrices. Several are made at once."""
-
-        def made(times: slice) -> Iterator[Any]:
-            terms = self.equation.terms(self.system, controls.at(times))
-            return self.form.tables(self.sums, *terms, rows, points)
-
-        if controls.are_constant:
-            yield from repeat(next(made(slice(1))))
-        each = self.form.table_size * max(count, self.members * len(self.sums.vectors))
-        times = max(working_bytes(self.device) // (each * self.state.element_size()), 1)
-        for first in range(0, len(controls.shift), times):
-            yield from made(slice(first, first + times))
+        squares *= scale.to(squares.dtype)
+        errors = self.errors(squares[:, :2], starts, sizes).maximum(error_of_jumps(squares[:, 2]))
+        return np.asarray(self.worst(errors) + added**0.5 / self.orders.norm)
 
     def _collect(self, due: Due, terms: Tensor, points: slice) -> None:
         """Interpolate the outputs that are `due` in the step that has just ended."""
@@ -95,6 +104,8 @@ class BlochPassage(OpenPassage):
         if not (stay := kept | self.idle).all():
             mask = to_device(self.device, stay)[:, None, None, None]
             self.state = self.state.where(mask, self.before)
+            for source in self.sources:
+                source.forget()
 
     def ends(self, clock: np.ndarray) -> list[Factors]:
         return [Factors(**as_whole(self.form.unpack(self.state[None])[0]))]
@@ -106,6 +117,46 @@ class BlochPassage(OpenPassage):
             column, row = (to_device(self.device, x) for x in unused)
             values[column, :, row] = self.state.movedim(1, 0)[row]
         return Outputs(**as_whole(self.form.unpack(values)))
+
+
+@dataclass
+class _Run:
+    """The matrices at the `points` of some `rows` of the mesh, at the stages of a round of steps.
+
+    If the `controls` are constant, they hold one time, and one matrix serves all stages.
+    """
+
+    passage: BlochPassage
+    controls: Controls
+    rows: slice
+    points: slice
+
+    def _terms(self, times: slice | list[int]) -> tuple[Tensor, Tensor]:
+        return self.passage.equation.terms(self.passage.system, self.controls.at(times))
+
+    def tables(self, count: int) -> Iterator[Any]:
+        """The form's for each stage in turn, of `count` matrices. Several are made at once."""
+        form, sums, state = self.passage.form, self.passage.sums, self.passage.state
+        each = form.table_size * max(count, form.members * len(sums.vectors))
+        times = max(working_bytes(state.device) // (each * state.element_size()), 1)
+        for first in range(0, len(self.controls.shift), times):
+            terms = self._terms(slice(first, first + times))
+            tables = form.tables(sums, *terms, self.rows, self.points)
+            yield from repeat(next(tables)) if len(self.controls.shift) == 1 else tables
+
+    def eigenbases(self, step: int, stages: list[int]) -> list[tuple[Tensor, Tensor]]:
+        if len(self.controls.shift) == 1:
+            return self._constant * len(stages)
+        return self._solved([STAGES * step + stage for stage in stages])
+
+    @cached_property
+    def _constant(self) -> list[tuple[Tensor, Tensor]]:
+        return self._solved([0])
+
+    def _solved(self, times: list[int]) -> list[tuple[Tensor, Tensor]]:
+        form, sums = self.passage.form, self.passage.sums
+        assert isinstance(form, Matrices)
+        return eigenbases(form, sums.matrices(self._terms(times)[0], self.rows))
 
 
 class _Stages:
@@ -125,15 +176,24 @@ class _Stages:
             slope = rows[_STORED.index(stage + 1)]
             self.stages.append((flat[used].T, weights[stage, used], slope, form.view(slope)))
 
-    def step(self, tables: Iterator[Any], span: Tensor, interpolated: bool) -> Tensor:
-        """Go from `start` to `point`, and give the squares `(2, B)` of the embedded errors."""
+    def step(
+        self, tables: list[Any], span: Tensor, interpolated: bool, addends: Sequence[Addend | None]
+    ) -> Tensor:
+        """Go from `start` to `point`, and give three squared errors `(3, B)`.
+
+        They are the two embedded ones, and the first of those for the source alone.
+        """
+        spans, rough = span[:, None, None, None], None
         self.unwritten.zero_()  # stage 2 reads past a slope that it does not have yet
         for stage, (known, weights, slope, view) in enumerate(self.stages):
             torch.mv(known, weights, out=self.flat)
-            if stage < STAGES:
-                table = next(tables)
             if stage < STAGES or interpolated:
-                self.form.slope(table, self.view, view)
-                slope.mul_(span)
+                table, weight = tables[min(stage, STAGES - 1)], scheme().errors[0, 1 + stage]
+                source = self.form.slope(table, self.view, view, addends[stage])
+                slope.mul_(spans)
+                if weight and source is not None:
+                    rough = source * weight if rough is None else rough.add_(source, alpha=weight)
         torch.mm(*self.estimate, out=self.embedded.view(2, -1))
-        return self.embedded.square_().flatten(3).sum(3).sum(1)
+        squares = self.embedded.square_().flatten(3).sum(3).sum(1)
+        of_source = 0 * squares[0] if rough is None else self.form.squares(rough) * span**2
+        return torch.cat([squares, of_source[None]])

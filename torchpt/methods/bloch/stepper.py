@@ -27,6 +27,7 @@ from torchpt.methods.stepper import StepResult, StepState, state_bytes
 from torchpt.solvers import small
 
 _HELD = 8  # copies of rho in a run: the first, the last saved, both ends of a step, and outputs
+_FEW = 32  # bands, up to which the whole rho is quicker than the occupied orbitals
 _RUN = 40  # copies of a run of k-points in a step: its stages, and its share of the tables
 
 
@@ -89,7 +90,7 @@ class Bloch(Method):
     def _suits(problem: InitialProblem) -> bool:
         """Whether it serves, and beats steps of the occupied orbitals alone."""
         system = problem.system
-        worth = system.relaxation is not None or system.space.size <= small.LARGEST
+        worth = system.relaxation is not None or system.space.size <= _FEW
         return worth and _equation(problem) is not None
 
     def _embed(self, state: Factors) -> Factors:

@@ -27,7 +27,14 @@ from torchpt.methods.dissipative.passage import (
     stage_times,
 )
 from torchpt.methods.dissipative.superoperator import Superoperator, to_hermitian, to_real
-from torchpt.methods.explicit.scheme import STAGES, TERMS, ratio_for, scheme, stage_weights
+from torchpt.methods.explicit.scheme import (
+    STAGES,
+    TERMS,
+    error_of_jumps,
+    ratio_for,
+    scheme,
+    stage_weights,
+)
 from torchpt.methods.passage import Orders
 from torchpt.methods.stepper import Outputs, StepResult, StepState
 
@@ -94,6 +101,9 @@ class WholePassage(OpenPassage):
         scale = self.scale(length, self._per_member(self.before[:: self.shape[3] + 1].sum(0)))
         squares = self._per_member(squares) / scale.square().to(squares.dtype)
         errors = self.errors(squares, starts, sizes)
+        if self.system.relaxation and not all(x.of_field for x in self.system.varying):
+            # Its eigenbasis turns at once where two levels cross.
+            errors = errors.maximum(error_of_jumps(squares[:, 0]))
         if self.ratios is not None:
             total = errors[0, :, : self.members].sum(0)
             ratios = total / squares[:, 0, : self.members].sqrt().sum(0)

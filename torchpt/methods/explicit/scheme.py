@@ -105,6 +105,14 @@ def step_errors(squares: Tensor, weights: Tensor, highest: Tensor, jitter: Tenso
     return torch.stack([inside * (_AT_END**2 * angle * fastest), _INSIDE**2 * inside])
 
 
+def error_of_jumps(squares: Tensor) -> Tensor:
+    """That of steps whose slopes may jump: the first embedded error itself, from its `squares`.
+
+    `step_errors` takes the slopes for smooth, and then finds as little as a hundredth of that.
+    """
+    return (squares.double().sqrt() - _NOISE * torch.finfo(squares.dtype).eps).clamp(min=0)
+
+
 def ratio_for(highest: Tensor) -> Tensor:
     """The error of a step over its first embedded one, if all is as fast as its `highest` angle."""
     return _AT_END * (_SHARE * highest.clamp(max=_FASTEST)) ** 3

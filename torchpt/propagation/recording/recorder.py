@@ -71,8 +71,8 @@ class Recorder:
         if discarded is not None:
             last = to_device(phi.device, numbers == len(self.saves) - 1).expand(phi.shape[:2])
             states = presentation.positive(states, last)
-        invariants = setup.invariants(states)
-        sound = self._inspect(index, saves, invariants, self.saves[numbers])
+        invariants, fed = setup.invariants(states), setup.stepper.system.relaxation is not None
+        sound = self._inspect(index, saves, invariants, self.saves[numbers], fed)
         if sound is not None:
             first = np.where(sound > 0, saves.first, records.filled[saves.rows])
             saves = Passed(saves.members, first, sound)
@@ -102,16 +102,24 @@ class Recorder:
         records.write_states(place, states, self.shown)
 
     def _inspect(
-        self, index: Tensor | None, saves: Passed, invariants: dict[str, Tensor], times: np.ndarray
+        self,
+        index: Tensor | None,
+        saves: Passed,
+        invariants: dict[str, Tensor],
+        times: np.ndarray,
+        fed: bool,
     ) -> np.ndarray | None:
-        """How many of its states each member may record, `(B,)`, or `None` for all that it has."""
+        """How many of its states each member may record, `(B,)`, or `None` for all that it has.
+
+        A gain of charge shows an instability, unless the members are `fed` by a reservoir.
+        """
         stats, series = self.stats, self.records.series["invariants"]
         if not saves.first.any():  # the start, which the rest is compared with
             return None
         defect = invariants["orthogonality"] - take(series["orthogonality"][:, 0], index)
         charge = invariants["trace"] / take(series["trace"][:, 0], index) - 1
         broken = ~(defect + invariants["trace2"]).isfinite()
-        bad = broken | (defect.fmax(charge) > _LOST_ORTHONORMALITY)
+        bad = broken | ((defect if fed else defect.fmax(charge)) > _LOST_ORTHONORMALITY)
         healthy = stats.healthy[saves.rows]
         if not bad.any() and healthy.all():
             return None
