@@ -21,7 +21,7 @@ from experiments.benchmarks.measure import alone, best_time, best_times, peak_by
 
 _ERROR = 1e-3  # of the peak of the current
 _TOLERANCES = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7
-_DRAWN = 12
+_DRAWN = 8
 
 
 def _error(current: np.ndarray, exact: np.ndarray) -> float:
