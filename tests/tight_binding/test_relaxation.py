@@ -154,7 +154,10 @@ def test_every_method_but_the_default_refuses_by_name():
         ({"t1": -1.0}, "t1 must be real and positive"),
         ({"width": 0}, "width must be positive"),
         ({"t1": 1.0, "state": np.eye(2)}, "Give a State"),
-        ({"t1": 1.0, "state": drawn(0, mesh=(2, 2)).problem()[1]}, "same model and mesh"),
+        (
+            {"t1": 1.0, "state": drawn(0, mesh=(2, 2)).problem()[1]},
+            "Relaxation state's phi has shape",
+        ),
     ],
 )
 def test_bad_arguments(options, message):

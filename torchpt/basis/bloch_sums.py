@@ -20,8 +20,8 @@ class BlochSums:
     Attributes:
         vectors: The Cartesian R, `(R, d)`.
         home: The number of R = 0, which must be among them.
-        rows: The k-points along the first axis that has several. A run of those can be summed
-            alone, and is a run of the mesh.
+        rows: The k-points along the first axis that has several. A range of those can be
+            summed alone, and is a range of the mesh.
     """
 
     def __init__(

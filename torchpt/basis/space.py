@@ -169,6 +169,18 @@ class Space:
         sigma = self.gather(state.sigma.flatten(0, -4)).unflatten(0, state.sigma.shape[:-3])
         return state.replace(phi=phi, sigma=sigma)
 
+    def batch_of(self, state: State, name: str) -> tuple[int, ...]:
+        """The batch shape of a user's `state`, which must fit. One with no block axes fills all."""
+        *leading, size, _ = state.phi.shape
+        split = max(len(leading) - len(self.blocks), 0)
+        if size != self.size or (leading and tuple(leading[split:]) != self.blocks):
+            wanted = ", ".join(map(str, ("...", *self.blocks, self.size, "N")))
+            raise ValueError(
+                f"{name}'s phi has shape {tuple(state.phi.shape)}, and this Hamiltonian needs "
+                f"({wanted}). Build the state for this Hamiltonian."
+            )
+        return tuple(leading[:split])
+
     def check_padding(self, state: State) -> None:
         """Refuse a state that has electrons in entries that are not basis functions."""
         mask, first = self.basis.mask(state.phi.device), self.basis.max_rank

@@ -355,16 +355,9 @@ class Hamiltonian:
     def _batch_with(self, state: State, **others: Sequence[int]) -> tuple[int, ...]:
         """Check that `state` fits, and return the batch shape that it and `others` give."""
         require_state("state", state)
-        *leading, size, _ = state.phi.shape
-        split = max(len(leading) - len(self.blocks), 0)
-        if size != self.size or (leading and tuple(leading[split:]) != self.blocks):
-            wanted = ", ".join(map(str, ("...", *self.blocks, self.size, "N")))
-            raise ValueError(
-                f"The state's phi has shape {tuple(state.phi.shape)}, and this Hamiltonian needs "
-                f"({wanted}). Build the state for this Hamiltonian."
-            )
+        own = self._space.batch_of(state, "The state")
         self._space.check_padding(state)
-        return inputs.broadcast({"H": self.batch_shape, "the state": leading[:split], **others})
+        return inputs.broadcast({"H": self.batch_shape, "the state": own, **others})
 
     def _bind(
         self,

@@ -102,10 +102,9 @@ def insulating(data: xarray.Dataset, given: bool | None) -> np.ndarray:
 
 def model_dimensions(data: xarray.Dataset) -> int:
     """Along how many lattice vectors a tight-binding model extends, or 0 for any other system."""
-    model = {"cell_measure", "cell_vectors"} <= set(data) and "time" not in data[
-        "cell_measure"
-    ].dims
-    return data.sizes["lattice_vector"] if model else 0
+    if not {"cell_measure", "cell_vectors"} <= set(data) or "time" in data["cell_measure"].dims:
+        return 0
+    return data.sizes["lattice_vector"]
 
 
 def cell_volumes(data: xarray.Dataset) -> np.ndarray:

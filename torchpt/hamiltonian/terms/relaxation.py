@@ -58,17 +58,10 @@ class Relaxation(Term):
     @staticmethod
     def _occupations(binding: Binding, state: State) -> Tensor:
         require_state("The state of Relaxation", state)
-        space, (*leading, size, rank) = binding.space, state.phi.shape
-        split = max(len(leading) - len(space.blocks), 0)
-        if size != space.size or (leading and tuple(leading[split:]) != space.blocks):
-            wanted = ", ".join(map(str, ("...", *space.blocks, space.size, "N")))
-            raise ValueError(
-                f"The state of Relaxation has a phi of shape {tuple(state.phi.shape)}, and this "
-                f"Hamiltonian needs ({wanted}). Build it for the same model and mesh."
-            )
+        space, (size, rank) = binding.space, state.phi.shape[-2:]
+        batch = space.batch_of(state, "The Relaxation state")
         filling = descending_occupations(inputs.as_finite("The state of Relaxation", state.sigma))
-        filling = filling.expand(*leading[:split], *space.blocks, rank)
-        filling = filling.reshape(*leading[:split], -1, rank)
+        filling = filling.expand(*batch, *space.blocks, rank).reshape(*batch, -1, rank)
         filling = binding.cast(binding.flat("the state of Relaxation", filling, 2))
         return torch.nn.functional.pad(filling, (0, size - rank))
 

@@ -1,6 +1,6 @@
-"""Explicit steps of order 8 on the Bloch equations, for one run of k-points after another.
+"""Explicit steps of order 8 on the Bloch equations, for one strip of the mesh after another.
 
-The k-points do not act on each other. So each run takes a whole round of steps while it is in the
+The k-points do not act on each other. So each strip takes a whole round of steps while it is in the
 cache, and the memory of the stages does not grow with the mesh.
 """
 
@@ -23,11 +23,10 @@ from torchpt.methods.bloch.forms import Addend, Form, Matrices
 from torchpt.methods.bloch.source import Source, eigenbases
 from torchpt.methods.block import to_device
 from torchpt.methods.dissipative.passage import Due, OpenPassage, Setting, stage_times
-from torchpt.methods.explicit.scheme import STAGES, TERMS, error_of_jumps, scheme, stage_weights
+from torchpt.methods.explicit.scheme import STAGES, error_of_jumps, scheme, stored_sums
 from torchpt.methods.stepper import Outputs
 
-_STORED = [2, 3, *TERMS]  # the start and the slopes, so that every late sum reads one stretch
-_SHARE = 48  # of the working memory, that one copy of a run of k-points may take
+_SHARE = 48  # of the working memory, that one copy of a strip may take
 
 
 class BlochPassage(OpenPassage):
@@ -40,20 +39,20 @@ class BlochPassage(OpenPassage):
         self.state = self.before = form.pack(rho)
         count, scratch = self.orders.count, self.orders.scratch or memory.Scratch()
         self.values = scratch.empty((count + 1, *self.state.shape), self.state)
-        runs = -(-_SHARE * self.state.nbytes // working_bytes(self.device))
-        rows, each = -(-self.sums.rows // runs), self.state.shape[3] // self.sums.rows
-        self.runs = [
+        strips = -(-_SHARE * self.state.nbytes // working_bytes(self.device))
+        rows, each = -(-self.sums.rows // strips), self.state.shape[3] // self.sums.rows
+        self.strips = [
             (slice(first, first + rows), slice(first * each, (first + rows) * each))
             for first in range(0, self.sums.rows, rows)
         ]
         self._stages: dict[torch.Size, _Stages] = {}
         self.sources: list[Source] = []
         if isinstance(form, Matrices) and form.relaxes:
-            self.sources = [Source(form, x, self.state[:, :, :, x]) for _, x in self.runs]
+            self.sources = [Source(form, x, self.state[:, :, :, x]) for _, x in self.strips]
         self.allowed = np.zeros(1)
 
     def allow(self, rates: np.ndarray) -> None:
-        self.allowed = rates * self.orders.norm / len(self.runs) ** 0.5
+        self.allowed = rates * self.orders.norm / len(self.strips) ** 0.5
 
     def take(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         due, self.idle = self.saves.within(starts, sizes), sizes[:, 0] == 0
@@ -61,23 +60,21 @@ class BlochPassage(OpenPassage):
         controls = self.equation.controls(self.system, times)
         spans, constant = spans[::STAGES].to(self.state.dtype), controls.are_constant
         self.before, self.state = self.state, torch.empty_like(self.state)
-        squares, added = (
-            self.state.new_zeros(len(due), 3, self.members),
-            np.zeros((len(due), self.members)),
-        )
-        for (rows, points), source in zip_longest(self.runs, self.sources):
+        squares = self.state.new_zeros(len(due), 3, self.members)
+        added = np.zeros((len(due), self.members))  # the squared errors of the sources' parabolas
+        for (rows, points), source in zip_longest(self.strips, self.sources):
             start = self.before[:, :, :, points]
             if (stages := self._stages.get(start.shape)) is None:
                 stages = self._stages[start.shape] = _Stages(self.form, start)
             stages.start.copy_(start)
-            run = _Run(self, controls.at(slice(1)) if constant else controls, rows, points)
-            tables = run.tables(start[0, ..., 0].numel())
+            strip = _Strip(self, controls.at(slice(1)) if constant else controls, rows, points)
+            tables = strip.tables(start[0, ..., 0].numel())
             for step, saves in enumerate(due):
                 take = partial(stages.step, [*islice(tables, STAGES)], spans[step], bool(saves))
                 if source is None:
                     squares[step] += take([None] * (STAGES + 1))
                 else:
-                    levels = partial(run.eigenbases, step)
+                    levels = partial(strip.eigenbases, step)
                     square, error = source.step(take, levels, sizes[:, step], self.allowed)
                     squares[step] += square
                     added[step] += error**2
@@ -120,7 +117,7 @@ class BlochPassage(OpenPassage):
 
 
 @dataclass
-class _Run:
+class _Strip:
     """The matrices at the `points` of some `rows` of the mesh, at the stages of a round of steps.
 
     If the `controls` are constant, they hold one time, and one matrix serves all stages.
@@ -167,14 +164,8 @@ class _Stages:
         self.start, self.terms, self.unwritten = rows[2], rows[2:], rows[1]
         self.point, self.embedded = like.new_empty(like.shape), like.new_empty(2, *like.shape)
         self.flat, self.view = self.point.view(-1), form.view(self.point)
-        every = np.concatenate([stage_weights(like.dtype), scheme().errors])[:, _STORED]
-        weights, flat = to_device(like.device, every).to(like.dtype), rows.flatten(1)
-        self.estimate = weights[STAGES + 1 :, 2:-1], flat[2:-1]
-        self.stages = []
-        for stage in range(STAGES + 1):
-            used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
-            slope = rows[_STORED.index(stage + 1)]
-            self.stages.append((flat[used].T, weights[stage, used], slope, form.view(slope)))
+        sums, self.estimate = stored_sums(rows.flatten(1))
+        self.stages = [(known, weights, rows[i], form.view(rows[i])) for known, weights, i in sums]
 
     def step(
         self, tables: list[Any], span: Tensor, interpolated: bool, addends: Sequence[Addend | None]

@@ -28,7 +28,7 @@ from torchpt.solvers import small
 
 _HELD = 8  # copies of rho in a run: the first, the last saved, both ends of a step, and outputs
 _FEW = 32  # bands, up to which the whole rho is quicker than the occupied orbitals
-_RUN = 40  # copies of a run of k-points in a step: its stages, and its share of the tables
+_STRIP = 40  # copies of a strip of the mesh in a step: its stages, and its share of the tables
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class BlochStepper(EmbeddedStepper):
         size = state_bytes(state) // 2
         if self.graph and torch.is_grad_enabled():
             return GRAPH * steps * size
-        return 3 * size + min(_RUN * size, 2 * working_bytes(state.phi.device))
+        return 3 * size + min(_STRIP * size, 2 * working_bytes(state.phi.device))
 
     def enter(self, state: Factors) -> StepState:
         return StepState(_whole(state))

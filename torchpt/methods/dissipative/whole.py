@@ -33,13 +33,11 @@ from torchpt.methods.explicit.scheme import (
     error_of_jumps,
     ratio_for,
     scheme,
-    stage_weights,
+    stored_sums,
 )
 from torchpt.methods.passage import Orders
 from torchpt.methods.stepper import Outputs, StepResult, StepState
 
-# The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
-_STORED = [2, 3, *TERMS]
 GRAPH = 100  # copies of rho in the graph of a step
 _AT_ONCE = 1 << 16  # numbers, up to which a product and a sum beat a call for each term
 
@@ -59,14 +57,8 @@ class WholePassage(OpenPassage):
         self.before, self.embedded = torch.empty_like(self.point), torch.empty_like(self.rows[:2])
         self.sources = self.rows.new_empty(len(superoperator.weights), *self.point.shape)
         self.values = self.rows.new_empty((self.orders.count + 1) * self.members, *rho.shape[1:])
-        every = np.concatenate([stage_weights(self.rows.dtype), scheme().errors])[:, _STORED]
-        weights, flat = to_device(self.device, every).to(self.rows.dtype), self.rows.flatten(1)
-        self.stages = []
-        for stage in range(STAGES + 1):
-            used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
-            slope = self.rows[_STORED.index(stage + 1)]
-            self.stages.append((flat[used].T, weights[stage, used], slope))
-        self.estimate = weights[STAGES + 1 :, 2:-1], flat[2:-1]
+        sums, self.estimate = stored_sums(self.rows.flatten(1))
+        self.stages = [(known, weights, self.rows[row]) for known, weights, row in sums]
         self.ratios: Tensor | None = None
         self.dense = DenseTerms(self.system, superoperator.rest, self.point, self.shape)
         self.write = self._writer()

@@ -6,19 +6,15 @@ have the engine's axes `(B, K, N, Ng)`, in whichever order in memory suits the p
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchpt.methods.block import to_device
 from torchpt.methods.explicit.packing import PackedHamiltonian
-from torchpt.methods.explicit.scheme import STAGES, TERMS, scheme, stage_weights
+from torchpt.methods.explicit.scheme import STAGES, stored_sums
 
 # Up to this many numbers, or for fewer orbitals, tables are spread over the orbitals. That saves
 # a call, and spares the slow kernels for a short last axis.
 _SMALL, FEW = 2048, 8
-# The start and the slopes, as they are stored. Every late sum then reads one stretch of memory.
-_STORED = [2, 3, *TERMS]
 
 
 class Stage(NamedTuple):
@@ -59,15 +55,11 @@ class Buffers:
         self.errors = self.new(steps, 2)
         self.error_rows = list(zip(self.flat(self.errors), self.errors[:, 0], strict=True))
         rows = self.new(STAGES + 2)
-        every = np.concatenate([stage_weights(self.real), scheme().errors])[:, _STORED]
-        flat, weights = self.flat(rows), to_device(like.device, every).to(self.real)
+        sums, self.embedded = stored_sums(self.flat(rows))
         self.start, self.unwritten, self.stages = rows[2], rows[1], []
-        for stage in range(STAGES + 1):
-            used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
-            slope = rows[_STORED.index(stage + 1)]
-            target = self.operand_of(packed, slope[None])
-            self.stages.append(Stage(flat[used].T, weights[stage, used], slope, target))
-        self.embedded = weights[STAGES + 1 :, 2:-1], flat[2:-1]
+        for known, weights, row in sums:
+            target = self.operand_of(packed, rows[row, None])
+            self.stages.append(Stage(known, weights, rows[row], target))
         self.terms = rows[2:]
 
     def _add_sources(self, packed: PackedHamiltonian, few: bool) -> None:

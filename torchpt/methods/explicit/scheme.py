@@ -81,6 +81,22 @@ def stage_weights(real: torch.dtype) -> np.ndarray:
     return stages
 
 
+def stored_sums(rows: Tensor) -> tuple[list[tuple[Tensor, Tensor, int]], tuple[Tensor, Tensor]]:
+    """The views by which steps work in place, in real `rows` `(14, n)`.
+
+    Those hold slopes 1 and 2, and then the `TERMS`, so every late sum reads one stretch of memory.
+    For each stage it gives the matrix and the weights whose product is its point, and the row of
+    its slope. The two embedded errors are the product of the last pair.
+    """
+    stored, stages = [2, 3, *TERMS], []
+    every = np.concatenate([stage_weights(rows.dtype), scheme().errors])[:, stored]
+    weights = to_device(rows.device, every).to(rows.dtype)
+    for stage in range(STAGES + 1):
+        used = slice(0 if 2 <= stage <= 4 else 2, max(stage + 1, 3 + bool(stage)))
+        stages.append((rows[used].T, weights[stage, used], stored.index(stage + 1)))
+    return stages, (weights[STAGES + 1 :, 2:-1], rows[2:-1])
+
+
 def interpolation(shares: Tensor) -> Tensor:
     """The weights `(..., 12)` on the `TERMS` of a step, for the states at `shares` of it."""
     x, powers = (2 * shares.flatten() - 1).clamp(-1, 1), shares.new_ones(DEGREE + 1, shares.numel())
