@@ -175,6 +175,8 @@ def test_no_tensor_is_made_on_the_default_device(dense_size, monkeypatch):
         "mo_populations",
         "mulliken_charges",
         "lowdin_charges",
+        "intraband_current",
+        "interband_current",
     )
     names = [name for name in OBSERVABLES if name.removeprefix("energy_") not in absent]
 
