@@ -84,6 +84,17 @@ def test_a_thermal_state_leaves_out_the_field_but_not_the_potential():
     torch.testing.assert_close(later, state.density_matrix())
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_pulse_that_is_on_at_the_start_gets_a_warning(size):
+    hamiltonian, state = drawn(4, size, electrons=size).problem()
+    lit = hamiltonian + tp.Field(tp.pulses.Gaussian([0, 0.1], 3.0, 1.0))
+    with pytest.warns(tp.InputWarning, match="member 1.*solved without it, so it acts as a kick"):
+        tp.propagate(lit, state, [0, 0.1])
+    tp.propagate(lit, tp.thermal_state(lit, size, 3.0), [0, 0.1])
+    tp.propagate(lit, state, [-3, 0])
+
+
 def moved(model, orbital, by):
     """The same crystal, with one `orbital` counted to the cell that lies `by` further."""
     offsets = np.outer(np.arange(model.size) == orbital, by)
@@ -252,3 +263,21 @@ def test_single_precision():
     hamiltonian = hamiltonian + light.term() + tp.Relaxation(5.0, 2.0, state=state)
     result = run(hamiltonian, state, TIMES, dtype=torch.complex64)
     assert_matches(result, model.exact(light, TIMES, 5, 2), 3e-4)
+
+
+@pytest.mark.parametrize("relaxes", [False, True])
+def test_no_tensor_is_made_on_the_default_device(relaxes):
+    hamiltonian, state = drawn(4, 3, electrons=2).problem()
+    hamiltonian += tp.Field(tp.pulses.Sin2([0.05, 0.1], 1.0, 2.0), given="A")
+    if relaxes:
+        hamiltonian += tp.Relaxation(t1=20.0, t2=5.0, state=state)
+    names = ["current", "intraband_current", "interband_current", "populations", "excited_charge"]
+
+    def run():
+        result = tp.propagate(hamiltonian, state, [0, 0.5, 1], observables=names)
+        return list(result.observables.values())
+
+    expected = run()
+    with torch.device("meta"):
+        found = run()
+    torch.testing.assert_close(found, expected)

@@ -1,7 +1,8 @@
-"""Warnings about a run: velocities that are not used, atoms at the walls, and odd occupations."""
+"""Warnings about a run: velocities that are not used, atoms at the walls, and odd states."""
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 
@@ -11,8 +12,10 @@ from torchpt.core.algebra import trace
 from torchpt.core.batch import describe_member
 from torchpt.core.errors import InputWarning
 from torchpt.core.nuclear import NUCLEI, NuclearState
-from torchpt.core.state import Factors
+from torchpt.core.probes import irregular_times
+from torchpt.core.state import Factors, State
 from torchpt.equilibrium.thermal import ThermalState
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.relaxation import Relaxation
 from torchpt.propagation.job import Job
@@ -22,6 +25,7 @@ from torchpt.solvers.dense import eigvalsh
 
 _FULL = 1.01  # an occupation that no error of the steps explains
 _INVERTED = 0.02  # of the way from the least energy that its occupations allow to the most
+_EARLY, _SAMPLES = 1e-4, 64  # the share of the peak of A that matters, and the times that find it
 _NEARER = 0.1  # bohr, by which an atom must have come closer to a wall than it started
 
 
@@ -58,6 +62,37 @@ def warn_of_inversion(hamiltonian: Hamiltonian, job: Job) -> None:
             "the state of Relaxation does not fill the levels of H from below. Only its "
             "occupations are used, with the largest on the lowest level, so rho does not relax to "
             "that state. Give a thermal state, or pump with a Lindblad term."
+        )
+        name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
+        warnings.warn(InputWarning(cause, member, name), stacklevel=3)
+
+
+@torch.no_grad()
+def warn_of_early_pulse(state: State, job: Job) -> None:
+    """Warn if a model's thermal state was solved without the A that a pulse has at the start."""
+    system, start, t = job.problem.system.since(-math.inf), job.problem.state, job.problem.time
+    potential = system.vector_potential
+    if not (system.bloch and potential and isinstance(state, ThermalState)):
+        return
+    shift = potential(t).norm(dim=1)
+    peak = potential(irregular_times(*job.problem.span, _SAMPLES, t.device)).norm(dim=-1)
+    if not (early := shift > _EARLY * peak.nan_to_num(0).expand(_SAMPLES, -1).amax(0)).any():
+        return
+    levels = state.energies.expand(*job.batch, *system.space.blocks, -1).reshape(
+        start.sigma.shape[:3]
+    )
+
+    def misfit(system: BoundHamiltonian) -> torch.Tensor:
+        applied = Operator(matrix=system.bands(t, system.density(start)))(start.phi)
+        return system.space.norm(applied - levels[..., None] * start.phi)
+
+    dark = replace(system, vector_potential=replace(potential, pulses=()))
+    early = early & (misfit(system) > 10 * misfit(dark))
+    for member in early.nonzero()[:1, 0].tolist():
+        cause = (
+            f"the vector potential is {shift[member % len(shift)]:.2g} at the first time, and the "
+            "thermal state was solved without it, so it acts as a kick. Start before the pulse, "
+            "or use thermal_state(H + field, ..., time=the first time)."
         )
         name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
         warnings.warn(InputWarning(cause, member, name), stacklevel=3)

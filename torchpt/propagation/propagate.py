@@ -77,6 +77,7 @@ def propagate(
     warn_of_leftover(job.problem.system, hamiltonian._ions, job.problem.span, batch, job.labels)
     cautions.warn_of_velocities(hamiltonian, job)
     cautions.warn_of_inversion(hamiltonian, job)
+    cautions.warn_of_early_pulse(state, job)
     run = Run(job, keep_states)
     stepper, initial = run.setup.stepper, run.setup.observer.initial
     working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)
