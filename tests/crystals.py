@@ -9,7 +9,7 @@ import torch
 from ase import Atoms
 
 import torchpt as tp
-from torchpt.atoms.structure import BOHR
+from torchpt.core.constants import BOHR
 
 FCC = np.array([[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
 PULSE = tp.pulses.Sin2(0.1, 1.0, 3.0)

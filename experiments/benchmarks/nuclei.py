@@ -13,7 +13,7 @@ from scipy.optimize import curve_fit
 import torchpt as tp
 from experiments.benchmarks.measure import best_times
 from experiments.benchmarks.plane_waves import CUTOFF, LIGHT, silicon
-from torchpt.atoms.structure import BOHR
+from torchpt.core.constants import BOHR
 
 WAVENUMBERS = constants.value("hartree-inverse meter relationship") / 100
 ABINIT = 573.0195  # per cm, from its perturbation theory at 12 hartree on the same grid and mesh

@@ -20,8 +20,8 @@ from ase.build import bulk
 import torchpt as tp
 from experiments.benchmarks.measure import Products, alone, best_time, best_times, peak_bytes
 from experiments.benchmarks.outside import without_programs
-from torchpt.atoms.structure import BOHR
 from torchpt.core import heap
+from torchpt.core.constants import BOHR
 from torchpt.core.state import Factors
 
 LATTICE, CUTOFF = 10.26, 12

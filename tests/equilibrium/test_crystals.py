@@ -12,8 +12,8 @@ import torchpt as tp
 from tests.crystals import FCC, aluminium, atoms, crystal, ground, silicon, warm_aluminium
 from tests.hamiltonian.tools import close, measure
 from tests.systems import double
-from torchpt.atoms.structure import BOHR
 from torchpt.basis.density import Density
+from torchpt.core.constants import BOHR
 from torchpt.core.state import Factors
 from torchpt.equilibrium import solve
 

@@ -11,8 +11,8 @@ from ase.spacegroup.symmetrize import refine_symmetry
 
 import torchpt as tp
 from tests.hamiltonian.test_contract import GRID, Stranger
-from torchpt.atoms.structure import BOHR
 from torchpt.core import memory
+from torchpt.core.constants import BOHR
 
 
 def told(atoms, **options):

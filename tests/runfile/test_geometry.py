@@ -13,8 +13,8 @@ from ase.constraints import FixAtoms
 import torchpt as tp
 from tests.runfile.files import write
 from tests.runfile.test_structures import NAME, POSCAR, cif
-from torchpt.atoms.structure import BOHR
 from torchpt.atoms.symmetry import common_operations
+from torchpt.core.constants import BOHR
 from torchpt.runfile import lint
 from torchpt.runfile.reader import RunFile, Source
 

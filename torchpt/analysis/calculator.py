@@ -11,8 +11,9 @@ import numpy as np
 import torch
 
 from torchpt.atoms.extra import require
-from torchpt.atoms.structure import BOHR, neutral, total_charge
+from torchpt.atoms.structure import neutral, total_charge
 from torchpt.core import inputs
+from torchpt.core.constants import BOHR, HARTREE
 from torchpt.core.inputs import Device
 from torchpt.core.state import Factors
 from torchpt.equilibrium.thermal import thermal_state
@@ -20,7 +21,6 @@ from torchpt.hamiltonian.crystal import warn_of_jump
 from torchpt.hamiltonian.ehrenfest import forces
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 
-_EV = 27.211386245988  # per hartree (CODATA 2018)
 _OF_STATE = ("beta", "rank", "magnetization", "tolerance", "device")
 
 
@@ -150,8 +150,8 @@ def _results(hamiltonian: Hamiltonian, electrons: float, options: dict[str, Any]
     disorder = torch.special.entr(filling) + torch.special.entr(1 - filling)
     entropy = system.space.per_cell(disorder).sum().item()
     return {
-        "energy": _EV * energy,
-        "free_energy": _EV * (energy - entropy / state.beta.item()),
-        "forces": _EV / BOHR * forces(system, time, density)[0].cpu().numpy(),
+        "energy": HARTREE * energy,
+        "free_energy": HARTREE * (energy - entropy / state.beta.item()),
+        "forces": HARTREE / BOHR * forces(system, time, density)[0].cpu().numpy(),
         "magmom": (density.by_spin[0, 0] - density.by_spin[0, -1]).sum().item(),
     }

@@ -13,10 +13,10 @@ from torchpt.atoms.extra import require
 from torchpt.atoms.neighbours import close_pairs, separation, widest_gaps
 from torchpt.basis.cell import Cell
 from torchpt.core import inputs
+from torchpt.core.constants import BOHR, HARTREE
 
-BOHR = 0.529177210903  # In angstrom (CODATA 2018).
 DALTON = 1822.888486209  # In electron masses (CODATA 2018).
-ASE_VELOCITY = (27.211386245988 * DALTON) ** -0.5
+ASE_VELOCITY = (HARTREE * DALTON) ** -0.5
 """ASE's unit, the square root of an eV per dalton, in atomic units."""
 _CLOSEST = 0.5  # bohr; the shortest bond, that of H2, is 1.4
 VACUUM = 5.0

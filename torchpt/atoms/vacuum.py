@@ -3,9 +3,10 @@
 import numpy as np
 
 from torchpt.atoms.extra import require
-from torchpt.atoms.structure import BOHR, Structure
+from torchpt.atoms.structure import Structure
 from torchpt.basis.cell import integer_box
 from torchpt.basis.truncation import reduced_cell
+from torchpt.core.constants import BOHR
 
 _UNLISTED = 3.0  # angstrom, for the few heavy elements that have no van der Waals radius
 _ISOLATED = 2.5  # bohr, the largest radius of atoms that are marked as not periodic

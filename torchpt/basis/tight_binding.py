@@ -80,7 +80,11 @@ class TightBinding(Basis):
         fractions = (
             np.indices(self.counts).reshape(len(self.cell), -1).T + self.shift
         ) / self.counts
-        return np.asarray(((fractions + 0.5) % 1 - 0.5) @ (2 * np.pi * np.linalg.inv(self.cell).T))
+        return self.cartesian((fractions + 0.5) % 1 - 0.5)
+
+    def cartesian(self, fractions: np.ndarray) -> np.ndarray:
+        """The momenta at `fractions` `(..., d)` of the reciprocal vectors."""
+        return np.asarray(fractions @ (2 * np.pi * np.linalg.inv(self.cell).T))
 
     def positions(self, device: torch.device) -> Tensor:
         raise ValueError(

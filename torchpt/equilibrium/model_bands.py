@@ -40,7 +40,7 @@ def model_bands(
             "the levels on the mesh from thermal_state(..., rank=...).energies."
         )
     assert system.bloch is not None
-    momenta = context.t.new_tensor(path @ (2 * np.pi * np.linalg.inv(model.cell).T))[None]
+    momenta = context.t.new_tensor(model.cartesian(path))[None]
     if context.vector_potential is not None:
         momenta = momenta + context.vector_potential[:, None]
     each, found = math.prod(batch) * max(space.size**2, len(model.translations)), []

@@ -10,13 +10,14 @@ import numpy as np
 
 from torchpt.atoms.free_atom import free_atom
 from torchpt.atoms.ions import Ions
-from torchpt.atoms.structure import BOHR, VACUUM, Structure, total_charge
+from torchpt.atoms.structure import VACUUM, Structure, total_charge
 from torchpt.atoms.symmetry import ROUNDING, rotations_lost_to_rounding, symmetric_grid
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.kernels import Coulomb
 from torchpt.basis.plane_waves import PlaneWaves, least_grid, wave_count
 from torchpt.basis.space import Space
 from torchpt.core import inputs, memory
+from torchpt.core.constants import BOHR
 from torchpt.core.errors import InputWarning
 from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.exchange_correlation import ExchangeCorrelation

@@ -16,6 +16,7 @@ from torchpt.atoms.library import Choices, choose_pseudopotentials
 from torchpt.atoms.structure import Structure
 from torchpt.basis.basis import Basis, FiniteBasis
 from torchpt.basis.space import Space
+from torchpt.basis.tight_binding import TightBinding
 from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
@@ -192,9 +193,7 @@ class Hamiltonian:
         """
         arguments = cell, translations, hoppings, kpoints, kshift, centres, position
         basis, term = tight_binding.model(*arguments)
-        hamiltonian = cls(basis, [term], spin, kpoints=basis.counts)
-        tight_binding.warn_of_positions(basis, "Give centres, which may be zero, or position.")
-        return hamiltonian
+        return cls._of_model(basis, term, spin, tight_binding.GIVE_POSITIONS)
 
     @classmethod
     def from_wannier90(
@@ -222,8 +221,12 @@ class Hamiltonian:
         arguments = read.cell, read.translations, read.hoppings, kpoints, kshift
         basis, term = tight_binding.model(*arguments, read.centres, read.position)
         spin = tight_binding.spin_of(read) if spin is None else spin
+        return cls._of_model(basis, term, spin, tight_binding.WRITE_POSITIONS)
+
+    @classmethod
+    def _of_model(cls, basis: TightBinding, term: Term, spin: str, remedy: str) -> "Hamiltonian":
+        """That of `tight_binding.model`. `remedy` says how to give positions that it lacks."""
         hamiltonian = cls(basis, [term], spin, kpoints=basis.counts)
-        remedy = "Run Wannier90 with write_tb = true, or supply _r.dat or _centres.xyz."
         tight_binding.warn_of_positions(basis, remedy)
         return hamiltonian
 

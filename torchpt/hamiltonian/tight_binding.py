@@ -16,6 +16,9 @@ from torchpt.hamiltonian.spins import BySpin
 from torchpt.hamiltonian.terms.hopping import Hopping
 from torchpt.wannier.model import WannierModel
 
+GIVE_POSITIONS = "Give centres, which may be zero, or position."
+WRITE_POSITIONS = "Run Wannier90 with write_tb = true, or supply _r.dat or _centres.xyz."
+
 _FLAT = 1e-8  # the volume of a cell of unit vectors, below which it has none
 _SAME_PLACE = 1e-5  # of the longest lattice vector, by which two accounts of a centre may differ
 _FARTHEST = 1 << 30  # cells
@@ -52,7 +55,7 @@ def warn_of_positions(basis: TightBinding, remedy: str) -> None:
             "are right, but a field does not act within the cell: currents and spectra can be off "
             f"by tens of percent, and change with the choice of cell. {remedy}",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

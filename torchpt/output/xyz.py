@@ -10,8 +10,9 @@ import torch
 from scipy import constants
 
 from torchpt.atoms.extra import require
-from torchpt.atoms.structure import ASE_VELOCITY, BOHR, DALTON
+from torchpt.atoms.structure import ASE_VELOCITY, DALTON
 from torchpt.core import inputs
+from torchpt.core.constants import BOHR
 from torchpt.hamiltonian.ehrenfest import moving_nuclei
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.output import storage

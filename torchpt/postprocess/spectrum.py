@@ -144,9 +144,8 @@ def _energy(flag: str, text: str) -> float:
 def _usual_kind(data: xarray.Dataset, pade: bool) -> str:
     if "kick_strength" not in data and not pade:
         return "harmonics"
-    if transforms.model_dimensions(data):
-        flat = transforms.model_dimensions(data) < 3
-        return "absorption" if pade else "conductivity" if flat else "dielectric"
+    if dimensions := transforms.model_dimensions(data):
+        return "absorption" if pade else "conductivity" if dimensions < 3 else "dielectric"
     solid = "cell_vectors" in data and not ions.recorded(data, "dipole")
     return "dielectric" if solid else "absorption"
 

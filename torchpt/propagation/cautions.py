@@ -63,8 +63,7 @@ def warn_of_inversion(hamiltonian: Hamiltonian, job: Job) -> None:
             "occupations are used, with the largest on the lowest level, so rho does not relax to "
             "that state. Give a thermal state, or pump with a Lindblad term."
         )
-        name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
-        warnings.warn(InputWarning(cause, member, name), stacklevel=3)
+        warnings.warn(_of_member(job, member, cause), stacklevel=3)
 
 
 @torch.no_grad()
@@ -94,8 +93,7 @@ def warn_of_early_pulse(state: State, job: Job) -> None:
             "thermal state was solved without it, so it acts as a kick. Start before the pulse, "
             "or use thermal_state(H + field, ..., time=the first time)."
         )
-        name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
-        warnings.warn(InputWarning(cause, member, name), stacklevel=3)
+        warnings.warn(_of_member(job, member, cause), stacklevel=3)
 
 
 @torch.no_grad()
@@ -113,10 +111,7 @@ def warn_of_overfilling(job: Job, result: Result) -> None:
             "blocking. That is right for bosons. For electrons, use Hermitian jumps, or a basis "
             "of many-body states."
         )
-        name = (
-            describe_member(int(member), job.batch, job.labels) if math.prod(job.batch) > 1 else ""
-        )
-        warnings.warn(InputWarning(cause, int(member), name), stacklevel=4)
+        warnings.warn(_of_member(job, int(member), cause), stacklevel=4)
 
 
 @torch.no_grad()
@@ -144,5 +139,10 @@ def warn_of_walls(job: Job, result: Result) -> None:
             "gauge are wrong once electrons reach it. Use more vacuum, or the velocity gauge and "
             "the current."
         )
-        name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
-        warnings.warn(InputWarning(cause, member, name), stacklevel=4)
+        warnings.warn(_of_member(job, member, cause), stacklevel=4)
+
+
+def _of_member(job: Job, member: int, cause: str) -> InputWarning:
+    """It names the member only if there are several."""
+    name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
+    return InputWarning(cause, member, name)

@@ -12,8 +12,9 @@ from torchpt.atoms.extra import require
 from torchpt.atoms.idealise import idealised
 from torchpt.atoms.neighbours import close_pairs, separation
 from torchpt.atoms.primitive import primitive
-from torchpt.atoms.structure import BOHR, Structure, collinear_moments
+from torchpt.atoms.structure import Structure, collinear_moments
 from torchpt.core import inputs
+from torchpt.core.constants import BOHR
 from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment
 from torchpt.runfile.structures.reader import read_structures

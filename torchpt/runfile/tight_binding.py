@@ -70,9 +70,8 @@ class TightBindingSystem(BandModel):
 
     def build(self, scope: Scope) -> Hamiltonian:
         basis, term = self.on_mesh(scope)
-        hamiltonian = Hamiltonian(basis, [term], self.spin or "restricted", kpoints=basis.counts)
-        tight_binding.warn_of_positions(basis, "Give centres, which may be zero, or position.")
-        return hamiltonian
+        spin = self.spin or "restricted"
+        return Hamiltonian._of_model(basis, term, spin, tight_binding.GIVE_POSITIONS)
 
     def model(self, scope: Scope, kpoints: Any, kshift: Any) -> tuple[TightBinding, Hopping]:
         scale = units.size(self.unit or "bohr")

@@ -43,10 +43,7 @@ class WannierSystem(BandModel):
     def build(self, scope: Scope) -> Hamiltonian:
         basis, term = self.on_mesh(scope)
         spin = self.spin or tight_binding.spin_of(self._read(scope)[0])
-        hamiltonian = Hamiltonian(basis, [term], spin, kpoints=basis.counts)
-        remedy = "Run Wannier90 with write_tb = true, or supply _r.dat or _centres.xyz."
-        tight_binding.warn_of_positions(basis, remedy)
-        return hamiltonian
+        return Hamiltonian._of_model(basis, term, spin, tight_binding.WRITE_POSITIONS)
 
     def model(self, scope: Scope, kpoints: Any, kshift: Any) -> tuple[TightBinding, Hopping]:
         read = self._read(scope)[0]

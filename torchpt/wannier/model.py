@@ -4,9 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-HARTREE = 27.211386245988  # in eV (CODATA 2018)
-BOHR = 0.529177210903  # in angstrom (CODATA 2018)
-
 
 @dataclass(frozen=True, eq=False)
 class WannierModel:

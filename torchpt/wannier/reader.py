@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from torchpt.core.constants import BOHR, HARTREE
 from torchpt.wannier import companions, paths
 from torchpt.wannier.hermitian import check_hermitian, make_hermitian
 from torchpt.wannier.images import read_wsvec, spread
 from torchpt.wannier.matrices import Matrices, read_hr, read_r, read_tb
-from torchpt.wannier.model import BOHR, HARTREE, WannierModel
+from torchpt.wannier.model import WannierModel
 from torchpt.wannier.paths import HR, TB, WIN, WSVEC, XYZ, R
 from torchpt.wannier.text import check_copies
 from torchpt.wannier.translations import meshes, unpack

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpt.wannier.model import BOHR
+from torchpt.core.constants import BOHR
 from torchpt.wannier.text import MOST_ATOMS, fault, parse, short_text, uncommented
 
 _FLAGS = (
