@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpt.atoms.extra import require
 from torchpt.atoms.neighbours import nearest, separation
 from torchpt.atoms.structure import Structure
-from torchpt.basis.reduction import Operation
+from torchpt.basis.crystal_basis import Operation
 from torchpt.core.constants import BOHR
 
 Motion: TypeAlias = tuple[np.ndarray, np.ndarray]

@@ -1,13 +1,15 @@
 """Plane waves: a sphere of them for each k-point."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchpt.basis.basis import Basis
 from torchpt.basis.cell import Cell, integer_box
+from torchpt.basis.crystal_basis import CrystalBasis, Operation
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.real_orbitals import pair, reverse
 from torchpt.basis.sphere_transform import Constants, SphereTransform
@@ -24,7 +26,7 @@ def wave_count(cell: Cell, cutoff: float) -> int:
     return math.ceil((2 * cutoff) ** 1.5 / (6 * math.pi**2) * cell.volume)
 
 
-class PlaneWaves(Basis):
+class PlaneWaves(CrystalBasis):
     """The waves exp(i (k + G) r) / sqrt(volume) with |k + G|^2 / 2 <= cutoff.
 
     Each block lists its waves by rising |k + G|, and is padded with zeros to the common `size`.
@@ -37,17 +39,13 @@ class PlaneWaves(Basis):
         spins: The number of spin channels, each of which has all the k-points.
     """
 
-    density_grid: CellGrid
-    pointwise = False
-    has_bands = True
-    periodic = (True, True, True)
     numerics = IN_WAVES
     description = "in plane waves"
 
     def __init__(self, grid: CellGrid, kpoints: np.ndarray, spins: int = 1) -> None:
         self.density_grid, self.kpoints, self.spins = grid, kpoints, spins
-        cell, cutoff = self.cell, self.cutoff = grid.cell, grid.cutoff
-        self.shape = grid.shape
+        cell, cutoff = grid.cell, grid.cutoff
+        self.cutoff = cutoff
         spheres = [_sphere(cell, cutoff, k) for k in kpoints] * spins
         counts = np.array([len(sphere) for sphere in spheres])
         self.size, self._fewest = int(counts.max()), int(counts.min())
@@ -72,8 +70,12 @@ class PlaneWaves(Basis):
             self._tensor.arrays["reversal"] = np.where(mask, partners, np.arange(self.size))
 
     def at(self, kpoints: np.ndarray) -> "PlaneWaves":
-        """The basis for other k-points, with the same grid."""
         return PlaneWaves(self.density_grid, kpoints, self.spins)
+
+    def mapping(
+        self, operations: Sequence[Operation], sources: np.ndarray, targets: np.ndarray
+    ) -> "WaveMap":
+        return WaveMap(self, operations, sources, targets)
 
     @property
     def max_rank(self) -> int:
@@ -134,6 +136,39 @@ class PlaneWaves(Basis):
         entries = modes.flatten(2).gather(2, index.view(spins, -1).expand(len(modes), -1, -1))
         mask = self.mask(device)[:, :count]
         return entries.view(len(modes), *index.shape) * (mask[:, :, None] & mask[:, None])
+
+
+class WaveMap:
+    """Takes the orbitals at the k-points `sources` of `basis` to those at `targets`.
+
+    Target n is the image of source n under `operations[n]`. Both spins move alike.
+    """
+
+    def __init__(
+        self,
+        basis: PlaneWaves,
+        operations: Sequence[Operation],
+        sources: np.ndarray,
+        targets: np.ndarray,
+    ) -> None:
+        signs = np.array([operation.sign for operation in operations])[:, None, None]
+        q = signs * (basis.waves[targets] + basis.kpoints[targets, None])
+        before = q @ np.stack([operation.rotation for operation in operations])
+        waves = np.rint(before - basis.kpoints[sources, None]).astype(int)
+        angles = q @ np.stack([operation.translation for operation in operations])[..., None]
+        mask = basis.mask(torch.device("cpu")).numpy()[targets]
+        self._tensor = Constants(
+            index=basis.transform.find(sources, waves)[:, None],
+            phases=(np.exp(-2j * math.pi * angles[..., 0]) * mask)[:, None],
+            reversed=signs < 0,
+        )
+
+    def __call__(self, orbitals: Tensor) -> Tensor:
+        """From and to `(B, spins, len(sources), M, size)`."""
+        index, phases, flags = (self._tensor(x, orbitals.device) for x in self._tensor.arrays)
+        moved = pad(orbitals, (0, 1)).gather(-1, index.expand_as(orbitals))
+        moved = moved * phases.to(moved.dtype)
+        return torch.where(flags, moved.conj(), moved)
 
 
 def _sphere(cell: Cell, cutoff: float, k: np.ndarray) -> np.ndarray:

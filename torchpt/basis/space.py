@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
+from torchpt.basis.crystal_basis import CrystalBasis
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
@@ -221,6 +222,12 @@ class Space:
                 f"Build it with Hamiltonian(grid, terms), or {remedy}."
             )
         return self.uniform_grid
+
+    def crystal(self, needed_by: str) -> CrystalBasis:
+        """The basis, for a feature that serves any basis of a crystal."""
+        if not isinstance(self.basis, CrystalBasis):
+            raise ValueError(f"{needed_by} needs a Hamiltonian made by from_atoms.")
+        return self.basis
 
     def plane_waves(self, needed_by: str) -> PlaneWaves:
         """The basis, for a feature that works on each wave."""

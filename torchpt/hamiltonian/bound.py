@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.bloch_matrices import BlochMatrices
+from torchpt.basis.crystal_basis import Operation
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
-from torchpt.basis.reduction import Operation
 from torchpt.basis.space import Space
 from torchpt.basis.whole_density import WholeDensity
 from torchpt.core.batch import Batched, map_tensors, member_count, tensors, tile

@@ -21,8 +21,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.crystal_basis import Operation
 from torchpt.basis.density import Density
-from torchpt.basis.reduction import Operation
 from torchpt.basis.space import Space
 from torchpt.core.algebra import combine
 from torchpt.core.batch import collapse

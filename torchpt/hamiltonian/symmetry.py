@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchpt.atoms.ions import Ions
 from torchpt.atoms.symmetry import common_operations
-from torchpt.basis.reduction import Operation, Reduction, WaveMap
+from torchpt.basis.crystal_basis import Operation
+from torchpt.basis.reduction import Reduction
 from torchpt.basis.space import Space
 from torchpt.core import inputs, probes
 from torchpt.core.algebra import combine, norm, overlap
@@ -65,7 +66,7 @@ def _reduction(
     signs: Sequence[int],
     keeps_state: Callable[[Operation], bool],
 ) -> Reduction | None:
-    basis, counts = space.plane_waves("Symmetry"), space.kpoints or (1, 1, 1)
+    basis, counts = space.crystal("Symmetry"), space.kpoints or (1, 1, 1)
     if any(term.profiles is None for term in terms):
         return None
     profiles = [profile for term in terms for profile in term.profiles or ()]
@@ -76,7 +77,7 @@ def _reduction(
         turned = operation.sign * directions @ operation.cartesian(basis).T
         if (np.abs(turned - directions) > 1e-9 * lengths).any():
             return False
-        return operation.keeps_grid(basis.shape) and operation.on_mesh(basis, counts) is not None
+        return basis.keeps(operation) and operation.on_mesh(basis, counts) is not None
 
     def keeps_profiles(operation: Operation) -> bool:
         images = torch.as_tensor(operation.on_grid(basis), device=profiles[0].device)
@@ -132,12 +133,12 @@ def _generated(
 
 def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     """An estimate `(B,)` of ||U rho U^H - rho|| / ||rho||, from random vectors."""
-    basis, (_, blocks, _, size) = space.plane_waves("Symmetry"), state.phi.shape
+    basis, (_, blocks, _, size) = space.crystal("Symmetry"), state.phi.shape
     targets, images = np.arange(space.cells), operation.on_mesh(basis, space.kpoints or (1, 1, 1))
     assert images is not None
     sources = images.argsort()
     order = torch.as_tensor(sources, device=state.phi.device)
-    move = WaveMap(basis, [operation] * space.cells, sources, targets)
+    move = basis.mapping([operation] * space.cells, sources, targets)
 
     def moved(rows: Tensor) -> Tensor:
         return move(rows.unflatten(1, (space.spins, -1))[:, :, order]).flatten(1, 2)
@@ -146,6 +147,7 @@ def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
         return combine(state.phi, state.sigma @ overlap(state.phi, rows))
 
     vectors = probes.phases((1, blocks, _PROBES, size), state.phi)
-    vectors = vectors * basis.mask(vectors.device)[:, None]
+    if (mask := basis.mask(vectors.device)) is not None:
+        vectors = vectors * mask[:, None]
     applied = rho(vectors)
     return space.norm(rho(moved(vectors)) - moved(applied)) / space.norm(applied)
