@@ -9,6 +9,7 @@ from torchpt.core.errors import AccuracyWarning, ConvergenceError, GradientError
 from torchpt.core.state import State
 from torchpt.equilibrium.bands import band_energies
 from torchpt.equilibrium.kick import kick
+from torchpt.equilibrium.reduced.reduce import reduce_basis
 from torchpt.equilibrium.thermal import thermal_state
 from torchpt.fields import pulses
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
@@ -95,6 +96,7 @@ __all__ = [
     "propagate",
     "propagator",
     "pulses",
+    "reduce_basis",
     "resume",
     "run",
     "spectra",

@@ -17,6 +17,7 @@ from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.grid import Grid
 from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.basis.reduced.basis import ReducedBasis
 from torchpt.basis.reduction import Reduction
 from torchpt.basis.tight_binding import TightBinding
 from torchpt.core.algebra import combine, norm, overlap, squared_norm
@@ -91,6 +92,10 @@ class Space:
             return values
         return values * self.reduction.stars(values.device).view(-1, *[1] * (values.ndim - 2))
 
+    def weighted(self, values: Tensor) -> Tensor:
+        """`values` `(B, K, ...)` per full orbital, as each block's share of `per_cell`."""
+        return self.weight * self._starred(values)
+
     def sum(self, values: Tensor) -> Tensor:
         """Each member's sum `(B,)` of `values` `(B, K, ...)`."""
         return self._starred(values).sum(tuple(range(1, values.ndim)))
@@ -138,6 +143,13 @@ class Space:
         x = combine(one.phi - other.phi, one.sigma)
         if one.sigma is not other.sigma and not torch.equal(one.sigma, other.sigma):
             x = x + combine(phi, (one.sigma - other.sigma) / 2)
+        return self._of_difference(phi, x)
+
+    def change(self, phi: Tensor, change: Tensor, sigma: Tensor) -> Tensor:
+        """||delta rho||_F `(B,)` for a small `change` in the orbitals."""
+        return self._of_difference(phi, combine(change, sigma))
+
+    def _of_difference(self, phi: Tensor, x: Tensor) -> Tensor:
         inside = overlap(phi, x)
         square = self.norm(x).square() + self.sum(inside * inside.mT).real
         return (2 * square).abs().sqrt().double()
@@ -205,6 +217,11 @@ class Space:
     def tight_binding(self) -> TightBinding | None:
         """The basis, if it is that of a tight-binding model."""
         return self.basis if isinstance(self.basis, TightBinding) else None
+
+    @property
+    def reduced_basis(self) -> ReducedBasis | None:
+        """The basis, if `reduce_basis` has made it."""
+        return self.basis if isinstance(self.basis, ReducedBasis) else None
 
     @property
     def cell_grid(self) -> CellGrid | None:

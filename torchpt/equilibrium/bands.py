@@ -48,10 +48,12 @@ def band_energies(
         raise ValueError(f"bands is {bands!r}. Give a positive whole number.")
     if model := hamiltonian._space.tight_binding:
         return model_bands(hamiltonian, state, _fractions(kpoints, model.cell), bands)
-    basis = hamiltonian._space.plane_waves("band_energies")
+    basis = hamiltonian._space.crystal("band_energies")
     require_state("state", state)
     assert state is not None
     batch, path = hamiltonian._batch_with(state), _fractions(kpoints, basis.cell.vectors)
+    if reduced := hamiltonian._space.reduced_basis:
+        reduced.functions.check_serves(path)
     bands = state.phi.shape[-1] + _EMPTY_BANDS if bands is None else bands
     factors = Factors.of(state.to(dtype=torch.complex128), batch, hamiltonian.blocks)
     time = factors.phi.real.new_zeros(1)
@@ -72,7 +74,7 @@ def band_energies(
     for piece in np.array_split(path, math.ceil(len(path) / count)):
         space = replace(mesh.space, basis=basis.at(piece), kpoints=(len(piece), 1, 1))
         if bands > space.basis.max_rank:
-            raise ValueError(f"There are fewer than {bands} plane waves. Raise the cutoff.")
+            raise ValueError(f"There are fewer than {bands} basis functions. Ask for fewer bands.")
         part = problem(hamiltonian._on(space))
         part = replace(part, linear=part.linear + replace(field, basis=space.basis))
         levels = _levels(part, len(factors.phi), int(bands))

@@ -53,9 +53,7 @@ def plane_waves(
             "cutoff sets the basis, so it is one number. Build a Hamiltonian for each."
         )
     cutoff, structure = inputs.positive_number("cutoff", cutoff), ions.structure
-    shift = inputs.as_real("kshift", kshift).detach().cpu().numpy()
-    if shift.shape not in ((), (3,)):
-        raise ValueError(f"kshift is {kshift!r}. Give one number or three, in steps of the mesh.")
+    shift = mesh_shift(kshift)
     least = least_grid(structure.cell, cutoff)
     shape = least if fft is None else three_counts("fft", fft)
     _check_size(ions, cutoff, max(least, shape, key=math.prod), math.prod(mesh), spins)
@@ -162,6 +160,14 @@ def three_counts(name: str, value: Any) -> tuple[int, ...]:
     if counts.shape not in ((), (3,)) or (counts < 1).any() or (counts % 1).any():
         raise ValueError(f"{name} is {value!r}. Give three positive whole numbers, or one for all.")
     return tuple(int(n) for n in np.broadcast_to(counts, 3))
+
+
+def mesh_shift(kshift: Any) -> np.ndarray:
+    """A user's `kshift`, checked."""
+    shift = inputs.as_real("kshift", kshift).detach().cpu().numpy()
+    if shift.shape not in ((), (3,)):
+        raise ValueError(f"kshift is {kshift!r}. Give one number or three, in steps of the mesh.")
+    return shift
 
 
 def warn_of_cutoff(ions: Ions, cutoff: float) -> None:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpt.basis.bloch_matrices import BlochMatrices
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.reduced.polynomials import Polynomials
 from torchpt.core.batch import Batched, map_tensors, per_member, tensors
 from torchpt.fields.envelope import Envelope
 from torchpt.hamiltonian.binding import Binding
@@ -124,6 +125,11 @@ class BoundTerm(Ingredient, ABC):
     @property
     def bloch(self) -> BlochMatrices | None:
         """H(k) and r(k), if it is the hopping of a tight-binding model."""
+        return None
+
+    @property
+    def projectors(self) -> tuple[Polynomials, Tensor] | None:
+        """beta(q) and their strengths `(1, P)`, if it is a pseudopotential in a reduced basis."""
         return None
 
     @property

@@ -20,6 +20,8 @@ from torchpt.methods.implicit.methods import PTGauss
 from torchpt.methods.magnus.stepper import Magnus
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
+from torchpt.methods.reduced.equation import serves
+from torchpt.methods.reduced.stepper import LobattoETD
 from torchpt.methods.splitting.partition import obstacle
 from torchpt.methods.splitting.stepper import Splitting
 
@@ -32,7 +34,8 @@ class Auto:
 
     Args:
         tolerance: The relative Frobenius error of rho allowed over the whole run. The default
-            is 1e-6, or 1e-4 in complex64, and less where a weak kick or drive needs it.
+            is 1e-6, or 1e-5 in a reduced basis and 1e-4 in complex64. It is less where a weak
+            kick or drive needs that.
         max_step: A limit on the step. It is needed only for a plain function of time with a
             feature shorter than 1/4096 of the run.
     """
@@ -46,13 +49,18 @@ class Auto:
             if value is not None:
                 inputs.positive_number(key, value)
 
-    def _tolerance(self, dtype: torch.dtype) -> float:
-        return self.tolerance or (1e-6 if dtype == torch.complex128 else 1e-4)
+    def _tolerance(self, dtype: torch.dtype, reduced: bool = False) -> float:
+        """A `reduced` basis has an error of its own, which is a hundred times its default."""
+        default = 1e-4 if dtype != torch.complex128 else 1e-5 if reduced else 1e-6
+        return self.tolerance or default
 
     def _candidates(self, problem: InitialProblem) -> tuple[Method, list[Method]]:
         """The method to beat, and its rivals. The likelier ones come first."""
-        system, tolerance = problem.system, self._tolerance(problem.state.phi.dtype)
+        system = problem.system
+        tolerance = self._tolerance(problem.state.phi.dtype, bool(system.space.reduced_basis))
         limits: dict[str, Any] = {"tolerance": tolerance, "max_step": self.max_step}
+        if serves(system):
+            return LobattoETD(**limits), []
         if Bloch._suits(problem):
             return Bloch(**limits), []
         if system.dissipation:

@@ -164,6 +164,7 @@ class Stepper(Batched, ABC):
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
     gives_defect = False  # It estimates the error that each step adds.
+    sums_defects = False  # Their sum is its error, and no reference run is taken.
     interpolates = False
     """A time inside a step costs it no H, and is less accurate than the step's end."""
 

@@ -16,6 +16,10 @@ from torchpt.hamiltonian.ehrenfest import MovingNuclei
 from torchpt.hamiltonian.term import Term
 
 _LIGHT = 137.036  # its speed
+IN_REDUCED_BASIS = (
+    "A reduced basis does not follow the atoms, so it cannot be used with Nuclei. Leave them "
+    "out, or stay in plane waves."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,8 @@ class Nuclei(Term):
                 "molecule would have to move with them. Build H with Hamiltonian.from_atoms, which "
                 "takes a molecule in a box too: atoms.center(vacuum=4.0)."
             )
+        if binding.space.reduced_basis:
+            raise ValueError(IN_REDUCED_BASIS)
         structure, positions = binding.ions.structure, binding.ions.positions(binding)
         masses, velocities = self._masses(structure, binding), self._velocities(structure)
         if masses.shape[-1] == 1:  # which may label the members

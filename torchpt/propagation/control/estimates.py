@@ -101,7 +101,7 @@ class Estimate(ABC):
 def estimate_for(stepper: Stepper, state: Factors) -> Estimate:
     """The cheapest estimate that serves."""
     if stepper.gives_defect:
-        return DefectTransport()
+        return DefectSum() if stepper.sums_defects else DefectTransport()
     linear = stepper.acts_on_orbitals and stepper.system.hermitian and not stepper.system.nonlinear
     rank, size = state.phi.shape[2:]
     return RandomProbe() if linear and 6 * _PROBES <= rank < size else StepDoubling()
@@ -287,6 +287,26 @@ class DefectTransport(Estimate):
         ends = main.end, main.outputs, StepState(moved, second.end.carry)
         checks, work = windows.counts[:, None], [(steps, main), (steps, second)]
         return Attempt(steps, *ends, checks, error[None], work, own)
+
+
+class DefectSum(Estimate):
+    """The sum of a stepper's own defects, which does not see a mean field amplify them.
+
+    The reference has no orbitals, and holds that sum for each member as its sigma.
+    """
+
+    def reference(self, state: Factors) -> Factors:
+        return Factors(state.phi[:, :1, :0].clone(), torch.zeros_like(state.sigma[:, :1, :1, :1]))
+
+    def attempt(self, task: Task) -> Attempt:
+        stepper, windows, saves, point, reference, accuracy, _ = task
+        main = stepper.advance(steps := windows.with_times(saves), point, accuracy)
+        assert main.defect is not None
+        own, before = main.defect.added, reference.state
+        total = before.sigma + per_member(own, before.sigma).to(before.sigma.dtype)
+        after = replace(reference, state=before.replace(sigma=total))
+        checks, errors = windows.counts[:, None], total.real.double().view(1, -1)
+        return Attempt(steps, main.end, main.outputs, after, checks, errors, [(steps, main)], own)
 
 
 def _to_true_overlaps(start: Tensor, end: Tensor, defect: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Builds a reduced basis from a crystal's ground state."""

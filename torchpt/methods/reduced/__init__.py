@@ -1,0 +1,1 @@
+"""Long exponential steps for a crystal in a reduced basis."""
