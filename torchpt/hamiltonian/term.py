@@ -133,6 +133,11 @@ class BoundTerm(Ingredient, ABC):
         return None
 
     @property
+    def in_plane_waves(self) -> "BoundTerm | None":
+        """What those `projectors` were fitted to, on the sphere of the basis's functions."""
+        return None
+
+    @property
     def charges(self) -> tuple[Tensor, Tensor] | None:
         """The charges `(atoms,)` and their positions `(B or 1, atoms, 3)`, if it is the ions'."""
         return None

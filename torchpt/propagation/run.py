@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import conserved
+from torchpt.analysis.leakage import LEAKAGE
 from torchpt.core.batch import describe_member, map_tensors, per_member
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, State
@@ -39,6 +40,8 @@ class Run:
         self.job, self.method, self.chosen = job, job.method, job.chosen
         self.times, self.batch_shape, self.parameters = job.times, job.batch, job.labels
         self.stats = MemberStats(math.prod(job.batch), job.problem.time.device)
+        if job.problem.system.space.reduced_basis:
+            self.stats.stats[LEAKAGE] = torch.zeros_like(self.stats.recent_residual)
         self.setup, self.control = job.start(self.stats)
         self.conserved = conserved(job.problem.system, job.problem.state.sigma)
         self.time, self.saved = job.times[0].item(), 0

@@ -18,7 +18,7 @@ from torchpt.basis.reduced.span import before_gap, in_fixed_order, turned
 from torchpt.core.inputs import CPU
 from torchpt.solvers.dense import eigh
 
-_SHARED = 0.55  # of a function's weight, that it must have in the mean over the images
+_ALIKE = 0.5  # the least eigenvalue of the images' overlaps that is kept
 
 
 class Functions:
@@ -26,6 +26,7 @@ class Functions:
 
     Args:
         rows: Their Hartley coefficients `(count, waves)`.
+        amplitudes: The root of the covariance that orbitals are expected to have among them.
         size: Their number, with zeros as padding.
         group: The operations that take their span to itself.
         reach: The length of the largest A that they serve.
@@ -36,6 +37,7 @@ class Functions:
         self,
         sphere: PlaneWaves,
         rows: Tensor,
+        amplitudes: Tensor,
         size: int,
         group: Sequence[Operation],
         reach: float,
@@ -48,6 +50,11 @@ class Functions:
         self._motions = set(map(motion, group))
         self._turns: dict[tuple[bytes, int], Tensor] = {}
         self._copies = Copies()
+        amplitudes, turns = (
+            pad(amplitudes, (0, size - len(rows)) * 2),
+            map(self.representation, group),
+        )
+        self.amplitudes = sum((x.T @ amplitudes @ x for x in turns), 0 * amplitudes) / len(group)
 
     @cached_property
     def modes(self) -> Tensor:
@@ -110,7 +117,12 @@ class Functions:
         return self._copies(key, self._isometries[key], like)
 
     def _common_functions(self, offsets: np.ndarray) -> Tensor:
-        """The leading eigenvectors of the overlaps among all exp(i G_r.x) b_m."""
+        """Those with the largest `amplitudes`, among the functions that are alike at all images.
+
+        The overlaps among all exp(i G_r.x) b_m have the eigenvalue `images` for a function that
+        each image holds, and 1 for one that a single image holds. Those near 0 belong to a function
+        with other signs at the images, which would be a second copy of a band.
+        """
         sphere, images = self.sphere, len(offsets)
         waves, padded = sphere.waves[:1], pad(self.modes, (0, 1))
 
@@ -119,8 +131,12 @@ class Functions:
             return self.modes.conj() @ padded[:, torch.from_numpy(index)].T
 
         gram = torch.cat([torch.cat([overlaps(r - s) for s in offsets], 1) for r in offsets])
-        weights, vectors = (x.flip(-1) for x in eigh(gram))
-        count = before_gap(weights, min(int((weights > _SHARED * images).sum()), self.size))
+        values, vectors = (x.flip(-1) for x in eigh(gram))
+        allowed = vectors[:, : before_gap(values, int((values > _ALIKE).sum()))]
+        weighted = (self.amplitudes + 0j) @ allowed.unflatten(0, (images, -1))
+        values, vectors = (x.flip(-1) for x in eigh(allowed.mH @ weighted.flatten(0, 1)))
+        count = before_gap(values, self.size)
+        vectors = allowed @ vectors[:, :count]
         energies = self.kinetic[0].diagonal().repeat(images)
-        columns = in_fixed_order(vectors[:, :count].T, energies).T
+        columns = in_fixed_order(vectors.T, energies).T
         return pad(columns, (0, self.size - count)).unflatten(0, (images, self.size))

@@ -73,9 +73,9 @@ def reduce_basis(
         rotations = np.stack([x.cartesian(sphere) for x in group])
         zone = samples.zone(sphere.cell, counts, shift)
         levels = source.snapshots(samples.spread(zone, reach, rotations, sphere.cell))
-        rows = leading_functions(sphere, group, levels, source.filled, reach, size)
+        rows, amplitudes = leading_functions(sphere, group, levels, source.filled, reach, size)
         fixed = np.where(np.array(counts) > 1, np.nan, shift)
-        functions = Functions(sphere, rows, size or len(rows), group, reach, fixed)
+        functions = Functions(sphere, rows, amplitudes, size or len(rows), group, reach, fixed)
         radius = np.linalg.norm(zone, axis=1).max() + reach
         projectors = fitted(ions, functions, max(radius, 0.1), rotations)
     reduced = copy.copy(hamiltonian)

@@ -24,10 +24,11 @@ def leading_functions(
     filled: int,
     reach: float,
     size: int | None,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """The orthonormal rows that best hold the `levels` and their images: `size`, or a few less.
 
-    Each wave counts with 1 + G^2 / 2, so that what is left out is about the error of the energy.
+    With them comes the root of the levels' covariance among those rows. Each wave counts with
+    1 + G^2 / 2, so that what is left out is about the error of the energy.
     """
     energies = sphere.momenta(CPU)[0].square().sum(0) / 2
     metric = (1 + energies).sqrt()
@@ -42,7 +43,9 @@ def leading_functions(
     found = span.invariant(sphere, group, rows[:count] / metric)
     if size is not None and size > len(rows):
         found = span.invariant(sphere, group, _completed(found, energies, size))
-    return span.in_fixed_order(found, energies)
+    found = span.in_fixed_order(found, energies)
+    held = rows / metric @ found.T * weights[:, None] ** -0.25
+    return found, held.T @ held + _NEGLIGIBLE**0.5 * found / (1 + energies) @ found.T
 
 
 def _completed(rows: Tensor, energies: Tensor, size: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpt.basis.operator import Action, Operator
 from torchpt.basis.reduced.basis import ReducedBasis
 from torchpt.basis.reduced.polynomials import Polynomials
+from torchpt.basis.space import Space
 from torchpt.core.algebra import transform
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import BoundTerm, Context, Coupling, Term
@@ -94,7 +95,10 @@ class ReducedProjectors(Term):
         parts = tuple(binding.cast(binding.flat("positions", x, 3)) for x in self.polynomials.parts)
         strengths = binding.cast(self.strengths.to(binding.device))[None]
         polynomials = replace(self.polynomials, parts=parts)
-        return BoundProjectors(binding.space.reduced_basis, polynomials, strengths)
+        basis = binding.space.reduced_basis
+        exact = self.source._bind(replace(binding, space=Space(basis.functions.sphere)))
+        assert isinstance(exact, BoundTerm)
+        return BoundProjectors(basis, polynomials, strengths, exact)
 
 
 @dataclass(frozen=True)
@@ -116,6 +120,7 @@ class BoundProjectors(BoundTerm):
     basis: ReducedBasis
     polynomials: Polynomials
     strengths: Tensor
+    exact: BoundTerm
     name = "nonlocal"
     static = True
     profiles = ()
@@ -124,6 +129,10 @@ class BoundProjectors(BoundTerm):
     @property
     def projectors(self) -> tuple[Polynomials, Tensor]:
         return self.polynomials, self.strengths
+
+    @property
+    def in_plane_waves(self) -> BoundTerm:
+        return self.exact
 
     def operator(self, context: Context) -> Operator:
         q = self.basis.images.momenta(context.vector_potential, context.t.device)

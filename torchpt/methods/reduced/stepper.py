@@ -22,6 +22,7 @@ from torchpt.methods.stepper import (
     Memo,
     Outputs,
     Stepper,
+    StepReport,
     StepResult,
     StepState,
     state_bytes,
@@ -97,7 +98,9 @@ class _Sweeps(Stepper):
         times = (np.take_along_axis(elapsed, block.nodes, 1) + block.lags).T
         sigmas = sigma[None] if self.diagonal else self._turned(sigma, times)
         outputs = Outputs((start + found).contiguous(), sigmas)
-        return StepResult(end, outputs, defect=Defect(error, phi[:, :, :0]))
+        evaluations = to_device(device, np.broadcast_to(self.stages * block.counts, len(phi)))
+        report = StepReport(evaluations >= 0, 0 * evaluations, torch.zeros_like(error), evaluations)
+        return StepResult(end, outputs, report, Defect(error, phi[:, :, :0]))
 
     def _collect(self, found: Tensor, block: Steps, number: int, d: Tensor, step: Step) -> None:
         """Add to `found` the outputs of `block` within its `step` of that `number`, from `d`."""

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchpt.analysis.invariants import DISCARDED, RANK, rank
+from torchpt.analysis.leakage import LEAKAGE, leakage
 from torchpt.core import ranks
 from torchpt.core.batch import take
 from torchpt.core.limits import working_bytes
@@ -16,6 +17,7 @@ from torchpt.propagation.recording.stats import MemberStats, Status
 from torchpt.propagation.setup import RunSetup
 
 _LOST_ORTHONORMALITY = 0.1  # no error of a usable step comes near it, and an instability soon does
+_LEAKAGE_TIMES = 18  # save times of a run, at which a reduced basis is checked
 
 
 class Recorder:
@@ -87,6 +89,8 @@ class Recorder:
         times, place = to_device(phi.device, self.saves[numbers]), Place(saves, phi.device)
         records.write(place, "observables", setup.observe(states, times, setup.observer.built_in))
         records.write(place, "invariants", invariants | setup.balance(states, times))
+        if LEAKAGE in self.stats.stats:
+            self._measure_leakage(setup, index, states, numbers, saves.count)
         if errors is not None:
             # Rounding grows with the number of steps, so a reference with other steps misses it.
             most = take(self.stats.stats["evaluations"], index) * torch.finfo(phi.dtype).eps
@@ -100,6 +104,22 @@ class Recorder:
             if (self.shown or records.keep_states) and phi.shape[4] > presentation.SMALL:
                 states = presentation.positive(states, ~last)
         records.write_states(place, states, self.shown)
+
+    def _measure_leakage(
+        self,
+        setup: RunSetup,
+        index: Tensor | None,
+        states: Outputs,
+        numbers: np.ndarray,
+        count: np.ndarray,
+    ) -> None:
+        """At those of the save times `numbers` `(Q, B or 1)` that are among the watched ones."""
+        watched = np.linspace(0, len(self.saves) - 1, _LEAKAGE_TIMES).round()
+        due = np.isin(numbers, watched) & (np.arange(len(numbers))[:, None] < count)
+        for column in np.flatnonzero(due.any(1)).tolist():
+            t, own = (to_device(states.phi.device, x[column]) for x in (self.saves[numbers], due))
+            found = leakage(setup.stepper.system, t, states[column : column + 1].flat())
+            self.stats.largest(LEAKAGE, index, found * own)
 
     def _inspect(
         self,

@@ -72,8 +72,14 @@ class MemberStats:
 
     def residual(self, members: Members, residual: Tensor) -> None:
         """Note the residual of a step that is kept."""
-        for largest in (self.stats["residual"], self.recent_residual):
-            largest[_index(members)] = largest[_index(members)].maximum(residual)
+        self.largest("residual", members, residual)
+        index = _index(members)
+        self.recent_residual[index] = self.recent_residual[index].maximum(residual)
+
+    def largest(self, name: str, members: Members, values: Tensor) -> None:
+        """Keep the largest so far."""
+        index = _index(members)
+        self.stats[name][index] = self.stats[name][index].maximum(values)
 
     def fail(
         self, members: Members, failed: Tensor, status: Status, **details: Tensor | float
