@@ -1,7 +1,8 @@
 """Plane waves: a sphere of them for each k-point."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.real_orbitals import pair, reverse
 from torchpt.basis.sphere_transform import Constants, SphereTransform
 from torchpt.basis.wave_numerics import IN_WAVES
+
+_PAIRS = 1 << 18  # of a k-point and a G, whose energies are compared with the cut-off at once
 
 
 def least_grid(cell: Cell, cutoff: float) -> tuple[int, ...]:
@@ -33,44 +36,62 @@ class PlaneWaves(CrystalBasis):
     No operator couples the padding to the waves. Its kinetic energy is far above the cut-off, so
     that it stays out of the lowest levels.
 
+    The waves are counted at once, and listed at first use. So a fine mesh takes no memory for as
+    long as all work is done on its irreducible k-points.
+
     Args:
         grid: The density's grid, which has the cell and the cut-off.
         kpoints: `(k-points, 3)`, as fractions of the reciprocal lattice vectors.
         spins: The number of spin channels, each of which has all the k-points.
+        size: The least size, so that some k-points of a mesh are padded like all of it.
     """
 
     numerics = IN_WAVES
     description = "in plane waves"
 
-    def __init__(self, grid: CellGrid, kpoints: np.ndarray, spins: int = 1) -> None:
+    def __init__(self, grid: CellGrid, kpoints: np.ndarray, spins: int = 1, size: int = 0) -> None:
         self.density_grid, self.kpoints, self.spins = grid, kpoints, spins
         cell, cutoff = grid.cell, grid.cutoff
-        self.cutoff = cutoff
-        spheres = [_sphere(cell, cutoff, k) for k in kpoints] * spins
-        counts = np.array([len(sphere) for sphere in spheres])
-        self.size, self._fewest = int(counts.max()), int(counts.min())
-        if not self._fewest:
+        self.cutoff, least = cutoff, least_grid(cell, cutoff)
+        self._counts = np.concatenate([x.sum(1) for _, x in _within(cell, cutoff, kpoints)])
+        self.size = max(int(self._counts.max()), size)
+        if not self._counts.min():
             raise ValueError(f"cutoff={cutoff:g} leaves no plane wave. Raise it, to 10 or more.")
-        # The padding repeats the last wave, and `mask` cancels it.
-        self.waves = np.stack([s[np.arange(self.size).clip(max=len(s) - 1)] for s in spheres])
-        mask = np.arange(self.size) < counts[:, None]
-        self.transform = SphereTransform(self.waves, mask, self.shape)
-        if any(n < 2 * m - 1 for n, m in zip(self.shape, self.transform.box, strict=True)):
+        if np.less(self.shape, least).any() and (2 * _box(self) - 1 > self.shape).any():
             raise ValueError(
                 f"fft={self.shape} is too small for cutoff={cutoff:g}: the density needs twice the "
-                f"sphere of plane waves. Give at least {least_grid(cell, cutoff)}, or leave it out."
+                f"sphere of plane waves. Give at least {least}, or leave it out."
             )
-        momenta = (self.waves + np.tile(kpoints, (spins, 1))[:, None]) @ cell.reciprocal.vectors
-        self._tensor = Constants(mask=mask, waves=self.waves, momenta=momenta.swapaxes(1, 2).copy())
         self._reversible = bool(np.abs(2 * kpoints - np.rint(2 * kpoints)).max() < 1e-12)
+
+    @cached_property
+    def waves(self) -> np.ndarray:
+        """The integer coordinates `(K, size, 3)` of the G. The padding repeats the last wave."""
+        pairs, places = zip(self.kpoints, self._counts, strict=True), np.arange(self.size)
+        spheres = [_rising(self.cell, self.cutoff, k)[places.clip(max=n - 1)] for k, n in pairs]
+        return np.stack(spheres * self.spins)
+
+    @cached_property
+    def transform(self) -> SphereTransform:
+        return SphereTransform(self.waves, self._mask.arrays["mask"], self.shape)
+
+    @cached_property
+    def _mask(self) -> Constants:
+        return Constants(mask=np.arange(self.size) < np.tile(self._counts, self.spins)[:, None])
+
+    @cached_property
+    def _tensor(self) -> Constants:
+        k, mask = np.tile(self.kpoints, (self.spins, 1))[:, None], self._mask.arrays["mask"]
+        momenta = (self.waves + k) @ self.cell.reciprocal.vectors
+        tables = Constants(waves=self.waves, momenta=momenta.swapaxes(1, 2).copy())
         if self._reversible:
-            blocks = np.arange(len(mask))
-            opposite = np.rint(-self.waves - np.tile(2 * kpoints, (spins, 1))[:, None]).astype(int)
-            partners = self.transform.find(blocks, opposite)
-            self._tensor.arrays["reversal"] = np.where(mask, partners, np.arange(self.size))
+            opposite = np.rint(-self.waves - 2 * k).astype(int)
+            partners = self.transform.find(np.arange(len(mask)), opposite)
+            tables.arrays["reversal"] = np.where(mask, partners, np.arange(self.size))
+        return tables
 
     def at(self, kpoints: np.ndarray) -> "PlaneWaves":
-        return PlaneWaves(self.density_grid, kpoints, self.spins)
+        return PlaneWaves(self.density_grid, kpoints, self.spins, self.size)
 
     def mapping(
         self, operations: Sequence[Operation], sources: np.ndarray, targets: np.ndarray
@@ -79,7 +100,7 @@ class PlaneWaves(CrystalBasis):
 
     @property
     def max_rank(self) -> int:
-        return self._fewest
+        return int(self._counts.min())
 
     @property
     def rounding(self) -> float:
@@ -88,7 +109,7 @@ class PlaneWaves(CrystalBasis):
 
     def mask(self, device: torch.device) -> Tensor:
         """Which entries `(K, size)` are waves, and not padding."""
-        return self._tensor("mask", device)
+        return self._mask("mask", device)
 
     def reversal(self, device: torch.device) -> Tensor | None:
         return self._tensor("reversal", device) if self._reversible else None
@@ -171,10 +192,39 @@ class WaveMap:
         return torch.where(flags, moved.conj(), moved)
 
 
-def _sphere(cell: Cell, cutoff: float, k: np.ndarray) -> np.ndarray:
-    """The integer coordinates `(n, 3)` of the G within the cut-off, by rising |k + G|."""
+def _around(cell: Cell, cutoff: float, kpoints: np.ndarray) -> np.ndarray:
+    """The integer coordinates `(n, 3)` of a box of G that holds the sphere of each k-point."""
     extent = cell.reciprocal.extent(math.sqrt(2 * cutoff))
-    waves = integer_box(np.floor(-k - extent).astype(int), np.ceil(extent - k).astype(int) + 1)
+    first, last = np.floor(-kpoints.max(0) - extent), np.ceil(extent - kpoints.min(0))
+    return integer_box(first.astype(int), last.astype(int) + 1)
+
+
+def _rising(cell: Cell, cutoff: float, k: np.ndarray) -> np.ndarray:
+    """The G `(n, 3)` around the sphere of `k`, by rising |k + G|."""
+    waves = _around(cell, cutoff, k[None])
     # Rounding keeps the order within a shell, and a shell on the cut-off, the same on any machine.
     energies = (np.square((waves + k) @ cell.reciprocal.vectors).sum(1) / 2).round(9)
-    return waves[energies.argsort(kind="stable")[: np.count_nonzero(energies <= cutoff)]]
+    return waves[energies.argsort(kind="stable")]
+
+
+def _within(
+    cell: Cell, cutoff: float, kpoints: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some G `(n, 3)`, and which are within the cut-off `(k-points, n)`, for a few k at a time."""
+    kpoints = kpoints - np.rint(kpoints)  # which moves a sphere and keeps its shape
+    waves = _around(cell, cutoff, kpoints)
+    g, momenta = waves @ cell.reciprocal.vectors, kpoints @ cell.reciprocal.vectors
+    reach = math.sqrt(2 * cutoff) + np.linalg.norm(momenta, axis=1).max() + 1e-3
+    waves, g = (x[np.linalg.norm(g, axis=1) <= reach] for x in (waves, g))
+    own, step = np.square(g).sum(1) / 2, max(_PAIRS // max(len(g), 1), 1)
+    for k in np.split(momenta, range(step, len(momenta), step)):
+        yield waves, (k @ g.T + own + np.square(k).sum(1, keepdims=True) / 2).round(9) <= cutoff
+
+
+def _box(basis: PlaneWaves) -> np.ndarray:
+    """The most planes of waves that one sphere has along each axis."""
+    spans = []
+    for waves, inside in _within(basis.cell, basis.cutoff, basis.kpoints):
+        lines = np.where(inside[:, None], waves.T, np.nan)
+        spans.append((np.nanmax(lines, 2) - np.nanmin(lines, 2)).max(0))
+    return np.max(spans, 0) + 1

@@ -5,7 +5,10 @@ If rho and H are invariant under a group of them, the orbitals at one k-point of
 every other, and the density is the weighted sum over those, averaged over the group.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,12 +19,16 @@ from torch import Tensor
 from torchpt.basis.crystal_basis import CrystalBasis, Operation
 from torchpt.basis.sphere_transform import Constants
 
+_PIECE = 1 << 18  # functions, over all k-points, for which a map is made at once
+
 
 class Reduction:
     """The mesh `counts` of the basis `full`, reduced by a `group` that starts with the identity.
 
+    It makes no table of the functions of the whole mesh, unless `unfold` is called.
+
     Attributes:
-        basis: That of the irreducible k-points.
+        kept: The index in the mesh of each irreducible k-point.
         generators: Operations of which every other is a product.
     """
 
@@ -32,16 +39,14 @@ class Reduction:
         group: Sequence[Operation],
         generators: Sequence[Operation],
     ) -> None:
-        self.generators = generators
+        self.group, self.generators = group, generators
         self.full, points = full, np.arange(len(full.kpoints))
         actions = np.stack([x.sign * x.rotation for x in group])
         turns = [group[n] for n in sorted(np.unique(actions, axis=0, return_index=True)[1])]
         images = np.stack([_certain(x.on_mesh(full, counts)) for x in turns])
         kept, parent, stars = np.unique(images.min(0), return_inverse=True, return_counts=True)
         leading = (images[:, kept[parent]] == points).argmax(0)
-        self.basis = full.at(full.kpoints[kept])
-        self._unfold = full.mapping([turns[n] for n in leading], kept[parent], points)
-        orbits = _orbits([_certain(x.on_grid(full)) for x in generators])
+        self.kept, self._parent, self._leading = kept, parent, [turns[n] for n in leading]
         rotations = np.stack([x.cartesian(full) for x in group])
         signs = np.array([x.sign for x in group])[:, None, None]
         spin = np.arange(full.spins)[:, None]
@@ -49,12 +54,43 @@ class Reduction:
             kept=(kept + len(points) * spin).ravel(),
             parent=(parent + len(kept) * spin).ravel(),
             stars=np.tile(stars, full.spins),
-            orbits=orbits,
-            sizes=np.bincount(orbits),
             currents=(signs * rotations).mean(0),
             rotations=rotations,
             sites=np.stack([x.sites for x in group]),
-            reversed=np.tile([turns[n].sign < 0 for n in leading], full.spins),
+            reversed=np.tile([x.sign < 0 for x in self._leading], full.spins),
+        )
+
+    @cached_property
+    def basis(self) -> CrystalBasis:
+        """That of the irreducible k-points."""
+        return self.full.at(self.full.kpoints[self.kept])
+
+    @cached_property
+    def _unfold(self) -> Callable[[Tensor], Tensor]:
+        points = np.arange(len(self._parent))
+        return self.full.mapping(self._leading, self.kept[self._parent], points)
+
+    @cached_property
+    def _orbits(self) -> Constants:
+        orbits = _orbits([_certain(x.on_grid(self.full)) for x in self.generators])
+        return Constants(orbits=orbits, sizes=np.bincount(orbits))
+
+    def section(self) -> dict[str, Tensor]:
+        """The group, for a checkpoint."""
+        names = (field.name for field in fields(Operation))
+        return {x: torch.from_numpy(np.stack([getattr(y, x) for y in self.group])) for x in names}
+
+    def is_by(self, group: Sequence[Operation]) -> bool:
+        """Whether that is its group, in any order."""
+        return len(group) == len(self.group) and all(map(self.has, group))
+
+    def has(self, operation: Operation) -> bool:
+        """Whether the group moves space as `operation` does, whichever atoms there are."""
+        return any(
+            x.sign == operation.sign
+            and np.array_equal(x.rotation, operation.rotation)
+            and np.abs((x.translation - operation.translation + 0.5) % 1 - 0.5).max() < 1e-9
+            for x in self.group
         )
 
     def stars(self, device: torch.device) -> Tensor:
@@ -74,13 +110,30 @@ class Reduction:
         return torch.where(flags, values.conj(), values)
 
     def unfold(self, orbitals: Tensor) -> Tensor:
-        """The orbitals `(B, K, M, size)` on the whole mesh."""
+        """The orbitals `(B, K, M, size)` on the whole mesh, by a map that is kept."""
         copies = orbitals.index_select(1, self._tensor("parent", orbitals.device))
         return self._unfold(copies.unflatten(1, (self.full.spins, -1))).flatten(1, 2)
 
+    def orbitals_at(self, points: np.ndarray, orbitals: Tensor) -> Tensor:
+        """`unfold` at the `points` of the mesh alone. It works in pieces, and keeps no map."""
+        full, given = self.full, orbitals.unflatten(1, (self.full.spins, -1))
+        found = given.new_empty(*given.shape[:2], len(points), *given.shape[3:])
+        order = self._parent[points].argsort(kind="stable")  # so that a piece has few sources
+        for places in np.array_split(
+            order, min(math.ceil(len(order) * full.size / _PIECE), len(order))
+        ):
+            targets = points[places]
+            parents = self._parent[targets]
+            used, index = np.unique(np.r_[self.kept[parents], targets], return_inverse=True)
+            operations = [self._leading[n] for n in targets]
+            move = full.at(full.kpoints[used]).mapping(operations, *np.split(index, 2))
+            to, of = (torch.as_tensor(x, device=given.device) for x in (places, parents))
+            found.index_copy_(2, to, move(given.index_select(2, of)))
+        return found.flatten(1, 2)
+
     def symmetric_density(self, charge: Tensor) -> Tensor:
         """The mean of `charge` `(B, spins, points)` over the group."""
-        orbits, sizes = (self._tensor(name, charge.device) for name in ("orbits", "sizes"))
+        orbits, sizes = (self._orbits(name, charge.device) for name in ("orbits", "sizes"))
         sums = charge.new_zeros(*charge.shape[:2], len(sizes)).index_add(2, orbits, charge)
         return (sums / sizes).index_select(2, orbits)
 
@@ -92,6 +145,12 @@ class Reduction:
         """The mean of `forces` `(B, atoms, 3)` over the group."""
         rotations, sites = (self._tensor(name, forces.device) for name in ("rotations", "sites"))
         return (forces[:, sites] @ rotations.to(forces.dtype)).mean(1)
+
+
+def group_of(section: Mapping[str, Tensor]) -> list[Operation]:
+    """The operations in a `Reduction.section`."""
+    columns = (section[field.name].numpy() for field in fields(Operation))
+    return [Operation(*row) for row in zip(*columns, strict=True)]
 
 
 def _certain(images: np.ndarray | None) -> np.ndarray:

@@ -7,7 +7,9 @@ are those of the whole mesh, however few of its blocks are stored.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,21 +22,26 @@ from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.reduced.basis import ReducedBasis
 from torchpt.basis.reduction import Reduction
 from torchpt.basis.tight_binding import TightBinding
+from torchpt.core import memory
 from torchpt.core.algebra import combine, norm, overlap, squared_norm
-from torchpt.core.state import Factors, State
+from torchpt.core.state import Factors, Folded, State
+
+_SPREAD = 1.22074408460576 ** -np.arange(1.0, 4)  # Its multiples, modulo 1, fill a cube evenly.
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
     """A basis with its K blocks, spin first. `kpoints` counts the k-points along each axis.
 
-    With a `reduction` the blocks are the irreducible k-points alone.
+    With a `reduction` the blocks are the irreducible k-points alone. A `sample` has a few
+    k-points of the mesh that it `stands_for`.
     """
 
     basis: Basis
     spin: str = "none"
     kpoints: tuple[int, ...] = ()
     reduction: Reduction | None = None
+    stands_for: "Space | None" = None
 
     @classmethod
     def of(cls, basis: Basis, spin: str, kpoints: int | Sequence[int] | None) -> "Space":
@@ -67,7 +74,7 @@ class Space:
     @property
     def stored(self) -> int:
         """K, the number of blocks inside the engine."""
-        return self.spins * (len(self.reduction.basis.kpoints) if self.reduction else self.cells)
+        return self.spins * (len(self.reduction.kept) if self.reduction else self.cells)
 
     @property
     def whole(self) -> "Space":
@@ -76,6 +83,19 @@ class Space:
 
     def reduced(self, reduction: Reduction) -> "Space":
         return replace(self, basis=reduction.basis, reduction=reduction)
+
+    def sample(self, count: int) -> "Space":
+        """A crystal's space on `count` of its k-points, if it has more. They are spread evenly.
+
+        H takes little memory there, and shows its errors, its symmetry and its size for each block.
+        """
+        if not isinstance(self.basis, CrystalBasis) or self.cells <= count:
+            return self
+        steps = (np.arange(count)[:, None] * _SPREAD % 1 * self.kpoints).astype(int)
+        basis = self.basis.at(
+            self.basis.kpoints[np.ravel_multi_index(tuple(steps.T), self.kpoints)]
+        )
+        return Space(basis, self.spin, (count, 1, 1), stands_for=self.stands_for or self)
 
     def orbitals(self, rank: int) -> int:
         """Their number on the whole mesh."""
@@ -162,6 +182,15 @@ class Space:
         """Orbitals `(B, K, M, Ng)` on the whole mesh."""
         return self.reduction.unfold(orbitals) if self.reduction else orbitals
 
+    def whole_orbitals(self, orbitals: Tensor) -> Tensor:
+        """`gather_orbitals` for a single use. It is slower, and keeps no tables."""
+        if self.reduction is None:
+            return orbitals
+        need = orbitals.numel() * orbitals.element_size() * self.whole.stored / self.stored
+        remedy = "Use observables in place of phi, or keep fewer states."
+        memory.require(need, orbitals.device, "phi on the whole mesh", remedy)
+        return self.reduction.orbitals_at(np.arange(self.cells), orbitals)
+
     def keep(self, values: Tensor) -> Tensor:
         """The stored blocks of `values` on the whole mesh."""
         return self.reduction.fold(values) if self.reduction else values
@@ -174,30 +203,70 @@ class Space:
         """The stored blocks of a state on the whole mesh."""
         return state.replace(phi=self.keep(state.phi), sigma=self.keep(state.sigma))
 
-    def unfold(self, state: Factors) -> Factors:
-        """The state on the whole mesh. Its tensors may have more axes before the blocks."""
+    def unfold(self, state: Factors, *, once: bool = False) -> Factors:
+        """The state on the whole mesh, by `whole_orbitals` if it is needed only `once`.
+
+        Its tensors may have more axes before the blocks.
+        """
         if self.reduction is None:
             return state
-        phi = self.gather_orbitals(state.phi.flatten(0, -4)).unflatten(0, state.phi.shape[:-3])
+        orbitals = self.whole_orbitals if once else self.gather_orbitals
+        phi = orbitals(state.phi.flatten(0, -4)).unflatten(0, state.phi.shape[:-3])
         sigma = self.gather(state.sigma.flatten(0, -4)).unflatten(0, state.sigma.shape[:-3])
         return state.replace(phi=phi, sigma=sigma)
 
+    def state(self, factors: Factors, batch: Sequence[int]) -> State:
+        """`factors` as a public `State`, which unfolds them when it is read."""
+        if self.stored == self.whole.stored:
+            return factors.state(batch, self.blocks)
+        stored = factors.state(batch, (self.stored,))
+        state = State._of_folded(Folded(self, stored.phi.mT, stored.sigma))
+        state._classical = stored._classical
+        return state
+
+    def folded(self, state: State) -> tuple[Folded, Reduction] | None:
+        """The irreducible blocks of `state` and their symmetry, if it holds them for this mesh."""
+        own, folded = self.whole.basis, state._irreducible()
+        if folded is None or not isinstance(own, CrystalBasis):
+            return None
+        reduction = cast(Space, folded.space).reduction
+        assert reduction is not None
+        traits = (
+            (type(x), x.size, x.spins, x.density_grid.cutoff, x.cell.vectors, x.kpoints)
+            for x in (own, reduction.full)
+        )
+        same = folded.space.blocks == self.blocks and all(map(np.array_equal, *traits))
+        return (folded, reduction) if same else None
+
+    def factors(self, state: State, batch: Sequence[int]) -> Factors:
+        """The stored blocks of a public `state`, broadcast to `batch`. It is left folded."""
+        if (found := self.folded(state)) is None:
+            return self.fold(Factors.of(state, batch, self.blocks))
+        (folded, own), leading = found, found[0].phi.shape[:-3]
+        if self.reduction is None or not np.array_equal(self.reduction.kept, own.kept):
+            points = self.reduction.kept if self.reduction else np.arange(self.cells)
+            phi, sigma = (x.reshape(-1, *x.shape[-3:]) for x in (folded.phi, folded.sigma))
+            parts = own.orbitals_at(points, phi), self.keep(own.to_mesh(sigma))
+            folded = Folded(self, *(x.view(*leading, *x.shape[1:]) for x in parts))
+        return Factors.of(state, batch, self.blocks, folded)
+
     def batch_of(self, state: State, name: str) -> tuple[int, ...]:
         """The batch shape of a user's `state`, which must fit. One with no block axes fills all."""
-        *leading, size, _ = state.phi.shape
+        *leading, size, _ = shape = state._outline.shape
         split = max(len(leading) - len(self.blocks), 0)
         if size != self.size or (leading and tuple(leading[split:]) != self.blocks):
             wanted = ", ".join(map(str, ("...", *self.blocks, self.size, "N")))
             raise ValueError(
-                f"{name}'s phi has shape {tuple(state.phi.shape)}, and this Hamiltonian needs "
+                f"{name}'s phi has shape {tuple(shape)}, and this Hamiltonian needs "
                 f"({wanted}). Build the state for this Hamiltonian."
             )
         return tuple(leading[:split])
 
     def check_padding(self, state: State) -> None:
         """Refuse a state that has electrons in entries that are not basis functions."""
-        mask, first = self.basis.mask(state.phi.device), self.basis.max_rank
-        if mask is None or first == self.size:
+        if (first := self.basis.max_rank) == self.size or self.folded(state):
+            return
+        if (mask := self.basis.mask(state.phi.device)) is None:
             return
         phi = state.phi.detach()[..., first:, :]
         weights = (phi @ state.sigma.detach() * phi.conj()).sum(-1).abs()
@@ -276,7 +345,7 @@ class Space:
         """Spread `(B, spins, ...)` over the k-points, to broadcast against `(B, K, ...)`."""
         if per_spin.shape[1] == 1 or self.cells == 1:
             return per_spin
-        return per_spin.repeat_interleave(self.cells, dim=1)
+        return per_spin.repeat_interleave(self.stored // self.spins, dim=1)
 
     def within_cell(self, values: Tensor) -> Tensor | None:
         """The inverse of `per_block`, or `None` if the `values` differ between k-points."""

@@ -3,8 +3,9 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -39,6 +40,37 @@ class History:
         return History(**map_tensors(function, vars(self)))
 
 
+class Mesh(Protocol):
+    """What a `Folded` state asks of the `Space` that it comes from."""
+
+    @property
+    def blocks(self) -> tuple[int, ...]: ...
+
+    def gather(self, values: Tensor) -> Tensor: ...
+
+    def whole_orbitals(self, orbitals: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A symmetric state of a crystal, as the irreducible blocks of `space`, which give all others.
+
+    `phi` is `(*batch, K, N, Ng)` and `sigma` `(*batch, K, N, N)`. Users never see them.
+    """
+
+    space: Mesh
+    phi: Tensor
+    sigma: Tensor
+
+    def unfolded(self, name: str) -> Tensor:
+        """ "phi" or "sigma" as a `State` has it."""
+        part, space = getattr(self, name), self.space
+        with torch.inference_mode(False):
+            flat = part.reshape(-1, *part.shape[-3:])
+            whole = space.whole_orbitals(flat).mT if name == "phi" else space.gather(flat)
+            return whole.view(*part.shape[:-3], *space.blocks, *whole.shape[2:])
+
+
 class State:
     """The state rho = Phi sigma Phi^H.
 
@@ -48,8 +80,11 @@ class State:
         check: Whether to test those properties. The output of a run keeps them only to the
             accuracy of its method, so pass `False` to wrap such output yourself.
 
-    The state is complex128 unless `phi` is complex64.
+    The state is complex128 unless `phi` is complex64. One that symmetry has helped to find holds
+    only its irreducible k-points, until `phi` is first read.
     """
+
+    _folded: Folded | None = None
 
     def __init__(self, phi: Values, sigma: Values, *, check: bool = True) -> None:
         dtype = inputs.precision_of(phi)
@@ -65,10 +100,54 @@ class State:
         leading = inputs.broadcast({"phi": phi.shape[:-2], "sigma": sigma.shape[:-2]})
         if check:
             _check(phi.detach(), sigma.detach())
-        self.phi: Tensor = phi.expand(*leading, -1, -1)
-        self.sigma: Tensor = sigma.to(phi.device).expand(*leading, -1, -1)
+        self.phi = phi.expand(*leading, -1, -1)
+        self.sigma = sigma.to(phi.device).expand(*leading, -1, -1)
         self._history = History()
         self._classical: dict[str, Tensor] = {}  # each `(*batch, n)`, without block axes
+
+    @staticmethod
+    def _of_folded(folded: Folded) -> "State":
+        state = State(folded.phi.mT, folded.sigma, check=False)
+        del state.phi, state.sigma
+        state._folded = folded
+        return state
+
+    @cached_property
+    def phi(self) -> Tensor:
+        """The orbitals, `(*batch, *blocks, Ng, N)`."""
+        assert self._folded is not None
+        return self._folded.unfolded("phi")
+
+    @cached_property
+    def sigma(self) -> Tensor:
+        """`(*batch, *blocks, N, N)`."""
+        assert self._folded is not None
+        return self._folded.unfolded("sigma")
+
+    @property
+    def _outline(self) -> Tensor:
+        """A tensor with the shape, dtype and device of `phi`, for which nothing is unfolded."""
+        if (folded := self._folded) is None or "phi" in vars(self):
+            return self.phi
+        *batch, _, rank, size = folded.phi.shape
+        return folded.phi.new_zeros(()).expand(*batch, *folded.space.blocks, size, rank)
+
+    def _irreducible(self) -> Folded | None:
+        """Its irreducible blocks, unless a user has since changed `phi` or `sigma`.
+
+        Values are compared, since a change through NumPy leaves no other trace.
+        """
+        if (folded := self._folded) is None:
+            return None
+        for name in vars(self).keys() & {"phi", "sigma"}:
+            given, own = getattr(self, name), folded.unfolded(name)
+            if not isinstance(given, Tensor) or given.requires_grad:
+                return None
+            if (given.shape, given.dtype, given.device) != (own.shape, own.dtype, own.device):
+                return None
+            if not own.sub_(given).abs().max() <= 8 * torch.finfo(own.dtype).eps:
+                return None
+        return folded
 
     @staticmethod
     def from_ket(psi: Any) -> "State":
@@ -115,14 +194,33 @@ class State:
         """Return this state on another device ("cpu", "cuda", "auto") or in another precision."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        target = self.phi.device if device is None else inputs.resolve_device(device)
-        dtype = inputs.resolve_dtype(dtype or self.phi.dtype)
+        target = self._outline.device if device is None else inputs.resolve_device(device)
+        dtype = inputs.resolve_dtype(dtype or self._outline.dtype)
         moved = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(moved, name, value.to(target, dtype if value.is_complex() else None))
         moved._classical = {name: x.to(target) for name, x in self._classical.items()}
+        if (folded := self._folded) is not None:
+            phi, sigma = (x.to(target, dtype) for x in (folded.phi, folded.sigma))
+            moved._folded = replace(folded, phi=phi, sigma=sigma)
         return moved
+
+    def _plain(self) -> Self:
+        """A copy on the whole mesh, which does not know its symmetry."""
+        state = copy.copy(self)
+        vars(state).update(phi=state.phi, sigma=state.sigma, _folded=None)
+        return state
+
+    def _expanded(self, batch: Sequence[int], blocks: Sequence[int]) -> "State":
+        """A plain `State` with its factors and history, for each member of `batch`."""
+        if (folded := self._irreducible()) is None:
+            state = State(self.phi.expand(*batch, *blocks, -1, -1), self.sigma, check=False)
+        else:
+            phi, sigma = (x.expand(*batch, -1, -1, -1) for x in (folded.phi, folded.sigma))
+            state = State._of_folded(replace(folded, phi=phi, sigma=sigma))
+        state._history = self._history
+        return state
 
     def __getitem__(self, index: Any) -> "State":
         """Index the leading axes (batch, time and blocks), as in `result.states[3, -1]`."""
@@ -137,13 +235,13 @@ class State:
         return state
 
     def __repr__(self) -> str:
-        *leading, size, rank = self.phi.shape
+        *leading, size, rank = (phi := self._outline).shape
         traces = trace(self.sigma.detach()).real
         bounds = traces[traces.isfinite()].aminmax() if traces.isfinite().any() else [math.nan]
         span = " to ".join(dict.fromkeys(f"{float(x):.6g}" for x in bounds))
         facts = [f"leading axes {tuple(leading)}"] * bool(leading)
-        facts += [f"size {size}", f"rank {rank}", f"Tr sigma {span}", str(self.phi.dtype)[6:]]
-        return f"{type(self).__name__}({', '.join(facts)}, {self.phi.device})"
+        facts += [f"size {size}", f"rank {rank}", f"Tr sigma {span}", str(phi.dtype)[6:]]
+        return f"{type(self).__name__}({', '.join(facts)}, {phi.device})"
 
     def _swept(self) -> dict[str, Tensor]:
         """The scalar parameters that differ between members, for labels."""
@@ -220,8 +318,12 @@ class Factors(Parts, Batched):
     """
 
     @classmethod
-    def of(cls, state: State, batch: Sequence[int], blocks: Sequence[int]) -> "Factors":
-        """Broadcast a public state to `batch` and flatten it."""
+    def of(
+        cls, state: State, batch: Sequence[int], blocks: Sequence[int], folded: Folded | None = None
+    ) -> "Factors":
+        """Broadcast a public state to `batch` and flatten it. `folded` stands in for its blocks."""
+        phi, sigma = (folded.phi, folded.sigma) if folded else (state.phi.mT, state.sigma)
+        blocks, axes = phi.shape[-3:-2] if folded else blocks, phi.ndim
 
         def flat(tensor: Tensor) -> Tensor:
             full = tensor.resolve_conj().expand(*batch, *blocks, -1, -1)
@@ -231,10 +333,10 @@ class Factors(Parts, Batched):
             return full.reshape(math.prod(batch), math.prod(blocks), *tensor.shape[-2:])
 
         classical = {
-            name: flat(x[(..., *[None] * (state.phi.ndim - x.ndim), slice(None))])[:, 0, 0].clone()
+            name: flat(x[(..., *[None] * (axes - x.ndim), slice(None))])[:, 0, 0].clone()
             for name, x in state._classical.items()
         }
-        return cls(flat(state.phi.mT).contiguous(), flat(state.sigma).contiguous(), **classical)
+        return cls(flat(phi).contiguous(), flat(sigma).contiguous(), **classical)
 
     def state(self, batch: Sequence[int], blocks: Sequence[int]) -> State:
         """These factors as a public `State`, with batch axes and orbitals in columns."""

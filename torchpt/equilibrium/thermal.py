@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,20 +14,23 @@ from torchpt.core import inputs
 from torchpt.core.batch import describe_member, flatten, tensors
 from torchpt.core.inputs import Device, Values
 from torchpt.core.layout import BatchLayout
-from torchpt.core.state import State
+from torchpt.core.state import Factors, State
 from torchpt.equilibrium.crossing import settle_crossings
 from torchpt.equilibrium.eigenstates import reserve_levels
 from torchpt.equilibrium.empty_spin import settle_empty_spin
 from torchpt.equilibrium.guess import with_guess
-from torchpt.equilibrium.irreducible import equilibrate_reduced
+from torchpt.equilibrium.irreducible import BrokenSymmetryError, is_symmetric, on_mesh
 from torchpt.equilibrium.occupations import Reservoir
 from torchpt.equilibrium.orders import lowest_order
 from torchpt.equilibrium.outcome import check_convergence, check_filling, warn_if_cut
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import holds_all, least_rank
 from torchpt.equilibrium.response import differentiable
+from torchpt.equilibrium.solve import equilibrate
 from torchpt.equilibrium.start import checked_guess, start_of
+from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.symmetry import equilibrium_space
 
 __all__ = ["thermal_state"]
 
@@ -41,14 +45,13 @@ class ThermalState(State):
 
     def __init__(
         self,
-        phi: Tensor,
-        sigma: Tensor,
+        state: State,
         mu: Tensor,
         energies: Tensor,
         beta: Tensor,
         labels: dict[str, Tensor],
     ) -> None:
-        super().__init__(phi, sigma, check=False)
+        vars(self).update(vars(state))
         self.mu = mu
         self.energies = energies
         self.beta = beta
@@ -120,30 +123,42 @@ def thermal_state(
     reservoir = _reservoir(space, **{k: flatten(v.to(device), batch, 0) for k, v in given.items()})
     reservoir = replace(reservoir, boltzmann=boltzmann)
     _check_room(space, reservoir, rank)
-    shape = 1, math.prod(space.blocks), space.size
-    least = rank or least_rank(reservoir, shape[1])
-    reserved = reserve_levels(shape, least, 2 * space.size < 5 * least, device)
-
-    system = hamiltonian._bind(batch, torch.complex128, device, (instant.item(),))
-    problem = ThermalProblem.of(system, instant.to(device), reservoir, bool(self_consistent))
-    if guess is not None and problem.terms:
-        problem = replace(problem, start=start_of(space, guess, batch, device))
-    if hamiltonian._ions is not None and problem.terms:
-        problem = with_guess(problem, hamiltonian, BatchLayout(batch, device=device))
     rank = None if rank is None else int(rank)
 
-    def solve(problem: ThermalProblem) -> tuple[Equilibrium, Tensor]:
-        found = None
-        if guess is None:  # which may lack the symmetry of the atoms
-            found = equilibrate_reduced(hamiltonian, system, problem, batch, rank, tolerance)
-        return found or lowest_order(problem, rank, tolerance, name)
+    def bind(part: Space) -> BoundHamiltonian:
+        return hamiltonian._on(part)._bind(batch, torch.complex128, device, (instant.item(),))
 
-    with reserved:
-        if problem.guess is None:
-            solution, converged = solve(problem)
-        else:
-            settle = partial(settle_empty_spin, solve)
-            problem, solution, converged = settle_crossings(settle, problem, name)
+    def pose(part: Space) -> ThermalProblem:
+        problem = ThermalProblem.of(
+            bind(part), instant.to(device), reservoir, bool(self_consistent)
+        )
+        if guess is not None and problem.terms:
+            problem = replace(problem, start=start_of(space, guess, batch, device))
+        if hamiltonian._ions is not None and problem.terms:
+            problem = with_guess(problem, hamiltonian, BatchLayout(batch, device=device))
+        return problem
+
+    def solve(problem: ThermalProblem) -> tuple[Equilibrium, Tensor]:
+        nonlocal symmetric
+        if problem.space.reduction is None:
+            return lowest_order(problem, rank, tolerance, name)
+        found = equilibrate(problem, rank, tolerance)
+        symmetric = is_symmetric(problem, *found, tolerance, pose)
+        return found
+
+    symmetric, least = False, rank or least_rank(reservoir, math.prod(space.blocks))
+    spaces = [space]
+    if guess is None and hamiltonian._reducible:  # A guess may lack the symmetry of the atoms.
+        spaces.insert(0, equilibrium_space(hamiltonian, bind(space.sample(1)), instant.to(device)))
+    for part in spaces:
+        shape, dense = (1, part.stored, space.size), 2 * space.size < 5 * least
+        with suppress(BrokenSymmetryError), reserve_levels(shape, least, dense, device):
+            if (problem := pose(part)).guess is None:
+                solution, converged = solve(problem)
+            else:
+                settle = partial(settle_empty_spin, solve)
+                problem, solution, converged = settle_crossings(settle, problem, name)
+            break
     check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if boltzmann:
         check_filling(solution, name)
@@ -151,22 +166,26 @@ def thermal_state(
     if not uncut:
         warn_if_cut(problem, solution, name)
 
+    graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(problem))
+    if graph or not symmetric:
+        problem, solution = on_mesh(problem, solution, pose)
     density = problem.density(solution)
-    energies = solution.levels.energies[..., : density.phi.shape[2]]
+    energies = problem.space.gather(solution.levels.energies[..., : density.phi.shape[2]])
     phi, sigma, mu = density.phi, density.sigma, solution.mu
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(problem)):
+    if graph:
         phi, sigma, mu, energies = differentiable(problem, solution, uncut)
 
-    def public(tensor: Tensor, *shape: int) -> Tensor:
+    def each(tensor: Tensor) -> Tensor:
         tensor = tensor.to(dtype) if tensor.is_complex() else tensor
-        return tensor.expand(math.prod(batch), *tensor.shape[1:]).reshape(batch + shape)
+        return tensor.expand(math.prod(batch), *tensor.shape[1:])
 
-    blocks, rank = space.blocks, phi.shape[2]
+    def public(tensor: Tensor, *shape: int) -> Tensor:
+        return each(tensor).reshape(batch + shape)
+
     return ThermalState(
-        public(phi, *blocks, rank, space.size).mT,
-        public(sigma, *blocks, rank, rank),
+        problem.space.state(Factors(each(phi), each(sigma)), batch),
         public(mu) if magnetization is None else public(mu, 2),
-        public(energies, *blocks, rank),
+        public(energies, *space.blocks, phi.shape[2]),
         public(problem.reservoir.beta),
         labels,
     )

@@ -32,7 +32,9 @@ _EV = 27.211386  # per hartree
 # Errors in hartree per electron: of a cut-off that is far too low, a fair one and a converged one.
 _CRUDE, _FAIR, _CONVERGED = 4e-2, 1e-3, 1e-4
 _MOST_POINTS = 1 << 27  # one orbital on such a grid takes 2 GB
-_MOST_WAVES = 1 << 28  # over all k-points
+_MOST_WAVES = 1 << 32  # over all k-points, which take about a minute to count
+_LARGEST_STAR = 48
+_MESH_BYTES = 1000  # of a k-point's coordinates, and of its images while the stars are found
 _WAVE_BYTES = 96  # four tables of three coordinates, while the basis is built
 _POINT_BYTES = 64  # the modes of the grid, and the potentials on it
 
@@ -45,9 +47,12 @@ def kohn_sham_terms(ions: Ions, functional: Functional) -> list[Term]:
 
 
 def plane_waves(
-    ions: Ions, cutoff: Any, mesh: tuple[int, ...], kshift: Any, fft: Any, spins: int
+    ions: Ions, cutoff: Any, mesh: tuple[int, ...], kshift: Any, fft: Any, spins: int, reduces: bool
 ) -> PlaneWaves:
-    """The basis for a k-point `mesh`, which is empty for one k-point without a block axis."""
+    """The basis for a k-point `mesh`, which is empty for one k-point without a block axis.
+
+    If symmetry `reduces` the mesh, only its irreducible points need to fit in memory.
+    """
     if inputs.as_real("cutoff", cutoff).numel() > 1:
         raise ValueError(
             "cutoff sets the basis, so it is one number. Build a Hamiltonian for each."
@@ -56,7 +61,8 @@ def plane_waves(
     shift = mesh_shift(kshift)
     least = least_grid(structure.cell, cutoff)
     shape = least if fft is None else three_counts("fft", fft)
-    _check_size(ions, cutoff, max(least, shape, key=math.prod), math.prod(mesh), spins)
+    blocks = spins * fewest_kpoints(mesh, reduces)
+    _check_size(ions, cutoff, max(least, shape, key=math.prod), math.prod(mesh), blocks)
     structure.check_positions(ions.given)
     warn_of_cutoff(ions, cutoff)
     shape = symmetric_grid(structure, least) if fft is None else shape
@@ -72,20 +78,25 @@ def plane_waves(
     return PlaneWaves(CellGrid(structure.cell, tuple(shape), cutoff, molecule), kpoints, spins)
 
 
-def _check_size(ions: Ions, cutoff: float, grid: tuple[int, ...], cells: int, spins: int) -> None:
-    """Refuse a crystal whose tables and one state do not fit, before any of them is made."""
+def fewest_kpoints(mesh: tuple[int, ...], reduces: bool) -> int:
+    """A lower bound on the k-points that are stored, where symmetry `reduces` them or not."""
+    return math.ceil(math.prod(mesh) / (_LARGEST_STAR if reduces else 1))
+
+
+def _check_size(ions: Ions, cutoff: float, grid: tuple[int, ...], cells: int, blocks: int) -> None:
+    """Refuse a crystal whose tables and one state do not fit even on so many `blocks`."""
     structure, points = ions.structure, math.prod(grid)
     if points > _MOST_POINTS or wave_count(structure.cell, cutoff) * cells > _MOST_WAVES:
         raise ValueError(
             f"A grid of {grid} with {cells} k-points does not fit in "
             f"memory. Check that cutoff={cutoff:g} is in hartree and the cell in angstrom."
         )
-    waves = cells * spins * wave_count(structure.cell, cutoff)
+    waves = blocks * wave_count(structure.cell, cutoff)
     channels = (c for x in structure.symbols for c in ions.pseudopotentials[x].channels)
     projectors = sum(len(c.couplings) * (2 * c.angular_momentum + 1) for c in channels)
     vectors = len(structure.symbols) + projectors + sum(ions.charges) / 2
     memory.require(
-        waves * (_WAVE_BYTES + 16 * vectors) + _POINT_BYTES * points,
+        waves * (_WAVE_BYTES + 16 * vectors) + _POINT_BYTES * points + _MESH_BYTES * cells,
         inputs.CPU,
         f"A crystal of {len(structure.symbols):,} atoms, {cells:,} k-points and the grid {grid}",
         f"Use fewer of them, or a cut-off below {cutoff:g} hartree.",

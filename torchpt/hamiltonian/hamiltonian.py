@@ -155,7 +155,8 @@ class Hamiltonian:
         kind = functional.name, functional.gradient_corrected
         chosen = choose_pseudopotentials(structure.elements, pseudopotentials, *kind)
         ions = Ions(structure, chosen, structure.positions if positions is None else positions)
-        basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, 1 + (spin == "polarized"))
+        spins = 1 + (spin == "polarized")
+        basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, spins, bool(symmetry))
         crystal.warn_of_atoms(atoms, structure, mesh, spin, symmetry and positions is None)
         terms = crystal.kohn_sham_terms(ions, functional)
         hamiltonian = cls(basis, terms, spin, kpoints=mesh or None)
@@ -323,6 +324,10 @@ class Hamiltonian:
         other._space = space
         return other
 
+    def _sample(self, count: int = 1) -> "Hamiltonian":
+        """The same terms on a `Space.sample`."""
+        return self._on(self._space.sample(count))
+
     def _survey(self, terms: Sequence[Term]) -> None:
         """Check the new `terms`, and update the batch shape.
 
@@ -338,13 +343,13 @@ class Hamiltonian:
                 raise ValueError(f"{term!r} is not a term. Use, say, Kinetic() or Potential(v).")
         points, remedy = math.prod(self._space.basis.point_shape), "Use a coarser grid."
         memory.require(4 * 8 * points, inputs.CPU, f"A Hamiltonian on {points:,} points", remedy)
-        scratch = Binding(space=self._space, ions=self._ions)
+        scratch = Binding(space=self._space.sample(1), ions=self._ions)
         binding = replace(scratch, shapes=dict(self._shapes), swept=dict(self._found))
         with torch.no_grad():
             earlier = self._ingredients(dict.fromkeys(self._first_of_role.values()), scratch)
             each = [self._ingredients([term], binding) for term in terms]
             epsilon = scratch.scalar("epsilon", self.epsilon)
-            BoundHamiltonian.of(self._space, [*chain(earlier, *each)], epsilon, binding.dtype)
+            BoundHamiltonian.of(scratch.space, [*chain(earlier, *each)], epsilon, binding.dtype)
         pairs = reversed(list(zip(terms, each, strict=True)))
         firsts = {role: term for term, own in pairs for bound in own for role in _roles(bound)}
         self._first_of_role = firsts | self._first_of_role

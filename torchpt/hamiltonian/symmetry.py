@@ -4,8 +4,10 @@ An operation must keep the atoms, the mesh and the density's grid, every term an
 member, and the state that a run starts from.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import compress, zip_longest
 
 import numpy as np
 import torch
@@ -18,28 +20,45 @@ from torchpt.basis.reduction import Reduction
 from torchpt.basis.space import Space
 from torchpt.core import inputs, probes
 from torchpt.core.algebra import combine, norm, overlap
-from torchpt.core.state import Factors
+from torchpt.core.batch import tensors
+from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.hamiltonian.ehrenfest import ions_of
+from torchpt.hamiltonian.ehrenfest import ions_of, reconciled
+from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.term import BoundTerm
 
 _PROBES = 4  # vectors on which rho is compared with its image
 
 
-def for_equilibrium(
-    ions: Ions, space: Space, terms: Sequence[BoundTerm], vector_potential: Tensor | None
-) -> Reduction | None:
-    """The reduction for a thermal state, where time reversal counts too.
+def equilibrium_space(hamiltonian: Hamiltonian, system: BoundHamiltonian, time: Tensor) -> Space:
+    """The k-points for a thermal state at `time`, where time reversal counts too.
 
-    It pays even if no k-point is spared, because a symmetric density converges sooner.
+    A reduction pays even if no k-point is spared, because a symmetric density converges sooner.
+    `system` may be on a sample of the k-points.
     """
-    vectors = [] if vector_potential is None else [vector_potential]
+    ions, space = _symmetric_ions(hamiltonian), hamiltonian._space
+    if ions is None:
+        return space
     with torch.no_grad():
-        return _reduction(ions, space, terms, vectors, (1, -1), lambda operation: True)
+        potential = system.since(-math.inf).vector_potential
+        vectors = [] if potential is None else [potential(time)]
+        found = _reduction(ions, space, system.terms, vectors, (1, -1), lambda operation: True)
+    return space if found is None else space.reduced(found)
 
 
-def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) -> Reduction | None:
-    """The reduction for a run from `state`, which must be symmetric to a relative `slack`."""
+def run_space(
+    hamiltonian: Hamiltonian,
+    system: BoundHamiltonian,
+    state: Factors,
+    keeps_rho: Callable[[Operation], bool],
+) -> Space:
+    """The k-points for a run from `state`, of which only the classical variables are read.
+
+    `keeps_rho` is asked about generators that keep all else. `system` may be on a sample.
+    """
+    ions, space = _symmetric_ions(hamiltonian), hamiltonian._space
+    if ions is None or space.cells == 1:
+        return space
     vectors = [kick.boost for kick in system.kicks if kick.boost is not None]
     pulses = system.vector_potential.pulses if system.vector_potential else ()
     vectors += [pulse.direction for pulse in pulses]
@@ -48,14 +67,48 @@ def for_run(ions: Ions, system: BoundHamiltonian, state: Factors, slack: float) 
         ions = replace(ions, given=ions_of(system, "symmetry")[1])
 
     def keeps_state(operation: Operation) -> bool:
-        kept = all(x.keeps(operation, system.space, state) for x in system.classical.values())
-        return kept and bool((asymmetry(system.space, operation, state) <= slack).all())
+        kept = all(x.keeps(operation, space, state) for x in system.classical.values())
+        return kept and keeps_rho(operation)
 
-    if system.space.cells == 1:
-        return None
     with torch.no_grad():
-        found = _reduction(ions, system.space, system.terms, vectors, (1,), keeps_state)
-    return found if found and len(found.basis.kpoints) < system.space.cells else None
+        found = _reduction(ions, space, system.terms, vectors, (1,), keeps_state)
+    return space.reduced(found) if found and len(found.kept) < space.cells else space
+
+
+def known_space(
+    hamiltonian: Hamiltonian, state: State, batch: tuple[int, ...], times: Sequence[float]
+) -> Space:
+    """The irreducible k-points for H and a `state` that knows its symmetry, or else the whole mesh.
+
+    Nothing is laid out on the whole mesh to find them. That is left to the caller if a gradient
+    may be taken, or if H has a symmetry for which the state must be tested.
+    """
+    space, like = hamiltonian._space, state._outline
+    if not hamiltonian._reducible or (found := space.folded(state)) is None:
+        return space
+    (folded, own), unknown = found, []
+    system = hamiltonian._sample()._bind(batch, like.dtype, like.device, times)
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors(system)):
+        return space
+    first = replace(folded, phi=folded.phi[..., :1, :, :], sigma=folded.sigma[..., :1, :, :])
+    system, start = reconciled(system, Factors.of(state, batch, space.blocks, first))
+    for name, variable in system.classical.items():
+        given = start.classical.get(name, variable.initial)
+        start = start.replace(**{name: given.expand(len(start.phi), -1)})
+
+    def is_known(operation: Operation) -> bool:
+        if not own.has(operation):
+            unknown.append(operation)
+        return not unknown
+
+    part = run_space(hamiltonian, system, start, is_known)
+    return space if unknown else part
+
+
+def _symmetric_ions(hamiltonian: Hamiltonian) -> Ions | None:
+    """Its ions, if their symmetry is to be used. A sample of the k-points has none."""
+    usable = hamiltonian._reducible and hamiltonian._space.stands_for is None
+    return hamiltonian._ions if usable else None
 
 
 def _reduction(
@@ -92,7 +145,7 @@ def _reduction(
         return None
     found = Reduction(basis, counts, group, generators)
     spatial_part = any(x.sign == 1 for x in group[1:])
-    return found if spatial_part or len(found.basis.kpoints) < space.cells else None
+    return found if spatial_part or len(found.kept) < space.cells else None
 
 
 def _generated(
@@ -133,12 +186,37 @@ def _generated(
 
 def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     """An estimate `(B,)` of ||U rho U^H - rho|| / ||rho||, from random vectors."""
-    basis, (_, blocks, _, size) = space.crystal("Symmetry"), state.phi.shape
-    targets, images = np.arange(space.cells), operation.on_mesh(basis, space.kpoints or (1, 1, 1))
+    images = operation.on_mesh(space.crystal("Symmetry"), space.kpoints or (1, 1, 1))
     assert images is not None
-    sources = images.argsort()
+    return _defect(space, [operation] * space.cells, images.argsort(), state)
+
+
+def asymmetry_in_place(space: Space, state: Factors) -> Tensor:
+    """The largest such estimate for a state on irreducible k-points.
+
+    Unfolding makes it symmetric, but for the operations that leave one of them where it is. So each
+    is tested with generators of its little group.
+    """
+    assert space.reduction is not None
+    group, k = space.reduction.group, space.crystal("Symmetry").kpoints
+    stays = np.stack(
+        [np.abs((x.on_momenta(k) - k + 0.5) % 1 - 0.5).max(1) < 1e-9 for x in group], 1
+    )
+    kinds, kind = np.unique(stays, axis=0, return_inverse=True)
+    little = [_generated(list(compress(group, row)), lambda operation: True)[1] for row in kinds]
+    defects = [state.sigma.real.new_zeros(len(state.phi))]
+    for each in zip_longest(*little, fillvalue=group[0]):
+        defects.append(_defect(space, [each[n] for n in kind.ravel()], np.arange(len(k)), state))
+    return torch.stack(defects).amax(0)
+
+
+def _defect(
+    space: Space, operations: Sequence[Operation], sources: np.ndarray, state: Factors
+) -> Tensor:
+    """`asymmetry`, where stored k-point n is the image of `sources[n]` under `operations[n]`."""
+    basis, (_, blocks, _, size) = space.crystal("Symmetry"), state.phi.shape
     order = torch.as_tensor(sources, device=state.phi.device)
-    move = basis.mapping([operation] * space.cells, sources, targets)
+    move = basis.mapping(operations, sources, np.arange(len(sources)))
 
     def moved(rows: Tensor) -> Tensor:
         return move(rows.unflatten(1, (space.spins, -1))[:, :, order]).flatten(1, 2)

@@ -9,8 +9,10 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+from torchpt.basis.reduction import Reduction, group_of
+from torchpt.basis.space import Space
 from torchpt.core.errors import GradientError
-from torchpt.core.state import Factors
+from torchpt.core.state import Factors, State
 from torchpt.output import fingerprint, first_fingerprint, migrations, storage
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
@@ -136,14 +138,24 @@ def _settings(run: Run) -> dict[str, Any]:
 
 
 def _constants(run: Run) -> Record:
-    system, initial = run.setup.stepper.system, run.setup.observer.initial
+    reduction, initial = run.setup.stepper.system.space.reduction, run.setup.observer.initial
     return {
         "settings": _settings(run),
         "times": run.times,
         "fingerprint": fingerprint.of(run),
-        "initial": system.space.unfold(initial).named(),
+        "initial": initial.named(),
+        "symmetry": reduction and reduction.section(),
         "stepper": run.setup.stepper.section(),
     }
+
+
+def initial_state(record: Record, space: Space) -> State:
+    """That of a checkpoint, with one batch axis. `space` has the whole mesh of its Hamiltonian."""
+    factors = Factors(**record["initial"])
+    if record["symmetry"] is not None:
+        group = group_of(record["symmetry"])
+        space = space.reduced(Reduction(space.crystal("Symmetry"), space.kpoints, group, group[1:]))
+    return space.state(factors, (len(factors.phi),))
 
 
 def _restore(run: Run, record: Record, name: str) -> None:
@@ -159,7 +171,11 @@ def _restore(run: Run, record: Record, name: str) -> None:
 
     early = migrations.is_early(record)
 
-    settings, stored = _settings(run), record["settings"]
+    stored = record["settings"]
+    # It may come from a run whose test of the state found less symmetry than the state knows of.
+    if run.job.tested and stored["size of state"] != _settings(run)["size of state"]:
+        run._prepare(run.job.tested(), run.records.keep_states)
+    settings = _settings(run)
     adaptive = stored["tolerance"] is not None
     if run.chosen and adaptive and stored["method"] != settings.pop("method"):
         record = migrations.handed_over(record)  # Auto may pick otherwise in each release
@@ -173,7 +189,10 @@ def _restore(run: Run, record: Record, name: str) -> None:
 
     system, fresh = run.setup.stepper.system, run.setup.observer.initial
     initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
-    initial = system.space.fold(initial)
+    if record["symmetry"] is None:
+        initial = system.space.fold(initial)
+    elif not ((own := system.space.reduction) and own.is_by(group_of(record["symmetry"]))):
+        raise refuse("its Hamiltonian, fields or initial state have another symmetry")
     if not fingerprint.same_state(system, fresh, initial):
         raise refuse("its initial state differs")
     if early:

@@ -9,7 +9,7 @@ from importlib import metadata
 from numbers import Integral
 from typing import Any
 
-from torchpt.output.migrations import checkpoint_1_to_2, checkpoint_2_to_3
+from torchpt.output.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4
 
 
 def release() -> str:
@@ -46,7 +46,7 @@ class Format:
         return contents
 
 
-CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2, checkpoint_2_to_3])
+CHECKPOINT = Format("torchpt checkpoint", [checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4])
 """The dict that a `Checkpoint` stores, alone or inside a chunk's file."""
 
 CHUNK = Format(

@@ -58,6 +58,11 @@ def checkpoint_2_to_3(record: Record) -> Record:
     return kept | {"first_fingerprint": first}
 
 
+def checkpoint_3_to_4(record: Record) -> Record:
+    """Say that the initial state is on the whole mesh. Version 4 may hold it with its symmetry."""
+    return record | {"symmetry": None}
+
+
 def is_early(record: Record) -> bool:
     """Whether a checkpoint was written in version 1 or 2."""
     return "first_fingerprint" in record

@@ -144,7 +144,7 @@ def _bytes(tree: Any) -> int:
 def reserve(
     state: State,
     members: int,
-    blocks: tuple[int, ...],
+    blocks: int,
     saves: int,
     keep_states: bool,
     device: Device | None,
@@ -156,10 +156,10 @@ def reserve(
     `working` counts the copies of the state that a step holds. Members take their steps a few at a
     time.
     """
-    where = state.phi.device if device is None else inputs.resolve_device(device)
-    size, rank = state.phi.shape[-2:]
-    entry = inputs.resolve_dtype(dtype or state.phi.dtype).itemsize
-    each = math.prod(blocks) * rank * (size + rank) * entry
+    size, rank = (like := state._outline).shape[-2:]
+    where = like.device if device is None else inputs.resolve_device(device)
+    entry = inputs.resolve_dtype(dtype or like.dtype).itemsize
+    each = blocks * rank * (size + rank) * entry
     steps = each * (_HELD * members + working)
     series = members * saves * (_SERIES + each * keep_states)
     remedy = "Run fewer members at once, as `torchpt run` does, or use" if members > 1 else "Use"

@@ -1,13 +1,15 @@
 """A run as it is prepared from the user's arguments: the batch, the method and what it observes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.crystal_basis import Operation
+from torchpt.basis.space import Space
 from torchpt.core import inputs
 from torchpt.core.batch import tensors
 from torchpt.core.inputs import Values
@@ -44,6 +46,7 @@ class Job:
         chosen: Whether `Auto` picked the `method`.
         tolerances: Each member's, `(B or 1,)`, if the steps are adaptive.
         history: The kicks that the state has had, with those of this run.
+        tested: If the state knows its symmetry, prepares the job as if it did not.
     """
 
     times: Tensor
@@ -55,11 +58,13 @@ class Job:
     chosen: bool
     tolerances: np.ndarray | None
     history: History
+    tested: Callable[[], "Job"] | None
 
     @classmethod
     def of(
         cls,
         hamiltonian: Hamiltonian,
+        space: Space,
         state: State,
         times: Tensor,
         batch: tuple[int, ...],
@@ -67,12 +72,12 @@ class Job:
         observables: Observables,
         parameters: Mapping[str, Values] | None,
     ) -> "Job":
-        """Bind H, choose the method, and move to the irreducible k-points where that is right."""
-        inputs.as_finite("The state", state.phi.sum() + state.sigma.sum())
+        """Bind H on its `first_space`, choose the method, and spare what k-points can be spared."""
         swept = hamiltonian._swept() | state._swept() if parameters is None else parameters
-        labels, history, dtype = _labels(swept, batch), state._history, state.phi.dtype
-        binding = Binding(batch, dtype, state.phi.device, _few(times), space=hamiltonian._space)
-        problem = _problem(hamiltonian, state, times, binding)
+        labels, history, like = _labels(swept, batch), state._history, state._outline
+        dtype, named = like.dtype, Observer.named(observables)
+        binding = Binding(batch, dtype, like.device, _few(times), space=hamiltonian._space)
+        problem = _problem(hamiltonian._on(space), state, times, binding)
         method, rivals = asked._candidates(problem) if isinstance(asked, Auto) else (asked, [])
         _check_method(method, problem.system, dtype)
         tolerances = None if method.tolerance is None else np.array([method.tolerance])
@@ -84,16 +89,27 @@ class Job:
             if (tolerances != problem.tolerances).any():
                 problem = replace(problem, tolerances=tolerances)
         method = choose(method, rivals, problem)
-        observer = Observer.of(observables, binding, method._embed(problem.state), problem.state)
+        observer = Observer.of(named, binding, space, method._embed(problem.state), problem.state)
         if isinstance(method, LowRank) and _has_graph(observer):
             method = WholeRho(tolerance=method.tolerance, max_step=method.max_step)
             initial = method._embed(problem.state)
-            observer = Observer.of(observables, binding, initial, problem.state)
-        if method._reducible:
+            observer = Observer.of(named, binding, space, initial, problem.state)
+
+        def again(start: State) -> Job:
+            return cls.of(hamiltonian, space.whole, start, times, batch, asked, named, parameters)
+
+        if space.reduction is not None and (_has_graph(observer) or not method._reducible):
+            return again(state)
+        if space.reduction is None and method._reducible:
             least = None if tolerances is None else float(tolerances.min())
-            problem, observer = _reduced(hamiltonian, problem, observer, least)
+            problem, observer = _reduced(hamiltonian, problem, observer, least, state)
         chosen = method is not asked
-        return cls(times, batch, labels, problem, observer, method, chosen, tolerances, history)
+
+        def tested() -> Job:
+            return again(state._plain())
+
+        settled = problem, observer, method, chosen, tolerances, history
+        return cls(times, batch, labels, *settled, tested if state._folded else None)
 
     def start(
         self,
@@ -122,6 +138,19 @@ class Job:
             return setup, AdaptiveSteps(stepper, state, stats, saves, *limits)
 
 
+def first_space(
+    hamiltonian: Hamiltonian,
+    state: State,
+    times: Tensor,
+    batch: tuple[int, ...],
+    asked: Method | Auto,
+) -> Space:
+    """The k-points on which a job is prepared: the irreducible ones, if they need no test."""
+    if isinstance(asked, Method) and not asked._reducible:
+        return hamiltonian._space
+    return symmetry.known_space(hamiltonian, state, batch, _few(times))
+
+
 def _problem(
     hamiltonian: Hamiltonian, state: State, times: Tensor, binding: Binding
 ) -> InitialProblem:
@@ -133,29 +162,41 @@ def _problem(
             raise ValueError(f"The gauge has batch axes that the run's batch {batch} does not.")
         return other._bind(batch, binding.dtype, binding.device, binding.times)
 
+    given = hamiltonian._space.factors(state, batch)
+    inputs.as_finite("The state", given.phi.sum() + given.sigma.sum())
     system = kicks.aligned(bind(hamiltonian), times, state._history)
-    system, given = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
+    system, given = ehrenfest.reconciled(system, given)
     given = system.started(span[0], given)
     intervals = 1 + int((times.diff(n=2).abs() > float(rounding_of(max(map(abs, span))))).sum())
     return InitialProblem(system.since(span[0]), span, len(times), given, bind, intervals=intervals)
 
 
 def _reduced(
-    hamiltonian: Hamiltonian, problem: InitialProblem, observer: Observer, tolerance: float | None
+    hamiltonian: Hamiltonian,
+    problem: InitialProblem,
+    observer: Observer,
+    tolerance: float | None,
+    given: State,
 ) -> tuple[InitialProblem, Observer]:
     """The problem and its observer on the irreducible k-points, if that changes no result.
 
     A gradient may ask about a change that has less symmetry, so it keeps the whole mesh.
     """
-    system, state, ions = problem.system, problem.state, hamiltonian._ions
-    if ions is None or not hamiltonian._reducible or _has_graph((system, observer)):
+    system, state = problem.system, problem.state
+    if not hamiltonian._reducible or _has_graph((system, observer)):
         return problem, observer
     # What the state lacks of the symmetry is lost, and may be a weak signal that is wanted.
     least = 1e-7 if state.phi.dtype == torch.complex128 else 1e-5
     slack = least if tolerance is None else min(tolerance, max(least, tolerance / 100))
-    if (reduction := symmetry.for_run(ions, system, state, slack)) is None:
+    known = system.space.folded(given)
+
+    def keeps_rho(operation: Operation) -> bool:
+        if known is not None and known[1].has(operation):
+            return True
+        return bool((symmetry.asymmetry(system.space, operation, state) <= slack).all())
+
+    if (space := symmetry.run_space(hamiltonian, system, state, keeps_rho)).reduction is None:
         return problem, observer
-    space = system.space.reduced(reduction)
     part = replace(problem.bind(hamiltonian._on(space)), kicks=system.kicks).since(problem.span[0])
     part, state = ehrenfest.at_state(part, state), space.fold(state)
     return replace(problem, system=part, state=state), replace(observer, initial=state)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpt.analysis.observables import Moment, lookup
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
 from torchpt.basis.sparse import Sparse
 from torchpt.core import inputs
 from torchpt.core.batch import Batched, take
@@ -80,10 +81,9 @@ class Observer(Batched):
     initial: Factors
     levels: Factors | None
 
-    @classmethod
-    def of(
-        cls, observables: Observables, binding: Binding, initial: Factors, given: Factors
-    ) -> "Observer":
+    @staticmethod
+    def named(observables: Observables) -> dict[str, Any]:
+        """The user's `observables` by name."""
         named: dict[str, Any] = {}
         # A quantum object can be indexed, so it would pass for a list of its rows.
         lone = isinstance(observables, str | Mapping) or inputs.is_quantum_object(observables)
@@ -93,7 +93,20 @@ class Observer(Batched):
                     f"An observable, a {type(entry).__name__}, has no name. Give {{name: it}}."
                 )
             named |= {entry: entry} if isinstance(entry, str) else dict(entry)
-        probes = {key: _probe(key, item, binding, initial) for key, item in named.items()}
+        return named
+
+    @classmethod
+    def of(
+        cls,
+        named: Mapping[str, Any],
+        binding: Binding,
+        space: Space,
+        initial: Factors,
+        given: Factors,
+    ) -> "Observer":
+        """For states on `space`. The user's functions see the whole mesh, which `binding` has."""
+        example = space.unfold(initial) if any(map(inputs.is_function, named.values())) else initial
+        probes = {key: _probe(key, item, binding, example) for key, item in named.items()}
         return cls(probes, initial, None if given is initial else given)
 
     @property

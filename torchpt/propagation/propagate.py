@@ -21,7 +21,7 @@ from torchpt.propagation.callbacks import Callback, ProgressBar
 from torchpt.propagation.gradient.node import with_gradient
 from torchpt.propagation.gradient.refinement import Refinement
 from torchpt.propagation.gradient.tape import Tape
-from torchpt.propagation.job import Job
+from torchpt.propagation.job import Job, first_space
 from torchpt.propagation.leftover import warn_of_leftover
 from torchpt.propagation.loop import TimeLoop
 from torchpt.propagation.observer import Observables
@@ -69,11 +69,12 @@ def propagate(
     method, callbacks = Auto() if method is None else method, list(callbacks)
     _check_options(hamiltonian, method, callbacks, on_failure)
     times, batch = _check_times(times), hamiltonian._batch_with(state)
-    sizes = math.prod(batch), hamiltonian.blocks, len(times), keep_states
+    space = first_space(hamiltonian, state, times, batch, method)
+    sizes = math.prod(batch), space.stored, len(times), keep_states
     footprint.reserve(state, *sizes, device, dtype)  # for the leanest method, before any work
 
     state = state.to(device, dtype)
-    job = Job.of(hamiltonian, state, times, batch, method, observables, parameters)
+    job = Job.of(hamiltonian, space, state, times, batch, method, observables, parameters)
     warn_of_leftover(job.problem.system, hamiltonian._ions, job.problem.span, batch, job.labels)
     cautions.warn_of_velocities(hamiltonian, job)
     cautions.warn_of_inversion(hamiltonian, job)
@@ -81,6 +82,7 @@ def propagate(
     run = Run(job, keep_states)
     stepper, initial = run.setup.stepper, run.setup.observer.initial
     working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)
+    sizes = math.prod(batch), stepper.system.space.stored, len(times), keep_states
 
     loop = TimeLoop(run, callbacks + [ProgressBar()] * bool(progress), on_failure == "raise")
     graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors(run.setup))

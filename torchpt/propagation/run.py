@@ -37,6 +37,9 @@ class Run:
     """
 
     def __init__(self, job: Job, keep_states: bool) -> None:
+        self._prepare(job, keep_states)
+
+    def _prepare(self, job: Job, keep_states: bool) -> None:
         self.job, self.method, self.chosen = job, job.method, job.chosen
         self.times, self.batch_shape, self.parameters = job.times, job.batch, job.labels
         self.stats = MemberStats(math.prod(job.batch), job.problem.time.device)
@@ -45,8 +48,7 @@ class Run:
         self.setup, self.control = job.start(self.stats)
         self.conserved = conserved(job.problem.system, job.problem.state.sigma)
         self.time, self.saved = job.times[0].item(), 0
-        blocks = job.problem.system.space.blocks
-        self.records = Records(job.batch, blocks, len(job.times), keep_states)
+        self.records = Records(job.batch, len(job.times), keep_states)
         self.tape: Tape | None = None
 
     def _frame(self, index: int, states: bool) -> Frame:
@@ -61,9 +63,7 @@ class Run:
             factors = map_tensors(lambda x: x[0], records.states_between(index, index + 1))
         now = map_tensors(lambda x: records.unflatten(x[:, index]), self._series())
         stats = self.stats.stats | {"residual": self.stats.recent_residual}
-        state = self._public(
-            space.unfold(factors) if states else factors, self.times[index], states
-        )
+        state = self._public(factors, self.times[index], states)
         measured = now["observables"], now["invariants"], now["estimate"].get("error")
         stats = map_tensors(lambda x: records.unflatten(x.clone()), stats)
         return Frame(index, time, state, *measured, stats, records.unflatten(to_device(device, ok)))
@@ -84,7 +84,9 @@ class Run:
     def _public(self, factors: Factors, times: Tensor, read: bool = True) -> State:
         system, batch = self.setup.stepper.system, self.batch_shape
         factors = completed(factors) if system.jumps and read else factors
-        state = factors.state((*batch, *times.shape), self.records.blocks)
+        state = (system.space if read else system.space.whole).state(
+            factors, (*batch, *times.shape)
+        )
         history = kicks.history_at(system, times, self.job.history, batch)
         state._history = jumps.with_potential(history, system, times, batch)
         return state
@@ -103,14 +105,14 @@ class Run:
             cause = f"{describe_member(member, batch, self.parameters)}: {stats.cause(member)}"
             failures[tuple(map(int, np.unravel_index(member, batch)))] = cause
         whole, states = map_tensors(records.unflatten, self._series()), records.series["states"]
-        failed, unfold = stats.status != 0, self.setup.stepper.system.space.unfold
+        failed = stats.status != 0
         final = map_tensors(lambda x: x.masked_fill(per_member(failed, x), np.nan), records.latest)
         return Result(
             times=self.times,
             observables=whole["observables"],
             invariants=whole["invariants"],
-            final=self._public(unfold(Factors(**final)), self.times[-1]),
-            states=self._public(unfold(Factors(**states)), self.times) if states else None,
+            final=self._public(Factors(**final), self.times[-1]),
+            states=self._public(Factors(**states), self.times) if states else None,
             error_estimate=whole["estimate"].get("error"),
             status=stats.status.reshape(batch),
             failures=failures,

@@ -19,7 +19,7 @@ from torchpt.atoms.structure import Structure, total_charge
 from torchpt.basis.plane_waves import least_grid, wave_count
 from torchpt.core import inputs
 from torchpt.core.errors import InputWarning
-from torchpt.hamiltonian.crystal import three_counts, unused, warn_of_cutoff
+from torchpt.hamiltonian.crystal import fewest_kpoints, three_counts, unused, warn_of_cutoff
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.xc.names import functional_named
 from torchpt.runfile import revisions
@@ -30,6 +30,7 @@ from torchpt.runfile.toml_table import PerAxis, build
 from torchpt.runfile.values import FixedNumber, Number, Scope, Value, Whole, value_of
 
 _SMALL_CELL = 1000.0  # cubic angstrom, below which one k-point is far from enough for a solid
+_TRIED = 5  # k-points, on which a trial is made whatever the mesh
 _COPY = re.compile(re.escape(tempfile.gettempdir()) + r"[/\\]torchpt-\w+[/\\]\d+[/\\]")
 _NO_SLIPS: Any = {"action": "ignore", "category": InputWarning}  # `slips` has given them once
 
@@ -59,8 +60,11 @@ class Crystal(Geometry):
         return self.spin != "restricted"
 
     def points(self, scope: Scope) -> int:
+        """The waves of the fewest k-points that symmetry could leave."""
         cell = Structure.of(self.placed(scope, most=1).geometries[0]).cell
-        return wave_count(cell, self._cutoff(scope)) * math.prod(self._mesh(scope))
+        return wave_count(cell, self._cutoff(scope)) * fewest_kpoints(
+            self._mesh(scope), self.symmetry
+        )
 
     def filling(self, scope: Scope) -> dict[str, float]:
         atoms = self.placed(scope, most=1).geometries[0]
@@ -92,7 +96,7 @@ class Crystal(Geometry):
             fft = tuple(next_fast_len(count, real=True) for count in least)
         with self._choices(scope) as choices, warnings.catch_warnings(**_NO_SLIPS):
             warnings.filterwarnings("always", "Some of the geometries")  # `slips` sees only one
-            return Hamiltonian.from_atoms(
+            hamiltonian = Hamiltonian.from_atoms(
                 geometries if len(geometries) > 1 else geometries[0],
                 cutoff,
                 xc=self.xc,
@@ -104,6 +108,7 @@ class Crystal(Geometry):
                 exchange_fraction=build(self.exchange_fraction, scope),
                 symmetry=self.symmetry,
             )
+        return hamiltonian._sample(_TRIED) if scope.coarse else hamiltonian
 
     def _notes(self, placed: Placed) -> list[tuple[str, str]]:
         return placed.notes + [("file", x) for x in self.slips_of_bonds(placed.geometries[0])]

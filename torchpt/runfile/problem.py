@@ -91,12 +91,10 @@ class BatchProblem:
         for index, relaxation in late.items():
             with naming(f"terms[{index}]"):
                 scope.system += relaxation.build(scope, unkicked)
-        phi = state.phi.expand(len(members), *scope.system.blocks, -1, -1)
         facts = {
             k: x.expand(len(members), *x.shape[1:]).cpu().contiguous() for k, x in facts.items()
         }
-        history, state = state._history, State(phi, state.sigma, check=False)
-        state._history = history
+        state = state._expanded(members.shape, scope.system.blocks)
         return cls(file, members, at_rest(scope.system), state, options, facts, unkicked)
 
     def propagate(self, times: Tensor, callback: Callback) -> Result:

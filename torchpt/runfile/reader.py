@@ -116,7 +116,7 @@ class RunFile:
         self.times: Tensor = document.time.times(self.sweep.scope(np.arange(1)), self.extensions)
 
     def coarse(self) -> "RunFile":
-        """The same with few k-points in a tight-binding model, unless its state is written out."""
+        """The same with few k-points in a crystal or a model, unless its state is written out."""
         other = copy.copy(self)
         other._coarse = not self.document.state.is_written
         return other

@@ -101,7 +101,7 @@ class Scope:
     `values` holds each parameter in atomic units, `(members,)` or one number for all, and `units`
     the unit that it was given in. `swept` names those that vary over the whole sweep. `system` is
     the Hamiltonian so far, once there is one, and `unperturbed` the same without the fields that
-    the initial state does not feel. With `coarse`, a model has few k-points, for a trial.
+    the initial state does not feel. With `coarse`, a solid has few k-points, for a trial.
     """
 
     values: dict[str, Tensor]

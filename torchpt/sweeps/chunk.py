@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchpt.core import inputs, notes
 from torchpt.core.errors import AccuracyWarning
-from torchpt.core.state import Factors, State
-from torchpt.output.checkpoint import Keeper
+from torchpt.core.state import State
+from torchpt.output.checkpoint import Keeper, initial_state
 from torchpt.output.curves import SOLVER, fill_solver
 from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
@@ -95,11 +95,11 @@ def _take_notes(record: Chunk, given: list[notes.Note], file: RunFile) -> None:
 
 def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
     """The problem of a chunk that has started, with the initial state that its checkpoint holds."""
-    assert record["checkpoint"] is not None
-    members, factors = record["members"].numpy(), Factors(**record["checkpoint"]["initial"])
+    members, checkpoint = record["members"].numpy(), record["checkpoint"]
+    assert checkpoint is not None
 
     def start(scope: Scope) -> State:
-        return factors.state(members.shape, scope.system.blocks)
+        return initial_state(checkpoint, scope.system._space)
 
     kept = record["unkicked"]
     unkicked = State(kept["phi"], kept["sigma"], check=False) if kept else None
@@ -121,7 +121,7 @@ class _ChunkKeeper(Keeper):
         super().__init__("The stored chunk", file.document.run.checkpoint_every)
         self.record, self.hooks, self.began = record, hooks, began
         self.file, self.given = file, given
-        self.final, self.shown_at = file.document.output.states == "final", time.monotonic()
+        self.shown_at = time.monotonic()
         self.stats: dict[str, Tensor] = {}
 
     def _open(self, stack: contextlib.ExitStack) -> Record | None:
@@ -143,7 +143,9 @@ class _ChunkKeeper(Keeper):
     def _on_saves(self, run: Run, first: int) -> None:
         fill_solver(self.stats, run.stats, first, run.saved)
         if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
-            self.hooks.show(self.record | {"outputs": chunk_format.collect(run, self.stats, False)})
+            self.hooks.show(
+                self.record | {"outputs": chunk_format.collect(run, self.stats, "none")}
+            )
             self.shown_at = time.monotonic()
 
     def on_step(self, run: Run) -> None:
@@ -151,7 +153,7 @@ class _ChunkKeeper(Keeper):
         super().on_step(run)
 
     def _store(self, run: Run, record: Record, finished: bool) -> None:
-        found = chunk_format.collect(run, self.stats, self.final)
+        found = chunk_format.collect(run, self.stats, self.file.document.output.states)
         # Share the checkpoint's copies of the series, which the file then holds once. Our own are
         # views, for which torch.save would write the room for all later save times too.
         stored = record["snapshot"]["records"]["series"]

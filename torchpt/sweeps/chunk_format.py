@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES
+from torchpt.basis.space import Space
 from torchpt.core.batch import map_tensors, per_member
 from torchpt.core.state import Factors, State
 from torchpt.output.curves import Series
@@ -59,17 +60,19 @@ def mesh_of(problem: BatchProblem) -> Tensor | None:
     return space.mesh() if space.tight_binding and (by_block or output.states != "none") else None
 
 
-def collect(run: Run, stats: dict[str, Tensor], final: bool) -> ChunkResults:
-    """Views of what `run` has given so far. `stats` holds its statistics at each save time."""
+def collect(run: Run, stats: dict[str, Tensor], states: str) -> ChunkResults:
+    """Views of what `run` has given so far. `stats` holds its statistics at each save time.
+
+    `states` is "none", "final" or "all". Those are on the whole mesh, as the result has them.
+    """
     space = run.setup.stepper.system.space
     names = AxisNames.of(space, {}, meshed=False)
-    series, latest = run.records.series | {"stats": stats}, run.records.latest if final else {}
-    if series["states"]:
-        series["states"] = space.unfold(Factors(**series["states"])).named()
+    series = map_tensors(lambda x: x[:, : run.saved], run.records.series | {"stats": stats})
+    series["states"] = _on_mesh(space, series["states"]) if states == "all" else {}
     failed = run.stats.status.nonzero()[:, 0].tolist()
     return {
-        "series": map_tensors(lambda x: x[:, : run.saved], series),
-        "final": space.unfold(Factors(**latest)).named() if latest else {},
+        "series": series,
+        "final": _on_mesh(space, run.records.latest) if states == "final" else {},
         "stats": run.stats.stats,
         "status": run.stats.status,
         "causes": {member: run.stats.cause(member) for member in failed},
@@ -79,6 +82,10 @@ def collect(run: Run, stats: dict[str, Tensor], final: bool) -> ChunkResults:
         "periodic": any(getattr(space.basis, "periodic", ())),
         "grid": names.grid,
     }
+
+
+def _on_mesh(space: Space, parts: dict[str, Tensor]) -> dict[str, Tensor]:
+    return space.unfold(Factors(**parts), once=True).named() if parts else {}
 
 
 def failures(record: Chunk) -> dict[int, str]:

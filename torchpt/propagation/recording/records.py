@@ -69,10 +69,8 @@ class Records:
         pending: States at the save times that some member has yet to reach.
     """
 
-    def __init__(
-        self, batch: tuple[int, ...], blocks: tuple[int, ...], length: int, keep_states: bool
-    ) -> None:
-        self.batch, self.blocks, self.length, self.keep_states = batch, blocks, length, keep_states
+    def __init__(self, batch: tuple[int, ...], length: int, keep_states: bool) -> None:
+        self.batch, self.length, self.keep_states = batch, length, keep_states
         groups = ("observables", "invariants", "estimate", "states")
         self.series: dict[str, dict[str, Tensor]] = {group: {} for group in groups}
         self.filled = np.zeros(math.prod(batch), int)
