@@ -15,9 +15,10 @@ from torchpt.analysis.current import current
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
-from torchpt.core.state import Factors, State
+from torchpt.core.state import State
 from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.symmetry import known_space
 from torchpt.hamiltonian.terms.kick import Kick
 from torchpt.hamiltonian.terms.nuclei import Nuclei
 from torchpt.solvers.dense import eigvalsh
@@ -64,8 +65,9 @@ def kick_sum_rule(
 def current_at(hamiltonian: Hamiltonian, state: State, time: float) -> Tensor:
     """The electrons' current `(*batch, axes)` that a run from `state` at `time` starts with."""
     batch = hamiltonian._batch_with(state)
-    system = hamiltonian._bind(batch, state.phi.dtype, state.phi.device, [time])
-    system, factors = ehrenfest.reconciled(system, Factors.of(state, batch, hamiltonian.blocks))
+    space, like = known_space(hamiltonian, state, batch, [time]), state._outline
+    system = hamiltonian._on(space)._bind(batch, like.dtype, like.device, [time])
+    system, factors = ehrenfest.reconciled(system, space.factors(state, batch))
     system = system.since(time).placed(factors)
     for kick in system.kicks:
         factors = factors.replace(phi=kick(factors.phi)) if kick.time == time else factors
