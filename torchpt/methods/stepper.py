@@ -274,6 +274,7 @@ def operator_bytes(system: BoundHamiltonian, state: Factors) -> int:
     """The size of the dense matrices that an evaluation of H may form for one member."""
     _, blocks, _, size = state.phi.shape
     dense = size <= DENSE_SIZE and any(not (x.local or x.kinetic) for x in system.varying)
+    dense = dense and system.space.cell_grid is None  # A crystal's nonlocal terms are projectors.
     return 3 * blocks * size**2 * state.phi.element_size() * dense
 
 
