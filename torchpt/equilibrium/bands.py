@@ -13,7 +13,7 @@ from torchpt.basis.density import Density
 from torchpt.core import inputs
 from torchpt.core.batch import map_tensors, tensors
 from torchpt.core.errors import ConvergenceError
-from torchpt.core.state import Factors, State, require_state
+from torchpt.core.state import State, require_state
 from torchpt.equilibrium.eigenstates import lowest
 from torchpt.equilibrium.model_bands import model_bands
 from torchpt.equilibrium.occupations import Reservoir
@@ -21,6 +21,7 @@ from torchpt.equilibrium.problem import ThermalProblem
 from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.symmetry import known_space
 
 _ACCURACY = 1e-6  # of the residuals; the error of a level is its square over the gap
 _VALUES = 1 << 20  # in the orbitals of the k-points that are solved at once
@@ -54,8 +55,9 @@ def band_energies(
     batch, path = hamiltonian._batch_with(state), _fractions(kpoints, basis.cell.vectors)
     if reduced := hamiltonian._space.reduced_basis:
         reduced.functions.check_serves(path)
-    bands = state.phi.shape[-1] + _EMPTY_BANDS if bands is None else bands
-    factors = Factors.of(state.to(dtype=torch.complex128), batch, hamiltonian.blocks)
+    bands = state._outline.shape[-1] + _EMPTY_BANDS if bands is None else bands
+    stored = known_space(hamiltonian, state, batch, [0.0])
+    factors = stored.factors(state.to(dtype=torch.complex128), batch)
     time = factors.phi.real.new_zeros(1)
 
     def problem(of: Hamiltonian) -> ThermalProblem:
@@ -63,7 +65,7 @@ def band_energies(
         system = ehrenfest.at_state(system, factors).placed(factors)
         return ThermalProblem.of(system, time, Reservoir(time, time[None]), True)
 
-    mesh = problem(hamiltonian)
+    mesh = problem(hamiltonian._on(stored))
     if not all(term.local for term in mesh.terms):
         raise ValueError(
             "band_energies cannot take exact exchange off the k-point mesh. Read the levels on the "
@@ -72,7 +74,7 @@ def band_energies(
     field = sum_operators(mesh.terms, mesh.context(Density(mesh.space, factors.phi, factors.sigma)))
     count, found = max(_VALUES // (len(factors.phi) * bands * basis.size), 1), []
     for piece in np.array_split(path, math.ceil(len(path) / count)):
-        space = replace(mesh.space, basis=basis.at(piece), kpoints=(len(piece), 1, 1))
+        space = replace(stored.whole, basis=basis.at(piece), kpoints=(len(piece), 1, 1))
         if bands > space.basis.max_rank:
             raise ValueError(f"There are fewer than {bands} basis functions. Ask for fewer bands.")
         part = problem(hamiltonian._on(space))
