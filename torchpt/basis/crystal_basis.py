@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpt.basis.basis import Basis
@@ -88,6 +89,10 @@ class CrystalBasis(Basis, ABC):
     def keeps(self, operation: Operation) -> bool:
         """Whether a symmetry of the crystal takes the span of its functions to itself."""
         return operation.keeps_grid(self.shape)
+
+    def scratch_bytes(self, orbitals: int, dtype: torch.dtype) -> int:
+        """The memory that it holds while H is applied to so many `orbitals`, over all blocks."""
+        return 0
 
 
 def _flat(steps: np.ndarray, shape: Sequence[int]) -> np.ndarray | None:
