@@ -10,9 +10,11 @@ import xarray
 import torchpt as tp
 from tests.runfile.files import assert_same, load, run, write
 from tests.runfile.test_structures import CIF, POSCAR, XYZ
+from torchpt.output import storage
 from torchpt.runfile import lint
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.api import check
+from torchpt.sweeps.folder import Folder
 
 ase_io = pytest.importorskip("ase.io")
 
@@ -36,6 +38,16 @@ kpoints = 1
 def built(folder, text):
     file = RunFile(Source.read(write(folder, text)))
     return file.document.system.build(file.scope(np.arange(file.sweep.size)))
+
+
+def test_a_mesh_resumes_from_its_irreducible_points(tmp_path):
+    text = SILICON.replace("kpoints = 1", "kpoints = 2")
+    run(tmp_path, text.replace("stop = 0.2", "stop = 0.1"))
+    stored = storage.load(Folder(tmp_path / "out").chunk(0))["checkpoint"]
+    assert stored["initial"]["phi"].shape[1] == 4
+    tp.resume(tmp_path / "out", until=0.2)
+    part, whole = load(tmp_path / "out"), run(tmp_path, text + "symmetry = false", "whole")
+    np.testing.assert_allclose(part.current, whole.current, atol=1e-7)
 
 
 def test_silicon_under_a_pulse(tmp_path):

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,6 +60,10 @@ class Reduction:
             sites=np.stack([x.sites for x in group]),
             reversed=np.tile([x.sign < 0 for x in self._leading], full.spins),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is made at first use, since a pickled state has its reduction with it."""
+        return {name: x for name, x in vars(self).items() if not hasattr(Reduction, name)}
 
     @cached_property
     def basis(self) -> CrystalBasis:

@@ -39,10 +39,8 @@ def is_symmetric(
     defect = symmetry.asymmetry_in_place(problem.space, Factors(density.phi, density.sigma))
     claimed = solution.residual.clamp(min=aim)
     doubtful = defect > _SLACK * claimed
-    if (
-        doubtful.any()
-        and (doubtful & (true_residual(*on_mesh(problem, solution, pose)) > claimed)).any()
-    ):
+    residual = true_residual(*on_mesh(problem, solution, pose)) if doubtful.any() else claimed
+    if (doubtful & (residual > claimed)).any():
         raise BrokenSymmetryError
     return bool((defect <= _SLACK * claimed.where(converged, aim)).all())
 

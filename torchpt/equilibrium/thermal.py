@@ -123,7 +123,7 @@ def thermal_state(
     reservoir = _reservoir(space, **{k: flatten(v.to(device), batch, 0) for k, v in given.items()})
     reservoir = replace(reservoir, boltzmann=boltzmann)
     _check_room(space, reservoir, rank)
-    rank = None if rank is None else int(rank)
+    rank, symmetric = None if rank is None else int(rank), False
 
     def bind(part: Space) -> BoundHamiltonian:
         return hamiltonian._on(part)._bind(batch, torch.complex128, device, (instant.item(),))
@@ -146,11 +146,10 @@ def thermal_state(
         symmetric = is_symmetric(problem, *found, tolerance, pose)
         return found
 
-    symmetric, least = False, rank or least_rank(reservoir, math.prod(space.blocks))
-    spaces = [space]
+    least, spaces = rank or least_rank(reservoir, math.prod(space.blocks)), [space]
     if guess is None and hamiltonian._reducible:  # A guess may lack the symmetry of the atoms.
         spaces.insert(0, equilibrium_space(hamiltonian, bind(space.sample(1)), instant.to(device)))
-    for part in spaces:
+    for part in spaces:  # The whole mesh is only tried if the solution breaks the symmetry.
         shape, dense = (1, part.stored, space.size), 2 * space.size < 5 * least
         with suppress(BrokenSymmetryError), reserve_levels(shape, least, dense, device):
             if (problem := pose(part)).guess is None:

@@ -204,10 +204,11 @@ def asymmetry_in_place(space: Space, state: Factors) -> Tensor:
     )
     kinds, kind = np.unique(stays, axis=0, return_inverse=True)
     little = [_generated(list(compress(group, row)), lambda operation: True)[1] for row in kinds]
-    defects = [state.sigma.real.new_zeros(len(state.phi))]
+    worst = state.sigma.real.new_zeros(1)
     for each in zip_longest(*little, fillvalue=group[0]):
-        defects.append(_defect(space, [each[n] for n in kind.ravel()], np.arange(len(k)), state))
-    return torch.stack(defects).amax(0)
+        operations = [each[n] for n in kind.ravel()]
+        worst = worst.maximum(_defect(space, operations, np.arange(len(k)), state))
+    return worst
 
 
 def _defect(

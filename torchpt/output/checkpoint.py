@@ -173,7 +173,12 @@ def _restore(run: Run, record: Record, name: str) -> None:
 
     stored = record["settings"]
     # It may come from a run whose test of the state found less symmetry than the state knows of.
-    if run.job.tested and stored["size of state"] != _settings(run)["size of state"]:
+    blocks, *rest = run.setup.observer.initial.phi.shape[1:]
+    if (
+        run.job.tested
+        and stored["size of state"][0] > blocks
+        and stored["size of state"][1:] == rest
+    ):
         run._prepare(run.job.tested(), run.records.keep_states)
     settings = _settings(run)
     adaptive = stored["tolerance"] is not None

@@ -95,7 +95,7 @@ class Result:
             "times": f"{len(times):,} from {times[0]:g} to {times[-1]:g}",
             "method": f"{self.method!r}, {least}" + f" to {most}" * (most != least) + " steps",
             "observables": shapes or "none",
-            "states": "" if self.states is None else f"phi {tuple(self.states.phi.shape)}",
+            "states": "" if self.states is None else f"phi {tuple(self.states._outline.shape)}",
         }
         if self.error_estimate is not None:
             rows["error"] = f"{self.error_estimate.nan_to_num(0).max():.0e} at most, by estimate"
