@@ -1,13 +1,16 @@
 """Chunks follow the memory that is given or free, and a member that cannot fit is refused."""
 
+from dataclasses import astuple
+
 import pytest
 
 import torchpt as tp
 from tests.runfile.files import GRID, ONE, RING, assert_same, load, run, write
 from torchpt import cli
+from torchpt.basis import plane_waves
 from torchpt.core import memory
+from torchpt.runfile import crystal, system_spec, systems
 from torchpt.runfile import state as state_table
-from torchpt.runfile import system_spec, systems
 from torchpt.runfile.examples import examples
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.division import divide
@@ -77,13 +80,66 @@ def test_what_a_method_or_an_observable_needs_is_seen_before_the_solve(tmp_path,
         run(tmp_path, text, memory="2 GB")
 
 
-@pytest.mark.filterwarnings("ignore:.* far too low")
-def test_a_crystal_is_sized_by_its_irreducible_k_points():
+CRYSTAL = """
+time = { stop = 100, every = 1 }
+terms = [{ type = "field", polarization = [0, 0, 1], pulse = "0.001 * sin(t)" }]
+[system]
+type = "crystal"
+unit = "bohr"
+cell = [[0, 5.13, 5.13], [5.13, 0, 5.13], [5.13, 5.13, 0]]
+coordinates = "fractional"
+atoms = [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.25]]
+cutoff = 4
+kpoints = 4
+"""
+
+
+def crystal_cost(text, budget=None):
     pytest.importorskip("ase")
-    text = examples()["silicon"].replace("kshift = 0.5", "symmetry = %s").replace("5 Ha", "2 Ha")
-    files = (RunFile(Source("f", text % word)) for word in ("true", "false"))
-    reduced, whole = (divide(file, "cpu", None).costs[0].need for file in files)
-    assert reduced.each < whole.each / 2
+    return divide(RunFile(Source("f", text)), "cpu", budget).costs[0]
+
+
+def test_a_crystal_is_sized_by_its_irreducible_k_points():
+    reduced, whole = (crystal_cost(CRYSTAL + f"symmetry = {x}") for x in ("true", "false"))
+    assert reduced.shape.endswith("x 4 at 18 of 64 k-points")
+    assert whole.shape.endswith("x 4 at 64 of 64 k-points")
+    assert reduced.need.each / whole.need.each == pytest.approx(18 / 64, rel=0.1)
+
+
+def test_a_sample_of_a_crystal_gives_the_estimate_of_its_mesh(monkeypatch):
+    text = CRYSTAL + '[output]\nobservables = ["populations", "density"]\nstates = "final"'
+    sampled = crystal_cost(text).need
+    monkeypatch.setattr(crystal, "_TRIED", 10**9)
+    assert astuple(sampled) == pytest.approx(astuple(crystal_cost(text).need), rel=0.05)
+
+
+def test_a_fine_mesh_is_checked_on_a_few_k_points_and_passes_the_limits(monkeypatch):
+    counts, transform = [], plane_waves.SphereTransform
+    monkeypatch.setattr(
+        plane_waves, "SphereTransform", lambda *x: counts.append(len(x[0])) or transform(*x)
+    )
+    text = CRYSTAL.replace("kpoints = 4", "kpoints = 32").replace("cutoff = 4", "cutoff = 13")
+    assert crystal_cost(text, 100 * GB).shape.endswith("at 4,624 of 32,768 k-points")
+    assert max(counts) == 5
+
+
+def test_members_that_run_alone_each_keep_their_own_symmetry():
+    text = CRYSTAL.replace("[0, 0, 1]", '["s", 0, "1 - s"]') + "[sweep.product]\ns = [0, 1]"
+    together = crystal_cost(text)
+    alone = crystal_cost(text, together.need.peak(2) - 1)
+    assert "at 40 of" in together.shape
+    assert ("at 18 of" in alone.shape, alone.most) == (True, 1)
+
+
+def test_a_metal_is_sized_by_a_rank_that_is_no_less_than_its_own():
+    crystals = pytest.importorskip("tests.crystals")
+    atoms = '[["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.25]]'
+    text = CRYSTAL.replace(atoms, '[["Al", 0, 0, 0]]').replace("5.13", "3.8")
+    hamiltonian = crystals.crystal(crystals.aluminium(), 4, kpoints=4)
+    for beta in ("inf", "100"):
+        rank = crystals.ground(hamiltonian, float(beta)).sigma.shape[-1]
+        given = f"[state]\nbeta = {beta}" * (beta != "inf")
+        assert rank <= int(crystal_cost(text + given).shape.split()[2]) <= rank + 1
 
 
 def test_a_lack_of_memory_in_a_chunk_fails_no_member(tmp_path, monkeypatch):

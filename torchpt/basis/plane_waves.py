@@ -13,7 +13,7 @@ from torchpt.basis.cell import Cell, integer_box
 from torchpt.basis.crystal_basis import CrystalBasis, Operation
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.real_orbitals import pair, reverse
-from torchpt.basis.sphere_transform import Constants, SphereTransform
+from torchpt.basis.sphere_transform import _KEPT_BYTES, Constants, SphereTransform
 from torchpt.basis.wave_numerics import IN_WAVES
 
 _PAIRS = 1 << 18  # of a k-point and a G, whose energies are compared with the cut-off at once
@@ -106,6 +106,11 @@ class PlaneWaves(CrystalBasis):
     def rounding(self) -> float:
         """Its thermal states are converged no further, so another machine's differ by as much."""
         return 1e-8
+
+    def scratch_bytes(self, orbitals: int, dtype: torch.dtype) -> int:
+        """The orbitals on the grid, if they are few enough for the transform to keep them."""
+        need = orbitals * math.prod(self.shape) * dtype.itemsize
+        return need * (need <= _KEPT_BYTES)
 
     def mask(self, device: torch.device) -> Tensor:
         """Which entries `(K, size)` are waves, and not padding."""

@@ -2,6 +2,7 @@
 
 The estimate takes the sizes of tensors from a run that has started, and multiplies each by the
 copies of it that are alive at once. Those counts are upper ends of what was measured on the CPU.
+A crystal has its own, in `crystal_footprint.py`.
 """
 
 import math
@@ -25,12 +26,12 @@ from torchpt.propagation.run import Run
 
 _HELD = 4  # copies of each member's state: the initial, the last saved, and both ends of a step
 _WORKING = 2  # further copies within a step of the leanest method
-_SERIES = 5 * 8  # bytes of the invariants, or of the statistics, for each member and save time
+SERIES = 5 * 8  # bytes of the invariants, or of the statistics, for each member and save time
 
-_STATES = 8  # copies of the state on the whole mesh: those held, and again in a checkpoint
+_STATES = 8  # copies of the state: those held, and again in a checkpoint
 _POINTS = 5  # of the trajectories: both ends of a step, the members taken out, and a checkpoint's
 _TABLES = 4  # of the tensors of H and the method, with the temporaries that make or apply them
-_RECORDS = 4  # of the series: the run's, a checkpoint's, its file's and the result's
+RECORDS = 4  # of the series: the run's, a checkpoint's, its file's and the result's
 _PIECES = 3  # times `working_bytes`: a piece of steps, one of measurements, and cached tables
 _BOOKKEEPING = 2000  # bytes of a member's step control, statistics and labels
 _SCAN = 200_000  # bytes of a member's samples, where a plain function of time is scanned for jumps
@@ -39,7 +40,7 @@ _EIGH = 4  # matrices in a dense solve: H, its vectors and workspace, of which 3
 _LOBPCG = 25  # blocks of levels: ten, for up to twice the final rank, and the levels themselves
 _GUARDS = 4  # levels that LOBPCG adds to a small rank
 _MIXED = 25  # mean fields: Anderson's ten iterates and ten residuals, and those of the present one
-_PER_POINT = 1000  # bytes of a local mean field's history and functional, measured for PBE
+PER_POINT = 1000  # bytes of a local mean field's history and functional, measured for PBE
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Footprint:
 
 def least(entries: int, kept: int) -> int:
     """What `estimate` gives at least for a member with `entries` in Phi, at `kept` save times."""
-    return (_STATES + _POINTS + _RECORDS * kept) * entries * torch.complex128.itemsize
+    return (_STATES + _POINTS + RECORDS * kept) * entries * torch.complex128.itemsize
 
 
 def estimate(
@@ -79,65 +80,63 @@ def estimate(
     """
     stepper, tried = run.setup.stepper, run.setup.observer.initial
     system, (count, blocks) = stepper.system, tried.phi.shape[:2]
-    unfolded = system.space.whole.stored / blocks  # where symmetry spares k-points
-    state = _on_blocks(tried, round(finer * blocks)) if finer != 1 else tried
+    state = on_blocks(tried, round(finer * blocks)) if finer != 1 else tried
     # The whole rho of a tight-binding model has for Phi one identity, which is never copied.
     share = 0.5 if system.bloch and has_shared_identity(tried.phi) else 1
 
     def size(tree: Any) -> float:
         """In bytes, where what lies along the k-points has them all."""
         along = [x for x in tensors(tree) if not x.numel() % system.space.cells]
-        return _bytes(tree) + (finer - 1) * _bytes(tuple(along))
+        return bytes_of(tree) + (finer - 1) * bytes_of(tuple(along))
 
     grown = share * stepper.grown_bytes(state)
-    whole, recorded = unfolded * grown, run.records.series
+    recorded = run.records.series
     points = max(share * size(run.control.points) / count, len(run.control.points) * grown)
-    series = size(recorded | {"states": {}}) / (count * len(run.times)) + _SERIES
-    series = saves * (series + whole * bool(recorded["states"]))
+    series = size(recorded | {"states": {}}) / (count * len(run.times)) + SERIES
+    series = saves * (series + grown * bool(recorded["states"]))
 
     def tables(own: bool) -> float:
-        """Of each member, or of all. H is laid out on the whole mesh before that is reduced."""
-        of_h, every = (
-            sum(size(x) for x in tensors(tree) if (len(x) == count) == own)
-            for tree in (system, stepper)
-        )
-        return _TABLES * max(unfolded * of_h, every) / (count if own else 1)
+        """Of each member, or of all."""
+        every = sum(size(x) for x in tensors(stepper) if (len(x) == count) == own)
+        return _TABLES * every / (count if own else 1)
 
     outputs = 3 * grown * min(saves, stepper.most_saves(state))
     step = stepper.workspace(state, stepper.most_steps(state)) + outputs
-    each = _STATES * whole + _POINTS * points + _RECORDS * series + _BOOKKEEPING
+    each = _STATES * grown + _POINTS * points + RECORDS * series + _BOOKKEEPING
 
     # The solve and the scan come before the steps, and free their memory for them.
-    before = finer * _solve_bytes(system, tried, run.times[:1], mixed) if thermal else 0
+    before = finer * solve_bytes(system, tried, run.times[:1], mixed, blocks) if thermal else 0
     scanned = any(type(x).activity is Envelope.activity for x in system.envelopes)
     before = max(before, _SCAN * (scanned and run.method.tolerance is not None))
-    each = max(each, before + _HELD * whole) + tables(True)
+    each = max(each, before + _HELD * grown) + tables(True)
     # The initial, last and final states, the stepper's section, and the series in two files.
-    stored = 3 * whole + points + size(stepper.section()) / count + 2 * series
+    stored = 3 * grown + points + size(stepper.section()) / count + 2 * series
     pieces = _PIECES * working_bytes(device)
     return Footprint(int(tables(False) + step), int(each), int(step), pieces, int(stored))
 
 
-def _on_blocks(state: Factors, blocks: int) -> Factors:
+def on_blocks(state: Factors, blocks: int) -> Factors:
     """A state with the shape that it would have on so many `blocks`, and no memory of its own."""
     phi, sigma = (x[:, :1].expand(-1, blocks, -1, -1) for x in (state.phi, state.sigma))
     return state.replace(phi=phi, sigma=sigma)
 
 
-def _solve_bytes(system: BoundHamiltonian, state: Factors, t: Tensor, mixed: bool) -> int:
-    """The peak of finding one member's thermal state, as if no other member had the same H."""
-    _, blocks, rank, size = state.phi.shape
+def solve_bytes(
+    system: BoundHamiltonian, state: Factors, t: Tensor, mixed: bool, blocks: int
+) -> int:
+    """The peak of finding one member's thermal state on `blocks`, as if no other had the same H."""
+    rank, size = state.phi.shape[2:]
     row = blocks * size * torch.complex128.itemsize
     operator = system.operator(t, system.density(state))
     need = row * (_EIGH * size if is_dense(operator, size, rank) else _LOBPCG * (rank + _GUARDS))
     if mixed and system.nonlinear:
-        need += _PER_POINT * system.space.spins * math.prod(system.space.basis.point_shape)
+        need += PER_POINT * system.space.spins * math.prod(system.space.basis.point_shape)
         if operator.matrix is not None and any(x.nonlinear and not x.local for x in system.terms):
             need += _MIXED * row * size
     return need
 
 
-def _bytes(tree: Any) -> int:
+def bytes_of(tree: Any) -> int:
     return sum(tensor.numel() * tensor.element_size() for tensor in tensors(tree))
 
 
@@ -161,7 +160,7 @@ def reserve(
     entry = inputs.resolve_dtype(dtype or like.dtype).itemsize
     each = blocks * rank * (size + rank) * entry
     steps = each * (_HELD * members + working)
-    series = members * saves * (_SERIES + each * keep_states)
+    series = members * saves * (SERIES + each * keep_states)
     remedy = "Run fewer members at once, as `torchpt run` does, or use" if members > 1 else "Use"
     remedy += " a smaller grid or rank, or complex64."
     if series > steps:

@@ -78,6 +78,7 @@ class Job:
         dtype, named = like.dtype, Observer.named(observables)
         binding = Binding(batch, dtype, like.device, _few(times), space=hamiltonian._space)
         problem = _problem(hamiltonian._on(space), state, times, binding)
+        problem = _knowing_its_size(hamiltonian, problem) if space.stands_for else problem
         method, rivals = asked._candidates(problem) if isinstance(asked, Auto) else (asked, [])
         _check_method(method, problem.system, dtype)
         tolerances = None if method.tolerance is None else np.array([method.tolerance])
@@ -169,6 +170,18 @@ def _problem(
     given = system.started(span[0], given)
     intervals = 1 + int((times.diff(n=2).abs() > float(rounding_of(max(map(abs, span))))).sum())
     return InitialProblem(system.since(span[0]), span, len(times), given, bind, intervals=intervals)
+
+
+def _knowing_its_size(hamiltonian: Hamiltonian, problem: InitialProblem) -> InitialProblem:
+    """A trial on a sample, which stands for the k-points that a symmetric state would leave.
+
+    A method that goes by its memory can then prepare as it would for the real run.
+    """
+    system, sample = problem.system, hamiltonian._space
+    assert sample.stands_for is not None
+    real = hamiltonian._on(sample.stands_for)
+    space = symmetry.run_space(real, system, problem.state, lambda operation: True)
+    return replace(problem, system=replace(system, space=replace(sample, stands_for=space)))
 
 
 def _reduced(

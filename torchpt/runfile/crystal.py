@@ -66,6 +66,10 @@ class Crystal(Geometry):
             self._mesh(scope), self.symmetry
         )
 
+    def is_sampled(self, scope: Scope) -> bool:
+        """Whether `build` gives the Hamiltonian on a sample of its k-points, for a trial."""
+        return scope.coarse and math.prod(self._mesh(scope)) > _TRIED
+
     def filling(self, scope: Scope) -> dict[str, float]:
         atoms = self.placed(scope, most=1).geometries[0]
         with warnings.catch_warnings(**_NO_SLIPS):
@@ -108,7 +112,7 @@ class Crystal(Geometry):
                 exchange_fraction=build(self.exchange_fraction, scope),
                 symmetry=self.symmetry,
             )
-        return hamiltonian._sample(_TRIED) if scope.coarse else hamiltonian
+        return hamiltonian._sample(_TRIED) if self.is_sampled(scope) else hamiltonian
 
     def _notes(self, placed: Placed) -> list[tuple[str, str]]:
         return placed.notes + [("file", x) for x in self.slips_of_bonds(placed.geometries[0])]

@@ -4,22 +4,26 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from torchpt.core import inputs, memory, notes
-from torchpt.core.errors import AccuracyWarning
+from torchpt.core.algebra import trace
+from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.limits import MAX_STEPS
 from torchpt.core.memory import amount
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
-from torchpt.propagation import footprint
+from torchpt.propagation import crystal_footprint, footprint
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Frame
 from torchpt.propagation.run import Run
+from torchpt.runfile.crystal import Crystal
 from torchpt.runfile.problem import BatchProblem, assemble
 from torchpt.runfile.reader import RunFile
+from torchpt.runfile.schema import Document
 from torchpt.runfile.systems import MAX_POINTS
 from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import build
@@ -33,6 +37,8 @@ _PER_MEMBER = 100  # bytes for each member of the whole sweep: its parameters, g
 _FILLED = 0.8  # of the free memory, to allow for errors of the estimate and gaps in the heap
 _HOST_COPIES = 3  # of a GPU's checkpoint in main memory: the tensors, their bytes, and the results
 _SMALL = 1024  # points, up to which a trial costs too little to be worth avoiding
+_ROUGH = 0.1  # hartree, the residual of a state that is solved only to learn its rank
+_FEW_BANDS = 16  # up to which even a cold crystal is solved for that
 _TRIED = 4  # groups, after which those of one member go untried: each is a chunk whatever its size
 
 Room = dict[str, int]
@@ -74,11 +80,18 @@ class MemoryBudget:
 
 @dataclass(frozen=True)
 class Cost:
-    """What a process that runs one group will `need`, and its method and shape of phi to print."""
+    """What a process that runs one group will `need`, and its method and shape of phi to print.
+
+    It holds for chunks of at `most` so many members.
+    """
 
     need: footprint.Footprint
     method: str
     shape: str
+    most: float = math.inf
+
+    def alone(self) -> int:
+        return self.need.peak(1)
 
 
 @dataclass(frozen=True)
@@ -153,7 +166,7 @@ def check_limits(file: RunFile, groups: list[np.ndarray]) -> None:
     for group in groups:
         scope = file.scope(group[:1])
         points = _points(file, scope)
-        if points > MAX_POINTS:
+        if points > MAX_POINTS and not isinstance(document.system, Crystal):  # which has its own
             raise ValueError(
                 f"system: It has {points:,} points, k-points included, and the limit is "
                 f"{MAX_POINTS:,}. Use a coarser grid."
@@ -198,10 +211,12 @@ def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Di
                 problem, causes = _trial(file.coarse(), group, trial_rank)
                 cost = None if problem is None else _cost(file, problem, device)
             _pass_on(given, problem)
+            if problem and cost and cost.need.fitting(budget.chunk) < 2:
+                cost = min(cost, _cost_alone(file, problem, device) or cost, key=Cost.alone)
             refused |= causes
             if cost is not None:
                 costs[index] = cost
-                budget.check(cost.need.peak(1))
+                budget.check(cost.alone())
             else:
                 costs.pop(index, None)
     if not costs:
@@ -209,9 +224,9 @@ def _divide(file: RunFile, device: str, budget: MemoryBudget, shares: int) -> Di
     most = min(file.document.run.chunk or math.inf, math.ceil(file.sweep.size / shares))
     worst, sizes = max(costs.values(), key=lambda cost: cost.need.each), []
     for index, group in enumerate(groups):
-        need = costs.get(index, worst).need
+        need = (cost := costs.get(index, worst)).need
         size = min(need.fitting(budget.chunk), most, budget.host / (_HOST_COPIES * need.stored))
-        count = math.ceil(len(group) / max(int(size), 1))
+        count = math.ceil(len(group) / max(int(min(size, cost.most)), 1))
         sizes.append(math.ceil(len(group) / count))  # so that the chunks are alike
     return Division(file, groups, costs, sizes, budget.chunk)
 
@@ -252,13 +267,24 @@ def _trial_ranks(file: RunFile, group: np.ndarray, least: int | None) -> list[in
 
     A trial at the `least` rank needs no solve, so it refuses an oversized member at once. One at
     `None` solves for the state to learn its rank, which is needless if the file gives the rank, or
-    if a lone cold member has no chunk to size.
+    if a lone cold member has no chunk to size. A metal or magnet with few bands is an exception,
+    since it may need half as many again.
     """
     spec, scope = file.document.state, file.scope(group)
     if least is None or spec.rank is not None:
         return [least]
     cold = inputs.as_tensor("beta", spec.inverse_temperature(scope)).isinf().all()
-    return [least] if cold and len(group) == 1 else [least, None]
+    doubtful = least <= _FEW_BANDS and _is_sampled(file, group)
+    return [least] if cold and len(group) == 1 and not doubtful else [least, None]
+
+
+def _is_sampled(file: RunFile, group: np.ndarray) -> bool:
+    """Whether it is a crystal that is tried on a sample of its k-points."""
+    system = file.document.system
+    try:
+        return isinstance(system, Crystal) and system.is_sampled(file.coarse().scope(group))
+    except ValueError:  # building these members says what is wrong with them
+        return False
 
 
 def _trial(
@@ -268,9 +294,10 @@ def _trial(
 
     Their state is a stand-in of `rank`, or for `None` their own without its mean field. They lie
     evenly over the group, and include the hottest and the fullest, which need the largest rank.
+    A sample of a crystal's k-points has a stand-in of the rank that its mesh is likely to need.
     """
     document, spec, whole = file.document, file.document.state, file.scope(group)
-    few = 8 if _points(file, whole) <= _SMALL else 2
+    few = 8 if _points(file, whole) <= _SMALL else 4 if _is_sampled(file, group) else 2
     picked = np.linspace(0, len(group) - 1, few).astype(int).tolist()
     if spec.is_thermal(document.system) and spec.rank is None:
         coldness = inputs.as_tensor("beta", spec.inverse_temperature(whole))
@@ -278,6 +305,8 @@ def _trial(
             picked.append(int(value.nan_to_num(math.inf).argmin()))
 
     def start(scope: Scope) -> State:
+        if rank is None and spec.rank is None and scope.system._space.stands_for is not None:
+            return _stand_in(scope.system, _rank_of_crystal(document, scope))
         if rank is None or rank > scope.system.size:
             return spec.kicked(scope, spec.start(scope, document.system, self_consistent=False))
         return _stand_in(scope.system, rank)
@@ -286,20 +315,24 @@ def _trial(
 
 
 def _stand_in(hamiltonian: Hamiltonian, rank: int) -> State:
-    """The first `rank` basis functions, as a state that costs nothing to find.
-
-    A crystal's are its slowest plane waves. Only whole shells of those are filled, so that the
-    state has the crystal's symmetry, and the trial spares the same k-points as the run will.
-    """
-    space, blocks = hamiltonian._space, hamiltonian.blocks
+    """The first `rank` basis functions, as a state that costs nothing to find."""
     phi = torch.eye(hamiltonian.size, rank, dtype=torch.complex128, device=inputs.CPU)
-    sigma = phi[:rank]
-    if hamiltonian._ions is not None and rank < hamiltonian.size:
-        k = space.crystal_momenta(inputs.CPU)[None]
-        energies = space.basis.dispersion(k, k.new_zeros(1, 3))[0].expand(space.stored, -1)
-        filled = energies[:, :rank] < energies[:, rank, None] - 1e-9
-        sigma = filled.to(phi).diag_embed().reshape(*blocks, rank, rank)
-    return State(phi.expand(*blocks, -1, -1), sigma, check=False)
+    return State(phi.expand(*hamiltonian.blocks, -1, -1), phi[:rank], check=False)
+
+
+def _rank_of_crystal(document: Document, scope: Scope) -> int:
+    """That of its thermal state, from a rough solve on a sample of its k-points."""
+    solve = partial(document.state.start, scope, document.system, tolerance=_ROUGH)
+    with notes.collecting():  # which are about the sample
+        try:
+            sigma = solve().sigma
+        except ConvergenceError:
+            sigma = solve(self_consistent=False).sigma
+    # In a metal, other k-points have more levels that are filled.
+    counts = trace(sigma).real
+    metal = bool((counts - counts[..., :1]).abs().max() > 0.01)
+    rank = sigma.shape[-1]
+    return min(rank + metal * round(math.sqrt(rank)), scope.system._space.basis.max_rank)
 
 
 class _StartedError(Exception):
@@ -309,6 +342,17 @@ class _StartedError(Exception):
 class _StopAtStart(Callback):
     def on_save(self, run: Run, frame: Frame) -> None:
         raise _StartedError(run)
+
+
+def _cost_alone(file: RunFile, problem: BatchProblem, device: str) -> Cost | None:
+    """That of a crystal's members one at a time, when each keeps symmetries that others lack."""
+    if len(problem.members) == 1 or problem.hamiltonian._space.stands_for is None:
+        return None
+    rank = problem.state.phi.shape[-1]
+    with notes.collecting():  # which their common trial has given
+        trials = (_trial(problem.file, member, rank)[0] for member in problem.members[:, None])
+        costs = [_cost(file, trial, device) for trial in trials if trial is not None]
+    return replace(max(costs, key=Cost.alone), most=1) if costs else None
 
 
 def _cost(file: RunFile, problem: BatchProblem, device: str) -> Cost:
@@ -321,8 +365,18 @@ def _cost(file: RunFile, problem: BatchProblem, device: str) -> Cost:
         problem.propagate(file.times[[0, -1]].unique(), _StopAtStart())
     except _StartedError as started:
         run = started.args[0]
-    start = spec.is_thermal(file.document.system), spec.self_consistent is not False
-    need = footprint.estimate(run, len(file.times), torch.device(device), *start, finer)
-    shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared
+    thermal, where = spec.is_thermal(file.document.system), torch.device(device)
+    start, space = (thermal, spec.self_consistent is not False), problem.hamiltonian._space
     shape = "{:,} x {}".format(*run.setup.observer.initial.phi.shape[:-3:-1])
+    if problem.hamiltonian._ions is None:
+        need = footprint.estimate(run, len(file.times), where, *start, finer)
+    else:
+        symmetric, final = thermal and spec.guess is None, file.document.output.states == "final"
+        blocks = crystal_footprint.Blocks.of(problem.hamiltonian, run, symmetric)
+        need = crystal_footprint.estimate(run, blocks, file.times, where, *start, final)
+        if space.cells > 1:
+            shape += (
+                f" at {blocks.run // space.spins:,} of {blocks.whole // space.spins:,} k-points"
+            )
+    shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared
     return Cost(replace(need, shared=shared), repr(run.method), shape)
