@@ -75,7 +75,7 @@ class CrystalBasis(Basis, ABC):
 
     @abstractmethod
     def at(self, kpoints: np.ndarray) -> Self:
-        """The basis for other k-points, with the same grid."""
+        """The basis for other k-points, with the same grid and no smaller size."""
 
     @abstractmethod
     def mapping(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.real_orbitals import to_real
 from torchpt.basis.space import Space
 from torchpt.core import inputs
@@ -59,7 +60,8 @@ class Crystal(Batched):
         levels = torch.linalg.vecdot(given.phi, applied), given.sigma.diagonal(dim1=2, dim2=3)
         energies, occupations = (x.real.reshape(len(x), space.spins, -1) for x in levels)
         inputs.as_finite("The state", energies + occupations)
-        centre = Space(space.crystal("reduce_basis").at(np.zeros((1, 3))), space.spin)
+        grid = space.crystal("reduce_basis").density_grid
+        centre = Space(PlaneWaves(grid, np.zeros((1, 3)), space.spins), space.spin)
         system = hamiltonian._on(centre)._bind(batch, torch.complex128, given.phi.device)
         filled = int((levels[1].real > _FILLED * occupations.max()).sum(2).max())
         found = cls(
