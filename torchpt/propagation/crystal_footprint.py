@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpt.analysis.observables import lookup
 from torchpt.core.batch import tensors
@@ -58,7 +59,7 @@ class Blocks(NamedTuple):
 def estimate(
     run: Run,
     blocks: Blocks,
-    times: torch.Tensor,
+    times: Tensor,
     device: torch.device,
     thermal: bool,
     mixed: bool,
@@ -71,10 +72,14 @@ def estimate(
     own, t = state_bytes(state), run.job.problem.time
     whole = own * blocks.whole / blocks.run
 
+    def grows(x: Tensor) -> bool:
+        """Whether it is `(B, K, ...)`, or rows by spin and wave vector, or sets of orbitals."""
+        return x.shape[1:2] == (sampled,) or (x.ndim == 5 and x.shape[-1] >= basis.size)
+
     def size(tree: Any, each: bool) -> float:
         """The bytes that `each` member has, or else all share, on the k-points of the real run."""
         found = {x.data_ptr(): x for x in tensors(tree) if (len(x) == count) == each}.values()
-        along = tuple(x for x in found if sampled in x.shape[1:3])
+        along = tuple(filter(grows, found))
         return (bytes_of(tuple(found)) + (blocks.run / sampled - 1) * bytes_of(along)) / count**each
 
     operator = system.operator(t, system.density(tried))
@@ -107,7 +112,7 @@ def estimate(
     return Footprint(int(alone - each), int(each), int(step), pieces, int(stored))
 
 
-def _saves_in_a_block(run: Run, state: Factors, times: torch.Tensor) -> int:
+def _saves_in_a_block(run: Run, state: Factors, times: Tensor) -> int:
     """The most of the save `times` that one block of steps is likely to pass."""
     stepper, method, span = run.setup.stepper, run.method, run.job.problem.span
     length = method.step or math.inf
