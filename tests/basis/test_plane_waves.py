@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.hamiltonian.tools import close
-from torchpt.basis import sphere_transform
+from torchpt.basis import box_transform
 from torchpt.basis.cell import Cell
 from torchpt.basis.density_grid import CellGrid
 from torchpt.basis.plane_waves import PlaneWaves
@@ -15,9 +15,12 @@ CELL, CPU = Cell(np.array([[4.0, 0, 0], [1, 5, 0], [-1, 2, 7]])), torch.device("
 KPOINTS = np.array([[0, 0, 0], [0.5, 0.25, -0.1], [0.2, 0, 0.4]])
 
 
+@pytest.mark.parametrize("short", [0, 4, 100], ids=["by FFT", "by both", "by products"])
 @pytest.mark.parametrize("tile", [1, 4000, 1 << 20])
-def test_densities_and_potentials_are_those_of_the_plain_sums(tile, monkeypatch):
-    monkeypatch.setattr(sphere_transform, "_CPU_TILE", tile)
+def test_densities_and_potentials_are_those_of_the_plain_sums(tile, short, monkeypatch):
+    monkeypatch.setattr(box_transform, "_SHORT", short)
+    for way in box_transform.FourierBox, box_transform.HartleyBox:
+        monkeypatch.setattr(way, "tile", tile)
     basis = PlaneWaves(CellGrid(CELL, (8, 9, 12), 3), KPOINTS, 2)
     generator = torch.Generator().manual_seed(0)
     mask, points = basis.mask(CPU)[:, None], torch.stack(basis.coordinates)

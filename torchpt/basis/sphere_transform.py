@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpt.core.algebra import combine
+from torchpt.basis.box_transform import FourierBox, HartleyBox
+from torchpt.core.algebra import combine, scale_
 from torchpt.solvers.dense import eigh
 
-# The grid points that are transformed at once. On a CPU they stay in cache.
-_CPU_TILE = 1 << 19
-_GPU_TILE = 1 << 25
+_GPU_TILE = 1 << 25  # the grid points that are transformed at once
 _KEPT_BYTES = 1 << 30
 
 Tile = tuple[slice, ...]
@@ -50,12 +49,11 @@ class SphereTransform:
     """The transform for blocks with the integer `waves` `(K, size, 3)`, where `mask` is true.
 
     Each sphere is moved by `corners` `(K, 3)` into one small box. That multiplies its orbitals by
-    a plane wave, which cancels in the density and in a local potential. The box is about half the
-    grid along each axis, and transforming axis by axis skips the lines that hold only zeros.
+    a plane wave, which cancels in the density and in a local potential.
 
     H(rho) Phi needs Phi on the grid twice, for the density and for the potential. `charge`
     therefore keeps its values until the next call, and `multiply` takes them if it is given the
-    same orbitals.
+    same orbitals. It keeps none for mere occupations, whose levels are about to change.
     """
 
     def __init__(self, waves: np.ndarray, mask: np.ndarray, shape: tuple[int, ...]) -> None:
@@ -67,7 +65,8 @@ class SphereTransform:
         blocks, entries = mask.nonzero()
         source[blocks, place[mask]] = entries
         self._constants = Constants(place=place, source=source, mask=mask)
-        self._scale = math.prod(shape) ** -0.5
+        self._fourier = FourierBox(self.box, shape)
+        self._on_cpu = (HartleyBox if HartleyBox.suits(self.box) else FourierBox)(self.box, shape)
         self._kept: dict[str, _Kept] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,24 +81,27 @@ class SphereTransform:
 
     def on_grid(self, orbitals: Tensor) -> Tensor:
         """From `(B, K, M, size)` to `(B, K, M, points)`. It keeps norms."""
-        pieces = [x.flatten(0, 3) for _, x in self._pieces(orbitals, 1, self._tiles(orbitals, 1))]
-        return torch.cat(pieces).unflatten(0, orbitals.shape[:3])
+        pieces = self._pieces(self._fourier, orbitals, 1, self._tiles(self._fourier, orbitals, 1))
+        return torch.cat([x.flatten(0, 3) for _, x in pieces]).unflatten(0, orbitals.shape[:3])
 
     def on_spheres(self, values: Tensor) -> Tensor:
         """The adjoint of `on_grid`."""
-        pieces = ((tile, values[:, None][tile]) for tile in self._tiles(values, 1))
-        return self._gathered(pieces, values.shape[:3], 1)
+        pieces = ((tile, values[:, None][tile]) for tile in self._tiles(self._fourier, values, 1))
+        return self._gathered(self._fourier, pieces, values.shape[:3], 1)
 
     def multiply(self, potential: Tensor, orbitals: Tensor) -> Tensor:
         """V Phi, for a `potential` `(B or 1, spins or 1, points)`."""
         members, spins, turn = max(len(potential), len(orbitals)), potential.shape[1], None
         graph, kept = _needs_graph(potential, orbitals), self._kept.pop("last", None)
         same = kept and kept.phi() is orbitals and kept.version == orbitals._version
+        way = self._fastest(orbitals)
         if kept and same and not graph and members == len(orbitals) and spins <= kept.spins:
             pieces, spins, turn = iter(kept.pieces), kept.spins, kept.turn
         else:
             orbitals = orbitals.expand(members, -1, -1, -1)
-            pieces = self._pieces(orbitals, spins, self._tiles(orbitals, spins, potential))
+            pieces = self._pieces(
+                way, orbitals, spins, self._tiles(way, orbitals, spins, potential)
+            )
         twice = torch.stack([potential.to(orbitals.real.dtype)] * 2, -1)  # real products are faster
         factor = twice.expand(members, spins, -1, 2)[:, :, None, None]
         scale = Tensor.mul if graph else Tensor.mul_
@@ -107,7 +109,7 @@ class SphereTransform:
             (tile, torch.view_as_complex(scale(torch.view_as_real(x), factor[tile[:2]])))
             for tile, x in pieces
         )
-        result = self._gathered(scaled, orbitals.shape[:3], spins)
+        result = self._gathered(way, scaled, orbitals.shape[:3], spins)
         return result if turn is None else combine(result, turn.mH)
 
     def charge(self, phi: Tensor, sigma: Tensor, spins: int) -> Tensor:
@@ -115,6 +117,7 @@ class SphereTransform:
         self._kept.clear()
         members = max(len(phi), len(sigma))
         orbitals, turn = phi.expand(members, -1, -1, -1), None
+        way, reused = self._fastest(phi), sigma.ndim == 4
         if (
             sigma.ndim == 4
             and sigma.numel()
@@ -125,11 +128,11 @@ class SphereTransform:
             orbitals = orbitals if turn is None else combine(orbitals, turn)
         diagonal, points = sigma.ndim == 3, math.prod(self.shape)
         sigma = sigma.expand(*orbitals.shape[:2], *sigma.shape[2:]).unflatten(1, (spins, -1))
-        room = orbitals.shape[:3].numel() * points * phi.element_size() <= _KEPT_BYTES
+        room = reused and orbitals.shape[:3].numel() * points * phi.element_size() <= _KEPT_BYTES
         keep = room and diagonal and not phi.is_inference() and not _needs_graph(phi, sigma)
         total, pieces = phi.real.new_zeros(members, spins, 1, 2 * points), []
-        tiles = self._tiles(orbitals, spins, sigma, axes=4 if diagonal else 3)
-        for tile, values in self._pieces(orbitals, spins, tiles):
+        tiles = self._tiles(way, orbitals, spins, sigma, axes=4 if diagonal else 3)
+        for tile, values in self._pieces(way, orbitals, spins, tiles):
             parts = torch.view_as_real(values).flatten(-2)
             if diagonal:
                 weights = sigma[tile].flatten(2)[:, :, None]
@@ -145,40 +148,44 @@ class SphereTransform:
             slot["last"] = _Kept(reference, phi._version, turn, spins, pieces)
         return total[:, :, 0, 0::2] + total[:, :, 0, 1::2]
 
+    def _fastest(self, like: Tensor) -> FourierBox:
+        """The transform to take where the phase on each point does not matter."""
+        return self._on_cpu if like.device.type == "cpu" else self._fourier
+
     def _pieces(
-        self, orbitals: Tensor, spins: int, tiles: Iterator[Tile]
+        self, way: FourierBox, orbitals: Tensor, spins: int, tiles: Iterator[Tile]
     ) -> Iterator[tuple[Tile, Tensor]]:
         """Each tile of `(B, spins, K / spins, M)`, with its orbitals on the grid."""
         source = self._constants("source", orbitals.device).unflatten(0, (spins, -1))[:, :, None]
         for tile in tiles:
-            rows = pad(orbitals.unflatten(1, (spins, -1))[tile] * self._scale, (0, 1))
+            rows = pad(orbitals.unflatten(1, (spins, -1))[tile] * way.scale, (0, 1))
             values = rows.gather(-1, source[tile[1:3]].expand(*rows.shape[:4], -1))
-            values = values.unflatten(-1, self.box)
-            for dim in (-3, -2, -1):
-                values = torch.fft.ifft(values, self.shape[dim], dim, norm="forward")
-            yield tile, values.flatten(-3)
+            yield tile, way.to_grid(values.unflatten(-1, self.box))
 
     def _gathered(
-        self, pieces: Iterator[tuple[Tile, Tensor]], leading: torch.Size, spins: int
+        self,
+        way: FourierBox,
+        pieces: Iterator[tuple[Tile, Tensor]],
+        leading: torch.Size,
+        spins: int,
     ) -> Tensor:
         """The adjoint of `_pieces`, as `(*leading, size)`."""
         rows = []
         for tile, values in pieces:
             place = self._constants("place", values.device).unflatten(0, (spins, -1))[:, :, None]
-            boxes = values.unflatten(-1, self.shape)
-            for dim in (-1, -2, -3):
-                boxes = torch.fft.fft(boxes, dim=dim).narrow(dim, 0, self.box[dim])
-            boxes = boxes.flatten(-3)
+            boxes = way.to_box(values).flatten(-3)
             spheres = boxes.gather(-1, place[tile[1:3]].expand(*boxes.shape[:4], -1))
-            rows.append(spheres.flatten(0, 3) * self._scale)
+            rows.append(spheres.flatten(0, 3))
         whole = torch.cat(rows).unflatten(0, leading)
-        return torch.where(self._constants("mask", whole.device)[:, None], whole, 0)
+        return scale_(whole, self._constants("mask", whole.device)[:, None].to(whole) * way.scale)
 
-    def _tiles(self, rows: Tensor, spins: int, *others: Tensor, axes: int = 4) -> Iterator[Tile]:
+    def _tiles(
+        self, way: FourierBox, rows: Tensor, spins: int, *others: Tensor, axes: int = 4
+    ) -> Iterator[Tile]:
         """Pieces of `(B, spins, K / spins, M)` in C order, cut along its first `axes` axes."""
         if _needs_graph(rows, *others):
             return iter([()])  # a graph keeps every piece anyway
-        room = (_CPU_TILE if rows.device.type == "cpu" else _GPU_TILE) // math.prod(self.shape)
+        room = (way.tile if rows.device.type == "cpu" else _GPU_TILE) // math.prod(self.shape)
         leading, cuts = rows.unflatten(1, (spins, -1)).shape[:4], []
         for axis, length in enumerate(leading[:axes]):
             most = max(room // max(leading[axis + 1 :].numel(), 1), 1)
