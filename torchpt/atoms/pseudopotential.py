@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
@@ -93,9 +94,19 @@ def bessel_transform(values: np.ndarray, order: int, q: np.ndarray) -> np.ndarra
     r = radii(values.shape[-1])
     weights = np.where(np.arange(len(r)) % 2, 4.0, 2.0)
     weights[[0, -1]] = 1
-    x = np.maximum(r[:, None] * q, 1e-20)
-    kernel = np.sin(x) / x if order == 0 else spherical_jn(order, x) / x**order
+    kernel = _reduced_bessel(order, np.maximum(r[:, None] * q, 1e-20))
     return 4 * math.pi * STEP / 3 * (values * weights * r ** (order + 1)) @ kernel
+
+
+def _reduced_bessel(order: int, x: np.ndarray) -> np.ndarray:
+    """j_l(x) / x^l. Where it is stable, a recurrence on torch's sines is faster than SciPy."""
+    angles = torch.from_numpy(x)
+    below, values = angles.cos(), angles.sin() / angles
+    for n in range(order):
+        below, values = values, ((2 * n + 1) * values - below) / angles.square()
+    kernel, near = values.numpy(), x < order
+    kernel[near] = spherical_jn(order, x[near]) / x[near] ** order
+    return kernel
 
 
 def spherical_transform(values: np.ndarray, q: np.ndarray) -> np.ndarray:

@@ -133,6 +133,8 @@ class _Projection(Action):
 
     def coefficients(self, orbitals: Tensor) -> Tensor:
         """d_p <beta_p|phi_n>, `(B, K, P, M)`."""
+        if orbitals.shape[2] < self.projectors.shape[2]:  # the conjugated factor is copied
+            return overlap(orbitals, self.projectors).mH * self.strengths[:, None, :, None]
         return overlap(self.projectors, orbitals) * self.strengths[:, None, :, None]
 
     def __call__(self, orbitals: Tensor) -> Tensor:
