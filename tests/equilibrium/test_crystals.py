@@ -9,7 +9,7 @@ import torch
 from ase.build import bulk
 
 import torchpt as tp
-from tests.crystals import FCC, aluminium, atoms, crystal, ground, silicon, warm_aluminium
+from tests.crystals import FCC, aluminium, atoms, crystal, ground, record, silicon, warm_aluminium
 from tests.hamiltonian.tools import close, measure
 from tests.systems import double
 from torchpt.basis.density import Density
@@ -173,3 +173,29 @@ def test_old_checkpoints_know_a_gga_without_its_fading():
     faded = replace(term, stiffest=1.0)
     assert (faded.operator(context).local - term.operator(context).local).abs().max() > 1e-4
     close(faded.for_fingerprint().operator(context).local, term.operator(context).local, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("structure", "beta"),
+    [(atoms("AlP", 10.3 * FCC, [(0, 0, 0), (0.27, 0.27, 0.27)]), math.inf), (aluminium(), 100.0)],
+    ids=["polar", "metal"],
+)
+def test_the_default_state_shows_the_response_to_a_weak_kick(structure, beta):
+    """A state that is not stationary has a current of its own along a polar axis."""
+    hamiltonian = crystal(structure, 3, kpoints=2)
+    kicked, times = hamiltonian + tp.Kick([1e-4 / 3**0.5] * 3), [0, 1, 2, 3]
+    default, converged = (
+        record(kicked, ground(hamiltonian, beta, tolerance=x), times, "current", method=tp.Auto())
+        for x in (None, 1e-11)
+    )
+    assert (default - converged).abs().max() < 1e-3 * converged.abs().max()
+
+
+def test_no_level_is_missed_where_d_and_s_bands_swap_on_the_way():
+    hamiltonian = crystal(bulk("Cu", a=3.61), 14, kpoints=2, kshift=0.1)
+    state = ground(hamiltonian, 100.0)
+    system = hamiltonian._bind((), state.phi.dtype, state.phi.device)
+    factors = Factors.of(state, (), hamiltonian.blocks)
+    operator = system.operator(state.mu.new_zeros(1), system.density(factors))
+    levels = np.linalg.eigvalsh(operator.dense(factors.phi)[0].numpy())
+    np.testing.assert_allclose(state.energies, levels[:, : state.phi.shape[-1]], rtol=0, atol=2e-6)

@@ -32,6 +32,8 @@ class Numerics:
     first_step: float | None = None
     """The first implicit step for each stage at a tolerance of 1e-4, if the units are known."""
     tolerance: float = 1e-10  # The default residual of a thermal state.
+    damping: float = 0.7
+    """The share of the screened V[rho] - V that mixing takes for one spin, until it stalls."""
     eigensolver_slack: float = 1.0
     """A factor on the error that the levels may have while the mean field is still being mixed."""
     outlier_factor: float = 1.0

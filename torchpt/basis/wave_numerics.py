@@ -21,6 +21,7 @@ from torchpt.solvers.dense import eigh_shared
 _TRIAL_WAVES, _TRIAL_WAVES_PER_LEVEL = 48, 4
 _BLOCK_WAVES, _WAVES_PER_ORBITAL = 200, 8
 _TAILS_PER_ORBITAL = 3  # the full levels, and the empty ones that light mixes into them
+_KNEE = 0.6  # of an orbital's kinetic energy, below which the preconditioner is flat
 _NOISE = 0.1  # of a trial vector's norm, at most
 _LEAST_GAP = 0.5  # hartree; across a smaller one perturbation theory fails
 
@@ -38,16 +39,19 @@ def _trial_vectors(operator: Operator, like: Tensor, count: int) -> Tensor:
     return (noise + pad(levels, (0, size - waves)) * mask[:, None]).expand(*like.shape[:2], -1, -1)
 
 
-def _teter_payne_allan(
+def _inverse_kinetic(
     operator: Operator, residuals: Tensor, orbitals: Tensor, energies: Tensor
 ) -> Tensor:
-    """Damp the waves above each orbital's kinetic energy: Phys. Rev. B 40, 12255 (1989)."""
+    """Divide by the kinetic energy, which levels off below that of each orbital.
+
+    It follows Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989), but with a lower and softer
+    knee, which saves a tenth of the iterations.
+    """
     assert operator.kinetic is not None
     symbol = operator.kinetic.symbol[:, :, None]
-    weights = (orbitals * orbitals.conj()).real
-    x = symbol / (1.5 * (weights * symbol).sum(-1, keepdim=True)).clamp(min=0.1)
-    polynomial = (8 * x).add_(12).mul_(x).add_(18).mul_(x).add_(27)
-    return residuals * (polynomial / x.square_().square_().mul_(16).add_(polynomial))
+    own = ((orbitals * orbitals.conj()).real * symbol).sum(-1, keepdim=True)
+    knee = (_KNEE * own).clamp(min=0.1)
+    return residuals * (symbol / knee).square_().add_(1).rsqrt_()
 
 
 @dataclass(frozen=True)
@@ -99,12 +103,13 @@ IN_WAVES = Numerics(
     dense_size=0,
     dense_per_level=8,  # waves are so well preconditioned that iterating pays soon
     trial_vectors=_trial_vectors,
-    preconditioner=lambda operator: partial(_teter_payne_allan, operator),
+    preconditioner=lambda operator: partial(_inverse_kinetic, operator),
     resolvent=BlockResolvent.of,
     costly=True,
     first_step=1.4,  # what light of 1e12 W/cm^2 allows a solid
-    tolerance=1e-8,  # each further digit costs an eighth more
-    eigensolver_slack=4.0,  # saves a sixth of the work on Si, Al and Fe, with as many iterations
+    tolerance=1e-7,  # what a run needs: see `equilibrium.aim`. A further digit costs an eighth.
+    damping=1.0,  # Thomas and Fermi overrate the screening of most solids
+    eigensolver_slack=6.0,  # as the levels follow each change of H anyway
     outlier_factor=10.0,  # the last few levels to converge would take half of the iterations
     patience=6,  # its iterations are dear, and a restart with tighter levels helps sooner
 )

@@ -37,7 +37,7 @@ class _Point(Batched):
 def descend(settings: Round, start: Iterate, gain: float = _GAIN) -> tuple[Iterate, Tensor]:
     """Go downhill from the field of `start`, and tell which members came near a minimum, `(B,)`."""
     problem, field, known = settings.problem, start.field, start.solution
-    solution, _, mismatch, step = settings.respond(field, known.levels.vectors, known.residual)
+    solution, _, mismatch, step = settings.respond(field, known, known.residual)
     here, image, peak = _Point(Iterate(field, solution), mismatch, step), field, solution.residual
     damping, steps = torch.full_like(peak, DAMPING), torch.zeros_like(peak)
     for count in range(_MAX_STEPS + 1):
@@ -49,9 +49,7 @@ def descend(settings: Round, start: Iterate, gain: float = _GAIN) -> tuple[Itera
             break
         last, image = image, _moved(field, damping, here.step)
         field = _moved(image, momentum(steps), map_tensors(torch.sub, image, last))
-        solution, density, mismatch, step = settings.respond(
-            field, known.levels.vectors, known.residual
-        )
+        solution, density, mismatch, step = settings.respond(field, known, known.residual)
         # The slopes of F at both ends of the move. Their mean is the change in F.
         former = problem.density(known)
         first, second = (density.mean(x) - former.mean(x) for x in (here.mismatch, mismatch))

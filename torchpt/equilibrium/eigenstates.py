@@ -1,11 +1,13 @@
 """The lowest eigenpairs of a Hamiltonian: by dense `eigh` if it is small, and else by iterating.
 
-A basis with a kinetic energy has a preconditioner for LOBPCG. Sparse matrices take a filter.
+A basis with a kinetic energy has a preconditioner for LOBPCG. In plane waves, Davidson's method in
+mixed precision goes first. Sparse matrices take a filter.
 """
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,9 +23,12 @@ from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.occupations import UNREACHABLE
 from torchpt.equilibrium.sparse_levels import is_sparse, sparse_levels
+from torchpt.solvers.davidson import MixedPrecision, davidson
 from torchpt.solvers.dense import eigh, eigh_shared
 from torchpt.solvers.eigensolver import lobpcg
 
+_FILLED = 0.1  # the occupation from which a level's error counts in full
+_EMPTY = 1e-2  # the weight of the error of an empty level
 _SPARSE = Numerics(
     dense_size=600, dense_per_level=8, preconditioner=lambda _: lambda residuals, *_: residuals
 )
@@ -112,12 +117,14 @@ def lowest(
     tolerance: Tensor,
     max_iterations: int,
     spare: int = 0,
-    outlier_factor: float = 1.0,
+    filling: Tensor | None = None,
 ) -> Eigenstates:
     """`rank` levels, and up to three `spare` ones, to a residual `tolerance` `(B or 1,)`.
 
-    `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from. For
-    `outlier_factor`, see `lobpcg`.
+    `previous` `(B, K, any, Ng)` sets the shapes, and holds the vectors to start from. Their
+    `filling` `(B, K, N)` says that only the density is wanted, for a step of the self-consistent
+    loop. If H is costly, a level's error then counts as far as it is filled. And the levels always
+    follow H, however little it has changed, or the mixing would learn that they do not respond.
     """
     members, blocks, _, size = previous.shape
     dense = is_dense(operator, size, rank)
@@ -132,49 +139,56 @@ def lowest(
         return Eigenstates(energies, vectors, energies.new_zeros(vectors.shape[:3]))
     count, rank = _with_guards(rank), rank + spare
     # The first spare level tells whether the rank is enough, for which its energy will do.
-    wanted = tolerance[:, None, None].repeat(1, 1, count)
+    wanted = tolerance[:, None, None].expand(members, blocks, count).clone()
     wanted[..., rank] = (wanted[..., rank].sqrt() / 10).clamp(min=1e-4).maximum(wanted[..., 0])
     wanted[..., rank + 1 :] = torch.inf
+    numerics, tracked, outliers = operator.numerics, 0, 1.0
+    if filling is not None and numerics.costly:
+        tracked, outliers = filling.shape[2], numerics.outlier_factor
+        weighted = wanted[..., :1] / (filling / _FILLED).clamp(_EMPTY, 1)
+        wanted[..., :tracked] = weighted.minimum(wanted[..., rank, None])
     if is_sparse(operator):
         return Eigenstates(*sparse_levels(operator, previous, count, wanted[:, 0, : rank + 1]))
     guess = previous[:, :, :count]
     apply: Map = operator
-    single = _in_single_precision(operator, previous)
     assert operator.kinetic is not None
     reversal = operator.kinetic.basis.reversal(guess.device)
     real = _is_real(operator, guess, reversal)
     if guess.shape[2] < count:
-        fresh = operator.numerics.trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
+        fresh = numerics.trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
         guess = torch.cat([guess, fresh], 2)
     if real:
         guess = guess.real if reversal is None else _real_span(to_real(guess, reversal))
-        apply, single = _on_real_rows(apply, reversal), single and _on_real_rows(single, reversal)
-    precondition = operator.numerics.preconditioner(operator)
-    pairs = lobpcg(
-        apply,
-        precondition,
-        guess,
-        tolerance=wanted,
-        max_iterations=max_iterations,
-        single=single,
-        outlier_factor=outlier_factor,
-    )
+        apply = _on_real_rows(apply, reversal)
+    limits: dict[str, Any] = {"tolerance": wanted, "outlier_factor": outliers}
+    mixed, slow = _mixed_precision(operator, previous), True
+    if mixed:
+        if real:
+            mixed = replace(mixed, double=apply, single=_on_real_rows(mixed.single, reversal))
+        pairs, slow = davidson(
+            mixed, guess, max_iterations=max_iterations, tracked=tracked, **limits
+        )
+        guess, max_iterations = pairs.vectors, max_iterations - pairs.iterations
+    if slow:
+        precondition = numerics.preconditioner(operator)
+        pairs = lobpcg(apply, precondition, guess, max_iterations=max_iterations, **limits)
     vectors = from_real(pairs.vectors, reversal) if real else pairs.vectors
     return Eigenstates(pairs.values, vectors.to(previous.dtype), pairs.residuals)
 
 
-def _in_single_precision(operator: Operator, like: Tensor) -> Map | None:
-    """`operator` at about half the cost, in plane waves. The large kinetic energy stays exact."""
-    kinetic = operator.kinetic
+def _mixed_precision(operator: Operator, like: Tensor) -> MixedPrecision | None:
+    """`operator` with its form in single precision, which in plane waves has half the cost."""
     faithful = torch.get_float32_matmul_precision() == "highest"
-    if operator.basis is None or kinetic is None or like.dtype != torch.complex128 or not faithful:
+    if operator.basis is None or like.dtype != torch.complex128 or not faithful:
         return None
-    delicate = tuple(action for action in operator.actions if not action.well_conditioned)
-    sturdy = tuple(action for action in operator.actions if action.well_conditioned)
-    exact = Operator(None, kinetic, actions=delicate)
-    rest = replace(operator, kinetic=None, actions=sturdy)
+    delicate = Operator(actions=tuple(x for x in operator.actions if not x.well_conditioned))
+    rest = replace(operator, actions=tuple(x for x in operator.actions if x.well_conditioned))
     rest = map_tensors(lambda x: x.to(torch.complex64 if x.is_complex() else torch.float32), rest)
-    return lambda rows: exact(rows).add_(rest(rows.to(torch.complex64)))
+
+    def single(rows: Tensor) -> Tensor:
+        return rest(rows).add_(delicate(rows.to(like.dtype))) if delicate.actions else rest(rows)
+
+    return MixedPrecision(operator, single, rest.numerics.preconditioner(rest))
 
 
 def _on_real_rows(apply: Map, reversal: Tensor | None) -> Map:

@@ -85,24 +85,27 @@ class Round(Batched):
         cls, problem: ThermalProblem, start: Equilibrium, rank: int, target: Tensor, stalls: Tensor
     ) -> "Round":
         """For members that have had so many `stalls`, each of which makes it more careful."""
+        numerics = problem.space.basis.numerics
         # If the rank splits a degenerate level, the filled half repels itself above the empty half,
         # and the two would swap for ever. After a stall, the filled half is therefore favoured.
         swapping = (stalls > 0) & problem.splits_level(start)
         level_hysteresis = torch.where(swapping, SPLIT / problem.reservoir.beta, 0)
         damping = DAMPING * 0.4**stalls
+        if problem.space.spins == 1:  # Nothing screens a moment, so a longer step may reverse it.
+            damping = damping.where(stalls > 0, numerics.damping)
         accuracy = _ACCURACY * damping * problem.eigensolver_slack
-        if problem.space.basis.numerics.costly:
+        if numerics.costly:
             accuracy = torch.where(stalls > 0, _TIGHTENING * accuracy, accuracy)
         return cls(problem, rank, target, damping, accuracy, level_hysteresis)
 
-    def respond(self, field: Operator, vectors: Tensor, least: Tensor) -> Response:
-        """Solve in `field`, from `vectors`, as accurately as the `least` residual so far needs."""
+    def respond(self, field: Operator, last: Equilibrium, least: Tensor) -> Response:
+        """Solve in `field`, from the `last` levels, as accurately as the `least` residual needs."""
         problem = self.problem
         accuracy = least.maximum(self.target).clamp(max=0.3) * self.accuracy
-        operator, outliers = problem.linear + field, problem.space.basis.numerics.outlier_factor
+        operator, vectors = problem.linear + field, last.levels.vectors
         # 30 sweeps at most, since the next iteration goes on from these vectors.
         solution = problem.solve(
-            operator, vectors, self.rank, accuracy, 30, self.level_hysteresis, outliers
+            operator, vectors, self.rank, accuracy, 30, self.level_hysteresis, last.occupations
         )
         density = problem.density(solution)
         output = mean_field(problem, density)
@@ -150,7 +153,7 @@ class AndersonMixing:
         # Errors of V count where the electrons are, and a hundredth as much in a vacuum.
         self.weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
         self.settings, self.outgrown = settings, outgrown
-        self.best, self.vectors = start, start.solution.levels.vectors
+        self.best, self.latest = start, start.solution
         self.idle = torch.zeros_like(settings.target)
         self.searching: Tensor | None = None
         self.first = True
@@ -170,11 +173,11 @@ class AndersonMixing:
         members, still = self.searching, torch.zeros_like(x)
         if members is not None and len(members) == 0:
             return still
-        settings, best, vectors, weight = take(
-            (self.settings, self.best, self.vectors, self.weight), members
+        settings, best, latest, weight = take(
+            (self.settings, self.best, self.latest, self.weight), members
         )
         field, least = _unpack(take(x, members), weight, best.field), best.solution.residual
-        solution, density, mismatch, step = settings.respond(field, vectors, least)
+        solution, density, mismatch, step = settings.respond(field, latest, least)
         residual, patience = solution.residual, settings.problem.space.basis.numerics.patience
 
         trial = choose((residual < least) | self.first, Iterate(field, solution), best)
@@ -184,10 +187,10 @@ class AndersonMixing:
             visit = _Visit(field, density.by_spin, settings.problem.on_points(mismatch))
             going &= ~self._climbs(visit, residual > settings.target.clamp(min=_SETTLED))
         packed = _pack(step, weight) * settings.damping[:, None]
-        self.best, self.vectors, self.idle, packed = put(
-            (self.best, self.vectors, self.idle, still),
+        self.best, self.latest, self.idle, packed = put(
+            (self.best, self.latest, self.idle, still),
             members,
-            (trial, solution.levels.vectors, idle, torch.where(going[:, None], packed, 0)),
+            (trial, solution, idle, torch.where(going[:, None], packed, 0)),
         )
         self.first = False
         if self.outgrown and self.outgrown(self.best.solution):

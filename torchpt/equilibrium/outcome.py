@@ -27,7 +27,7 @@ def check_convergence(
         return
     split = problem.splits_level(solution) & bool(problem.terms)
     residuals, converged = solution.residual.expand_as(split), converged.expand_as(split)
-    near = residuals < 1000 * problem.space.basis.numerics.tolerance  # as for BLYP in a vacuum
+    near = residuals < 100 * problem.space.basis.numerics.tolerance  # as for BLYP in a vacuum
     for failed in (~converged & (~(split | near) | strict)).nonzero()[:1, 0].tolist():
         residual = residuals[failed].item()
         if not math.isfinite(residual):

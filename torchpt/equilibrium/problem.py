@@ -100,16 +100,17 @@ class ThermalProblem(Batched):
         accuracy: Tensor,
         max_iterations: int = 1000,
         level_hysteresis: Tensor | None = None,
-        outlier_factor: float = 1.0,
+        filling: Tensor | None = None,
     ) -> Equilibrium:
         """Find the lowest levels of `operator`, starting from `previous`, and fill them.
 
         A level of `previous` stays in the rank unless one is lower by `level_hysteresis` `(B,)`.
+        For `filling`, see `lowest`.
         """
         rounding = EPS * norm_bound(self.space, operator, previous)
         accuracy = accuracy.maximum(10 * rounding)
         if level_hysteresis is None or not level_hysteresis.any():
-            levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, outlier_factor)
+            levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, filling)
         else:
             levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
             levels = levels.preferring(previous[:, :, :rank], level_hysteresis)

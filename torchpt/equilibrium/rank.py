@@ -11,6 +11,7 @@ from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 
 CUTOFF = 1e-10  # An automatic rank keeps every level with a larger occupation.
 LOSS = 1e-2  # A rank is too small if the levels above it would hold more electrons than this.
+_VACANT = 50.0  # kT above all known levels, where no estimated one holds an electron
 _CROWDED = 0.1  # the n-th level of a sparse matrix is taken to lie at this power of n, or above
 
 
@@ -47,6 +48,8 @@ def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
     power = power.clamp(_CROWDED, 2) if space.basis.discrete else power.clamp(1 / axes, 2 / axes)
     beyond = heights[..., -1:] * (index / known) ** power
-    energies = energies[..., :1] + torch.cat([heights, beyond], -1)
     width = solution.degeneracy_tolerance.clamp(min=0 if space.basis.discrete else 1e-6)
+    reach = space.max(energies[..., known - 1]) + width + _VACANT / problem.reservoir.beta
+    within = (energies[..., :1] + beyond <= reach[:, None, None]).sum(-1).max()
+    energies = energies[..., :1] + torch.cat([heights, beyond[..., : int(within) + 1]], -1)
     return problem.reservoir.fill(energies, width)[0]

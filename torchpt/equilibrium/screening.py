@@ -55,7 +55,7 @@ def screened(problem: ThermalProblem, density: Density, step: Tensor) -> Tensor:
         lambda y: y + neutral(root * potential(y)),
         lambda residual: residual,
         target,
-        tolerance=1e-6 * size,
+        tolerance=1e-3 * size,
         max_iterations=200,
     )
     # Only K >= 0 screens, and then y is a shrunken target. Otherwise the step is left as it is.

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpt.basis.operator import Operator
 from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
 from torchpt.core.limits import EPS
+from torchpt.equilibrium.aim import default_aim
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
 from torchpt.equilibrium.frozen import split_terms
 from torchpt.equilibrium.mixing import RankCheck, mean_field
@@ -25,7 +26,8 @@ from torchpt.hamiltonian.term import BoundTerm
 
 _FLOOR = 1e-10  # the least default residual in hartree, unless 100 roundings of H are more
 _SLACK = 1000  # a stall is accepted within this factor of that: mean fields amplify rounding
-_FIRST = 3e-2  # the accuracy of the levels in the field of a guessed density, which is no better
+_FIRST = 0.1  # the accuracy of the levels in the field of a guessed density, which is no better
+_ORDERED = 3e-2  # that of levels which are to be filled in the right order, for exact exchange
 _LOOSE = 1e-3  # the residual at which occupations are good enough to judge an automatic rank
 
 
@@ -40,7 +42,7 @@ def equilibrate(
     empty = problem.no_orbitals(member_count(problem))
     rounding = EPS * norm_bound(problem.space, problem.linear, empty).expand(len(empty))
     floor = (100 * rounding).clamp(min=_FLOOR)
-    goal = Goal(floor.clamp(min=problem.space.basis.numerics.tolerance), _SLACK * floor)
+    goal = Goal(floor.clamp(min=default_aim(problem.space.basis.numerics)), _SLACK * floor)
     if tolerance is not None:
         goal = Goal(*[torch.full_like(floor, tolerance)] * 2)
     working = rank or least_rank(problem.reservoir, problem.space.spins * problem.space.cells)
@@ -74,6 +76,14 @@ def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
     if known < size:  # `needed` is extrapolated, so limit the growth
         needed = min(needed, 2 * rank + 8)
     return min(needed + 2, size)
+
+
+def _trimmed(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:
+    """With two levels to spare at most. The rank grew on estimated ones, which are now known."""
+    rank = int(needed_rank(problem.space, solution.occupations).max()) + 2
+    if rank >= solution.occupations.shape[-1]:
+        return solution
+    return problem.fill(solution.levels, rank, solution.degeneracy_tolerance, solution.residual)
 
 
 def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -> Equilibrium:
@@ -116,8 +126,9 @@ def _self_consistent(problem: ThermalProblem, rank: int, grow: bool, goal: Goal)
         if problem.stand_in is not None:
             applied, field = _relaxed(problem, problem.stand_in, rank, grow)
         screened = replace(problem, linear=problem.linear + applied)
-        first = _FIRST if all(term.local for term in problem.terms) else _FIRST**3  # for ACE
+        first = _FIRST if all(term.local for term in problem.terms) else _ORDERED**3  # for ACE
         solution = _linear(screened, rank, grow, torch.full_like(loose.aim, first))
+        solution = _trimmed(problem, solution) if grow else solution
     solution = map_tensors(lambda x: x.expand(len(goal.aim), *x.shape[1:]), solution)
     rank, current = solution.occupations.shape[-1], first_iterate(problem, solution, field)
     del solution
@@ -160,7 +171,7 @@ def _relaxed(
     assert problem.guess is not None
     local = replace(problem, terms=(*(x for x in problem.terms if x.local), stand_in))
     field = guessed_field(local, problem.guess)
-    accuracy = problem.time.new_full((member_count(field),), _FIRST)
+    accuracy = problem.time.new_full((member_count(field),), _ORDERED)
     solution = _linear(replace(local, linear=local.linear + field), rank, grow, accuracy)
     solution = map_tensors(lambda x: x.expand(len(accuracy), *x.shape[1:]), solution)
     rank = min(solution.occupations.shape[-1] + 2 * grow, problem.space.basis.max_rank)

@@ -1,15 +1,19 @@
 """The `[state]` of a run file: a thermal state, or one that is written out."""
 
 import math
+from contextlib import AbstractContextManager
 from typing import Annotated, Any, Literal, Self
 
+import torch
 from pydantic import StrictBool, model_validator
 from torch import Tensor
 
+from torchpt.core import inputs, probes
 from torchpt.core.state import State
+from torchpt.equilibrium import aim
 from torchpt.equilibrium.kick import kick
 from torchpt.equilibrium.thermal import thermal_state
-from torchpt.runfile import units
+from torchpt.runfile import terms, units
 from torchpt.runfile.arrays import Array, array
 from torchpt.runfile.system_spec import SystemSpec
 from torchpt.runfile.systems import Molecule
@@ -26,6 +30,7 @@ from torchpt.runfile.values import (
 )
 
 _WRITTEN = ({"phi", "sigma"}, {"ket"}, {"density_matrix"})  # the keys of each way to write one out
+_SAMPLES = 256  # of a field, beside the save times, to find its peak
 
 
 class StateSpec(Spec):
@@ -100,6 +105,23 @@ class StateSpec(Spec):
 
     def kicked(self, scope: Scope, state: State) -> State:
         return kick(scope.system, state, build(self.kick, scope)) if self.kick else state
+
+
+def serving(
+    scope: Scope, specs: list[Spec], method: Any, times: Tensor
+) -> AbstractContextManager[None]:
+    """The context in which a state is converged as far as a run with these terms needs."""
+    between = probes.irregular_times(float(times[0]), float(times[-1]), _SAMPLES, inputs.CPU)
+    sizes = [times.new_tensor([math.inf])]
+    for spec in specs if scope.system._ions is not None else ():  # others converge fully anyway
+        if isinstance(spec, terms.Kick):
+            parts = torch.broadcast_tensors(*build(spec.strength, scope))
+            sizes.append(torch.stack(parts, -1).norm(dim=-1).flatten())
+        elif isinstance(spec, terms.ElectricField):
+            field = spec.strength(scope, torch.cat([times[:, None], between]))
+            sizes.append(torch.atleast_2d(field).abs().amax(0))
+    known = torch.cat(sizes)
+    return aim.for_run(method.tolerance or math.inf, float(known[known > 0].min()))
 
 
 def _in_blocks(name: str, given: Array, scope: Scope, axes: int) -> Any:

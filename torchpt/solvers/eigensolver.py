@@ -13,9 +13,6 @@ from torch import Tensor
 from torchpt.core.algebra import Map, combine, overlap
 from torchpt.solvers.dense import eigh, qr
 
-_SINGLE_RESIDUAL = 1e-5  # well above the rounding errors of single precision
-_SINGLE_GAIN = 3e4  # the most by which residuals can fall before single precision shows
-
 
 @dataclass(frozen=True)
 class Eigenpairs:
@@ -35,7 +32,6 @@ def lobpcg(
     *,
     tolerance: Tensor,
     max_iterations: int,
-    single: Map | None = None,
     outlier_factor: float = 1.0,
 ) -> Eigenpairs:
     """Improve the independent rows of `guess` until each residual is within `tolerance`.
@@ -47,8 +43,6 @@ def lobpcg(
         tolerance: Broadcasts to `(..., M)`. Infinity marks a guard row, which is there to speed
             up the rows below it.
         max_iterations: After these the pairs are returned as they are, so check `residuals`.
-        single: The operator to single precision. It serves for a loose `tolerance`, and for the
-            search directions of a close guess, where its error enters only small corrections.
         outlier_factor: By this factor a few rows may miss `tolerance`, if each entry of the first
             axis meets it in the root mean square.
     """
@@ -57,8 +51,8 @@ def lobpcg(
     basis = guess.new_empty(*guess.shape[:-2], 3 * count, guess.shape[-1])
     images = torch.empty_like(basis)
     x, image = basis[..., :count, :], images[..., :count, :]
-    x.copy_(_orthonormal(_orthonormal(_unit(guess))[0])[0])
-    image.copy_((single if single and tolerance.min() > _SINGLE_RESIDUAL else apply)(x))
+    x.copy_(_orthonormal(_orthonormal(unit(guess))[0])[0])
+    image.copy_(apply(x))
     projected = overlap(x, image)
     used, iteration = count, 0
     active = torch.arange(0, device=guess.device)
@@ -76,21 +70,19 @@ def lobpcg(
         nearly = (misses.amax(1) <= outlier_factor) & (misses.square().mean(1) <= 1)
         if iteration == max_iterations or nearly.all() or not waiting.any():
             return Eigenpairs(values, x.clone(), norms, iteration)
-        if iteration == 0 and single and (norms.amax(-1, True) < _SINGLE_GAIN * tolerance).all():
-            apply = single
         iteration += 1
         guards = tolerance.isinf().expand_as(norms).reshape(-1, count).all(0)
         active = (waiting | guards).nonzero()[:, 0]
 
         search = precondition(residual[..., active, :], x[..., active, :], values[..., active])
         del residual
-        search, alive = _complement(_unit(search), basis[..., :used, :])
+        search, alive = _complement(unit(search), basis[..., :used, :])
         new = slice(used, used + len(active))
         basis[..., new, :], images[..., new, :] = search, apply(search)
         del search
         used = new.stop
         # <X|H|W> is as small as the residual, so it is taken from the accurate H X.
-        projected = _bordered(projected, overlap(images[..., :used, :], basis[..., new, :]), alive)
+        projected = bordered(projected, overlap(images[..., :used, :], basis[..., new, :]), alive)
 
 
 def outside(basis: Tensor, rows: Tensor) -> Tensor:
@@ -103,7 +95,8 @@ def _norm(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(flat, dim=-1)
 
 
-def _unit(rows: Tensor) -> Tensor:
+def unit(rows: Tensor) -> Tensor:
+    """`rows` at length 1. Those that are zero stay so."""
     norms = _norm(rows)[..., None]
     return rows * torch.where(norms > 0, 1 / norms, 0)
 
@@ -136,7 +129,7 @@ def _with_momentum(rotation: Tensor, count: int, active: Tensor) -> Tensor:
     return torch.cat([rotation[..., :count], rest @ moves], -1)
 
 
-def _bordered(projected: Tensor, columns: Tensor, alive: Tensor) -> Tensor:
+def bordered(projected: Tensor, columns: Tensor, alive: Tensor) -> Tensor:
     """Extend a projected operator. Zero rows get a value too high to be picked."""
     side, corner = columns.split([projected.shape[-1], columns.shape[-1]], -2)
     high = projected.abs().sum(-1).amax(-1) + columns.abs().sum(-2).amax(-1)
