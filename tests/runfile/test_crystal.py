@@ -10,8 +10,11 @@ import xarray
 import torchpt as tp
 from tests.runfile.files import assert_same, load, run, write
 from tests.runfile.test_structures import CIF, POSCAR, XYZ
+from torchpt.core.state import Factors
+from torchpt.equilibrium.kick import motion
 from torchpt.output import storage
 from torchpt.runfile import lint
+from torchpt.runfile.problem import BatchProblem
 from torchpt.runfile.reader import RunFile, Source
 from torchpt.sweeps.api import check
 from torchpt.sweeps.folder import Folder
@@ -241,3 +244,25 @@ def test_slips_are_named_once(tmp_path, old, new, message):
         warnings.simplefilter("always", tp.InputWarning)
         lint.warn(RunFile(Source.read(write(tmp_path, SILICON.replace(old, new)))))
     assert [message in str(x.message) for x in caught] == [True] * bool(message)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "residual"),
+    [
+        ("0.001", "0.001", 1e-7),
+        ("0.001", "1e-6", 1e-9),
+        ('"RK4", step = 0.1', '"Auto", tolerance = 1e-8', 1e-9),
+        (
+            '"kick", strength = [0, 0, 0.001]',
+            '"field", pulse = { type = "sin2", amplitude = 1e-6, omega = 60, duration = 0.2 }',
+            1e-9,
+        ),
+    ],
+)
+def test_the_state_is_as_stationary_as_its_run_needs(tmp_path, old, new, residual):
+    file = RunFile(Source.read(write(tmp_path, SILICON.replace(old, new))))
+    state = BatchProblem.of(file, np.arange(1), "cpu", None).state
+    hamiltonian = built(tmp_path, SILICON)
+    system = hamiltonian._bind((), state.phi.dtype, state.phi.device)
+    rate = motion(system, 0.0, Factors.of(state, (1,), hamiltonian.blocks)) / state.sigma.norm()
+    assert rate < 2**0.5 * residual

@@ -88,8 +88,8 @@ def thermal_state(
         self_consistent: `False` leaves out the terms that depend on rho.
         magnetization: Fixes up minus down electrons, for polarized spin.
         time: When H is evaluated.
-        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or 1e-8 for a crystal,
-            and 1e-7 where the progress stops. Up to 1e-5, a crystal only warns.
+        tolerance: On ||(H - e) Phi sigma|| / ||sigma||. By default 1e-10, or 1e-7 for a crystal
+            and where the progress stops. Up to 1e-5, a crystal only warns.
         device: "cpu" (the default), "cuda" or "auto".
         dtype: That of the state. The work is always done in double precision.
         guess: Where the self-consistent loop starts: a state, or the electrons on each site,

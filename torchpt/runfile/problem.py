@@ -21,6 +21,7 @@ from torchpt.runfile import terms
 from torchpt.runfile.envelopes import Continuous
 from torchpt.runfile.nuclei import NucleiSpec, at_rest, ionic_facts
 from torchpt.runfile.reader import RunFile
+from torchpt.runfile.state import serving
 from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import Spec, build, walk
 from torchpt.runfile.values import Scope
@@ -83,7 +84,8 @@ class BatchProblem:
                 if late and unkicked is None:
                     unkicked = State(state.phi, torch.zeros_like(state.sigma), check=False)
             else:
-                state = document.state.start(scope, document.system, device=device)
+                with serving(scope, document.terms, options["method"], file.times):
+                    state = document.state.start(scope, document.system, device=device)
                 facts |= _state_facts(state, scope, facts, len(members), options["observables"])
                 unkicked = state if late else None
                 state = document.state.kicked(scope, state)
