@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import expit, spherical_jn
 
@@ -28,10 +29,13 @@ class FreeAtom:
     """`density` is r n(r) on the radial mesh.
 
     `lost[i]` is the kinetic energy per electron in plane waves above `cutoffs[i]`, which is about
-    the error in the energy at that cut-off.
+    the error in the energy at that cut-off. `orbitals` `(l, shells, points)` holds r R(r), and
+    `filling` `(l, shells)` their electrons.
     """
 
     density: np.ndarray
+    orbitals: np.ndarray
+    filling: np.ndarray
     cutoffs: np.ndarray
     lost: np.ndarray
 
@@ -64,7 +68,9 @@ def free_atom(pseudo: Pseudopotential) -> FreeAtom:
         kinetic += _MIXING * (spectrum - kinetic)
     lost = (kinetic.sum() - kinetic.cumsum()) / pseudo.charge
     fine = radii(_STRIDE * _POINTS + 1)
-    return FreeAtom(fine * np.interp(fine, r, charge / (4 * math.pi * r**2 * dr)), q * q / 2, lost)
+    density = fine * np.interp(fine, r, charge / (4 * math.pi * r**2 * dr))
+    orbitals = CubicSpline(r, u.swapaxes(1, 2) / math.sqrt(dr), axis=2)(fine)
+    return FreeAtom(density, orbitals, filling, q * q / 2, lost)
 
 
 def _bare_hamiltonians(pseudo: Pseudopotential, r: np.ndarray) -> list[np.ndarray]:
