@@ -348,6 +348,14 @@ def test_long_steps_on_a_hybrid_crystal():
     agree(lambda p, device: run(hamiltonian + tp.Kick((0.01, 0, 0)), device, start, **options))
 
 
+def test_steps_after_a_kick():
+    hamiltonian = crystal(aluminium(), 1.5, kpoints=(2, 1, 1))
+    start = ground(hamiltonian, 100.0)
+    kicked = hamiltonian + tp.Kick([(0.1, 0, 0), (0.01, 0, 0)], 0.05)
+    options = {"method": tp.Auto(1e-9), "observables": ["current"], "times": [0, 0.07, 0.1]}
+    agree(lambda p, device: run(kicked, device, start, **options))
+
+
 def test_moving_nuclei():
     hamiltonian = crystal(aluminium(), 1.5, kpoints=(2, 2, 1))
     start, names = ground(hamiltonian, 100.0), ["positions", "velocities", "work"]

@@ -17,6 +17,7 @@ from torchpt.methods.exponential.sampled import SampledETD
 from torchpt.methods.frames import Frame
 from torchpt.methods.implicit.long_steps import is_costly
 from torchpt.methods.implicit.methods import PTGauss
+from torchpt.methods.kicked.method import AdamsETD
 from torchpt.methods.magnus.stepper import Magnus
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem
@@ -66,6 +67,8 @@ class Auto:
         if system.dissipation:
             low = not (problem.has_graph or system.relaxation) and low_rank_pays(problem)
             return (LowRank if low else WholeRho)(**limits), []
+        if AdamsETD._suits(problem, self.tolerance):
+            return AdamsETD(**limits), []
         splits = obstacle(system) is None
         on_grid, order = system.kinetic is not None, 4 if tolerance >= 3e-9 else 6
         # Where one evaluation of H is dear, a trial would cost more than it could tell.

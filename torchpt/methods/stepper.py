@@ -1,5 +1,6 @@
 """The contract of a method inside the engine. See "Adding a method" in docs/architecture.md."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -163,6 +164,9 @@ class Stepper(Batched, ABC):
     """The steps of a block need not follow one another, so a few can sample the whole run."""
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
+    multistep = False
+    """It predicts from its last steps, which a kick makes void. So it starts with short ones, and
+    then keeps their size and does not land on save times."""
     gives_defect = False  # It estimates the error that each step adds.
     sums_defects = False  # Their sum is its error, and no reference run is taken.
     interpolates = False
@@ -210,6 +214,11 @@ class Stepper(Batched, ABC):
             return False
         stepping = replace(self, system=replace(self.system, kicks=()))  # there may be thousands
         return all(x.numel() <= _TINY_MATRIX for x in tensors(stepping))
+
+    @property
+    def step_limit(self) -> float:
+        """The step beyond which it is known to be unstable, whatever the state."""
+        return math.inf
 
     @property
     def driven_step(self) -> Tensor | None:

@@ -37,6 +37,8 @@ _FARTHEST_REFERENCE = 0.03
 _SAMPLED, _RESAMPLED = 6, 3  # windows that sample a run, and the most times that they do
 _FACTORS = 0.1, 4.0  # the range of what they may make of a window
 _PLANNED = 1 << 21  # windows that are laid out at once, if each member has edges of its own
+_AFTER_KICK = 24  # windows, which are few to lose if they are too long
+_BEYOND_FIRST = 2**1.25  # times the first window: five rungs of the ladder
 _FIRST_AIM = 0.15  # of the tolerance. It is low, as the first block may be the whole run.
 
 
@@ -61,7 +63,8 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         gain = estimate.gain(stepper)
         doubted = stepper.system.nonlinear and not stepper.interpolates
         self.origin = self.points["point"].state if doubted else None
-        self.schedule = Schedule(saves, activity, stepper, estimate, max_step or self.duration)
+        longest = min(max_step or self.duration, stepper.step_limit)
+        self.schedule = Schedule(saves, activity, stepper, estimate, longest)
         self.limits = self.schedule
         self.controller = StepController(
             order=stepper.order,
@@ -83,6 +86,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
             if stepper.anywhere:
                 self._sample_the_run(stepper)
             own.count[:] = 1 if stepper.gives_defect else self.controller.most_windows
+        self.first = own.window.copy()
 
     def _sample_the_run(self, stepper: Stepper) -> None:
         """Scale each member's window by the error of a few, at times all over the run."""
@@ -111,10 +115,22 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         return {"point": stepper.enter(state), REFERENCE: stepper.enter(reference)}
 
     def advance(self, interval: KickInterval) -> Iterator[Progress]:
-        for plan in self._plans(interval):
+        if multistep := interval.stepper.multistep:
+            self._restrain(interval)
+        for whole in self._plans(interval):
+            plan = whole.graded(multistep & (self.state.good[whole.members] == 0))
             steps, outputs = self.estimate.split * plan.windows.sizes.shape[1], plan.passed.max()
             for part in self.pieces(interval.stepper, len(plan.members), steps, outputs):
                 yield from self._block(interval, plan.take(part))
+
+    def _restrain(self, interval: KickInterval) -> None:
+        """Keep a multistep scheme near its first window, and go back to a few of those at a kick.
+
+        Otherwise a state at rest would let its windows grow until they are unstable.
+        """
+        own, kicked = self.state, self.state.clock == interval.start
+        np.minimum(own.window, self.first * np.where(kicked, 1, _BEYOND_FIRST), out=own.window)
+        own.count[kicked], own.good[kicked] = np.minimum(own.count[kicked], _AFTER_KICK), 0
 
     def _plans(self, interval: KickInterval) -> Iterator[Proposal]:
         due = self.due(interval)

@@ -38,6 +38,7 @@ _GAUGE, _LINEAR = 30, 0.03
 # The trajectory's own is seen through the gain of 3 like any other, so it may stop sooner.
 _GUIDED = 2.5
 _QUIET = 0.1  # of the motion of rho in a block, from which an error is much of it
+_UNSTABLE = 1.2  # the growth of old errors in a block, from which a multistep scheme is suspected
 
 Work = list[tuple[Steps, StepResult]]
 
@@ -147,7 +148,8 @@ class StepDoubling(Estimate):
         """Long steps may be unstable, and amplify what only the reference has much of.
 
         That is so if the error is much of all that moves, as in a stationary state. If it has then
-        grown, the short steps are taken from the reference too.
+        grown, the short steps are taken from the reference too. A multistep scheme may be unstable
+        in any state.
         """
         stepper, windows, (_, fine), (_, coarse) = task.stepper, task.windows, *attempt.work
         start = replace(task.point, guide=coarse.interpolant)
@@ -157,9 +159,10 @@ class StepDoubling(Estimate):
             return own, work
         moved = displacement(stepper.system.space, task.point.state, fine.end.state)
         grown = stepper.gain * attempt.errors[-1] > _QUIET * moved
-        if grown.any():
+        if grown.any() or stepper.multistep:
             before = _distance(stepper, task.point.state, task.reference.state)
-            grown &= _distance(stepper, again.end.state, coarse.end.state) > before
+            after = _distance(stepper, again.end.state, coarse.end.state)
+            grown = (grown & (after > before)) | (stepper.multistep & (after > _UNSTABLE * before))
         if grown.any():
             short = stepper.advance(steps := windows.halved(), task.reference, task.accuracy)
             own = own.maximum(_error(stepper, windows, short, coarse).where(grown, 0))

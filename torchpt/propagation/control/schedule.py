@@ -6,7 +6,7 @@ Members whose windows agree share one row of a block, and so its tables and phas
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -26,6 +26,7 @@ _SHARED_BYTES = 1 << 18
 _QUIET = 16  # a stretch of this many windows with no fast drive is worth a block of its own
 _IN_PULSE, _AT_ONCE = 11, 1 << 16  # samples of each piece, and pieces that take them together
 _LANDMARKS = 1024  # edges, which are far more than a look ahead can sample
+_GRADES = np.array([1, 1, 2, 4, 8]) / 16  # of the first window of a multistep scheme
 _PADDING = 1.4  # members whose numbers of windows are within this factor share a block
 
 
@@ -47,6 +48,18 @@ class Proposal:
     def take(self, part: slice) -> "Proposal":
         rows = (x if len(x) == 1 else x[part] for x in (self.end, self.first, self.passed))
         return Proposal(self.members[part], self.windows.take(part), *rows)
+
+    def graded(self, who: np.ndarray) -> "Proposal":
+        """With the first window of the members in the mask `who` cut into pieces that double."""
+        if not who.any():
+            return self
+        starts, sizes, who = self.windows.starts, self.windows.sizes, shared(who)[:, None]
+        first, size, extra = starts[:, :1], sizes[:, :1], len(_GRADES) - 1
+        cut_starts = np.concatenate([first + size * (_GRADES.cumsum() - _GRADES), starts[:, 1:]], 1)
+        cut_sizes = np.concatenate([size * _GRADES, sizes[:, 1:]], 1)
+        starts = np.where(who, cut_starts, np.concatenate([starts, first.repeat(extra, 1)], 1))
+        sizes = np.where(who, cut_sizes, np.pad(sizes, ((0, 0), (0, extra))))
+        return replace(self, windows=Steps.of(starts, sizes))
 
 
 class StepLimits:
@@ -114,6 +127,7 @@ class Schedule(StepLimits):
             most = self.on_ladder(kind.split * self._within_pulses(stepper, driven))
             self.limit = np.where(self.limit < np.inf, np.minimum(self.limit, most), np.inf)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
+        self.even, self.stretch = stepper.multistep, 1 + 1e-6 if stepper.multistep else _STRETCH
 
     def _within_pulses(self, stepper: Stepper, driven: Tensor) -> np.ndarray:
         """The `driven` step `(B or 1,)`, and less in a piece with a strong drive, `(B or 1, P)`."""
@@ -202,10 +216,20 @@ class Schedule(StepLimits):
     def _marks(self, wishes: np.ndarray, first: np.ndarray, members: np.ndarray) -> np.ndarray:
         """The sorted times that windows must land on, from the clock and save `first` on.
 
-        They are the edges of the drives, and save times. If a window spans several of those,
-        only every so many is a mark, and the others are reached from inside the steps.
+        They are the edges of the drives, and save times or else the end of whole windows.
         """
-        saves, last, (clock, window, count, end) = self.saves, len(self.saves) - 1, wishes.T
+        clock, _, count, end = wishes.T
+        marks = (self._whole_windows if self.even else self._landings)(wishes, first)
+        end = np.minimum(end, marks[:, -1])
+        if self.edges.count:
+            edges = self.edges.after(members, clock + self.slack, int(count.max()) + 1)
+            marks = np.sort(np.concatenate([marks, edges], 1))
+        marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
+        return np.concatenate([clock[:, None], marks], 1)
+
+    def _landings(self, wishes: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The next save times. If a window spans several, the others are reached from inside it."""
+        saves, last, (clock, window, count, _) = self.saves, len(self.saves) - 1, wishes.T
         beyond = saves.searchsorted(clock + _STRETCH * count * window, "right") + self.split - 1
         final = np.minimum(np.minimum(beyond, first + self.most_saves - 1), last)
         spacing = (saves[final] - clock) / (final - first + 1)
@@ -216,13 +240,17 @@ class Schedule(StepLimits):
         strides = -((first - final - 1) // stride)
         final = np.where(final == last, last, final - (final - first + 1) % stride)
         picked = (first - 1)[:, None] + stride[:, None] * np.arange(1, strides.max() + 1)
-        marks = saves[np.minimum(picked, final[:, None])]
-        end = np.minimum(end, marks[:, -1])
-        if self.edges.count:
-            edges = self.edges.after(members, clock + self.slack, int(count.max()) + 1)
-            marks = np.sort(np.concatenate([marks, edges], 1))
-        marks = np.where(marks < (end - self.slack)[:, None], marks, end[:, None])
-        return np.concatenate([clock[:, None], marks], 1)
+        return saves[np.minimum(picked, final[:, None])]
+
+    def _whole_windows(self, wishes: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The end `(rows, 1)` of the windows that fit before the last save time of a block."""
+        saves, (clock, window, count, end) = self.saves, wishes.T
+        limit = np.minimum(saves[np.minimum(first + self.most_saves, len(saves)) - 1], end)
+        fitting = np.floor((limit - clock) / window)
+        # The last windows before the end are made equal, so that none is a sliver.
+        whole = np.minimum(count, fitting - (limit == end))
+        lands = (whole < 1) | ((limit == end) & (fitting < count))
+        return np.where(lands, limit, clock + whole * window)[:, None]
 
     def _divide(
         self, marks: np.ndarray, window: np.ndarray, count: np.ndarray
@@ -231,7 +259,7 @@ class Schedule(StepLimits):
         lefts, gaps, count = marks[:, :-1], np.diff(marks), count[:, None]
         even = np.round(gaps / self.unit) * self.unit  # without the rounding of even save times
         gaps = np.where((abs(gaps - even) < self.slack / 50) & (even > 0), even, gaps)
-        numbers = np.maximum(gaps / (_STRETCH * window[:, None]), gaps / self.longest - 1e-6)
+        numbers = np.maximum(gaps / (self.stretch * window[:, None]), gaps / self.longest - 1e-6)
         numbers = np.maximum(np.ceil(numbers), 1) * (gaps > self.slack / 2)
         numbers[:, 0] += ~numbers.any(1)  # the time between kicks may be as short as rounding
         sizes, reached = gaps / np.maximum(numbers, 1), numbers.cumsum(1)

@@ -1,0 +1,1 @@
+"""Steps for a crystal that has been kicked, and that no field drives."""
