@@ -20,7 +20,7 @@ from experiments.benchmarks.measure import alone
 NAMES = (
     *("drawn", "everyday", "default", "speed", "batching", "scaling", "cluster", "gradients"),
     *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules"),
-    *("lattices", "open_systems", "tight_binding"),
+    *("lattices", "open_systems", "tight_binding", "ground_states", "mesh_memory", "reduced"),
 )
 
 

@@ -54,7 +54,8 @@ def _sweep(found: Figures, out: Path) -> None:
     assert min(found[f"{part}_share"] for part in ("logging", "checkpoint", "result")) > 0
 
 
-def _symmetry_keeps_the_current(found: Figures, out: Path) -> None:
+def _plane_waves(found: Figures, out: Path) -> None:
+    assert all(kick["current_error"] < 1e-3 for kick in found["kicks"].values())
     assert found["symmetry"]["current_differs_by"] < 1e-7
 
 
@@ -86,6 +87,18 @@ def _tight_binding(found: Figures, out: Path) -> None:
         assert max(job["error"], job["script_error"], 30 * job["default_error"]) <= 1e-3
 
 
+def _ground_states(found: Figures, out: Path) -> None:
+    assert 0 < found["diamond"]["density_error"] < 1e-5
+
+
+def _mesh_memory(found: Figures, out: Path) -> None:
+    assert all(0.5 < run["estimate_over_peak"] < 4 for run in found["runs"].values())
+
+
+def _reduced(found: Figures, out: Path) -> None:
+    assert all(0 < race["current_error"] < 3e-3 for race in found["races"].values())
+
+
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "drawn": _auto_meets_its_tolerance,
     "everyday": _auto_meets_its_tolerance,
@@ -95,13 +108,16 @@ _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "cluster": _cluster,
     "gradients": _gradients,
     "sweep": _sweep,
-    "plane_waves": _symmetry_keeps_the_current,
+    "plane_waves": _plane_waves,
     "transport": _transport,
     "gauges": _positive,
     "molecules": _molecules,
     "lattices": _lattices,
     "open_systems": _open_systems,
     "tight_binding": _tight_binding,
+    "ground_states": _ground_states,
+    "mesh_memory": _mesh_memory,
+    "reduced": _reduced,
 }
 
 

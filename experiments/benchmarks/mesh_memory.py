@@ -38,6 +38,7 @@ cell = [[7, 0, 0], [0, 7, 0], [0, 0, 7]]
 atoms = [["O", 0.5, 0.5, 0.5], ["H", 0.608, 0.584, 0.5], ["H", 0.392, 0.584, 0.5]]""",
 }
 WARM = "[state]\nbeta = 100"
+REDUCED = "reduced = {}"
 SWEEP = "[sweep.product]\na = "
 KICK = '{ type = "kick", strength = [0, 0, 1e-3] }'
 
@@ -48,12 +49,18 @@ def light(polarization: str = "[0, 0, 1]", amplitude: str = "0.05") -> str:
 
 
 def run_file(
-    name: str, cutoff: float, mesh: Any, term: str, more: str = "", stop: float = 1240
+    name: str,
+    cutoff: float,
+    mesh: Any,
+    term: str,
+    more: str = "",
+    stop: float = 1240,
+    every: float = 0.5,
 ) -> str:
     """`more` goes on from the table of the system."""
     return f"""
 terms = [{term}]
-time = {{ stop = {stop}, every = 0.5 }}
+time = {{ stop = {stop}, every = {every} }}
 [system]
 type = "crystal"
 unit = "angstrom"
@@ -87,6 +94,13 @@ RUNS = {
     "magnet": run_file("iron", 24, 6, light(), WARM, 1),
     "sheet": run_file("hBN", 20, [9, 9, 1], light("[1, 0, 0]"), 'xc = "pbe"', 1),
     "molecule": run_file("water", 25, 1, KICK, 'xc = "pbe"', 0.5),
+    "reduced 16": run_file("silicon", 12, 16, light(), REDUCED, 30, 2),
+    "reduced, no symmetry": run_file("silicon", 24, 8, light("[1, 2, 3]"), REDUCED, 30, 10),
+    "reduced metal": run_file("aluminium", 10, 16, KICK, f"{REDUCED}\n{WARM}", 12),
+    "reduced sheet": run_file("hBN", 30, [12, 12, 1], light("[1, 0, 0]"), REDUCED, 8, 2),
+    "reduced sweep": run_file(
+        "silicon", 8, 8, SWEPT, f"{REDUCED}\n{SWEEP}[0.01, 0.02, 0.04]", 12, 2
+    ),
     "4 intensities": run_file("silicon", 8, 6, SWEPT, SWEEP + "[0.01, 0.02, 0.04, 0.08]", 2),
     "48 intensities": run_file(
         "silicon", 5, 4, SWEPT, SWEEP + "{ from = 0.01, to = 0.02, count = 48 }", 1

@@ -54,11 +54,15 @@ def test_the_grid_of_a_batch_does_not_grow_with_its_members_translations():
     assert tp.Hamiltonian.from_atoms(members, 5).fft == tp.Hamiltonian.from_atoms(general, 5).fft
 
 
-@pytest.mark.parametrize(("repeats", "mesh"), [(12, None), (1, 30)])
-def test_a_crystal_that_cannot_fit_is_refused_before_it_is_built(monkeypatch, repeats, mesh):
+@pytest.mark.parametrize(
+    ("repeats", "mesh", "symmetry"), [(12, None, True), (1, 30, False), (1, 90, True)]
+)
+def test_a_crystal_that_cannot_fit_is_refused_before_it_is_built(
+    monkeypatch, repeats, mesh, symmetry
+):
     monkeypatch.setattr(memory, "available", lambda device: 10**9)
     with pytest.raises(ValueError, match=r"A crystal of .* needs at least .* Use fewer"):
-        tp.Hamiltonian.from_atoms(bulk("Si") * repeats, 10, kpoints=mesh)
+        tp.Hamiltonian.from_atoms(bulk("Si") * repeats, 10, kpoints=mesh, symmetry=symmetry)
 
 
 def test_a_new_term_is_bound_once_and_is_still_checked_against_the_earlier(monkeypatch):

@@ -92,7 +92,8 @@ def test_the_default_meets_its_tolerance_at_every_save(system, kicks, tolerance)
 
 def test_a_state_with_coherences_that_is_far_from_rest():
     hamiltonian = crystals.warm_aluminium()[0]
-    checked(hamiltonian + KICK, crystals.random_state(hamiltonian), 1e-4, method=tp.Auto(1e-4))
+    kicked = hamiltonian + tp.Kick((0, 0, 1e-2))
+    checked(kicked, crystals.random_state(hamiltonian), 1e-4, method=tp.Auto(1e-4))
 
 
 def test_tight_tolerances_take_more_of_double_precision():

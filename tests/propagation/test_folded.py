@@ -85,7 +85,8 @@ def test_orbitals_unfolded_in_pieces_are_levels_at_every_k_point(monkeypatch):
 
 
 def test_the_sum_rule_is_that_of_the_whole_mesh():
-    hamiltonian, state = diamond()
+    hamiltonian = diamond()[0]
+    state = ground(hamiltonian, tolerance=1e-10)  # the rule divides its asymmetry by the kick
     kicks = double([[0, 0, 0.01], [0, 0, 0.02]])
     close(*(kick_sum_rule(hamiltonian, x, kicks) for x in (state, plain(state))), 1e-7)
 
@@ -119,7 +120,7 @@ def test_a_change_in_place_is_seen(change):
 
 def test_a_state_that_is_only_read_or_pickled_keeps_its_symmetry(monkeypatch):
     monkeypatch.setattr(symmetry, "asymmetry", None)
-    hamiltonian, state = diamond()
+    hamiltonian, state = _diamond.__wrapped__()  # other tests make tables on the whole mesh
     data = pickle.dumps(state)
     assert len(data) < state.phi.numel() * state.phi.element_size()
     loaded, other = pickle.loads(data), crystal(silicon(), 1.5, kpoints=4)

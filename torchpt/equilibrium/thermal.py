@@ -30,6 +30,7 @@ from torchpt.equilibrium.solve import equilibrate
 from torchpt.equilibrium.start import checked_guess, start_of
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.reach import check_reach
 from torchpt.hamiltonian.symmetry import equilibrium_space
 
 __all__ = ["thermal_state"]
@@ -146,6 +147,8 @@ def thermal_state(
         symmetric = is_symmetric(problem, *found, tolerance, pose)
         return found
 
+    if space.reduced_basis:
+        check_reach(replace(bind(space.sample(1)), kicks=()), (instant.item(),) * 2, name)
     least, spaces = rank or least_rank(reservoir, math.prod(space.blocks)), [space]
     if guess is None and hamiltonian._reducible:  # A guess may lack the symmetry of the atoms.
         spaces.insert(0, equilibrium_space(hamiltonian, bind(space.sample(1)), instant.to(device)))

@@ -44,6 +44,16 @@ def largest_potential(system: BoundHamiltonian, span: tuple[float, float]) -> Te
     return largest
 
 
+def settled(system: BoundHamiltonian, span: tuple[float, float]) -> float:
+    """The end of `span`, or that of the last kick or pulse that is known to end, if it is later."""
+    pulses = system.vector_potential.pulses if system.vector_potential else ()
+    slight = system.epsilon.new_full((1,), math.inf)
+    stops = [x.envelope.activity(*span, slight).stop.nan_to_num(0, span[1]) for x in pulses]
+    return max(
+        [span[1], *(x.time for x in system.kicks), *(x.max().item() for x in stops if x.numel())]
+    )
+
+
 def check_reach(
     system: BoundHamiltonian, span: tuple[float, float], name: Callable[[int], str]
 ) -> None:
@@ -55,8 +65,8 @@ def check_reach(
         whose = f" of {name(int(lengths.argmax()))}" if len(lengths) > 1 else ""
         raise ValueError(
             f"The vector potential{whose} reaches {largest:.3g}, and the reduced basis was made "
-            f"for reach={reach:g}. Call reduce_basis with reach={rounded_up(largest):g} or more, "
-            "or use a weaker field."
+            f"for reach={reach:g}. Make it with reach={rounded_up(largest):g} or more, or use a "
+            "weaker field."
         )
 
 

@@ -7,6 +7,8 @@ import torch
 import xarray
 
 from torchpt.analysis import diagnostics, spectra
+from torchpt.analysis.leakage import LEAKAGE
+from torchpt.equilibrium.reduced.snapshots import WINDOW
 from torchpt.postprocess import transforms
 from torchpt.postprocess.transforms import flat
 from torchpt.runfile.units import size
@@ -41,6 +43,17 @@ def of(data: xarray.Dataset, kind: str, signal: str, up_to: float) -> dict[str, 
     elif total is None:
         unless = "the state is excited, and so emits"
     return found | ({"aliasing": aliased(signs[0], omega[-1], unless)} if signs else {})
+
+
+def beyond_basis(data: xarray.Dataset, highest: float) -> dict[str, str]:
+    """The message for a spectrum up to `highest` that a reduced basis was not made for."""
+    if LEAKAGE not in data.data_vars or "time" in data[LEAKAGE].dims or highest <= WINDOW:
+        return {}
+    limit = f"{WINDOW / size('eV'):.0f} eV"
+    return {
+        "basis": f"A reduced basis holds the bands up to {limit} above the filled ones, so the "
+        f'spectrum is rough beyond that. Give --up-to "{limit}", or run in plane waves.'
+    }
 
 
 def aliased(sign: str, nyquist: float, unless: str = "") -> str:

@@ -97,9 +97,10 @@ def _cubes(
     folder: Folder, file: RunFile, data: xarray.Dataset, member: int, saves: list[int], step: float
 ) -> Iterator[Cube]:
     """The density of one member at the start, and then at each of `saves`."""
-    scope = file.scope(np.array([member]))
-    hamiltonian = file.document.system.build(scope)
+    hamiltonian = file.document.system.build(file.scope(np.array([member])))
     frame = Cube.around(hamiltonian, step)
+    if "phi" in data and file.document.is_reduced:  # in the basis that its chunk shares
+        hamiltonian = _problem(folder, file, member).hamiltonian
     molecule = hamiltonian._space.basis.atomic_orbitals is not None
     for save in (0, *saves):
         if "density" in data and not molecule:
@@ -109,7 +110,8 @@ def _cubes(
             state = _state(data.isel(time=save), hamiltonian)
             yield frame.filled(hamiltonian, state)
         elif "phi" in data and save == 0:
-            yield frame.filled(hamiltonian, _initial(folder, file, member))
+            problem = _problem(folder, file, member)
+            yield frame.filled(hamiltonian, problem.state[problem.members.tolist().index(member)])
         else:
             raise ValueError(
                 f"The run kept no density at t = {file.times[save]:g}. Run it with "
@@ -126,11 +128,12 @@ def _state(data: xarray.Dataset, hamiltonian: Hamiltonian) -> State:
     return State(torch.view_as_complex(phi), torch.view_as_complex(sigma), check=False)
 
 
-def _initial(folder: Folder, file: RunFile, member: int) -> State:
-    """The state from which a member started, as its chunk holds it, or else solved for again."""
+def _problem(folder: Folder, file: RunFile, member: int) -> BatchProblem:
+    """That with which a member started, as its chunk holds it, or else solved for again."""
     manifest = folder.read()[0]
     chunks = division.chunks(file.sweep.groups(), manifest.sizes)
-    record = folder.load(next(i for i, x in enumerate(chunks) if member in x), manifest)
-    if record is None:
-        return BatchProblem.of(file, np.array([member]), "cpu", None).state[0]
-    return chunk.stored_problem(file, record, "cpu").state[record["members"].tolist().index(member)]
+    index = next(i for i, x in enumerate(chunks) if member in x)
+    if (record := folder.load(index, manifest)) is not None:
+        return chunk.stored_problem(file, record, "cpu")
+    members = chunks[index] if file.document.is_reduced else np.array([member])
+    return BatchProblem.of(file, members, "cpu", None)

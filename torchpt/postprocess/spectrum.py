@@ -70,7 +70,7 @@ def spectrum(
             omega = np.linspace(0, reach, math.ceil(count) + 1)
         omega = omega[int(kind == "dielectric") : max(3, int((omega <= highest).sum()))]
         beyond = nyquist * (1 + 1e-6) < highest < math.inf
-        said: dict[str, str] = {}  # the first warning of each kind
+        said = doubts.beyond_basis(data, omega[-1])  # the first warning of each kind
         if beyond:
             sign = f"--up-to is {up_to}, which the spectrum cannot reach."
             said["aliasing"] = doubts.aliased(sign, nyquist)

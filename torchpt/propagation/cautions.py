@@ -1,4 +1,4 @@
-"""Warnings about a run: velocities that are not used, atoms at the walls, and odd states."""
+"""Warnings about a run: unused velocities, atoms at the walls, odd states and a small basis."""
 
 import math
 import warnings
@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import torch
 
+from torchpt.analysis.leakage import LEAKAGE
 from torchpt.atoms.structure import VACUUM
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import trace
-from torchpt.core.batch import describe_member
-from torchpt.core.errors import InputWarning
+from torchpt.core.errors import AccuracyWarning, InputWarning
 from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.core.probes import irregular_times
 from torchpt.core.state import Factors, State
@@ -26,6 +26,7 @@ from torchpt.solvers.dense import eigvalsh
 _FULL = 1.01  # an occupation that no error of the steps explains
 _INVERTED = 0.02  # of the way from the least energy that its occupations allow to the most
 _EARLY, _SAMPLES = 1e-4, 64  # the share of the peak of A that matters, and the times that find it
+_LEAKY = 3e-5  # hartree per electron. The current is off by 20 to 600 times the leakage.
 _NEARER = 0.1  # bohr, by which an atom must have come closer to a wall than it started
 
 
@@ -142,7 +143,22 @@ def warn_of_walls(job: Job, result: Result) -> None:
         warnings.warn(_of_member(job, member, cause), stacklevel=4)
 
 
-def _of_member(job: Job, member: int, cause: str) -> InputWarning:
+def warn_of_leakage(job: Job, result: Result) -> None:
+    """Warn if so much has left a reduced basis that the current may be off by a percent."""
+    if (basis := job.problem.system.space.reduced_basis) is None:
+        return
+    largest, member = result.stats[LEAKAGE].flatten().max(0)
+    if largest > _LEAKY:
+        cause = (
+            f"{largest:.1e} hartree per electron leak out of the {basis.size} functions of the "
+            "reduced basis, so the current may be off by a percent. Give a larger size, such as "
+            f"{round(1.5 * basis.size)}. If that does not lower the leakage, raise the cut-off."
+        )
+        warnings.warn(_of_member(job, int(member), cause, AccuracyWarning), stacklevel=3)
+
+
+def _of_member(
+    job: Job, member: int, cause: str, kind: type[InputWarning | AccuracyWarning] = InputWarning
+) -> Warning:
     """It names the member only if there are several."""
-    name = describe_member(member, job.batch, job.labels) if math.prod(job.batch) > 1 else ""
-    return InputWarning(cause, member, name)
+    return kind(cause, member, job.describe(member) if math.prod(job.batch) > 1 else "")

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpt.basis.crystal_basis import Operation
 from torchpt.basis.space import Space
 from torchpt.core import inputs
-from torchpt.core.batch import tensors
+from torchpt.core.batch import describe_member, tensors
 from torchpt.core.inputs import Values
 from torchpt.core.limits import least_tolerance
 from torchpt.core.state import Factors, History, State
@@ -111,6 +111,10 @@ class Job:
 
         settled = problem, observer, method, chosen, tolerances, history
         return cls(times, batch, labels, *settled, tested if state._folded else None)
+
+    def describe(self, member: int) -> str:
+        """A member, for a message."""
+        return describe_member(member, self.batch, self.labels)
 
     def start(
         self,

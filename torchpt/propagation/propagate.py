@@ -12,6 +12,7 @@ from torchpt.core.batch import tensors
 from torchpt.core.inputs import Device, Values
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
+from torchpt.hamiltonian.reach import check_reach
 from torchpt.methods.auto import Auto
 from torchpt.methods.method import Method
 from torchpt.methods.stepper import state_bytes
@@ -75,6 +76,7 @@ def propagate(
 
     state = state.to(device, dtype)
     job = Job.of(hamiltonian, space, state, times, batch, method, observables, parameters)
+    check_reach(job.problem.system, job.problem.span, job.describe)
     warn_of_leftover(job.problem.system, hamiltonian._ions, job.problem.span, batch, job.labels)
     cautions.warn_of_velocities(hamiltonian, job)
     cautions.warn_of_inversion(hamiltonian, job)
@@ -91,6 +93,7 @@ def propagate(
     warn_if_inaccurate(run, result)
     if isinstance(method, Auto) and method.tolerance is None:
         warn_of_weak_drive(job.problem, run._moved, batch, job.labels)
+    cautions.warn_of_leakage(job, result)
     cautions.warn_of_overfilling(job, result)
     cautions.warn_of_walls(job, result)
     return result

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
+from torchpt.analysis.leakage import LEAKAGE
 from torchpt.core.state import State
 from torchpt.methods.method import Method
 from torchpt.propagation.recording.labelled import AxisNames, dataset
@@ -48,7 +49,8 @@ class Result:
         status: `(*batch,)`: 0 fine, 1 not converged, 2 not finite, 3 unstable, 4 step too small.
         failures: The cause and remedy for each failed member, by its index in the batch.
         stats: "steps", "rejected", "iterations", "evaluations" (of H) and "residual" (the
-            largest), each `(*batch,)`.
+            largest), each `(*batch,)`. In a reduced basis also the largest "leakage", in hartree
+            per electron.
         method: The method that ran. For `Auto`, the one it picked.
         parameters: The swept parameters, each broadcastable to `*batch`.
     """
@@ -97,6 +99,8 @@ class Result:
             "observables": shapes or "none",
             "states": "" if self.states is None else f"phi {tuple(self.states._outline.shape)}",
         }
+        if LEAKAGE in self.stats:
+            rows["leakage"] = f"{self.stats[LEAKAGE].max():.0e} hartree per electron at most"
         if self.error_estimate is not None:
             rows["error"] = f"{self.error_estimate.nan_to_num(0).max():.0e} at most, by estimate"
         if self.failures:

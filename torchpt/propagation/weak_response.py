@@ -87,7 +87,8 @@ def tolerances(
         name = describe_member(member, batch, labels)
         warnings.warn(AccuracyWarning(f"{cause} {remedy}", member, name), stacklevel=4)
     size = np.minimum(kicked, drive_sizes(problem).min(0, initial=math.inf))
-    return np.clip(size * _RESPONSE_ERROR / _MARGIN, least_tolerance(dtype), problem.tolerances)
+    margin = 1 if problem.system.space.reduced_basis else _MARGIN  # as for its default tolerance
+    return np.clip(size * _RESPONSE_ERROR / margin, least_tolerance(dtype), problem.tolerances)
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, StrictBool, model_validator
 from scipy.fft import next_fast_len
 
@@ -26,17 +27,27 @@ from torchpt.runfile import revisions
 from torchpt.runfile.arrays import Attachment
 from torchpt.runfile.geometry import Geometry, Placed, attachment
 from torchpt.runfile.system_spec import FunctionalName, one_or_all
-from torchpt.runfile.toml_table import PerAxis, build
+from torchpt.runfile.toml_table import PerAxis, Spec, build
 from torchpt.runfile.values import FixedNumber, Number, Scope, Value, Whole, value_of
 
 _SMALL_CELL = 1000.0  # cubic angstrom, below which one k-point is far from enough for a solid
 _TRIED = 5  # k-points, on which a trial is made whatever the mesh
+_COARSE_SPACING = 0.3  # per bohr, between the k-points from which a basis is reduced by default
+_FEWEST_FUNCTIONS = 30  # of a reduced basis whose size is yet to be chosen
 _COPY = re.compile(re.escape(tempfile.gettempdir()) + r"[/\\]torchpt-\w+[/\\]\d+[/\\]")
 _NO_SLIPS: Any = {"action": "ignore", "category": InputWarning}  # `slips` has given them once
 
 
 def _pseudopotential(given: Any) -> str | Attachment:
     return given if isinstance(given, str) and gth.NAME.fullmatch(given) else attachment(given)
+
+
+class Reduced(Spec):
+    """The arguments of `reduce_basis`, and the mesh of the ground state that it starts from."""
+
+    coarse_kpoints: PerAxis[Whole] | None = None
+    size: Whole | None = None
+    reach: Annotated[Value, value_of("vector potential", fixed=True)] | None = None
 
 
 class Crystal(Geometry):
@@ -49,26 +60,34 @@ class Crystal(Geometry):
     spin: Literal["restricted", "polarized"] | None = None
     exchange_fraction: Number | None = None
     symmetry: StrictBool = True
+    reduced: Reduced | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.moments and self.spin != "polarized":
             raise ValueError('Magnetic moments need spin = "polarized". Add it.')
+        if self.reduced is not None and self.kpoints is None:
+            raise ValueError("A reduced basis needs the mesh of the run. Add, say, kpoints = 12.")
         return self
 
     def has_spin(self) -> bool:
         return self.spin != "restricted"
 
     def points(self, scope: Scope) -> int:
-        """The waves of the fewest k-points that symmetry could leave."""
+        """The functions of the fewest k-points that symmetry could leave."""
         cell = Structure.of(self.placed(scope, most=1).geometries[0]).cell
-        return wave_count(cell, self._cutoff(scope)) * fewest_kpoints(
-            self._mesh(scope), self.symmetry
-        )
+        size = wave_count(cell, self._cutoff(scope))
+        if self.reduced is not None:
+            size = min(size, build(self.reduced.size, scope) or _FEWEST_FUNCTIONS)
+        return size * fewest_kpoints(self.mesh(scope), self.symmetry)
 
     def is_sampled(self, scope: Scope) -> bool:
-        """Whether `build` gives the Hamiltonian on a sample of its k-points, for a trial."""
-        return scope.coarse and math.prod(self._mesh(scope)) > _TRIED
+        """Whether it is built for a trial, and has more k-points than that needs."""
+        return scope.coarse and math.prod(self.mesh(scope)) > _TRIED
+
+    def for_trial(self, hamiltonian: Hamiltonian, scope: Scope) -> Hamiltonian:
+        """Its `hamiltonian`, on a sample of the k-points if it `is_sampled`."""
+        return hamiltonian._sample(_TRIED) if self.is_sampled(scope) else hamiltonian
 
     def filling(self, scope: Scope) -> dict[str, float]:
         atoms = self.placed(scope, most=1).geometries[0]
@@ -84,12 +103,13 @@ class Crystal(Geometry):
             warn_of_cutoff(ions := self._ions(atoms, scope), self._cutoff(scope))
         for text in (str(x.message) for x in caught if x.category is InputWarning):
             yield "cutoff" if text.startswith("cutoff") else "pseudopotentials", _as_named(text)
-        yield from unused(ions.structure, self._mesh(scope), self._spin(atoms, scope))
+        yield from unused(ions.structure, self.mesh(scope), self._spin(atoms, scope))
         if self.kpoints is None and atoms.pbc.any() and atoms.get_volume() < _SMALL_CELL:
             text = "A solid needs a mesh, such as kpoints = 4. Give 1 for Gamma alone"
             yield "kpoints", f"{text}, or for a molecule vacuum in place of a cell."
 
     def build(self, scope: Scope) -> Hamiltonian:
+        """In plane waves, and on the coarse mesh if it is to be `reduced`."""
         placed, cutoff = self._ready(scope), self._cutoff(scope)
         geometries = placed.geometries
         for key, text in self._notes(placed) if self._sweeps_frames(scope) else ():
@@ -100,11 +120,11 @@ class Crystal(Geometry):
             fft = tuple(next_fast_len(count, real=True) for count in least)
         with self._choices(scope) as choices, warnings.catch_warnings(**_NO_SLIPS):
             warnings.filterwarnings("always", "Some of the geometries")  # `slips` sees only one
-            hamiltonian = Hamiltonian.from_atoms(
+            return Hamiltonian.from_atoms(
                 geometries if len(geometries) > 1 else geometries[0],
                 cutoff,
                 xc=self.xc,
-                kpoints=one_or_all(self.kpoints, scope) if self.kpoints else None,
+                kpoints=self._kpoints(geometries[0], scope),
                 kshift=one_or_all(self.kshift, scope),
                 fft=fft,
                 pseudopotentials=choices,
@@ -112,7 +132,15 @@ class Crystal(Geometry):
                 exchange_fraction=build(self.exchange_fraction, scope),
                 symmetry=self.symmetry,
             )
-        return hamiltonian._sample(_TRIED) if self.is_sampled(scope) else hamiltonian
+
+    def _kpoints(self, atoms: Any, scope: Scope) -> Any:
+        """Those of the plane waves."""
+        if self.reduced is None:
+            return one_or_all(self.kpoints, scope) if self.kpoints else None
+        if self.reduced.coarse_kpoints:
+            return three_counts("coarse_kpoints", one_or_all(self.reduced.coarse_kpoints, scope))
+        widths = np.linalg.norm(Structure.of(atoms).cell.reciprocal.vectors, axis=1)
+        return np.minimum(np.ceil(widths / _COARSE_SPACING), self.mesh(scope)).astype(int).tolist()
 
     def _notes(self, placed: Placed) -> list[tuple[str, str]]:
         return placed.notes + [("file", x) for x in self.slips_of_bonds(placed.geometries[0])]
@@ -123,9 +151,11 @@ class Crystal(Geometry):
 
     def _ready(self, scope: Scope, most: int | None = None) -> Placed:
         """The atoms, with the symmetry that spares k-points, and the keys by axis checked."""
-        placed = self.placed(scope, most, idealise=self.symmetry and max(self._mesh(scope)) > 1)
-        for key in ("kpoints", "kshift", "fft"):
-            values = build(getattr(self, key) or [], scope)
+        placed = self.placed(scope, most, idealise=self.symmetry and max(self.mesh(scope)) > 1)
+        by_axis = {key: getattr(self, key) for key in ("kpoints", "kshift", "fft")}
+        by_axis["coarse_kpoints"] = self.reduced and self.reduced.coarse_kpoints
+        for key, given in by_axis.items():
+            values = build(given or [], scope)
             if len(values) == 3 and len({values[axis] for axis in placed.mixed}) > 1:
                 axes = " and ".join(str(axis + 1) for axis in placed.mixed)
                 if scope.revision <= 2:
@@ -142,7 +172,7 @@ class Crystal(Geometry):
         magnetic = scope.revision > 2 and atoms.get_initial_magnetic_moments().any()
         return self.spin or ("polarized" if magnetic else "restricted")
 
-    def _mesh(self, scope: Scope) -> tuple[int, ...]:
+    def mesh(self, scope: Scope) -> tuple[int, ...]:
         return three_counts("kpoints", one_or_all(self.kpoints or [1], scope))
 
     def _cutoff(self, scope: Scope) -> float:

@@ -21,6 +21,7 @@ from torchpt.runfile import terms
 from torchpt.runfile.envelopes import Continuous
 from torchpt.runfile.nuclei import NucleiSpec, at_rest, ionic_facts
 from torchpt.runfile.reader import RunFile
+from torchpt.runfile.reduced import system_of
 from torchpt.runfile.state import serving
 from torchpt.runfile.text import naming
 from torchpt.runfile.toml_table import Spec, build, walk
@@ -59,9 +60,7 @@ class BatchProblem:
         A t1 then relaxes to `unkicked`, or to an empty state in a trial, which takes no step.
         """
         document, scope = file.document, file.scope(members)
-        with naming("system"):
-            scope.system = document.system.build(scope)
-        scope.unperturbed = scope.system
+        scope.system = scope.unperturbed = system_of(file, members, device)
         ordered = _in_order(document.terms)
         late = {i: x for i, x in ordered if isinstance(x, terms.RelaxationSpec) and x.t1}
         for index, spec in (entry for entry in ordered if entry[0] not in late):

@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,9 @@ from torch import Tensor
 
 from torchpt.analysis import forces
 from torchpt.analysis.invariants import BALANCE
+from torchpt.analysis.leakage import LEAKAGE
 from torchpt.analysis.observables import OBSERVABLES
+from torchpt.equilibrium.reduced.reduce import Subspace
 from torchpt.output.formats import RUN_FILE
 from torchpt.propagation.recording.labelled import TRUNCATION
 from torchpt.runfile import revisions
@@ -79,12 +81,16 @@ class Source:
 
 
 class RunFile:
-    """A validated run file. `extensions` are the end times added by `resume --until`."""
+    """A validated run file. `extensions` are the end times added by `resume --until`.
+
+    `subspaces` holds the last reduced basis that was made for it, by all that it depends on.
+    """
 
     _coarse = False
 
     def __init__(self, source: Source, extensions: list[float] | None = None) -> None:
         self.source, self.extensions = source, extensions or []
+        self.subspaces: dict[Hashable, Subspace] = {}
         _naming_errors(source.name, self._read)
 
     def _read(self) -> None:
@@ -105,6 +111,8 @@ class RunFile:
             taken += TRUNCATION
         if isinstance(document.system, BandModel):
             taken += OF_MODELS
+        if document.is_reduced:
+            taken.append(LEAKAGE)
         for name in [*self.sweep.columns, *document.output.operators]:
             check_name(name, taken)
             taken.append(name)

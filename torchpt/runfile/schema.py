@@ -173,6 +173,11 @@ class Document(Spec):
     output: OutputSpec = Field(default_factory=OutputSpec)
     run: RunSpec = Field(default_factory=RunSpec)
 
+    @property
+    def is_reduced(self) -> bool:
+        """Whether the system is a crystal in a reduced basis."""
+        return isinstance(self.system, Crystal) and self.system.reduced is not None
+
     @model_validator(mode="before")
     @classmethod
     def _find_misplaced_keys(cls, given: dict[str, Any]) -> dict[str, Any]:
@@ -196,6 +201,11 @@ class Document(Spec):
             )
         if isinstance(self.system, Crystal | BandModel) and self.state.kick:
             raise ValueError('state.kick: A crystal takes its kick as a term with type = "kick".')
+        if self.is_reduced and self.state.is_written:
+            raise ValueError(
+                "system.reduced: The basis is made from a thermal state, so [state] cannot be "
+                "written out. Remove one of them."
+            )
         if isinstance(self.system, GridSystem) and not self.terms:
             raise ValueError('A grid needs [[terms]], such as one with type = "kinetic".')
         return self

@@ -58,6 +58,7 @@ _INSTEAD = {
     "r cell offset": ("translation", "the cell R of the second orbital, in whole numbers"),
     "t amplitude value energy": ("hopping", 'an energy, such as "-2.7 eV"'),
     "dephasing tau": ("t2", 'the dephasing time, such as "5 fs"'),
+    "kpoints kpts coarse mesh": ("coarse_kpoints", "the mesh of the first ground state"),
     "kpts kmesh mesh": ("kpoints", "the number of k-points along each axis"),
 }
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchpt.analysis.invariants import CONSTANTS
+from torchpt.analysis.leakage import LEAKAGE
 from torchpt.output import netcdf, storage
 from torchpt.output.formats import RESULT
 from torchpt.output.netcdf import Variable
@@ -48,7 +49,7 @@ class Tally:
     def __init__(self, file: RunFile, slips: Iterable[str]) -> None:
         """`slips` are the warnings that the reading of the file gave."""
         self.file, self.members, self.steps, self.periodic = file, 0, 0, False
-        self.error = math.nan
+        self.error = self.leakage = math.nan
         self.drifts: dict[str, float] = {}
         self.truncation: dict[str, float] = {}  # the largest rank and discarded weight
         self.changing: set[str] = set()  # the series among the invariants that need not hold
@@ -91,6 +92,8 @@ class Tally:
         for name in (x for x in TRUNCATION if x in series["invariants"]):
             largest = series["invariants"][name][healthy].max().item()
             self.truncation[name] = max(self.truncation.get(name, 0), largest)
+        if LEAKAGE in found["stats"]:
+            self.leakage = np.fmax(self.leakage, found["stats"][LEAKAGE][healthy].max().item())
         for values in series["estimate"].values():
             self.error = np.fmax(self.error, values.amax(1)[healthy].max().item())
 
@@ -118,6 +121,8 @@ class Tally:
             rows.append(("rank", describe_truncation(**self.truncation)))
         if not math.isnan(self.error):
             rows.append(("error", f"{self.error:.1e} at most, as estimated"))
+        if not math.isnan(self.leakage):
+            rows.append(("leakage", f"{self.leakage:.1e} hartree per electron, out of the basis"))
         rows += [("failed", failures[member]) for member in failed[:_LISTED]]
         if len(failed) > _LISTED:
             rows.append(("failed", f'{len(failed) - _LISTED:,} more: see "failure" in the result'))

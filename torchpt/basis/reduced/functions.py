@@ -19,6 +19,7 @@ from torchpt.core.inputs import CPU
 from torchpt.solvers.dense import eigh
 
 _ALIKE = 0.5  # the least eigenvalue of the images' overlaps that is kept
+_UNLIKE = 1e-7  # the weight by which an orbital is expected to differ between its images
 
 
 class Functions:
@@ -117,7 +118,7 @@ class Functions:
         return self._copies(key, self._isometries[key], like)
 
     def _common_functions(self, offsets: np.ndarray) -> Tensor:
-        """Those with the largest `amplitudes`, among the functions that are alike at all images.
+        """Those that an orbital likely needs: with large `amplitudes`, and alike at all images.
 
         The overlaps among all exp(i G_r.x) b_m have the eigenvalue `images` for a function that
         each image holds, and 1 for one that a single image holds. Those near 0 belong to a function
@@ -132,10 +133,11 @@ class Functions:
 
         gram = torch.cat([torch.cat([overlaps(r - s) for s in offsets], 1) for r in offsets])
         values, vectors = (x.flip(-1) for x in eigh(gram))
-        allowed = vectors[:, : before_gap(values, int((values > _ALIKE).sum()))]
-        weighted = (self.amplitudes + 0j) @ allowed.unflatten(0, (images, -1))
-        values, vectors = (x.flip(-1) for x in eigh(allowed.mH @ weighted.flatten(0, 1)))
-        count = before_gap(values, self.size)
+        kept = before_gap(values, int((values > _ALIKE).sum()))
+        allowed, inverse = vectors[:, :kept], torch.linalg.pinv(self.amplitudes, hermitian=True)
+        rare = ((inverse + 0j) @ allowed.unflatten(0, (images, -1))).flatten(0, 1)
+        values, vectors = eigh(rare.mH @ rare + ((images - values[:kept]) / _UNLIKE).diag())
+        count = before_gap(1 / values, self.size)
         vectors = allowed @ vectors[:, :count]
         energies = self.kinetic[0].diagonal().repeat(images)
         columns = in_fixed_order(vectors.T, energies).T

@@ -17,8 +17,7 @@ from torchpt.core.inputs import CPU
 from torchpt.equilibrium.reduced.samples import in_ball
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.term import Context
-from torchpt.hamiltonian.terms.projectors import NonlocalPseudopotential
-from torchpt.hamiltonian.terms.projectors import _Projection as Projection
+from torchpt.hamiltonian.terms.projectors import NonlocalPseudopotential, Projection
 from torchpt.hamiltonian.terms.reduced import ReducedProjectors
 
 _ACCURACY = 1e-5  # of the fit, relative to all projectors. It is far below the error of the basis.
@@ -64,7 +63,7 @@ def fitted(
         values = torch.stack(list(each)).unflatten(0, (*batch, 1)).squeeze(-4) * factors
         for degree in degrees:
             polynomials, error = _fit(q, values, degree, radius)
-            if error < _ACCURACY:
+            if error < _ACCURACY * min(2 * radius, 1) ** 2:  # a small ball tests the slopes less
                 return ReducedProjectors(source, polynomials, signs[:, 0])
     raise ValueError(
         f"The pseudopotential cannot be followed up to |k + A| = {radius:.3g}. Use a smaller "

@@ -4,7 +4,7 @@ import copy
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ from torchpt.hamiltonian.term import Term
 from torchpt.hamiltonian.terms.hybrid_exchange import HybridExchange
 from torchpt.hamiltonian.terms.nuclei import IN_REDUCED_BASIS, Nuclei
 from torchpt.hamiltonian.terms.projectors import NonlocalPseudopotential
-from torchpt.hamiltonian.terms.reduced import KineticCoupling
+from torchpt.hamiltonian.terms.reduced import KineticCoupling, ReducedProjectors
 
 _LARGEST_REACH = 3.0  # A larger A would need all the plane waves, and is likely a slip of units.
 _MOST_KPOINTS = 1 << 21
@@ -58,17 +58,42 @@ def reduce_basis(
         size: The number of functions. By default, enough for a current within about 1e-3 of that
             in plane waves.
     """
-    ions = checked_crystal(hamiltonian)
     counts, shift = crystal.three_counts("kpoints", kpoints), crystal.mesh_shift(kshift)
-    if math.prod(counts) > _MOST_KPOINTS:
-        raise ValueError(f"kpoints is {kpoints!r}, which is too many. Give those along each axis.")
-    reach, space = _checked_reach(reach), hamiltonian._space
-    sphere = PlaneWaves(space.crystal("reduce_basis").density_grid, np.zeros((1, 3)))
-    batch = hamiltonian._batch_with(state)
-    if state.positions is not None:
-        raise ValueError(f"The state has moving nuclei. {IN_REDUCED_BASIS}")
-    size = _checked_size(size, state.sigma.shape[-1], sphere)
-    with torch.no_grad():
+    return Subspace.of(hamiltonian, state, counts, shift, reach, size).holding(hamiltonian)
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """The `functions` and `projectors` for a crystal's `ions`, and the mesh that they serve."""
+
+    ions: Ions
+    functions: Functions
+    projectors: ReducedProjectors | None
+    counts: tuple[int, ...]
+    shift: np.ndarray
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls,
+        hamiltonian: Hamiltonian,
+        state: State,
+        counts: tuple[int, ...],
+        shift: np.ndarray,
+        reach: float,
+        size: int | None,
+    ) -> "Subspace":
+        """See `reduce_basis`."""
+        ions, reach = checked_crystal(hamiltonian), _checked_reach(reach)
+        if math.prod(counts) > _MOST_KPOINTS:
+            raise ValueError(f"kpoints is {counts}, which is too many. Give those along each axis.")
+        sphere = PlaneWaves(
+            hamiltonian._space.crystal("reduce_basis").density_grid, np.zeros((1, 3))
+        )
+        batch = hamiltonian._batch_with(state)
+        if state.positions is not None:
+            raise ValueError(f"The state has moving nuclei. {IN_REDUCED_BASIS}")
+        size = _checked_size(size, state._outline.shape[-1], sphere)
         source, group = Crystal.of(hamiltonian, state, batch), _group(ions, sphere)
         rotations = np.stack([x.cartesian(sphere) for x in group])
         zone = samples.zone(sphere.cell, counts, shift)
@@ -76,22 +101,25 @@ def reduce_basis(
         rows, amplitudes = leading_functions(sphere, group, levels, source.filled, reach, size)
         fixed = np.where(np.array(counts) > 1, np.nan, shift)
         functions = Functions(sphere, rows, amplitudes, size or len(rows), group, reach, fixed)
-        radius = np.linalg.norm(zone, axis=1).max() + reach
-        projectors = fitted(ions, functions, max(radius, 0.1), rotations)
-    reduced = copy.copy(hamiltonian)
-    basis = ReducedBasis(functions, sphere.cell.mesh(counts, shift), space.spins)
-    reduced._space, reduced._ions, reduced._first_of_role = (
-        Space(basis, space.spin, counts),
-        ions,
-        {},
-    )
-    terms = [_with_ions(x, ions) for x in hamiltonian.terms]
-    terms = [projectors or x if isinstance(x, NonlocalPseudopotential) else x for x in terms]
-    reduced.terms = tuple(x for x in terms if not isinstance(x, NonlocalPseudopotential))
-    reduced.terms += (KineticCoupling(),)
-    reduced._shapes, reduced._found = {}, {}
-    reduced._survey(reduced.terms)
-    return reduced
+        radius = max(np.linalg.norm(zone, axis=1).max() + reach, 0.1)
+        return cls(ions, functions, fitted(ions, functions, radius, rotations), counts, shift)
+
+    def holding(self, hamiltonian: Hamiltonian) -> Hamiltonian:
+        """A `hamiltonian` of the same ions and grid in plane waves, as it is in this subspace."""
+        reduced, space = copy.copy(hamiltonian), hamiltonian._space
+        mesh = self.functions.sphere.cell.mesh(self.counts, self.shift)
+        reduced._space = Space(
+            ReducedBasis(self.functions, mesh, space.spins), space.spin, self.counts
+        )
+        terms = [_with_ions(x, self.ions) for x in hamiltonian.terms]
+        terms = [
+            self.projectors or x if isinstance(x, NonlocalPseudopotential) else x for x in terms
+        ]
+        terms = [x for x in terms if not isinstance(x, NonlocalPseudopotential)]
+        reduced._ions, reduced.terms = self.ions, (*terms, KineticCoupling())
+        reduced._first_of_role, reduced._shapes, reduced._found = {}, {}, {}
+        reduced._survey(reduced.terms)
+        return reduced
 
 
 def checked_crystal(hamiltonian: object) -> Ions:

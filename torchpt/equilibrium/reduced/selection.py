@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +13,9 @@ from torchpt.core.inputs import CPU
 # The weight that may be left out, per filled band. Under a pulse the current is then off by 20 to
 # 100 times as much. A weak field is as a rule a kick, which excites all energies and needs more.
 _LEFT_OUT, _PER_REACH = (5e-7, 1e-5), 1e-4
+_SOFT = 0.5
+"""The kinetic energy of a level, in hartree, above which less is left out. The current of an
+insulator is what remains of two large parts, and falls with the square of the binding."""
 _NEGLIGIBLE = 1e-10  # the weight of one function, per filled band, that is dropped on the way
 
 
@@ -36,7 +38,9 @@ def leading_functions(
     weights = rows.square().sum(1)
     if size is None:
         left = weights.flip(0).cumsum(0).flip(0) / filled
-        enough = int((left > np.clip(_PER_REACH * reach, *_LEFT_OUT)).sum())
+        kinetic = (levels.square() @ energies).sum() / levels.square().sum()
+        most = min(_PER_REACH * reach, _LEFT_OUT[1]) * min(_SOFT / kinetic.item(), 1) ** 2
+        enough = int((left > max(most, _LEFT_OUT[0])).sum())
         count = span.after_gap(weights, enough)
     else:
         count = span.before_gap(weights, min(size, len(rows)))

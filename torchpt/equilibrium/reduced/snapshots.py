@@ -22,11 +22,11 @@ from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Context
 
-_WINDOW = 0.75  # hartree above the filled levels, up to which light is expected to excite
+WINDOW = 0.75  # hartree above the filled levels, up to which light is expected to excite
 _EXCITED = 0.1  # the amplitude that is expected in those bands, which fades over the upper half
 _FILLED = 0.1  # the occupation from which a level counts as filled
 _EDGE = 0.03  # hartree, over which the weight falls above a filled level
-_ACCURACY = 1e-7  # of the residuals
+_ACCURACY = 1e-9  # of the residuals, so that the faintest functions are the same on any machine
 _VALUES = 1 << 20  # in the orbitals of the samples that are solved at once
 
 
@@ -88,7 +88,7 @@ class Crystal(Batched):
         """The filled bands, and those that free electrons would have in the window above them."""
         density = self.space.crystal("reduce_basis").cell.volume / (6 * math.pi**2)
         fermi = (self.filled / density) ** (2 / 3) / 2
-        return math.ceil(density * (2 * (fermi + _WINDOW)) ** 1.5) + 1
+        return math.ceil(density * (2 * (fermi + WINDOW)) ** 1.5) + 1
 
     def _levels(self, samples: np.ndarray, bands: int) -> Tensor:
         """Those of one crystal, whose members are then the wave vectors."""
@@ -114,7 +114,7 @@ class Crystal(Batched):
         above = (energies[..., None] - self.energies[:, :, None]).clamp(min=0)
         filled = (filling[:, :, None].sqrt() * torch.exp(-above / _EDGE)).amax(-1)
         top = self.energies.where(filling > _FILLED, -torch.inf).max()
-        fading = ((top + _WINDOW - energies) / (_WINDOW / 2)).clamp(0, 1)
+        fading = ((top + WINDOW - energies) / (WINDOW / 2)).clamp(0, 1)
         last = ((energies[..., -1:] - energies) / _EDGE).clamp(max=1)
         return filled.maximum(_EXCITED * fading) * last
 

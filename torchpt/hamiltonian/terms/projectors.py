@@ -124,7 +124,7 @@ class _Species(Batched):
 
 
 @dataclass(frozen=True)
-class _Projection(Action):
+class Projection(Action):
     """sum_p d_p |beta_p><beta_p|, for `projectors` `(B, K, P, Ng)` and `strengths` `(1, P)`."""
 
     projectors: Tensor
@@ -187,9 +187,9 @@ class _Nonlocal(BoundTerm):
         pairs = zip(self.species, phases, strict=True)
         return replace(self, species=tuple(replace(x, phases=new) for x, new in pairs))
 
-    def _projection(self, context: Context) -> _Projection:
+    def _projection(self, context: Context) -> Projection:
         rows = [species.projectors(context.vector_potential) for species in self.species]
-        return _Projection(rows[0] if len(rows) == 1 else torch.cat(rows, 2), self.strengths)
+        return Projection(rows[0] if len(rows) == 1 else torch.cat(rows, 2), self.strengths)
 
     def _images(self, context: Context) -> Iterator[tuple[_Species, Tensor]]:
         """d_p rho |beta_p> without its atom's phase, `(B, K, atoms, functions, Ng)` by species."""

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpt.analysis.invariants import DISCARDED, RANK, unit_of
+from torchpt.analysis.leakage import LEAKAGE
 from torchpt.analysis.observables import lookup
 from torchpt.basis.space import Space
 from torchpt.core.state import State
@@ -93,7 +94,7 @@ class AxisNames:
         if error_estimate is not None:
             yield "error_estimate", self.label(error_estimate, "1", "time")
         for name, values in stats.items():
-            yield name, self.label(values, "1")
+            yield name, self.label(values, "hartree" if name == LEAKAGE else "1")
         if state is not None:
             leading = ["time"] * at_each_time + ["blocks"]
             yield "phi", self.label(state.phi, "1", *leading, "point", "orbital")
