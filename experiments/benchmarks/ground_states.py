@@ -34,6 +34,7 @@ from torchpt.atoms.gth import load_gth
 from torchpt.atoms.library import parse
 
 CONVERGED = 1e-9  # the tolerance of our reference
+USUAL = 10  # the digits of a conv_thr that people call tight, whatever error it leaves
 FIRST, TIGHTEST = 13, 16  # the digits of pw.x's first conv_thr, and of that of its reference
 
 
@@ -156,6 +157,7 @@ def race(material: Material, folder: Path, device: str, peer: bool) -> dict[str,
         "pw.x_conv_thr": 10.0**-digits,
         "energy_differs_by": abs(own.energy - theirs(digits).energy),
         "over_pw.x": own.seconds / theirs(digits).seconds,
+        "over_pw.x_at_1e-10": own.seconds / theirs(USUAL).seconds,
     }
 
 
@@ -181,4 +183,5 @@ def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     torch.set_num_threads(cores)
     if skipped:
         return races | skipped
-    return races | {"mean_over_pw.x": statistics.mean(x["over_pw.x"] for x in races.values())}
+    ratios = "over_pw.x", "over_pw.x_at_1e-10"
+    return races | {f"mean_{x}": statistics.mean(y[x] for y in races.values()) for x in ratios}

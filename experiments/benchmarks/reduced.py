@@ -1,8 +1,8 @@
 """A reduced basis against plane waves at 24 hartree: the error of its current, and its speed.
 
-The light is two cycles at 800 nm along a direction that leaves no symmetry. Times are CPU seconds on
-one thread, from the atoms to the current, with every ground state. Plane waves take the same time
-for each k-point on any mesh, so they run on a small one, and at a tolerance ten times as loose.
+The light is two cycles at 800 nm along a direction that leaves no symmetry. Times are CPU seconds
+on one thread, from the atoms to the current, with every ground state. Plane waves take the same
+time for each k-point on any mesh, so they run on a small one, at a tolerance ten times as loose.
 """
 
 import math

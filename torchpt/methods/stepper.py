@@ -165,8 +165,9 @@ class Stepper(Batched, ABC):
     skips_saves = True
     """A step may pass several save times, since reaching them afterwards costs little."""
     multistep = False
-    """It predicts from its last steps, which a kick makes void. So it starts with short ones, and
-    then keeps their size and does not land on save times."""
+    """It predicts from its last steps, which a kick makes void. So it starts with short ones."""
+    lands_on_saves = True
+    """Otherwise its steps keep their size, since a save time within one is as good as its end."""
     gives_defect = False  # It estimates the error that each step adds.
     sums_defects = False  # Their sum is its error, and no reference run is taken.
     interpolates = False

@@ -378,5 +378,6 @@ def _cost(file: RunFile, problem: BatchProblem, device: str) -> Cost:
             shape += (
                 f" at {blocks.run // space.spins:,} of {blocks.whole // space.spins:,} k-points"
             )
-    shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared
+    making = max((x.making_bytes for x in file.subspaces.values()), default=0)
+    shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared + max(making - need.peak(1), 0)
     return Cost(replace(need, shared=shared), repr(run.method), shape)

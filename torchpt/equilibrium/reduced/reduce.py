@@ -34,6 +34,7 @@ from torchpt.hamiltonian.terms.reduced import KineticCoupling, ReducedProjectors
 
 _LARGEST_REACH = 3.0  # A larger A would need all the plane waves, and is likely a slip of units.
 _MOST_KPOINTS = 1 << 21
+_SOLVING, _ON_GRID = 700, 14  # bytes of a coefficient in the eigensolver, and of a value
 
 
 def reduce_basis(
@@ -64,13 +65,17 @@ def reduce_basis(
 
 @dataclass(frozen=True)
 class Subspace:
-    """The `functions` and `projectors` for a crystal's `ions`, and the mesh that they serve."""
+    """The `functions` and `projectors` for a crystal's `ions`, and the mesh that they serve.
+
+    `making_bytes` is about the peak memory of making it, with the coarse ground state.
+    """
 
     ions: Ions
     functions: Functions
     projectors: ReducedProjectors | None
     counts: tuple[int, ...]
     shift: np.ndarray
+    making_bytes: int
 
     @classmethod
     @torch.no_grad()
@@ -97,12 +102,17 @@ class Subspace:
         source, group = Crystal.of(hamiltonian, state, batch), _group(ions, sphere)
         rotations = np.stack([x.cartesian(sphere) for x in group])
         zone = samples.zone(sphere.cell, counts, shift)
-        levels = source.snapshots(samples.spread(zone, reach, rotations, sphere.cell))
+        levels = source.snapshots(points := samples.spread(zone, reach, rotations, sphere.cell))
         rows, amplitudes = leading_functions(sphere, group, levels, source.filled, reach, size)
         fixed = np.where(np.array(counts) > 1, np.nan, shift)
         functions = Functions(sphere, rows, amplitudes, size or len(rows), group, reach, fixed)
         radius = max(np.linalg.norm(zone, axis=1).max() + reach, 0.1)
-        return cls(ions, functions, fitted(ions, functions, radius, rotations), counts, shift)
+        folded = hamiltonian._space.folded(state)
+        solved = (folded[0].phi if folded else state._outline).numel()
+        making = _SOLVING * max(solved, source.solved_at_once(len(points)))
+        making += _ON_GRID * functions.size * math.prod(sphere.shape)
+        projectors = fitted(ions, functions, radius, rotations)
+        return cls(ions, functions, projectors, counts, shift, making)
 
     def holding(self, hamiltonian: Hamiltonian) -> Hamiltonian:
         """A `hamiltonian` of the same ions and grid in plane waves, as it is in this subspace."""

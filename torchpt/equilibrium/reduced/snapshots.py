@@ -74,8 +74,7 @@ class Crystal(Batched):
 
         They are Hartley rows, whose squares add up to about the number of filled bands.
         """
-        space, members = self.space, member_count(self)
-        bands = min(max(self._band_count(), self.rank + 2), space.size)
+        space, members, bands = self.space, member_count(self), self._band_count()
         pieces = math.ceil(len(samples) * space.spins * bands * space.size / _VALUES)
         rows = [
             take(self, slice(member, member + 1))._levels(some, bands)
@@ -84,11 +83,17 @@ class Crystal(Batched):
         ]
         return torch.cat(rows) / math.sqrt(members * len(samples) * space.spins)
 
+    def solved_at_once(self, samples: int) -> int:
+        """About the most coefficients that `snapshots` solves for together."""
+        each = self.space.spins * self._band_count() * self.space.size
+        return min(samples * each, max(each, _VALUES))
+
     def _band_count(self) -> int:
         """The filled bands, and those that free electrons would have in the window above them."""
         density = self.space.crystal("reduce_basis").cell.volume / (6 * math.pi**2)
         fermi = (self.filled / density) ** (2 / 3) / 2
-        return math.ceil(density * (2 * (fermi + WINDOW)) ** 1.5) + 1
+        count = math.ceil(density * (2 * (fermi + WINDOW)) ** 1.5) + 1
+        return min(max(count, self.rank + 2), self.space.size)
 
     def _levels(self, samples: np.ndarray, bands: int) -> Tensor:
         """Those of one crystal, whose members are then the wave vectors."""

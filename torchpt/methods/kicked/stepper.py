@@ -82,6 +82,7 @@ class AdamsSteps(Stepper):
 
     acts_on_orbitals = False
     multistep = True
+    lands_on_saves = False
     step_bytes = 1 << 14
 
     @property

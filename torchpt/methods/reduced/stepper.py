@@ -31,6 +31,7 @@ from torchpt.methods.stepper import (
 _ORDER = 6
 _FIRST_STEP = 2.0  # what light of 1e12 W/cm^2 allows a solid at a tolerance of 1e-4
 _MOST_STEPS = 12  # in a block. A rejection loses them all, and a block costs a third of one.
+_STATES = 100  # copies of the state in a step: its tables, R on the nodes, and the projectors
 _SAVES = 24, 64 << 20  # in a block: so many, or so many bytes of them if that is more
 
 
@@ -52,6 +53,7 @@ class _Sweeps(Stepper):
     acts_on_orbitals = False
     gives_defect = True
     sums_defects = True
+    lands_on_saves = False
 
     @property
     def samples(self) -> int:
@@ -67,7 +69,7 @@ class _Sweeps(Stepper):
         return _FIRST_STEP * (tolerance / 1e-4).clamp(max=1) ** (1 / (2 * _ORDER))
 
     def workspace(self, state: Factors, steps: int) -> int:
-        return 100 * state_bytes(state)
+        return _STATES * state_bytes(state)
 
     def enter(self, state: Factors) -> StepState:
         past = state.phi.new_zeros(len(state.phi), len(NODES[PAST]), *state.phi.shape[1:])

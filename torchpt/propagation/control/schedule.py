@@ -127,7 +127,8 @@ class Schedule(StepLimits):
             most = self.on_ladder(kind.split * self._within_pulses(stepper, driven))
             self.limit = np.where(self.limit < np.inf, np.minimum(self.limit, most), np.inf)
         self.step_bytes, self.strides = stepper.step_bytes, stepper.skips_saves
-        self.even, self.stretch = stepper.multistep, 1 + 1e-6 if stepper.multistep else _STRETCH
+        self.even = not stepper.lands_on_saves
+        self.stretch = 1 + 1e-6 if self.even else _STRETCH
 
     def _within_pulses(self, stepper: Stepper, driven: Tensor) -> np.ndarray:
         """The `driven` step `(B or 1,)`, and less in a piece with a strong drive, `(B or 1, P)`."""

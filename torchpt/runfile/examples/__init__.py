@@ -15,7 +15,7 @@ def example(name: str | None) -> str:
     """The text of one example, or else a line on each."""
     known = examples()
     if name is None:
-        return "".join(f"{key:12}{text.splitlines()[0][2:]}\n" for key, text in known.items())
+        return "".join(f"{key:19}{text.splitlines()[0][2:]}\n" for key, text in known.items())
     if name not in known:
         raise ValueError(f"There is no example {name!r}. {suggest(name, known)}")
     return known[name]
