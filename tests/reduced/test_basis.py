@@ -15,7 +15,7 @@ from tests.reduced.cases import LIGHT, REACH, TIMES, apart, coarse, currents, re
 from torchpt.analysis.leakage import leakage
 from torchpt.core.state import Factors
 
-RECORDED = ["current", "energy", "density", "populations", "excited_charge"]
+RECORDED = ["current", "energy", "density", "populations", "excited_charge", "acceleration"]
 
 
 def _polar(_):

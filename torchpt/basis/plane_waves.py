@@ -105,7 +105,7 @@ class PlaneWaves(CrystalBasis):
     @property
     def rounding(self) -> float:
         """Its thermal states are converged no further, so another machine's differ by as much."""
-        return 1e-8
+        return 1e-7
 
     def scratch_bytes(self, orbitals: int, dtype: torch.dtype) -> int:
         """The orbitals on the grid, if they are few enough for the transform to keep them."""

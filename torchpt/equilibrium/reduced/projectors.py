@@ -21,7 +21,8 @@ from torchpt.hamiltonian.terms.projectors import NonlocalPseudopotential, Projec
 from torchpt.hamiltonian.terms.reduced import ReducedProjectors
 
 _ACCURACY = 1e-5  # of the fit, relative to all projectors. It is far below the error of the basis.
-_DEGREES = range(2, 9), range(9, 13), range(13, 19)  # those that share the points of a fit
+_DEGREES = range(4, 9), range(9, 13), range(13, 19)
+"""Those that share the points of a fit. Below 4 a small ball fits well, with a poor curvature."""
 _SURPLUS = 3  # points for each coefficient
 _VALUES = 1 << 21  # in the projectors of the points that are evaluated at once
 
@@ -63,7 +64,7 @@ def fitted(
         values = torch.stack(list(each)).unflatten(0, (*batch, 1)).squeeze(-4) * factors
         for degree in degrees:
             polynomials, error = _fit(q, values, degree, radius)
-            if error < _ACCURACY * min(2 * radius, 1) ** 2:  # a small ball tests the slopes less
+            if error < _ACCURACY:
                 return ReducedProjectors(source, polynomials, signs[:, 0])
     raise ValueError(
         f"The pseudopotential cannot be followed up to |k + A| = {radius:.3g}. Use a smaller "
