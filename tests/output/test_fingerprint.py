@@ -196,7 +196,8 @@ def test_a_crystal_is_told_by_its_masses_functional_and_atoms(tmp_path):
         ({"mass": 5.1e4}, "its nuclei"),
         ({"xc": "pbe", "pseudopotentials": {"Si": "gth-pade"}}, "its xc term"),
         ({"pseudopotentials": {"Si": "gth-pbe"}}, "its local term"),
-        ({"shift": 1e-6}, "initial state"),
+        ({"shift": 1e-6}, "its ions"),
+        ({"shift": 1e-4}, "initial state"),
     ]:
         with pytest.raises(ValueError, match=f"another problem: .*{part}"):
             run(tmp_path / "c", silicon(**change), **options)

@@ -57,6 +57,16 @@ def test_the_default_meets_its_tolerance_at_every_save(system, terms, tolerance)
     checked(sum(terms, hamiltonian), state, tolerance or 1e-5, method=tp.Auto(tolerance))
 
 
+def test_saves_within_a_few_long_steps_meet_the_tolerance():
+    hamiltonian, state = reduced(kpoints=(3, 1, 1))
+    driven = hamiltonian + tp.Field(tp.pulses.Sin2(0.14, 4, 4), (1, 0, 0), "velocity", given="A")
+    found, exact = (
+        tp.propagate(driven, state, np.linspace(0, 4, 41), method=x, keep_states=True).states
+        for x in (tp.Auto(1e-6), tp.RK4(0.05))
+    )
+    assert tp.measures.density_error(found, exact, block_dims=1).max() < 2e-6
+
+
 def test_a_state_with_coherences():
     hamiltonian, state = reduced(kpoints=(3, 1, 1))
     root = torch.randn(state.sigma.shape, dtype=torch.complex128, generator=torch.manual_seed(0))

@@ -31,12 +31,13 @@ class Tables(Batched):
     Attributes:
         turns: The start, at each node after the first.
         weights: R on each node, at each node after the first.
-        nodal: An R that is `NODAL`, at the end.
+        nodal, midway: An R that is `NODAL`, at the end and in the middle.
     """
 
     turns: tuple[Tensor, ...]
     weights: tuple[tuple[Tensor, ...], ...]
     nodal: Tensor
+    midway: Tensor
 
     @classmethod
     def of(cls, h: Tensor, frequencies: Tensor, state: torch.dtype, work: torch.dtype) -> "Tables":
@@ -50,15 +51,19 @@ class Tables(Batched):
 
         weights = tuple(zip(*(response(x, nodes) for x in TO_POWERS.T), strict=True))
         turns = tuple(phase(-x * w).to(work if x < 1 else state) for x in NODES[1:].tolist())
-        return cls(turns, weights, response(NODAL, nodes[-1:])[0])
+        return cls(turns, weights, *response(NODAL, nodes[[-1, _MIDDLE - 1]]))
 
 
 class Step(NamedTuple):
-    """d at the `end`, R on the nodes, and the errors of the polynomial and of the sweeps in d."""
+    """d at the `end`, R on the nodes, and the errors of the polynomial and of the sweeps in d.
+
+    The polynomial's error is larger `midway`. Most of that cancels by the end.
+    """
 
     end: Tensor
     rates: list[Tensor]
     errors: tuple[Tensor, Tensor]
+    midway: Tensor
 
 
 def swept(
@@ -90,8 +95,8 @@ def swept(
         ratio = (space.norm(third) / space.norm(seconds[middle] - firsts[middle])).nan_to_num(0)
         ratio = per_member(ratio.clamp(max=_SLOWEST), start)
         left = _added(nothing, tables.weights[-1][1:], changes) * (ratio / (1 - ratio))
-        missed = tables.nodal * _combined(extrapolation.excess, [*past, *rates])[0]
-    return Step(end, rates, (missed, left))
+        excess = _combined(extrapolation.excess, [*past, *rates])[0]
+    return Step(end, rates, (tables.nodal * excess, left), tables.midway * excess)
 
 
 def between(h: Tensor, frequencies: Tensor, d: Tensor, step: Step, shares: Tensor) -> Tensor:

@@ -81,6 +81,7 @@ class _Sweeps(Stepper):
         sets = torch.cat([(phi - start)[None], point.carry["past"].transpose(0, 1)])
         first, *past = for_each_set(equation.enter, sets)
         d, error = first.to(phi.dtype), point.carry["size"].new_zeros(len(phi))
+        within = torch.zeros_like(error)  # the largest error inside a step, which does not add up
         found = first.new_zeros(block.nodes.shape[1], *first.shape)
         elapsed = np.concatenate([np.zeros_like(block.sizes[:, :1]), block.sizes.cumsum(1)], 1)
         for number, sizes in enumerate(block.sizes.T):
@@ -88,7 +89,8 @@ class _Sweeps(Stepper):
             tables, extrapolation = self._tables(sizes), Extrapolation.of(sizes, last)
             step = swept(self.system.space, remainders, tables, extrapolation, d, past)
             self._collect(found, block, number, d, step)
-            error = error + self._error(step, self._turned(sigma, elapsed[:, number + 1]))
+            added, midway = self._errors(step, self._turned(sigma, elapsed[:, number + 1]))
+            error, within = error + added, within.maximum(midway)
             moved = to_device(device, sizes > 0)[:, None, None, None]
             past = [x.where(moved, old) for x, old in zip(step.rates[PAST], past, strict=True)]
             d, last = step.end, np.where(sizes > 0, sizes, last)
@@ -102,6 +104,7 @@ class _Sweeps(Stepper):
         outputs = Outputs((start + found).contiguous(), sigmas)
         evaluations = to_device(device, np.broadcast_to(self.stages * block.counts, len(phi)))
         report = StepReport(evaluations >= 0, 0 * evaluations, torch.zeros_like(error), evaluations)
+        error = error.maximum(within * to_device(device, (block.lags != 0).any(1)))
         return StepResult(end, outputs, report, Defect(error, phi[:, :, :0]))
 
     def _collect(self, found: Tensor, block: Steps, number: int, d: Tensor, step: Step) -> None:
@@ -122,13 +125,12 @@ class _Sweeps(Stepper):
                 found.index_add_(0, to_device(d.device, columns), values)
 
     @torch.no_grad()
-    def _error(self, step: Step, sigma: Tensor) -> Tensor:
-        """||delta rho||_F `(B,)` that a `step` has added."""
+    def _errors(self, step: Step, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """||delta rho||_F `(B,)` that a `step` has added at its end, and in its middle."""
         space, now = self.system.space, self.equation.start + step.end.to(self.equation.start.dtype)
         sigma = sigma.to(now.dtype)
-        return sum(
-            (space.change(now, x, sigma) for x in step.errors), now.real.new_zeros(1).double()
-        )
+        missed, left, midway = (space.change(now, x, sigma) for x in (*step.errors, step.midway))
+        return (missed + left).double(), midway.double()
 
     def _turned(self, sigma: Tensor, elapsed: np.ndarray) -> Tensor:
         """sigma after the times `elapsed` `(..., B or 1)`."""
