@@ -101,7 +101,7 @@ def from_a_run_file(cutoff: float, mesh: int, stop: float, device: str) -> dict[
 def main(out: Path, device: str = "cpu", quick: bool = False) -> dict[str, Any]:
     chosen, cores = cases(), torch.get_num_threads()
     if quick:
-        return {"races": {"warm Al": race(chosen["warm Al"], Sizes(8, 3, 3, 20), device)}}
+        return {"races": {"warm Al": race(chosen["warm Al"], Sizes(16, 3, 3, 40), device)}}
     torch.set_num_threads(1)
     races = {name: race(case, Sizes(), device) for name, case in chosen.items()}
     torch.set_num_threads(cores)
