@@ -43,6 +43,11 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
     return result
 
 
+def in_precision(tree: T, dtype: torch.dtype) -> T:
+    """`tree` in the precision of the complex `dtype`. Its real tensors stay real."""
+    return map_tensors(lambda x: x.to(dtype if x.is_complex() else dtype.to_real()), tree)
+
+
 def tensors(tree: Any) -> list[Tensor]:
     """List the tensors in `tree`, in the order that `map_tensors` visits them."""
     if isinstance(tree, Tensor):

@@ -19,7 +19,7 @@ from torchpt.basis.space import Space
 from torchpt.basis.sparse import Sparse
 from torchpt.core import memory, probes
 from torchpt.core.algebra import Map, combine, overlap, squared_norm
-from torchpt.core.batch import Batched, map_tensors
+from torchpt.core.batch import Batched, in_precision
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.occupations import UNREACHABLE
 from torchpt.equilibrium.sparse_levels import is_sparse, sparse_levels
@@ -183,7 +183,7 @@ def _mixed_precision(operator: Operator, like: Tensor) -> MixedPrecision | None:
         return None
     delicate = Operator(actions=tuple(x for x in operator.actions if not x.well_conditioned))
     rest = replace(operator, actions=tuple(x for x in operator.actions if x.well_conditioned))
-    rest = map_tensors(lambda x: x.to(torch.complex64 if x.is_complex() else torch.float32), rest)
+    rest = in_precision(rest, torch.complex64)
 
     def single(rows: Tensor) -> Tensor:
         return rest(rows).add_(delicate(rows.to(like.dtype))) if delicate.actions else rest(rows)

@@ -172,8 +172,6 @@ class Stepper(Batched, ABC):
     sums_defects = False  # Their sum is its error, and no reference run is taken.
     interpolates = False
     """A time inside a step costs it no H, and is less accurate than the step's end."""
-    making_copies = 4
-    """The memory that it takes to make its tensors, over their own. Work in pieces needs 1."""
 
     @property
     def samples(self) -> int:

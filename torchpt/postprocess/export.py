@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -99,8 +100,9 @@ def _cubes(
     """The density of one member at the start, and then at each of `saves`."""
     hamiltonian = file.document.system.build(file.scope(np.array([member])))
     frame = Cube.around(hamiltonian, step)
+    started = cache(partial(_problem, folder, file, member))
     if "phi" in data and file.document.is_reduced:  # in the basis that its chunk shares
-        hamiltonian = _problem(folder, file, member).hamiltonian
+        hamiltonian = started().hamiltonian
     molecule = hamiltonian._space.basis.atomic_orbitals is not None
     for save in (0, *saves):
         if "density" in data and not molecule:
@@ -110,7 +112,7 @@ def _cubes(
             state = _state(data.isel(time=save), hamiltonian)
             yield frame.filled(hamiltonian, state)
         elif "phi" in data and save == 0:
-            problem = _problem(folder, file, member)
+            problem = started()
             yield frame.filled(hamiltonian, problem.state[problem.members.tolist().index(member)])
         else:
             raise ValueError(

@@ -27,7 +27,8 @@ _STATES = 8  # copies of the state: those that are held, a checkpoint's, and the
 _POINTS = 3  # of the trajectories: both ends of a step, and the middle of the halved one
 _OUTPUTS = 2  # of the states at the save times that a block of steps passes
 _GROWTH = 8  # times its first step that a step and its halves may come to span
-_MADE = 2  # of a stepper's tensors at most, once they are made: H as a matrix may stay beside them
+_MAKING = 4  # of a stepper's tensors, while they are made
+_MADE = 2  # of those at most, once they are made: H as a matrix may stay beside them
 _OPERATORS = 6  # of the tensors of H(t): at the stages of a step, and their slopes for the current
 _RESULT = 4  # of the states that are written on the whole mesh
 _OBSERVED = 8  # of a state on the whole mesh, with its tables, for a user's observable
@@ -96,15 +97,14 @@ def estimate(
     series, kept = _series_bytes(run, blocks) * len(times), len(times) * run.records.keep_states
     points, written = size(run.control.points, True), whole * (kept or final)
     # The stepper is made, and the thermal state solved, before the steps take the same memory.
-    making, made = stepper.making_copies, min(stepper.making_copies, _MADE)
     own_tables, shared_tables = size(stepper, True), size(stepper, False)
-    before = making * own_tables
+    before = _MAKING * own_tables
     if thermal:
         solve = footprint.solve_bytes(system, tried, t, mixed, blocks.solve) + own
         before = max(before, solve + applied * blocks.solve / blocks.run)
     each = _STATES * own + _POINTS * points + footprint.RECORDS * (series + kept * own)
-    each += _RESULT * written + made * own_tables
-    alone = max(each + step + made * shared_tables, before + making * shared_tables)
+    each += _RESULT * written + _MADE * own_tables
+    alone = max(each + step + _MADE * shared_tables, before + _MAKING * shared_tables)
     alone += min(_GAPS * step, _MOST_GAPS)
     each = max(each, before) if count > 1 else each
     pieces = working_bytes(device)

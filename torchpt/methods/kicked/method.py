@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.core.algebra import combine
-from torchpt.core.batch import collapse, per_member
+from torchpt.core.batch import collapse, in_precision, per_member
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.methods.costs import MULTIPLY_ADD, PASS
 from torchpt.methods.kicked.levels import Levels, real_phases
-from torchpt.methods.kicked.slope import in_precision
 from torchpt.methods.kicked.stepper import PAST, AdamsSteps
 from torchpt.methods.method import Method
 from torchpt.methods.problem import InitialProblem

@@ -5,16 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpt.basis.operator import Operator
 from torchpt.core.algebra import phase, scale_
-from torchpt.core.batch import map_tensors
+from torchpt.core.batch import in_precision
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
-
-
-def in_precision(operator: Operator, dtype: torch.dtype) -> Operator:
-    """`operator` for orbitals of the complex `dtype`."""
-    return map_tensors(lambda x: x.to(dtype if x.is_complex() else dtype.to_real()), operator)
 
 
 class Slope:

@@ -21,7 +21,7 @@ from torchpt.basis.reduced.basis import ReducedBasis
 from torchpt.basis.reduced.polynomials import Polynomials
 from torchpt.core import memory
 from torchpt.core.algebra import combine, identity, transform
-from torchpt.core.batch import Batched, collapse, map_tensors, member_count
+from torchpt.core.batch import Batched, collapse, in_precision, map_tensors, member_count
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
@@ -218,7 +218,7 @@ def _product(rows: Tensor, matrices: Tensor) -> Tensor:
 
 def _projectors(system: BoundHamiltonian, dtype: torch.dtype) -> tuple[Polynomials, Tensor] | None:
     found = next((x.projectors for x in system.terms if x.projectors), None)
-    return map_tensors(lambda x: x.to(dtype.to_real()), found)
+    return in_precision(found, dtype)
 
 
 def _eigenbasis(
