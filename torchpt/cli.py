@@ -53,6 +53,8 @@ def _parser() -> argparse.ArgumentParser:
     resume.add_argument("--until", metavar="TIME", help='a later end, as in 50 or "20 fs"')
     for each in (check, run, resume, doctor):
         each.add_argument("--device", help="cpu, cuda or auto")
+        text = "spread the k-points over the processes that torchrun has started"
+        each.add_argument("--distributed", action="store_true", help=text)
     for each in (run, resume):
         each.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
         each.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
@@ -92,13 +94,20 @@ _MODULES = {
 }  # Where the function of each command's name is.
 
 
-def _execute(command: str, **options: Any) -> int:
-    # An exception inside the import of a compiled library can abort Python, or be swallowed.
-    with _handling(signal.SIG_DFL):
-        function = getattr(importlib.import_module(f"torchpt.{_MODULES[command]}"), command)
-    outcome = function(**options)
+def _execute(console: "_Console", command: str, distributed: bool = False, **options: Any) -> int:
+    with contextlib.ExitStack() as stack:
+        # An exception inside the import of a compiled library can abort Python, or be swallowed.
+        with _handling(signal.SIG_DFL):
+            function = getattr(importlib.import_module(f"torchpt.{_MODULES[command]}"), command)
+            if distributed or command == "doctor":
+                from torchpt.core import processes
+
+                if distributed or processes.is_launched():
+                    joined = stack.enter_context(processes.launched())
+                    options["group"], console.speaks = joined.group, joined.first
+        outcome = function(**options)
     text = "\n".join(map(str, outcome)) if isinstance(outcome, list) else str(outcome)
-    if error := _print(text.removesuffix("\n"), sys.stdout):
+    if console.speaks and (error := _print(text.removesuffix("\n"), sys.stdout)):
         raise OSError(error.errno, f"Could not write the standard output: {error.strerror}.")
     return 1 if getattr(outcome, "failures", None) else 0
 
@@ -128,20 +137,27 @@ def _print(text: str, stream: TextIO) -> OSError | None:
     return None
 
 
-def _say(message: object) -> None:
-    _print(f"torchpt: {message}", sys.stderr)
+class _Console:
+    """The standard error. In a group of processes, only the first `speaks` for all."""
 
+    speaks = True
 
-def _explain(error: Exception) -> int:
-    """Print `error`, and return its exit status."""
-    if isinstance(error, ValueError | ImportError):
-        _say(error)
-        return 2
-    if isinstance(error, OSError):
-        _say(error.strerror if error.strerror and not error.filename else error)
-    else:
-        _print("".join(traceback.format_exception(error)).rstrip(), sys.stderr)
-    return 3  # Python's own status, 1, would mean failed members
+    def say(self, message: object) -> None:
+        if self.speaks:
+            _print(f"torchpt: {message}", sys.stderr)
+
+    def explain(self, error: Exception) -> int:
+        """Print `error`, and return its exit status."""
+        self.speaks |= isinstance(error, ConnectionError)  # The first may be the one that is lost.
+        notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
+        if isinstance(error, ValueError | ImportError):
+            self.say(f"{error}{notes}")
+            return 2
+        if isinstance(error, OSError):
+            self.say(f"{error.strerror if error.strerror and not error.filename else error}{notes}")
+        elif self.speaks:
+            _print("".join(traceback.format_exception(error)).rstrip(), sys.stderr)
+        return 3  # Python's own status, 1, would mean failed members
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -153,17 +169,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         raise KeyboardInterrupt
 
     options: dict[str, Any] = {}
+    console = _Console()
     try:
         with _handling(stop), warnings.catch_warnings():
             options = vars(_parser().parse_args(arguments))
             warnings.simplefilter("default", UserWarning)
-            once = functools.cache(_say)  # each chunk builds its system anew
+            once = functools.cache(console.say)  # each chunk builds its system anew
             warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
-            return _execute(**options)
+            return _execute(console, **options)
     except (Exception, KeyboardInterrupt) as error:
         # A library may have turned the interruption into an error of its own.
-        if isinstance(error, Exception) and not signals:
-            return _explain(error)
+        if isinstance(error, ConnectionError) or (isinstance(error, Exception) and not signals):
+            return console.explain(error)
     if options.get("command") in ("run", "resume") and (options["out"] / "torchpt.json").exists():
-        _say(f"Stopped. Continue with `torchpt resume {options['out']}`.")
+        console.say(f"Stopped. Continue with `torchpt resume {options['out']}`.")
     return 128 + (signals[0] if signals else signal.SIGINT)

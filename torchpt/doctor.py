@@ -15,7 +15,9 @@ import torch
 from torch import Tensor
 
 import torchpt._public as tp
+from torchpt import group_checks
 from torchpt.core import inputs, memory
+from torchpt.core.processes import Group, Processes
 from torchpt.methods.method import Method
 from torchpt.output.formats import release
 from torchpt.solvers import dense
@@ -163,8 +165,34 @@ def _machine() -> list[tuple[str, str]]:
     return rows
 
 
-def doctor(device: str | None) -> Diagnosis:
+def _of_group(processes: Processes, device: torch.device) -> Diagnosis:
+    """The same for runs over a group. Its first process prints."""
+
+    def say(text: str) -> None:
+        if processes.first:
+            print(text, flush=True)
+
+    rows = _machine() + group_checks.description(processes, device)
+    say(
+        "\n".join(f"{label:13}{text}" for label, text in rows)
+        + f"\n\n{'check':18}{'difference':>12}"
+    )
+    failures, count = list[str](), 0
+    for name, row, sound in group_checks.examine(processes, device):
+        say(f"{name:18}{row}" + "  FAILED" * (not sound))
+        failures, count = failures + [name] * (not sound), count + 1
+    who = f"{processes.size} process(es) on {device.type}"
+    if failures:
+        verdict = f"Failed for {who}: {'; '.join(failures)}. Do not use this group, and "
+        verdict += "report this output."
+        return Diagnosis("\n" + verdict, failures)
+    return Diagnosis(f"\n{count} checks passed: {who} agree with one.", failures)
+
+
+def doctor(device: str | None, group: "Group | None" = None) -> Diagnosis:
     """Print the machine, and then each check as it ends, so that a crash leaves a trail."""
+    if group is not None:
+        return _of_group(Processes.of(group), inputs.resolve_device(device or "auto"))
     say = partial(print, flush=True)
     say("\n".join(f"{label:13}{text}" for label, text in _machine()), end="\n\n")
     chosen, began = inputs.resolve_device(device or "auto"), time.monotonic()

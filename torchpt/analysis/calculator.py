@@ -110,7 +110,7 @@ def _calculator_class() -> Any:
 
 def _check_names(names: Iterable[str]) -> None:
     known = {*inspect.signature(Hamiltonian.from_atoms).parameters, *_OF_STATE}
-    known -= {"atoms", "positions"}
+    known -= {"atoms", "positions", "group"}
     for name in sorted(set(names) - known):
         raise ValueError(f"A calculator takes no {name!r}. Choose from {sorted(known)}.")
 

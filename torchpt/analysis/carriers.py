@@ -30,7 +30,7 @@ def houston_states(system: BoundHamiltonian, t: Tensor, density: Density, rank: 
         rounding = 10 * torch.finfo(phi.dtype).eps * norm_bound(system.space, fixed, phi)
         usable = phi.shape[2] == rank and density.phi.isfinite().all()
         start = phi if usable else phi[:, :, :0]
-        levels = lowest(fixed, start, rank, rounding.clamp(min=_ACCURACY), 200)
+        levels = lowest(fixed, start, rank, rounding.clamp(min=_ACCURACY), 200, space=system.space)
     vectors, energies = levels.vectors[:, :, :rank], levels.energies[..., :rank]
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors(operator)):
         return vectors + _first_order(system.space, operator, fixed, vectors, energies)

@@ -24,7 +24,10 @@ def of_bands(system: BoundHamiltonian, t: Tensor, rho: Tensor, hamiltonian: Tens
     """That of the matrices `rho` in a tight-binding model, given its `bands` as `hamiltonian`."""
     assert system.bloch is not None
     shift = system.vector_potential(t) if system.vector_potential else None
-    return system.space.weight * system.bloch.velocity(shift, rho, hamiltonian)
+    space = system.space
+    return space.weight * space.across.sum(
+        system.bloch.velocity(shift, space.counted(rho), hamiltonian)
+    )
 
 
 def acceleration(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
@@ -55,7 +58,7 @@ def nuclear_acceleration(
         if not values.requires_grad:
             return torch.zeros_like(values)
         rates = [torch.autograd.grad(x, lag, retain_graph=True)[0] for x in values.sum(0)]
-    return torch.cat(rates, 1)[..., 0].to(values.dtype)
+    return system.space.across.sum(torch.cat(rates, 1)[..., 0]).to(values.dtype)
 
 
 def _sum(system: BoundHamiltonian, zero: Tensor, shares: Iterable[Tensor | None]) -> Tensor:

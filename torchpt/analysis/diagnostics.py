@@ -15,7 +15,7 @@ from torchpt.analysis.current import current
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
 from torchpt.core.layout import BatchLayout
-from torchpt.core.state import State
+from torchpt.core.state import State, require_state
 from torchpt.hamiltonian import ehrenfest
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.symmetry import known_space
@@ -55,7 +55,9 @@ def kick_sum_rule(
     change = (after - current_at(hamiltonian, state, time)).reshape(-1, kick.shape[1])
     total = (change * kick).sum(1) / kick.square().sum(1)
     if any(isinstance(term, Nuclei) for term in hamiltonian.terms):
-        system = hamiltonian._bind(layout.batch or (), state.phi.dtype, after.device, [time])
+        system = hamiltonian._sample()._bind(
+            layout.batch or (), state._outline.dtype, after.device, [time]
+        )
         nuclei = ehrenfest.moving_nuclei(system)
         assert nuclei is not None
         total = total + nuclei.sum_rule(ehrenfest.ions_of(system, "a sum rule")[0], kick)
@@ -64,6 +66,12 @@ def kick_sum_rule(
 
 def current_at(hamiltonian: Hamiltonian, state: State, time: float) -> Tensor:
     """The electrons' current `(*batch, axes)` that a run from `state` at `time` starts with."""
+    require_state("state", state)
+    with state._spread.together():
+        return _current_at(hamiltonian._for(state), state, time)
+
+
+def _current_at(hamiltonian: Hamiltonian, state: State, time: float) -> Tensor:
     batch = hamiltonian._batch_with(state)
     space, like = known_space(hamiltonian, state, batch, [time]), state._outline
     system = hamiltonian._on(space)._bind(batch, like.dtype, like.device, [time])
@@ -82,10 +90,15 @@ def free_carriers(hamiltonian: Hamiltonian, state: State) -> Tensor:
     0 for a cold insulator, whose dielectric function needs `insulator=True`.
     """
     space, batch = hamiltonian._space, hamiltonian._batch_with(state)
-    sigma = state.sigma.expand(*batch, *space.blocks, -1, -1)
+    if found := space.folded(state):
+        space, sigma = found[1], found[0].sigma.expand(*batch, -1, -1, -1)
+    else:
+        state._require_whole("Another Hamiltonian")
+        sigma = state.sigma.expand(*batch, *space.blocks, -1, -1)
     filling = eigvalsh(sigma).reshape(-1, space.stored, sigma.shape[-1])
-    whole = (space.by_spin(filling) / (space.weight * space.cells)).round()
-    return space.per_cell((filling - space.per_block(whole)).abs().sum(2)).reshape(batch)
+    with space.across.together():
+        whole = (space.by_spin(filling) / (space.weight * space.cells)).round()
+        return space.per_cell((filling - space.per_block(whole)).abs().sum(2)).reshape(batch)
 
 
 def absorption_aliasing(

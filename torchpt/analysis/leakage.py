@@ -34,11 +34,14 @@ def leakage(system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
     context = system.context(t, system.density(state))
     local = sum_operators((x for x in system.terms if x.local), context).local
     assert local is not None
-    chosen = (np.arange(len(basis.kpoints)) * GOLDEN % 1).argsort()[:_SAMPLED]
+    chosen = (np.arange(space.joined.stored // space.spins) * GOLDEN % 1).argsort()[:_SAMPLED]
+    weighted = space.weighted(state.sigma)
+    if space.share is not None:  # A process that has none of them takes one that adds nothing.
+        own = np.flatnonzero(np.isin(space.share.points, chosen))
+        chosen, weighted = own if len(own) else np.zeros(1, int), weighted * bool(len(own))
     sample, index = basis.at(basis.kpoints[chosen]), torch.as_tensor(chosen, device=device)
     phi, sigma = (
-        x.unflatten(1, (space.spins, -1)).index_select(2, index)
-        for x in (state.phi, space.weighted(state.sigma))
+        x.unflatten(1, (space.spins, -1)).index_select(2, index) for x in (state.phi, weighted)
     )
     momenta, orbitals = (
         sample.images.momenta(context.vector_potential, device),
@@ -57,7 +60,10 @@ def leakage(system: BoundHamiltonian, t: Tensor, state: Factors) -> Tensor:
         inside = sample.images.expand(sample.images.contract(applied @ modes.mH)) @ modes
         outside = (applied - inside) * (1 + kinetic).rsqrt()
         left.append(torch.linalg.vecdot(outside, combine(outside, sigmas[member])).real.sum())
-    return (torch.stack(left) / trace(sigma).real.sum((1, 2))).nan_to_num(0).double()
+    energy, electrons = space.across.sum(
+        torch.stack([torch.stack(left), trace(sigma).real.sum((1, 2))])
+    )
+    return (energy / electrons).nan_to_num(0).double()
 
 
 def _applied(

@@ -70,6 +70,8 @@ def _pair(state: State, reference: State, same_rank: bool = True) -> tuple[State
     """Both states with the same leading shape, in double precision, on the device of `state`."""
     require_state("state", state)
     require_state("reference", reference)
+    for given in (state, reference):
+        given._require_whole("A measure")
     (size, rank), (other_size, other_rank) = state.phi.shape[-2:], reference.phi.shape[-2:]
     if size != other_size:
         raise ValueError(

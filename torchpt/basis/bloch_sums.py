@@ -15,7 +15,7 @@ class BlochSums:
     """For whole `translations` `(R, d)` of a `cell`, and k = (i + `shift`) / `counts` in C order.
 
     The sum is a Fourier transform of a few terms, so it is one matrix product for each axis. Its
-    time and memory are in proportion to the mesh.
+    time and memory are in proportion to the mesh. With `sides`, i stays in a box of that size.
 
     Attributes:
         vectors: The Cartesian R, `(R, d)`.
@@ -25,14 +25,20 @@ class BlochSums:
     """
 
     def __init__(
-        self, cell: np.ndarray, translations: np.ndarray, counts: tuple[int, ...], shift: np.ndarray
+        self,
+        cell: np.ndarray,
+        translations: np.ndarray,
+        counts: tuple[int, ...],
+        shift: np.ndarray,
+        sides: tuple[int, ...] | None = None,
     ) -> None:
         self.translations, self.vectors = translations, translations @ cell
         self.home = int(np.flatnonzero(~translations.any(1))[0])
         self._angles = 2 * math.pi * translations @ (shift / counts)
-        axes = [axis for axis, count in enumerate(counts) if count > 1] or [0]
-        self._counts = [counts[axis] for axis in axes]
-        self.points, self.rows = math.prod(counts), self._counts[0]
+        sides = sides or counts
+        axes = [axis for axis, side in enumerate(sides) if side > 1] or [0]
+        self._axes = [(sides[axis], counts[axis]) for axis in axes]
+        self.points, self.rows = math.prod(sides), sides[axes[0]]
         # Translations that differ by the period of the mesh have the same phases on it.
         found = [np.unique(translations[:, x] % counts[x], return_inverse=True) for x in axes]
         self._waves = [waves for waves, _ in found]
@@ -83,8 +89,8 @@ class BlochSums:
     def _factors(self, like: Tensor, rows: slice = EVERY) -> list[Tensor]:
         """The matrix `(waves, k-points)` of each axis."""
         if (key := (like.device, like.dtype)) not in self._tables:
-            pairs = zip(self._waves, self._counts, strict=True)
-            turns = (np.outer(waves, np.arange(count)) % count / count for waves, count in pairs)
+            pairs = zip(self._waves, self._axes, strict=True)
+            turns = (np.outer(waves, np.arange(side)) % n / n for waves, (side, n) in pairs)
             with torch.inference_mode(False):
                 each = (torch.from_numpy(np.exp(2j * np.pi * x)) for x in turns)
                 self._tables[key] = [x.to(*key) for x in each]

@@ -30,6 +30,8 @@ class Reduction:
 
     Attributes:
         kept: The index in the mesh of each irreducible k-point.
+        parent: For each k-point of the mesh, the place in `kept` of the one that gives it.
+        stars: How many k-points each irreducible block stands for, `(K,)`.
         generators: Operations of which every other is a product.
     """
 
@@ -47,14 +49,14 @@ class Reduction:
         images = np.stack([_certain(x.on_mesh(full, counts)) for x in turns])
         kept, parent, stars = np.unique(images.min(0), return_inverse=True, return_counts=True)
         leading = (images[:, kept[parent]] == points).argmax(0)
-        self.kept, self._parent, self._leading = kept, parent, [turns[n] for n in leading]
+        self.kept, self.parent, self._leading = kept, parent, [turns[n] for n in leading]
+        self.stars = np.tile(stars, full.spins)
         rotations = np.stack([x.cartesian(full) for x in group])
         signs = np.array([x.sign for x in group])[:, None, None]
         spin = np.arange(full.spins)[:, None]
         self._tensor = Constants(
             kept=(kept + len(points) * spin).ravel(),
             parent=(parent + len(kept) * spin).ravel(),
-            stars=np.tile(stars, full.spins),
             currents=(signs * rotations).mean(0),
             rotations=rotations,
             sites=np.stack([x.sites for x in group]),
@@ -72,8 +74,8 @@ class Reduction:
 
     @cached_property
     def _unfold(self) -> Callable[[Tensor], Tensor]:
-        points = np.arange(len(self._parent))
-        return self.full.mapping(self._leading, self.kept[self._parent], points)
+        points = np.arange(len(self.parent))
+        return self.full.mapping(self._leading, self.kept[self.parent], points)
 
     @cached_property
     def _orbits(self) -> Constants:
@@ -98,10 +100,6 @@ class Reduction:
             for x in self.group
         )
 
-    def stars(self, device: torch.device) -> Tensor:
-        """How many k-points each irreducible block stands for, `(K,)`."""
-        return self._tensor("stars", device)
-
     def fold(self, values: Tensor) -> Tensor:
         """The irreducible blocks of `(B, all blocks, ...)`."""
         return values.index_select(1, self._tensor("kept", values.device))
@@ -119,20 +117,30 @@ class Reduction:
         copies = orbitals.index_select(1, self._tensor("parent", orbitals.device))
         return self._unfold(copies.unflatten(1, (self.full.spins, -1))).flatten(1, 2)
 
-    def orbitals_at(self, points: np.ndarray, orbitals: Tensor) -> Tensor:
-        """`unfold` at the `points` of the mesh alone. It works in pieces, and keeps no map."""
+    def values_at(self, points: np.ndarray, values: Tensor, sources: np.ndarray) -> Tensor:
+        """`to_mesh` at the `points` of the mesh alone, whose parents are `sources` in `values`."""
+        index = torch.as_tensor(sources, device=values.device)
+        values = values.unflatten(1, (self.full.spins, -1)).index_select(2, index)
+        if values.is_complex():
+            flags = self._tensor.arrays["reversed"][points, None, None]
+            values = torch.where(
+                torch.as_tensor(flags, device=values.device), values.conj(), values
+            )
+        return values.flatten(1, 2)
+
+    def orbitals_at(self, points: np.ndarray, orbitals: Tensor, sources: np.ndarray) -> Tensor:
+        """The same for `unfold`. It works in pieces, and keeps no map."""
         full, given = self.full, orbitals.unflatten(1, (self.full.spins, -1))
         found = given.new_empty(*given.shape[:2], len(points), *given.shape[3:])
-        order = self._parent[points].argsort(kind="stable")  # so that a piece has few sources
-        for places in np.array_split(
-            order, min(math.ceil(len(order) * full.size / _PIECE), len(order))
-        ):
+        order = self.parent[points].argsort(kind="stable")  # so that a piece has few sources
+        pieces = min(math.ceil(len(order) * full.size / _PIECE), len(order))
+        for places in np.array_split(order, pieces) if pieces else ():
             targets = points[places]
-            parents = self._parent[targets]
+            parents = self.parent[targets]
             used, index = np.unique(np.r_[self.kept[parents], targets], return_inverse=True)
             operations = [self._leading[n] for n in targets]
             move = full.at(full.kpoints[used]).mapping(operations, *np.split(index, 2))
-            to, of = (torch.as_tensor(x, device=given.device) for x in (places, parents))
+            to, of = (torch.as_tensor(x, device=given.device) for x in (places, sources[places]))
             found.index_copy_(2, to, move(given.index_select(2, of)))
         return found.flatten(1, 2)
 

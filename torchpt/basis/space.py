@@ -1,13 +1,14 @@
 """The one-electron Hilbert space: a basis, once for each spin channel and k-point.
 
 Whatever combines the blocks goes through the `Space`: sums, maxima, norms and inner products. They
-are those of the whole mesh, however few of its blocks are stored.
+are those of the whole mesh, however few of its blocks are stored, and on however many processes.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -21,11 +22,18 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.basis.reduced.basis import ReducedBasis
 from torchpt.basis.reduction import Reduction
+from torchpt.basis.share import Share
+from torchpt.basis.sphere_transform import Constants
 from torchpt.basis.tight_binding import TightBinding
 from torchpt.core import memory
 from torchpt.core.algebra import combine, norm, overlap, squared_norm
+from torchpt.core.batch import collapse, distinct, member_count
+from torchpt.core.processes import ALONE, Processes
 from torchpt.core.state import Factors, Folded, State
 
+T = TypeVar("T")
+
+_ALIKE_BYTES = 64 << 20  # of a state, up to which any number of processes takes the same steps
 _SPREAD = 1.22074408460576 ** -np.arange(1.0, 4)  # Its multiples, modulo 1, fill a cube evenly.
 
 
@@ -34,7 +42,9 @@ class Space:
     """A basis with its K blocks, spin first. `kpoints` counts the k-points along each axis.
 
     With a `reduction` the blocks are the irreducible k-points alone. A `sample` has a few
-    k-points of the mesh that it `stands_for`.
+    k-points of the mesh that it `stands_for`. A Hamiltonian's space has all of its mesh, and the
+    `processes` of any group. Work is done on its `spread`, which has one process's `share` of the
+    k-points of the space that they have `split`.
     """
 
     basis: Basis
@@ -42,6 +52,9 @@ class Space:
     kpoints: tuple[int, ...] = ()
     reduction: Reduction | None = None
     stands_for: "Space | None" = None
+    processes: Processes = ALONE
+    share: Share | None = None
+    split: "Space | None" = None
 
     @classmethod
     def of(cls, basis: Basis, spin: str, kpoints: int | Sequence[int] | None) -> "Space":
@@ -74,15 +87,52 @@ class Space:
     @property
     def stored(self) -> int:
         """K, the number of blocks inside the engine."""
+        if self.share is not None:
+            return self.spins * len(self.share.points)
         return self.spins * (len(self.reduction.kept) if self.reduction else self.cells)
+
+    @property
+    def max_rank(self) -> int:
+        """The most orbitals that every block can hold."""
+        return self.joined.basis.max_rank
+
+    @property
+    def across(self) -> Processes:
+        """Those over which its blocks are spread. What one finds may not hold for the others."""
+        return self.processes if self.share else ALONE
+
+    @property
+    def joined(self) -> "Space":
+        """This space with the stored k-points of all processes."""
+        return self.split or self
 
     @property
     def whole(self) -> "Space":
         """This space with every k-point."""
-        return replace(self, basis=self.reduction.full, reduction=None) if self.reduction else self
+        if self.reduction is None:
+            return self.joined
+        return replace(self.joined, basis=self.reduction.full, reduction=None)
+
+    @property
+    def spread(self) -> "Space":
+        """This process's share of it, if it has a group."""
+        return self._spread if self.processes and self.share is None else self
+
+    @cached_property
+    def _spread(self) -> "Space":
+        basis: Basis
+        if model := self.tight_binding:
+            share, corner, sides = Share.boxed(self.processes, model.counts, self.spins)
+            basis = replace(model, shift=model.shift + corner, sides=tuple(sides.tolist()))
+        else:
+            crystal = self.crystal("A group of processes")
+            share = Share.dealt(self.processes, len(crystal.kpoints), self.spins)
+            basis = crystal.at(crystal.kpoints[share.points])
+        return replace(self, basis=basis, share=share, split=replace(self))
 
     def reduced(self, reduction: Reduction) -> "Space":
-        return replace(self, basis=reduction.basis, reduction=reduction)
+        """On the irreducible k-points, of which each process of a group has its share."""
+        return replace(self.whole, basis=reduction.basis, reduction=reduction).spread
 
     def sample(self, count: int) -> "Space":
         """A crystal's space on `count` of its k-points, if it has more. They are spread evenly.
@@ -106,42 +156,56 @@ class Space:
         """The electrons per cell in one full orbital of one block."""
         return (2 if self.spin == "restricted" else 1) / self.cells
 
-    def _starred(self, values: Tensor) -> Tensor:
+    @cached_property
+    def _counts(self) -> Constants | None:
+        """The k-points that each block stands for, unless all stand for one."""
+        counts = self.reduction.stars if self.reduction else None
+        if self.share is not None:
+            own = np.tile(self.share.own, self.spins)
+            counts = own if counts is None else own * counts[self.share.blocks]
+        return None if counts is None or (counts == 1).all() else Constants(counts=counts)
+
+    def counted(self, values: Tensor) -> Tensor:
         """`values` `(B, K, ...)`, each times the number of k-points that its block stands for."""
-        if self.reduction is None:
+        if self._counts is None:
             return values
-        return values * self.reduction.stars(values.device).view(-1, *[1] * (values.ndim - 2))
+        return values * self._counts("counts", values.device).view(-1, *[1] * (values.ndim - 2))
 
     def weighted(self, values: Tensor) -> Tensor:
         """`values` `(B, K, ...)` per full orbital, as each block's share of `per_cell`."""
-        return self.weight * self._starred(values)
+        return self.weight * self.counted(values)
 
     def sum(self, values: Tensor) -> Tensor:
         """Each member's sum `(B,)` of `values` `(B, K, ...)`."""
-        return self._starred(values).sum(tuple(range(1, values.ndim)))
+        return self.across.sum(self.counted(values).sum(tuple(range(1, values.ndim))))
 
     def per_cell(self, values: Tensor) -> Tensor:
         """The sum `(B, ...)` over all electrons of `values` `(B, K, ...)`, per full orbital."""
-        return self.weight * self._starred(values).sum(1)
+        return self.weight * self.across.sum(self.counted(values).sum(1))
 
     def by_spin(self, values: Tensor) -> Tensor:
         """`per_cell` within each spin channel, `(B, spins, ...)`."""
-        if self.kpoints:
-            values = self._starred(values).unflatten(1, (self.spins, -1)).sum(2)
+        if self.kpoints or self.share:
+            values = self.across.sum(self.counted(values).unflatten(1, (self.spins, -1)).sum(2))
         return self.weight * values
 
     def charge(self, phi: Tensor, sigma: Tensor) -> Tensor:
         """The electrons on each point, `(B, spins, points)`. See `Basis.charge`."""
-        charge = self.weight * self.basis.charge(phi, self._starred(sigma), self.spins)
-        return self.reduction.symmetric_density(charge) if self.reduction else charge
+        return self.completed(self.weight * self.basis.charge(phi, self.counted(sigma), self.spins))
+
+    def completed(self, charge: Tensor) -> Tensor:
+        """That of the whole mesh, from the `weighted` sum over the stored blocks."""
+        return self.across.sum(
+            self.reduction.symmetric_density(charge) if self.reduction else charge
+        )
 
     def max(self, values: Tensor) -> Tensor:
         """Each member's largest `(B,)` of `values` `(B, K or 1, ...)`."""
-        return values.amax(tuple(range(1, values.ndim)))
+        return self.across.max(values.amax(tuple(range(1, values.ndim))))
 
     def norm(self, values: Tensor, axis: int = 1) -> Tensor:
         """Each member's Frobenius norm `(B,)` of `values`, whose blocks lie along `axis`."""
-        if self.reduction is None:
+        if self._counts is None and self.share is None:
             return norm(values)
         return self.sum(squared_norm(values, values.ndim - axis - 1).movedim(axis, 1)).sqrt()
 
@@ -150,9 +214,9 @@ class Space:
 
         A row is `(copies, K, ...)`, flattened.
         """
-        if self.reduction is not None:
-            row = self._starred(row.reshape(len(row) * copies, self.stored, -1)).view_as(row)
-        return (row[:, None] @ others.mT)[:, 0]
+        if self._counts is not None:
+            row = self.counted(row.reshape(len(row) * copies, self.stored, -1)).view_as(row)
+        return self.across.sum((row[:, None] @ others.mT)[:, 0])
 
     def distance(self, one: Factors, other: Factors) -> Tensor:
         """||rho_1 - rho_2||_F, `(B,)`, for nearby factors, and an upper bound if they have decayed.
@@ -171,84 +235,175 @@ class Space:
 
     def _of_difference(self, phi: Tensor, x: Tensor) -> Tensor:
         inside = overlap(phi, x)
-        square = self.norm(x).square() + self.sum(inside * inside.mT).real
+        square = self.sum(squared_norm(x, 2) + (inside * inside.mT).real.sum((2, 3)))
         return (2 * square).abs().sqrt().double()
+
+    def collapse(self, tree: T) -> T:
+        """`batch.collapse` for tensors that lie along the blocks."""
+        return collapse(tree, self.across.all)
+
+    def distinct(self, tree: object) -> tuple[Tensor | None, Tensor | None]:
+        """`batch.distinct` for those."""
+        first, kind = distinct(tree)
+        if not self.share or member_count(tree) == 1:
+            return first, kind
+        if self.across.any(kind is None) or kind is None:
+            return None, None
+        return distinct(self.across.gather(kind).T)
+
+    def outline(self, state: Factors) -> Factors:
+        """A state of the size by which steps are laid out in blocks. It has no memory of its own.
+
+        It has the blocks of all processes, so that their number does not change the steps. Beyond
+        a size that one process could hardly run, that would only make the blocks too short.
+        """
+        if self.share is None:
+            return state
+        each = (state.phi.shape[2:].numel() + state.sigma.shape[2:].numel()) * state.phi.itemsize
+        return state.on_blocks(min(self.joined.stored, max(self.stored, _ALIKE_BYTES // each)))
+
+    def join(self, values: Tensor) -> Tensor:
+        """`values` `(B, K, ...)` with the stored blocks of all processes."""
+        return self.share.gather(values) if self.share else values
 
     def gather(self, values: Tensor) -> Tensor:
         """Levels `(B, K, n)`, or sigma, on the whole mesh."""
+        values = self.join(values)
         return self.reduction.to_mesh(values) if self.reduction else values
 
     def gather_orbitals(self, orbitals: Tensor) -> Tensor:
         """Orbitals `(B, K, M, Ng)` on the whole mesh."""
+        orbitals = self.join(orbitals)
         return self.reduction.unfold(orbitals) if self.reduction else orbitals
-
-    def whole_orbitals(self, orbitals: Tensor) -> Tensor:
-        """`gather_orbitals` for a single use. It is slower, and keeps no tables."""
-        if self.reduction is None:
-            return orbitals
-        need = orbitals.numel() * orbitals.element_size() * self.whole.stored / self.stored
-        remedy = "Use observables in place of phi, or keep fewer states."
-        memory.require(need, orbitals.device, "phi on the whole mesh", remedy)
-        return self.reduction.orbitals_at(np.arange(self.cells), orbitals)
 
     def keep(self, values: Tensor) -> Tensor:
         """The stored blocks of `values` on the whole mesh."""
-        return self.reduction.fold(values) if self.reduction else values
+        values = self.reduction.fold(values) if self.reduction else values
+        return self.share.keep(values) if self.share else values
 
     def by_block(self, values: Tensor) -> Tensor:
         """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
         return self.gather(values).reshape(len(values), *self.blocks, -1)
 
-    def fold(self, state: Factors) -> Factors:
-        """The stored blocks of a state on the whole mesh."""
-        return state.replace(phi=self.keep(state.phi), sigma=self.keep(state.sigma))
+    def taken(self, source: "Space", values: Tensor, *, orbitals: bool = False) -> Tensor:
+        """Levels, sigma or `orbitals` `(B, K, ...)` on the blocks of `source`, on these.
 
-    def unfold(self, state: Factors, *, once: bool = False) -> Factors:
-        """The state on the whole mesh, by `whole_orbitals` if it is needed only `once`.
+        Both are of one mesh, and `values` have the symmetry of `source`.
+        """
+        points, parents = self._points(), source._parents()
+        if np.array_equal(points, source._points()):
+            return values
+        own = points[self.across.rank]
+        if source.share is None:
+            return source._images(own, values, parents[own], orbitals)
+        wanted = np.broadcast_to(parents[points], (source.across.size, len(own)))
+        return source._images(own, source.share.fetch(values, [*wanted]), None, orbitals)
+
+    def shown(self, values: Tensor, *, orbitals: bool = False) -> Tensor:
+        """Those on the `shown_points`."""
+        points = self.shown_points
+        sources = self._parents()[points]
+        if self.share is not None:
+            sources = self.share.homes[1][sources]
+        return self._images(points, values, sources, orbitals)
+
+    @property
+    def shown_points(self) -> np.ndarray:
+        """The k-points of the mesh that a public `State` has here: all, or this process's stars."""
+        if self.share is None or not self.kpoints:
+            return np.arange(self.cells)
+        return np.flatnonzero(self.share.homes[0][self._parents()] == self.across.rank)
+
+    def _points(self) -> np.ndarray:
+        """The k-points of the mesh that each process stores, `(processes or 1, L)`."""
+        points = self.reduction.kept if self.reduction else np.arange(self.cells)
+        return np.asarray(points[self.share.table] if self.share else points[None])
+
+    def _parents(self) -> np.ndarray:
+        """For each k-point of the mesh, the one that gives it, among those that any store."""
+        return self.reduction.parent if self.reduction else np.arange(self.cells)
+
+    def _images(
+        self, points: np.ndarray, values: Tensor, sources: np.ndarray | None, orbitals: bool
+    ) -> Tensor:
+        """At `points` of the mesh, whose parents are the `sources` in `values`, or all in turn."""
+        need = values.numel() * values.element_size() * self.spins * len(points) / values.shape[1]
+        remedy = "Use observables in place of phi, or keep fewer states."
+        memory.require(need * orbitals, values.device, f"phi on {len(points):,} k-points", remedy)
+        if self.reduction is not None:
+            images = self.reduction.orbitals_at if orbitals else self.reduction.values_at
+            return images(points, values, np.arange(len(points)) if sources is None else sources)
+        if sources is None:
+            return values
+        index = torch.as_tensor(sources, device=values.device)
+        return values.unflatten(1, (self.spins, -1)).index_select(2, index).flatten(1, 2)
+
+    def fold(self, state: Factors, source: "Space | None" = None) -> Factors:
+        """The stored blocks of a state on those of `source`, which is by default the whole mesh.
 
         Its tensors may have more axes before the blocks.
         """
-        if self.reduction is None:
+        leading, source = state.phi.shape[:-3], source or self.whole
+        if np.array_equal(self._points(), source._points()):
             return state
-        orbitals = self.whole_orbitals if once else self.gather_orbitals
-        phi = orbitals(state.phi.flatten(0, -4)).unflatten(0, state.phi.shape[:-3])
+        phi, sigma = (x.reshape(-1, *x.shape[-3:]) for x in (state.phi, state.sigma))
+        phi, sigma = self.taken(source, phi, orbitals=True), self.taken(source, sigma)
+        return state.replace(
+            phi=phi.reshape(*leading, *phi.shape[1:]),
+            sigma=sigma.reshape(*state.sigma.shape[:-3], *sigma.shape[1:]),
+        )
+
+    def unfold(self, state: Factors) -> Factors:
+        """The inverse of `fold`, by tables that are kept, since it is needed many times."""
+        if self.reduction is None and self.share is None:
+            return state
+        phi = self.gather_orbitals(state.phi.flatten(0, -4)).unflatten(0, state.phi.shape[:-3])
         sigma = self.gather(state.sigma.flatten(0, -4)).unflatten(0, state.sigma.shape[:-3])
         return state.replace(phi=phi, sigma=sigma)
 
     def state(self, factors: Factors, batch: Sequence[int]) -> State:
         """`factors` as a public `State`, which unfolds them when it is read."""
-        if self.stored == self.whole.stored:
+        if self.stored == self.whole.stored and self.share is None:
             return factors.state(batch, self.blocks)
         stored = factors.state(batch, (self.stored,))
-        state = State._of_folded(Folded(self, stored.phi.mT, stored.sigma))
+        space = self if self.share else replace(self, processes=ALONE)
+        state = State._of_folded(Folded(space, stored.phi.mT, stored.sigma))
         state._classical = stored._classical
         return state
 
-    def folded(self, state: State) -> tuple[Folded, Reduction] | None:
-        """The irreducible blocks of `state` and their symmetry, if it holds them for this mesh."""
-        own, folded = self.whole.basis, state._irreducible()
-        if folded is None or not isinstance(own, CrystalBasis):
+    def gathered(self, folded: Folded) -> State:
+        """The state of all processes, of which this one holds `folded`."""
+        with self.across.together():
+            parts = (self.join(x.reshape(-1, *x.shape[-3:])) for x in (folded.phi, folded.sigma))
+            return self.joined.state(Factors(*parts), folded.phi.shape[:-3])
+
+    def folded(self, state: State) -> tuple[Folded, "Space"] | None:
+        """The stored blocks of `state` and their space, if it holds them for this mesh."""
+        if (folded := state._irreducible()) is None:
             return None
-        reduction = cast(Space, folded.space).reduction
-        assert reduction is not None
-        traits = (
-            (type(x), x.size, x.spins, x.density_grid.cutoff, x.cell.vectors, x.kpoints)
-            for x in (own, reduction.full)
-        )
-        same = folded.space.blocks == self.blocks and all(map(np.array_equal, *traits))
-        return (folded, reduction) if same else None
+        theirs = cast(Space, folded.space)
+        same = theirs.blocks == self.blocks
+        if theirs.reduction is not None:
+            traits = (
+                (type(x), x.size, x.spins, x.density_grid.cutoff, x.cell.vectors, x.kpoints)
+                for x in (self.whole.basis, theirs.reduction.full)
+                if isinstance(x, CrystalBasis)
+            )
+            crystal = isinstance(self.basis, CrystalBasis)
+            same = same and crystal and all(map(np.array_equal, *traits))
+        return (folded, theirs) if same else None
+
+    def symmetry_of(self, state: State) -> Reduction | None:
+        """That which `state` is known to have."""
+        found = self.folded(state)
+        return found[1].reduction if found else None
 
     def factors(self, state: State, batch: Sequence[int]) -> Factors:
         """The stored blocks of a public `state`, broadcast to `batch`. It is left folded."""
-        if (found := self.folded(state)) is None:
+        if (found := self.folded(state)) is None or found[1].across not in (ALONE, self.across):
             return self.fold(Factors.of(state, batch, self.blocks))
-        (folded, own), leading = found, found[0].phi.shape[:-3]
-        if self.reduction is None or not np.array_equal(self.reduction.kept, own.kept):
-            points = self.reduction.kept if self.reduction else np.arange(self.cells)
-            phi, sigma = (x.reshape(-1, *x.shape[-3:]) for x in (folded.phi, folded.sigma))
-            parts = own.orbitals_at(points, phi), self.keep(own.to_mesh(sigma))
-            folded = Folded(self, *(x.view(*leading, *x.shape[1:]) for x in parts))
-        return Factors.of(state, batch, self.blocks, folded)
+        own = self.fold(Factors(found[0].phi, found[0].sigma), found[1])
+        return Factors.of(state, batch, self.blocks, Folded(self, own.phi, own.sigma))
 
     def batch_of(self, state: State, name: str) -> tuple[int, ...]:
         """The batch shape of a user's `state`, which must fit. One with no block axes fills all."""
@@ -264,7 +419,7 @@ class Space:
 
     def check_padding(self, state: State) -> None:
         """Refuse a state that has electrons in entries that are not basis functions."""
-        if (first := self.basis.max_rank) == self.size or self.folded(state):
+        if (first := self.max_rank) == self.size or state._spread or self.folded(state):
             return
         if (mask := self.basis.mask(state.phi.device)) is None:
             return
@@ -332,7 +487,7 @@ class Space:
 
     def mesh(self) -> Tensor:
         """The Cartesian k-points `(k-points, axes)` of the whole mesh, on the CPU."""
-        if model := self.tight_binding:
+        if model := self.whole.tight_binding:
             return torch.from_numpy(model.kpoints)
         return self.whole.basis.crystal_momenta(self.kpoints, torch.device("cpu"))
 
@@ -343,7 +498,7 @@ class Space:
 
     def per_block(self, per_spin: Tensor) -> Tensor:
         """Spread `(B, spins, ...)` over the k-points, to broadcast against `(B, K, ...)`."""
-        if per_spin.shape[1] == 1 or self.cells == 1:
+        if per_spin.shape[1] == 1 or self.stored == self.spins:
             return per_spin
         return per_spin.repeat_interleave(self.stored // self.spins, dim=1)
 
@@ -352,7 +507,8 @@ class Space:
         if values.shape[1] == 1:
             return values
         by_spin = values.unflatten(1, (self.spins, -1))
-        return by_spin[:, :, 0] if by_spin.equal(by_spin[:, :, :1].expand_as(by_spin)) else None
+        first = self.across.broadcast(by_spin[:, :, :1]) if self.share else by_spin[:, :, :1]
+        return first[:, :, 0] if self.across.all(by_spin.equal(first.expand_as(by_spin))) else None
 
     def potential(self, values: Tensor) -> Operator:
         """The operator that multiplies by `values` `(B or 1, spins or 1, points)`."""

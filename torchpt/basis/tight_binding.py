@@ -24,6 +24,7 @@ class TightBinding(Basis):
         translations: Whole numbers `(R, d)`, with zero and the negative of each.
         centres: Cartesian `(orbitals, d)`, if they are known.
         counts, shift: The mesh is (i + shift) / counts, in fractions of the reciprocal vectors.
+        sides: Those of the box of i that a process holds, if that is not the whole mesh.
     """
 
     size: int
@@ -32,6 +33,7 @@ class TightBinding(Basis):
     centres: np.ndarray | None
     counts: tuple[int, ...]
     shift: np.ndarray
+    sides: tuple[int, ...] | None = None
 
     discrete = True
     has_bands = True
@@ -48,7 +50,7 @@ class TightBinding(Basis):
 
     @cached_property
     def sums(self) -> BlochSums:
-        return BlochSums(self.cell, self.translations, self.counts, self.shift)
+        return BlochSums(self.cell, self.translations, self.counts, self.shift, self.sides)
 
     @property
     def coordinates(self) -> tuple[Tensor, ...]:

@@ -111,13 +111,17 @@ def per_member(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def collapse(tree: T) -> T:
-    """Shrink to length 1 the member axis of each constant tensor on which all members agree."""
+def collapse(tree: T, everywhere: Callable[[bool], bool] = bool) -> T:
+    """Shrink to length 1 the member axis of each constant tensor on which all members agree.
+
+    Blocks that are spread over processes must agree `everywhere`: use `Space.collapse`.
+    """
 
     def shrink(tensor: Tensor) -> Tensor:
         if len(tensor) == 1 or tensor.requires_grad:
             return tensor
-        return tensor[:1] if torch.equal(tensor, tensor[:1].expand_as(tensor)) else tensor
+        shared = everywhere(torch.equal(tensor, tensor[:1].expand_as(tensor)))
+        return tensor[:1] if shared else tensor
 
     return map_tensors(shrink, tree)
 

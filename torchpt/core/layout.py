@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpt.core import inputs, memory
+from torchpt.core import inputs, memory, probes
 from torchpt.core.batch import flatten
 from torchpt.core.user_function import call_once
 
@@ -21,7 +21,8 @@ class BatchLayout:
     With `batch=None` it only surveys: it records each argument's batch shape in `shapes` and
     the swept scalars in `swept`, and hands back the first member. Every argument that may carry
     a batch must therefore pass through one of the methods here. `times` are a few times at which
-    functions are tried, the first and the last of the run among them.
+    functions are tried, the first and the last of the run among them. If there is a list `given`,
+    it gets the name and the sketch of each argument.
     """
 
     batch: tuple[int, ...] | None = None
@@ -30,6 +31,7 @@ class BatchLayout:
     times: Sequence[float] = (0.0,)
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     swept: dict[str, Tensor] = field(default_factory=dict)
+    given: list[tuple[str, Tensor]] | None = None
 
     def cast(self, tensor: Tensor) -> Tensor:
         """Move to the working device and precision. Real stays real."""
@@ -39,6 +41,8 @@ class BatchLayout:
         """Turn `(*own batch, *event)` into `(B or 1, *event)` on the working device."""
         own = tuple(tensor.shape[: tensor.ndim - event_dims])
         unique = self._record(name, own)
+        if self.given is not None:
+            self.given.append((name, probes.sketch(tensor.detach()[None])))
         if event_dims == 0 and tensor.numel() > 1:
             label = tensor.detach().to(inputs.CPU)
             if name not in self.swept or not torch.equal(self.swept[name], label):

@@ -36,9 +36,22 @@ def pattern(size: int, device: torch.device) -> Tensor:
 
     It needs no random generator, so no library can change it. Checkpoints rely on its values.
     """
-    index = torch.arange(1, size + 1, dtype=torch.float64, device=device)
+    return pattern_at(torch.arange(size, device=device))
+
+
+def pattern_at(places: Tensor) -> Tensor:
+    """Some entries of `pattern`."""
+    index = places.double() + 1
     angle = 2 * math.pi * (index * GOLDEN % 1 * index % 1)
     return torch.polar(1 + index * math.sqrt(2) % 1, angle)
+
+
+def sketch(values: Tensor) -> Tensor:
+    """Each member's norm and one complex projection, `(B, 3)` on the CPU."""
+    flat = values.reshape(len(values), -1).to(torch.complex128).nan_to_num(0.0, 0.0, 0.0)
+    projection = flat @ pattern(flat.shape[1] + 1, flat.device)[1:].flip(0)
+    norm = torch.linalg.vector_norm(torch.view_as_real(flat), dim=(1, 2))
+    return torch.stack([norm, projection.real, projection.imag], 1).cpu()
 
 
 def irregular_times(start: float, stop: float, count: int, device: torch.device) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from torchpt.core.algebra import identity, trace
 from torchpt.core.batch import Batched, map_tensors
 from torchpt.core.inputs import Device, Values
 from torchpt.core.nuclear import NUCLEI, NuclearState
+from torchpt.core.processes import ALONE, Processes
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,20 @@ class Mesh(Protocol):
     @property
     def blocks(self) -> tuple[int, ...]: ...
 
-    def gather(self, values: Tensor) -> Tensor: ...
+    @property
+    def across(self) -> Processes: ...
 
-    def whole_orbitals(self, orbitals: Tensor) -> Tensor: ...
+    @property
+    def shown_points(self) -> np.ndarray: ...
+
+    def shown(self, values: Tensor, *, orbitals: bool = False) -> Tensor: ...
+
+    def gathered(self, folded: "Folded") -> "State": ...
 
 
 @dataclass(frozen=True)
 class Folded:
-    """A symmetric state of a crystal, as the irreducible blocks of `space`, which give all others.
+    """A state as the blocks that `space` stores: the irreducible ones, or one process's share.
 
     `phi` is `(*batch, K, N, Ng)` and `sigma` `(*batch, K, N, N)`. Users never see them.
     """
@@ -67,8 +75,11 @@ class Folded:
         part, space = getattr(self, name), self.space
         with torch.inference_mode(False):
             flat = part.reshape(-1, *part.shape[-3:])
-            whole = space.whole_orbitals(flat).mT if name == "phi" else space.gather(flat)
-            return whole.view(*part.shape[:-3], *space.blocks, *whole.shape[2:])
+            shown = space.shown(flat, orbitals=True).mT if name == "phi" else space.shown(flat)
+            blocks = space.blocks
+            if shown.shape[1] != math.prod(blocks):
+                blocks = (*blocks[:-1], len(space.shown_points))
+            return shown.view(*part.shape[:-3], *blocks, *shown.shape[2:])
 
 
 class State:
@@ -81,7 +92,8 @@ class State:
             accuracy of its method, so pass `False` to wrap such output yourself.
 
     The state is complex128 unless `phi` is complex64. One that symmetry has helped to find holds
-    only its irreducible k-points, until `phi` is first read.
+    only its irreducible k-points, until `phi` is first read. One that comes from a Hamiltonian
+    with a `group` is spread over its processes: `phi` and `sigma` have the k-points of this one.
     """
 
     _folded: Folded | None = None
@@ -125,9 +137,44 @@ class State:
         return self._folded.unfolded("sigma")
 
     @property
+    def _spread(self) -> Processes:
+        """Those over which it is spread."""
+        return ALONE if self._folded is None else self._folded.space.across
+
+    @property
+    def kpoint_indices(self) -> Tensor | None:
+        """If it is spread over a group, the places in `H.kpoints` of this process's k-points."""
+        if self._folded is None or not self._spread:
+            return None
+        return torch.from_numpy(self._folded.space.shown_points)
+
+    def gather(self) -> Self:
+        """The state on the whole mesh. If it is spread over a group, every process must call it."""
+        if not self._spread:
+            return self
+        with self._spread.together():
+            folded = self._irreducible()
+            assert folded is not None
+            return self._with_factors_of(folded.space.gathered(folded))
+
+    def _with_factors_of(self, other: "State") -> Self:
+        state, own = copy.copy(self), ("phi", "sigma", "_folded")
+        for name in own:
+            vars(state).pop(name, None)
+        vars(state).update({name: x for name, x in vars(other).items() if name in own})
+        return state
+
+    def _require_whole(self, needed_by: str) -> None:
+        if self._spread:
+            raise ValueError(
+                f"{needed_by} needs the whole mesh, and this state is spread over a group of "
+                "processes. Call state.gather() on every one of them, and give what that returns."
+            )
+
+    @property
     def _outline(self) -> Tensor:
-        """A tensor with the shape, dtype and device of `phi`, for which nothing is unfolded."""
-        if (folded := self._folded) is None or "phi" in vars(self):
+        """A tensor like `phi` on the whole mesh, for which nothing is unfolded."""
+        if (folded := self._folded) is None or ("phi" in vars(self) and not self._spread):
             return self.phi
         *batch, _, rank, size = folded.phi.shape
         return folded.phi.new_zeros(()).expand(*batch, *folded.space.blocks, size, rank)
@@ -140,12 +187,12 @@ class State:
         if (folded := self._folded) is None:
             return None
         for name in vars(self).keys() & {"phi", "sigma"}:
-            given, own = getattr(self, name), folded.unfolded(name)
-            if not isinstance(given, Tensor) or given.requires_grad:
-                return None
-            if (given.shape, given.dtype, given.device) != (own.shape, own.dtype, own.device):
-                return None
-            if not own.sub_(given).abs().max() <= 8 * torch.finfo(own.dtype).eps:
+            if not _unchanged(getattr(self, name), folded.unfolded(name)):
+                if self._spread:
+                    raise ValueError(
+                        f"{name} of a state that is spread over a group has been changed. "
+                        "To change a state, call state.gather() first."
+                    )
                 return None
         return folded
 
@@ -206,12 +253,6 @@ class State:
             moved._folded = replace(folded, phi=phi, sigma=sigma)
         return moved
 
-    def _plain(self) -> Self:
-        """A copy on the whole mesh, which does not know its symmetry."""
-        state = copy.copy(self)
-        vars(state).update(phi=state.phi, sigma=state.sigma, _folded=None)
-        return state
-
     def _expanded(self, batch: Sequence[int], blocks: Sequence[int]) -> "State":
         """A plain `State` with its factors and history, for each member of `batch`."""
         if (folded := self._irreducible()) is None:
@@ -225,6 +266,8 @@ class State:
     def __getitem__(self, index: Any) -> "State":
         """Index the leading axes (batch, time and blocks), as in `result.states[3, -1]`."""
         index = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
+        if self._spread:
+            return self._members(index)
         state, leading = State(self.phi[index], self.sigma[index], check=False), self.phi.shape[:-2]
         state._history = self._history.map(
             lambda x: x[..., None, None].expand(*leading, 1, 1)[index][..., 0, 0]
@@ -234,12 +277,39 @@ class State:
             state._classical[name] = x.reshape(-1, x.shape[-1])[owners]
         return state
 
+    def _members(self, index: tuple[Any, ...]) -> "State":
+        """What `index` picks of a state that is spread. It must leave the blocks as they are."""
+        folded, leading = self._irreducible(), self._outline.shape[:-2]
+        assert folded is not None
+        blocks, count = folded.space.blocks, math.prod(folded.space.blocks)
+        places = torch.arange(leading.numel(), device=inputs.CPU).view(*leading, 1, 1)[index]
+        batch, rows = places.shape[: -2 - len(blocks)], places.flatten()[::count] // count
+        whole = (count * rows[:, None] + torch.arange(count, device=inputs.CPU)).flatten()
+        if places.shape[len(batch) : -2] != blocks or not places.flatten().equal(whole):
+            self._require_whole("An index of spins or k-points")
+
+        def picked(x: Tensor, axes: int) -> Tensor:
+            own = x.shape[x.ndim - axes :]
+            return x.reshape(-1, *own)[rows.to(x.device)].reshape((*batch, *own))
+
+        def of_history(x: Tensor) -> Tensor:
+            first = picked(x.expand(leading).reshape(-1, count)[:, 0], 0)
+            return first.reshape((*batch, *[1] * len(blocks)))
+
+        phi, sigma = (picked(x, 3) for x in (folded.phi, folded.sigma))
+        state = State._of_folded(replace(folded, phi=phi, sigma=sigma))
+        state._history = self._history.map(of_history)
+        state._classical = {name: picked(x, 1) for name, x in self._classical.items()}
+        return state
+
     def __repr__(self) -> str:
         *leading, size, rank = (phi := self._outline).shape
         traces = trace(self.sigma.detach()).real
         bounds = traces[traces.isfinite()].aminmax() if traces.isfinite().any() else [math.nan]
         span = " to ".join(dict.fromkeys(f"{float(x):.6g}" for x in bounds))
         facts = [f"leading axes {tuple(leading)}"] * bool(leading)
+        if (points := self.kpoint_indices) is not None:
+            facts += [f"{len(points)} k-points on process {self._spread.rank}"]
         facts += [f"size {size}", f"rank {rank}", f"Tr sigma {span}", str(phi.dtype)[6:]]
         return f"{type(self).__name__}({', '.join(facts)}, {phi.device})"
 
@@ -256,6 +326,15 @@ def require_state(name: str, value: Any) -> None:
             "State.from_density_matrix(rho), State(phi, sigma), or the final or states of a "
             "result, which has the latter with keep_states=True."
         )
+
+
+def _unchanged(given: object, own: Tensor) -> bool:
+    if not isinstance(given, Tensor) or given.requires_grad:
+        return False
+    if (given.shape, given.dtype, given.device) != (own.shape, own.dtype, own.device):
+        return False
+    failed = own.isnan() & given.isnan()
+    return bool(((own.sub_(given).abs() <= 8 * torch.finfo(own.dtype).eps) | failed).all())
 
 
 def _owners(batch: torch.Size, leading: torch.Size, index: Any, device: torch.device) -> Tensor:
@@ -322,6 +401,8 @@ class Factors(Parts, Batched):
         cls, state: State, batch: Sequence[int], blocks: Sequence[int], folded: Folded | None = None
     ) -> "Factors":
         """Broadcast a public state to `batch` and flatten it. `folded` stands in for its blocks."""
+        if folded is None:
+            state._require_whole("A Hamiltonian with no group, or another one,")
         phi, sigma = (folded.phi, folded.sigma) if folded else (state.phi.mT, state.sigma)
         blocks, axes = phi.shape[-3:-2] if folded else blocks, phi.ndim
 
@@ -337,6 +418,11 @@ class Factors(Parts, Batched):
             for name, x in state._classical.items()
         }
         return cls(flat(phi).contiguous(), flat(sigma).contiguous(), **classical)
+
+    def on_blocks(self, blocks: int) -> Self:
+        """With the shape that they would have on so many `blocks`, and no memory of their own."""
+        phi, sigma = (x[:, :1].expand(-1, blocks, -1, -1) for x in (self.phi, self.sigma))
+        return self.replace(phi=phi, sigma=sigma)
 
     def state(self, batch: Sequence[int], blocks: Sequence[int]) -> State:
         """These factors as a public `State`, with batch axes and orbitals in columns."""

@@ -47,6 +47,16 @@ def band_energies(
     whole = isinstance(bands, numbers.Integral) and not isinstance(bands, bool)
     if bands is not None and not (whole and bands >= 1):
         raise ValueError(f"bands is {bands!r}. Give a positive whole number.")
+    if state is None:
+        return _band_energies(hamiltonian._alone(), None, kpoints, bands)
+    require_state("state", state)
+    with state._spread.together():
+        return _band_energies(hamiltonian._for(state), state, kpoints, bands)
+
+
+def _band_energies(
+    hamiltonian: Hamiltonian, state: State | None, kpoints: Any, bands: int | None
+) -> Tensor:
     if model := hamiltonian._space.tight_binding:
         return model_bands(hamiltonian, state, _fractions(kpoints, model.cell), bands)
     basis = hamiltonian._space.crystal("band_energies")
@@ -75,7 +85,7 @@ def band_energies(
     count, found = max(_VALUES // (len(factors.phi) * bands * basis.size), 1), []
     for piece in np.array_split(path, math.ceil(len(path) / count)):
         space = replace(stored.whole, basis=basis.at(piece), kpoints=(len(piece), 1, 1))
-        if bands > space.basis.max_rank:
+        if bands > space.max_rank:
             raise ValueError(f"There are fewer than {bands} basis functions. Ask for fewer bands.")
         part = problem(hamiltonian._on(space))
         part = replace(part, linear=part.linear + replace(field, basis=space.basis))

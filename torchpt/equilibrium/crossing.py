@@ -55,7 +55,7 @@ def settle_crossings(
             f"self-consistent at beta=inf. {outcome}. Give a finite beta for a metal."
         )
         who = (member, name(member)) if len(warmed) > 1 else ()
-        warnings.warn(InputWarning(cause, *who), stacklevel=3)
+        warnings.warn(InputWarning(cause, *who), stacklevel=4)
     return problem, solution, converged
 
 

@@ -21,6 +21,7 @@ from torchpt.core import memory, probes
 from torchpt.core.algebra import Map, combine, overlap, squared_norm
 from torchpt.core.batch import Batched, in_precision
 from torchpt.core.limits import EPS
+from torchpt.core.processes import ALONE
 from torchpt.equilibrium.occupations import UNREACHABLE
 from torchpt.equilibrium.sparse_levels import is_sparse, sparse_levels
 from torchpt.solvers.davidson import MixedPrecision, davidson
@@ -118,6 +119,8 @@ def lowest(
     max_iterations: int,
     spare: int = 0,
     filling: Tensor | None = None,
+    *,
+    space: Space | None = None,
 ) -> Eigenstates:
     """`rank` levels, and up to three `spare` ones, to a residual `tolerance` `(B or 1,)`.
 
@@ -125,6 +128,8 @@ def lowest(
     `filling` `(B, K, N)` says that only the density is wanted, for a step of the self-consistent
     loop. If H is costly, a level's error then counts as far as it is filled. And the levels always
     follow H, however little it has changed, or the mixing would learn that they do not respond.
+
+    The blocks of a `space` take the same iterations on any number of processes.
     """
     members, blocks, _, size = previous.shape
     dense = is_dense(operator, size, rank)
@@ -153,7 +158,7 @@ def lowest(
     apply: Map = operator
     assert operator.kinetic is not None
     reversal = operator.kinetic.basis.reversal(guess.device)
-    real = _is_real(operator, guess, reversal)
+    real = (space.across if space else ALONE).all(_is_real(operator, guess, reversal))
     if guess.shape[2] < count:
         fresh = numerics.trial_vectors(operator, previous, count)[:, :, guess.shape[2] :]
         guess = torch.cat([guess, fresh], 2)
@@ -165,8 +170,9 @@ def lowest(
     if mixed:
         if real:
             mixed = replace(mixed, double=apply, single=_on_real_rows(mixed.single, reversal))
+        pooled: dict[str, Any] = {"join": space.join} if space else {}
         pairs, slow = davidson(
-            mixed, guess, max_iterations=max_iterations, tracked=tracked, **limits
+            mixed, guess, max_iterations=max_iterations, tracked=tracked, **limits, **pooled
         )
         guess, max_iterations = pairs.vectors, max_iterations - pairs.iterations
     if slow:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -52,8 +53,9 @@ def on_mesh(
     space, levels = problem.space, solution.levels
     if space.reduction is None:
         return problem, solution
-    vectors = space.whole_orbitals(levels.vectors)
-    levels = Eigenstates(space.gather(levels.energies), vectors, space.gather(levels.residuals))
-    whole = pose(space.whole)
+    whole = pose(space.whole.spread)
+    taken = partial(whole.space.taken, space)
+    vectors = taken(levels.vectors, orbitals=True)
+    levels = Eigenstates(taken(levels.energies), vectors, taken(levels.residuals))
     whole = replace(whole, reservoir=replace(problem.reservoir, space=whole.space))
-    return whole, replace(solution, levels=levels, occupations=space.gather(solution.occupations))
+    return whole, replace(solution, levels=levels, occupations=taken(solution.occupations))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
+from torchpt.basis.space import Space
 from torchpt.core.batch import Batched, map_tensors, per_member, put, take
 from torchpt.equilibrium.problem import SPLIT, Equilibrium, ThermalProblem
 from torchpt.equilibrium.residual import is_bounded, residual_bound, true_residual
@@ -152,7 +153,7 @@ class AndersonMixing:
         charge = settings.problem.density(start.solution).total[:, None]
         # Errors of V count where the electrons are, and a hundredth as much in a vacuum.
         self.weight = (charge / charge.amax(-1, keepdim=True) + 1e-4).sqrt()
-        self.settings, self.outgrown = settings, outgrown
+        self.settings, self.outgrown, self.space = settings, outgrown, settings.problem.space
         self.best, self.latest = start, start.solution
         self.idle = torch.zeros_like(settings.target)
         self.searching: Tensor | None = None
@@ -162,7 +163,7 @@ class AndersonMixing:
 
     def run(self) -> Iterate:
         """Each member's iterate of least residual, with the field before the step if it climbed."""
-        guess = _pack(self.best.field, self.weight)
+        guess = _pack(self.space, self.best.field, self.weight)
         anderson(self._correction, guess, tolerance=0, max_iterations=_ROUND_LENGTH, depth=_DEPTH)
         if self.last is None:
             return self.best
@@ -176,7 +177,11 @@ class AndersonMixing:
         settings, best, latest, weight = take(
             (self.settings, self.best, self.latest, self.weight), members
         )
-        field, least = _unpack(take(x, members), weight, best.field), best.solution.residual
+        x = self.space.across.broadcast(x)  # or the mixing would amplify their rounding
+        field, least = (
+            _unpack(self.space, take(x, members), weight, best.field),
+            best.solution.residual,
+        )
         solution, density, mismatch, step = settings.respond(field, latest, least)
         residual, patience = solution.residual, settings.problem.space.basis.numerics.patience
 
@@ -186,7 +191,7 @@ class AndersonMixing:
         if self.watched.any():
             visit = _Visit(field, density.by_spin, settings.problem.on_points(mismatch))
             going &= ~self._climbs(visit, residual > settings.target.clamp(min=_SETTLED))
-        packed = _pack(step, weight) * settings.damping[:, None]
+        packed = _pack(self.space, step, weight) * settings.damping[:, None]
         self.best, self.latest, self.idle, packed = put(
             (self.best, self.latest, self.idle, still),
             members,
@@ -231,18 +236,31 @@ def mean_field(problem: ThermalProblem, density: Density) -> Operator:
     return map_tensors(lambda x: x.expand(len(density.phi), *x.shape[1:]), field)
 
 
-def _pack(field: Operator, weight: Tensor) -> Tensor:
-    """The weighted potential and the matrix of a mean field, as one real row per member."""
+def _pack(space: Space, field: Operator, weight: Tensor) -> Tensor:
+    """The weighted potential and the matrix of a mean field, as one real row per member.
+
+    A matrix may differ between k-points, and then the row has those of all processes.
+    """
+    if space.share and field.matrix is not None:
+        field = map_tensors(lambda x: space.join(x) if x.shape[1] > space.spins else x, field)
     assert field.local is not None
     pieces = [field.local * weight]
     pieces += [] if field.matrix is None else [torch.view_as_real(field.matrix.resolve_conj())]
     return torch.cat([piece.flatten(1) for piece in pieces], 1)
 
 
-def _unpack(x: Tensor, weight: Tensor, like: Operator) -> Operator:
+def _unpack(space: Space, x: Tensor, weight: Tensor, like: Operator) -> Operator:
+    def shape(part: Tensor) -> tuple[int, ...]:
+        joined = like.matrix is not None and part.shape[1] > space.spins
+        return space.joined.stored if joined else part.shape[1], *part.shape[2:]
+
+    def kept(part: Tensor, pattern: Tensor) -> Tensor:
+        return space.share.keep(part) if space.share and pattern.shape[1] > space.spins else part
+
     assert like.local is not None
-    split, matrix = like.local[0].numel(), like.matrix
-    if matrix is not None:
-        matrix = torch.complex(*x[:, split:].unflatten(1, (*matrix.shape[1:], 2)).unbind(-1))
-    local = x[:, :split].unflatten(1, like.local.shape[1:]) / weight
-    return replace(like, local=local, matrix=matrix)
+    split = math.prod(shape(like.local))
+    local = x[:, :split].unflatten(1, shape(like.local)) / weight
+    if like.matrix is None:
+        return replace(like, local=local)
+    matrix = torch.complex(*x[:, split:].unflatten(1, (*shape(like.matrix), 2)).unbind(-1))
+    return replace(like, local=kept(local, like.local), matrix=kept(matrix, like.matrix))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.inputs import CPU
-from torchpt.core.state import Factors, State
+from torchpt.core.state import State
 from torchpt.hamiltonian.bound import sum_operators
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.solvers.levels import Levels
@@ -19,16 +19,16 @@ def model_bands(
     hamiltonian: Hamiltonian, state: State | None, path: np.ndarray, bands: int | None
 ) -> Tensor:
     """What `band_energies` gives, for a `path` of fractions of the reciprocal vectors."""
-    space, model = hamiltonian._space, hamiltonian._space.tight_binding
+    space, model = hamiltonian._space.spread, hamiltonian._space.tight_binding
     assert model is not None
     if (bands or 0) > space.size:
         raise ValueError(f"bands is {bands}, and the model has {space.size}. Leave it out for all.")
     batch = hamiltonian.batch_shape if state is None else hamiltonian._batch_with(state)
-    device = CPU if state is None else state.phi.device
-    system = hamiltonian._bind(batch, torch.complex128, device).since(-math.inf)
+    device = CPU if state is None else state._outline.device
+    system = hamiltonian._on(space)._bind(batch, torch.complex128, device).since(-math.inf)
     density, others = system.static_context.density, [x for x in system.terms if not x.bloch]
     if state is not None:
-        density = system.density(Factors.of(state.to(dtype=torch.complex128), batch, space.blocks))
+        density = system.density(space.factors(state.to(dtype=torch.complex128), batch))
     elif system.nonlinear:
         raise ValueError("This model has a mean field, so its bands need a state. Give one.")
 

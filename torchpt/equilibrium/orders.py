@@ -69,7 +69,7 @@ def lowest_order(
             f"this self-consistent state is not the lowest. Another is lower in free energy by "
             f"{excess[member]:.1g}, but did not converge. Use a higher temperature, or a guess."
         )
-        warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=5)
+        warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=6)
     return solution, converged
 
 
@@ -126,7 +126,7 @@ def _patterns(problem: ThermalProblem) -> list[Start]:
 
 def _signs(problem: ThermalProblem) -> Tensor:
     """1 or -1 for each site, `(B or 1, points)`, from the bonds of the linear H."""
-    hopping = collapse(replace(problem.linear, local=None))
+    hopping = problem.space.collapse(replace(problem.linear, local=None))
     each = [_alternating(_bonds(problem, hopping, x)) for x in range(member_count(hopping))]
     return collapse(torch.from_numpy(np.stack(each)).to(problem.time))
 
@@ -136,7 +136,7 @@ def _bonds(problem: ThermalProblem, hopping: Operator, member: int) -> Any:
     if is_sparse(hopping):
         return abs(off_diagonal(hopping, member, problem.space.size))
     matrix = take(hopping, slice(member, member + 1)).dense(problem.no_orbitals(1))
-    return matrix[0].abs().amax(0).numpy(force=True)
+    return problem.space.across.max(matrix[0].abs().amax(0)).numpy(force=True)
 
 
 def _alternating(bonds: Any) -> np.ndarray:

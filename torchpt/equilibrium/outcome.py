@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpt.basis.space import Space
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.equilibrium.problem import Equilibrium, ThermalProblem
 from torchpt.equilibrium.rank import LOSS, needed_rank, unrestricted
@@ -52,14 +53,14 @@ def check_convergence(
         if split[member]:
             why = f"rank={rank} splits a degenerate level"
             remedy = "Use rank=None, or end it at a gap."
-            remedy = _MORE_WAVES if rank == space.basis.max_rank else remedy
+            remedy = _MORE_WAVES if rank == space.max_rank else remedy
         cause = f"{why}, so the state is self-consistent only to {residuals[member]:.0e}. {remedy}"
-        warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=3)
+        warnings.warn(AccuracyWarning(cause, member, name(member)), stacklevel=4)
 
 
-def check_filling(solution: Equilibrium, name: Callable[[int], str]) -> None:
+def check_filling(space: Space, solution: Equilibrium, name: Callable[[int], str]) -> None:
     """Raise if Boltzmann's statistics have put more into an orbital than a `State` can hold."""
-    fullest, member = solution.occupations.flatten(1).amax(1).max(0)
+    fullest, member = space.max(solution.occupations).max(0)
     if fullest > 1 + 1e-9:
         who = f" of {name(int(member))}" * (len(solution.occupations) > 1)
         raise ValueError(
@@ -80,5 +81,5 @@ def warn_if_cut(problem: ThermalProblem, solution: Equilibrium, name: Callable[[
         needed = int(needed_rank(space, occupations).max())
         remedy = f"The rank needed is {hedge}{needed}, or pass rank=None."
         cause = f"rank={rank} cuts off levels that would hold {hedge}{lost[member]:.2g} electrons. "
-        cause += _MORE_WAVES if rank == space.basis.max_rank else remedy
-        warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=3)
+        cause += _MORE_WAVES if rank == space.max_rank else remedy
+        warnings.warn(AccuracyWarning(cause, int(member), name(int(member))), stacklevel=4)

@@ -6,6 +6,7 @@ rho = Phi sigma Phi^H, where Phi holds the N lowest levels of H and sigma their 
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchpt.basis.density import Density
 from torchpt.basis.operator import Operator
 from torchpt.basis.space import Space
-from torchpt.core.batch import Batched, collapse
+from torchpt.core.batch import Batched
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.eigenstates import Eigenstates, is_dense, lowest, norm_bound
 from torchpt.equilibrium.occupations import Reservoir
@@ -77,7 +78,9 @@ class ThermalProblem(Batched):
         varying = [term for term in system.varying if term.hermitian]
         context = system.context(time, Density.empty(system.space, time.device, torch.complex128))
         context = context.without_field()
-        driven = collapse(sum_operators((term for term in varying if not term.nonlinear), context))
+        driven = system.space.collapse(
+            sum_operators((term for term in varying if not term.nonlinear), context)
+        )
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
         linear = system.static + driven
         space, shift = system.space, context.vector_potential
@@ -109,11 +112,13 @@ class ThermalProblem(Batched):
         """
         rounding = EPS * norm_bound(self.space, operator, previous)
         accuracy = accuracy.maximum(10 * rounding)
+        solve = partial(
+            lowest, operator, previous, rank, accuracy, max_iterations, space=self.space
+        )
         if level_hysteresis is None or not level_hysteresis.any():
-            levels = lowest(operator, previous, rank, accuracy, max_iterations, 0, filling)
+            levels = solve(0, filling)
         else:
-            levels = lowest(operator, previous, rank, accuracy, max_iterations, spare=3)
-            levels = levels.preferring(previous[:, :, :rank], level_hysteresis)
+            levels = solve(3).preferring(previous[:, :, :rank], level_hysteresis)
         width = 1e3 * rounding + 1e-9 * self.space.max(levels.energies[..., :rank].abs())
         if not is_dense(operator, self.space.size, rank):
             blur = (100 / self.eigensolver_slack * accuracy).clamp(max=1e-2)
@@ -163,7 +168,7 @@ class ThermalProblem(Batched):
         """The density of `solution`, if `spare` with the empty levels above its rank."""
         filling, vectors = solution.occupations, solution.levels.vectors
         if spare:
-            count = min(vectors.shape[2], self.space.basis.max_rank)  # the rest are padding
+            count = min(vectors.shape[2], self.space.max_rank)  # the rest are padding
             filling = torch.nn.functional.pad(filling, (0, count - filling.shape[2]))
         phi = vectors[:, :, : filling.shape[-1]].contiguous()
         density = Density(self.space, phi, torch.diag_embed(filling).to(phi.dtype))
@@ -175,8 +180,10 @@ class ThermalProblem(Batched):
         total = self.time.new_zeros(1, 1, 1) if field.local is None else field.local
         if field.matrix is not None and self.space.basis.pointwise:
             total = total + field.matrix.diagonal(dim1=-2, dim2=-1).real
-        spins = self.space.spins
-        return total if total.shape[1] <= spins else total.unflatten(1, (spins, -1)).mean(2)
+        space = self.space
+        if total.shape[1] <= space.spins:
+            return total
+        return space.by_spin(total) / (space.weight * space.cells)
 
     def operator(self, density: Density) -> Operator:
         """H(rho)."""

@@ -22,7 +22,7 @@ def least_rank(reservoir: Reservoir, blocks: int) -> int:
 
 def holds_all(space: Space, solution: Equilibrium, rank: int | None) -> bool:
     """Whether the `rank` was automatic, and the basis had room for whatever it needed."""
-    return rank is None and solution.occupations.shape[-1] < space.basis.max_rank
+    return rank is None and solution.occupations.shape[-1] < space.max_rank
 
 
 def needed_rank(space: Space, occupations: Tensor) -> Tensor:
@@ -44,12 +44,12 @@ def unrestricted(problem: ThermalProblem, solution: Equilibrium) -> Tensor:
     # The n-th level lies at n^power, between the laws of a harmonic well and of a box. Matrices
     # may stand for any number of dimensions, as those of many spins do.
     power = (heights[..., -1:] / heights.mean(-1, keepdim=True) - 1).nan_to_num(0.0)
-    last = max(min(space.basis.max_rank, 100 * known), known)
+    last = max(min(space.max_rank, 100 * known), known)
     index = torch.arange(known + 1, last + 1, dtype=energies.dtype, device=energies.device)
     power = power.clamp(_CROWDED, 2) if space.basis.discrete else power.clamp(1 / axes, 2 / axes)
     beyond = heights[..., -1:] * (index / known) ** power
     width = solution.degeneracy_tolerance.clamp(min=0 if space.basis.discrete else 1e-6)
     reach = space.max(energies[..., known - 1]) + width + _VACANT / problem.reservoir.beta
-    within = (energies[..., :1] + beyond <= reach[:, None, None]).sum(-1).max()
+    within = space.max((energies[..., :1] + beyond <= reach[:, None, None]).sum(-1)).max()
     energies = energies[..., :1] + torch.cat([heights, beyond[..., : int(within) + 1]], -1)
     return problem.reservoir.fill(energies, width)[0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.basis.operator import Operator
-from torchpt.core.batch import collapse, distinct, map_tensors, member_count, take
+from torchpt.core.batch import map_tensors, member_count, take
 from torchpt.core.limits import EPS
 from torchpt.equilibrium.aim import default_aim
 from torchpt.equilibrium.eigenstates import is_dense, norm_bound
@@ -36,8 +36,8 @@ def equilibrate(
     problem: ThermalProblem, rank: int | None, tolerance: float | None
 ) -> tuple[Equilibrium, Tensor]:
     """The solution, and whether each member converged, `(B or 1,)`. No `rank` means automatic."""
-    problem = collapse(map_tensors(Tensor.detach, problem))
-    first, kind = distinct(problem)
+    problem = problem.space.collapse(map_tensors(Tensor.detach, problem))
+    first, kind = problem.space.distinct(problem)
     problem = take(problem, first)
     empty = problem.no_orbitals(member_count(problem))
     rounding = EPS * norm_bound(problem.space, problem.linear, empty).expand(len(empty))
@@ -66,7 +66,7 @@ def equilibrate(
 
 def _larger_rank(problem: ThermalProblem, solution: Equilibrium) -> int | None:
     """The rank to try next, with two to spare, if that of `solution` omits an occupied level."""
-    rank, size = solution.occupations.shape[-1], problem.space.basis.max_rank
+    rank, size = solution.occupations.shape[-1], problem.space.max_rank
     needed = min(int(needed_rank(problem.space, unrestricted(problem, solution)).max()), size)
     if needed <= rank:
         return None
@@ -88,7 +88,7 @@ def _trimmed(problem: ThermalProblem, solution: Equilibrium) -> Equilibrium:
 
 def _linear(problem: ThermalProblem, rank: int, grow: bool, tolerance: Tensor) -> Equilibrium:
     """The filled levels of the linear H. With `grow`, the rank is first settled on loose ones."""
-    first, kind = distinct(problem.linear)
+    first, kind = problem.space.distinct(problem.linear)
     operator = take(problem.linear, first)
     vectors = problem.no_orbitals(member_count(operator))
     neutral = replace(problem, reservoir=take(problem.reservoir, slice(1)))
@@ -174,7 +174,7 @@ def _relaxed(
     accuracy = problem.time.new_full((member_count(field),), _ORDERED)
     solution = _linear(replace(local, linear=local.linear + field), rank, grow, accuracy)
     solution = map_tensors(lambda x: x.expand(len(accuracy), *x.shape[1:]), solution)
-    rank = min(solution.occupations.shape[-1] + 2 * grow, problem.space.basis.max_rank)
+    rank = min(solution.occupations.shape[-1] + 2 * grow, problem.space.max_rank)
     goal = Goal(accuracy / 3, accuracy)
     found = converge(local, first_iterate(local, solution, field), rank, goal)
     return found.field, guessed_field(problem, local.density(found.solution).by_spin)

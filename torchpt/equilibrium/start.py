@@ -77,5 +77,5 @@ def start_of(
     """Lay out a `checked_guess`."""
     if isinstance(guess, Tensor):
         return Start(flatten(guess.to(device), batch, 2))
-    given = Factors.of(guess.to(device, torch.complex128), batch, space.blocks)
+    given = space.factors(guess.to(device, torch.complex128), batch)
     return Start.of(space, Factors(given.phi.detach(), given.sigma.detach()))

@@ -29,6 +29,7 @@ from torchpt.equilibrium.response import differentiable
 from torchpt.equilibrium.solve import equilibrate
 from torchpt.equilibrium.start import checked_guess, start_of
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.group import refuse_gradient
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.reach import check_reach
 from torchpt.hamiltonian.symmetry import equilibrium_space
@@ -105,6 +106,27 @@ def thermal_state(
         ValueError: For bad input, before any work is done.
         ConvergenceError: If a member does not reach the tolerance.
     """
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+    with hamiltonian._space.processes.together():
+        options = magnetization, time, tolerance, device, dtype, guess, statistics
+        return _solved(hamiltonian, electrons, beta, rank, self_consistent, *options)
+
+
+def _solved(
+    hamiltonian: Hamiltonian,
+    electrons: Values | None,
+    beta: Values | None,
+    rank: int | None,
+    self_consistent: bool,
+    magnetization: Values | None,
+    time: float,
+    tolerance: float | None,
+    device: Device | None,
+    dtype: torch.dtype | None,
+    guess: State | Values | None,
+    statistics: str,
+) -> ThermalState:
     _check_options(hamiltonian, rank, self_consistent)
     space, instant = hamiltonian._space, _check_time(time)
     tolerance = None if tolerance is None else inputs.positive_number("tolerance", tolerance)
@@ -115,6 +137,9 @@ def thermal_state(
     given["beta"] = _check_beta(beta)
     if magnetization is not None:
         given["magnetization"] = inputs.as_real("magnetization", magnetization)
+    options = rank, self_consistent, tolerance, dtype, statistics, guess is None
+    space.processes.require_same(given | {"time": instant, "an option": repr(options)})
+    refuse_gradient(space.processes, tuple(given.values()))
     shapes = {name: tuple(value.shape) for name, value in given.items()}
     if guess is not None:
         guess, shapes["guess"] = checked_guess(hamiltonian, guess)
@@ -134,7 +159,7 @@ def thermal_state(
             bind(part), instant.to(device), reservoir, bool(self_consistent)
         )
         if guess is not None and problem.terms:
-            problem = replace(problem, start=start_of(space, guess, batch, device))
+            problem = replace(problem, start=start_of(part, guess, batch, device))
         if hamiltonian._ions is not None and problem.terms:
             problem = with_guess(problem, hamiltonian, BatchLayout(batch, device=device))
         return problem
@@ -149,7 +174,7 @@ def thermal_state(
 
     if space.reduced_basis:
         check_reach(replace(bind(space.sample(1)), kicks=()), (instant.item(),) * 2, name)
-    least, spaces = rank or least_rank(reservoir, math.prod(space.blocks)), [space]
+    least, spaces = rank or least_rank(reservoir, math.prod(space.blocks)), [space.spread]
     if guess is None and hamiltonian._reducible:  # A guess may lack the symmetry of the atoms.
         spaces.insert(0, equilibrium_space(hamiltonian, bind(space.sample(1)), instant.to(device)))
     for part in spaces:  # The whole mesh is only tried if the solution breaks the symmetry.
@@ -163,7 +188,7 @@ def thermal_state(
             break
     check_convergence(problem, solution, converged, name, strict=tolerance is not None)
     if boltzmann:
-        check_filling(solution, name)
+        check_filling(problem.space, solution, name)
     uncut = holds_all(space, solution, rank)
     if not uncut:
         warn_if_cut(problem, solution, name)
@@ -193,13 +218,11 @@ def thermal_state(
     )
 
 
-def _check_options(hamiltonian: object, rank: object, self_consistent: object) -> None:
-    if not isinstance(hamiltonian, Hamiltonian):
-        raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+def _check_options(hamiltonian: Hamiltonian, rank: object, self_consistent: object) -> None:
     if self_consistent not in (True, False):
         raise ValueError(f"self_consistent is {self_consistent!r}. Give True or False.")
     whole = isinstance(rank, numbers.Integral) and not isinstance(rank, bool)
-    most = hamiltonian._space.basis.max_rank
+    most = hamiltonian._space.max_rank
     if rank is not None and not (whole and 1 <= int(rank) <= most):  # type: ignore[call-overload]
         raise ValueError(
             f"rank is {rank!r}. Give one whole number from 1 to the Hamiltonian's size, "
@@ -265,10 +288,10 @@ def _check_room(space: Space, reservoir: Reservoir, rank: int | None) -> None:
     least = least_rank(reservoir, math.prod(space.blocks))
     most = f"{reservoir.count.max().item() * space.weight:g} electrons"
     most += " of one spin" if reservoir.count.shape[1] > 1 else ""
-    if least > space.basis.max_rank:
+    if least > space.max_rank:
         raise ValueError(
             f"{most} need {least} orbitals, and the Hamiltonian has only "
-            f"{space.basis.max_rank}. Use fewer electrons, or a larger grid, basis or cutoff."
+            f"{space.max_rank}. Use fewer electrons, or a larger grid, basis or cutoff."
         )
     if rank is not None and least > rank:
         raise ValueError(

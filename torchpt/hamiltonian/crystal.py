@@ -47,11 +47,11 @@ def kohn_sham_terms(ions: Ions, functional: Functional) -> list[Term]:
 
 
 def plane_waves(
-    ions: Ions, cutoff: Any, mesh: tuple[int, ...], kshift: Any, fft: Any, spins: int, reduces: bool
+    ions: Ions, cutoff: Any, mesh: tuple[int, ...], kshift: Any, fft: Any, spins: int, parts: int
 ) -> PlaneWaves:
     """The basis for a k-point `mesh`, which is empty for one k-point without a block axis.
 
-    If symmetry `reduces` the mesh, only its irreducible points need to fit in memory.
+    Only one of so many `parts` of the mesh needs to fit in memory.
     """
     if inputs.as_real("cutoff", cutoff).numel() > 1:
         raise ValueError(
@@ -61,7 +61,7 @@ def plane_waves(
     shift = mesh_shift(kshift)
     least = least_grid(structure.cell, cutoff)
     shape = least if fft is None else three_counts("fft", fft)
-    blocks = spins * fewest_kpoints(mesh, reduces)
+    blocks = spins * math.ceil(math.prod(mesh) / parts)
     _check_size(ions, cutoff, max(least, shape, key=math.prod), math.prod(mesh), blocks)
     structure.check_positions(ions.given)
     warn_of_cutoff(ions, cutoff)
@@ -78,9 +78,9 @@ def plane_waves(
     return PlaneWaves(CellGrid(structure.cell, tuple(shape), cutoff, molecule), kpoints, spins)
 
 
-def fewest_kpoints(mesh: tuple[int, ...], reduces: bool) -> int:
-    """A lower bound on the k-points that are stored, where symmetry `reduces` them or not."""
-    return math.ceil(math.prod(mesh) / (_LARGEST_STAR if reduces else 1))
+def most_parts(reduces: bool, processes: int = 1) -> int:
+    """A bound on the mesh over what a process stores of it, where symmetry `reduces` it or not."""
+    return processes * (_LARGEST_STAR if reduces else 1)
 
 
 def _check_size(ions: Ions, cutoff: float, grid: tuple[int, ...], cells: int, blocks: int) -> None:

@@ -195,7 +195,7 @@ def forces(system: BoundHamiltonian, t: Tensor, density: Density) -> Tensor:
     force = _from_fields(system, context)
     force = sum((x for term in system.terms if (x := term.forces(context)) is not None), force)
     reduction = system.space.reduction
-    return reduction.symmetric_forces(force) if reduction else force
+    return system.space.across.broadcast(reduction.symmetric_forces(force) if reduction else force)
 
 
 def total_energy(

@@ -21,8 +21,10 @@ from torchpt.core import inputs, memory
 from torchpt.core.algebra import identity
 from torchpt.core.batch import flatten
 from torchpt.core.inputs import Values
+from torchpt.core.processes import ALONE, Group, Processes
 from torchpt.core.state import Factors, State, require_state
 from torchpt.hamiltonian import crystal, matrices, tight_binding
+from torchpt.hamiltonian import group as checks
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian, Classical, sum_operators
 from torchpt.hamiltonian.jump import Jump
@@ -125,6 +127,7 @@ class Hamiltonian:
         positions: Values | None = None,
         exchange_fraction: Values | None = None,
         symmetry: bool = True,
+        group: "Group | None" = None,
     ) -> "Hamiltonian":
         """The Kohn-Sham Hamiltonian of a crystal, or of a molecule in a box, in plane waves.
 
@@ -143,26 +146,31 @@ class Hamiltonian:
                 may need a gradient.
             exchange_fraction: The share of exact exchange in "pbe0" or "hse06", in place of 1/4.
             symmetry: Work on the irreducible k-points where that gives the same results.
+            group: A process group of `torch.distributed`, over which the k-points are spread.
+                Each of its processes must make this call, and those that take the Hamiltonian.
         """
-        if spin not in ("restricted", "polarized"):
-            raise ValueError(f"spin is {spin!r}. A crystal's is 'restricted' or 'polarized'.")
-        if symmetry not in (True, False):
-            raise ValueError(f"symmetry is {symmetry!r}. Give True or False.")
-        structure, functional = Structure.of(atoms), functional_named(xc, exchange_fraction)
-        if positions is not None and structure.positions.ndim > 2:
-            raise ValueError("Give a list of atoms or `positions`, not both. Each makes a batch.")
-        mesh = () if kpoints is None else crystal.three_counts("kpoints", kpoints)
-        kind = functional.name, functional.gradient_corrected
-        chosen = choose_pseudopotentials(structure.elements, pseudopotentials, *kind)
-        ions = Ions(structure, chosen, structure.positions if positions is None else positions)
-        spins = 1 + (spin == "polarized")
-        basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, spins, bool(symmetry))
-        crystal.warn_of_atoms(atoms, structure, mesh, spin, symmetry and positions is None)
-        terms = crystal.kohn_sham_terms(ions, functional)
-        hamiltonian = cls(basis, terms, spin, kpoints=mesh or None)
-        hamiltonian._ions, hamiltonian._reducible = ions, bool(symmetry)
-        crystal.warn_of_jump(terms, hamiltonian._space, ions.given)
-        return hamiltonian
+        with (processes := Processes.of(group)).together():
+            if spin not in ("restricted", "polarized"):
+                raise ValueError(f"spin is {spin!r}. A crystal's is 'restricted' or 'polarized'.")
+            if symmetry not in (True, False):
+                raise ValueError(f"symmetry is {symmetry!r}. Give True or False.")
+            structure, functional = Structure.of(atoms), functional_named(xc, exchange_fraction)
+            if positions is not None and structure.positions.ndim > 2:
+                raise ValueError(
+                    "Give a list of atoms or `positions`, not both. Each makes a batch."
+                )
+            mesh = () if kpoints is None else crystal.three_counts("kpoints", kpoints)
+            kind = functional.name, functional.gradient_corrected
+            chosen = choose_pseudopotentials(structure.elements, pseudopotentials, *kind)
+            ions = Ions(structure, chosen, structure.positions if positions is None else positions)
+            spins, parts = 1 + (spin == "polarized"), crystal.most_parts(symmetry, processes.size)
+            basis = crystal.plane_waves(ions, cutoff, mesh, kshift, fft, spins, parts)
+            crystal.warn_of_atoms(atoms, structure, mesh, spin, symmetry and positions is None)
+            terms = crystal.kohn_sham_terms(ions, functional)
+            hamiltonian = cls(basis, terms, spin, kpoints=mesh or None)
+            hamiltonian._ions, hamiltonian._reducible = ions, bool(symmetry)
+            crystal.warn_of_jump(terms, hamiltonian._space, ions.given)
+            return hamiltonian._over(processes)
 
     @classmethod
     def from_tight_binding(
@@ -176,6 +184,7 @@ class Hamiltonian:
         centres: Values | None = None,
         position: Values | None = None,
         spin: str = "restricted",
+        group: "Group | None" = None,
     ) -> "Hamiltonian":
         """H_mn(k) = the sum over R of exp(i k.R) <0m|H|Rn>, in d = 1, 2 or 3 dimensions.
 
@@ -191,10 +200,12 @@ class Hamiltonian:
             position: In their place, the whole <0m|r|Rn> as `(R, d, n, n)`. Its Hermitian part is
                 used.
             spin: "restricted" (two electrons per orbital), "none" (one) or "polarized".
+            group: As for `from_atoms`.
         """
-        arguments = cell, translations, hoppings, kpoints, kshift, centres, position
-        basis, term = tight_binding.model(*arguments)
-        return cls._of_model(basis, term, spin, tight_binding.GIVE_POSITIONS)
+        with (processes := Processes.of(group)).together():
+            arguments = cell, translations, hoppings, kpoints, kshift, centres, position
+            basis, term = tight_binding.model(*arguments)
+            return cls._of_model(basis, term, spin, tight_binding.GIVE_POSITIONS)._over(processes)
 
     @classmethod
     def from_wannier90(
@@ -205,24 +216,26 @@ class Hamiltonian:
         kshift: Values = 0,
         centres_only: bool = False,
         spin: str | None = None,
+        group: "Group | None" = None,
     ) -> "Hamiltonian":
         """The tight-binding model in the files of Wannier90, in hartree and bohr.
 
         Args:
             seed: A path without its suffix. It reads `_tb.dat`, or else `_hr.dat` with `.win` and
                 `_r.dat` or `_centres.xyz`; and `_wsvec.dat` if it is there. Any may be gzipped.
-            kpoints, kshift: As for `from_tight_binding`.
+            kpoints, kshift, group: As for `from_tight_binding`.
             centres_only: Keep of the position matrix only the centres, as Peierls phases do.
             spin: By default "none" if the `.win` file has spinors or names one spin, and else
                 "restricted".
         """
-        if centres_only not in (True, False):
-            raise ValueError(f"centres_only is {centres_only!r}. Give True or False.")
-        read = read_wannier90(seed, centres_only=bool(centres_only))
-        arguments = read.cell, read.translations, read.hoppings, kpoints, kshift
-        basis, term = tight_binding.model(*arguments, read.centres, read.position)
-        spin = tight_binding.spin_of(read) if spin is None else spin
-        return cls._of_model(basis, term, spin, tight_binding.WRITE_POSITIONS)
+        with (processes := Processes.of(group)).together():
+            if centres_only not in (True, False):
+                raise ValueError(f"centres_only is {centres_only!r}. Give True or False.")
+            read = read_wannier90(seed, centres_only=bool(centres_only))
+            arguments = read.cell, read.translations, read.hoppings, kpoints, kshift
+            basis, term = tight_binding.model(*arguments, read.centres, read.position)
+            spin = tight_binding.spin_of(read) if spin is None else spin
+            return cls._of_model(basis, term, spin, tight_binding.WRITE_POSITIONS)._over(processes)
 
     @classmethod
     def _of_model(cls, basis: TightBinding, term: Term, spin: str, remedy: str) -> "Hamiltonian":
@@ -287,6 +300,7 @@ class Hamiltonian:
         facts = [names or "0", repr(self.grid) if self.grid else space.basis.description]
         facts += [f"size {self.size}", *[f"spin {self.spin}"] * (self.spin != "none")]
         facts += [f"k-points {space.kpoints}"] * bool(space.kpoints)
+        facts += [f"on {space.processes.size} process(es)"] * bool(space.processes)
         if self.batch_shape:
             facts += [f"batch {self.batch_shape}" + f" over {swept}" * bool(swept)]
         return f"Hamiltonian({'; '.join(facts)})"
@@ -323,6 +337,19 @@ class Hamiltonian:
         other = copy.copy(self)
         other._space = space
         return other
+
+    def _over(self, processes: Processes) -> "Hamiltonian":
+        """The same with its k-points to be spread over `processes`."""
+        if processes:
+            checks.refuse_hybrid(self.terms)
+        return self._on(replace(self._space, processes=processes))
+
+    def _alone(self) -> "Hamiltonian":
+        return self._over(ALONE)
+
+    def _for(self, state: State) -> "Hamiltonian":
+        """Without its group if `state` is whole, so that one process can look at that by itself."""
+        return self if state._spread else self._alone()
 
     def _sample(self, count: int = 1) -> "Hamiltonian":
         """The same terms on a `Space.sample`."""
@@ -376,9 +403,13 @@ class Hamiltonian:
     ) -> BoundHamiltonian:
         """Lay the terms out for `batch`, reading their parameters as they are now."""
         binding = Binding(batch, dtype, device, times, space=self._space, ions=self._ions)
+        binding.given = [] if self._space.share else None
         epsilon = binding.scalar("epsilon", self.epsilon, positive=True)
         ingredients = self._ingredients(self.terms, binding)
         system = BoundHamiltonian.of(self._space, ingredients, epsilon, dtype)
+        if self._space.share:
+            checks.refuse_gradient(self._space.across, system)
+            checks.require_same(system, binding)
         return replace(system, centres=binding.centres)
 
     def _ingredients(self, terms: Iterable[Term], binding: Binding) -> list[Ingredient]:

@@ -7,6 +7,7 @@ member, and the state that a run starts from.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress, zip_longest
 
 import numpy as np
@@ -19,7 +20,7 @@ from torchpt.basis.crystal_basis import Operation
 from torchpt.basis.reduction import Reduction
 from torchpt.basis.space import Space
 from torchpt.core import inputs, probes
-from torchpt.core.algebra import combine, norm, overlap
+from torchpt.core.algebra import Map, combine, norm, overlap
 from torchpt.core.batch import tensors
 from torchpt.core.state import Factors, State
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -38,12 +39,12 @@ def equilibrium_space(hamiltonian: Hamiltonian, system: BoundHamiltonian, time: 
     """
     ions, space = _symmetric_ions(hamiltonian), hamiltonian._space
     if ions is None:
-        return space
+        return space.spread
     with torch.no_grad():
         potential = system.since(-math.inf).vector_potential
         vectors = [] if potential is None else [potential(time)]
         found = _reduction(ions, space, system.terms, vectors, (1, -1), lambda operation: True)
-    return space if found is None else space.reduced(found)
+    return space.spread if found is None else space.reduced(found)
 
 
 def run_space(
@@ -56,9 +57,9 @@ def run_space(
 
     `keeps_rho` is asked about generators that keep all else. `system` may be on a sample.
     """
-    ions, space = _symmetric_ions(hamiltonian), hamiltonian._space
+    ions, space = _symmetric_ions(hamiltonian), hamiltonian._space.joined
     if ions is None or space.cells == 1:
-        return space
+        return space.spread
     vectors = [kick.boost for kick in system.kicks if kick.boost is not None]
     pulses = system.vector_potential.pulses if system.vector_potential else ()
     vectors += [pulse.direction for pulse in pulses]
@@ -72,7 +73,7 @@ def run_space(
 
     with torch.no_grad():
         found = _reduction(ions, space, system.terms, vectors, (1,), keeps_state)
-    return space.reduced(found) if found and len(found.kept) < space.cells else space
+    return space.reduced(found) if found and len(found.kept) < space.cells else space.spread
 
 
 def known_space(
@@ -84,12 +85,13 @@ def known_space(
     may be taken, or if H has a symmetry for which the state must be tested.
     """
     space, like = hamiltonian._space, state._outline
-    if not hamiltonian._reducible or (found := space.folded(state)) is None:
-        return space
-    (folded, own), unknown = found, []
+    found = space.folded(state) if hamiltonian._reducible else None
+    if found is None or (own := found[1].reduction) is None:
+        return space.spread
+    folded, unknown = found[0], []
     system = hamiltonian._sample()._bind(batch, like.dtype, like.device, times)
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors(system)):
-        return space
+        return space.spread
     first = replace(folded, phi=folded.phi[..., :1, :, :], sigma=folded.sigma[..., :1, :, :])
     system, start = reconciled(system, Factors.of(state, batch, space.blocks, first))
     for name, variable in system.classical.items():
@@ -102,7 +104,7 @@ def known_space(
         return not unknown
 
     part = run_space(hamiltonian, system, start, is_known)
-    return space if unknown else part
+    return space.spread if unknown else part
 
 
 def _symmetric_ions(hamiltonian: Hamiltonian) -> Ions | None:
@@ -186,9 +188,20 @@ def _generated(
 
 def asymmetry(space: Space, operation: Operation, state: Factors) -> Tensor:
     """An estimate `(B,)` of ||U rho U^H - rho|| / ||rho||, from random vectors."""
-    images = operation.on_mesh(space.crystal("Symmetry"), space.kpoints or (1, 1, 1))
+    whole, share = space.joined.crystal("Symmetry"), space.share
+    images = operation.on_mesh(whole, space.kpoints or (1, 1, 1))
     assert images is not None
-    return _defect(space, [operation] * space.cells, images.argsort(), state)
+    sources = images.argsort()
+    if share is None:
+        move = whole.mapping([operation] * space.cells, sources, np.arange(space.cells))
+        order = (sources + space.cells * np.arange(space.spins)[:, None]).ravel()
+        blocks = torch.as_tensor(order, device=state.phi.device)
+        return _defect(space, move, lambda rows: rows[:, blocks], state)
+    used, index = np.unique(np.r_[sources[share.points], share.points], return_inverse=True)
+    move = whole.at(whole.kpoints[used]).mapping(
+        [operation] * len(share.points), *np.split(index, 2)
+    )
+    return _defect(space, move, partial(share.fetch, wanted=[*sources[share.table]]), state)
 
 
 def asymmetry_in_place(space: Space, state: Factors) -> Tensor:
@@ -198,29 +211,27 @@ def asymmetry_in_place(space: Space, state: Factors) -> Tensor:
     is tested with generators of its little group.
     """
     assert space.reduction is not None
-    group, k = space.reduction.group, space.crystal("Symmetry").kpoints
+    group, k = space.reduction.group, space.joined.crystal("Symmetry").kpoints
     stays = np.stack(
         [np.abs((x.on_momenta(k) - k + 0.5) % 1 - 0.5).max(1) < 1e-9 for x in group], 1
     )
     kinds, kind = np.unique(stays, axis=0, return_inverse=True)
     little = [_generated(list(compress(group, row)), lambda operation: True)[1] for row in kinds]
     worst = state.sigma.real.new_zeros(1)
+    kind = kind.ravel()[space.share.points] if space.share else kind.ravel()
     for each in zip_longest(*little, fillvalue=group[0]):
-        operations = [each[n] for n in kind.ravel()]
-        worst = worst.maximum(_defect(space, operations, np.arange(len(k)), state))
+        places = np.arange(len(kind))
+        move = space.crystal("Symmetry").mapping([each[n] for n in kind], places, places)
+        worst = worst.maximum(_defect(space, move, lambda rows: rows, state))
     return worst
 
 
-def _defect(
-    space: Space, operations: Sequence[Operation], sources: np.ndarray, state: Factors
-) -> Tensor:
-    """`asymmetry`, where stored k-point n is the image of `sources[n]` under `operations[n]`."""
+def _defect(space: Space, move: Map, from_sources: Map, state: Factors) -> Tensor:
+    """`asymmetry`. Rows come `from_sources` to each stored k-point, and `move` maps them to it."""
     basis, (_, blocks, _, size) = space.crystal("Symmetry"), state.phi.shape
-    order = torch.as_tensor(sources, device=state.phi.device)
-    move = basis.mapping(operations, sources, np.arange(len(sources)))
 
     def moved(rows: Tensor) -> Tensor:
-        return move(rows.unflatten(1, (space.spins, -1))[:, :, order]).flatten(1, 2)
+        return move(from_sources(rows).unflatten(1, (space.spins, -1))).flatten(1, 2)
 
     def rho(rows: Tensor) -> Tensor:
         return combine(state.phi, state.sigma @ overlap(state.phi, rows))

@@ -182,7 +182,7 @@ class BoundTerm(Ingredient, ABC):
                 torch.autograd.grad(value, lag, retain_graph=True, create_graph=keep)[0]
                 for value in values.sum(0)
             ]
-        return torch.stack(rates, 1).to(values.dtype)
+        return density.space.across.sum(torch.stack(rates, 1)).to(values.dtype)
 
     def forces(self, context: Context) -> Tensor | None:
         """-dE/dR at fixed rho, `(B or 1, atoms, 3)`, if its energy E depends on the nuclei."""

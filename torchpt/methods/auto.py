@@ -65,8 +65,8 @@ class Auto:
         if Bloch._suits(problem):
             return Bloch(**limits), []
         if system.dissipation:
-            low = not (problem.has_graph or system.relaxation) and low_rank_pays(problem)
-            return (LowRank if low else WholeRho)(**limits), []
+            whole = problem.has_graph or system.relaxation or system.space.share
+            return (WholeRho if whole or not low_rank_pays(problem) else LowRank)(**limits), []
         if AdamsETD._suits(problem, self.tolerance):
             return AdamsETD(**limits), []
         splits = obstacle(system) is None
@@ -104,4 +104,5 @@ def _frames(problem: InitialProblem) -> list[Frame]:
     """Those in which explicit steps can be taken. Their long steps would not serve a gradient."""
     if problem.has_graph or not problem.fixed:
         return []
-    return list(filter(problem.sorted_terms.allows, get_args(Frame)))
+    everywhere = problem.system.space.across.all
+    return [x for x in get_args(Frame) if everywhere(problem.sorted_terms.allows(x))]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.sparse import Sparse
-from torchpt.core.batch import collapse, member_count
+from torchpt.core.batch import member_count
 from torchpt.methods.problem import InitialProblem
 
 CALL = 2.0  # of torch, on tensors of any size
@@ -60,10 +60,12 @@ class Sizes:
 
     def __init__(self, problem: InitialProblem) -> None:
         self.problem, self.system = problem, (system := problem.system)
-        self.members, blocks, self.rank, self.size = problem.state.phi.shape
+        self.members, blocks, self.rank, self.size = system.space.outline(problem.state).phi.shape
         self.matrices = self.members * blocks
         self.entries = self.matrices * self.rank * self.size
-        self.distinct = blocks * member_count((collapse(system.static), problem.background))
+        self.distinct = blocks * member_count(
+            (system.space.collapse(system.static), problem.background)
+        )
         self.passes, self.phases = self.entries * PASS, self.matrices * self.size * PHASE
         self.groups = min(self.members, 3)
 
@@ -102,7 +104,9 @@ class Sizes:
         if operator.kinetic is not None:
             calls, work = calls + 8 * CALL, work + self.transforms
         if operator.matrix is not None:
-            calls, work = calls + 3 * CALL, work + self.product(operator.matrix.shape[:2].numel())
+            members, blocks = operator.matrix.shape[:2]
+            blocks = self.matrices // self.members if blocks > 1 else 1
+            calls, work = calls + 3 * CALL, work + self.product(members * blocks)
         for action in operator.actions:
             sparse = isinstance(action, Sparse) and self.sparse(action.values.shape[1])
             calls, work = calls + 15 * CALL, work + (sparse or self.transforms) + 2 * self.passes

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
+from torchpt.basis.space import Space
 from torchpt.basis.sparse import Sparse
 from torchpt.core import probes
 from torchpt.core.algebra import identity, squared_norm
-from torchpt.core.batch import collapse, map_tensors
+from torchpt.core.batch import map_tensors
 from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import Coupling
@@ -58,9 +59,9 @@ class SortedTerms:
                 drives[index] = shape
             else:
                 others.append(index)
-        static, drives = collapse(map_tensors(Tensor.detach, (static, drives)))
+        static, drives = system.space.collapse(map_tensors(Tensor.detach, (static, drives)))
         small = system.space.size <= LARGEST_EIGENBASIS
-        static = _diagonal_apart(_kinetic_as_matrix(static, system))
+        static = _diagonal_apart(_kinetic_as_matrix(static, system), system.space)
         return cls(static, drives, others, small and system.hermitian and not others)
 
     @property
@@ -134,13 +135,14 @@ def _kinetic_as_matrix(static: Operator, system: BoundHamiltonian) -> Operator:
     return replace(static, kinetic=None) + Operator(matrix=matrix)
 
 
-def _diagonal_apart(static: Operator) -> Operator:
+def _diagonal_apart(static: Operator, space: Space) -> Operator:
     """With the diagonal of its dense matrix as a potential."""
     if static.matrix is None or static.basis is not None:
         return static
     diagonal = static.matrix.diagonal(dim1=-2, dim2=-1).real
-    rest = collapse(static.matrix - torch.diag_embed(diagonal))
-    return replace(static, matrix=rest if rest.any() else None) + Operator(local=diagonal)
+    rest = space.collapse(static.matrix - torch.diag_embed(diagonal))
+    left = rest if space.across.any(rest.any()) else None
+    return replace(static, matrix=left) + Operator(local=diagonal)
 
 
 def _in_basis(operator: Operator, basis: Eigenbasis, like: Tensor) -> Operator:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
-from torchpt.core.batch import collapse, tensors
+from torchpt.core.batch import tensors
 from torchpt.core.state import Factors
 from torchpt.fields.activity import Activity
 from torchpt.hamiltonian import sensitivity
@@ -81,12 +81,14 @@ class InitialProblem:
     def background(self) -> Operator:
         """H_0 less its static terms: the initial mean field, and the terms that depend on A."""
         with torch.set_grad_enabled(self.differentiable):
-            return collapse(self.system.background(self.time, self.system.density(self.state)))
+            return self.system.space.collapse(
+                self.system.background(self.time, self.system.density(self.state))
+            )
 
     @cached_property
     def frequencies(self) -> Frequencies:
         """Those of H_0."""
-        return self.frequencies_with(collapse(self.system.static))
+        return self.frequencies_with(self.system.space.collapse(self.system.static))
 
     def frequencies_with(self, static: Operator) -> Frequencies:
         """Those with `static` in the place of the static terms."""
@@ -105,7 +107,9 @@ class InitialProblem:
     def reference(self) -> Tensor:
         """H_0 as matrices `(B or 1, K or 1, Ng, Ng)`."""
         with torch.set_grad_enabled(self.differentiable):
-            return (collapse(self.system.static) + self.background).dense(self.state.phi)
+            return (self.system.space.collapse(self.system.static) + self.background).dense(
+                self.state.phi
+            )
 
     @cached_property
     def eigenbasis(self) -> Eigenbasis:
@@ -117,4 +121,4 @@ class InitialProblem:
         sigma = self.state.sigma
         diagonal = sigma.diagonal(dim1=-2, dim2=-1)
         plain = not sigma.requires_grad and sigma.count_nonzero() == diagonal.count_nonzero()
-        return diagonal[..., None].clone() if plain else None
+        return diagonal[..., None].clone() if self.system.space.across.all(plain) else None

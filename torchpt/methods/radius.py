@@ -8,7 +8,6 @@ from torch import Tensor
 from torchpt.basis.operator import Operator
 from torchpt.core import probes
 from torchpt.core.algebra import squared_norm
-from torchpt.core.batch import collapse
 from torchpt.hamiltonian.bound import BoundHamiltonian
 
 _POWERS = 6
@@ -35,7 +34,7 @@ def frequencies(
     A few steps of the power method come within about a tenth of the radius, from below. It is at
     least one over the `duration`.
     """
-    space, phi = system.space, collapse(phi)
+    space, phi = system.space, system.space.collapse(phi)
     energies = (phi.conj() * operator(phi)).sum(-1, keepdim=True).real
     centre = energies.mean(2, keepdim=True)
     vector = probes.chirp(phi.shape[3:], phi)[None, None, None]

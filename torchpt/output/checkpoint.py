@@ -12,9 +12,10 @@ from typing import Any
 from torchpt.basis.reduction import Reduction, group_of
 from torchpt.basis.space import Space
 from torchpt.core.errors import GradientError
+from torchpt.core.interrupts import Interrupts
+from torchpt.core.processes import Processes
 from torchpt.core.state import Factors, State
-from torchpt.output import fingerprint, first_fingerprint, migrations, storage
-from torchpt.output.interrupts import Interrupts
+from torchpt.output import fingerprint, first_fingerprint, migrations, shares, storage
 from torchpt.output.storage import Record
 from torchpt.propagation.callbacks import Callback
 from torchpt.propagation.result import Result
@@ -27,7 +28,10 @@ EVERY = 300.0
 
 
 class Keeper(Callback, ABC):
-    """Restores a run at its start, and stores it when that is due, on a signal and at the end."""
+    """Restores a run at its start, and stores it when that is due, on a signal and at the end.
+
+    In a group of processes all have one, and that of the first process stores for all.
+    """
 
     def __init__(self, name: str, every: float) -> None:
         if not (isinstance(every, int | float) and every >= 0):
@@ -35,7 +39,7 @@ class Keeper(Callback, ABC):
         self._name, self.every = name, every
 
     @abstractmethod
-    def _open(self, stack: contextlib.ExitStack) -> Record | None:
+    def _open(self, stack: contextlib.ExitStack, processes: Processes) -> Record | None:
         """Lock the store until `stack` closes, and return its checkpoint, if it has one."""
 
     @abstractmethod
@@ -57,7 +61,7 @@ class Keeper(Callback, ABC):
             )
         with contextlib.ExitStack() as stack:
             self._stored_at = -math.inf
-            record = self._open(stack)
+            record = self._open(stack, run._space.across)
             if record is not None:
                 _restore(run, record, self._name)
                 self._stored_at = time.monotonic()
@@ -66,8 +70,8 @@ class Keeper(Callback, ABC):
             self._stack = stack.pop_all()
 
     def on_step(self, run: Run) -> None:
-        if self._interrupts.pending is not None or self._due():
-            self._store(run, self._constants | {"snapshot": take_snapshot(run)}, False)
+        if run._space.across.any(self._interrupts.pending is not None or self._due()):
+            self._keep(run, self._constants, False)
             self._stored_at = time.monotonic()
             self._interrupts.deliver()
 
@@ -75,7 +79,15 @@ class Keeper(Callback, ABC):
         constants, self._constants = self._constants, {}
         with self._stack:
             if result is not None:  # an exception may have come in mid-step
-                self._store(run, constants | {"snapshot": take_snapshot(run)}, True)
+                self._keep(run, constants, True)
+
+    def _keep(self, run: Run, constants: Record, finished: bool) -> None:
+        across = run._space.across
+        with across.together():  # so that none ends on a signal before it is stored
+            self._stopping = across.any(self._interrupts.pending is not None)
+            record = shares.collected(constants | {"snapshot": take_snapshot(run)}, run._space)
+            if across.first:
+                self._store(run, record, finished)
 
 
 class Checkpoint(Keeper):
@@ -101,7 +113,10 @@ class Checkpoint(Keeper):
     def _each_save(self) -> bool:
         return super()._each_save or type(self) is not Checkpoint
 
-    def _open(self, stack: contextlib.ExitStack) -> Record | None:
+    def _open(self, stack: contextlib.ExitStack, processes: Processes) -> Record | None:
+        return shares.opened(self.path, processes, lambda: self._latest(stack, bool(processes)))
+
+    def _latest(self, stack: contextlib.ExitStack, lazily: bool) -> Record | None:
         with storage.explaining(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
         stack.enter_context(storage.locked(Path(f"{self.path}.lock"), self.path))
@@ -112,7 +127,7 @@ class Checkpoint(Keeper):
                 stacklevel=2,
             )
         try:
-            record = storage.load_latest(self.path)
+            record = storage.load_latest(self.path, lazily=lazily)
         except storage.DamagedError as error:
             raise ValueError(f"{error} Remove it to start again, or choose another path.") from None
         if record is not None and "snapshot" not in record:
@@ -131,7 +146,7 @@ def _settings(run: Run) -> dict[str, Any]:
         "max_step": run.method.max_step,
         "precision": str(observer.initial.phi.dtype),
         "batch shape": list(run.batch_shape),
-        "size of state": list(observer.initial.phi.shape[1:]),
+        "size of state": [run._space.joined.stored, *observer.initial.phi.shape[2:]],
         "set of observables": sorted(observer.probes),
         "keep_states": run.records.keep_states,
     }
@@ -155,6 +170,8 @@ def initial_state(record: Record, space: Space) -> State:
     if record["symmetry"] is not None:
         group = group_of(record["symmetry"])
         space = space.reduced(Reduction(space.crystal("Symmetry"), space.kpoints, group, group[1:]))
+    if (space := space.spread).share is not None:
+        factors = space.fold(factors, space.joined)
     return space.state(factors, (len(factors.phi),))
 
 
@@ -171,9 +188,14 @@ def _restore(run: Run, record: Record, name: str) -> None:
 
     early = migrations.is_early(record)
 
+    if early and run._space.share:
+        raise ValueError(
+            f"{name} was written by an earlier release, and is checked on the whole mesh. Resume "
+            "it without a group of processes until it has been stored again, and then with one."
+        )
     stored = record["settings"]
     # It may come from a run whose test of the state found less symmetry than the state knows of.
-    blocks, *rest = run.setup.observer.initial.phi.shape[1:]
+    blocks, *rest = _settings(run)["size of state"]
     if (
         run.job.tested
         and stored["size of state"][0] > blocks
@@ -193,11 +215,14 @@ def _restore(run: Run, record: Record, name: str) -> None:
         raise refuse(f"times must begin with its {len(known)} save times up to {known[-1]:g}")
 
     system, fresh = run.setup.stepper.system, run.setup.observer.initial
-    initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
     if record["symmetry"] is None:
-        initial = system.space.fold(initial)
+        record = record | {
+            "initial": system.space.joined.fold(Factors(**record["initial"])).named()
+        }
     elif not ((own := system.space.reduction) and own.is_by(group_of(record["symmetry"]))):
         raise refuse("its Hamiltonian, fields or initial state have another symmetry")
+    record = shares.divided(record, system.space)
+    initial = Factors(**{key: x.to(fresh.phi.device) for key, x in record["initial"].items()})
     if not fingerprint.same_state(system, fresh, initial):
         raise refuse("its initial state differs")
     if early:

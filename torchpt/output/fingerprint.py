@@ -10,11 +10,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpt.basis.space import Space
 from torchpt.core import memory, probes
+from torchpt.core.algebra import squared_norm
 from torchpt.core.batch import member_count, tensors
+from torchpt.core.probes import sketch
 from torchpt.core.state import Factors
 from torchpt.fields.calculus import SwitchedOn
 from torchpt.fields.envelope import Envelope
@@ -55,7 +59,8 @@ def same_state(system: BoundHamiltonian, one: Factors, other: Factors) -> bool:
     """Whether they agree as two solves would. rho is tried on a vector, so no gauge matters."""
     slack = 100 * rounding(system)
     vector = probes.pattern(one.phi.shape[-1], one.phi.device).to(one.phi.dtype)[:, None]
-    ours, theirs = (sketch(x.phi.mT @ (x.sigma @ (x.phi.conj() @ vector))) for x in (one, other))
+    applied = (x.phi.mT @ (x.sigma @ (x.phi.conj() @ vector)) for x in (one, other))
+    ours, theirs = (_of_blocks(system.space, x) for x in applied)
     shapes = [{name: y.shape for name, y in x.classical.items()} for x in (one, other)]
     if shapes[0] != shapes[1] or not agree(ours, allowing(theirs, slack)):
         return False
@@ -81,12 +86,25 @@ def difference(run: Run, initial: Factors, stored: Fingerprint, saves: Tensor) -
     return None
 
 
-def sketch(values: Tensor) -> Tensor:
-    """Each member's norm and one complex projection, `(B, 3)` on the CPU."""
-    flat = values.reshape(len(values), -1).to(torch.complex128).nan_to_num(0.0, 0.0, 0.0)
-    projection = flat @ probes.pattern(flat.shape[1] + 1, flat.device)[1:].flip(0)
-    norm = torch.linalg.vector_norm(torch.view_as_real(flat), dim=(1, 2))
-    return torch.stack([norm, projection.real, projection.imag], 1).cpu()
+def _of_blocks(space: Space, values: Tensor) -> Tensor:
+    """The `sketch` of `values` `(B, K, ...)`, as if one process held the blocks of all."""
+    if space.share is None:
+        return sketch(values)
+    flat, each = (
+        values.flatten(2).to(torch.complex128).nan_to_num(0.0, 0.0, 0.0),
+        values[0, 0].numel(),
+    )
+    weights = probes.pattern_at(space.joined.stored * each - _places(space, each, values.device))
+    own = torch.as_tensor(np.tile(space.share.own, space.spins), device=values.device)
+    parts = torch.stack([squared_norm(flat, 1) + 0j, (flat * weights).sum(2)], 1)
+    squares, projection = space.across.sum((parts * own).sum(2)).unbind(1)
+    return torch.stack([squares.real.sqrt(), projection.real, projection.imag], 1).cpu()
+
+
+def _places(space: Space, each: int, device: torch.device) -> Tensor:
+    """Those `(K, each)` of the entries of its blocks, among the entries of all processes."""
+    blocks = space.share.blocks if space.share else np.arange(space.stored)
+    return torch.as_tensor(blocks[:, None] * each + np.arange(each), device=device)
 
 
 def allowing(found: Tensor, relative: float, absolute: Tensor | float = _UNDERFLOW) -> Tensor:
@@ -171,7 +189,7 @@ def _of_kicks(system: BoundHamiltonian, initial: Factors, start: float) -> Itera
     times = system.epsilon.new_tensor([[(x.given_time, x.time < start) for x in kicks]])
     yield "its kicks", allowing(sketch(times), 1e-14)
     for each, slack in (
-        ([sketch(x.generator(vector)) for x in kicks], rounding(system)),
+        ([_of_blocks(system.space, x.generator(vector)) for x in kicks], rounding(system)),
         ([x.boost for x in kicks if x.boost is not None], _DOUBLE),
     ):
         if each:
@@ -187,8 +205,8 @@ def _of_constants(system: BoundHamiltonian, device: torch.device) -> Iterator[Pa
         found += [(f"its {name}", x) for x in variable.fingerprint()]
     for charges, positions in (x.charges for x in system.terms if x.charges is not None):
         found += [("its ions", charges[None]), ("its ions", positions)]
-    if system.bloch:
-        mesh = system.bloch.sums.phases(system.epsilon.new_ones(1, len(space.kpoints)))
+    if system.bloch and (model := space.whole.tight_binding):
+        mesh = model.sums.phases(system.epsilon.new_ones(1, len(space.kpoints)))
         found += [("its cell or k-points", mesh)]
         found += [("its position operator", x) for x in tensors((system.bloch.position,))]
     elif space.basis.periodic and space.cell_grid is None:
@@ -211,7 +229,7 @@ def _trial_states(
 
     phi, device = initial.phi, initial.phi.device
     _, blocks, rank, size = phi.shape
-    spread = probes.pattern(blocks * size + 1, device)[1:].view(blocks, 1, size)
+    spread = probes.pattern_at(_places(system.space, size, device) + 1)[:, None]
     if (mask := system.space.basis.mask(device)) is not None:
         spread = spread * mask.repeat(blocks // len(mask), 1)[:, None]
     peaked = spread / (1 + size * (spread.abs() - 1).abs())
@@ -236,7 +254,7 @@ def _of_terms(
     """
 
     def applied(term: BoundTerm, context: Context) -> Tensor:
-        return term.operator(context)(vector)
+        return _of_blocks(system.space, term.operator(context)(vector))
 
     (time, state), slack = states[0], rounding(system)
     placed, vector, shift = system.placed(state), _vector(state), None
@@ -263,11 +281,13 @@ def _of_terms(
 def _of_jumps(system: BoundHamiltonian, initial: Factors) -> Iterator[Part]:
     """What each operator does to a vector, each rate that is constant, and any relaxation."""
     for jump in system.jumps:
-        found = [jump.operator(_vector(initial)), *[jump.rate] * (not jump.envelopes)]
-        for values in tensors(tuple(found)):
-            yield "a Lindblad term", allowing(sketch(values), rounding(system))
+        found = [_of_blocks(system.space, jump.operator(_vector(initial)))]
+        found += [sketch(x) for x in tensors(jump.rate) if not jump.envelopes]
+        for values in found:
+            yield "a Lindblad term", allowing(values, rounding(system))
     for values in tensors(system.relaxation):
-        yield "its Relaxation", allowing(sketch(values), 100 * rounding(system))
+        own = _of_blocks(system.space, values) if values.ndim > 1 else sketch(values)
+        yield "its Relaxation", allowing(own, 100 * rounding(system))
 
 
 def _of_observables(
@@ -276,7 +296,9 @@ def _of_observables(
     """The user's own. A function that never gives the same twice, as a clock does, is let pass."""
 
     def measured(name: str, t: Tensor, state: Factors) -> Tensor:
-        return replace(observer, probes={name: observer.probes[name]})(system, t, state)[name]
+        return sketch(
+            replace(observer, probes={name: observer.probes[name]})(system, t, state)[name]
+        )
 
     slack = 100 * rounding(system)
     for name, probe in observer.probes.items():
@@ -290,9 +312,9 @@ def _of_observables(
 
 
 def _tried(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """The sketch of its values. A user's function may refuse a state that its run never meets."""
+    """The sketch that it gives. A user's function may refuse a state that its run never meets."""
     try:
-        return sketch(function(*arguments))
+        return function(*arguments)
     except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError) as error:
         if memory.ran_out(error):
             raise

@@ -6,9 +6,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchpt.core import probes
+from torchpt.core.probes import sketch
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import BoundHamiltonian
-from torchpt.output.fingerprint import agree, allowing, rounding, sketch
+from torchpt.output.fingerprint import agree, allowing, rounding
 
 
 def matches(

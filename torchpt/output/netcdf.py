@@ -11,9 +11,9 @@ import h5netcdf
 import h5py
 import numpy as np
 
+from torchpt.core.interrupts import Interrupts
 from torchpt.output import storage
 from torchpt.output.guarded_file import guarded
-from torchpt.output.interrupts import Interrupts
 from torchpt.propagation.recording.labelled import Variable
 
 if TYPE_CHECKING:

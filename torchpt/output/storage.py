@@ -130,16 +130,17 @@ def save(path: Path, record: Mapping[str, Any] | bytes, keep: bool = True) -> No
         previous(path).unlink(missing_ok=True)
 
 
-def load(source: Path | bytes, *, lazily: bool = False) -> Record:
+def load(source: Path | bytes, *, lazily: bool = False, checked: bool = False) -> Record:
     """Read tensors and plain values, and never code, once the whole file has passed its check.
 
-    `lazily` maps the file into memory, in place of holding a copy.
+    `lazily` maps the file into memory, in place of holding a copy. Another process may have
+    `checked` it.
     """
     name = source if isinstance(source, Path) else "The checkpoint"
     damaged = DamagedError(f"{name} is cut off or damaged, or is no checkpoint.")
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
         sealed = checksum.is_sealed(file)
-        if not (checksum.matches(file) if sealed else checksum.entries_match(file)):
+        if not (checked or (checksum.matches(file) if sealed else checksum.entries_match(file))):
             raise damaged
         file.seek(0)
         try:
@@ -163,7 +164,7 @@ def load(source: Path | bytes, *, lazily: bool = False) -> Record:
     return record
 
 
-def load_latest(path: Path) -> Record | None:
+def load_latest(path: Path, *, lazily: bool = False) -> Record | None:
     """The newest checkpoint at `path` that is whole, or `None` if none was written."""
     older = previous(path)
     if not path.exists():
@@ -171,11 +172,11 @@ def load_latest(path: Path) -> Record | None:
             return None
         older.replace(path)
     try:
-        return load(path)
+        return load(path, lazily=lazily)
     except DamagedError as error:
         if not older.exists():
             raise
-        record = load(older)
+        record = load(older, lazily=lazily)
         warnings.warn(f"{error} Continuing from the one before it.", stacklevel=2)
         older.replace(path)
         return record

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,8 @@ class TensorBoard(Callback):
             failed members, an HParams table and a picture. Three or more also get their mean.
         overwrite: Remove the logs of an earlier propagation from `log_dir`. A run that a
             `Checkpoint` resumes always continues its own.
+
+    In a group of processes only the first writes. With a `reference`, all must have this callback.
     """
 
     def __init__(
@@ -65,22 +68,26 @@ class TensorBoard(Callback):
         from torchpt.output.batch_log import BatchLog
 
         self._reference = None if self.reference is None else _align(self.reference, run)
+        self._series: Series | None = None
+        self._logged, self._writes = 0, run._space.across.first  # save times that came together
+        if not self._writes:
+            return
         labels = {k: v.real.expand(run.batch_shape).flatten() for k, v in run.parameters.items()}
         size, axis = math.prod(run.batch_shape), TimeAxis.of(run.times.numpy())
         parameters = {name: value.numpy() for name, value in labels.items()}
         self._log = BatchLog(self.log_dir, axis, size, parameters, self.max_runs)
-        self._series: Series | None = None
-        self._logged = 0  # save times, of those that came together
 
     def _on_saves(self, run: Run, first: int) -> None:
-        if not self._each_save:
+        if self._writes and not self._each_save:
             series = self._series = self._series or self._open(run, first)
             fill_solver(series.groups["stats"], run.stats, first, run.saved)
             self._log.add(series, first, run.saved)
             self._logged = run.saved
 
     def on_save(self, run: Run, frame: Frame) -> None:
-        if frame.index < self._logged:
+        if self._reference is not None:
+            frame = replace(frame, state=frame.state.gather())
+        if not self._writes or frame.index < self._logged:
             return
         # Not in on_start, where a checkpoint may be yet to restore the run.
         series = self._series = self._series or self._open(run, frame.index)
@@ -129,6 +136,7 @@ def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:
         for time in run.times[(reference.times[found] - run.times).abs() > slack][:1]:
             raise ValueError(f"The reference has no state at t={time:g}. Give it the run's times.")
         reference, places = reference.states, found.tolist()
+    reference = reference.gather()
     tail = (length, *space.blocks, space.size)
     shape = reference.phi.shape[:-1]
     batch = {"the run": run.batch_shape, "the reference": shape[: -len(tail)]}

@@ -36,7 +36,7 @@ def warn_if_inaccurate(run: Run, result: Result) -> None:
         cause = _rounded(run, member)
     cause = f"the error is estimated at {worst:.0e}, above the tolerance {tolerance:.0e}. {cause}"
     name = describe_member(member, result.status.shape, result.parameters)
-    warnings.warn(AccuracyWarning(cause, member, name), stacklevel=3)
+    warnings.warn(AccuracyWarning(cause, member, name), stacklevel=4)
 
 
 def _amplified(tolerance: float, worst: float, dtype: torch.dtype) -> str:

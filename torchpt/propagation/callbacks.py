@@ -47,7 +47,11 @@ class ProgressBar(Callback):
         self._first = run.times[0].item()
         self._span = run.times[-1].item() - self._first
         layout = "{percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}]"
-        self._bar = tqdm(total=self._span, bar_format=layout, disable=not self._span)
+        self._bar = tqdm(
+            total=self._span,
+            bar_format=layout,
+            disable=not (self._span and run._space.across.first),
+        )
 
     def on_step(self, run: Run) -> None:
         self._bar.update(min(run.time - self._first, self._span) - self._bar.n)

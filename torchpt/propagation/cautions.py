@@ -10,16 +10,18 @@ from torchpt.analysis.leakage import LEAKAGE
 from torchpt.atoms.structure import VACUUM
 from torchpt.basis.operator import Operator
 from torchpt.core.algebra import trace
+from torchpt.core.batch import per_member
 from torchpt.core.errors import AccuracyWarning, InputWarning
 from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.core.probes import irregular_times
-from torchpt.core.state import Factors, State
+from torchpt.core.state import State
 from torchpt.equilibrium.thermal import ThermalState
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.terms.relaxation import Relaxation
 from torchpt.propagation.job import Job
 from torchpt.propagation.result import Result
+from torchpt.propagation.run import Run
 from torchpt.solvers import small
 from torchpt.solvers.dense import eigvalsh
 
@@ -38,7 +40,7 @@ def warn_of_velocities(hamiltonian: Hamiltonian, job: Job) -> None:
             "The velocities of the atoms are ignored, and they stand still. Add tp.Nuclei() to "
             "move them, or clear them with atoms.set_momenta(None).",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -52,7 +54,7 @@ def warn_of_inversion(hamiltonian: Hamiltonian, job: Job) -> None:
     if state is None or isinstance(state, ThermalState):
         return
     state = state.to(filling.device, system.dtype)
-    density = system.density(Factors.of(state, job.batch, system.space.blocks))
+    density = system.density(system.space.factors(state, job.batch))
     matrices = system.since(-math.inf).bands(job.problem.time, density)
     levels = small.eigh(matrices)[0]
     least, most = (system.space.per_cell((x * filling).sum(2)) for x in (levels, levels.flip(2)))
@@ -64,7 +66,7 @@ def warn_of_inversion(hamiltonian: Hamiltonian, job: Job) -> None:
             "occupations are used, with the largest on the lowest level, so rho does not relax to "
             "that state. Give a thermal state, or pump with a Lindblad term."
         )
-        warnings.warn(_of_member(job, member, cause), stacklevel=3)
+        warnings.warn(_of_member(job, member, cause), stacklevel=4)
 
 
 @torch.no_grad()
@@ -78,9 +80,8 @@ def warn_of_early_pulse(state: State, job: Job) -> None:
     peak = potential(irregular_times(*job.problem.span, _SAMPLES, t.device)).norm(dim=-1)
     if not (early := shift > _EARLY * peak.nan_to_num(0).expand(_SAMPLES, -1).amax(0)).any():
         return
-    levels = state.energies.expand(*job.batch, *system.space.blocks, -1).reshape(
-        start.sigma.shape[:3]
-    )
+    levels = state.energies.expand(*job.batch, *system.space.blocks, -1)
+    levels = system.space.keep(levels.reshape(len(start.phi), -1, levels.shape[-1]))
 
     def misfit(system: BoundHamiltonian) -> torch.Tensor:
         applied = Operator(matrix=system.bands(t, system.density(start)))(start.phi)
@@ -94,25 +95,27 @@ def warn_of_early_pulse(state: State, job: Job) -> None:
             "thermal state was solved without it, so it acts as a kick. Start before the pulse, "
             "or use thermal_state(H + field, ..., time=the first time)."
         )
-        warnings.warn(_of_member(job, member, cause), stacklevel=3)
+        warnings.warn(_of_member(job, member, cause), stacklevel=4)
 
 
 @torch.no_grad()
-def warn_of_overfilling(job: Job, result: Result) -> None:
+def warn_of_overfilling(run: Run) -> None:
     """Warn if jumps have put more than one electron into a level."""
+    job, space = run.job, run.job.problem.system.space
     if not job.problem.system.jumps:
         return
-    sigma = result.final.sigma.nan_to_num(0, 0, 0)
-    if (trace(sigma).real <= _FULL).all():
+    sigma = run.records.latest["sigma"]
+    sigma = sigma.nan_to_num(0, 0, 0) * per_member(run.stats.status == 0, sigma)
+    if (space.max(trace(sigma).real) <= _FULL).all():
         return
-    largest, member = eigvalsh(sigma).reshape(math.prod(job.batch), -1).amax(1).max(0)
+    largest, member = space.max(eigvalsh(sigma)).max(0)
     if largest > _FULL:
         cause = (
             f"a level ends with the occupation {largest:.3g}, since a Lindblad term has no Pauli "
             "blocking. That is right for bosons. For electrons, use Hermitian jumps, or a basis "
             "of many-body states."
         )
-        warnings.warn(_of_member(job, int(member), cause), stacklevel=4)
+        warnings.warn(_of_member(job, int(member), cause), stacklevel=5)
 
 
 @torch.no_grad()
@@ -140,7 +143,7 @@ def warn_of_walls(job: Job, result: Result) -> None:
             "gauge are wrong once electrons reach it. Use more vacuum, or the velocity gauge and "
             "the current."
         )
-        warnings.warn(_of_member(job, member, cause), stacklevel=4)
+        warnings.warn(_of_member(job, member, cause), stacklevel=5)
 
 
 def warn_of_leakage(job: Job, result: Result) -> None:
@@ -154,7 +157,7 @@ def warn_of_leakage(job: Job, result: Result) -> None:
             "reduced basis, so the current may be off by a percent. Give a larger size, such as "
             f"{round(1.5 * basis.size)}. If that does not lower the leakage, raise the cut-off."
         )
-        warnings.warn(_of_member(job, int(member), cause, AccuracyWarning), stacklevel=3)
+        warnings.warn(_of_member(job, int(member), cause, AccuracyWarning), stacklevel=4)
 
 
 def _of_member(

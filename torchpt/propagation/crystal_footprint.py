@@ -56,6 +56,11 @@ class Blocks(NamedTuple):
         solve = symmetry.equilibrium_space(whole, system, problem.time)
         return cls(real.whole.stored, solve.stored, own.stored)
 
+    def shared(self, processes: int, spins: int) -> "Blocks":
+        """Those that each of so many `processes` holds."""
+        solve, run = (spins * math.ceil(x / spins / processes) for x in (self.solve, self.run))
+        return Blocks(self.whole, solve, run)
+
 
 def estimate(
     run: Run,
@@ -69,7 +74,7 @@ def estimate(
     """`footprint.estimate` for the save `times`, and if `final` with the last state written out."""
     stepper, tried = run.setup.stepper, run.setup.observer.initial
     system, (count, sampled, rank, _) = stepper.system, tried.phi.shape[:4]
-    state, basis = footprint.on_blocks(tried, blocks.run), system.space.crystal("This estimate")
+    state, basis = tried.on_blocks(blocks.run), system.space.crystal("This estimate")
     own, t = state_bytes(state), run.job.problem.time
     whole = own * blocks.whole / blocks.run
 

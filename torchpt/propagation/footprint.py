@@ -80,7 +80,7 @@ def estimate(
     """
     stepper, tried = run.setup.stepper, run.setup.observer.initial
     system, (count, blocks) = stepper.system, tried.phi.shape[:2]
-    state = on_blocks(tried, round(finer * blocks)) if finer != 1 else tried
+    state = tried.on_blocks(max(round(finer * blocks), 1)) if finer != 1 else tried
     # The whole rho of a tight-binding model has for Phi one identity, which is never copied.
     share = 0.5 if system.bloch and has_shared_identity(tried.phi) else 1
 
@@ -113,12 +113,6 @@ def estimate(
     stored = 3 * grown + points + size(stepper.section()) / count + 2 * series
     pieces = _PIECES * working_bytes(device)
     return Footprint(int(tables(False) + step), int(each), int(step), pieces, int(stored))
-
-
-def on_blocks(state: Factors, blocks: int) -> Factors:
-    """A state with the shape that it would have on so many `blocks`, and no memory of its own."""
-    phi, sigma = (x[:, :1].expand(-1, blocks, -1, -1) for x in (state.phi, state.sigma))
-    return state.replace(phi=phi, sigma=sigma)
 
 
 def solve_bytes(

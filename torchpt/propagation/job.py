@@ -18,6 +18,7 @@ from torchpt.core.state import Factors, History, State
 from torchpt.hamiltonian import ehrenfest, symmetry
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
+from torchpt.hamiltonian.group import refuse_gradient
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.methods.auto import Auto
 from torchpt.methods.block import rounding_of
@@ -96,8 +97,12 @@ class Job:
             initial = method._embed(problem.state)
             observer = Observer.of(named, binding, space, initial, problem.state)
 
+        refuse_gradient(space.across, observer)
+
         def again(start: State) -> Job:
-            return cls.of(hamiltonian, space.whole, start, times, batch, asked, named, parameters)
+            return cls.of(
+                hamiltonian, space.whole.spread, start, times, batch, asked, named, parameters
+            )
 
         if space.reduction is not None and (_has_graph(observer) or not method._reducible):
             return again(state)
@@ -107,7 +112,8 @@ class Job:
         chosen = method is not asked
 
         def tested() -> Job:
-            return again(state._plain())
+            whole, own = space.whole.spread, hamiltonian._space.batch_of(state, "The state")
+            return again(state._with_factors_of(whole.state(whole.factors(state, own), own)))
 
         settled = problem, observer, method, chosen, tolerances, history
         return cls(times, batch, labels, *settled, tested if state._folded else None)
@@ -152,7 +158,7 @@ def first_space(
 ) -> Space:
     """The k-points on which a job is prepared: the irreducible ones, if they need no test."""
     if isinstance(asked, Method) and not asked._reducible:
-        return hamiltonian._space
+        return hamiltonian._space.spread
     return symmetry.known_space(hamiltonian, state, batch, _few(times))
 
 
@@ -168,6 +174,7 @@ def _problem(
         return other._bind(batch, binding.dtype, binding.device, binding.times)
 
     given = hamiltonian._space.factors(state, batch)
+    refuse_gradient(hamiltonian._space.across, given)
     inputs.as_finite("The state", given.phi.sum() + given.sigma.sum())
     system = kicks.aligned(bind(hamiltonian), times, state._history)
     system, given = ehrenfest.reconciled(system, given)
@@ -205,17 +212,17 @@ def _reduced(
     # What the state lacks of the symmetry is lost, and may be a weak signal that is wanted.
     least = 1e-7 if state.phi.dtype == torch.complex128 else 1e-5
     slack = least if tolerance is None else min(tolerance, max(least, tolerance / 100))
-    known = system.space.folded(given)
+    known = system.space.symmetry_of(given)
 
     def keeps_rho(operation: Operation) -> bool:
-        if known is not None and known[1].has(operation):
+        if known is not None and known.has(operation):
             return True
         return bool((symmetry.asymmetry(system.space, operation, state) <= slack).all())
 
     if (space := symmetry.run_space(hamiltonian, system, state, keeps_rho)).reduction is None:
         return problem, observer
     part = replace(problem.bind(hamiltonian._on(space)), kicks=system.kicks).since(problem.span[0])
-    part, state = ehrenfest.at_state(part, state), space.fold(state)
+    part, state = ehrenfest.at_state(part, state), space.fold(state, system.space)
     return replace(problem, system=part, state=state), replace(observer, initial=state)
 
 

@@ -69,7 +69,7 @@ def warn_of_leftover(
         "E / omega, or use a pulse of zero area."
     )
     name = describe_member(member, batch, labels) if math.prod(batch) > 1 else ""
-    warnings.warn(InputWarning(cause, member, name), stacklevel=4)
+    warnings.warn(InputWarning(cause, member, name), stacklevel=5)
 
 
 def _first_left(

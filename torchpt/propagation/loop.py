@@ -45,7 +45,10 @@ class TimeLoop:
                 stack.callback(lambda c=callback: c.on_end(run, outcome[0]))  # type: ignore[misc]
             floor = np.zeros(1) if run.method.step else run.method._rounding(run.job.problem)
             recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes(), floor)
-            read = any(callback._reads_states for callback in callbacks)
+            # The processes of a group may have different callbacks, but not different steps.
+            anywhere = run.setup.stepper.system.space.across.any
+            read = anywhere(any(callback._reads_states for callback in callbacks))
+            self._each_save = anywhere(any(callback._each_save for callback in callbacks))
             self._setups = KickedSetups(run.setup)
             self._functions = FunctionRecorder(run.setup, run.records, self._saves)
             recorder.shown = read or bool(run.setup.observer.functions)
@@ -111,7 +114,7 @@ class TimeLoop:
         waited_for = filled if failing else filled[healthy]
         ready = waited_for.min() if len(waited_for) else filled.max()
         self._functions.record(run.saved, ready)
-        each = any(callback._each_save for callback in callbacks)
+        each = self._each_save
         while run.saved < ready:
             first, frame = run.saved, run._frame(run.saved, states) if each else None
             run.saved = first + 1 if each else int(ready)

@@ -124,9 +124,11 @@ class Observer(Batched):
         density, initial = system.density(state), self.levels or self.initial
         moment = Moment(system.placed(state), t, density, initial, state)
         values, space, whole = {}, system.space, moment.density
-        if space.reduction and not all(isinstance(x, str) for x in self.probes.values()):
+        if self.functions or (
+            space.reduction and not all(isinstance(x, str) for x in self.probes.values())
+        ):
             state = space.unfold(state)
-            whole = Density(space.whole, state.phi, state.sigma)
+            whole = Density(space.whole, state.phi, state.sigma) if space.reduction else whole
         for name, probe in self.probes.items():
             if isinstance(probe, str):
                 values[name] = lookup(probe).measure(moment)

@@ -25,10 +25,11 @@ from torchpt.propagation.gradient.tape import Tape
 from torchpt.propagation.job import Job, first_space
 from torchpt.propagation.leftover import warn_of_leftover
 from torchpt.propagation.loop import TimeLoop
-from torchpt.propagation.observer import Observables
+from torchpt.propagation.observer import Observables, Observer
 from torchpt.propagation.result import Result
 from torchpt.propagation.run import Run
 from torchpt.propagation.weak_response import warn_of_weak_drive
+from torchpt.solvers.anderson import Anderson
 
 
 def propagate(
@@ -68,14 +69,34 @@ def propagate(
         ConvergenceError: If a member fails and `on_failure` is "raise".
     """
     method, callbacks = Auto() if method is None else method, list(callbacks)
-    _check_options(hamiltonian, method, callbacks, on_failure)
-    times, batch = _check_times(times), hamiltonian._batch_with(state)
-    space = first_space(hamiltonian, state, times, batch, method)
-    sizes = math.prod(batch), space.stored, len(times), keep_states
-    footprint.reserve(state, *sizes, device, dtype)  # for the leanest method, before any work
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+    with hamiltonian._space.processes.together():
+        _check_options(method, callbacks, on_failure)
+        times, batch = _check_times(times), hamiltonian._batch_with(state)
+        named = Observer.named(observables)
+        _require_same(hamiltonian, state, times, method, named, keep_states, on_failure, batch)
+        space = first_space(hamiltonian, state, times, batch, method)
+        sizes = math.prod(batch), space.stored, len(times), keep_states
+        footprint.reserve(state, *sizes, device, dtype)  # for the leanest method, before any work
+        state = state.to(device, dtype)
+        job = Job.of(hamiltonian, space, state, times, batch, method, named, parameters)
+        callbacks += [ProgressBar()] * bool(progress)
+        default = isinstance(method, Auto) and method.tolerance is None
+        return _run(hamiltonian, state, job, keep_states, callbacks, on_failure, default)
 
-    state = state.to(device, dtype)
-    job = Job.of(hamiltonian, space, state, times, batch, method, observables, parameters)
+
+def _run(
+    hamiltonian: Hamiltonian,
+    state: State,
+    job: Job,
+    keep_states: bool,
+    callbacks: list[Callback],
+    on_failure: str,
+    default: bool,
+) -> Result:
+    """Take the steps, between the warnings. `default` says that no tolerance was given."""
+    batch, times = job.batch, job.times
     check_reach(job.problem.system, job.problem.span, job.describe)
     warn_of_leftover(job.problem.system, hamiltonian._ions, job.problem.span, batch, job.labels)
     cautions.warn_of_velocities(hamiltonian, job)
@@ -86,15 +107,15 @@ def propagate(
     working = stepper.workspace(initial, 1) / state_bytes(job.problem.state)
     sizes = math.prod(batch), stepper.system.space.stored, len(times), keep_states
 
-    loop = TimeLoop(run, callbacks + [ProgressBar()] * bool(progress), on_failure == "raise")
+    loop = TimeLoop(run, callbacks, on_failure == "raise")
     graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors(run.setup))
     with footprint.reserve(state, *sizes, None, None, working):
         result = with_gradient(run.setup, partial(_recorded, loop)) if graph else loop.execute()
     warn_if_inaccurate(run, result)
-    if isinstance(method, Auto) and method.tolerance is None:
+    if default:
         warn_of_weak_drive(job.problem, run._moved, batch, job.labels)
     cautions.warn_of_leakage(job, result)
-    cautions.warn_of_overfilling(job, result)
+    cautions.warn_of_overfilling(run)
     cautions.warn_of_walls(job, result)
     return result
 
@@ -105,11 +126,25 @@ def _recorded(loop: TimeLoop, tape: Tape) -> tuple[Result, Refinement | None]:
     return result, Refinement.of(run.job.problem, run.setup.stepper, result, run._moved())
 
 
-def _check_options(
-    hamiltonian: object, method: object, callbacks: list[Callback], on_failure: str
+def _require_same(
+    hamiltonian: Hamiltonian,
+    state: State,
+    times: Tensor,
+    method: Method | Auto,
+    observables: Iterable[str],
+    *options: object,
 ) -> None:
-    if not isinstance(hamiltonian, Hamiltonian):
-        raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+    """Refuse arguments that differ between the processes of a group."""
+    if processes := hamiltonian._space.processes:
+        numbers = [x for x in vars(method).values() if isinstance(x, int | float | Anderson)]
+        given: dict[str, Tensor | str] = {"times": times}
+        given |= {"the method": f"{type(method).__name__} {numbers}"}
+        given |= {"the list of observables": repr([*observables]), "an option": repr(options)}
+        given |= {"the state": f"{state._outline.shape} {bool(state._spread)}"}
+        processes.require_same(given | {f"the state's {k}": x for k, x in state._classical.items()})
+
+
+def _check_options(method: object, callbacks: list[Callback], on_failure: str) -> None:
     if not isinstance(method, Method | Auto):
         raise ValueError(f"method is {method!r}. Give, say, tp.Auto(1e-6) or tp.PTIM(step=0.01).")
     if on_failure not in ("raise", "continue"):

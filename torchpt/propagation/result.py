@@ -78,6 +78,11 @@ class Result:
 
         A batch axis is named after a parameter that varies along it alone, or else "member".
         """
+        if self.states is not None and self.states._spread:
+            raise ValueError(
+                "The kept states are spread over a group of processes. On every one of them, take "
+                "dataclasses.replace(result, states=result.states.gather()), or states=None."
+            )
         names, stats = self._names, self.stats | {"status": self.status}
         causes = np.full(self.status.shape, "", dtype=object)
         for index, cause in self.failures.items():

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpt.analysis.invariants import conserved
 from torchpt.analysis.leakage import LEAKAGE
+from torchpt.basis.space import Space
 from torchpt.core.batch import describe_member, map_tensors, per_member
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.state import Factors, State
@@ -51,10 +52,14 @@ class Run:
         self.records = Records(job.batch, len(job.times), keep_states)
         self.tape: Tape | None = None
 
+    @property
+    def _space(self) -> Space:
+        return self.setup.stepper.system.space
+
     def _frame(self, index: int, states: bool) -> Frame:
         """The run at save time number `index`."""
         records, device, time = self.records, self.stats.status.device, self.times[index].item()
-        ok, space = records.filled > index, self.setup.stepper.system.space
+        ok, space = records.filled > index, self._space
         unread = {k: x.new_full((), torch.nan).expand_as(x) for k, x in records.latest.items()}
         for name in ("phi", "sigma"):
             unread[name] = unread[name][:, :1].expand(-1, space.whole.stored, -1, -1)
@@ -71,7 +76,7 @@ class Run:
     @torch.no_grad()
     def _moved(self) -> Tensor:
         """How far each member's latest rho is from its first, relatively, `(B,)`."""
-        space, initial = self.setup.stepper.system.space, self.setup.observer.initial
+        space, initial = self._space, self.setup.observer.initial
         moved = displacement(space, initial, Factors(**self.records.latest))
         return moved / space.norm(initial.sigma)
 
@@ -119,5 +124,5 @@ class Run:
             stats={name: value.reshape(batch) for name, value in stats.stats.items()},
             method=self.method,
             parameters=self.parameters,
-            _names=AxisNames.of(self.setup.stepper.system.space, self.setup.observer.probes),
+            _names=AxisNames.of(self._space, self.setup.observer.probes),
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpt.core.algebra import combine, overlap
-from torchpt.core.batch import collapse, describe_member
+from torchpt.core.batch import describe_member
 from torchpt.core.errors import AccuracyWarning
 from torchpt.core.limits import least_tolerance
 from torchpt.core.probes import irregular_times
@@ -120,7 +120,7 @@ def warn_of_weak_drive(
             f"{dtype} cannot follow that to 1%. {_stronger('drive', dtype)}"
         )
         name = describe_member(member, batch, labels)
-        warnings.warn(AccuracyWarning(cause, member, name), stacklevel=3)
+        warnings.warn(AccuracyWarning(cause, member, name), stacklevel=4)
 
 
 def _is_lost(change: np.ndarray, dtype: torch.dtype) -> np.ndarray:
@@ -139,7 +139,7 @@ def drive_sizes(problem: InitialProblem) -> np.ndarray:
     A drive f(t) W turns orbitals at the rate f ||(1 - P) W Phi||, for as long as it takes f to
     change, or the part that it excites to get out of step. A vector potential counts like a kick.
     """
-    system, state = problem.system, collapse(problem.state)
+    system, state = problem.system, problem.system.space.collapse(problem.state)
     space, norm = system.space, system.space.norm(state.sigma)
     sizes = [torch.full_like(problem.time, math.inf)]
     for envelope, shape in sensitivity.couplings(system.as_given()):
@@ -147,7 +147,7 @@ def drive_sizes(problem: InitialProblem) -> np.ndarray:
         if shape is not None:
             excited = shape(state.phi)
             excited = excited - combine(state.phi, overlap(state.phi, excited))
-            operator = collapse(system.static) + problem.background
+            operator = space.collapse(system.static) + problem.background
             energies = (state.phi.conj() * operator(state.phi)).sum(-1, keepdim=True).real
             moved = operator(excited) - energies * excited
             rate, change = (space.norm(combine(x, state.sigma)).double() for x in (excited, moved))

@@ -20,7 +20,7 @@ from torchpt.atoms.structure import Structure, total_charge
 from torchpt.basis.plane_waves import least_grid, wave_count
 from torchpt.core import inputs
 from torchpt.core.errors import InputWarning
-from torchpt.hamiltonian.crystal import fewest_kpoints, three_counts, unused, warn_of_cutoff
+from torchpt.hamiltonian.crystal import most_parts, three_counts, unused, warn_of_cutoff
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.hamiltonian.xc.names import functional_named
 from torchpt.runfile import revisions
@@ -79,7 +79,7 @@ class Crystal(Geometry):
         size = wave_count(cell, self._cutoff(scope))
         if self.reduced is not None:
             size = min(size, build(self.reduced.size, scope) or _FEWEST_FUNCTIONS)
-        return size * fewest_kpoints(self.mesh(scope), self.symmetry)
+        return size * math.ceil(math.prod(self.mesh(scope)) / most_parts(self.symmetry))
 
     def is_sampled(self, scope: Scope) -> bool:
         """Whether it is built for a trial, and has more k-points than that needs."""

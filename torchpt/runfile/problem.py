@@ -81,6 +81,7 @@ class BatchProblem:
             if start is not None:
                 state = start(scope)
                 if late and unkicked is None:
+                    state = state.gather()
                     unkicked = State(state.phi, torch.zeros_like(state.sigma), check=False)
             else:
                 with serving(scope, document.terms, options["method"], file.times):
@@ -121,7 +122,8 @@ def assemble(
 
     def attempt(some: np.ndarray) -> BatchProblem | None:
         try:
-            return BatchProblem.of(file, some, device, start)
+            with file.processes.together():
+                return BatchProblem.of(file, some, device, start)
         except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as error:
             if memory.ran_out(error):  # which is the machine's fault, not a member's
                 raise

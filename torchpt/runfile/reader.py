@@ -18,6 +18,7 @@ from torchpt.analysis import forces
 from torchpt.analysis.invariants import BALANCE
 from torchpt.analysis.leakage import LEAKAGE
 from torchpt.analysis.observables import OBSERVABLES
+from torchpt.core.processes import ALONE, Processes
 from torchpt.equilibrium.reduced.reduce import Subspace
 from torchpt.output.formats import RUN_FILE
 from torchpt.propagation.recording.labelled import TRUNCATION
@@ -83,18 +84,27 @@ class Source:
 class RunFile:
     """A validated run file. `extensions` are the end times added by `resume --until`.
 
-    `subspaces` holds the last reduced basis that was made for it, by all that it depends on.
+    `subspaces` holds the last reduced basis that was made for it, by all that it depends on. The
+    `processes` of a group all build its problems, and spread the k-points of those that they run.
     """
 
-    _coarse = False
+    _coarse = tried = False
 
-    def __init__(self, source: Source, extensions: list[float] | None = None) -> None:
-        self.source, self.extensions = source, extensions or []
+    def __init__(
+        self, source: Source, extensions: list[float] | None = None, processes: Processes = ALONE
+    ) -> None:
+        self.source, self.extensions, self.processes = source, extensions or [], processes
         self.subspaces: dict[Hashable, Subspace] = {}
         _naming_errors(source.name, self._read)
 
     def _read(self) -> None:
         self.document = document = read_document(self.source.text)
+        if self.processes and not isinstance(document.system, Crystal | BandModel):
+            raise ValueError(
+                "A group of processes spreads the k-points of a crystal, or of a tight-binding or "
+                "Wannier model, and this system is none of those. Leave out --distributed. To "
+                "spread the members of a sweep, use --workers."
+            )
         found = [(path, item) for path, item in walk(document) if not path.startswith("parameters")]
         files, revision = self.source.files, self.source.revision
         numbers = [(place, x) for place, x in found if isinstance(x, Value)]
@@ -124,9 +134,9 @@ class RunFile:
         self.times: Tensor = document.time.times(self.sweep.scope(np.arange(1)), self.extensions)
 
     def coarse(self) -> "RunFile":
-        """The same with few k-points in a crystal or a model, unless its state is written out."""
+        """The same, to be `tried`: with few k-points, unless its state is written out."""
         other = copy.copy(self)
-        other._coarse = not self.document.state.is_written
+        other._coarse, other.tried = not self.document.state.is_written, True
         return other
 
     def scope(self, members: np.ndarray) -> Scope:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchpt.core import inputs, notes
+from torchpt.core.processes import ALONE
 from torchpt.equilibrium import aim
 from torchpt.equilibrium.reduced.reduce import Subspace, checked_crystal
 from torchpt.hamiltonian import reach
@@ -31,12 +32,12 @@ def system_of(file: RunFile, members: np.ndarray, device: str) -> Hamiltonian:
     """The Hamiltonian of `members` without the `[[terms]]`, in any reduced basis."""
     spec, scope = file.document.system, file.scope(members)
     with naming("system"):
-        scope.system = system = spec.build(scope)
-    if not isinstance(spec, Crystal):
-        return system
-    if spec.reduced is not None:
-        system = _subspace(file, spec, scope, members, device).holding(system)
-    return spec.for_trial(system, scope)
+        scope.system = system = spec.build(scope)._over(file.processes)
+    if isinstance(spec, Crystal):
+        if spec.reduced is not None:
+            system = _subspace(file, spec, scope, members, device).holding(system)
+        system = spec.for_trial(system, scope)
+    return system._over(ALONE if file.tried else file.processes)
 
 
 def _subspace(
@@ -62,7 +63,7 @@ def _subspace(
         with naming("system.reduced"):
             mesh = spec.mesh(scope), mesh_shift(one_or_all(spec.kshift, scope))
             size = build(spec.reduced.size, scope)
-            found = Subspace.of(scope.unperturbed, state, *mesh, length, size)
+            found = Subspace.of(scope.unperturbed, state, *mesh, length, size, file.processes)
         file.subspaces.clear()
         file.subspaces[key] = found
     return file.subspaces[key]

@@ -48,19 +48,21 @@ def davidson(
     max_iterations: int,
     outlier_factor: float = 1.0,
     tracked: int = 0,
+    join: Map = lambda values: values,
 ) -> tuple[Eigenpairs, bool]:
     """Improve `guess` `(B, K, M, n)`, and tell whether it gave up because that was too slow.
 
     `lobpcg` describes the arguments, and is the one to go on with then. The first `tracked` rows
-    are improved several times over even if they are within `tolerance` already.
+    are improved several times over even if they are within `tolerance` already. If other processes
+    solve further blocks, `join` adds theirs to values `(B, K, M)`, so all iterate alike.
     """
-    goal = _Goal(tolerance.expand(guess.shape[:3]), outlier_factor)
-    pairs = _Cycle(operator, guess, goal.tolerance).run(goal, max_iterations, tracked)
+    goal = _Goal(tolerance.expand(guess.shape[:3]), outlier_factor, join)
+    pairs = _Cycle(operator, guess, join(goal.tolerance)).run(goal, max_iterations, tracked)
     iterations, slow = pairs.iterations, False
     while iterations < max_iterations and goal.unmet(pairs.residuals) and not slow:
         before = goal.miss(pairs.residuals)
         reach = goal.tolerance.maximum(pairs.residuals / _MOST_GAIN)
-        pairs = _Cycle(operator, pairs.vectors, reach).run(goal, max_iterations - iterations)
+        pairs = _Cycle(operator, pairs.vectors, join(reach)).run(goal, max_iterations - iterations)
         iterations += max(pairs.iterations, 1)
         slow = _LEAST_GAIN * goal.miss(pairs.residuals) > before
     slow = slow and iterations < max_iterations and goal.unmet(pairs.residuals)
@@ -73,26 +75,29 @@ class _Goal:
 
     tolerance: Tensor
     outlier_factor: float
+    join: Map
 
     def miss(self, norms: Tensor) -> float:
         """The root mean square of the residuals over their tolerances."""
-        return float((norms / self.tolerance).square().mean().sqrt())
+        return float(self.join(norms / self.tolerance).square().mean().sqrt())
 
     def below(self, norms: Tensor, count: int) -> "_Goal":
         """Tightened, if need be, so that the first `count` of `norms` must fall by `_REDUCTION`."""
         tolerance = self.tolerance.clone()
-        misses = (norms / tolerance)[..., :count].square().mean((1, 2), keepdim=True).sqrt()
+        misses = (
+            self.join(norms / tolerance)[..., :count].square().mean((1, 2), keepdim=True).sqrt()
+        )
         tolerance[..., :count] *= (_REDUCTION * misses).clamp(_REDUCTION**2, 1)
         return replace(self, tolerance=tolerance)
 
     def unmet(self, norms: Tensor) -> bool:
-        return bool(self._exceeded((norms / self.tolerance).flatten(1)).any())
+        return bool(self._exceeded(self.join(norms / self.tolerance).flatten(1)).any())
 
     def worst(self, norms: Tensor) -> Tensor:
         """The rows `(B, K, some)` to improve: equally many in each block, but its own worst."""
         loosest = self.tolerance.nan_to_num(posinf=0).amax(-1, keepdim=True)
         misses, rows = (norms / self.tolerance.minimum(_GUARDS * loosest)).sort(descending=True)
-        return rows[..., : max(int(self._exceeded(misses).any(0).sum()), 1)]
+        return rows[..., : max(int(self._exceeded(self.join(misses)).any(0).sum()), 1)]
 
     def _exceeded(self, misses: Tensor) -> Tensor:
         return (misses.amax(1) > self.outlier_factor) | (misses.square().mean(1) > 1)

@@ -14,9 +14,11 @@ import torch
 
 from torchpt.core import inputs, notes
 from torchpt.core.memory import amount
+from torchpt.core.processes import Group, Processes
 
 if TYPE_CHECKING:
-    from torchpt.runfile.reader import RunFile
+    from torchpt.runfile.reader import RunFile, Source
+    from torchpt.sweeps.folder import Folder, Manifest
     from torchpt.sweeps.report import Report
     from torchpt.sweeps.workers import Workers
 
@@ -33,6 +35,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    group: "Group | None" = None,
 ) -> "Report":
     """Run a TOML file into the folder `out`. Members that fail are reported, and raise nothing.
 
@@ -43,6 +46,9 @@ def run(
         workers: Start a Dask cluster of this many processes on loopback.
         scheduler: The address of an existing Dask scheduler.
         progress: Show a progress bar.
+        group: A process group of `torch.distributed`, over which the k-points are spread. Each
+            of its processes must make this call. If `out` holds a run of this very file, a group
+            continues it.
 
     Returns:
         A report with the `path` of the result, the number of `members` and their `failures`.
@@ -52,28 +58,38 @@ def run(
         OSError: If a file cannot be written or a worker cannot run. The run can be resumed.
     """
     from torchpt.runfile import lint, units
-    from torchpt.runfile.reader import RunFile, Source
+    from torchpt.runfile.reader import RunFile
     from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
     from torchpt.sweeps.runner import Given, finish
 
-    with notes.collecting() as given:
-        folder, checked = Folder(Path(out)), RunFile(Source.read(Path(file)))
-        lint.warn(checked)
-    notes.repeat(given)
-    folder.check_free(overwrite)
-    device = _device(device or checked.document.run.device, workers, scheduler)
-    budget = None if memory is None else units.parse_bytes(memory)
-    with _cluster(workers, scheduler, device) as cluster:
-        if cluster is None:
-            rooms, shares = [division.free_on(device)], 1
+    with (processes := Processes.of(group)).together(), contextlib.ExitStack() as stack:
+        _refuse_cluster(processes, workers, scheduler)
+        with notes.collecting() as given:
+            folder, checked = (
+                Folder(Path(out)),
+                RunFile(_source(Path(file), processes), None, processes),
+            )
+            lint.warn(checked)
+        again = processes.first and bool(processes) and _continues(folder, checked, overwrite)
+        if processes.told(again):
+            return resume(out, device=device, progress=progress, group=group)
+        notes.repeat(given)
+        if processes.first:
+            folder.check_free(overwrite)
+        device = _device(device or _default_device(checked), workers, scheduler)
+        budget = None if memory is None else units.parse_bytes(memory)
+        if (cluster := stack.enter_context(_cluster(workers, scheduler, device))) is None:
+            rooms, shares = [division.free_on(device, processes)], 1
         else:
             rooms = [x.free for x in cluster.usable().values() for _ in range(x.threads)]
             shares = 2 * max(len(rooms), 1)
         with notes.collecting() as tried:
             parts = division.divide(checked, device, budget, rooms, shares)
         notes.repeat(tried)
-        with folder.writing():
+        manifest = None
+        if processes.first:
+            stack.enter_context(folder.writing())
             folder.check_free(overwrite)
             free = shutil.disk_usage(folder.path).free + folder.used()
             if parts.disk > free:
@@ -82,7 +98,8 @@ def run(
                     f"{amount(free)} free. Make room, or save less."
                 )
             manifest = folder.begin(checked.source, Path(file), parts.sizes, device)
-            return finish(folder, manifest, checked, Given(given, tried), device, cluster, progress)
+        known = Given(given, tried)
+        return finish(folder, processes.told(manifest), checked, known, device, cluster, progress)
 
 
 def resume(
@@ -93,6 +110,7 @@ def resume(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    group: "Group | None" = None,
 ) -> "Report":
     """Continue the run in the folder `out`, from the copy of its run file that is stored there.
 
@@ -102,55 +120,97 @@ def resume(
     The other arguments and the outcome are those of `run`.
     """
     from torchpt.runfile import lint
-    from torchpt.runfile.reader import RunFile, Source
+    from torchpt.runfile.reader import RunFile
     from torchpt.sweeps import division
     from torchpt.sweeps.folder import Folder
     from torchpt.sweeps.runner import Given, finish
 
-    folder = Folder(Path(out))
-    folder.check_started()
-    with folder.writing():
-        manifest, source = folder.read()
+    with (processes := Processes.of(group)).together(), contextlib.ExitStack() as stack:
+        _refuse_cluster(processes, workers, scheduler)
+        folder, stored = Folder(Path(out)), None
+        if processes.first:
+            folder.check_started()
+            stack.enter_context(folder.writing())
+            stored = folder.read()
+            _warn_if_changed(stored[0])
+        manifest, source = processes.told(stored)
         device = _device(device or manifest.device, workers, scheduler)
         with notes.collecting() as given:
-            file, origin = RunFile(source, manifest.extensions), Path(manifest.origin)
-        try:
-            changed = origin.is_file() and Source.read(origin).digest() != manifest.digest
-        except (ValueError, OSError):
-            changed = True
-        if changed:
-            warnings.warn(
-                f"{origin}, or a file that it names, has changed since this run began, and the run "
-                "continues as it was. Use --until to extend it, or `torchpt run` to start anew.",
-                stacklevel=2,
-            )
+            file = RunFile(source, manifest.extensions, processes)
         if until is not None and (end := _end(until, file)) is not None:
             manifest.extensions.append(end)
-            file = RunFile(source, manifest.extensions)
+            file = RunFile(source, manifest.extensions, processes)
             division.check_limits(file, file.sweep.groups())
         with notes.collecting() as more:  # which were shown when the run began
             lint.warn(file)
-        with _cluster(workers, scheduler, device) as cluster:
+        cluster = stack.enter_context(_cluster(workers, scheduler, device))
+        if processes.first:
             folder.write(manifest)
-            return finish(
-                folder, manifest, file, Given(given + more, []), device, cluster, progress
-            )
+        return finish(folder, manifest, file, Given(given + more, []), device, cluster, progress)
 
 
-def check(file: Path, device: str | None, memory: str | None) -> str:
+def check(file: Path, device: str | None, memory: str | None, group: "Group | None" = None) -> str:
     """The members, method and estimated memory of a run file."""
     from torchpt.runfile import lint, units
-    from torchpt.runfile.reader import RunFile, Source
+    from torchpt.runfile.reader import RunFile
     from torchpt.sweeps import division
 
-    checked = RunFile(Source.read(file))
-    lint.warn(checked)
-    device = device or checked.document.run.device
-    absent = device == "cuda" and not torch.cuda.is_available()  # as on a login node
-    device = device if absent else _device(device, None, None)
-    budget = units.parse_bytes(memory) if memory else checked.document.run.memory
-    rooms = [] if absent or budget else [division.free_on(device)]
-    return str(division.divide(checked, device, budget, rooms))
+    with (processes := Processes.of(group)).together():
+        checked = RunFile(_source(file, processes), None, processes)
+        lint.warn(checked)
+        device = device or _default_device(checked)
+        absent = device == "cuda" and not torch.cuda.is_available()  # as on a login node
+        device = device if absent else _device(device, None, None)
+        budget = units.parse_bytes(memory) if memory else checked.document.run.memory
+        rooms = [] if absent or budget else [division.free_on(device, processes)]
+        return str(division.divide(checked, device, budget, rooms))
+
+
+def _source(file: Path, processes: Processes) -> "Source":
+    """That which the first process reads."""
+    from torchpt.runfile.reader import Source
+
+    return processes.told(Source.read(file) if processes.first else None)
+
+
+def _continues(folder: "Folder", file: "RunFile", overwrite: bool) -> bool:
+    """Whether a group finds its own run in `folder`, as when its launcher has started it again."""
+    restarted = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0"
+    if not folder.manifest.is_file() or (overwrite and not restarted):
+        return False
+    with contextlib.suppress(ValueError):  # which a new run then refuses or replaces
+        return folder.read()[0].digest == file.source.digest()
+    return False
+
+
+def _warn_if_changed(manifest: "Manifest") -> None:
+    from torchpt.runfile.reader import Source
+
+    origin = Path(manifest.origin)
+    try:
+        changed = origin.is_file() and Source.read(origin).digest() != manifest.digest
+    except (ValueError, OSError):
+        changed = True
+    if changed:
+        warnings.warn(
+            f"{origin}, or a file that it names, has changed since this run began, and the run "
+            "continues as it was. Use --until to extend it, or `torchpt run` to start anew.",
+            stacklevel=3,
+        )
+
+
+def _refuse_cluster(processes: Processes, workers: int | None, scheduler: str | None) -> None:
+    if processes and (workers is not None or scheduler is not None):
+        raise ValueError(
+            "Dask cannot be used with a group of processes. Spread the k-points with "
+            "--distributed, or the members with --workers or --scheduler."
+        )
+
+
+def _default_device(file: "RunFile") -> str:
+    """The file's. If it names none, a group takes any GPUs."""
+    spec = file.document.run
+    return "auto" if file.processes and "device" not in spec.model_fields_set else spec.device
 
 
 def _end(until: float | str, file: "RunFile") -> float | None:

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchpt.core import inputs, notes
 from torchpt.core.errors import AccuracyWarning
-from torchpt.core.state import State
+from torchpt.core.interrupts import Interrupts
+from torchpt.core.processes import Processes
+from torchpt.core.state import Factors, State
 from torchpt.output.checkpoint import Keeper, initial_state
 from torchpt.output.curves import SOLVER, fill_solver
-from torchpt.output.interrupts import Interrupts
 from torchpt.output.storage import Record
 from torchpt.propagation.run import Run
 from torchpt.runfile.problem import BatchProblem, assemble
@@ -55,7 +56,7 @@ def run_chunk(
     with notes.collecting() as built:
         if stored is None:
             problem, refused = assemble(file, members, device)
-            kept = problem.unkicked if problem else None
+            kept = problem.unkicked.gather() if problem and problem.unkicked else None
             record = Chunk(
                 members=torch.from_numpy((problem.members if problem else members[:0]).copy()),
                 refused=refused,
@@ -106,6 +107,12 @@ def stored_problem(file: RunFile, record: Chunk, device: str) -> BatchProblem:
     return BatchProblem.of(file, members, device, start, unkicked)
 
 
+def _on_mesh(run: Run, parts: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The states of a checkpoint on the whole mesh, as the result has them."""
+    space = run._space.joined
+    return space.whole.fold(Factors(**parts), space).named() if parts else {}
+
+
 class _ChunkKeeper(Keeper):
     """The callback that puts each checkpoint and the results so far into `record`.
 
@@ -124,7 +131,7 @@ class _ChunkKeeper(Keeper):
         self.shown_at = time.monotonic()
         self.stats: dict[str, Tensor] = {}
 
-    def _open(self, stack: contextlib.ExitStack) -> Record | None:
+    def _open(self, stack: contextlib.ExitStack, processes: Processes) -> Record | None:
         self._stored_at = self.began  # so that the time of the solve counts towards a checkpoint
         return self.record["checkpoint"]
 
@@ -143,9 +150,7 @@ class _ChunkKeeper(Keeper):
     def _on_saves(self, run: Run, first: int) -> None:
         fill_solver(self.stats, run.stats, first, run.saved)
         if self.hooks.show is not None and time.monotonic() - self.shown_at > _SHOW_EVERY:
-            self.hooks.show(
-                self.record | {"outputs": chunk_format.collect(run, self.stats, "none")}
-            )
+            self.hooks.show(self.record | {"outputs": chunk_format.collect(run, self.stats)})
             self.shown_at = time.monotonic()
 
     def on_step(self, run: Run) -> None:
@@ -153,14 +158,16 @@ class _ChunkKeeper(Keeper):
         super().on_step(run)
 
     def _store(self, run: Run, record: Record, finished: bool) -> None:
-        found = chunk_format.collect(run, self.stats, self.file.document.output.states)
+        found, records = chunk_format.collect(run, self.stats), record["snapshot"]["records"]
         # Share the checkpoint's copies of the series, which the file then holds once. Our own are
         # views, for which torch.save would write the room for all later save times too.
-        stored = record["snapshot"]["records"]["series"]
-        reduced = run.setup.stepper.system.space.reduction is not None
-        found["series"] |= {k: x for k, x in stored.items() if not (reduced and k == "states")}
+        found["series"] |= records["series"] | {
+            "states": _on_mesh(run, records["series"]["states"])
+        }
+        if self.file.document.output.states == "final":
+            found["final"] = _on_mesh(run, records["latest"])
         self.record |= {"checkpoint": record, "outputs": found, "until": None}
-        if not finished or self._interrupts.pending is not None:
+        if not finished or self._stopping or self._interrupts.pending is not None:
             _take_notes(self.record, self.given, self.file)
             self.hooks.keep(self.record)
             if not finished:

@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from torchpt.analysis.observables import OBSERVABLES
-from torchpt.basis.space import Space
 from torchpt.core.batch import map_tensors, per_member
 from torchpt.core.state import Factors, State
 from torchpt.output.curves import Series
@@ -60,19 +59,16 @@ def mesh_of(problem: BatchProblem) -> Tensor | None:
     return space.mesh() if space.tight_binding and (by_block or output.states != "none") else None
 
 
-def collect(run: Run, stats: dict[str, Tensor], states: str) -> ChunkResults:
-    """Views of what `run` has given so far. `stats` holds its statistics at each save time.
-
-    `states` is "none", "final" or "all". Those are on the whole mesh, as the result has them.
-    """
+def collect(run: Run, stats: dict[str, Tensor]) -> ChunkResults:
+    """Views of what `run` has given so far, but for its states. `stats` are by save time."""
     space = run.setup.stepper.system.space
     names = AxisNames.of(space, {}, meshed=False)
     series = map_tensors(lambda x: x[:, : run.saved], run.records.series | {"stats": stats})
-    series["states"] = _on_mesh(space, series["states"]) if states == "all" else {}
+    series["states"] = {}
     failed = run.stats.status.nonzero()[:, 0].tolist()
     return {
         "series": series,
-        "final": _on_mesh(space, run.records.latest) if states == "final" else {},
+        "final": {},
         "stats": run.stats.stats,
         "status": run.stats.status,
         "causes": {member: run.stats.cause(member) for member in failed},
@@ -82,10 +78,6 @@ def collect(run: Run, stats: dict[str, Tensor], states: str) -> ChunkResults:
         "periodic": any(getattr(space.basis, "periodic", ())),
         "grid": names.grid,
     }
-
-
-def _on_mesh(space: Space, parts: dict[str, Tensor]) -> dict[str, Tensor]:
-    return space.unfold(Factors(**parts), once=True).named() if parts else {}
 
 
 def failures(record: Chunk) -> dict[int, str]:

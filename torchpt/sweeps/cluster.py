@@ -22,8 +22,8 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from torchpt.core.interrupts import Interrupts
 from torchpt.output import storage
-from torchpt.output.interrupts import Interrupts
 from torchpt.runfile.reader import RunFile
 from torchpt.sweeps.chunk import Hooks, run_chunk
 from torchpt.sweeps.chunk_format import Chunk

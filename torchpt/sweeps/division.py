@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import platform
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +15,7 @@ from torchpt.core.algebra import trace
 from torchpt.core.errors import AccuracyWarning, ConvergenceError
 from torchpt.core.limits import MAX_STEPS
 from torchpt.core.memory import amount
+from torchpt.core.processes import ALONE, Processes
 from torchpt.core.state import State
 from torchpt.hamiltonian.hamiltonian import Hamiltonian
 from torchpt.propagation import crystal_footprint, footprint
@@ -115,7 +117,7 @@ class Division:
 
     def __str__(self) -> str:
         sweep, times, costs = self.file.sweep, self.file.times, self.costs.values()
-        count = len(chunks(self.groups, self.sizes))
+        count, size = len(chunks(self.groups, self.sizes)), self.file.processes.size
         rows = [("members", f"{sweep.size:,}")]
         for name, column in sweep.columns.items():
             values, unit = column.values, f" {column.unit}".removesuffix(" au")
@@ -129,6 +131,7 @@ class Division:
             ("method", ", ".join(list(dict.fromkeys(cost.method for cost in costs))[:8])),
             ("chunks", f"{count:,} of at most {max(self.sizes):,} members"),
             ("memory", f"about {amount(self.memory)} per process (budget {amount(self.budget)})"),
+            *[("group", f"{size} processes, over which the k-points are spread")] * (size > 1),
             ("disk", f"about {amount(self.disk)}"),
         ]
         return "\n".join(f"{label:9}{text}" for label, text in rows)
@@ -139,8 +142,12 @@ def chunks(groups: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
     return [part for group, size in pairs for part in np.array_split(group, -(-len(group) // size))]
 
 
-def free_on(device: str) -> Room:
-    return {x.type: memory.available(x) for x in (inputs.CPU, inputs.resolve_device(device))}
+def free_on(device: str, processes: Processes = ALONE) -> Room:
+    """The least that any of the `processes` has, where those of one machine share its memory."""
+    room = {x.type: memory.available(x) for x in (inputs.CPU, inputs.resolve_device(device))}
+    room["cpu"] //= processes.each(platform.node()).count(platform.node())
+    rooms = processes.each(room)
+    return {kind: min(x.get(kind, free) for x in rooms) for kind, free in room.items()}
 
 
 def divide(
@@ -258,7 +265,9 @@ def _least_rank(file: RunFile, group: np.ndarray, budget: MemoryBudget) -> int |
         rank = int(counts.where(counts <= points, 0).max())
     rank = rank if rank is not None and 1 <= rank <= points else None  # the trial says why not
     kept = len(file.times) * (document.output.states == "all")
-    budget.check(_PROCESS + footprint.least(points * (rank or 1), kept), "at least")
+    budget.check(
+        _PROCESS + footprint.least(points * (rank or 1) // file.processes.size, kept), "at least"
+    )
     return rank
 
 
@@ -332,7 +341,7 @@ def _rank_of_crystal(document: Document, scope: Scope) -> int:
     counts = trace(sigma).real
     metal = bool((counts - counts[..., :1]).abs().max() > 0.01)
     rank = sigma.shape[-1]
-    return min(rank + metal * round(math.sqrt(rank)), scope.system._space.basis.max_rank)
+    return min(rank + metal * round(math.sqrt(rank)), scope.system._space.max_rank)
 
 
 class _StartedError(Exception):
@@ -361,6 +370,7 @@ def _cost(file: RunFile, problem: BatchProblem, device: str) -> Cost:
     if problem.hamiltonian._space.tight_binding:
         wanted, tried = (_points(x, x.scope(problem.members[:1])) for x in (file, problem.file))
         finer = wanted / tried
+    processes = file.processes.size
     try:
         problem.propagate(file.times[[0, -1]].unique(), _StopAtStart())
     except _StartedError as started:
@@ -369,15 +379,22 @@ def _cost(file: RunFile, problem: BatchProblem, device: str) -> Cost:
     start, space = (thermal, spec.self_consistent is not False), problem.hamiltonian._space
     shape = "{:,} x {}".format(*run.setup.observer.initial.phi.shape[:-3:-1])
     if problem.hamiltonian._ions is None:
-        need = footprint.estimate(run, len(file.times), where, *start, finer)
+        estimate = partial(footprint.estimate, run, len(file.times), where, *start)
+        need = replace(estimate(finer / processes), stored=estimate(finer).stored)
     else:
         symmetric, final = thermal and spec.guess is None, file.document.output.states == "final"
         blocks = crystal_footprint.Blocks.of(problem.hamiltonian, run, symmetric)
-        need = crystal_footprint.estimate(run, blocks, file.times, where, *start, final)
+        both = (blocks.shared(processes, space.spins), blocks)
+        own, whole = (
+            crystal_footprint.estimate(run, x, file.times, where, *start, final) for x in both
+        )
+        need = replace(own, stored=whole.stored)
         if space.cells > 1:
             shape += (
                 f" at {blocks.run // space.spins:,} of {blocks.whole // space.spins:,} k-points"
             )
+    if processes > 1 and where.type == "cpu":  # The first holds a checkpoint of all.
+        need = replace(need, each=need.each + max(need.stored - need.step, 0))
     making = max((x.making_bytes for x in file.subspaces.values()), default=0)
     shared = _PROCESS + _PER_MEMBER * file.sweep.size + need.shared + max(making - need.peak(1), 0)
     return Cost(replace(need, shared=shared), repr(run.method), shape)

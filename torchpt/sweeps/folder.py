@@ -156,10 +156,10 @@ class Folder:
     def chunk(self, index: int) -> Path:
         return self._chunks / f"chunk-{index:06d}.pt"
 
-    def load(self, index: int, manifest: Manifest) -> Chunk | None:
+    def load(self, index: int, manifest: Manifest, *, lazily: bool = False) -> Chunk | None:
         """The last good state of a chunk, or `None` if it must be run from its start."""
         try:
-            record = cast(Chunk | None, storage.load_latest(self.chunk(index)))
+            record = cast(Chunk | None, storage.load_latest(self.chunk(index), lazily=lazily))
         except storage.DamagedError as error:
             warnings.warn(f"{error} Its members are run again from the start.", stacklevel=2)
             for path in (self.chunk(index), storage.previous(self.chunk(index))):

@@ -16,7 +16,7 @@ from torchpt.core import memory
 from torchpt.core.batch import map_tensors
 from torchpt.core.errors import AccuracyWarning, InputWarning
 from torchpt.core.notes import Note
-from torchpt.output import log_folder, storage
+from torchpt.output import log_folder, shares, storage
 from torchpt.output.curves import Series
 from torchpt.output.migrations import is_early
 from torchpt.output.tensorboard import MAX_RUNS
@@ -73,11 +73,19 @@ def finish(
 ) -> Report:
     """Take a sweep to its result. The caller holds the folder's lock.
 
+    In a group the first process does so, and the others only take their share of each chunk.
+
     A chunk that is found damaged at the end calls for another pass, which runs it again.
     """
     for _ in range(_PASSES):
         try:
-            return Runner(folder, manifest, file, given).run(device, workers, progress)
+            with _explaining_memory(), (processes := file.processes).together():
+                if processes.first:
+                    return processes.told(
+                        Runner(folder, manifest, file, given).run(device, workers, progress)
+                    )
+                _follow(folder, file, processes.told(None), device)
+                return processes.told(None)
         except storage.DamagedError as error:
             cause = str(error)
     raise OSError(
@@ -85,6 +93,13 @@ def finish(
         f"{cause} Stored chunks were damaged {_PASSES} times in a row. Check the disk and whatever "
         "else writes to the folder, then resume.",
     )
+
+
+def _follow(folder: Folder, file: RunFile, pending: dict[int, np.ndarray], device: str) -> None:
+    """What `Runner.run` is for the other processes of a group."""
+    for index, members in pending.items():
+        stored = shares.opened(folder.chunk(index), file.processes, lambda: None)
+        run_chunk(file, members, stored, device, Hooks(keep=lambda _: None))
 
 
 class Runner:
@@ -112,8 +127,10 @@ class Runner:
         self.bar = tqdm(
             total=size, desc=name, bar_format=layout, mininterval=pause, disable=not progress
         )
-        with self.bar, _explaining_memory():
+        with self.bar:
             pending = {index: self.chunks[index] for index in self._pending()}
+            processes = self.file.processes
+            processes.told(pending)
             self.bar.initial = self.bar.last_print_n = self.bar.n
             if workers is not None and pending:
                 from torchpt.sweeps.cluster import run_chunks
@@ -124,7 +141,12 @@ class Runner:
                 keep, advance = (functools.partial(x, index) for x in (self._keep, self._advance))
                 show = self._show if self.logs else None
                 hooks = Hooks(keep, progress=advance, show=show, warn=self._warn)
-                run_chunk(self.file, members, self.folder.load(index, self.manifest), device, hooks)
+                load = functools.partial(
+                    self.folder.load, index, self.manifest, lazily=bool(processes)
+                )
+                stored = shares.opened(self.folder.chunk(index), processes, load)
+                run_chunk(self.file, members, stored, device, hooks)
+                del stored
         write_result(self.folder.result, self.tally, self._records)
         if self.logs and self.logs.averaged and len(self.chunks) > 1:
             self.logs.summarise(self._series)
@@ -144,7 +166,7 @@ class Runner:
         """
         pending, earlier, mixed = [], [], False
         for index in range(len(self.chunks)):
-            record = self.folder.load(index, self.manifest)
+            record = self.folder.load(index, self.manifest, lazily=bool(self.file.processes))
             checkpoint = record["checkpoint"] if record else None
             if record and record["until"] == self.last and checkpoint and is_early(checkpoint):
                 earlier.append(index)

@@ -19,6 +19,7 @@ from torchpt.basis.reduced.group import motion
 from torchpt.basis.space import Space
 from torchpt.core import inputs, memory
 from torchpt.core.inputs import CPU, Values
+from torchpt.core.processes import Group, Processes
 from torchpt.core.state import State
 from torchpt.equilibrium.reduced import samples
 from torchpt.equilibrium.reduced.projectors import fitted
@@ -45,6 +46,7 @@ def reduce_basis(
     reach: float,
     size: int | None = None,
     kshift: Values = 0,
+    group: "Group | None" = None,
 ) -> Hamiltonian:
     """The same crystal on the mesh `kpoints`, in one small basis that serves every k + A.
 
@@ -58,9 +60,16 @@ def reduce_basis(
             That is about E / omega for a pulse.
         size: The number of functions. By default, enough for a current within about 1e-3 of that
             in plane waves.
+        group: A process group, over which the fine mesh is spread. By default, that of
+            `hamiltonian`.
     """
-    counts, shift = crystal.three_counts("kpoints", kpoints), crystal.mesh_shift(kshift)
-    return Subspace.of(hamiltonian, state, counts, shift, reach, size).holding(hamiltonian)
+    processes = Processes.of(group)
+    if not processes and isinstance(hamiltonian, Hamiltonian):
+        processes = hamiltonian._space.processes
+    with processes.together():
+        counts, shift = crystal.three_counts("kpoints", kpoints), crystal.mesh_shift(kshift)
+        found = Subspace.of(hamiltonian, state, counts, shift, reach, size, processes)
+        return found.holding(hamiltonian)._over(processes)
 
 
 @dataclass(frozen=True)
@@ -87,8 +96,9 @@ class Subspace:
         shift: np.ndarray,
         reach: float,
         size: int | None,
+        processes: Processes,
     ) -> "Subspace":
-        """See `reduce_basis`."""
+        """See `reduce_basis`. The `processes` share the work, and get the same functions."""
         ions, reach = checked_crystal(hamiltonian), _checked_reach(reach)
         if math.prod(counts) > _MOST_KPOINTS:
             raise ValueError(f"kpoints is {counts}, which is too many. Give those along each axis.")
@@ -99,10 +109,15 @@ class Subspace:
         if state.positions is not None:
             raise ValueError(f"The state has moving nuclei. {IN_REDUCED_BASIS}")
         size = _checked_size(size, state._outline.shape[-1], sphere)
+        processes.require_same({"the basis": f"{counts} {shift} {reach} {size} {sphere.size}"})
+        state = state.gather() if processes else state
         source, group = Crystal.of(hamiltonian, state, batch), _group(ions, sphere)
         rotations = np.stack([x.cartesian(sphere) for x in group])
         zone = samples.zone(sphere.cell, counts, shift)
-        levels = source.snapshots(points := samples.spread(zone, reach, rotations, sphere.cell))
+        points = samples.spread(zone, reach, rotations, sphere.cell)
+        levels = source.snapshots(points, processes)
+        if not processes.first:  # The functions are fixed only up to signs and rotations.
+            return processes.told(None)
         rows, amplitudes = leading_functions(sphere, group, levels, source.filled, reach, size)
         fixed = np.where(np.array(counts) > 1, np.nan, shift)
         functions = Functions(sphere, rows, amplitudes, size or len(rows), group, reach, fixed)
@@ -112,7 +127,7 @@ class Subspace:
         making = _SOLVING * max(solved, source.solved_at_once(len(points)))
         making += _ON_GRID * functions.size * math.prod(sphere.shape)
         projectors = fitted(ions, functions, radius, rotations)
-        return cls(ions, functions, projectors, counts, shift, making)
+        return processes.told(cls(ions, functions, projectors, counts, shift, making))
 
     def holding(self, hamiltonian: Hamiltonian) -> Hamiltonian:
         """A `hamiltonian` of the same ions and grid in plane waves, as it is in this subspace."""

@@ -16,6 +16,7 @@ from torchpt.core import inputs
 from torchpt.core.batch import Batched, distinct, member_count, take
 from torchpt.core.errors import ConvergenceError
 from torchpt.core.inputs import CPU
+from torchpt.core.processes import Processes
 from torchpt.core.state import Factors, State
 from torchpt.equilibrium.eigenstates import lowest
 from torchpt.hamiltonian.bound import BoundHamiltonian, sum_operators
@@ -69,18 +70,21 @@ class Crystal(Batched):
         )
         return take(found, distinct(found)[0])
 
-    def snapshots(self, samples: np.ndarray) -> Tensor:
+    def snapshots(self, samples: np.ndarray, processes: Processes) -> Tensor:
         """The real and imaginary parts of the weighted levels at the `samples` of q, on the CPU.
 
-        They are Hartley rows, whose squares add up to about the number of filled bands.
+        They are Hartley rows, whose squares add up to about the number of filled bands. Each of
+        the `processes` finds some.
         """
         space, members, bands = self.space, member_count(self), self._band_count()
-        pieces = math.ceil(len(samples) * space.spins * bands * space.size / _VALUES)
+        own = samples[processes.rank :: processes.size]
+        pieces = math.ceil(len(own) * space.spins * bands * space.size / _VALUES)
         rows = [
             take(self, slice(member, member + 1))._levels(some, bands)
-            for member in range(members)
-            for some in np.array_split(samples, min(pieces, len(samples)))
+            for member in range(members if pieces else 0)
+            for some in np.array_split(own, min(pieces, len(own)))
         ]
+        rows = [x for theirs in processes.each(rows) for x in theirs]
         return torch.cat(rows) / math.sqrt(members * len(samples) * space.spins)
 
     def solved_at_once(self, samples: int) -> int:

@@ -55,7 +55,7 @@ class MeanField(Term):
     matrix: Callable[..., Tensor]
 
     def _bind(self, binding: Binding) -> BoundTerm:
-        space, name = binding.space, "The mean field"
+        space, name = binding.space.whole, "The mean field"
         index = torch.arange(1, space.size + 1, dtype=torch.float64, device=binding.device)
         vector = torch.polar(index.sqrt(), index) / space.size
         example = (torch.outer(vector, vector.conj()) + torch.diag(1 / index)) / 2
@@ -162,7 +162,9 @@ class _MeanField(_Custom):
     coupling = Coupling.EXEMPT
 
     def operator(self, context: Context) -> Operator:
-        rho, space = context.density.matrix, context.density.space
+        space = context.density.space
+        rho = space.join(context.density.matrix.expand(-1, space.stored, -1, -1))
         shape = (*space.blocks, space.size, space.size)
         value = self._value(context.t, rho.reshape(-1, *shape)).expand(-1, *shape)
-        return Operator(matrix=value.to(rho.dtype).reshape(-1, math.prod(shape[:-2]), *shape[-2:]))
+        value = value.to(rho.dtype).reshape(-1, math.prod(shape[:-2]), *shape[-2:])
+        return Operator(matrix=space.keep(value))

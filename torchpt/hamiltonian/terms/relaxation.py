@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
+from torchpt.basis.space import Space
 from torchpt.core import inputs
 from torchpt.core.inputs import Values
 from torchpt.core.state import State, require_state
@@ -58,12 +59,23 @@ class Relaxation(Term):
     @staticmethod
     def _occupations(binding: Binding, state: State) -> Tensor:
         require_state("The state of Relaxation", state)
-        space, (size, rank) = binding.space, state.phi.shape[-2:]
+        space, (size, rank) = binding.space, state._outline.shape[-2:]
         batch = space.batch_of(state, "The Relaxation state")
-        filling = descending_occupations(inputs.as_finite("The state of Relaxation", state.sigma))
-        filling = filling.expand(*batch, *space.blocks, rank).reshape(*batch, -1, rank)
+        if state._spread and not space.share and state._spread == space.processes:
+            filling = torch.zeros(*batch, 1, rank, device=inputs.CPU)  # Only a run reads them.
+        else:
+            filling = _on_mesh(space, state, batch)
         filling = binding.cast(binding.flat("the state of Relaxation", filling, 2))
+        filling = space.keep(filling) if space.share else filling
         return torch.nn.functional.pad(filling, (0, size - rank))
+
+
+def _on_mesh(space: Space, state: State, batch: tuple[int, ...]) -> Tensor:
+    """The occupations of `state`, `(*batch, all blocks, rank)`."""
+    sigma = space.factors(state, batch).sigma if state._spread else state.sigma
+    filling = descending_occupations(inputs.as_finite("The state of Relaxation", sigma))
+    filling = space.gather(filling) if state._spread else filling.expand(*batch, *space.blocks, -1)
+    return filling.reshape(*batch, -1, filling.shape[-1])
 
 
 def _time(name: str, value: Values) -> Tensor:

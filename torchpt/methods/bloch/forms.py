@@ -29,6 +29,7 @@ class Form(ABC):
 
     def __init__(self, system: BoundHamiltonian, members: int) -> None:
         self.size, self.spins, self.members = system.space.size, system.space.spins, members
+        self.across = system.space.across
         self.real, self.relaxes, self.occupations = system.dtype.to_real(), False, None
         if relaxation := system.relaxation:
             rates = relaxation.decay, relaxation.dephasing, relaxation.width
@@ -37,6 +38,7 @@ class Form(ABC):
             self.relaxes = bool(self.damping.any())
             if relaxation.occupations is not None:
                 filling = relaxation.occupations.expand(-1, system.space.stored, -1)
+                filling = system.space.counted(filling)
                 self.occupations = filling.unflatten(1, (self.spins, -1))
 
     @abstractmethod

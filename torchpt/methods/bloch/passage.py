@@ -83,7 +83,7 @@ class BlochPassage(OpenPassage):
                 stages.start.copy_(stages.point)
             self.state[:, :, :, points] = stages.start
         scale = self.form.weight / self.first_norm.square()
-        squares *= scale.to(squares.dtype)
+        squares = self.form.across.sum(squares) * scale.to(squares.dtype)
         errors = self.errors(squares[:, :2], starts, sizes).maximum(error_of_jumps(squares[:, 2]))
         return np.asarray(self.worst(errors) + added**0.5 / self.orders.norm)
 

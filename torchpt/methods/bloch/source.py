@@ -64,7 +64,7 @@ class Source:
         self._weights, self._moving = _parabolas(growth), moving
         sparing = (primed & (self.rate * growth**3 < _TRIED * allowed))[moving].all()
         result = self._taken(take, levels, _NODES if sparing else list(range(STAGES)))
-        rate = _ERROR * 2 * self._missed.numpy(force=True)
+        rate = _ERROR * 2 * self.form.across.sum(self._missed).sqrt().sum(0).numpy(force=True)
         if sparing and not (rate <= _KEPT * allowed)[moving].all():
             sparing, result = False, self._taken(take, levels, list(range(STAGES)))
         self.rate = np.where(moving, np.where(primed, rate, np.inf), self.rate)
@@ -79,7 +79,7 @@ class Source:
     ) -> Tensor:
         found = dict(zip(exact, levels(exact), strict=True))
         weights = to_device(self.known.device, self._weights[..., None]).to(self.known.dtype)
-        self._missed = self.known.new_zeros(self.form.members)
+        self._missed = self.known.new_zeros(len(_NODES), self.form.members)  # squared
         if len(exact) == STAGES:
             found[STAGES] = found[STAGES - 1]
 
@@ -108,9 +108,9 @@ class Source:
             flat.addcmul_(weight, values)
 
     def _note(self, node: int, weights: Tensor, source: Tensor) -> None:
-        """Add by how much the `source` misses the parabola, and then lay that through it."""
+        """Note by how much the `source` misses the parabola, and then lay that through it."""
         self._add_parabola(-weights, miss := source.clone())
-        self._missed += self._flat(miss).norm(dim=1)
+        self._missed[node] = self._flat(miss).norm(dim=1).square()
         values = self._flat(source)
         if not self._moving.all():
             values = values.where(to_device(values.device, self._moving[:, None]), self.known[node])

@@ -63,7 +63,8 @@ class BlochStepper(EmbeddedStepper):
 
     @torch.no_grad()
     def passage(self, states: list[Factors], orders: Orders) -> BlochPassage:
-        rho = states[0].sigma  # Phi is the identity, if only as a copy
+        # Phi is the identity. A k-point that counts for nothing is left empty, and so has no error.
+        rho = self.system.space.counted(states[0].sigma)
         form = (BlochVector if rho.shape[-1] == 2 else Matrices)(self.system, len(rho))
         setting = Setting(self.system, 1, orders, self.radius, self.radius.new_ones(1))
         return BlochPassage(setting, self.equation, form, rho)

@@ -200,9 +200,9 @@ class WholeRho(Method):
             superoperator=cache(sorting.built),
             members=torch.arange(len(state.phi), device=radius.device),
             most=most,
-            trace=trace(state.sigma.detach()).real.sum(1).double(),
+            trace=system.space.sum(trace(state.sigma.detach()).real).double(),
             strengths=strengths,
-            exact=exact,
+            exact=system.space.across.all(exact),
         )
 
 

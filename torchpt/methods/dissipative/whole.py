@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.basis.whole_density import WholeDensity
-from torchpt.core.algebra import add_weighted, norm, trace
+from torchpt.core.algebra import add_weighted, trace
 from torchpt.core.batch import per_member
 from torchpt.core.ranks import as_whole, density_matrix
 from torchpt.core.state import Factors
@@ -74,7 +74,7 @@ class WholePassage(OpenPassage):
 
     def _per_member(self, values: Tensor) -> Tensor:
         """The sum of `values` `(..., copies B K)` over the blocks."""
-        return values.unflatten(-1, self.shape[:2]).sum(-1)
+        return self.system.space.sum(values.reshape(-1, self.shape[1])).view(*values.shape[:-1], -1)
 
     def take(self, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         due, starts, sizes = self.saves.within(starts, sizes), *map(self.tiled, (starts, sizes))
@@ -219,7 +219,7 @@ class WholePassage(OpenPassage):
         half = applied(system.operator(time, WholeDensity(system.space, rho)), rho)
         mean = (trace(half).real / trace(rho).real).nan_to_num(0, 0, 0)[..., None, None]
         uphill = to_real(half + half.mH - 2 * mean * rho)[self.members :]
-        factor = per_member((HEATING * sizes / norm(uphill)).nan_to_num(0, 0), uphill)
+        factor = per_member((HEATING * sizes / system.space.norm(uphill)).nan_to_num(0, 0), uphill)
         self._matrices(self.start)[self.members :].addcmul_(factor.to(uphill.dtype), uphill)
 
     def settle(self, kept: np.ndarray) -> None:
@@ -236,9 +236,9 @@ class WholePassage(OpenPassage):
 
     def apart(self, ends: list[Factors]) -> np.ndarray:
         rho, reference = (x.sigma for x in ends)
-        both = torch.cat([rho, reference])
-        scale = self.scale(norm(both), trace(both).real.sum(1))[: self.members]
-        return (norm(rho - reference) / scale).numpy(force=True)
+        both, space = torch.cat([rho, reference]), self.system.space
+        scale = self.scale(space.norm(both), space.sum(trace(both).real))[: self.members]
+        return (space.norm(rho - reference) / scale).numpy(force=True)
 
     def outputs(self, passed: np.ndarray, end: Factors) -> Outputs:
         values = self.values.unflatten(0, (-1, self.members))[: passed.max()]

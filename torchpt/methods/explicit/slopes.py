@@ -107,7 +107,7 @@ class Slopes(ABC):
         """
         assert self.occupations is not None
         system, space, point = self.system, self.system.space, self.buffers.point
-        charge = charge_function(self.buffers, space.weight * self.occupations.real)
+        charge = charge_function(self.buffers, space.weighted(self.occupations.real))
         room = torch.zeros_like(point[:, :, :1])
         if self._of_charge:
             first, *others = self._of_charge
@@ -124,8 +124,8 @@ class Slopes(ABC):
 
         def of_spins(now: Now) -> Tensor:
             (t, *strengths), electrons = now, charge().view(shape[0], -1, shape[3])
-            if space.cells > 1:
-                electrons = electrons.unflatten(1, (space.spins, -1)).sum(2)
+            if space.stored > space.spins:
+                electrons = space.completed(electrons.unflatten(1, (space.spins, -1)).sum(2))
             total = None
             for term in on_site:
                 value = term.of_spins(electrons)

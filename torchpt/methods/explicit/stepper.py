@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpt.basis.density import Density
 from torchpt.core.algebra import add_weighted, for_each_set, squared_norm
-from torchpt.core.batch import collapse, join, member_count, tensors, tile
+from torchpt.core.batch import join, member_count, tensors, tile
 from torchpt.core.limits import working_bytes
 from torchpt.core.state import Factors
 from torchpt.hamiltonian.bound import sum_operators
@@ -206,7 +206,8 @@ class DOP853(Method):
             work = stepper.work(sizes, bool(self.frame))
             if not self.frame or (levels := sizes.problem.sorted_terms.static.local) is None:
                 return work
-            width = (levels.real.amax((1, 2)) - levels.real.amin((1, 2))) / sizes.system.epsilon
+            space = sizes.system.space
+            width = (space.max(levels.real) + space.max(-levels.real)) / sizes.system.epsilon
             return replace(work, removed=(width / stepper.radius).max().item())
         terms = sizes.problem.sorted_terms
         distinct, drives = (
@@ -234,7 +235,7 @@ class DOP853(Method):
         terms = problem.sorted_terms.in_frame(self.frame, phi)
         radius, _ = problem.frequencies_with(terms.static) if self.frame else problem.frequencies
         beat = terms.beat(system, phi) if self.frame else 0 * radius
-        occupations = collapse(problem.occupations) if system.nonlinear else None
+        occupations = system.space.collapse(problem.occupations) if system.nonlinear else None
         drives = problem.sorted_terms.drives.items()
         widths = {
             index: half_width(system, x, phi) / system.epsilon.detach() for index, x in drives

@@ -13,7 +13,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
 from torchpt.core import probes
 from torchpt.core.algebra import combine, for_each_set, overlap, phase, squared_norm
-from torchpt.core.batch import Batched, collapse, map_tensors, per_member
+from torchpt.core.batch import Batched, map_tensors, per_member
 from torchpt.core.state import Factors
 from torchpt.methods.problem import InitialProblem
 
@@ -91,22 +91,26 @@ def linear_part(problem: InitialProblem) -> LinearPart:
         for _ in range(_DEPHASINGS):
             mean = _dephased(problem, frame.basis, state)
             mean = map_tensors(lambda x, y: torch.where(per_member(resting, x), x, y), first, mean)
-            matrix = (collapse(system.static) + collapse(mean)).dense(state.phi)
-            frame = _linear_part(problem, collapse(mean), Eigenbasis.of(matrix))
+            matrix = (system.space.collapse(system.static) + system.space.collapse(mean)).dense(
+                state.phi
+            )
+            frame = _linear_part(problem, system.space.collapse(mean), Eigenbasis.of(matrix))
     if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
         shifts = _shifts(problem, frame, state)
         shifts = shifts * per_member(resting, shifts)
         count = system.space.orbitals(shifts.shape[2])
         rest = frame.rest + system.space.sum(shifts.abs().mean(3)) / count
-        frame = replace(frame, shifts=collapse(shifts), rest=rest)
+        frame = replace(frame, shifts=system.space.collapse(shifts), rest=rest)
     sigma = frame.turned(state.sigma)
     diagonal = sigma.diagonal(dim1=-2, dim2=-1)
     plain = (sigma - diagonal.diag_embed()).abs().max() < 100 * torch.finfo(sigma.dtype).eps
-    return replace(frame, occupations=collapse(diagonal.real[..., None] + 0j) if plain else None)
+    if not system.space.across.all(plain):
+        return frame
+    return replace(frame, occupations=system.space.collapse(diagonal.real[..., None] + 0j))
 
 
 def _linear_part(problem: InitialProblem, background: Operator, basis: Eigenbasis) -> LinearPart:
-    phi = collapse(problem.state.phi.detach())
+    phi = problem.system.space.collapse(problem.state.phi.detach())
     if phi.shape[-1] <= _SMALL:
         basis = Eigenbasis(basis.values, basis.vectors.to(phi.dtype))
     start = basis.forward(phi)

@@ -1,6 +1,6 @@
 """The implicit methods: a gauge and a number of Gauss-Legendre stages."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from torchpt.basis.resolvent import Resolvent, make_resolvent
@@ -89,10 +89,14 @@ class GaugeIM(_Implicit):
             if isinstance(generator, int | float):
                 generator = generator * identity(space.size, problem.time)
             terms = [Matrix(generator)]
-            generator = Hamiltonian(space.basis, terms, space.spin, kpoints=space.kpoints or None)
+            generator = Hamiltonian(
+                space.whole.basis, terms, space.spin, kpoints=space.kpoints or None
+            )
         if (generator.size, generator.blocks) != (space.size, space.blocks):
             raise ValueError("The gauge G must have the size and blocks of the Hamiltonian.")
-        system = problem.bind(generator)
+        system = problem.bind(
+            generator._on(replace(generator._space, processes=space.across).spread)
+        )
         if not system.hermitian:
             raise ValueError("The gauge G must be Hermitian. Leave the absorber out of it.")
         return General(system)

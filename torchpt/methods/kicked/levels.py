@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchpt.basis.operator import Operator
 from torchpt.basis.plane_waves import PlaneWaves
+from torchpt.basis.space import Space
 from torchpt.core.algebra import phase, transform
 from torchpt.core.batch import Batched, map_tensors, member_count
 from torchpt.core.limits import working_bytes
@@ -90,20 +91,19 @@ class Levels(Batched):
         return torch.cat([low if self.phases is None else low * self.phases, high], -1)
 
 
-def real_phases(
-    operator: Operator, basis: PlaneWaves, like: Tensor, positions: Tensor
-) -> Tensor | None:
+def real_phases(operator: Operator, space: Space, like: Tensor, positions: Tensor) -> Tensor | None:
     """The factors `(B or 1, K, 1, Ng)` on the waves that make H real, if there are any.
 
     They move the origin to a centre of inversion, which lies midway between the first of the atoms
     at `positions` `(B or 1, atoms, 3)` and another. H is then real at any k + A. That halves the
     memory and the products of its eigenvectors, and makes them three times cheaper to find.
     """
+    basis = space.plane_waves("A real Hamiltonian")
     count, momenta = min(_TRIED_WAVES, basis.size), basis.momenta(like.device)
     matrix = operator.dense(like, count)
     for partner in positions.unbind(1):
         phases = phase(-(positions[:, 0] + partner)[:, None, None] / 2 @ momenta)
-        if _turned(matrix, phases[..., :count]).imag.abs().max() < _REAL:
+        if space.max(_turned(matrix, phases[..., :count]).imag.abs()).max() < _REAL:
             return phases
     return None
 

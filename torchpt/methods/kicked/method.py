@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpt.basis.plane_waves import PlaneWaves
 from torchpt.core.algebra import combine
-from torchpt.core.batch import collapse, in_precision, per_member
+from torchpt.core.batch import in_precision, per_member
 from torchpt.core.limits import LARGEST_EIGENBASIS
 from torchpt.methods.costs import MULTIPLY_ADD, PASS
 from torchpt.methods.kicked.levels import Levels, real_phases
@@ -75,11 +75,11 @@ class AdamsETD(Method):
         basis = system.space.plane_waves(type(self).__name__)
         dtype, solved, _ = _precision(problem)
         last = system.since(math.nextafter(stop, -math.inf))
-        operator = collapse(last.operator(problem.time, system.density(problem.state)))
+        operator = system.space.collapse(last.operator(problem.time, system.density(problem.state)))
         # Single precision must hold these exactly, or their rounding would shift every frequency.
-        energies = collapse((phi.conj() * operator(phi)).sum(-1).real.float().double())
+        energies = system.space.collapse((phi.conj() * operator(phi)).sum(-1).real.float().double())
         positions = next((x.charges[1] for x in system.terms if x.charges), None)
-        phases = None if positions is None else real_phases(operator, basis, phi, positions)
+        phases = None if positions is None else real_phases(operator, system.space, phi, positions)
         entry = (dtype if phases is None else dtype.to_real()).itemsize
         epsilon = system.epsilon.min().item()
         count = _exact_waves(basis, phi, entry, (stop - start) / epsilon)

@@ -42,10 +42,12 @@ class Slope:
         self.local, self.others = operator.local, in_precision(replace(operator, local=None), dtype)
         self.shift, self.on_grid = energies[..., None].to(dtype), self._on_grid(phi.to(dtype))
         occupations = sigma.diagonal(dim1=-2, dim2=-1).real
-        self.occupations = occupations[:, :, None].to(dtype.to_real())
+        self.occupations = space.weighted(occupations)[:, :, None].to(dtype.to_real())
         self.coherences = sigma - occupations.diag_embed()
         coherent = self.coherences.abs().max() > 100 * torch.finfo(sigma.dtype).eps
-        self.of_coherences = space.charge(phi, self.coherences) if coherent else None
+        self.of_coherences = (
+            space.charge(phi, self.coherences) if space.across.any(coherent) else None
+        )
 
     def __call__(self, change: Tensor, tau: Tensor) -> Tensor:
         """All but `at_rest`, at a time `tau` `(B or 1,)` over epsilon after that of the state."""
@@ -73,9 +75,9 @@ class Slope:
         """sum_j f_j Re conj(X_j) (2 Phi_j + X_j), `(B, spins, points)`, from X's `values`."""
         space = self.system.space
         squares = scale_(torch.add(values, self.on_grid, alpha=2), values)
-        added = space.by_spin((self.occupations @ squares)[:, :, 0]).to(self.charge.dtype)
-        added = added[..., 0::2] + added[..., 1::2]
-        return space.reduction.symmetric_density(added) if space.reduction else added
+        added = (self.occupations @ squares).unflatten(1, (space.spins, -1)).sum((2, 3))
+        added = added.to(self.charge.dtype)
+        return space.completed(added[..., 0::2] + added[..., 1::2])
 
     def _mean_field(self, charge: Tensor) -> Tensor:
         """V `(B, spins or 1, points)` of the electrons `charge` on each point."""

@@ -69,13 +69,13 @@ class Origin(Batched):
     @classmethod
     @torch.no_grad()
     def of(cls, system: BoundHamiltonian, time: Tensor, state: Factors) -> "Origin":
-        state = collapse(map_tensors(Tensor.detach, state))
+        state = system.space.collapse(map_tensors(Tensor.detach, state))
         density, shift = system.density(state), time.new_zeros(1, 3)
         if system.vector_potential and len(first := collapse(system.vector_potential(time))) == 1:
             shift = first  # Members that differ in it share one eigenbasis, that of A = 0.
         operator = sum_operators(system.terms, Context(time, density, shift))
         assert operator.local is not None
-        applied = collapse(operator)(state.phi)
+        applied = system.space.collapse(operator)(state.phi)
         energies = torch.linalg.vecdot(state.phi, applied).real.double()
         residual = applied - energies[..., None].to(applied.dtype) * state.phi
         parts = density.by_spin, collapse(operator.local.detach()), shift, energies, residual
@@ -202,7 +202,7 @@ class Equation(Batched):
         if sigma.ndim == 4:
             total = total + matrix(sigma - self.origin.sigma, self.images, self.images)
         charge = self.basis.functions.values.diagonal(total).to(self.origin.charge.dtype)
-        return space.reduction.symmetric_density(charge) if space.reduction else charge
+        return space.completed(charge)
 
 
 def _product(rows: Tensor, matrices: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchpt.basis.operator import Operator
 from torchpt.basis.resolvent import Eigenbasis
 from torchpt.basis.sparse import Sparse
 from torchpt.core.algebra import transform
-from torchpt.core.batch import Batched, collapse, tensors
+from torchpt.core.batch import Batched, tensors
 from torchpt.core.limits import DENSE_SIZE, LARGEST_EIGENBASIS
 from torchpt.hamiltonian.bound import BoundHamiltonian
 from torchpt.hamiltonian.term import BoundTerm, Constant, Driven
@@ -93,7 +93,7 @@ def _static_drift(
     """That of the static terms. What it leaves to the kicks is added to `external`."""
     system = problem.system
     # With the initial mean field in the drift, a stationary state gets no kicks and stays still.
-    static, background = collapse(system.static), problem.background.local
+    static, background = system.space.collapse(system.static), problem.background.local
     if background is not None:
         static = static + Operator(local=background.detach())
         external.append(Constant(Operator(local=-background.detach())))

@@ -66,15 +66,16 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         longest = min(max_step or self.duration, stepper.step_limit)
         self.schedule = Schedule(saves, activity, stepper, estimate, longest)
         self.limits = self.schedule
+        most_steps = stepper.most_steps(self.space.outline(state))
         self.controller = StepController(
             order=stepper.order,
             span=(saves[0], self.duration),
             rounding=4 * torch.finfo(state.phi.dtype).eps / gain**0.5,
             nonlinear=stepper.system.nonlinear,
             costly=stepper.interpolates,
-            most_windows=max(stepper.most_steps(state) // estimate.split, 1),
+            most_windows=max(most_steps // estimate.split, 1),
             on_ladder=self.schedule.on_ladder,
-            few_windows=4 if stepper.step_bytes else stepper.most_steps(state),
+            few_windows=4 if stepper.step_bytes else most_steps,
         )
         own = self.state
         own.tolerance[:] = np.minimum(tolerance, _FARTHEST_REFERENCE / gain)
@@ -162,7 +163,7 @@ class AdaptiveSteps(OwnClocks[ControlState]):
         stepper = take(interval.stepper, index)
         attempt, trial, accuracy = self._try(stepper, plan, saves, before, index)
         kept, after = self.controller(before, trial)
-        self.table[:, who] = np.array(after)
+        after = self.update(who, after)
         if not kept.all():
             stats.count("rejected", index, to_device(device, ~kept))
             stuck = ~kept & (after.window < 4 * self.schedule.slack)

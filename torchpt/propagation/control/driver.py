@@ -67,13 +67,22 @@ Progress = tuple[AcceptedSteps, Outputs, Tensor | None]
 
 
 class Driver(ABC):
-    """Decides on the steps, and holds the trajectories that take them, by name, in `points`."""
+    """Decides on the steps, and holds the trajectories that take them, by name, in `points`.
+
+    Blocks of steps are laid out for the `outline` of the state, which has `state_bytes`.
+    """
 
     def __init__(
-        self, points: dict[str, StepState], stats: MemberStats, saves: np.ndarray, most_saves: int
+        self,
+        stepper: Stepper,
+        state: Factors,
+        points: dict[str, StepState],
+        stats: MemberStats,
+        saves: np.ndarray,
     ) -> None:
-        self.points, self.stats, self.saves, self.most_saves = points, stats, saves, most_saves
-        self.state_bytes = state_bytes(points["point"].state)
+        self.points, self.stats, self.saves, self.space = points, stats, saves, stepper.system.space
+        self.most_saves = stepper.most_saves(self.space.outline(state))
+        self.state_bytes = state_bytes(self.space.outline(points["point"].state))
         self._own: dict[str, StepState] = {}
 
     @property
@@ -109,7 +118,9 @@ class Driver(ABC):
     def pieces(self, stepper: Stepper, members: int, steps: int, outputs: int) -> Iterator[slice]:
         """Parts of `members` that are small enough to take a block of steps at once."""
         state = self.points["point"].state
-        each = stepper.workspace(state, steps) + 3 * outputs * self.state_bytes
+        each = stepper.workspace(state, steps) + 3 * outputs * min(
+            self.state_bytes, state_bytes(state)
+        )
         size = -(-members // -(-members * each // working_bytes(state.phi.device)))
         size += size % 2 if size > 1 else 0  # batched products share their members out among cores
         return (slice(start, start + size) for start in range(0, members, size))
@@ -154,7 +165,7 @@ class OwnClocks(Driver, Generic[Control]):
         saves: np.ndarray,
         kind: type[Control],
     ) -> None:
-        super().__init__(self.started(stepper, state), stats, saves, stepper.most_saves(state))
+        super().__init__(stepper, state, self.started(stepper, state), stats, saves)
         self.duration = max(saves[-1] - saves[0], 1e-300)
         norm = stepper.system.space.norm(state.sigma).double().numpy(force=True)
         self.norm = np.maximum(norm, 1e-300)
@@ -169,6 +180,14 @@ class OwnClocks(Driver, Generic[Control]):
     @abstractmethod
     def step_error(self, stepper: Stepper, member: int, step: Steps, aim: float) -> float:
         """The relative error of one `step` from a member's state. An iteration goes to `aim`."""
+
+    def update(self, members: np.ndarray, state: Control) -> Control:
+        """Take the controller's new `state` of some `members`, as the first of a group has it."""
+        rows = np.array(state, dtype=float)
+        if across := self.space.across:
+            rows = across.broadcast(torch.from_numpy(rows)).numpy()
+        self.table[:, members] = rows
+        return type(state)(*rows)
 
     def state_of(self, stepper: Stepper, member: int) -> Factors:
         """A member's present state, in the user's basis. `stepper` is for it alone."""

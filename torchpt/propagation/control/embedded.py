@@ -87,8 +87,8 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         activity: Activity,
     ) -> None:
         super().__init__(stepper, state, stats, saves, BudgetState)
-        self.most_steps = stepper.most_steps(state)
-        size = stepper.judged_bytes(state)
+        outline = self.space.outline(state)
+        self.most_steps, size = stepper.most_steps(outline), stepper.judged_bytes(outline)
         most = min(max(32 * _JUDGING_BYTES // size, 1), 128)
         self.controller = BudgetController(
             order=stepper.order,
@@ -148,8 +148,7 @@ class EmbeddedSteps(OwnClocks[BudgetState]):
         margin = self.controller.margin_needed(before, outcome.state)
         if (again := (margin > before.margin) & ~outcome.stuck).any():
             outcome = outcome.undone(again, before._replace(margin=margin), states)
-        after, device = outcome.state, states[0].phi.device
-        self.table[:, block.who] = np.array(after)
+        after, device = self.update(block.who, outcome.state), states[0].phi.device
         for name, state in zip(points, outcome.ends, strict=True):
             self.store(name, index, StepState(state))
         self.stats.count("steps", index, to_device(device, outcome.steps.counts))

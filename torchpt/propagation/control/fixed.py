@@ -27,7 +27,7 @@ class FixedSteps(Driver):
     def __init__(
         self, stepper: Stepper, state: Factors, stats: MemberStats, saves: np.ndarray, step: float
     ) -> None:
-        super().__init__({"point": stepper.enter(state)}, stats, saves, stepper.most_saves(state))
+        super().__init__(stepper, state, {"point": stepper.enter(state)}, stats, saves)
         self.step, self.listed = step, saves.tolist()
         self.clock, self.taken = self.listed[0], 0
 

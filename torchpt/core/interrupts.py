@@ -9,17 +9,19 @@ from typing import Any, Self
 class Interrupts:
     """While entered, a first signal only sets `pending`. A second one acts at once.
 
-    Whatever would have handled the signal gets it at `deliver`, or at the exit.
+    Whatever would have handled the signal gets it at `deliver`, or at the exit. With
+    `only_handled`, a signal that would end the process still does so at once.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, only_handled: bool = False) -> None:
         self.pending: int | None = None
+        self._left = (signal.SIG_IGN, None, *[signal.SIG_DFL] * only_handled)
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                if signal.getsignal(number) not in self._left:
                     self._handlers[number] = signal.signal(number, self._note)
         return self
 
