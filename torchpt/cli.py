@@ -103,7 +103,7 @@ def _execute(console: "_Console", command: str, distributed: bool = False, **opt
                 from torchpt.core import processes
 
                 if distributed or processes.is_launched():
-                    joined = stack.enter_context(processes.launched())
+                    joined = stack.enter_context(processes.launched(options["device"]))
                     options["group"], console.speaks = joined.group, joined.first
         outcome = function(**options)
     text = "\n".join(map(str, outcome)) if isinstance(outcome, list) else str(outcome)

@@ -7,8 +7,10 @@ from ase import Atoms
 
 import torchpt as tp
 from tests.crystals import aluminium, crystal, ground, silicon
+from tests.output.reading import read_runs
 from tests.tight_binding import models
 
+LOOSE = tp.Auto(1e-4)  # The steps are the same, so the results agree far within that.
 TIMES = [0, 0.7, 1.5, 3.0]
 TOLERANCE = 1e-6
 
@@ -32,6 +34,7 @@ def summary(hamiltonian, state, *observables, times=TIMES, **options):
 def warm_metal(group, kpoints=3, **options):
     hamiltonian = crystal(aluminium(), kpoints=kpoints, group=group)
     names = "current", "energy", "excited_charge", "acceleration", "density"
+    options = {"method": LOOSE} | options
     return summary(hamiltonian + light(), ground(hamiltonian, 60.0), *names, **options)
 
 
@@ -39,13 +42,15 @@ def magnet(group):
     atoms = Atoms("H", cell=[2.6, 2.7, 2.8], pbc=True, magmoms=[1.0])
     hamiltonian = crystal(atoms, kpoints=(3, 2, 1), spin="polarized", xc="pbe", group=group)
     state = ground(hamiltonian, 100.0)
-    return summary(hamiltonian + light((1, 1, 0)), state, "current", "energy", "spin_density")
+    names = "current", "energy", "spin_density"
+    return summary(hamiltonian + light((1, 1, 0)), state, *names, method=LOOSE)
 
 
 def moving_nuclei(group):
     hamiltonian = crystal(silicon((0.26, 0.26, 0.26)), 2.0, kpoints=2, group=group)
     moving = hamiltonian + tp.Nuclei(masses=300.0) + light((1, 1, 1))
-    return summary(moving, ground(hamiltonian), "forces", "energy", "work", "total_acceleration")
+    names = "forces", "energy", "work", "total_acceleration"
+    return summary(moving, ground(hamiltonian, 100.0), *names, method=LOOSE)
 
 
 def kicked(group):
@@ -87,4 +92,13 @@ def assert_agree(found, expected, tolerance=TOLERANCE / 10):
             continue
         assert all(torch.equal(each[name], found[0][name]) for each in found), name
         assert found[0][name].shape == value.shape, name
-        assert (found[0][name] - value).norm() <= tolerance * max(value.norm(), 1), name
+        apart, size = ((x + 0.0).norm() for x in (found[0][name] - value, value))
+        assert apart <= tolerance * max(size, 1), name
+
+
+def assert_same_logs(*folders):
+    found, expected = (read_runs(folder) for folder in folders)
+    assert len({len([*folder.rglob("*tfevents*")]) for folder in folders}) == 1
+    for run in (*found.values(), *expected.values()):
+        run.pop("hparams", None)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-7)

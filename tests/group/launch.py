@@ -16,7 +16,7 @@ import torch.distributed as dist
 
 from torchpt.core.processes import Processes
 
-PATIENCE = 120  # seconds, after which a process that waits has hung
+PATIENCE = 60  # seconds, after which a process that waits has hung
 _PLUMBING = ("processes.py", "space.py", "share.py", "contextlib.py")
 
 
@@ -56,7 +56,9 @@ def outcomes(count, function):
     """What `function(group)` gives or raises on each process, or the exit code if it has died."""
     with tempfile.TemporaryDirectory() as name:
         folder, forks = Path(name), multiprocessing.get_context("fork")
-        each = [forks.Process(target=_main, args=(function, n, count, folder)) for n in range(count)]
+        each = [
+            forks.Process(target=_main, args=(function, n, count, folder)) for n in range(count)
+        ]
         for process in each:
             process.start()
         files, deadline = [folder / str(n) for n in range(count)], time.monotonic() + PATIENCE

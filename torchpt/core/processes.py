@@ -6,6 +6,7 @@ The header also shows if they have come to different ones. A sum of a few number
 """
 
 import contextlib
+import datetime
 import os
 import pickle
 import zlib
@@ -13,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import torch
@@ -25,7 +27,7 @@ T = TypeVar("T")
 Group: TypeAlias = "dist.ProcessGroup"
 
 _CPU = torch.device("cpu")
-_FLAGS, _CARRIED = 3, 61  # numbers in a header: about the exchange, and of a sum that it carries
+_FLAGS, _CARRIED = 3, 509  # numbers in a header: about the exchange, and of a sum that it carries
 _SAME = 1e-9  # the relative difference of two inputs that is put down to rounding
 _depth: ContextVar[int] = ContextVar("depth", default=0)  # of the blocks of `together`
 
@@ -41,7 +43,9 @@ class _Unwinding(BaseException):
     """
 
     def __init__(self, error: BaseException, depth: int) -> None:
-        self.error, self.depth, self.arrived = error, depth, False
+        super().__init__()
+        self.depth = depth
+        self.error: BaseException | None = error  # until it has arrived
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class Processes:
                 f"group is {group!r}. Give a process group of torch.distributed that this process "
                 "belongs to, such as torch.distributed.group.WORLD after init_process_group."
             )
+        if group is not None:
+            _calm_gloo()
         return cls(group)
 
     def __bool__(self) -> bool:
@@ -266,9 +272,23 @@ class Processes:
             except RuntimeError as error:
                 if isinstance(error, torch.OutOfMemoryError):
                     raise
+                self._hang_up()
                 lost = LostProcessError(_LOST.format(self.rank))
                 lost.__cause__ = error
                 raise _Unwinding(lost, 1) from None
+
+    def _hang_up(self) -> None:
+        """Close the connections of Gloo, so that those who wait for this process fail too.
+
+        Only the neighbours of a lost process notice it. Gloo has no call for this, but it closes
+        all connections when a wait times out.
+        """
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        for rank in others if self.backends.get("cpu") == "gloo" else ():
+            with contextlib.suppress(RuntimeError):
+                waiting = dist.irecv(torch.zeros(1, device=_CPU), self._global(rank), self.group)
+                assert waiting is not None
+                waiting.wait(datetime.timedelta(milliseconds=1))
 
     def _all_bytes(self, data: bytes | None) -> list[Any]:
         found: list[Any] = [None] * self.size
@@ -311,9 +331,21 @@ _LOST = (
 )
 
 
+def _calm_gloo() -> None:
+    """Keep Gloo's event loop from taking the core of the thread whose lock it then spins on.
+
+    With a process on every core that costs a time slice in most exchanges, and makes them five
+    times slower. Linux lets a thread under the policy for batch work wait for its turn.
+    """
+    for thread in Path("/proc/self/task").glob("*"):
+        with contextlib.suppress(OSError):
+            if (thread / "comm").read_text().strip() == "gloo_tcp_loop":
+                os.sched_setscheduler(int(thread.name), os.SCHED_BATCH, os.sched_param(0))
+
+
 def _under_way(error: BaseException | None) -> _Unwinding | None:
     """The `_Unwinding` that `error` is, or that it has interrupted, as a signal may."""
-    while error is not None and not (isinstance(error, _Unwinding) and not error.arrived):
+    while error is not None and not (isinstance(error, _Unwinding) and error.error is not None):
         error = error.__context__
     return error
 
@@ -322,8 +354,11 @@ def _raise(unwinding: _Unwinding) -> NoReturn:
     """Go on outwards, or raise its error if it has come to its block."""
     if unwinding.depth <= _depth.get():
         raise unwinding
-    unwinding.arrived = True
-    raise unwinding.error
+    error, unwinding.error = unwinding.error, None
+    assert error is not None
+    if error.__traceback__ is not None:  # It is this process's own.
+        raise error
+    raise error.with_traceback(unwinding.__traceback__) from error.__cause__
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -348,11 +383,11 @@ def _same(one: Tensor | str | None, other: Tensor | str | None) -> bool:
 
 
 @contextlib.contextmanager
-def launched() -> Iterator[Processes]:
+def launched(device: str | None) -> Iterator[Processes]:
     """Those that `torchrun` has started, or those of a group that is already set up.
 
-    Each process of a node gets a GPU of its own, if there are enough. NCCL then exchanges what
-    lies on those, and Gloo the headers, by which a lost process is noticed at once.
+    Unless the `device` is "cpu", the processes of a node take its GPUs in turn. They exchange by
+    NCCL if each has one of its own, and otherwise by Gloo.
     """
     if dist.is_available() and dist.is_initialized():
         yield Processes(dist.group.WORLD)
@@ -362,11 +397,11 @@ def launched() -> Iterator[Processes]:
             "--distributed joins the processes that torchrun starts, and this is none of them. Use "
             "`torchrun --nproc-per-node N -m torchpt ...`, or leave out --distributed."
         )
-    backend, gpus = "gloo", torch.cuda.device_count()
+    backend, gpus = "gloo", 0 if device == "cpu" else torch.cuda.device_count()
     if gpus:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % gpus)
         if dist.is_nccl_available() and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) <= gpus:
-            backend = "cpu:gloo,cuda:nccl"
+            backend = "nccl"
     dist.init_process_group(backend)
     try:
         yield Processes(dist.group.WORLD)

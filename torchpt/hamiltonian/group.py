@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpt.core import probes
 from torchpt.core.batch import tensors
 from torchpt.core.errors import GradientError
+from torchpt.core.inputs import CPU
 from torchpt.core.processes import Processes
 from torchpt.hamiltonian.binding import Binding
 from torchpt.hamiltonian.bound import BoundHamiltonian
@@ -44,8 +45,12 @@ def require_same(system: BoundHamiltonian, binding: Binding) -> None:
         "the basis": f"{space.size} {space.spin} {space.kpoints} {space.basis.point_shape}",
         "the precision": str(binding.dtype),
         "the list of terms": " ".join(term.name for term in system.terms),
-        "the mesh or the cell": probes.sketch(space.mesh()[None]),
     }
+    if model := space.tight_binding:
+        cell, shift = model.cell, model.shift
+    else:
+        cell, shift = (crystal := space.crystal("A group")).cell.vectors, crystal.kpoints[0]
+    given |= {"the cell": torch.tensor(cell, device=CPU), "kshift": torch.tensor(shift, device=CPU)}
     for name, values in binding.given or ():
         given[f"{name} (argument {len(given) - 3})" if name in given else name] = values
     times = probes.irregular_times(binding.times[0], binding.times[-1], 16, device)

@@ -33,11 +33,10 @@ def system_of(file: RunFile, members: np.ndarray, device: str) -> Hamiltonian:
     spec, scope = file.document.system, file.scope(members)
     with naming("system"):
         scope.system = system = spec.build(scope)._over(file.processes)
-    if isinstance(spec, Crystal):
-        if spec.reduced is not None:
-            system = _subspace(file, spec, scope, members, device).holding(system)
-        system = spec.for_trial(system, scope)
-    return system._over(ALONE if file.tried else file.processes)
+    if isinstance(spec, Crystal) and spec.reduced is not None:
+        system = _subspace(file, spec, scope, members, device).holding(system)
+    system = system._over(ALONE if file.tried else file.processes)
+    return spec.for_trial(system, scope) if isinstance(spec, Crystal) else system
 
 
 def _subspace(
