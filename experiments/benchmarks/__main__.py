@@ -21,6 +21,7 @@ NAMES = (
     *("drawn", "everyday", "default", "speed", "batching", "scaling", "cluster", "gradients"),
     *("sweep", "plane_waves", "nuclei", "transport", "gauges", "molecules"),
     *("lattices", "open_systems", "tight_binding", "ground_states", "mesh_memory", "reduced"),
+    "group",
 )
 
 

@@ -99,6 +99,10 @@ def _reduced(found: Figures, out: Path) -> None:
     assert all(0 < race["current_error"] < 3e-3 for race in found["races"].values())
 
 
+def _group(found: Figures, out: Path) -> None:
+    assert all(x["current_difference"] < 1e-5 < x["collectives_per_step"] for x in found.values())
+
+
 _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "drawn": _auto_meets_its_tolerance,
     "everyday": _auto_meets_its_tolerance,
@@ -118,6 +122,7 @@ _CHECKS: dict[str, Callable[[Figures, Path], None]] = {
     "ground_states": _ground_states,
     "mesh_memory": _mesh_memory,
     "reduced": _reduced,
+    "group": _group,
 }
 
 

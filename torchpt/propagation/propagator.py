@@ -58,6 +58,7 @@ def propagator(
     """
     if not isinstance(hamiltonian, Hamiltonian):
         raise ValueError("The first argument must be a Hamiltonian. See its from_matrices.")
+    hamiltonian = hamiltonian._alone()  # Every process of a group gets U on the whole mesh.
     lengths, starts, tolerance = *_check_times(duration, start), _check_tolerance(tolerance)
     shapes = {"H": hamiltonian.batch_shape, "duration": lengths.shape, "start": starts.shape}
     batch, blocks, size = inputs.broadcast(shapes), hamiltonian.blocks, hamiltonian.size
