@@ -100,11 +100,12 @@ def _execute(console: "_Console", command: str, distributed: bool = False, **opt
         with _handling(signal.SIG_DFL):
             function = getattr(importlib.import_module(f"torchpt.{_MODULES[command]}"), command)
             if distributed or command == "doctor":
-                from torchpt.core import processes
+                from torchpt.core import launch
 
-                if distributed or processes.is_launched():
-                    joined = stack.enter_context(processes.launched(options["device"]))
+                if distributed or launch.is_launched():
+                    joined = stack.enter_context(launch.launched(options["device"]))
                     options["group"], console.speaks = joined.group, joined.first
+                    stack.callback(options.clear)  # so that the group ends when it is destroyed
         outcome = function(**options)
     text = "\n".join(map(str, outcome)) if isinstance(outcome, list) else str(outcome)
     if console.speaks and (error := _print(text.removesuffix("\n"), sys.stdout)):

@@ -9,6 +9,8 @@ import contextlib
 import datetime
 import os
 import pickle
+import time
+import weakref
 import zlib
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
@@ -28,6 +30,7 @@ Group: TypeAlias = "dist.ProcessGroup"
 
 _CPU = torch.device("cpu")
 _FLAGS, _CARRIED = 3, 509  # numbers in a header: about the exchange, and of a sum that it carries
+_LETTING_GO = 1e-3  # seconds
 _SAME = 1e-9  # the relative difference of two inputs that is put down to rounding
 _depth: ContextVar[int] = ContextVar("depth", default=0)  # of the blocks of `together`
 
@@ -53,9 +56,10 @@ class Processes:
     """Those of a `group`. Without one it is this process alone, and is false.
 
     Every process must make the same calls in the same order, with tensors of the same shape.
+    The group is not kept alive, since Gloo may abort a Python that ends while its threads run.
     """
 
-    group: "Group | None" = None
+    reference: "weakref.ref[Group] | None" = None
 
     @classmethod
     def of(cls, group: object) -> "Processes":
@@ -65,12 +69,24 @@ class Processes:
                 f"group is {group!r}. Give a process group of torch.distributed that this process "
                 "belongs to, such as torch.distributed.group.WORLD after init_process_group."
             )
-        if group is not None:
-            _calm_gloo()
-        return cls(group)
+        if group is None:
+            return cls()
+        _calm_gloo()
+        return cls(weakref.ref(group))
+
+    @property
+    def group(self) -> "Group | None":
+        if self.reference is None:
+            return None
+        if (group := self.reference()) is None:
+            raise ValueError(
+                "The process group has been destroyed. Gather states before destroy_process_group, "
+                "and build the Hamiltonian again for a new group."
+            )
+        return group
 
     def __bool__(self) -> bool:
-        return self.group is not None
+        return self.reference is not None
 
     def __deepcopy__(self, memo: object) -> "Processes":
         return self
@@ -106,6 +122,8 @@ class Processes:
         try:
             yield
             self._exchange("end")
+            if depth == 1:  # Gloo's thread needs the interpreter's lock to let go of the header.
+                time.sleep(_LETTING_GO)
             return
         except BaseException as error:
             unwinding = _under_way(error) or self._report(error, depth)
@@ -380,36 +398,3 @@ def _same(one: Tensor | str | None, other: Tensor | str | None) -> bool:
         x.nan_to_num(0.0, 1.0, -1.0) if x.is_floating_point() else x for x in (one, other)
     )
     return bool(((one - other).abs() <= _SAME * one.abs().amax()).all()) if one.numel() else True
-
-
-@contextlib.contextmanager
-def launched(device: str | None) -> Iterator[Processes]:
-    """Those that `torchrun` has started, or those of a group that is already set up.
-
-    Unless the `device` is "cpu", the processes of a node take its GPUs in turn. They exchange by
-    NCCL if each has one of its own, and otherwise by Gloo.
-    """
-    if dist.is_available() and dist.is_initialized():
-        yield Processes(dist.group.WORLD)
-        return
-    if not is_launched():
-        raise ValueError(
-            "--distributed joins the processes that torchrun starts, and this is none of them. Use "
-            "`torchrun --nproc-per-node N -m torchpt ...`, or leave out --distributed."
-        )
-    backend, gpus = "gloo", 0 if device == "cpu" else torch.cuda.device_count()
-    if gpus:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % gpus)
-        if dist.is_nccl_available() and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) <= gpus:
-            backend = "nccl"
-    dist.init_process_group(backend)
-    try:
-        yield Processes(dist.group.WORLD)
-    finally:
-        dist.destroy_process_group()
-
-
-def is_launched() -> bool:
-    """Whether `launched` would find a group."""
-    started = {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()
-    return dist.is_available() and (dist.is_initialized() or started)

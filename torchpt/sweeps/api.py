@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchpt.core import inputs, notes
+from torchpt.core.launch import restarts
 from torchpt.core.memory import amount
 from torchpt.core.processes import Group, Processes
 
@@ -175,8 +176,7 @@ def _source(file: Path, processes: Processes) -> "Source":
 
 def _continues(folder: "Folder", file: "RunFile", overwrite: bool) -> bool:
     """Whether a group finds its own run in `folder`, as when its launcher has started it again."""
-    restarted = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0"
-    if not folder.manifest.is_file() or (overwrite and not restarted):
+    if not folder.manifest.is_file() or (overwrite and not restarts()):
         return False
     with contextlib.suppress(ValueError):  # which a new run then refuses or replaces
         return folder.read()[0].digest == file.source.digest()
