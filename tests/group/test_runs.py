@@ -1,6 +1,7 @@
 """Runs over a group against those of one process, which the other tests check against SciPy."""
 
 import dataclasses
+import itertools
 import math
 import pickle
 from functools import partial
@@ -22,6 +23,7 @@ from tests.group.cases import (
     warm_metal,
 )
 from tests.group.launch import outcomes, results
+from tests.simulated_gpu import simulated_gpus
 from tests.tight_binding import models
 from tests.wannier import files
 
@@ -161,6 +163,50 @@ def test_processes_that_round_otherwise_still_take_the_same_steps_to_the_same_nu
     found = results(2, run)
     assert_agree(found, found[0])
     assert found[0]["positions"].diff(dim=0).abs().max() > 1e-5
+
+
+def test_members_that_agree_on_one_process_s_kpoints_alone():
+    def run(group):
+        chain = tp.Hamiltonian.from_tight_binding(
+            [[1]], [-1, 1], [[[-1.0]]] * 2, kpoints=8, centres=[0], group=group
+        )
+        # Only the two k-points at the Fermi level are neither full nor empty to the last bit.
+        state = tp.thermal_state(chain + HUBBARD[0], [1.0, 0.9, 0.9], 1e4)
+        drive = tp.Drive([1.0], lambda t: 1e-3 * torch.sin(t))
+        return summary(chain + HUBBARD[0] + drive + tp.Kick(1e-3), state, "current")
+
+    assert_agree(results(4, run), run(None))
+
+
+def test_no_tensor_is_on_the_wrong_device(tmp_path):
+    def run(group, device="cpu"):
+        metal, found = crystal(aluminium(), kpoints=(3, 1, 1), group=group), {}
+        sheet = models.drawn(1, 3, (3, 2)).hamiltonian(group=group)
+        first, second = (
+            ground(metal, 60.0, device=device),
+            tp.thermal_state(sheet, 2, 3.0, device=device),
+        )
+        problems = {
+            "metal": (metal + light(), first),
+            "sheet": (sum(relaxation(second), sheet), second),
+        }
+        for (name, problem), times in itertools.product(problems.items(), ([0, 1], [0, 1, 1.5])):
+            keeper = tp.Checkpoint(tmp_path / f"{name} {device} {group is None}")
+            options = {"method": tp.Auto(1e-3), "keep_states": True, "callbacks": [keeper]}
+            last = tp.propagate(*problem, times, **options).states[-1]
+            assert last.phi.device == torch.device(device)
+            found[name] = torch.tensor(last.gather().density_matrix().tolist(), device="cpu")
+        return found
+
+    def elsewhere(group):
+        with torch.device("meta"):
+            found = run(group)
+        with simulated_gpus():
+            return found, run(group, "cuda:1")
+
+    expected = run(None)
+    for found in zip(*results(2, elsewhere), strict=True):
+        assert_agree(found, expected, 1e-6)
 
 
 def refusals(group):

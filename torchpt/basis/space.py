@@ -24,8 +24,8 @@ from torchpt.basis.reduced.basis import ReducedBasis
 from torchpt.basis.reduction import Reduction
 from torchpt.basis.share import Share
 from torchpt.basis.sphere_transform import Constants
+from torchpt.basis.stored_points import StoredPoints
 from torchpt.basis.tight_binding import TightBinding
-from torchpt.core import memory
 from torchpt.core.algebra import combine, norm, overlap, squared_norm
 from torchpt.core.batch import collapse, distinct, member_count
 from torchpt.core.processes import ALONE, Processes
@@ -285,73 +285,39 @@ class Space:
         """Real `values` `(B, K, n)` as `(B, *blocks, n)` on the whole mesh."""
         return self.gather(values).reshape(len(values), *self.blocks, -1)
 
+    @property
+    def _points(self) -> StoredPoints:
+        return StoredPoints(self.cells, self.spins, self.reduction, self.share)
+
     def taken(self, source: "Space", values: Tensor, *, orbitals: bool = False) -> Tensor:
         """Levels, sigma or `orbitals` `(B, K, ...)` on the blocks of `source`, on these.
 
-        Both are of one mesh, and `values` have the symmetry of `source`.
+        Both are of one mesh, and `values` have the symmetry of both.
         """
-        points, parents = self._points(), source._parents()
-        if np.array_equal(points, source._points()):
-            return values
-        own = points[self.across.rank]
-        if source.share is None:
-            return source._images(own, values, parents[own], orbitals)
-        wanted = np.broadcast_to(parents[points], (source.across.size, len(own)))
-        return source._images(own, source.share.fetch(values, [*wanted]), None, orbitals)
-
-    def shown(self, values: Tensor, *, orbitals: bool = False) -> Tensor:
-        """Those on the `shown_points`."""
-        points = self.shown_points
-        sources = self._parents()[points]
-        if self.share is not None:
-            sources = self.share.homes[1][sources]
-        return self._images(points, values, sources, orbitals)
+        return source._points.moved(values, self._points, orbitals)
 
     @property
     def shown_points(self) -> np.ndarray:
-        """The k-points of the mesh that a public `State` has here: all, or this process's stars."""
-        if self.share is None or not self.kpoints:
-            return np.arange(self.cells)
-        return np.flatnonzero(self.share.homes[0][self._parents()] == self.across.rank)
+        """The k-points that a public `State` has here: this process's stars, or Gamma alone."""
+        return self._points.stars if self.kpoints else np.zeros(1, int)
 
-    def _points(self) -> np.ndarray:
-        """The k-points of the mesh that each process stores, `(processes or 1, L)`."""
-        points = self.reduction.kept if self.reduction else np.arange(self.cells)
-        return np.asarray(points[self.share.table] if self.share else points[None])
-
-    def _parents(self) -> np.ndarray:
-        """For each k-point of the mesh, the one that gives it, among those that any store."""
-        return self.reduction.parent if self.reduction else np.arange(self.cells)
-
-    def _images(
-        self, points: np.ndarray, values: Tensor, sources: np.ndarray | None, orbitals: bool
-    ) -> Tensor:
-        """At `points` of the mesh, whose parents are the `sources` in `values`, or all in turn."""
-        need = values.numel() * values.element_size() * self.spins * len(points) / values.shape[1]
-        remedy = "Use observables in place of phi, or keep fewer states."
-        memory.require(need * orbitals, values.device, f"phi on {len(points):,} k-points", remedy)
-        if self.reduction is not None:
-            images = self.reduction.orbitals_at if orbitals else self.reduction.values_at
-            return images(points, values, np.arange(len(points)) if sources is None else sources)
-        if sources is None:
-            return values
-        index = torch.as_tensor(sources, device=values.device)
-        return values.unflatten(1, (self.spins, -1)).index_select(2, index).flatten(1, 2)
+    def shown(self, values: Tensor, *, orbitals: bool = False) -> Tensor:
+        """Levels, sigma or `orbitals` on the `shown_points`."""
+        return self._points.at(self.shown_points, values, orbitals)
 
     def fold(self, state: Factors, source: "Space | None" = None) -> Factors:
         """The stored blocks of a state on those of `source`, which is by default the whole mesh.
 
         Its tensors may have more axes before the blocks.
         """
-        leading, source = state.phi.shape[:-3], source or self.whole
-        if np.array_equal(self._points(), source._points()):
-            return state
-        phi, sigma = (x.reshape(-1, *x.shape[-3:]) for x in (state.phi, state.sigma))
-        phi, sigma = self.taken(source, phi, orbitals=True), self.taken(source, sigma)
-        return state.replace(
-            phi=phi.reshape(*leading, *phi.shape[1:]),
-            sigma=sigma.reshape(*state.sigma.shape[:-3], *sigma.shape[1:]),
-        )
+        source = source or self.whole
+
+        def taken(values: Tensor, orbitals: bool) -> Tensor:
+            flat = values.reshape(values.shape[:-3].numel(), *values.shape[-3:])
+            found = self.taken(source, flat, orbitals=orbitals)
+            return values if found is flat else found.reshape(*values.shape[:-3], *found.shape[1:])
+
+        return state.replace(phi=taken(state.phi, True), sigma=taken(state.sigma, False))
 
     def unfold(self, state: Factors) -> Factors:
         """The inverse of `fold`, by tables that are kept, since it is needed many times."""
