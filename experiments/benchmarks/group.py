@@ -88,6 +88,7 @@ JOBS: dict[str, tuple[Callable[..., Problem], int]] = {
     "reduced basis": (reduced, 8),
     "tight binding": (model, 32),
 }
+FEWEST = {"plane waves": 1, "reduced basis": 2}  # For one k-point, the basis would be smaller.
 
 
 def _counting(sizes: list[int]) -> None:
@@ -184,11 +185,11 @@ def race(name: str, toy: bool) -> dict[str, Any]:
     # Cores that share caches and memory slow each other down, even if they exchange nothing.
     beside = max(x["seconds"] for x in on(2, name, mesh, toy, grouped=False))
     found["times_faster_at_most"] = 2 * one["seconds"] / beside
-    if name not in ("plane waves", "reduced basis"):
+    if name not in FEWEST:
         return found
-    # What every process repeats is taken to be all of a step on a single k-point.
-    fixed = on(1, name, 1, toy)[0]["step_seconds"]
-    each = (one["step_seconds"] - fixed) / (mesh**3 - 1)
+    # What every process repeats is taken to be all of a step on the smallest mesh.
+    fixed = on(1, name, FEWEST[name], toy)[0]["step_seconds"]
+    each = (one["step_seconds"] - fixed) / (mesh**3 - FEWEST[name] ** 3)
     estimate = efficiencies(fixed, each, two[0]["collectives"], two[0]["bytes"])
     return found | {"repeated_step_seconds": fixed, "estimated_efficiency": estimate}
 

@@ -132,8 +132,8 @@ def test_chaos_is_met_with_shorter_steps_or_else_reported():
     with pytest.warns(tp.AccuracyWarning, match=r"amplify.*tolerance of 1e-0[4-7], or an earlier"):
         result = case.run([0, 40], tp.Exponential(tolerance=1e-3))
     assert error(result.states.density_matrix(), exact) > 3e-3
-    with pytest.warns(tp.AccuracyWarning, match="amplify"):
-        case.run([0, 150], tp.Auto(1e-3))
+    with pytest.warns(tp.AccuracyWarning, match="amplify.*No tolerance makes up"):
+        case.run([0, 70], tp.Auto(1e-10))
 
 
 def test_a_tolerance_beyond_the_precision_is_refused():
