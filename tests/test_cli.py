@@ -22,6 +22,7 @@ def test_the_lattice_example_runs(command, tmp_path):
     assert "torchpt resume out" in command("run run.toml --out out", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", examples())
 def test_every_example_passes_the_check(name, command, tmp_path):
     if name == "water":

@@ -41,6 +41,7 @@ def test_what_torch_has_cached_on_a_gpu_counts_as_free(monkeypatch):
         memory.require(2.1e9, torch.device("cuda:1"), "It", "Use less.")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="glibc's malloc")
 def test_temporaries_fault_no_pages_under_dask_s_setting_and_ulimit_counts():
     script = """

@@ -28,6 +28,8 @@ from experiments.benchmarks import (
 )
 from experiments.benchmarks.__main__ import main
 
+pytestmark = pytest.mark.slow
+
 # mu, an end, and the last member's Tr(x rho) then, from SciPy's DOP853 on a separate NumPy model.
 KNOWN = {
     "lattice": (26.89298435, 1.0, 752.6722172),

@@ -3,6 +3,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from experiments.examples import kernel_fit, pulse_design
 
+pytestmark = pytest.mark.slow
+
 
 def losses(out):
     return [

@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 from experiments.benchmarks import open_jobs, open_peers
 from experiments.benchmarks.open_jobs import Coefficient, dense
 
+pytestmark = pytest.mark.slow
+
 
 def _last_member(job):
     """rho at the end, from the master equation as a textbook writes it."""

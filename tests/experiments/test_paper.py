@@ -13,6 +13,8 @@ from experiments.paper import reference
 from experiments.paper.__main__ import EXPERIMENTS, main
 from experiments.paper.study import Study, save_times, slope
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def quick(tmp_path_factory):

@@ -128,6 +128,7 @@ def relaxing_model(group):
     return sum(relaxation(state), hamiltonian + models.drawn(4).light().term()), state
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*leak out")
 @pytest.mark.parametrize(
     ("problem", "method", "counts"),
@@ -205,6 +206,7 @@ def dying(owner, name, call, rank, number=signal.SIGKILL):
     setattr(owner, name, fatal)
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_after_a_kill_at_any_stage(alone, tmp_path):
     line = f"run {write(tmp_path, METAL)} --out {tmp_path / 'out'} --quiet"
     chunk = tmp_path / "out/checkpoints/chunk-000000.pt"
@@ -238,6 +240,7 @@ def test_a_signal_to_one_process_stores_the_run_and_stops_all(alone, tmp_path):
     assert_same(load(tmp_path / "out"), alone[0], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_model_s_chunks_and_states_are_those_of_one_process_also_when_extended(tmp_path):
     run(tmp_path, CHAIN, "alone")
     tp.resume(tmp_path / "alone", until=3)
@@ -247,6 +250,7 @@ def test_a_model_s_chunks_and_states_are_those_of_one_process_also_when_extended
     assert_same(load(tmp_path / "out"), load(tmp_path / "alone"), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*leak out")
 def test_a_reduced_basis_with_its_final_state(tmp_path):
     text = METAL.replace("T = [0.02, 0.03]", "T = [0.02]").replace('"none"', '"final"')
@@ -292,6 +296,7 @@ def test_check_counts_the_memory_of_one_of_the_processes(tmp_path):
     assert 0.25 < gigabytes(4) / gigabytes(1) < 0.5
 
 
+@pytest.mark.slow
 def test_doctor_compares_the_group_with_one_process_and_finds_a_faulty_one():
     def doctor(group):
         from torchpt import group_checks

@@ -178,6 +178,7 @@ def test_members_that_agree_on_one_process_s_kpoints_alone():
     assert_agree(results(4, run), run(None))
 
 
+@pytest.mark.slow
 def test_no_tensor_is_on_the_wrong_device(tmp_path):
     def run(group, device="cpu"):
         metal, found = crystal(aluminium(), kpoints=(3, 1, 1), group=group), {}

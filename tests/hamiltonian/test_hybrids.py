@@ -14,6 +14,7 @@ from torchpt.basis import pairs
 FIELD = tp.Field(PULSE, (1, 2, 3), "velocity")
 
 
+@pytest.mark.slow
 def test_hse06_silicon_has_abinits_energy_and_levels():
     hamiltonian = crystal(silicon(), 12, kpoints=2, xc="hse06")
     state = ground(hamiltonian, tolerance=1e-6)

@@ -54,6 +54,7 @@ def test_errors_and_iterations(model, step, end, pt_error, sd_error):
     assert pt.stats["iterations"] <= MOST_ITERATIONS[step] * pt.stats["steps"]
 
 
+@pytest.mark.slow
 def test_invariants_of_the_papers_long_run_on_a_coarser_grid():
     hamiltonian = tp.models.driven_lattice(points_per_cell=16)
     state = tp.thermal_state(hamiltonian, 20, 1.453, rank=40)

@@ -41,6 +41,7 @@ def test_every_scheme_takes_adaptive_steps(kind):
     assert error(result.states.density_matrix(), case.exact(times)) < 3e-4
 
 
+@pytest.mark.slow
 def test_auto_is_the_default_and_picks_by_structure():
     assert isinstance(ring().run([0, 0.1], None).method, DOP853)
     assert isinstance(ring(points=600).run([0, 0.1], None).method, tp.Splitting)
@@ -125,6 +126,7 @@ def test_a_step_whose_solver_fails_is_retried_smaller():
     assert error(result.states.density_matrix(), case.exact([0, 1])) < 3e-3
 
 
+@pytest.mark.slow
 def test_chaos_is_met_with_shorter_steps_or_else_reported():
     case = matrices(seed=3, size=5, rank=2, coupling=12)
     exact = case.exact([0, 40])
@@ -197,6 +199,7 @@ def test_steps_without_a_defect_do_not_inflate_the_estimate():
         assert result.error_estimate.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_high_order_is_not_trusted_on_modes_that_its_steps_skip():
     trap, times = tp.models.yukawa_trap(4, 24), np.linspace(0, 0.5, 6)
     state = tp.thermal_state(trap, 20, 1.453, 28, self_consistent=False)

@@ -140,6 +140,7 @@ def test_a_closure_over_a_tensor_and_its_ancestor_counts_each_path_once():
     assert_matches_central(value, [1.3, 0.4])
 
 
+@pytest.mark.slow
 def test_long_run_keeps_few_checkpoints_and_stays_exact():
     class Peek(tp.Callback):
         def on_end(self, run, result):

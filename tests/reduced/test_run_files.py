@@ -54,6 +54,7 @@ def test_a_sweep_is_the_run_from_python_however_it_is_divided(tmp_path, monkeypa
     assert data.leakage.min() > 0
 
 
+@pytest.mark.slow
 def test_a_run_is_continued_through_the_peak_of_its_pulse(tmp_path):
     run(tmp_path, FILE)
     tp.resume(tmp_path / "out", until=5)
@@ -61,6 +62,7 @@ def test_a_run_is_continued_through_the_peak_of_its_pulse(tmp_path):
     np.testing.assert_allclose(load(tmp_path / "out").current, whole.current, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_size_is_swept_and_its_states_give_the_density(tmp_path):
     text = FILE.replace("coarse_kpoints = 2", 'size = "m"').replace("stop = 2", "stop = 0.5")
     text = text.replace('observables = ["current"]', 'observables = ["@"], states = "final"')

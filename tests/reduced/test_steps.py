@@ -40,6 +40,7 @@ def test_a_driven_oscillator_is_solved_at_any_frequency():
     close(found, np.exp(0.6 * z) + driven, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "terms", "tolerance"),
     [
@@ -84,6 +85,7 @@ def test_it_takes_long_steps_and_follows_a_weak_kick():
     assert apart(currents(kicked, state), currents(kicked, state, method=tp.RK4(0.05))) < 1e-3
 
 
+@pytest.mark.slow
 def test_members_take_their_own_steps():
     hamiltonian, state = reduced(kpoints=(3, 1, 1))
 
@@ -141,6 +143,7 @@ def test_a_run_goes_on_from_its_last_state_or_from_a_checkpoint(tmp_path):
         currents(sum(KICKS, other + LIGHT), crystals.ground(other, 60.0), callbacks=keeper)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     hamiltonian = reduced(kpoints=(2, 1, 1))[0]
 
@@ -157,6 +160,7 @@ def test_gradients_match_finite_differences():
     assert slope.abs().min() > 1e-5
 
 
+@pytest.mark.slow
 def test_on_a_gpu():
     waves, start = coarse("aluminium")
     with gpus():

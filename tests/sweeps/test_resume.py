@@ -93,6 +93,7 @@ def wait_for_writes(process, out, count):
         count, last = count - (now > last), max(now, last)
 
 
+@pytest.mark.slow
 def test_twenty_kills_change_nothing(start, whole, tmp_path, monkeypatch):
     out, chance = tmp_path / "out", random.Random(0)
     command = "run", write(tmp_path, LONG), "--out", out, "--quiet"
