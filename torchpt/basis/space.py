@@ -28,8 +28,9 @@ from torchpt.basis.stored_points import StoredPoints
 from torchpt.basis.tight_binding import TightBinding
 from torchpt.core.algebra import combine, norm, overlap, squared_norm
 from torchpt.core.batch import collapse, distinct, member_count
+from torchpt.core.folded import Folded
 from torchpt.core.processes import ALONE, Processes
-from torchpt.core.state import Factors, Folded, State
+from torchpt.core.state import Factors, State
 
 T = TypeVar("T")
 

@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpt.core import decomposition, inputs, memory
 from torchpt.core.algebra import identity, trace
 from torchpt.core.batch import Batched, map_tensors
+from torchpt.core.folded import Folded
 from torchpt.core.inputs import Device, Values
 from torchpt.core.nuclear import NUCLEI, NuclearState
 from torchpt.core.processes import ALONE, Processes
@@ -40,46 +40,6 @@ class History:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "History":
         return History(**map_tensors(function, vars(self)))
-
-
-class Mesh(Protocol):
-    """What a `Folded` state asks of the `Space` that it comes from."""
-
-    @property
-    def blocks(self) -> tuple[int, ...]: ...
-
-    @property
-    def across(self) -> Processes: ...
-
-    @property
-    def shown_points(self) -> np.ndarray: ...
-
-    def shown(self, values: Tensor, *, orbitals: bool = False) -> Tensor: ...
-
-    def gathered(self, folded: "Folded") -> "State": ...
-
-
-@dataclass(frozen=True)
-class Folded:
-    """A state as the blocks that `space` stores: the irreducible ones, or one process's share.
-
-    `phi` is `(*batch, K, N, Ng)` and `sigma` `(*batch, K, N, N)`. Users never see them.
-    """
-
-    space: Mesh
-    phi: Tensor
-    sigma: Tensor
-
-    def unfolded(self, name: str) -> Tensor:
-        """ "phi" or "sigma" as a `State` has it."""
-        part, space = getattr(self, name), self.space
-        with torch.inference_mode(False):
-            flat = part.reshape(-1, *part.shape[-3:])
-            shown = space.shown(flat, orbitals=True).mT if name == "phi" else space.shown(flat)
-            blocks = space.blocks
-            if shown.shape[1] != math.prod(blocks):
-                blocks = (*blocks[:-1], len(space.shown_points))
-            return shown.view(*part.shape[:-3], *blocks, *shown.shape[2:])
 
 
 class State:
@@ -187,7 +147,7 @@ class State:
         if (folded := self._folded) is None:
             return None
         for name in vars(self).keys() & {"phi", "sigma"}:
-            if not _unchanged(getattr(self, name), folded.unfolded(name)):
+            if not folded.gives(name, getattr(self, name)):
                 if self._spread:
                     raise ValueError(
                         f"{name} of a state that is spread over a group has been changed. "
@@ -326,15 +286,6 @@ def require_state(name: str, value: Any) -> None:
             "State.from_density_matrix(rho), State(phi, sigma), or the final or states of a "
             "result, which has the latter with keep_states=True."
         )
-
-
-def _unchanged(given: object, own: Tensor) -> bool:
-    if not isinstance(given, Tensor) or given.requires_grad:
-        return False
-    if (given.shape, given.dtype, given.device) != (own.shape, own.dtype, own.device):
-        return False
-    failed = own.isnan() & given.isnan()
-    return bool(((own.sub_(given).abs() <= 8 * torch.finfo(own.dtype).eps) | failed).all())
 
 
 def _owners(batch: torch.Size, leading: torch.Size, index: Any, device: torch.device) -> Tensor:

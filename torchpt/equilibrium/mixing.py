@@ -178,10 +178,8 @@ class AndersonMixing:
             (self.settings, self.best, self.latest, self.weight), members
         )
         x = self.space.across.broadcast(x)  # or the mixing would amplify their rounding
-        field, least = (
-            _unpack(self.space, take(x, members), weight, best.field),
-            best.solution.residual,
-        )
+        field = _unpack(self.space, take(x, members), weight, best.field)
+        least = best.solution.residual
         solution, density, mismatch, step = settings.respond(field, latest, least)
         residual, patience = solution.residual, settings.problem.space.basis.numerics.patience
 

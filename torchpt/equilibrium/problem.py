@@ -78,11 +78,9 @@ class ThermalProblem(Batched):
         varying = [term for term in system.varying if term.hermitian]
         context = system.context(time, Density.empty(system.space, time.device, torch.complex128))
         context = context.without_field()
-        driven = system.space.collapse(
-            sum_operators((term for term in varying if not term.nonlinear), context)
-        )
+        driven = sum_operators((term for term in varying if not term.nonlinear), context)
         terms = tuple(term for term in varying if term.nonlinear and self_consistent)
-        linear = system.static + driven
+        linear = system.static + system.space.collapse(driven)
         space, shift = system.space, context.vector_potential
         reservoir, slack = replace(reservoir, space=space), space.basis.numerics.eigensolver_slack
         return cls(space, time, shift, linear, terms, reservoir, eigensolver_slack=slack)

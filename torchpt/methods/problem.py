@@ -81,9 +81,8 @@ class InitialProblem:
     def background(self) -> Operator:
         """H_0 less its static terms: the initial mean field, and the terms that depend on A."""
         with torch.set_grad_enabled(self.differentiable):
-            return self.system.space.collapse(
-                self.system.background(self.time, self.system.density(self.state))
-            )
+            found = self.system.background(self.time, self.system.density(self.state))
+            return self.system.space.collapse(found)
 
     @cached_property
     def frequencies(self) -> Frequencies:
@@ -107,9 +106,8 @@ class InitialProblem:
     def reference(self) -> Tensor:
         """H_0 as matrices `(B or 1, K or 1, Ng, Ng)`."""
         with torch.set_grad_enabled(self.differentiable):
-            return (self.system.space.collapse(self.system.static) + self.background).dense(
-                self.state.phi
-            )
+            static = self.system.space.collapse(self.system.static)
+            return (static + self.background).dense(self.state.phi)
 
     @cached_property
     def eigenbasis(self) -> Eigenbasis:

@@ -90,10 +90,8 @@ def _of_blocks(space: Space, values: Tensor) -> Tensor:
     """The `sketch` of `values` `(B, K, ...)`, as if one process held the blocks of all."""
     if space.share is None:
         return sketch(values)
-    flat, each = (
-        values.flatten(2).to(torch.complex128).nan_to_num(0.0, 0.0, 0.0),
-        values[0, 0].numel(),
-    )
+    flat = values.flatten(2).to(torch.complex128).nan_to_num(0.0, 0.0, 0.0)
+    each = flat.shape[2]
     weights = probes.pattern_at(space.joined.stored * each - _places(space, each, values.device))
     own = torch.as_tensor(np.tile(space.share.own, space.spins), device=values.device)
     parts = torch.stack([squared_norm(flat, 1) + 0j, (flat * weights).sum(2)], 1)

@@ -41,9 +41,8 @@ class Trial:
         )
         phi, sigma = state.phi, state.sigma
         if not system.nonlinear and phi.shape[2] > _ORBITALS:
-            weights = (
-                system.space.per_cell(squared_norm(sigma, 1)).sum(0).cumsum(0).numpy(force=True)
-            )
+            squares = system.space.per_cell(squared_norm(sigma, 1))
+            weights = squares.sum(0).cumsum(0).numpy(force=True)
             shares = weights[-1] * (np.arange(_ORBITALS) + 0.9) / _ORBITALS
             some = to_device(device, np.unique(weights.searchsorted(shares)))
             phi, sigma = phi[:, :, some], sigma[:, :, some][..., some]

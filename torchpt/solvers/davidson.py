@@ -84,9 +84,8 @@ class _Goal:
     def below(self, norms: Tensor, count: int) -> "_Goal":
         """Tightened, if need be, so that the first `count` of `norms` must fall by `_REDUCTION`."""
         tolerance = self.tolerance.clone()
-        misses = (
-            self.join(norms / tolerance)[..., :count].square().mean((1, 2), keepdim=True).sqrt()
-        )
+        ratios = self.join(norms / tolerance)[..., :count]
+        misses = ratios.square().mean((1, 2), keepdim=True).sqrt()
         tolerance[..., :count] *= (_REDUCTION * misses).clamp(_REDUCTION**2, 1)
         return replace(self, tolerance=tolerance)
 

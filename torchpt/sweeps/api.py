@@ -67,10 +67,8 @@ def run(
     with (processes := Processes.of(group)).together(), contextlib.ExitStack() as stack:
         _refuse_cluster(processes, workers, scheduler)
         with notes.collecting() as given:
-            folder, checked = (
-                Folder(Path(out)),
-                RunFile(_source(Path(file), processes), None, processes),
-            )
+            folder = Folder(Path(out))
+            checked = RunFile(_source(Path(file), processes), None, processes)
             lint.warn(checked)
         again = processes.first and bool(processes) and _continues(folder, checked, overwrite)
         if processes.told(again):

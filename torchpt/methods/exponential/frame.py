@@ -91,10 +91,8 @@ def linear_part(problem: InitialProblem) -> LinearPart:
         for _ in range(_DEPHASINGS):
             mean = _dephased(problem, frame.basis, state)
             mean = map_tensors(lambda x, y: torch.where(per_member(resting, x), x, y), first, mean)
-            matrix = (system.space.collapse(system.static) + system.space.collapse(mean)).dense(
-                state.phi
-            )
-            frame = _linear_part(problem, system.space.collapse(mean), Eigenbasis.of(matrix))
+            static, mean = system.space.collapse((system.static, mean))
+            frame = _linear_part(problem, mean, Eigenbasis.of((static + mean).dense(state.phi)))
     if resting.any() and not all(term.local for term in system.terms if term.nonlinear):
         shifts = _shifts(problem, frame, state)
         shifts = shifts * per_member(resting, shifts)

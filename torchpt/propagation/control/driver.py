@@ -118,9 +118,8 @@ class Driver(ABC):
     def pieces(self, stepper: Stepper, members: int, steps: int, outputs: int) -> Iterator[slice]:
         """Parts of `members` that are small enough to take a block of steps at once."""
         state = self.points["point"].state
-        each = stepper.workspace(state, steps) + 3 * outputs * min(
-            self.state_bytes, state_bytes(state)
-        )
+        output = min(self.state_bytes, state_bytes(state))
+        each = stepper.workspace(state, steps) + 3 * outputs * output
         size = -(-members // -(-members * each // working_bytes(state.phi.device)))
         size += size % 2 if size > 1 else 0  # batched products share their members out among cores
         return (slice(start, start + size) for start in range(0, members, size))
