@@ -13,23 +13,18 @@ import torchpt as tp
 from tests.crystals import aluminium, crystal, ground
 from tests.group.cases import assert_agree, assert_same_logs, light, relaxation
 from tests.group.launch import outcomes, results
-from tests.runfile.files import ONE, RING, assert_same, load, run, write
+from tests.runfile.files import ALUMINIUM, ONE, RING, assert_same, load, run, write
 from tests.tight_binding import models
 from torchpt import cli
 from torchpt.basis.share import Share
 from torchpt.methods.implicit.equations import Equations
 from torchpt.output import checksum, storage
 
-METAL = """
+METAL = f"""
 [sweep.product]
 T = [0.02, 0.03]
 
-[system]
-type = "crystal"
-unit = "bohr"
-coordinates = "fractional"
-cell = [[0, 3.8, 3.8], [3.8, 0, 3.8], [3.8, 3.8, 0]]
-atoms = [["Al", 0, 0, 0]]
+{ALUMINIUM}
 cutoff = 3.0
 kpoints = [3, 3, 1]
 
@@ -38,7 +33,7 @@ type = "field"
 gauge = "velocity"
 given = "A"
 polarization = [1, 1, 0]
-pulse = { type = "sin2", amplitude = 0.1, omega = 2, duration = "pi" }
+pulse = {{ type = "sin2", amplitude = 0.1, omega = 2, duration = "pi" }}
 
 [state]
 temperature = "T"

@@ -7,7 +7,7 @@ import xarray
 import torchpt as tp
 from tests import crystals
 from tests.reduced.cases import coarse, currents
-from tests.runfile.files import load, run, write
+from tests.runfile.files import ALUMINIUM, load, run, write
 from torchpt.cli import main
 from torchpt.equilibrium.reduced.reduce import Subspace
 from torchpt.sweeps.api import check
@@ -24,16 +24,14 @@ type = "field"
 given = "A"
 polarization = [1, 0, 0]
 pulse = { type = "sin2", amplitude = "a", omega = 1, duration = "3 * pi" }
-[system]
-type = "crystal"
-unit = "bohr"
-coordinates = "fractional"
-cell = [[0, 3.8, 3.8], [3.8, 0, 3.8], [3.8, 3.8, 0]]
-atoms = [["Al", 0, 0, 0]]
-cutoff = "3 Ha"
+"""
+FILE += (
+    ALUMINIUM
+    + """cutoff = "3 Ha"
 kpoints = 3
 reduced = { coarse_kpoints = 2 }
 """
+)
 SWEEP = FILE.replace("parameters = { a = 0.1 }", "sweep.product.a = [0.02, 0.05, 0.1]")
 
 

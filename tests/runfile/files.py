@@ -35,6 +35,14 @@ step = 0.05
 stop = 0.4
 every = 0.1
 """
+ALUMINIUM = """
+[system]
+type = "crystal"
+unit = "bohr"
+coordinates = "fractional"
+cell = [[0, 3.8, 3.8], [3.8, 0, 3.8], [3.8, 3.8, 0]]
+atoms = [["Al", 0, 0, 0]]
+"""  # to which a cutoff and any k-points are added
 GRID = "[sweep.product]\na = [0.1, 0.2]\nw = [1, 2, 3]\n"
 ONE = "[parameters]\na = 0.1\nw = 2\n"
 

@@ -97,7 +97,7 @@ def free_carriers(hamiltonian: Hamiltonian, state: State) -> Tensor:
         sigma = state.sigma.expand(*batch, *space.blocks, -1, -1)
     filling = eigvalsh(sigma).reshape(-1, space.stored, sigma.shape[-1])
     with space.across.together():
-        whole = (space.by_spin(filling) / (space.weight * space.cells)).round()
+        whole = space.mean(filling).round()
         return space.per_cell((filling - space.per_block(whole)).abs().sum(2)).reshape(batch)
 
 

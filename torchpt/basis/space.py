@@ -190,6 +190,10 @@ class Space:
             values = self.across.sum(self.counted(values).unflatten(1, (self.spins, -1)).sum(2))
         return self.weight * values
 
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over the k-points of each spin channel, `(B, spins, ...)`."""
+        return self.by_spin(values) / (self.weight * self.cells)
+
     def charge(self, phi: Tensor, sigma: Tensor) -> Tensor:
         """The electrons on each point, `(B, spins, points)`. See `Basis.charge`."""
         return self.completed(self.weight * self.basis.charge(phi, self.counted(sigma), self.spins))
@@ -340,25 +344,25 @@ class Space:
 
     def gathered(self, folded: Folded) -> State:
         """The state of all processes, of which this one holds `folded`."""
-        with self.across.together():
-            parts = (self.join(x.reshape(-1, *x.shape[-3:])) for x in (folded.phi, folded.sigma))
-            return self.joined.state(Factors(*parts), folded.phi.shape[:-3])
+        parts = (self.join(x.reshape(-1, *x.shape[-3:])) for x in (folded.phi, folded.sigma))
+        return self.joined.state(Factors(*parts), folded.phi.shape[:-3])
 
     def folded(self, state: State) -> tuple[Folded, "Space"] | None:
         """The stored blocks of `state` and their space, if it holds them for this mesh."""
         if (folded := state._irreducible()) is None:
             return None
         theirs = cast(Space, folded.space)
-        same = theirs.blocks == self.blocks
-        if theirs.reduction is not None:
-            traits = (
-                (type(x), x.size, x.spins, x.density_grid.cutoff, x.cell.vectors, x.kpoints)
-                for x in (self.whole.basis, theirs.reduction.full)
-                if isinstance(x, CrystalBasis)
-            )
-            crystal = isinstance(self.basis, CrystalBasis)
-            same = same and crystal and all(map(np.array_equal, *traits))
-        return (folded, theirs) if same else None
+        if theirs.blocks != self.blocks:
+            return None
+        if theirs.reduction is None:
+            return folded, theirs
+        if not isinstance(own := self.whole.basis, CrystalBasis):
+            return None
+        traits = (
+            (type(x), x.size, x.spins, x.density_grid.cutoff, x.cell.vectors, x.kpoints)
+            for x in (own, theirs.reduction.full)
+        )
+        return (folded, theirs) if all(map(np.array_equal, *traits)) else None
 
     def symmetry_of(self, state: State) -> Reduction | None:
         """That which `state` is known to have."""

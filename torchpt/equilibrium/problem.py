@@ -178,10 +178,7 @@ class ThermalProblem(Batched):
         total = self.time.new_zeros(1, 1, 1) if field.local is None else field.local
         if field.matrix is not None and self.space.basis.pointwise:
             total = total + field.matrix.diagonal(dim1=-2, dim2=-1).real
-        space = self.space
-        if total.shape[1] <= space.spins:
-            return total
-        return space.by_spin(total) / (space.weight * space.cells)
+        return total if total.shape[1] <= self.space.spins else self.space.mean(total)
 
     def operator(self, density: Density) -> Operator:
         """H(rho)."""

@@ -153,7 +153,7 @@ def _settings(run: Run) -> dict[str, Any]:
 
 
 def _constants(run: Run) -> Record:
-    reduction, initial = run.setup.stepper.system.space.reduction, run.setup.observer.initial
+    reduction, initial = run._space.reduction, run.setup.observer.initial
     return {
         "settings": _settings(run),
         "times": run.times,

@@ -125,7 +125,7 @@ class TensorBoard(Callback):
 
 def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:
     """The reference's states, and the position among them of each of the run's times."""
-    space, places = run.setup.stepper.system.space, list(range(len(run.times)))
+    space, places = run._space, list(range(len(run.times)))
     length = len(places)
     if isinstance(reference, Result):
         if reference.states is None:
@@ -151,7 +151,7 @@ def _align(reference: Result | State, run: Run) -> tuple[State, list[int]]:
 @torch.no_grad()
 def _error(run: Run, frame: Frame, states: State, places: list[int]) -> Tensor:
     """The relative Frobenius error of rho over all blocks, `(*batch,)`."""
-    blocks = run.setup.stepper.system.space.blocks
+    blocks = run._space.blocks
     exact = states[(..., places[frame.index], *[slice(None)] * len(blocks))]
     exact = exact.to(frame.state.phi.device, frame.state.phi.dtype)
     return measures.density_error(frame.state, exact, block_dims=len(blocks))

@@ -131,7 +131,7 @@ def _saves_in_a_block(run: Run, state: Factors, times: Tensor) -> int:
 
 def _series_bytes(run: Run, blocks: Blocks) -> float:
     """What one member records at one save time. Values by k-point are those of the whole mesh."""
-    probes, space = run.setup.observer.probes, run.setup.stepper.system.space
+    probes, space = run.setup.observer.probes, run._space
     total: float = footprint.SERIES
     for name, values in run.records.series["observables"].items():
         by_block = isinstance(probe := probes[name], str) and "blocks" in lookup(probe).axes

@@ -46,7 +46,7 @@ class TimeLoop:
             floor = np.zeros(1) if run.method.step else run.method._rounding(run.job.problem)
             recorder = Recorder(run.records, run.stats, self._saves, run.setup.frame_bytes(), floor)
             # The processes of a group may have different callbacks, but not different steps.
-            anywhere = run.setup.stepper.system.space.across.any
+            anywhere = run._space.across.any
             read = anywhere(any(callback._reads_states for callback in callbacks))
             self._each_save = anywhere(any(callback._each_save for callback in callbacks))
             self._setups = KickedSetups(run.setup)

@@ -61,7 +61,7 @@ def mesh_of(problem: BatchProblem) -> Tensor | None:
 
 def collect(run: Run, stats: dict[str, Tensor]) -> ChunkResults:
     """Views of what `run` has given so far, but for its states. `stats` are by save time."""
-    space = run.setup.stepper.system.space
+    space = run._space
     names = AxisNames.of(space, {}, meshed=False)
     series = map_tensors(lambda x: x[:, : run.saved], run.records.series | {"stats": stats})
     series["states"] = {}
